@@ -1,0 +1,1 @@
+"""Rating-factor tables from gradient-boosted insurance models."""

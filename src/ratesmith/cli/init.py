@@ -1,0 +1,5 @@
+"""The init commands."""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,174 @@
+"""Settings of the method: factors, folds, models, explanations, the tariff and its review."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ratesmith.config.section import ModelName, Section, Text
+
+MAX_BANDS = 200
+
+
+class Factor(Section):
+    """One rating factor. A control is modelled but not exported."""
+
+    type: Literal["categorical", "numeric"]
+    base: Text | None = None
+    bands: tuple[float, ...] | None = Field(None, max_length=MAX_BANDS)
+    monotone: Literal["increasing", "decreasing"] | None = None
+    control: bool = False
+    zones: int | None = Field(None, ge=0, le=100)
+
+    @property
+    def numeric(self) -> bool:
+        return self.type == "numeric"
+
+    @property
+    def direction(self) -> int:
+        """1 if the price must rise with the factor, -1 if it must fall, else 0."""
+        return {"increasing": 1, "decreasing": -1, None: 0}[self.monotone]
+
+    @model_validator(mode="after")
+    def _fits_its_type(self) -> Self:
+        if not self.numeric:
+            if self.bands is not None or self.monotone:
+                raise ValueError(
+                    "bands and monotone need an ordered factor. Set type: numeric, or remove them."
+                )
+            if self.zones == 1:
+                raise ValueError("one zone would rate every level alike. Ask for 2 or more, or 0 for none.")
+            return self
+        if self.zones is not None:
+            raise ValueError("zones group categories. Set type: categorical, or remove zones.")
+        if self.bands and any(low >= high for low, high in pairwise(self.bands)):
+            raise ValueError("bands must rise strictly. List each inner edge once, smallest first.")
+        try:
+            finite = abs(float(self.base or 0)) < float("inf")
+        except ValueError:
+            finite = False
+        if not finite:
+            raise ValueError(f"base {self.base!r} is not a number. Give a value inside the base band.")
+        return self
+
+
+class Validation(Section):
+    ibnr_buffer: int = Field(1, ge=0)
+    min_train_periods: int = Field(2, ge=1)
+    train_periods: int | None = Field(None, ge=1)
+
+
+class Tuning(Section):
+    trials: int = Field(20, ge=0, le=1000)
+    parallel: int = Field(1, ge=1, le=64)
+
+
+class Training(Section):
+    """CatBoost settings. One that is given here is fixed, and not tuned."""
+
+    depth: int | None = Field(None, ge=1, le=8)
+    learning_rate: float | None = Field(None, gt=0, le=1)
+    l2_leaf_reg: float | None = Field(None, ge=0)
+    max_trees: int = Field(1000, ge=1, le=10_000)
+    average: int = Field(1, ge=1, le=20)
+    memory_gb: float = Field(4.0, gt=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _explain_leaf_size(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "min_data_in_leaf" in data:
+            raise ValueError(
+                "min_data_in_leaf has no effect on CatBoost's symmetric trees. "
+                "Remove it, and regularise with depth and l2_leaf_reg."
+            )
+        return data
+
+
+class LargeLosses(Section):
+    cap: float | None = Field(None, gt=0)
+    quantile: float | None = Field(None, ge=0.5, lt=1)
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        if self.cap is not None and self.quantile is not None:
+            raise ValueError("cap and quantile both set the cap. Keep one.")
+        return self
+
+
+class Explain(Section):
+    shap: Literal["path", "interventional"] = "path"
+    normalise: Literal["base", "mean"] = "base"
+    bootstrap: int = Field(0, ge=0, le=1000)
+
+    @field_validator("bootstrap")
+    @classmethod
+    def _enough_refits(cls, refits: int) -> int:
+        if 0 < refits < 10:
+            raise ValueError("fewer than 10 refits cannot measure a spread. Ask for 10 or more, or 0.")
+        return refits
+
+
+class Override(Section):
+    """An agreed change to one level, or to every level of a factor when `level` is left out."""
+
+    factor: Text
+    level: Text | None = None
+    model: ModelName = "frequency"
+    fix: float | None = Field(None, gt=0)
+    cap: float | None = Field(None, gt=0)
+    floor: float | None = Field(None, gt=0)
+    max_move: float | None = Field(None, ge=0, lt=1)
+    reason: Text = Field(min_length=1)
+    author: Text = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _one_meaning(self) -> Self:
+        limits = [self.cap, self.floor, self.max_move]
+        if (self.fix is None) == all(limit is None for limit in limits):
+            raise ValueError("give either fix, or any of cap, floor and max_move.")
+        if self.fix is not None and self.level is None:
+            raise ValueError("fix needs a level. Name the one to fix.")
+        if self.cap and self.floor and self.floor > self.cap:
+            raise ValueError("floor is above cap. Swap them.")
+        return self
+
+
+class TariffSettings(Section):
+    method: Literal["shap", "refit"] = "shap"
+    max_interactions: int = Field(0, ge=0, le=20)
+    max_two_way_cells: int = Field(450, ge=4, le=2500)
+    max_bands: int = Field(25, ge=2, le=MAX_BANDS)
+    min_exposure_share: float = Field(0.002, ge=0, le=0.25)
+    keep_bands: bool = True
+    overrides: tuple[Override, ...] = ()
+
+
+class Incumbent(Section):
+    """The model in use today: columns of its predictions, or a file of its factor tables."""
+
+    frequency: Text | None = None
+    severity: Text | None = None
+    table: str | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.table and (self.frequency or self.severity):
+            raise ValueError("give prediction columns or a table, not both.")
+        return self
+
+
+class Review(Section):
+    credibility_k: float = Field(500, gt=0)
+    ebm: bool = False
+    incumbent: Incumbent = Incumbent()
+    stability_periods: int | None = Field(None, ge=0)
+    proxy_threshold: float = Field(0.3, gt=0, le=1)
+
+
+class Drift(Section):
+    from_previous: float = Field(0.05, gt=0)
+    from_live: float = Field(0.15, gt=0)
+    mix_shift: float = Field(0.1, gt=0)
+    action: Literal["alert", "block"] = "alert"

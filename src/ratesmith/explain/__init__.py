@@ -1,0 +1,1 @@
+"""SHAP values, relativities, intervals, curves and interactions."""

@@ -1,0 +1,1 @@
+"""The Spark session, Delta tables, MLflow and the Databricks SDK."""

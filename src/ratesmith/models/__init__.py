@@ -1,0 +1,1 @@
+"""Folds, CatBoost, tuning, the GLM and the EBM challenger."""

@@ -1,0 +1,1 @@
+"""The book: reading files, the data contract, derived factors, levels and the synthetic book."""

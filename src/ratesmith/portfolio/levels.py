@@ -1,0 +1,151 @@
+"""The levels of a factor: the one definition of which level a value belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+MISSING = "(missing)"
+OTHER = "(other)"
+
+
+def spell_number(value: float) -> str:
+    """The shortest plain spelling that reads back as the same number."""
+    return np.format_float_positional(value + 0.0, trim="-")
+
+
+@dataclass(frozen=True)
+class Bands:
+    """A numeric factor cut at `edges`: a band holds lower <= x < upper, and the outer two are open.
+
+    Positions run through the bands in order, then `(missing)`. `base` is a position.
+
+    >>> ages = Bands("age", (22, 25))
+    >>> [ages.labels[i] for i in ages.locate(pl.Series([21.9, 22, 25, None]))]
+    ['<22', '[22, 25)', '25+', '(missing)']
+    """
+
+    factor: str
+    edges: tuple[float, ...]
+    base: int = 0
+
+    @cached_property
+    def bounds(self) -> list[tuple[float | None, float | None]]:
+        return list(pairwise([None, *self.edges, None]))
+
+    @cached_property
+    def labels(self) -> list[str]:
+        if not self.edges:
+            return ["all", MISSING]
+        edges = [spell_number(edge) for edge in self.edges]
+        inner = [f"[{lower}, {upper})" for lower, upper in pairwise(edges)]
+        return [f"<{edges[0]}", *inner, f"{edges[-1]}+", MISSING]
+
+    @property
+    def missing(self) -> int:
+        """The position of `(missing)`, which is also the number of ordinary levels."""
+        return len(self.edges) + 1
+
+    def __len__(self) -> int:
+        return self.missing + 1
+
+    def locate(self, values: pl.Series) -> np.ndarray:
+        """The position of each value."""
+        numbers = values.cast(pl.Float64).to_numpy()
+        positions = np.searchsorted(np.asarray(self.edges, float), numbers, side="right").astype(np.int32)
+        positions[np.isnan(numbers)] = self.missing
+        return positions
+
+    def find(self, level: str) -> int | None:
+        """The position of a label, or of the band that holds a number given as text."""
+        if level in self.labels:
+            return self.labels.index(level)
+        try:
+            return int(self.locate(pl.Series([float(level)]))[0])
+        except ValueError:
+            return None
+
+    def with_base(self, base: int) -> Self:
+        return replace(self, base=int(base))
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical factor. `members` gives the position in `groups` of each value that is listed.
+
+    Most groups hold one value and bear its name; a rating zone holds many. Positions run through the
+    groups, then `(missing)`, then `(other)`. `base` is a position.
+    """
+
+    factor: str
+    groups: tuple[str, ...]
+    members: Mapping[str, int]
+    base: int = 0
+
+    @classmethod
+    def of(cls, factor: str, values: Sequence[str]) -> Self:
+        """One level for each value."""
+        return cls(factor, tuple(values), {value: position for position, value in enumerate(values)})
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [*self.groups, MISSING, OTHER]
+
+    @property
+    def grouped(self) -> bool:
+        """Whether the levels are groups of values, and not the values themselves."""
+        return any(self.groups[position] != value for value, position in self.members.items())
+
+    @property
+    def missing(self) -> int:
+        """The position of `(missing)`, which is also the number of ordinary levels."""
+        return len(self.groups)
+
+    @property
+    def other(self) -> int:
+        return len(self.groups) + 1
+
+    def __len__(self) -> int:
+        return len(self.groups) + 2
+
+    @cached_property
+    def _lookup(self) -> tuple[pl.Enum, np.ndarray]:
+        listed = {**self.members, MISSING: self.missing}
+        return pl.Enum(list(listed)), np.array([*listed.values(), self.other], np.int32)
+
+    def locate(self, values: pl.Series) -> np.ndarray:
+        """The position of each value."""
+        listed, positions = self._lookup
+        codes = values.cast(pl.String).fill_null(MISSING).cast(listed, strict=False).to_physical()
+        return positions[codes.cast(pl.Int32).fill_null(-1).to_numpy()]
+
+    def find(self, level: str) -> int | None:
+        """The position of a listed value or of a label."""
+        if level in self.members:
+            return self.members[level]
+        return self.labels.index(level) if level in self.labels else None
+
+    def with_base(self, base: int) -> Self:
+        return replace(self, base=int(base))
+
+
+Levels = Bands | Categories
+
+
+def levels_to_json(levels: Levels) -> dict[str, Any]:
+    if isinstance(levels, Bands):
+        return {"factor": levels.factor, "base": levels.base, "edges": list(levels.edges)}
+    members = dict(levels.members)
+    return {"factor": levels.factor, "base": levels.base, "groups": list(levels.groups), "members": members}
+
+
+def levels_from_json(saved: Mapping[str, Any]) -> Levels:
+    if "edges" in saved:
+        return Bands(saved["factor"], tuple(saved["edges"]), saved["base"])
+    return Categories(saved["factor"], tuple(saved["groups"]), saved["members"], saved["base"])

@@ -1,0 +1,1 @@
+"""Radar files, the workbook, SQL and the committee report."""

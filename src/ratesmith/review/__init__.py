@@ -1,0 +1,1 @@
+"""Metrics, one-ways, gates, drift, dislocation and proxies."""

@@ -1,0 +1,1 @@
+"""Bands, the Tariff, its fitting, overrides and rating."""

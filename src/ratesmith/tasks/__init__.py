@@ -1,0 +1,1 @@
+"""The tasks of the jobs: they join the method to the lakehouse."""
