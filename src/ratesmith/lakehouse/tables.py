@@ -1,0 +1,148 @@
+"""Delta tables, in a catalog or in folders: reads at a pinned version, and writes that are safe to race."""
+
+from __future__ import annotations
+
+import random
+import re
+import shutil
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import polars as pl
+
+from ratesmith.errors import DataError, SetupError
+from ratesmith.lakehouse.names import name_parts, quoted
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+_ATTEMPTS = 8
+_LOST_A_RACE = re.compile(
+    r"DELTA_CONCURRENT|Concurrent\w+Exception|DELTA_(PROTOCOL|METADATA)_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
+)
+_STORAGE_FAULT = re.compile(r"No space left on device|Disk quota exceeded|Read-only file system")
+
+
+def equals(column: str, value: str | int) -> str:
+    """A SQL condition. Text is restricted and not escaped, since escaping depends on Spark's settings."""
+    if isinstance(value, int):
+        return f"{quoted(column)} = {value:d}"
+    if not re.fullmatch(r"[\w.:-]+", value):
+        raise ValueError(f"{value!r} cannot be written into SQL")
+    return f"{quoted(column)} = '{value}'"
+
+
+@dataclass(frozen=True)
+class Table:
+    """The Delta table `name`. With a `root`, `a.b.c` is the folder root/a/b/c and no catalog is needed."""
+
+    spark: SparkSession
+    name: str
+    root: Path | None = None
+
+    @property
+    def path(self) -> Path | None:
+        return self.root.joinpath(*name_parts(self.name.lower())) if self.root else None
+
+    @property
+    def sql(self) -> str:
+        if self.path:
+            return f"delta.{quoted(str(self.path))}"
+        return ".".join(map(quoted, name_parts(self.name)))
+
+    def exists(self) -> bool:
+        if self.path:
+            return any((self.path / "_delta_log").glob("[0-9]*.json"))
+        return self.spark.catalog.tableExists(self.sql)
+
+    def version(self) -> int:
+        """The newest Delta version."""
+        from pyspark.errors import AnalysisException
+
+        if not self.exists():
+            remedy = "Load a file with --data." if self.root else "Check its name, and your grants on it."
+            raise DataError(f"There is no table {self.name}. {remedy}")
+        if self.path:  # the log's own listing saves a Spark job
+            return max(int(commit.name[:20]) for commit in (self.path / "_delta_log").glob("[0-9]*.json"))
+        try:
+            return int(self.spark.sql(f"DESCRIBE HISTORY {self.sql} LIMIT 1").collect()[0]["version"])
+        except AnalysisException as error:
+            raise DataError(
+                f"Cannot pin a version of {self.name}: {str(error).splitlines()[0]}\n"
+                "The source must be a Delta table: store a view's rows in one first."
+            ) from None
+
+    def read(self, version: int | None = None) -> DataFrame:
+        reader = self.spark.read if version is None else self.spark.read.option("versionAsOf", version)
+        return reader.format("delta").load(str(self.path)) if self.path else reader.table(self.sql)
+
+    def fetch(self, schema: dict[str, Any], where: str = "true") -> pl.DataFrame:
+        """The rows of a small table that meet a condition. An absent table is empty, an absent column null."""
+        if not self.exists():
+            return pl.DataFrame(schema=schema)
+        rows = cast(pl.DataFrame, pl.from_arrow(self.read().where(where).toArrow()))
+        rows = rows.with_columns(pl.lit(None).alias(name) for name in schema if name not in rows.columns)
+        return rows.select(pl.col(name).cast(dtype) for name, dtype in schema.items())
+
+    def overwrite(self, rows: DataFrame, note: str, partition_by: Sequence[str] = ()) -> None:
+        """Replace the rows and the schema, in one commit."""
+        options = {"overwriteSchema": "true"}
+        if any(re.search(r"[ ,;{}()\n\t=]", column) for column in rows.columns):
+            options["delta.columnMapping.mode"] = "name"
+        self._write(rows, "overwrite", note, options, partition_by)
+
+    def append(self, rows: pl.DataFrame, note: str) -> None:
+        self._write(self._lift(rows), "append", note, {"mergeSchema": "true"})
+
+    def append_numbered(self, rows: pl.DataFrame, number: int, note: str) -> None:
+        """Append, unless some writer has used this number or a higher one. Read back to learn which.
+
+        Delta checks the number inside the commit, so of two writers that race for it just one succeeds.
+        """
+        options = {"mergeSchema": "true", "txnAppId": "ratesmith", "txnVersion": str(number)}
+        self._write(self._lift(rows), "append", note, options)
+
+    def replace(self, rows: pl.DataFrame, where: str, note: str) -> None:
+        """Put `rows` in the place of those that meet a condition, in one commit."""
+        if not self.exists():
+            return self.append(rows, note)
+        return self._write(self._lift(rows), "overwrite", note, {"mergeSchema": "true", "replaceWhere": where})
+
+    def delete(self, where: str) -> None:
+        if self.exists():
+            self._commit(lambda: self.spark.sql(f"DELETE FROM {self.sql} WHERE {where}").collect())
+
+    def drop(self) -> None:
+        if not self.path:
+            self.spark.sql(f"DROP TABLE IF EXISTS {self.sql}").collect()
+        elif self.path.exists():
+            shutil.rmtree(self.path)
+
+    def _lift(self, rows: pl.DataFrame) -> DataFrame:
+        return self.spark.createDataFrame(rows.rechunk().to_arrow()).coalesce(1)
+
+    def _write(
+        self, rows: DataFrame, mode: str, note: str, options: dict[str, str], partition_by: Sequence[str] = ()
+    ) -> None:
+        writer = rows.write.format("delta").mode(mode).options(userMetadata=note, **options)
+        if partition_by:
+            writer = writer.partitionBy(*partition_by)
+        self._commit(lambda: writer.save(str(self.path)) if self.path else writer.saveAsTable(self.sql))
+
+    def _commit(self, write: Callable[[], object]) -> None:
+        """Delta refuses the later of two commits that conflict. It wrote nothing, so it can try again."""
+        for attempt in range(_ATTEMPTS):
+            try:
+                write()
+                return
+            except Exception as error:  # the class differs between classic Spark, Connect and Databricks
+                text = f"{type(error).__name__} {error}"
+                if fault := _STORAGE_FAULT.search(text):
+                    raise SetupError(f"Cannot write {self.name}: {fault[0]}. Make room, and rerun.") from None
+                if not _LOST_A_RACE.search(text):
+                    raise
+                time.sleep(random.uniform(0, 0.25 * 2**attempt))
+        raise SetupError(f"Other writers keep changing {self.name}. Rerun when they have finished.")
