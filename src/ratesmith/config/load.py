@@ -22,3 +22,8 @@ def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
         return Config.model_validate(settings)
     except ValidationError as error:
         raise ConfigError(str(error)) from None
+
+
+def dump_config(config: Config) -> str:
+    """YAML that loads back as an equal config."""
+    return yaml.safe_dump(config.model_dump(mode="json", by_alias=True), sort_keys=False, allow_unicode=True)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import re
+import unicodedata
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 
 
 def _spell(value: object) -> object:
@@ -19,7 +21,31 @@ def _spell(value: object) -> object:
 Text = Annotated[str, BeforeValidator(_spell)]
 """A name or a level. A number or a boolean is spelled as it would be in a categorical column."""
 
+# Exactly three zeros are left alone, because 1.000 is a thousand in much of Europe.
+WHOLE_CODE = r"^(0|-?[1-9][0-9]*)\.(?:00?|0{4,})$"
+RESPELLED = {
+    **{spelling: word for word in ("true", "false") for spelling in (word.title(), word.upper())},
+    # The tariff gives these labels a meaning of its own.
+    "(other)": "[other]",
+    "(base)": "[base]",
+}
+
+
+def spell_level(text: str) -> str:
+    """A level from the config, spelled as the same text in a categorical column would be."""
+    text = re.sub(WHOLE_CODE, r"\1", unicodedata.normalize("NFC", text).strip())
+    return text if text.startswith("(") else RESPELLED.get(text, text)
+
+
+Level = Annotated[Text, AfterValidator(spell_level)]
+"""Text that must match a value in the data."""
+
 ModelName = Literal["frequency", "severity"]
+
+
+def fold_name(name: str) -> str:
+    """A column's name without what people vary: case, and spaces against underscores."""
+    return re.sub(r"[\s_\ufeff]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
 def nearest(name: str, known: list[str]) -> str:
