@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -143,3 +144,17 @@ class Derived(Section):
         if low is not None and high is not None and low > high:
             raise ValueError("clip is [lowest, highest]. Swap them, or write null for no limit.")
         return self
+
+
+def lineage(name: str, derived: Mapping[str, Derived]) -> list[str]:
+    """A column's name, then the name of every column that it is computed from, however indirectly."""
+    names = [name]
+    for known in names:
+        if known in derived:
+            names += [source for source in dict.fromkeys(derived[known].inputs) if source not in names]
+    return names
+
+
+def sources(name: str, derived: Mapping[str, Derived]) -> list[str]:
+    """The columns of the user's table that a column is, or is computed from."""
+    return [n for n in lineage(name, derived) if n not in derived or n in derived[n].inputs]
