@@ -1,0 +1,159 @@
+"""What local Spark needs besides Python: a Java that it supports, and Delta's jars."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from urllib.parse import urlsplit
+from xml.sax.saxutils import quoteattr
+
+from ratesmith.errors import SetupError
+
+JAVA_VERSIONS = range(17, 22)
+FETCH_SECONDS = 600
+_INSTALL_JAVA = (
+    "Install Java 17 or 21 (Debian: apt-get install openjdk-17-jre-headless) and set JAVA_HOME to it."
+)
+
+
+@dataclass(frozen=True)
+class Jar:
+    group: str
+    artifact: str
+    version: str
+
+    @property
+    def file_name(self) -> str:
+        return f"{self.artifact}-{self.version}.jar"
+
+
+def find_java() -> Path:
+    """The `java` that Spark will start: JAVA_HOME's, else the one on the PATH."""
+    home = os.environ.get("JAVA_HOME")
+    java = shutil.which("java", path=str(Path(home, "bin")) if home else None)
+    if java is None:
+        cause = f"JAVA_HOME is {home}, which has no bin/java" if home else "there is no java on the PATH"
+        raise SetupError(
+            f"Local Spark needs Java, and {cause}.\n{_INSTALL_JAVA} `ratesmith fit` needs no Java."
+        )
+    try:
+        banner = subprocess.run([java, "-version"], capture_output=True, text=True, errors="replace").stderr
+    except OSError as error:
+        banner = str(error)
+    # Java 8 calls itself 1.8.
+    found = re.search(r'version "(?:1\.)?(\d+)', banner)
+    if found is None:
+        raise SetupError(f"{java} does not run: {banner.strip()}\n{_INSTALL_JAVA}")
+    if int(found[1]) not in JAVA_VERSIONS:
+        raise SetupError(f"{java} is Java {found[1]}, on which Spark does not run.\n{_INSTALL_JAVA}")
+    return Path(java)
+
+
+def spark_home() -> Path:
+    """The folder of the installed pyspark, which holds Spark's own jars and scripts."""
+    return Path(str(_installed("pyspark").locate_file("pyspark")))
+
+
+def require_local_extra() -> None:
+    for package in ("pyspark", "delta-spark", "mlflow"):
+        _installed(package)
+
+
+def delta_jars() -> list[Path]:
+    """The jars that match the installed delta-spark and pyspark."""
+    delta = _installed("delta-spark").version
+    spark = ".".join(_installed("pyspark").version.split(".")[:2])
+    # Delta declares 30 more: Spark has its own copy of most, and the rest serve other catalogs.
+    return find_jars(
+        [Jar("io.delta", f"delta-spark_{spark}_2.13", delta), Jar("io.delta", "delta-storage", delta)]
+    )
+
+
+def find_jars(jars: Sequence[Jar]) -> list[Path]:
+    """Each jar's file: in the folder RATESMITH_JARS if that is set, else in the cache, fetched once."""
+    named = os.environ.get("RATESMITH_JARS")
+    folder = Path(named).expanduser().resolve() if named else cache_folder() / "jars"
+    missing = [jar for jar in jars if not (folder / jar.file_name).is_file()]
+    if missing and named:
+        raise SetupError(
+            f"RATESMITH_JARS names {folder}, which lacks {', '.join(jar.file_name for jar in missing)}.\n"
+            "Copy them there, or unset RATESMITH_JARS to have them fetched."
+        )
+    if missing:
+        try:
+            _fetch(missing, folder)
+        except OSError as error:
+            raise SetupError(
+                f"The jars cannot be kept in {folder}: {error.strerror}.\n"
+                "Set XDG_CACHE_HOME to a folder that you can write to."
+            ) from None
+    return [folder / jar.file_name for jar in jars]
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve() / "ratesmith"
+
+
+def _installed(package: str) -> metadata.Distribution:
+    try:
+        return metadata.distribution(package)
+    except metadata.PackageNotFoundError:
+        raise SetupError(
+            f"Running the job locally needs {package}, which is not installed.\n"
+            'Install ratesmith with its `local` extra (in a clone: pip install ".[local]"), '
+            "or use `ratesmith fit`, which needs no Spark."
+        ) from None
+
+
+def _fetch(jars: Sequence[Jar], folder: Path) -> None:
+    """Download with the Ivy that Spark ships, which knows Maven Central and checks each checksum."""
+    mirror = os.environ.get("RATESMITH_MAVEN_MIRROR", "")
+    if "@" in urlsplit(mirror).netloc:
+        raise SetupError(
+            "RATESMITH_MAVEN_MIRROR holds a login, which cannot be used.\n"
+            "Download the jars from that mirror yourself, and set RATESMITH_JARS to their folder."
+        )
+    root = f" root={quoteattr(mirror)}" if mirror else ""
+    wanted = "".join(f'<dependency org="{j.group}" name="{j.artifact}" rev="{j.version}"/>' for j in jars)
+    ivy = [str(find_java()), "-jar", str(next((spark_home() / "jars").glob("ivy-*.jar")))]
+    ivy += ["-settings", "settings.xml", "-ivy", "ivy.xml", "-cache", "cache"]
+    ivy += ["-retrieve", "[artifact]-[revision].[ext]"]
+    folder.mkdir(parents=True, exist_ok=True)
+    # Staged beside the cache and renamed into it, so that another process never sees half a jar.
+    with tempfile.TemporaryDirectory(dir=folder) as name:
+        staging = Path(name)
+        (staging / "settings.xml").write_text(
+            '<ivysettings><settings defaultResolver="maven"/><resolvers>'
+            f'<ibiblio name="maven" m2compatible="true" usepoms="false"{root}/></resolvers></ivysettings>',
+            encoding="utf-8",
+        )
+        (staging / "ivy.xml").write_text(
+            '<ivy-module version="2.0"><info organisation="ratesmith" module="jars"/>'
+            f"<dependencies>{wanted}</dependencies></ivy-module>"
+        )
+        try:
+            done = subprocess.run(
+                ivy, cwd=staging, capture_output=True, text=True, errors="replace", timeout=FETCH_SECONDS
+            )
+            said = done.stdout + done.stderr
+        except subprocess.TimeoutExpired:
+            said = f"timed out after {FETCH_SECONDS} seconds"
+        if not all((staging / jar.file_name).is_file() for jar in jars):
+            reason = re.search(
+                r"invalid sha1|(Server access error|Host \S+ not found|timed out).*", said, re.I
+            )
+            raise SetupError(
+                f"{', '.join(jar.file_name for jar in jars)} could not be fetched from "
+                f"{mirror or 'Maven Central'}: {reason[0] if reason else 'not found there'}.\n"
+                "Set RATESMITH_MAVEN_MIRROR to a Maven repository that you can reach, "
+                "or RATESMITH_JARS to a folder that holds them."
+            )
+        for jar in jars:
+            (staging / jar.file_name).replace(folder / jar.file_name)

@@ -1,0 +1,144 @@
+"""Spark with Delta on this machine. There is no metastore: tables are addressed by their folder."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ratesmith.errors import SetupError
+from ratesmith.lakehouse.jars import delta_jars, find_java, require_local_extra, spark_home
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+LOOPBACK = "127.0.0.1"
+
+# A run is a few hundred short queries, so the JVM's time goes on loading and compiling Spark itself.
+JAVA_OPTIONS = (
+    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseParallelGC "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote -XX:-UsePerfData"
+)
+
+SETTINGS = {
+    "spark.app.name": "ratesmith",
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+    "spark.sql.catalogImplementation": "in-memory",
+    # As on Databricks serverless.
+    "spark.sql.ansi.enabled": "true",
+    "spark.sql.session.timeZone": "UTC",
+    # Nothing listens beyond this machine.
+    "spark.driver.host": LOOPBACK,
+    "spark.driver.bindAddress": LOOPBACK,
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    # The job bounds what it collects by its own memory budget.
+    "spark.driver.maxResultSize": "0",
+    # The defaults suit a cluster: 200 and 50 tasks for a table of ten rows.
+    "spark.sql.shuffle.partitions": str(os.cpu_count() or 2),
+    "spark.databricks.delta.snapshotPartitions": "1",
+    # Work that only the UI, or a Connect client's own jars, would use.
+    "spark.sql.ui.explainMode": "simple",
+    "spark.sql.maxPlanStringLength": "1000",
+    "spark.sql.artifact.isolation.enabled": "false",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.sql.codegen.cache.maxEntries": "2000",
+    "spark.driver.extraJavaOptions": JAVA_OPTIONS,
+    "spark.executor.extraJavaOptions": JAVA_OPTIONS,
+}
+
+
+def local_spark(
+    workspace: Path,
+    master: str | None = None,
+    *,
+    jars: Sequence[Path] = (),
+    settings: Mapping[str, str] | None = None,
+) -> SparkSession:
+    """This process's Spark session, started if need be, with its scratch files and log in `workspace/spark`.
+
+    `master` defaults to RATESMITH_SPARK_MASTER, else every core. `jars` and `settings` add to Spark's own.
+    A process has one JVM, so a later call returns the running session and ignores its arguments.
+    """
+    require_local_extra()
+    from pyspark import SparkConf, SparkContext
+    from pyspark.errors import PySparkRuntimeError
+    from pyspark.java_gateway import launch_gateway
+    from pyspark.sql import SparkSession
+
+    if SparkContext._active_spark_context is not None:
+        return SparkSession.builder.getOrCreate()
+
+    master = _checked_master(master or os.environ.get("RATESMITH_SPARK_MASTER") or "local[*]")
+    memory = _checked_memory(os.environ.get("RATESMITH_SPARK_MEMORY") or "4g")
+    find_java()
+    class_path = os.pathsep.join(str(jar) for jar in (*delta_jars(), *jars))
+    folder = Path(workspace).resolve() / "spark"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        log = (folder / "spark.log").open("ab")
+    except OSError as error:
+        raise SetupError(
+            f"The workspace {workspace} cannot be written: {error.strerror}.\nName a folder that can."
+        ) from None
+
+    os.environ.update(
+        SPARK_HOME=str(_home(folder, master)),
+        SPARK_LOCAL_IP=LOOPBACK,
+        SPARK_LOCAL_HOSTNAME=LOOPBACK,
+        SPARK_SCALA_VERSION="2.13",
+        PYSPARK_PYTHON=sys.executable,
+    )
+    chosen = {
+        **SETTINGS,
+        "spark.master": master,
+        "spark.driver.memory": memory,
+        "spark.driver.extraClassPath": class_path,
+        "spark.executor.extraClassPath": class_path,
+        "spark.local.dir": str(folder / "scratch"),
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+        **(settings or {}),
+    }
+    conf = SparkConf(loadDefaults=False).setAll(list(chosen.items()))
+    with log:
+        try:
+            # The JVM writes to the log, so that the terminal shows the job's progress alone.
+            gateway = SparkContext._gateway or launch_gateway(conf, {"stdout": log, "stderr": log})
+        except PySparkRuntimeError:
+            raise SetupError(
+                f"Java stopped before Spark had started. Its reason is at the end of {log.name}.\n"
+                f"If it could not reserve {memory} of memory, set RATESMITH_SPARK_MEMORY lower, such as 2g."
+            ) from None
+    return SparkSession(SparkContext(conf=conf, gateway=gateway))
+
+
+def _checked_master(master: str) -> str:
+    if not re.fullmatch(r"local(\[(\*|[1-9]\d*)\])?|local-cluster\[([1-9]\d*, *){2}[1-9]\d{3,}\]", master):
+        raise SetupError(
+            f"The Spark master {master!r} is not a local one.\nSet RATESMITH_SPARK_MASTER to local[CORES], "
+            "or to local-cluster[EXECUTORS,CORES,MEGABYTES] such as local-cluster[2,1,2048]."
+        )
+    return master
+
+
+def _checked_memory(memory: str) -> str:
+    if not re.fullmatch(r"[1-9]\d*g|([5-9]|[1-9]\d+)\d\dm", memory, re.IGNORECASE):
+        raise SetupError(f"RATESMITH_SPARK_MEMORY is {memory!r}.\nGive 500m or more, such as 1500m or 8g.")
+    return memory
+
+
+def _home(folder: Path, master: str) -> Path:
+    """Spark's home. A local cluster writes its executors' files there, so it gets one in the workspace."""
+    if not master.startswith("local-cluster"):
+        return spark_home()
+    home = folder / "cluster"
+    home.mkdir(exist_ok=True)
+    for part in ("bin", "jars", "python"):
+        (home / part).unlink(missing_ok=True)
+        (home / part).symlink_to(spark_home() / part)
+    (home / "RELEASE").touch()
+    return home
