@@ -33,7 +33,7 @@ RESPELLED = {
 
 def spell_level(text: str) -> str:
     """A level from the config, spelled as the same text in a categorical column would be."""
-    text = re.sub(WHOLE_CODE, r"\1", unicodedata.normalize("NFC", text).strip())
+    text = re.sub(WHOLE_CODE, r"\1", unicodedata.normalize("NFC", text).replace("\xa0", " ").strip())
     return text if text.startswith("(") else RESPELLED.get(text, text)
 
 

@@ -104,7 +104,7 @@ def tally_claims(staged: pl.DataFrame) -> Totals:
 
 
 def join_claims(policies: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
-    """Add AMOUNTS and COPIES to the whole staged book. One row of each key gets the claims, so none doubles."""
+    """Add AMOUNTS and COPIES to the whole staged book. One row of a key gets its claims, so none doubles."""
     amounts = claims.filter(pl.col(FAULTS).is_null()).group_by(JOIN).agg(pl.col(AMOUNT).alias(AMOUNTS))
     joined = policies.join(amounts, on=JOIN, how="left", maintain_order="left")
     wanted = pl.col(OUTCOME).is_null()

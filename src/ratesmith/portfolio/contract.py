@@ -40,7 +40,10 @@ NO_LOG = "0 or less, so have no log"
 NOT_POSITIVE = "not above 0"
 REPEATED = "repeats, so a claim cannot tell which row is its own"
 
-_DATE_HINT = "Write years in full. For dates such as 01/02/2024, set data.dates: day_first or month_first."
+_DATE_HINT = (
+    "Write dates with the year in full, and not as serial numbers. "
+    "For dates such as 01/02/2024, set data.dates: day_first or month_first."
+)
 _HINTS = {
     NOT_A_NUMBER: "For numbers such as 1,234 or 0,5, set data.decimal: point or comma. "
     "A factor that holds text needs type: categorical.",
@@ -99,7 +102,7 @@ def list_faults(rows: pl.DataFrame, source: str) -> pl.DataFrame:
 
 
 def first_faults(faults: pl.DataFrame) -> pl.DataFrame:
-    """The first example of each kind of fault, with its `count`. Applied to its own results, it merges them."""
+    """The first example of each kind of fault, with its `count`. Given its own results, it merges them."""
     counted = faults if "count" in faults.columns else faults.with_columns(count=pl.lit(1, pl.Int64))
     return (
         counted.sort("line", "policy_id", "value", "column_name", nulls_last=True)

@@ -18,12 +18,13 @@ NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", ".", 
 
 THOUSANDS_OR_DECIMAL = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _CURRENCY = r"[A-Z]{0,2}\p{Sc}|EUR|GBP|USD|CHF|AUD|CAD|SEK|NOK|DKK|PLN|kr\.?|zł"
+_WIDE = [chr(ord(char) + 0xFEE0) for char in "0123456789.,-"]  # as East Asian keyboards type them
 _TIME = r"(?:[T ]+[0-9]{1,2}:[0-9]{2}.*)?$"
 DAY_AND_MONTH = r"^([0-9]{1,2})[-/]([0-9]{1,2})[-/]([0-9]{4})" + _TIME
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def _each_value(values: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
+def each_value(values: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
     """Convert each distinct value once: a column has far fewer of them than rows."""
     distinct = values.unique().drop_nulls()
     converted = convert(distinct)
@@ -53,7 +54,8 @@ def as_text(values: pl.Series) -> pl.Series:
 
 
 def _spell(text: pl.Series) -> pl.Series:
-    text = text.str.normalize("NFC").str.strip_chars().str.replace(WHOLE_CODE, "${1}")
+    text = text.str.normalize("NFC").str.replace_all("[\xa0\x00]", " ")
+    text = text.str.strip_chars().str.replace(WHOLE_CODE, "${1}")
     text = text.str.replace(r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[T ]00:00:00(?:\.0+)?$", "${1}")
     return only_where(text.replace(RESPELLED), ~text.is_in(["", "NaN", MISSING]))
 
@@ -72,7 +74,7 @@ def as_category(values: pl.Series) -> pl.Series:
             return whole.cast(pl.String)
         text = values.cast(pl.String).str.replace(r"\.0+$", "").replace("-0", "0")
         return only_where(text, text != "NaN")
-    return _each_value(as_text(values), _spell)
+    return each_value(as_text(values), _spell)
 
 
 def is_blank(values: pl.Series) -> pl.Series:
@@ -86,6 +88,7 @@ def is_blank(values: pl.Series) -> pl.Series:
 
 def bare_numbers(text: pl.Series) -> pl.Series:
     """Text without its currency, and with a leading hyphen for any way of writing a minus."""
+    text = text.str.replace_many(_WIDE, list("0123456789.,-"))
     text = text.str.replace(_CURRENCY, " ").str.replace_all("[\u2212\u2013]", "-").str.strip_chars()
     text = text.str.replace(r"^\(\s*(.*?)\s*\)$", "-${1}").str.replace(r"^([0-9.,].*?)\s*-$", "-${1}")
     return text.str.replace(r"^([-+])\s+", "${1}")
@@ -119,12 +122,10 @@ def as_number(values: pl.Series, decimal: str | None = None) -> pl.Series:
         text = as_text(values)
         numbers = text.cast(pl.Float64, strict=False)
         if decimal == "comma":
-            numbers = _each_value(text, lambda distinct: _parse_numbers(distinct, decimal))
+            numbers = each_value(text, lambda distinct: _parse_numbers(distinct, decimal))
         elif numbers.null_count() > text.null_count():
             rest = only_where(text, numbers.is_null())
-            numbers = _first_of(
-                numbers, _each_value(rest, lambda distinct: _parse_numbers(distinct, decimal))
-            )
+            numbers = _first_of(numbers, each_value(rest, lambda distinct: _parse_numbers(distinct, decimal)))
     return numbers.fill_nan(None)
 
 
@@ -153,7 +154,7 @@ def as_date(values: pl.Series, order: str | None = None) -> pl.Series:
     """Dates, with null for what is not one. 01/02/2024 is one only once `order` says how to read it."""
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.date()
-    return _each_value(as_category(values), lambda distinct: _parse_dates(distinct, order))
+    return each_value(as_category(values), lambda distinct: _parse_dates(distinct, order))
 
 
 def as_year(values: pl.Series, order: str | None = None) -> pl.Series:

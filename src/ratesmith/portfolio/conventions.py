@@ -1,0 +1,89 @@
+"""How a file writes numbers and dates: taken from values that can mean only one thing, never guessed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import polars as pl
+
+from ratesmith.errors import DataError
+from ratesmith.portfolio.files import Table
+from ratesmith.portfolio.values import DAY_AND_MONTH, THOUSANDS_OR_DECIMAL, as_date, as_number, bare_numbers
+
+
+class Evidence(NamedTuple):
+    """A value that proves each reading, where there is one, and a value that fits both."""
+
+    proofs: dict[str, str]
+    doubtful: str | None
+
+
+def _weigh(values: pl.Series, readings: Mapping[str, pl.Series]) -> Evidence:
+    (one, first), (other, second) = readings.items()
+    alone = {one: first.is_not_null() & second.is_null(), other: second.is_not_null() & first.is_null()}
+    proofs = {reading: values.filter(rows)[0] for reading, rows in alone.items() if rows.any()}
+    return Evidence(proofs, next(iter(values.filter(first != second)), None))
+
+
+def number_evidence(text: pl.Series) -> Evidence:
+    marked = text.filter(text.str.contains("[.,]"))
+    if marked.cast(pl.Float64, strict=False).null_count() == 0:
+        marked = pl.concat(
+            [marked.head(1000), marked.filter(~marked.str.contains(THOUSANDS_OR_DECIMAL)).head(1)]
+        )
+    marked = marked.unique(maintain_order=True)
+    evidence = _weigh(marked, {mark: as_number(marked, mark) for mark in ("point", "comma")})
+    # Pounds and dollars are written with a decimal point.
+    priced = marked.filter(
+        marked.str.contains("[£$]") & bare_numbers(marked).str.contains(THOUSANDS_OR_DECIMAL)
+    )
+    return Evidence({"point": priced[0]}, None) if len(priced) and not evidence.proofs else evidence
+
+
+def date_evidence(text: pl.Series) -> Evidence:
+    distinct = text.unique(maintain_order=True).drop_nulls()
+    open_to_doubt = distinct.filter(distinct.str.strip_chars().str.contains(DAY_AND_MONTH))
+    return _weigh(
+        open_to_doubt, {order: as_date(open_to_doubt, order) for order in ("day_first", "month_first")}
+    )
+
+
+_SETTINGS = {"decimal": "point or comma", "dates": "day_first or month_first"}
+
+
+def decide(
+    table: Table, evidence: Mapping[str, Evidence], setting: str, chosen: str | None, usual: Mapping[str, str]
+) -> dict[str, str | None]:
+    """The reading of each column: its own proof, else the config's `chosen`, else the other columns' proof.
+
+    `usual` gives the reading to fall back on, for the columns where one is safe.
+    """
+
+    def quote(column: str, value: str) -> str:
+        return f"{value!r} ({table.place(table.rows.get_column(column).index_of(value) or 0)})"
+
+    proven = {reading for found in evidence.values() for reading in found.proofs}
+    readings: dict[str, str | None] = {}
+    faults = []
+    for column, (proofs, doubtful) in evidence.items():
+        agreed = proven | {chosen} if chosen else proven
+        if len(proofs) == 2 and not chosen:
+            faults.append(
+                f"{column} is written in two ways: {' and '.join(quote(column, v) for v in proofs.values())}."
+            )
+        elif len(proofs) == 1 and (not chosen or setting == "decimal"):
+            # One mistyped date can prove the wrong order for a whole column, so there the config wins.
+            readings[column] = next(iter(proofs))
+        elif chosen and (proofs or chosen in proven or not proven):
+            readings[column] = chosen
+        elif len(agreed) == 1:
+            readings[column] = next(iter(agreed))
+        elif doubtful is None or (not agreed and column in usual):
+            readings[column] = usual.get(column, _SETTINGS[setting].split()[0])
+        else:
+            faults.append(f"{column} holds {quote(column, doubtful)}, which can be read in two ways.")
+    if faults:
+        remedy = f"Set data.{setting}: {_SETTINGS[setting]} to say how {table.name} is written."
+        raise DataError("\n".join([*faults, remedy]))
+    return readings

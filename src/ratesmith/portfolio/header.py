@@ -1,0 +1,47 @@
+"""Find the header among the first rows of a sheet or a text file, and name the columns from it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from ratesmith.config.section import fold_name
+from ratesmith.errors import DataError
+
+ROWS_SEARCHED = 100
+
+
+class Header(NamedTuple):
+    """A candidate header. `merit` compares separators and sheets: wanted names found, then cells filled."""
+
+    merit: tuple[int, int]
+    position: int
+
+
+def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -> Header:
+    """The row that holds the most of the `wanted` names. Failing any, the first that is nearly full."""
+    names = {fold_name(name) for name in wanted}
+    cells = [[fold_name(cell) for cell in row if cell and cell.strip()] for row in rows]
+    merits = [(len(names.intersection(row)), len(row)) for row in cells]
+    best = max(merits, default=(0, 0))
+    if best[0]:
+        return Header(best, merits.index(best))
+    widths = sorted(width for _, width in merits if width)
+    usual = widths[len(widths) // 2] if widths else 0
+    return Header((0, usual), next((i for i, (_, width) in enumerate(merits) if width >= 0.8 * usual), 0))
+
+
+def column_names(header: Sequence[str | None], wanted: Collection[str], file: str) -> list[str]:
+    """A distinct name for each column. Two of one name are refused only if that name is wanted."""
+    needed = {fold_name(name) for name in wanted}
+    names: dict[str, None] = {}
+    for number, cell in enumerate(header, 1):
+        name = (cell or "").strip() or f"column {number}"
+        if name in names and fold_name(name) in needed:
+            raise DataError(
+                f"{file} has two columns named {name!r}. Rename or remove the one that is not meant."
+            )
+        while name in names:
+            name += f" {number}"
+        names[name] = None
+    return list(names)
