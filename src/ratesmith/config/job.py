@@ -11,4 +11,3 @@ class JobSettings(Section):
     """Settings of the Spark job. Tables and paths differ by target, so they are the job's parameters."""
 
     keep_snapshots: int = Field(12, ge=1)  # of runs never approved; an approved one is kept for ever
-    master: str | None = Field(None, pattern=r"^local(\[(\d+|\*)\]|-cluster\[\d+, ?\d+, ?\d+\])?$")

@@ -80,7 +80,7 @@ class Table:
         return reader.format("delta").load(str(self.path)) if self.path else reader.table(self.sql)
 
     def fetch(self, schema: dict[str, Any], where: str = "true") -> pl.DataFrame:
-        """The rows of a small table that meet a condition. An absent table is empty, an absent column null."""
+        """The few rows that meet a condition. An absent table is empty, an absent column null."""
         if not self.exists():
             return pl.DataFrame(schema=schema)
         rows = cast(pl.DataFrame, pl.from_arrow(self.read().where(where).toArrow()))
@@ -109,7 +109,9 @@ class Table:
         """Put `rows` in the place of those that meet a condition, in one commit."""
         if not self.exists():
             return self.append(rows, note)
-        return self._write(self._lift(rows), "overwrite", note, {"mergeSchema": "true", "replaceWhere": where})
+        return self._write(
+            self._lift(rows), "overwrite", note, {"mergeSchema": "true", "replaceWhere": where}
+        )
 
     def delete(self, where: str) -> None:
         if self.exists():

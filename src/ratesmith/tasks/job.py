@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from ratesmith.config import Config
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.lakehouse.tables import Table
+from ratesmith.lakehouse.tracking import Tracker, tracking
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -34,7 +36,7 @@ class Workspace:
     registry_uri: str | None = None  # "databricks-uc" on Databricks
     webhook_url: str | None = field(default=None, repr=False)
     progress: Callable[[str], None] = print
-    folder: Path | None = None  # with no catalog, tables are folders under this one, which the caller locks
+    folder: Path | None = None  # on a laptop: it holds the tables and artifacts, and the caller locks it
 
     def __post_init__(self) -> None:
         name_parts(self.schema, most=2)
@@ -45,7 +47,10 @@ class Workspace:
 
     def source(self, full_name: str) -> Table:
         """Any table, by its full name."""
-        return Table(self.spark, full_name, self.folder)
+        return Table(self.spark, full_name, self.folder / "tables" if self.folder else None)
+
+    def tracking(self) -> AbstractContextManager[Tracker]:
+        return tracking(self.tracking_uri, self.registry_uri)
 
     def export_folder(self, version: int) -> Path:
         return Path(self.export_root) / f"v{version:d}"

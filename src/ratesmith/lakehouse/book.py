@@ -1,0 +1,131 @@
+"""Row work on executors, with only the APIs that serverless compute and Spark Connect have."""
+
+from __future__ import annotations
+
+import io
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import polars as pl
+import pyarrow as pa
+
+from ratesmith.errors import RatesmithError
+from ratesmith.lakehouse.names import plain_columns, quoted
+from ratesmith.portfolio.book import BATCH_ROWS, Totals, combine
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+T = TypeVar("T")
+R = TypeVar("R")
+Batches = Iterator[pl.DataFrame]
+
+
+def _rechunked(batches: Iterable[pa.RecordBatch], columns: Sequence[str]) -> Batches:
+    """Spark sends 10,000 rows at a time, too few to be fast, and serverless cannot be told otherwise."""
+
+    def joined(parts: list[pa.RecordBatch]) -> pl.DataFrame:
+        return cast(pl.DataFrame, pl.from_arrow(pa.Table.from_batches(parts).rename_columns(list(columns))))
+
+    waiting: list[pa.RecordBatch] = []
+    for batch in batches:
+        waiting.append(batch)
+        if sum(map(len, waiting)) >= BATCH_ROWS:
+            rows, waiting = joined(waiting), []
+            yield rows
+    if sum(map(len, waiting)):
+        yield joined(waiting)
+
+
+def _answers(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[R]]) -> list[R]:
+    """What `work` yields on each partition, in partition order.
+
+    An expected error comes back as an answer. Raised on the executor, it would be retried and then
+    reach the user as a Java stack trace.
+    """
+
+    def answer(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        def packed(value: object) -> pa.RecordBatch:
+            return pa.record_batch({"answer": pa.array([pickle.dumps(value)], pa.binary())})
+
+        try:
+            yield from map(packed, work(batches))
+        except RatesmithError as error:
+            yield packed(error)
+        for _ in batches:  # a worker that leaves input unread is not reused
+            pass
+
+    answers = [pickle.loads(a.as_buffer()) for a in rows.mapInArrow(answer, "answer binary").toArrow()[0]]
+    for found in answers:
+        if isinstance(found, RatesmithError):
+            raise found
+    return answers
+
+
+@dataclass(frozen=True)
+class SparkBook:
+    """A Book whose rows stay in Spark. `columns` are the true names of the frame's plain-named columns."""
+
+    rows: DataFrame
+    columns: tuple[str, ...]
+
+    @classmethod
+    def of(cls, rows: DataFrame, names: Sequence[str] | None = None) -> SparkBook:
+        """Some or all of a frame's columns, however they are named."""
+        names = rows.columns if names is None else names
+        plain = [rows[quoted(name)].alias(to) for name, to in zip(names, plain_columns(names), strict=True)]
+        return cls(rows.select(*plain), tuple(names))
+
+    def empty(self) -> pl.DataFrame:
+        """The columns as an executor will see them, with no rows."""
+        from pyspark.sql.pandas.types import to_arrow_schema
+
+        table = to_arrow_schema(self.rows.schema).empty_table().rename_columns(list(self.columns))
+        return cast(pl.DataFrame, pl.from_arrow(table))
+
+    def each_partition(self, work: Callable[[Batches], Iterable[R]]) -> list[R]:
+        """Run `work` over each partition's batches, and bring back the summaries that it yields."""
+        columns = self.columns  # `self` holds the session, which cannot travel
+        return _answers(self.rows, lambda batches: work(_rechunked(batches, columns)))
+
+    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
+        return combine(self.each_partition(lambda batches: [combine(map(summarise, batches))]))
+
+    def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
+        # Compressed, because the driver holds the transferred bytes and the rows at once.
+        def packed(rows: pl.DataFrame) -> bytes:
+            return keep(rows).write_ipc(None, compression="lz4").getvalue()
+
+        parts = self.each_partition(lambda batches: map(packed, batches))
+        return pl.concat(pl.read_ipc(io.BytesIO(part)) for part in parts) if parts else keep(self.empty())
+
+    def transform(self, change: Callable[[pl.DataFrame], pl.DataFrame], shape: pl.Schema) -> SparkBook:
+        """The book that `change` makes of each batch. Nothing runs until it is read or written."""
+        from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
+
+        before, after = self.columns, shape.names()
+        schema = from_arrow_schema(shape.to_frame().to_arrow().rename_columns(plain_columns(after)).schema)
+        wire = to_arrow_schema(schema)
+
+        def work(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for rows in _rechunked(batches, before):
+                changed = change(rows).select(after).to_arrow()
+                yield from changed.rename_columns(wire.names).cast(wire).to_batches()
+
+        return SparkBook(self.rows.mapInArrow(work, schema), tuple(after))
+
+
+def spread(spark: SparkSession, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """`work(item)` for each item, one to a Spark task, in order."""
+    if not items:
+        return []
+    listed = list(items)
+
+    def run(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
+        for batch in batches:
+            yield from ((i, work(listed[i])) for i in batch[0].to_pylist())
+
+    done = dict(_answers(spark.range(len(listed), numPartitions=len(listed)), run))
+    return [done[i] for i in range(len(listed))]

@@ -1,0 +1,214 @@
+"""MLflow: runs, artifacts and the model registry, in the ways that Unity Catalog also allows."""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+import re
+import sqlite3
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote
+
+from ratesmith.errors import SetupError
+from ratesmith.lakehouse.tables import Table
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+# MLflow's own retries take four minutes to admit that a server is down.
+_FIRST_CALL = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "15"}
+_LATER_CALLS = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3"}
+_QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
+_ABSENT = ("RESOURCE_DOES_NOT_EXIST", "NOT_FOUND")
+
+
+@contextmanager
+def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
+    added = {name: value for name, value in defaults.items() if name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            os.environ.pop(name, None)
+
+
+@contextmanager
+def tracking(tracking_uri: str | None, registry_uri: str | None) -> Iterator[Tracker]:
+    """MLflow, checked to be within reach. Its errors become a SetupError, and its settings are put back."""
+    with _environment(_QUIET):
+        import mlflow
+        from mlflow.exceptions import MlflowException
+
+        logger = logging.getLogger("mlflow")
+        level, before = logger.level, (mlflow.get_tracking_uri(), mlflow.get_registry_uri())
+        logger.setLevel(logging.ERROR)
+        try:
+            if tracking_uri:
+                mlflow.set_tracking_uri(tracking_uri)
+            if registry_uri or tracking_uri:
+                mlflow.set_registry_uri(registry_uri or tracking_uri)
+            uri = mlflow.get_tracking_uri()
+            if uri.startswith("sqlite:///"):  # MLflow would retry a file that it cannot open for 100 seconds
+                with closing(sqlite3.connect(unquote(uri.removeprefix("sqlite:///")))) as database:
+                    database.execute("PRAGMA schema_version")
+            client = mlflow.MlflowClient()
+            with _environment(_FIRST_CALL):
+                client.search_experiments(max_results=1)
+            with _environment(_LATER_CALLS):
+                yield Tracker(client)
+        except (MlflowException, sqlite3.Error) as error:
+            cause = re.sub(r"//[^/@\s]*@", "//", f"{mlflow.get_tracking_uri()}: {error}")[:500]  # no login
+            raise SetupError(
+                f"MLflow cannot be used: {cause}\n"
+                "Check that it is running, and that you may use the experiment and the models. Then rerun."
+            ) from None
+        finally:
+            logger.setLevel(level)
+            if tracking_uri:
+                mlflow.set_tracking_uri(before[0])
+            if registry_uri or tracking_uri:
+                mlflow.set_registry_uri(before[1])
+
+
+@dataclass(frozen=True)
+class Tracker:
+    client: MlflowClient
+
+    @contextmanager
+    def run(
+        self, experiment: str, name: str, tags: Mapping[str, str], artifacts: Path | None
+    ) -> Iterator[str]:
+        """A new run, marked as failed if the block raises. A new experiment keeps its files in `artifacts`."""
+        import mlflow
+
+        if found := self.client.get_experiment_by_name(experiment):
+            experiment_id = found.experiment_id
+        else:
+            experiment_id = self.client.create_experiment(experiment, artifacts and artifacts.as_uri())
+        with mlflow.start_run(experiment_id=experiment_id, run_name=name, tags=dict(tags)) as started:
+            yield started.info.run_id
+
+    def forget(self, experiment: str, tag: str, value: str, models: Sequence[str]) -> None:
+        """Delete the runs that bear a tag, and the versions of `models` that they registered."""
+        found = self.client.get_experiment_by_name(experiment)
+        runs = self.client.search_runs([found.experiment_id], f"tags.`{tag}` = '{value}'") if found else []
+        ids = {run.info.run_id for run in runs}
+        for name in models if ids else ():
+            for version in self.client.search_model_versions(f"name = '{name}'") if self._model(name) else ():
+                if version.run_id in ids:
+                    self.client.delete_model_version(name, version.version)
+        for run_id in ids:
+            self.client.delete_run(run_id)
+
+    def log(self, run_id: str, params: Mapping[str, Any], metrics: Mapping[str, float | None]) -> None:
+        from mlflow.entities import Metric, Param
+
+        now = int(time.time() * 1000)
+        self.client.log_batch(  # the client splits a batch that is too long
+            run_id,
+            metrics=[Metric(k, v, now, 0) for k, v in metrics.items() if v is not None and math.isfinite(v)],
+            params=[Param(key, str(value)[:6000]) for key, value in params.items() if value is not None],
+        )
+
+    def log_child(
+        self, parent: str, name: str, params: Mapping[str, Any], metrics: Mapping[str, float | None]
+    ) -> None:
+        run = self.client.get_run(parent)
+        tags = {key: value for key, value in run.data.tags.items() if not key.startswith("mlflow.")}
+        child = self.client.create_run(
+            run.info.experiment_id, tags=tags | {"mlflow.parentRunId": parent}, run_name=name
+        )
+        self.log(child.info.run_id, params, metrics)
+        self.client.set_terminated(child.info.run_id)
+
+    def log_table(self, table: Table, version: int, role: str) -> None:
+        """Record a Delta table as an input of the open run."""
+        import mlflow
+        from mlflow.data.delta_dataset_source import DeltaDatasetSource
+        from mlflow.data.meta_dataset import MetaDataset
+
+        where: dict[str, Any] = {"path": str(table.path)} if table.path else {"delta_table_name": table.name}
+        where["delta_table_version"] = str(version)  # as an integer, version 0 would be dropped
+        mlflow.log_input(MetaDataset(DeltaDatasetSource(**where), name=table.name), role)
+
+    def log_model(
+        self,
+        name: str,
+        loader: str,
+        data: Path,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        needs: list[str],
+    ) -> str:
+        """Log the files in `data`, the module that loads them and this package's source. Returns its URI."""
+        import mlflow
+        from mlflow.models import ModelSignature
+        from mlflow.types.schema import AnyType, ColSpec, Schema
+
+        # No one type will do: MLflow refuses an int64 column as `double`, and one with a null as `long`.
+        signature = ModelSignature(
+            Schema([ColSpec(AnyType(), column) for column in inputs]),
+            Schema([ColSpec("double", column) for column in outputs]),
+        )
+        logged = mlflow.pyfunc.log_model(
+            name=name,
+            loader_module=loader,
+            data_path=str(data),
+            code_paths=[str(Path(__file__).parents[1])],
+            signature=signature,
+            pip_requirements=needs,
+        )
+        return str(logged.model_uri)
+
+    def register(self, uri: str, name: str, run_id: str, tags: Mapping[str, str]) -> int:
+        if not self._model(name):
+            self.client.create_registered_model(name)
+        model_id = uri.removeprefix("models:/")
+        return int(self.client.create_model_version(name, uri, run_id, dict(tags), model_id=model_id).version)
+
+    def load(self, name: str, version: int) -> Any:
+        import mlflow
+
+        path = list(sys.path)  # loading puts the model's own copy of this package first
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return mlflow.pyfunc.load_model(f"models:/{name}/{version}")
+        finally:
+            sys.path[:] = path
+
+    def download(self, name: str, version: int, folder: Path) -> Path:
+        """The files of a registered version."""
+        import mlflow
+
+        return Path(mlflow.artifacts.download_artifacts(f"models:/{name}/{version}", dst_path=str(folder)))
+
+    def alias(self, name: str, alias: str) -> int | None:
+        """The version that an alias points at."""
+        aliases = model.aliases if (model := self._model(name)) else {}
+        return int(aliases[alias]) if alias in aliases else None
+
+    def point(self, name: str, alias: str, version: int | None) -> None:
+        """Move an alias, or with no version remove it."""
+        if version is not None:
+            self.client.set_registered_model_alias(name, alias, str(version))
+        elif self.alias(name, alias) is not None:
+            self.client.delete_registered_model_alias(name, alias)
+
+    def _model(self, name: str) -> Any:
+        from mlflow.exceptions import MlflowException
+
+        try:
+            return self.client.get_registered_model(name)
+        except MlflowException as error:
+            if error.error_code in _ABSENT:
+                return None
+            raise

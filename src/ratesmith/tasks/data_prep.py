@@ -1,0 +1,45 @@
+"""The first task: pin the source, check the data contract and write the run's prepared snapshot."""
+
+from __future__ import annotations
+
+import json
+
+from ratesmith.errors import ConfigError, DataError
+from ratesmith.portfolio.reconcile import PREPARED
+from ratesmith.tasks.job import Job
+from ratesmith.tasks.preparation import pinned_sources, prepare_in_spark
+from ratesmith.tasks.runs import Run, Status, all_runs, find_run, resume_run, start_run, update
+
+
+def data_prep(job: Job) -> Run:
+    """Prepare a run's book, once: a repair finds the same snapshot, whatever has become of the source."""
+    workspace = job.workspace
+    runs = all_runs(workspace)
+    earlier = find_run(runs, job.run_id)
+    if earlier and earlier.is_prepared:
+        workspace.progress(f"Run {job.run_id} has its book already, as version {earlier.model_version}")
+        return resume_run(job, runs)
+    run = start_run(job, runs, pinned_sources(workspace, job.source_table, job.claims_table))
+    workspace.progress(f"Preparing {run.source_table}, at Delta version {run.source_version}")
+    snapshot = workspace.table(f"snapshot_v{run.model_version}")
+    quarantine = workspace.table(f"quarantine_v{run.model_version}")
+    if earlier:
+        quarantine.drop()
+    try:
+        prepared = prepare_in_spark(workspace, run, snapshot, quarantine)
+    except (ConfigError, DataError) as error:
+        snapshot.drop()
+        update(workspace, run, status=Status.REFUSED, message=str(error))
+        raise
+    rows = prepared.reconciliation.filter(step=PREPARED)["n_rows"].item()
+    aside = f", and the faulty ones are listed in {quarantine.name}" if quarantine.exists() else ""
+    workspace.progress(f"Version {run.model_version} has {rows:,} rows to model{aside}")
+    return update(
+        workspace,
+        run,
+        status=Status.PREPARED,
+        snapshot_table=snapshot.name,
+        snapshot_rows=rows,
+        snapshot_columns=json.dumps(prepared.book.columns),
+        reconciliation=json.dumps(prepared.reconciliation.to_dicts()),
+    )

@@ -1,0 +1,110 @@
+"""The third task: write a stored version's files for the rating engine, and announce them."""
+
+from __future__ import annotations
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import polars as pl
+
+from ratesmith.config import dump_config
+from ratesmith.errors import ConfigError, GateError
+from ratesmith.lakehouse.tables import equals
+from ratesmith.publish.export import write_export
+from ratesmith.publish.files import writing_to
+from ratesmith.publish.manifest import MANIFEST, checksum
+from ratesmith.publish.radar import radar_rows
+from ratesmith.review.checks import Check, validation_log
+from ratesmith.tariff.frame import tariff_from_frame
+from ratesmith.tasks.approval import all_approvals
+from ratesmith.tasks.files import put_in_place
+from ratesmith.tasks.job import Job
+from ratesmith.tasks.notify import notify
+from ratesmith.tasks.record import REPORT
+from ratesmith.tasks.runs import Run, Status, all_runs, now, resume_run, update
+from ratesmith.tasks.store import amended_log, fetch_results, following, replace_result, snapshot
+from ratesmith.tasks.upkeep import expire_snapshots, record_failed_gate
+
+
+def _cleared(run: Run, accept_drift: str) -> Run:
+    if run.status == Status.FAILED:
+        raise GateError(f"Version {run.model_version} failed a gate, so it has no export.\n{run.message}")
+    if not run.is_complete:
+        raise ConfigError(f"Run {run.run_id} has no results. Run train_and_extract first, with this run id.")
+    if run.status != Status.BLOCKED:
+        return run
+    if not accept_drift:
+        raise GateError(
+            f"Version {run.model_version} raised {run.drift_flags} drift flags, and drift.action is block, "
+            f"so it is stored but not exported. Review the drift table, or {REPORT} in MLflow run "
+            f"{run.mlflow_run_id}.\nIf the moves are right, run: ratesmith export {run.model_version} "
+            '--accept-drift "the reason". On Databricks, repair the run with the parameter accept_drift.'
+        )
+    return replace(run, drift_accepted=accept_drift)
+
+
+def _write(job: Job, run: Run) -> Run:
+    workspace, config = job.workspace, job.config
+    tables = fetch_results(workspace, run, ["tariff", "adjustments", "relativities", "validation_log"])
+    tariff, log = tariff_from_frame(tables["tariff"]), tables["validation_log"]
+    target = workspace.export_folder(run.model_version)
+    with writing_to(target), tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        with workspace.tracking() as tracker:
+            tracker.client.download_artifacts(str(run.mlflow_run_id), REPORT, scratch)
+        tables["relativities"].write_csv(folder / "relativities.csv")
+        book = snapshot(workspace, run)
+        with following(log):
+            checks = write_export(
+                folder, tariff, config, book, adjustments=tables["adjustments"], lineage=run.lineage
+            )
+        put_in_place(folder, target, run)
+    if run.drift_accepted:
+        accepted = Check("all", "drift_accepted", True, run.drift_flags, None, run.drift_accepted, False)
+        checks = pl.concat([checks, validation_log([accepted])])
+    if config.export != run.settings.export or not set(checks["check"]) <= set(log["check"]):
+        replace_result(workspace, run, "validation_log", amended_log(log, checks))
+    rows = radar_rows(tariff, config).with_columns(
+        ModelVersion=pl.lit(run.model_version, pl.Int64),
+        ExportDate=pl.lit(now().date()),
+        JobRunId=pl.lit(run.run_id),
+    )
+    workspace.table("radar_exports").replace(rows, equals("ModelVersion", run.model_version), run.run_id)
+    return update(
+        workspace,
+        run,
+        status=Status.EXPORTED,
+        config=dump_config(config),
+        export_path=str(target),
+        manifest_sha256=checksum(target / MANIFEST),
+    )
+
+
+def export(job: Job, accept_drift: str | None = None) -> Run:
+    """Export a run once. `accept_drift` is the reason for exporting one that drift has blocked."""
+    workspace = job.workspace
+    runs = all_runs(workspace)
+    run = _cleared(resume_run(job, runs), (accept_drift or "").strip())
+    if run.status != Status.EXPORTED:
+        workspace.progress(f"Exporting version {run.model_version}")
+        try:
+            run = _write(job, run)
+        except GateError as error:
+            record_failed_gate(workspace, run, error)
+            raise
+        except ConfigError as error:
+            raise ConfigError(
+                f"{error}\nThe results are stored. Once the config is mended, run: "
+                f"ratesmith export {run.model_version} --config FILE. On Databricks, deploy, then repair."
+            ) from None
+    elif job.config.export != run.settings.export:
+        raise ConfigError(
+            f"Version {run.model_version} is exported, so its files are final. Start a new run."
+        )
+    text = f"{run.name} version {run.model_version} is exported to {run.export_path}."
+    details = {name: getattr(run, name) for name in ("export_path", "manifest_sha256", "drift_flags")}
+    notify(workspace, run, "export", text, **details)
+    if len(runs) > job.config.job.keep_snapshots:
+        expire_snapshots(workspace, runs, all_approvals(workspace), run)
+    return run

@@ -1,0 +1,205 @@
+"""The `runs` table: one row for each run, whose status is the commit marker for all else that it wrote."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, date, datetime
+from enum import StrEnum
+from functools import cache, cached_property
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+import yaml
+
+from ratesmith.config import Config, dump_config, load_config
+from ratesmith.errors import ConfigError, DataError, SetupError
+from ratesmith.lakehouse.tables import equals
+from ratesmith.tasks.job import Job, Workspace
+
+FORMAT_VERSION = 1
+MOMENT = pl.Datetime("us", "UTC")
+
+
+class Status(StrEnum):
+    PREPARING = "preparing"
+    REFUSED = "refused"  # the book broke the data contract
+    PREPARED = "prepared"
+    STORING = "storing"  # the result tables may hold some of its rows
+    ABANDONED = "abandoned"  # it died while storing, and its rows have been removed
+    FAILED = "failed"  # a gate failed
+    TRAINED = "trained"
+    BLOCKED = "blocked"  # complete, but drift holds up the export
+    EXPORTED = "exported"
+
+
+@dataclass(frozen=True)
+class Run:
+    """One row of `runs`. What has a shape of its own is held as JSON, and the config as YAML."""
+
+    run_id: str
+    model_version: int
+    run_date: date
+    name: str
+    status: str
+    started_at: datetime
+    updated_at: datetime
+    config: str
+    code_version: str
+    source_table: str
+    source_version: int
+    claims_table: str | None = None
+    claims_version: int | None = None
+    message: str | None = None
+    snapshot_table: str | None = None
+    snapshot_rows: int | None = None
+    snapshot_columns: str | None = None
+    reconciliation: str | None = None
+    mlflow_run_id: str | None = None
+    registered_models: str | None = None
+    facts: str | None = None
+    previous_version: int | None = None
+    live_version: int | None = None
+    drift_flags: int | None = None
+    drift_accepted: str | None = None
+    export_path: str | None = None
+    manifest_sha256: str | None = None
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def is_prepared(self) -> bool:
+        return self.status not in (Status.PREPARING, Status.REFUSED)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it passed its gates and all of its results are stored."""
+        return self.status in (Status.TRAINED, Status.BLOCKED, Status.EXPORTED)
+
+    @cached_property
+    def settings(self) -> Config:
+        return load_config(yaml.safe_load(self.config))
+
+    @property
+    def models(self) -> dict[str, tuple[str, int]]:
+        """The registered name and version of each model."""
+        listed = json.loads(self.registered_models or "{}")
+        return {model: (entry["name"], entry["version"]) for model, entry in listed.items()}
+
+    @property
+    def lineage(self) -> dict[str, str]:
+        """Where a version came from, as the manifest, the report and MLflow state it."""
+        names = (
+            "model_version run_id run_date source_table source_version claims_table claims_version "
+            "snapshot_table code_version mlflow_run_id drift_accepted"
+        )
+        known = {name: str(value) for name in names.split() if (value := getattr(self, name)) is not None}
+        return known | {f"{m}_model": f"models:/{name}/{number}" for m, (name, number) in self.models.items()}
+
+
+_TYPES = {"str": pl.String, "int": pl.Int64, "date": pl.Date, "datetime": MOMENT}
+
+
+def columns_of(record: type) -> dict[str, Any]:
+    """The columns of the table whose rows are the dataclass `record`."""
+    return {name: _TYPES[kind.removesuffix(" | None")] for name, kind in record.__annotations__.items()}
+
+
+RUNS = columns_of(Run) | {"is_complete": pl.Boolean}
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+@cache
+def _code_version() -> str:
+    """The release, with a digest of the source: a release number alone does not show an edit."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    try:
+        release = version("ratesmith")
+    except PackageNotFoundError:
+        release = "uninstalled"
+    return f"{release} (source {digest.hexdigest()[:12]})"
+
+
+def all_runs(workspace: Workspace) -> list[Run]:
+    """Every run, oldest first."""
+    rows = workspace.table("runs").fetch(RUNS).drop("is_complete").sort("model_version")
+    if (rows["format_version"] > FORMAT_VERSION).any():
+        raise DataError(f"A newer ratesmith wrote {workspace.schema}.runs. Upgrade this one.")
+    return [Run(**row) for row in rows.iter_rows(named=True)]
+
+
+def find_run(runs: list[Run], run_id: str) -> Run | None:
+    return next((run for run in runs if run.run_id == run_id), None)
+
+
+def find_version(runs: list[Run], model_version: int) -> Run:
+    for run in runs:
+        if run.model_version == model_version:
+            return run
+    known = f"The newest is {runs[-1].model_version}" if runs else "The job has not run here"
+    raise ConfigError(f"There is no version {model_version}. {known}: see `ratesmith history`.")
+
+
+def _row(run: Run) -> pl.DataFrame:
+    return pl.DataFrame([asdict(run) | {"status": str(run.status), "is_complete": run.is_complete}], RUNS)
+
+
+def update(workspace: Workspace, run: Run, **changes: Any) -> Run:
+    """Store a change to a run, in one commit."""
+    run = replace(run, updated_at=now(), **changes)
+    workspace.table("runs").replace(_row(run), equals("model_version", run.model_version), run.run_id)
+    return run
+
+
+def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
+    """Record a run under the next free version, or under its own if this is a second attempt."""
+    began = now()
+    run = Run(
+        run_id=job.run_id,
+        model_version=runs[-1].model_version if runs else 0,
+        run_date=began.date(),
+        name=job.config.name,
+        status=Status.PREPARING,
+        started_at=began,
+        updated_at=began,
+        config=dump_config(job.config),
+        code_version=_code_version() + (f" commit {job.commit}" if job.commit else ""),
+        **sources,
+    )
+    if earlier := find_run(runs, job.run_id):
+        return update(job.workspace, run, model_version=earlier.model_version)
+    for _ in range(20):
+        newest = max([run.model_version, *(other.model_version for other in runs)])
+        run = replace(run, model_version=newest + 1)
+        job.workspace.table("runs").append_numbered(_row(run), run.model_version, run.run_id)
+        runs = all_runs(job.workspace)
+        if claimed := find_run(runs, job.run_id):
+            return claimed
+    raise SetupError("Other runs keep taking the next version number. Rerun when they have finished.")
+
+
+def same_method(one: Config, other: Config) -> bool:
+    """Whether two configs give the same results. Names in the export may be mended with no retraining."""
+    return one.model_copy(update={"export": other.export, "job": other.job}) == other
+
+
+def resume_run(job: Job, runs: list[Run]) -> Run:
+    """The run that an earlier task began, which must have had the same config."""
+    run = find_run(runs, job.run_id)
+    if run is None or not run.is_prepared:
+        raise ConfigError(
+            f"Run {job.run_id} has no prepared book. Run data_prep first, with the same run id."
+        )
+    if not same_method(run.settings, job.config):
+        raise ConfigError(
+            f"Run {job.run_id} began with a different config. Restore that config, or start a new run."
+        )
+    return run

@@ -1,0 +1,127 @@
+"""The second task: run the study on the prepared snapshot, and store it if its gates pass."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from contextlib import suppress
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from ratesmith.errors import ConfigError, DataError, GateError, SetupError
+from ratesmith.lakehouse.book import spread
+from ratesmith.portfolio.book import Book
+from ratesmith.publish.export import write_export
+from ratesmith.publish.files import writing_to
+from ratesmith.results import Study
+from ratesmith.study import run_study
+from ratesmith.tasks.approval import all_approvals, in_force, interrupted, unfinished
+from ratesmith.tasks.job import Job, Workspace
+from ratesmith.tasks.notify import notify_drift
+from ratesmith.tasks.record import forget_attempts, record_in_mlflow
+from ratesmith.tasks.runs import Run, Status, all_runs, find_version, resume_run, update
+from ratesmith.tasks.store import (
+    amended_log,
+    append_results,
+    earlier_run,
+    fetch_result,
+    following,
+    rows_of,
+    snapshot,
+)
+from ratesmith.tasks.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
+
+
+def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]:
+    """Run the study against the live tariff and the last run, and note which versions those were."""
+    workspace = job.workspace
+    approvals = all_approvals(workspace)
+    if waiting := interrupted(approvals).get(run.name):
+        workspace.progress(f"Warning: {unfinished(waiting)}")
+    approval = in_force(approvals).get(run.name)
+    # A blocked run is no yardstick, or running twice would be enough to clear the block.
+    accepted = [r for r in runs if r.name == run.name and r.is_complete and r.status != Status.BLOCKED]
+    previous = max((r.model_version for r in accepted if r.model_version < run.model_version), default=None)
+    live = approval.model_version if approval else None
+    earlier = {v: earlier_run(workspace, find_version(runs, v)) for v in {previous, live} if v is not None}
+    study = run_study(
+        book,
+        job.config,
+        reconciliation=pl.DataFrame(json.loads(run.reconciliation or "[]"), infer_schema_length=None),
+        live=earlier[live] if live else None,
+        previous=earlier[previous] if previous else None,
+        progress=workspace.progress,
+        spread=partial(spread, workspace.spark),
+    )
+    return replace(run, previous_version=previous, live_version=live), study
+
+
+def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
+    """Put the files through their gate now, so that no gate is left to fail once results are stored."""
+    log, adjustments = study.tables["validation_log"], study.tables["adjustments"]
+    # A name that the engine cannot take is for the export task to refuse: mending it needs no retraining.
+    with tempfile.TemporaryDirectory() as folder, suppress(ConfigError, DataError), following(log):
+        with writing_to(Path(folder)):
+            gate = write_export(
+                folder, study.tariff, study.config, book, adjustments=adjustments, lineage=run.lineage
+            )
+        return replace(study, tables={**study.tables, "validation_log": amended_log(log, gate)})
+    return study
+
+
+def _store(workspace: Workspace, run: Run, study: Study) -> Run:
+    # A failed gate writes its log before its status, so a run killed between the two has a log as well.
+    log = workspace.table("validation_log")
+    if log.fetch({"check": pl.String}, rows_of(run)).height:
+        log.delete(rows_of(run))
+    flags = int(study.tables["drift"]["is_flagged"].sum())
+    facts = json.dumps(asdict(study.facts), default=lambda number: number.item())
+    run = update(workspace, run, status=Status.STORING, message=None, facts=facts, drift_flags=flags)
+    try:
+        append_results(workspace, run, study.tables)
+    except Exception:
+        with suppress(Exception):  # if this fails too, the next run clears up
+            abandon(workspace, run)
+        raise
+    if not workspace.folder and find_version(all_runs(workspace), run.model_version) != run:
+        raise SetupError(f"Run {run.run_id} stalled while storing, and another cleared it away. Rerun it.")
+    return update(workspace, run, status=Status.BLOCKED if study.export_blocked else Status.TRAINED)
+
+
+def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
+    workspace = job.workspace
+    with workspace.tracking() as tracker:  # which also finds, before any training, that MLflow is down
+        forget_attempts(workspace, tracker, run)
+    clear_dead_runs(workspace, [other for other in runs if other.run_id != run.run_id])
+    if run.status == Status.STORING:
+        run = abandon(workspace, run)
+    book = snapshot(workspace, run)
+    try:
+        run, study = _study(job, run, runs, book)
+        workspace.progress("Checking the export")
+        study = _rehearse_export(study, run, book)
+        workspace.progress("Logging to MLflow and registering the models")
+        with workspace.tracking() as tracker:
+            run = record_in_mlflow(workspace, tracker, run, study)
+    except GateError as error:
+        record_failed_gate(workspace, run, error)
+        raise
+    workspace.progress("Storing the results in Delta")
+    return _store(workspace, run, study), study.tables["drift"]
+
+
+def train_and_extract(job: Job) -> Run:
+    """Train, explain, gate and store one version. A rerun does only what is left to do."""
+    workspace = job.workspace
+    runs = all_runs(workspace)
+    run = resume_run(job, runs)
+    if run.status == Status.EXPORTED:
+        return run
+    run, drift = (run, fetch_result(workspace, run, "drift")) if run.is_complete else _train(job, run, runs)
+    with workspace.tracking() as tracker:
+        point_challenger(workspace, tracker, run.name)
+    notify_drift(workspace, run, drift, "The run", blocked=run.status == Status.BLOCKED)
+    return run
