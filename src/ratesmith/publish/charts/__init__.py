@@ -1,0 +1,37 @@
+"""The committee pack's charts. Each takes a Study, and shows itself in a notebook."""
+
+from ratesmith.publish.charts.factors import (
+    curve_chart,
+    one_way_chart,
+    relativity_chart,
+    stability_chart,
+    two_way_chart,
+)
+from ratesmith.publish.charts.models import (
+    calibration_chart,
+    dislocation_chart,
+    double_lift_chart,
+    importance_chart,
+    lift_chart,
+    lorenz_chart,
+    shap_against_glm_chart,
+    tuning_chart,
+)
+from ratesmith.publish.charts.svg import Chart
+
+__all__ = [
+    "Chart",
+    "calibration_chart",
+    "curve_chart",
+    "dislocation_chart",
+    "double_lift_chart",
+    "importance_chart",
+    "lift_chart",
+    "lorenz_chart",
+    "one_way_chart",
+    "relativity_chart",
+    "shap_against_glm_chart",
+    "stability_chart",
+    "tuning_chart",
+    "two_way_chart",
+]

@@ -1,0 +1,232 @@
+"""Charts of one factor, or of a pair."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import polars as pl
+
+from ratesmith.portfolio.levels import MISSING, Bands, Levels
+from ratesmith.publish.charts import svg
+from ratesmith.publish.charts.rows import COLOURS, MOST_LEVELS, NothingToChart, largest_levels, rows_of
+from ratesmith.publish.charts.svg import Chart, Plot, finite
+from ratesmith.publish.wording import in_words
+from ratesmith.results import Study
+from ratesmith.tariff.table import Tariff
+
+_THIN = "#f6dfb8"
+
+
+def _title(factor: str, model: str, what: str) -> str:
+    return f"{svg.shorten(factor, 32)}: {in_words(model).lower()} {what}"
+
+
+def _span(firm: svg.Values, loose: svg.Values, slack: float = 1.6) -> list[float]:
+    """A range that holds all of `firm`, and as much of `loose` as will not squash it."""
+    low, high = min([1, *finite(firm)]), max([1, *finite(firm)])
+    return [low, high, *(min(max(value, low / slack), high * slack) for value in finite(loose))]
+
+
+def _meanings(axis: Levels) -> list[object]:
+    """What each label stands for. Zone 3 of one run need not be zone 3 of the next."""
+    if isinstance(axis, Bands):
+        return list(axis.labels)
+    members: list[set[str]] = [set() for _ in axis.groups]
+    for value, position in axis.members.items():
+        members[position].add(value)
+    return [*map(frozenset, members), *axis.labels[axis.missing :]]
+
+
+def tariff_by_level(study: Study, tariff: Tariff, factor: str, model: str) -> dict[str, float]:
+    """A tariff's relativity at each level that it shares with the study's, over the study's base level."""
+    axis, rating = study.tariff.levels.get(factor), tariff.ratings.get(model)
+    if axis is None or rating is None or factor not in rating.main:
+        return {}
+    table, ours = rating.main[factor], _meanings(axis)
+    theirs = dict(zip(_meanings(table.axes[0]), table.relativities.tolist(), strict=True))
+    if ours[axis.base] not in theirs:
+        return {}
+    base = theirs[ours[axis.base]]
+    return {label: theirs[key] / base for label, key in zip(axis.labels, ours, strict=True) if key in theirs}
+
+
+def _joined(study: Study, factor: str, levels: list[str]) -> list[float | None]:
+    """The places of the levels that a line may join: bands have an order, and categories do not."""
+    ordered = study.config.factors[factor].numeric
+    return [at if ordered and level != MISSING else None for at, level in enumerate(levels)]
+
+
+def relativity_chart(study: Study, factor: str, model: str = "frequency") -> Chart:
+    """SHAP relativities and their intervals over exposure bars, with the tariff, GLM and live tariff."""
+    every = rows_of(study, "relativities", model=model, feature=factor)
+    rows, note = largest_levels(every, "exposure_weight")
+    levels, shap = rows["level"].to_list(), rows["relativity"].to_list()
+    at_base = next(iter(every.filter("is_base")["relativity"]), 1.0)
+    tariffs = [("GLM", study.glm, svg.ORANGE, 0.17), ("Tariff", study.tariff, svg.GREEN, -0.17)]
+    if study.live:
+        tariffs.append(("Live tariff", study.live.tariff, svg.PURPLE, -0.17))
+    overlays = {}
+    for name, tariff, _, _ in tariffs:
+        found = tariff_by_level(study, tariff, factor, model)
+        overlays[name] = [found[level] * at_base if level in found else None for level in levels]
+    plot = Plot(_title(factor, model, "relativities"), note + "Log scale. Whiskers are 95% intervals.")
+    plot.level_axis(levels)
+    firm = [*shap, *overlays["Tariff"], *overlays.get("Live tariff", [])]
+    plot.y_axis(_span(firm, [*rows["lower_ci"], *rows["upper_ci"], *overlays["GLM"]]), "Relativity", log=True)
+    weight = "Claims" if model == "severity" else "Exposure"
+    tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", "exposure_weight").rows()]
+    plot.bars(rows["exposure_weight"].to_list(), weight, tips)
+    plot.rule(1)
+    places, joined = list(range(len(levels))), _joined(study, factor, levels)
+    nudge = min(1, len(levels) / 8)
+    plot.whiskers(places, rows["lower_ci"].to_list(), rows["upper_ci"].to_list(), svg.BLUE)
+    plot.dots(places, shap, svg.BLUE, "SHAP", levels)
+    for name, _, colour, shift in tariffs:
+        live = name == "Live tariff"
+        tips = [f"{name}, {level}" for level in levels]
+        plot.dots(
+            [at + shift * nudge for at in places],
+            overlays[name],
+            colour,
+            name,
+            tips,
+            "ring" if live else "dot",
+        )
+        if name == "Tariff":
+            plot.line(
+                [None if at is None else at + shift * nudge for at in joined], overlays[name], colour, ""
+            )
+    return plot.finish()
+
+
+def curve_chart(study: Study, factor: str, model: str = "frequency") -> Chart:
+    """A numeric factor's effect before banding: LOESS with its interval, and the isotonic fit."""
+    rows = rows_of(study, "curves", model=model, feature=factor)
+    plot = Plot(_title(factor, model, "curve"), "Before banding. Log scale. The shading is a 95% interval.")
+    xs = rows["x"].to_list()
+    middle = float(np.median(xs))
+    skewed = min(xs) > 0 and max(xs) > 10 * middle
+    plot.x_axis(xs, factor + " (log scale)" * skewed, log=skewed, pad=0.01)
+    plot.y_axis(
+        _span(rows["relativity"].to_list(), [*rows["lower_ci"], *rows["upper_ci"]]), "Relativity", log=True
+    )
+    plot.rule(1)
+    for (method,), curve in rows.sort("x").group_by("method", maintain_order=True):
+        smooth, x = method == "loess", curve["x"].to_list()
+        if smooth:
+            plot.ribbon(x, curve["lower_ci"].to_list(), curve["upper_ci"].to_list(), svg.BLUE)
+        name, colour = ("LOESS", svg.BLUE) if smooth else (in_words(str(method)), svg.MUTED)
+        plot.line(x, curve["relativity"].to_list(), colour, name, dashed=not smooth)
+    return plot.finish()
+
+
+def one_way_chart(study: Study, factor: str, model: str = "frequency", sample: str = "test") -> Chart:
+    """Actual against expected rates by level, on the `test` fold or the `training` periods."""
+    every = rows_of(study, "one_ways", model=model, sample=sample, feature=factor)
+    weight = "claim_count" if model == "severity" else "exposure"
+    rows, note = largest_levels(every.filter(candidate=every["candidate"][0]), weight)
+    levels = rows["level"].to_list()
+    actual = (rows["actual"] / rows[weight]).to_list()
+    lower, upper = (
+        (rows[end] * rows["expected"] / rows[weight]).to_list() for end in ("lower_ci", "upper_ci")
+    )
+    expected = {}
+    for candidate in COLOURS:
+        rates = dict(
+            every.filter(candidate=candidate).select("level", pl.col("expected") / pl.col(weight)).rows()
+        )
+        if rates:
+            expected[candidate] = [rates.get(level) for level in levels]
+    where = f"Test fold {study.facts.test_fold}" if sample == "test" else "Training periods"
+    immature = " (immature)" if sample == "test" and study.facts.test_is_immature else ""
+    plot = Plot(_title(factor, model, "one-way"), f"{note}{where}{immature}. Thin levels have amber bars.")
+    plot.level_axis(levels)
+    ceiling = 1.8 * max(finite(rate for rates in expected.values() for rate in rates) or finite(actual))
+    seen = finite([*actual, *upper, *(rate for rates in expected.values() for rate in rates)])
+    unit = {"frequency": "Claims per unit of exposure", "severity": "Cost per claim"}.get(
+        model, "Cost per unit of exposure"
+    )
+    plot.y_axis([0, *(min(rate, ceiling) for rate in seen)], unit)
+    tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", weight).rows()]
+    colours = [_THIN if thin else svg.BAR for thin in rows["is_thin"]]
+    plot.bars(rows[weight].to_list(), "Claims" if model == "severity" else "Exposure", tips, colours)
+    places, joined = list(range(len(levels))), _joined(study, factor, levels)
+    plot.whiskers(places, lower, upper, svg.MUTED)
+    plot.dots(places, actual, svg.INK, "Actual", levels, "ring")
+    for candidate, rates_by_level in expected.items():
+        name = in_words(candidate)
+        plot.dots(places, rates_by_level, COLOURS[candidate], name, [f"{name}, {level}" for level in levels])
+        plot.line(joined, rates_by_level, COLOURS[candidate], "")
+    return plot.finish()
+
+
+def stability_chart(study: Study, factor: str, model: str = "frequency") -> Chart:
+    """The factor's relativities, refitted on each window of periods."""
+    rows = rows_of(study, "stability", model=model, feature=factor)
+    weights, note = largest_levels(
+        rows_of(study, "relativities", model=model, feature=factor), "exposure_weight"
+    )
+    levels, unstable = weights["level"].to_list(), set(rows.filter("is_unstable")["level"])
+    plot = Plot(_title(factor, model, "by window"), note + "Log scale. Unstable levels have amber bars.")
+    plot.level_axis(levels)
+    shown = rows.filter(pl.col("level").is_in(levels))["relativity"].to_list()
+    plot.y_axis(_span(weights["relativity"].to_list(), shown, 2.5), "Relativity", log=True)
+    colours = [_THIN if level in unstable else svg.BAR for level in levels]
+    plot.bars(weights["exposure_weight"].to_list(), "", levels, colours)
+    plot.rule(1)
+    windows = rows["window"].unique(maintain_order=True).to_list()
+    for window, colour in zip(
+        windows[-5:], (svg.SKY, svg.BLUE, svg.GREEN, svg.ORANGE, svg.PURPLE), strict=False
+    ):
+        found = dict(rows.filter(window=window).select("level", "relativity").rows())
+        values = [found.get(level) for level in levels]
+        plot.dots(range(len(levels)), values, colour, window, [f"{window}, {level}" for level in levels])
+        plot.line(_joined(study, factor, levels), values, colour, "")
+    return plot.finish()
+
+
+def _heat(relativity: float, reach: float) -> str:
+    strength = math.log(relativity) / reach
+    ends = (232, 130, 80) if strength > 0 else (86, 156, 214)
+    return "#" + "".join(f"{round(250 + (end - 250) * abs(strength)):02x}" for end in ends)
+
+
+def two_way_chart(study: Study, factor: str, factor_2: str, model: str = "frequency") -> Chart:
+    """A heat map of one of the tariff's two-way tables."""
+    pairs = study.tariff.ratings[model].two_way if model in study.tariff.ratings else []
+    table = next((table for table in pairs if set(table.factors) == {factor, factor_2}), None)
+    if table is None:
+        known = ", ".join(" x ".join(table.factors) for table in pairs) or "none"
+        raise NothingToChart(f"The {model} tariff has no table of {factor} x {factor_2}. It has: {known}.")
+    flipped = table.axes[0].missing < table.axes[1].missing
+    (down, across), cells = (
+        (table.axes[::-1], table.relativities.T) if flipped else (table.axes, table.relativities)
+    )
+    rows = [i for i in range(len(down)) if i < down.missing or (cells[i] != 1).any()]
+    columns = [j for j in range(len(across)) if j < across.missing or (cells[:, j] != 1).any()]
+    note = f"The first {MOST_LEVELS} levels. " * (max(len(rows), len(columns)) > MOST_LEVELS)
+    rows, columns = rows[:MOST_LEVELS], columns[:MOST_LEVELS]
+    title = f"{svg.shorten(down.factor, 22)} x {svg.shorten(across.factor, 22)}: {in_words(model).lower()}"
+    tall = 26 if len(rows) <= 10 else 18
+    plot = Plot(
+        title,
+        note + "Multiplies the one-way tables. Orange is dearer, blue cheaper.",
+        height=130 + tall * len(rows),
+    )
+    labels = [svg.shorten(down.labels[i], 18) for i in rows]
+    plot.left, plot.top = 28 + max(map(len, labels)) * svg.CHARACTER, 44
+    plot.level_axis([across.labels[j] for j in columns], across.factor)
+    width, height = (plot.right - plot.left) / len(columns), (plot.bottom - plot.top) / len(rows)
+    reach = max(0.1, float(np.abs(np.log(cells)).max()))
+    for row, i in enumerate(rows):
+        y = plot.top + row * height
+        plot.text(plot.left - 6, y + height / 2 + 4, labels[row], "end")
+        for column, j in enumerate(columns):
+            tip = f"{down.labels[i]}, {across.labels[j]}: {cells[i, j]:.4f}"
+            plot.box(plot.left + column * width, y, width - 1, height - 1, _heat(cells[i, j], reach), tip)
+            if width >= 22:
+                size = 'font-size="9.5"' if width < 32 else ""
+                plot.text(plot.x(column), y + height / 2 + 3.5, f"{cells[i, j]:.2f}", "middle", svg.INK, size)
+    plot.y_name(svg.shorten(down.factor, 30))
+    return plot.finish()

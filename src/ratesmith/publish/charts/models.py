@@ -1,0 +1,185 @@
+"""Charts of a whole model: how it predicts, what drives it, and what it does to prices."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from ratesmith.publish.charts import svg
+from ratesmith.publish.charts.rows import COLOURS, MOST_LEVELS, rows_of
+from ratesmith.publish.charts.svg import Chart, Plot, finite
+from ratesmith.publish.wording import in_words
+from ratesmith.results import Study
+
+_MOST_POINTS = 500
+
+
+def _on_test(study: Study, model: str, what: str, note: str) -> Plot:
+    basis = (
+        " (immature)"
+        if study.facts.test_is_immature
+        else ""
+        if study.facts.out_of_time
+        else " (not out of time)"
+    )
+    return Plot(f"{in_words(model)}: {what}", f"Test fold {study.facts.test_fold}{basis}. {note}")
+
+
+def _by_candidate(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    return {name: rows.filter(candidate=name) for name in COLOURS if name in rows["candidate"]}
+
+
+def shap_against_glm_chart(study: Study, model: str = "frequency") -> Chart:
+    """Each level's SHAP relativity against the GLM's. Levels that agree lie on the 45-degree line."""
+    rows = rows_of(study, "glm_relativities", model=model).filter(~pl.col("is_base"))
+    held = study.tables["relativities"].filter(pl.col("exposure_weight") > 0)
+    rows = rows.join(
+        held.select("model", "feature", "level", "exposure_weight"), on=["model", "feature", "level"]
+    )
+    note = (
+        f"The {_MOST_POINTS} largest levels. " if rows.height > _MOST_POINTS else "One point for each level. "
+    )
+    rows = rows.top_k(_MOST_POINTS, by=["exposure_weight", "position"]).sort("position")
+    plot = Plot(f"{in_words(model)}: SHAP against GLM", note + "Log scales.", height=470)
+    plot.right = plot.left + plot.bottom - plot.top
+    shap = [1, *finite(rows["shap_relativity"])]
+    span = [*shap, *(min(max(value, min(shap) / 2), max(shap) * 2) for value in finite(rows["relativity"]))]
+    plot.x_axis(span, "SHAP relativity", log=True)
+    plot.y_axis(span, "GLM relativity", log=True)
+    plot.diagonal()
+    for disagrees, name, colour in ((False, "Agree", svg.BLUE), (True, "Disagree materially", svg.RED)):
+        points = rows.filter(pl.col("disagrees").fill_null(False) == disagrees)
+        tips = [f"{factor} {level}, GLM" for factor, level in points.select("feature", "level").rows()]
+        plot.dots(points["shap_relativity"].to_list(), points["relativity"].to_list(), colour, name, tips)
+    return plot.finish()
+
+
+def calibration_chart(study: Study, model: str = "frequency") -> Chart:
+    """Actual against predicted, in bins of equal weight, on the test fold."""
+    candidates = _by_candidate(rows_of(study, "lift", model=model))
+    plot = _on_test(study, model, "calibration", "On the dashed line, actual equals predicted.")
+    span = [rate for rows in candidates.values() for rate in (*rows["actual"], *rows["expected"])]
+    plot.x_axis(span, "Predicted")
+    plot.y_axis(span, "Actual")
+    plot.diagonal()
+    for name, rows in candidates.items():
+        plot.dots(rows["expected"].to_list(), rows["actual"].to_list(), COLOURS[name], in_words(name))
+    return plot.finish()
+
+
+def _binned(plot: Plot, rows: pl.DataFrame, name: str, lines: dict[str, pl.Series]) -> Chart:
+    places = list(range(rows.height))
+    plot.level_axis([str(at + 1) for at in places], name)
+    plot.y_axis([0, *rows["actual"], *(rate for rates in lines.values() for rate in rates)], "Rate")
+    plot.dots(places, rows["actual"].to_list(), svg.INK, "Actual", shape="ring")
+    plot.line(places, rows["actual"].to_list(), svg.INK, "", dashed=True)
+    for candidate, rates in lines.items():
+        colour = COLOURS.get(candidate, svg.PURPLE)
+        plot.dots(places, rates.to_list(), colour, in_words(candidate))
+        plot.line(places, rates.to_list(), colour, "")
+    return plot.finish()
+
+
+def lift_chart(study: Study, model: str = "frequency", candidate: str = "tariff") -> Chart:
+    """Actual and predicted rates, from the candidate's cheapest risks to its dearest."""
+    rows = rows_of(study, "lift", model=model, candidate=candidate).sort("bin")
+    plot = _on_test(study, model, "lift", "Steeper separates risks better.")
+    return _binned(plot, rows, "Bins of equal weight, cheapest first", {candidate: rows["expected"]})
+
+
+def double_lift_chart(
+    study: Study, model: str = "frequency", candidate: str = "tariff", against: str = "glm"
+) -> Chart:
+    """Where two candidates disagree most, which of them the claims follow."""
+    rows = rows_of(study, "double_lift", model=model, candidate=candidate, against=against).sort("bin")
+    ratio = f"{in_words(candidate)} / {in_words(against)}"
+    plot = _on_test(study, model, f"double lift, {ratio}", "The better one follows the actual.")
+    lines = {candidate: rows["expected"], against: rows["expected_against"]}
+    return _binned(plot, rows, f"Bins of equal weight, lowest {ratio} first", lines)
+
+
+def lorenz_chart(study: Study, model: str = "frequency") -> Chart:
+    """The share of the outcome against the share of the book, with risks in order of price."""
+    candidates = _by_candidate(rows_of(study, "lorenz", model=model))
+    plot = _on_test(study, model, "Lorenz curve", "Further from the diagonal is better.")
+    plot.x_axis([0, 100], f"% of {'claims' if model == 'severity' else 'exposure'}, cheapest first", pad=0)
+    plot.y_axis([0, 100], f"% of {'claims' if model == 'frequency' else 'cost'}", pad=0)
+    plot.diagonal()
+    for name, rows in candidates.items():
+        shares = ((rows[column] * 100).to_list() for column in ("weight_share", "actual_share"))
+        plot.line(next(shares), next(shares), COLOURS[name], in_words(name))
+    return plot.finish()
+
+
+def importance_chart(study: Study, model: str = "frequency") -> Chart:
+    """Each factor's share of the mean absolute SHAP value, and of CatBoost's own importance."""
+    measures = {
+        "mean_abs_shap": ("Mean absolute SHAP", svg.BLUE),
+        "catboost_importance": ("CatBoost's measure", svg.SKY),
+    }
+    rows = rows_of(study, "importance", model=model).with_columns(
+        (100 * pl.col(column) / pl.col(column).sum()).fill_nan(0) for column in measures
+    )
+    rows = rows.sort("mean_abs_shap", descending=True, nulls_last=True, maintain_order=True).head(MOST_LEVELS)
+    plot = Plot(
+        f"{in_words(model)}: importance", "Each factor's share of the total.", height=106 + 26 * rows.height
+    )
+    labels = [svg.shorten(factor, 24) for factor in rows["feature"]]
+    plot.left = 12 + max(map(len, labels)) * svg.CHARACTER
+    plot.x_axis([0, *(share for column in measures for share in rows[column])], "%")
+    for at, row in enumerate(rows.iter_rows(named=True)):
+        y = plot.top + 26 * at + 4
+        plot.text(plot.left - 6, y + 13, labels[at], "end", svg.INK)
+        for bar, (column, (name, colour)) in enumerate(measures.items()):
+            if row[column] is not None:
+                plot.box(
+                    plot.left, y + 10 * bar, plot.x(row[column]) - plot.left, 9, colour, f"{row[column]:.1f}%"
+                )
+                plot.keys[name] = (colour, "box")
+    return plot.finish()
+
+
+def dislocation_chart(study: Study, model: str = "frequency") -> Chart:
+    """The spread of price changes, when the current book moves from the live tariff to this one."""
+    rows = rows_of(study, "dislocation", model=model)
+    plot = Plot(f"{in_words(model)}: change from the live tariff", "The current book, rated under both.")
+    plot.top = 46
+    plot.level_axis(rows["band"].to_list())
+    shares = (rows["exposure_share"].fill_null(0) * 100).to_list()
+    plot.y_axis([0, *shares], "% of exposure", pad=0.1)
+    colours = [
+        svg.ORANGE
+        if lower is not None and lower > 0
+        else svg.BLUE
+        if upper is not None and upper < 0
+        else "#9aa5b1"
+        for lower, upper in rows.select("lower", "upper").rows()
+    ]
+    plot.bars(shares, "", rows["band"].to_list(), colours, reach=max(shares) / plot.y.high)
+    for at, share in enumerate(shares):
+        if share > 0:
+            plot.text(plot.x(at), plot.y(share) - 4, f"{share:.1f}", "middle", svg.INK)
+    return plot.finish()
+
+
+def tuning_chart(study: Study, model: str = "frequency") -> Chart:
+    """How far each finished trial's validation deviance lies above the best."""
+    rows = rows_of(study, "trials", model=model).filter(pl.col("deviance").is_finite())
+    folds = pl.col("fold").n_unique().over("trial")
+    trials = (
+        rows.filter(folds == folds.max())
+        .group_by("trial")
+        .agg(pl.col("deviance").mean(), pl.col("is_best").any())
+    )
+    trials = trials.sort("trial").with_columns(
+        excess=100 * (pl.col("deviance") / pl.col("deviance").min() - 1)
+    )
+    plot = Plot(f"{in_words(model)}: tuning", "Validation deviance, of the trials that ran on every fold.")
+    plot.x_axis([0, 5, *trials["trial"]], "Trial")
+    plot.y_axis([0, *trials["excess"]], "% above the lowest")
+    for name, colour, points in (
+        ("Trial", svg.BLUE, trials),
+        ("Chosen", svg.GREEN, trials.filter("is_best")),
+    ):
+        shape: svg.Shape = "ring" if name == "Chosen" else "dot"
+        plot.dots(points["trial"].to_list(), points["excess"].to_list(), colour, name, shape=shape)
+    return plot.finish()

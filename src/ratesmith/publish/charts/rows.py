@@ -1,0 +1,42 @@
+"""The rows of a Study that a chart draws, and the colour of each candidate."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from ratesmith.config.section import nearest
+from ratesmith.errors import ConfigError
+from ratesmith.publish.charts import svg
+from ratesmith.results import Study
+
+MOST_LEVELS = 40
+COLOURS = {"tariff": svg.GREEN, "glm": svg.ORANGE, "gbm": svg.BLUE, "incumbent": svg.PURPLE, "ebm": svg.SKY}
+
+
+class NothingToChart(ConfigError):
+    """The study has no rows for the chart that was asked for."""
+
+
+def rows_of(study: Study, table: str, **wanted: str) -> pl.DataFrame:
+    """The table's rows with these values, of which there must be some."""
+    rows = study.tables[table]
+    for column, value in wanted.items():
+        if (kept := rows.filter(rows[column] == value)).is_empty():
+            known = rows[column].drop_nulls().unique(maintain_order=True).to_list()
+            hint = nearest(value, known) if known else "This run did not produce that table."
+            raise NothingToChart(f"{table} has no rows for {column} {value!r}. {hint}")
+        rows = kept
+    if rows.is_empty():
+        raise NothingToChart(f"This run has no {table}. Chart a run that has.")
+    return rows
+
+
+def largest_levels(rows: pl.DataFrame, weight: str) -> tuple[pl.DataFrame, str]:
+    """The levels that hold any weight, in order, and a note if there are too many to show."""
+    held = rows.filter(pl.col(weight) > 0)
+    if held.is_empty():
+        raise NothingToChart("No level of this factor has any data. Chart another factor or model.")
+    if held.height <= MOST_LEVELS:
+        return held, ""
+    shown = held.top_k(MOST_LEVELS, by=[weight, "position"]).sort("position")
+    return shown, f"The {MOST_LEVELS} largest of {held.height:,} levels. "

@@ -1,0 +1,94 @@
+"""The parts that a page of the report is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import polars as pl
+
+from ratesmith.publish.charts.rows import NothingToChart
+from ratesmith.publish.charts.svg import Chart
+from ratesmith.publish.wording import spell_cell
+from ratesmith.results import Study
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    headings: list[str]
+    numeric: list[bool]
+    rows: list[tuple[list[str], bool]]  # the cells, and whether the row is flagged
+    note: str
+
+
+@dataclass(frozen=True)
+class Charts:
+    charts: list[Chart]
+
+
+@dataclass(frozen=True)
+class Points:
+    """A list of statements, each with a few words in bold to open it."""
+
+    points: Mapping[str, str]
+
+
+Block = str | Table | Charts | Points | None
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: Sequence[Block]
+    parts: Sequence[Section] = ()
+
+
+def table(
+    rows: pl.DataFrame,
+    columns: Mapping[str, str],
+    caption: str = "",
+    *,
+    flag: pl.Expr | None = None,
+    most: int = 60,
+) -> Table | None:
+    """Spell a frame's first `most` rows. `columns` maps each heading to `column` or `column:format`.
+
+    A column with nothing in it is left out, and so is a table with no rows.
+    """
+    if rows.is_empty():
+        return None
+    shown, spelled, numeric = rows.head(most), {}, []
+    for heading, source in columns.items():
+        column, _, spec = source.partition(":")
+        if any(cells := [spell_cell(value, spec) for value in shown[column]]):
+            spelled[heading] = cells
+            numeric.append(shown[column].dtype.is_numeric())
+    flags = (
+        shown.select(flag.fill_null(False)).to_series().to_list()
+        if flag is not None
+        else [False] * shown.height
+    )
+    lines = [([cells[at] for cells in spelled.values()], flags[at]) for at in range(shown.height)]
+    note = f"The first {most} of {rows.height:,} rows. The run's tables hold them all." * (rows.height > most)
+    return Table(caption, list(spelled), numeric, lines, note)
+
+
+def charts(draw: Callable[..., Chart], study: Study, choices: Iterable[Sequence[str]]) -> list[Chart]:
+    """The chart for each choice of arguments that the study has rows for."""
+    drawn = []
+    for arguments in choices:
+        with suppress(NothingToChart):
+            drawn.append(draw(study, *arguments))
+    return drawn
+
+
+def interval(spec: str = ".3f", lower: str = "lower_ci", upper: str = "upper_ci") -> pl.Expr:
+    """Two columns as one of text."""
+
+    def spell(ends: Mapping[str, float | None]) -> str:
+        low, high = (spell_cell(ends[end], spec) for end in (lower, upper))
+        return f"{low}\u00a0to\u00a0{high}" if low and high and low != high else ""
+
+    return pl.struct(lower, upper).map_elements(spell, return_dtype=pl.String)

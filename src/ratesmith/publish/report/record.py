@@ -1,0 +1,164 @@
+"""The report's sections for the record: judgement, data, checks, lineage and limits."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import polars as pl
+
+from ratesmith.publish.report.blocks import Points, Section, table
+from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
+from ratesmith.results import Study
+
+
+def development_point(study: Study) -> str:
+    facts = study.facts
+    as_held = "Claims are as the source held them, not developed to ultimate."
+    if not facts.out_of_time:
+        return f"Unknown: the book has no periods, so every figure is not out of time. {as_held}"
+    first, last, buffer = (
+        min(facts.training_periods),
+        max(facts.training_periods),
+        study.config.validation.ibnr_buffer,
+    )
+    held_back = f"the newest {counted(buffer, 'period')} held back" if buffer else "no period held back"
+    held_back = held_back.replace("newest 1 ", "newest ")
+    return (
+        f"Fitted to {first if first == last else f'{first} to {last}'}, with {held_back} as "
+        f"immature. {as_held}"
+    )
+
+
+def basis(study: Study) -> Points:
+    """The three things that no reader should miss."""
+    refit = study.config.tariff.method == "refit"
+    made = (
+        "The tariff is refitted jointly on their structure."
+        if refit
+        else "The tariff is their mean by level."
+    )
+    return Points(
+        {
+            "Risk only": "Relativities are for claims cost alone: no expenses, profit, trend or demand.",
+            "SHAP method": f"Values are from {SHAP_METHODS[study.config.explain.shap]}. {made}",
+            "Development point": development_point(study),
+        }
+    )
+
+
+def proxies(study: Study) -> Section:
+    rows = study.tables["proxies"].sort("strength", descending=True, nulls_last=True, maintain_order=True)
+    if rows.is_empty():
+        return Section("Proxy check", ["Not run: the config names no protected column."])
+    about = (
+        "How strongly each factor's SHAP values track a protected column, from 0 to 1. Protected "
+        "columns are never "
+        f"modelled or exported. Above {study.config.review.proxy_threshold:g}: "
+        f"{int(rows['is_flagged'].sum()) or 'none'}. "
+        "A low figure is not proof of fairness."
+    )
+    columns = {
+        "Protected": "protected",
+        "Model": "model:words",
+        "Factor": "feature",
+        "Measure": "measure:words",
+        "Strength": "strength:.3f",
+    }
+    return Section(
+        "Proxy check", [about, table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=20)]
+    )
+
+
+def overrides(study: Study) -> Section:
+    columns = {
+        "Model": "model:words",
+        "Factor": "factor",
+        "Level": "level",
+        "Rule": "rule",
+        "Extracted": "extracted:.3f",
+    }
+    columns |= {
+        "Agreed": "agreed:.3f",
+        "Deviance cost": "deviance_cost:+.2g",
+        "Reason": "reason",
+        "Author": "author",
+    }
+    agreed = table(study.tables["overrides"], columns, "Overrides", most=200)
+    about = (
+        "The base rate was rebalanced after these overrides." if agreed else "No relativity was overridden."
+    )
+    loadings = {"Model": "model:words", "Adjustment": "adjustment", "Value": "value:.4f", "Note": "message"}
+    return Section(
+        "Overrides and loadings",
+        [about, agreed, table(study.tables["adjustments"], loadings, "Already in the base rates")],
+    )
+
+
+def reconciliation(study: Study) -> Section:
+    facts = study.facts
+    about = f"From the source to the {facts.training_rows:,} rows that the final models were fitted to."
+    if facts.sample_rate < 1:
+        about += f" To fit in memory, {facts.sample_rate:.1%} of claim-free rows were sampled and reweighted."
+    if facts.large_loss_cap is not None:
+        about += f" Claims were capped at {facts.large_loss_cap:,.0f}, and the excess is a loading."
+    columns = {
+        "Step": "step:words",
+        "Rows": "n_rows:,",
+        "Exposure": "exposure:,.1f",
+        "Claims": "claim_count:,.0f",
+    }
+    columns |= {"Cost": "incurred:,.0f", "Rule": "rule"}
+    return Section("Data reconciliation", [about, table(study.tables["reconciliation"], columns)])
+
+
+def checks(study: Study) -> Section:
+    result = (
+        pl.when("passed")
+        .then(pl.lit("passed"))
+        .when("is_gate")
+        .then(pl.lit("FAILED"))
+        .otherwise(pl.lit("review"))
+    )
+    log = study.tables["validation_log"].with_columns(result=result).sort("passed", maintain_order=True)
+    columns = {
+        "Result": "result",
+        "Gate": "is_gate",
+        "Model": "model:words",
+        "Check": "check:words",
+        "Finding": "message",
+    }
+    about = "A gate that fails stops the run. Any other check asks for judgement."
+    return Section("Validation log", [about, table(log, columns, flag=~pl.col("passed"), most=200)])
+
+
+def lineage_of(study: Study, lineage: Mapping[str, str]) -> Section:
+    known = {in_words(key): str(value) for key, value in lineage.items()} | {"Seed": str(study.config.seed)}
+    rows = pl.DataFrame({"item": list(known), "value": list(known.values())})
+    return Section("Lineage", [table(rows, {"Item": "item", "Value": "value"})])
+
+
+def limits(study: Study) -> Section:
+    points = {
+        "Risk cost only": (
+            "Expenses, commission, reinsurance, profit and future inflation are for the pricing "
+            "actuary to add."
+        ),
+        "Claims development": development_point(study)
+        + " Base rates are at the level of the training periods.",
+        "Correlated factors": (
+            "SHAP shares an effect between factors that move together, so one table may not stand alone."
+        ),
+        "Interactions": "A pair with no two-way table is folded into its main effects, at this book's mix.",
+        "Gates": (
+            "They show that the SHAP values add up and that the files hold the tariff. Accuracy "
+            "is for the scorecard."
+        ),
+        "Intervals": (
+            "They count the noise in the claims, level by level. They leave out errors in the "
+            "data, and change to come."
+        ),
+        "Unseen levels": (
+            "A category that the tariff does not list is rated as (other), and an empty value as (missing)."
+        ),
+    }
+    return Section("Limits", [Points(points)])

@@ -1,0 +1,88 @@
+"""Rate a file of quotes or policies from an exported tariff."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from ratesmith.errors import ConfigError
+from ratesmith.portfolio.levels import MISSING, OTHER, Categories
+from ratesmith.portfolio.prepare import prepare_factors
+from ratesmith.portfolio.reading import read_quotes
+from ratesmith.publish.files import replacing
+from ratesmith.publish.folder import read_table, read_tariff
+from ratesmith.publish.manifest import MANIFEST, read_manifest
+from ratesmith.publish.names import examples
+from ratesmith.tariff.table import Tariff
+
+
+@dataclass(frozen=True)
+class Scored:
+    n_rows: int
+    models: list[str]
+    warnings: list[str]
+
+
+def _check_output(out: Path, data: Path, folder: Path) -> None:
+    if out.is_dir():
+        raise ConfigError(f"{out} is a folder. Give --out a file name, such as {out / 'rated.csv'}.")
+    if out.exists():
+        if not out.is_file():
+            raise ConfigError(f"{out} is not an ordinary file. Give --out a file name, such as rated.csv.")
+        inputs = [data, *(folder / name for name in (MANIFEST, *read_manifest(folder)["checksums"]))]
+        if any(path.exists() and out.samefile(path) for path in inputs):
+            raise ConfigError(f"{out} is the data, or part of the tariff. Give --out another file.")
+    if out.suffix.lower() in (".parquet", ".xlsx", ".xls", ".gz", ".tsv"):
+        raise ConfigError(
+            f"The rates are written as CSV, not {out.suffix}. Give --out a name that ends in .csv."
+        )
+
+
+def _trained_on_nulls(folder: Path) -> set[str] | None:
+    """The factors whose `(missing)` level had training data, if the folder says."""
+    if "relativities.csv" not in read_manifest(folder)["checksums"]:
+        return None
+    return set(read_table(folder, "relativities").filter(pl.col("n_obs") > 0, level=MISSING)["feature"])
+
+
+def _unknowns(tariff: Tariff, factors: pl.DataFrame, folder: Path) -> list[str]:
+    warnings, total = [], f"of {factors.height:,} rows"
+    trained = _trained_on_nulls(folder) if any(column.has_nulls() for column in factors) else None
+    for factor, axis in tariff.levels.items():
+        values = factors[factor]
+        if isinstance(axis, Categories) and (unlisted := axis.locate(values) == axis.other).any():
+            found = values.filter(unlisted).unique(maintain_order=True).to_list()
+            warnings.append(
+                f"{factor}: {unlisted.sum():,} {total} hold an unseen level ({examples(found)}), "
+                f"and are rated as {OTHER}."
+            )
+        if values.has_nulls() and factor not in (trained or ()):
+            untrained = "" if trained is None else ", which had no training data"
+            warnings.append(
+                f"{factor}: {values.null_count():,} {total} are empty, and are rated as {MISSING}{untrained}."
+            )
+    return warnings
+
+
+def score_file(folder: Path, data: Path, out: Path) -> Scored:
+    """Write the rows of `data`, as they are and in order, with a column of rates for each model."""
+    tariff, config = read_tariff(folder)
+    _check_output(out, data, folder)
+    quotes = read_quotes(data, config)
+    factors = prepare_factors(quotes.typed, config)
+    rows, rates, warnings = quotes.as_written, tariff.rate(factors), _unknowns(tariff, factors, folder)
+    for model in rates.columns:
+        if model in rows.columns:
+            kept = f"{model}_input"
+            while kept in rows.columns:
+                kept += "_"
+            rows = rows.rename({model: kept})
+            warnings.append(f"{data.name} already has a column {model}. It is kept as {kept}.")
+    if unwritable := [c.name for c in rows if c.dtype.is_nested() or c.dtype in (pl.Binary, pl.Duration)]:
+        rows = rows.drop(unwritable)
+        warnings.append(f"CSV cannot hold {examples(unwritable)}, so the output leaves that out.")
+    with replacing(out) as scratch, scratch.open("wb") as file:
+        rows.hstack(rates).write_csv(file)
+    return Scored(rows.height, rates.columns, warnings)

@@ -1,0 +1,85 @@
+"""A run's verdict as plain text, for the terminal."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+
+import polars as pl
+
+from ratesmith.publish import verdict
+from ratesmith.publish.wording import counted, in_words, spell_cell
+from ratesmith.tariff.frame import BASE
+
+_WIDTH = 100
+_MOST_FLAGS = 8
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _columns(rows: Sequence[Sequence[str]], labels: int) -> list[str]:
+    """Align cells: the first `labels` columns to the left, and the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    padded = (
+        [f"{cell:{'<' if i < labels else '>'}{widths[i]}}" for i, cell in enumerate(row)] for row in rows
+    )
+    return [_printable("  " + "  ".join(row)).rstrip() for row in padded]
+
+
+def _scores(tables: verdict.Tables) -> list[str]:
+    scores = verdict.held_out_scores(tables).filter(pl.col("candidate") != "constant")
+    if scores.is_empty():
+        return []
+    specs = {
+        "candidate": "words",
+        "deviance": "amount",
+        "gini": ".3f",
+        "actual_to_expected": ".3f",
+        "gain_kept": ".0%",
+    }
+    rows = [["", "", "deviance", "Gini", "A/E", "GBM gain kept"]]
+    for first, row in zip(scores["model"].is_first_distinct(), scores.iter_rows(named=True), strict=True):
+        rows.append(
+            [in_words(row["model"]) * first, *(spell_cell(row[c], spec) for c, spec in specs.items())]
+        )
+    notes = [note for note in scores["note"].unique(maintain_order=True) if note]
+    findings = [verdict.against_glm(tables, model) for model in scores["model"].unique(maintain_order=True)]
+    heading = f"Test fold {scores['fold'][0]}" + (f" ({'; '.join(notes)})" if notes else "")
+    return [heading, *_columns(rows, 2), *(f"  {finding}" for finding in findings if finding)]
+
+
+def _base_rates(tables: verdict.Tables) -> list[str]:
+    rates = verdict.table_of(tables, "tariff").filter(factor=BASE).select("model", "relativity").rows()
+    spelled = [f"{in_words(model).lower()} {spell_cell(rate, 'amount')}" for model, rate in rates]
+    return [f"Base rates: {', '.join(spelled)}"] if rates else []
+
+
+def _moves(tables: verdict.Tables) -> list[str]:
+    moves = verdict.largest_moves(tables).head(5)
+    if moves.is_empty():
+        return []
+    heading = f"Largest moves from the {'live tariff' if moves['against'][0] == 'live' else 'last run'}"
+    if abs(moves["change"][0]) < 0.0005:
+        return [f"{heading}: none"]
+    rows = moves.select("model", "feature", "level", "change").rows()
+    return [heading, *_columns([[in_words(m), f or "", x or "", f"{c:+.1%}"] for m, f, x, c in rows], 3)]
+
+
+def _flags(tables: verdict.Tables) -> list[str]:
+    flags = verdict.decisions(tables)
+    lines = [f"To review: {counted(flags.height, 'check')}"] if flags.height else []
+    for model, check, message in flags.head(_MOST_FLAGS).select("model", "check", "message").rows():
+        text = _printable(f"{model} {check}: {message}" if model else f"{check}: {message}")
+        lines += textwrap.wrap(text, _WIDTH, initial_indent="  - ", subsequent_indent="    ", max_lines=3)
+    if flags.height > _MOST_FLAGS:
+        lines.append(f"  ... and {flags.height - _MOST_FLAGS} more in the validation log.")
+    return lines
+
+
+def summary_text(tables: verdict.Tables, *, name: str = "") -> str:
+    """Gates, scores, base rates, moves and flags, from whichever of the run's tables are given."""
+    opening = [_printable(f"{name}: " * bool(name) + verdict.gates_sentence(tables) + ".")]
+    parts = (opening, _scores(tables), _base_rates(tables), _moves(tables), _flags(tables))
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)

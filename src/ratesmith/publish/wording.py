@@ -1,0 +1,36 @@
+"""The words that the report, its charts and the terminal use for the values in the tables."""
+
+from __future__ import annotations
+
+MODELS = {"frequency": "Frequency", "severity": "Severity", "pure_premium": "Pure premium"}
+CANDIDATES = {
+    "tariff": "Tariff",
+    "glm": "GLM",
+    "gbm": "GBM",
+    "incumbent": "Incumbent",
+    "ebm": "EBM",
+    "tariff_shap": "SHAP table",
+    "tariff_refit": "Refitted table",
+    "constant": "Constant",
+}
+SHAP_METHODS = {"path": "path-dependent TreeSHAP", "interventional": "interventional TreeSHAP"}
+
+
+def in_words(name: str) -> str:
+    """One of ratesmith's own names, as a reader would say it. Never use it on a factor or a level."""
+    return MODELS.get(name) or CANDIDATES.get(name) or name[:1].upper() + name[1:].replace("_", " ")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def spell_cell(value: object, spec: str = "") -> str:
+    """A table's cell. `spec` is a format, or `words` for `in_words`, or `amount` for about five figures."""
+    if value is None or value != value:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else ""
+    if spec == "amount" and isinstance(value, int | float):
+        return f"{value:,.2f}" if abs(value) >= 100 else f"{value:#.5g}"
+    return in_words(str(value)) if spec == "words" else format(value, spec)
