@@ -15,6 +15,7 @@ def _listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+Names = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
 Values = Annotated[tuple[Level | None, ...], BeforeValidator(_listed), Field(min_length=1)]
 """Values of a column, of which null is an empty cell. One value needs no list."""
 

@@ -15,7 +15,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_WESTERN_SIGNS = set("£€¥°§«»²½×\u00a0\u2018\u2019\u201c\u201d\u2013\u2014\u2026")
+_WESTERN_SIGNS = set("£€¥°§«»²½\u00d7\u00a0\u2018\u2019\u201c\u201d\u2013\u2014\u2026")
 _WESTERN_LETTERS = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüœß")
 
 

@@ -1,29 +1,183 @@
-"""Turn a YAML file, or a mapping, into a Config."""
+"""Turn a YAML file, or a mapping, into a Config, and back."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import yaml
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
-from ratesmith.config.model import Config
+from ratesmith.config.agreement import disagreements
+from ratesmith.config.data import Columns
+from ratesmith.config.decoding import UndecodableError, to_utf8
+from ratesmith.config.document import Document, Location
+from ratesmith.config.method import Factor
+from ratesmith.config.model import MAX_FACTORS, Config
+from ratesmith.config.section import Section, nearest
 from ratesmith.errors import ConfigError
+
+MAX_BYTES = 5_000_000
+MAX_FAULTS_SHOWN = 30
+
+_WANTED = {
+    "int": "a whole number",
+    "float": "a number",
+    "finite": "a number",
+    "bool": "true or false",
+    "string": "one name or value",
+    "tuple": "a list, such as [a, b]",
+    "dict": "a block of key: value pairs",
+    "model": "a block of key: value pairs",
+}
+
+
+def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from _sections_in(inner)
+
+
+def _section_at(where: Location) -> type[Section]:
+    section: type[Section] = Config
+    skip = False
+    for key in where:
+        field = None if skip else section.model_fields.get(str(key))
+        # The key that follows a mapping or a list of sections is the user's own.
+        skip = field is not None and getattr(field.annotation, "__origin__", None) in (dict, tuple)
+        section = next(_sections_in(field.annotation), section) if field else section
+    return section
+
+
+def _unknown_key(where: Location) -> str:
+    key, known = str(where[-1]), _section_at(where[:-1]).known_keys()
+    hint = nearest(key, known)
+    for name, field in Config.model_fields.items():
+        is_block = isinstance(field.annotation, type) and issubclass(field.annotation, Section)
+        if is_block and key in _section_at((name,)).known_keys() and hint.startswith("Choose"):
+            return f"is not a key here. It belongs under {name}."
+    return f"is not a known key. {hint}"
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    """Pydantic's account of one fault, as a cause and a remedy."""
+    kind, context = error["type"], error.get("ctx", {})
+    given = "empty" if error["input"] is None else repr(error["input"])[:60]
+    if kind == "extra_forbidden":
+        return _unknown_key(error["loc"])
+    if kind == "missing":
+        return "is required. Add it."
+    if kind == "value_error":
+        return str(context["error"])
+    if kind == "literal_error":
+        choices = re.findall(r"'(.*?)'", context["expected"])
+        return f"cannot be {given}. {nearest(str(error['input'])[:60], choices)}"
+    if kind == "too_long":
+        return (
+            f"has {context['actual_length'] or 'too many'} entries, and the limit is {context['max_length']}."
+        )
+    if kind in ("too_short", "string_too_short"):
+        return "is empty. Fill it in."
+    if kind.endswith(("_type", "_parsing", "_from_float", "_number")) and kind.split("_")[0] in _WANTED:
+        return f"cannot be {given}. Give {_WANTED[kind.split('_')[0]]}."
+    return f"cannot be {given}. {error['msg'].replace('Input should', 'It must')}."
+
+
+def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
+    """What is valid in a faulty config, so that the rules across sections report in the same message."""
+    factors, columns = settings.get("factors"), settings.get("columns")
+    if not (
+        isinstance(factors, Mapping) and 0 < len(factors) <= MAX_FACTORS and isinstance(columns, Mapping)
+    ):
+        return None
+    parts: dict[str, Any] = {}
+    for name in Config.model_fields.keys() & settings.keys() - {"columns", "factors"}:
+        with suppress(ValidationError):
+            field = Config.model_fields[name]
+            parts[name] = TypeAdapter(field.rebuild_annotation()).validate_python(settings[name])
+    roles = {
+        role: columns[role] if isinstance(columns.get(role), str) else None for role in Columns.model_fields
+    }
+    parts["columns"], parts["factors"] = Columns.model_construct(**roles), {}  # type: ignore[arg-type]
+    for name, factor in factors.items():
+        try:
+            parts["factors"][str(name)] = Factor.model_validate(factor)
+        except ValidationError:
+            parts["factors"][str(name)] = Factor.model_validate({"type": "categorical"})
+    return Config.model_construct(**parts)
+
+
+def _validate(settings: Any, name: str, document: Document | None = None) -> Config:
+    if not isinstance(settings, Mapping):
+        state = "is empty" if settings is None else "is not a config"
+        raise ConfigError(f"{name} {state}. It needs columns and factors: `ratesmith init FILE` drafts them.")
+    faults = list(document.repeats) if document else []
+    try:
+        config = Config.model_validate(dict(settings))
+        if not faults:
+            return config
+    except ValidationError as error:
+        errors = error.errors()
+        # A list is also reported as too short when its only entry is at fault.
+        errors = [e for e in errors if e["type"] != "too_short" or not e["input"]]
+        faults += [(e["loc"], line) for e in errors[:1000] for line in _explain(e).splitlines()]
+        if errors[0]["loc"] and (partial := _sound_parts(settings)):
+            faults += [((), line) for line in disagreements(partial)]
+    lines = [f"{name} has {len(faults)} fault{'s' if len(faults) > 1 else ''}:"]
+    for where, fault in faults[:MAX_FAULTS_SHOWN]:
+        line = document.line_of(where) if document else None
+        path = ".".join(str(key + 1 if isinstance(key, int) else key) for key in where if key != "[key]")
+        lines.append(f"  {path}{f' (line {line})' if line else ''}: {fault}" if where else f"  {fault}")
+    raise ConfigError("\n".join(lines + ["  ..."] * (len(faults) > MAX_FAULTS_SHOWN)))
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise ConfigError(
+            f"Cannot open the config {path}: {cause}. `ratesmith init FILE` drafts one."
+        ) from None
+    if len(raw) > MAX_BYTES:
+        raise ConfigError(
+            f"{path.name} is over the {MAX_BYTES // 10**6} MB limit for a config. Is it the data?"
+        )
+    try:
+        return to_utf8(raw, path.name).decode()
+    except UndecodableError as error:
+        raise ConfigError(f"{error} Give a YAML config, saved as UTF-8.") from None
+
+
+def parse_config(text: str, name: str = "The config") -> Config:
+    """A config from YAML text, such as dump_config gives."""
+    document = Document(text, name)
+    return _validate(document.content, name, document)
 
 
 def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
-    """Read and check a config, reporting every fault in one error."""
+    """Read and check a config, reporting every fault in one error.
+
+    A relative path inside a config file is relative to that file.
+    """
     if isinstance(source, Config):
         return source
-    settings = source if isinstance(source, Mapping) else yaml.safe_load(Path(source).read_text())
-    try:
-        return Config.model_validate(settings)
-    except ValidationError as error:
-        raise ConfigError(str(error)) from None
+    if not isinstance(source, str | Path):
+        return _validate(source, "The config")
+    path = Path(source)
+    config = parse_config(_read(path), path.name)
+    if table := config.review.incumbent.table:
+        resolved = str((path.parent / Path(table).expanduser()).absolute())
+        incumbent = config.review.incumbent.model_copy(update={"table": resolved})
+        return config.model_copy(update={"review": config.review.model_copy(update={"incumbent": incumbent})})
+    return config
 
 
 def dump_config(config: Config) -> str:
-    """YAML that loads back as an equal config."""
+    """YAML that loads back as an equal config. Defaults are written out, as a release may change them."""
     return yaml.safe_dump(config.model_dump(mode="json", by_alias=True), sort_keys=False, allow_unicode=True)

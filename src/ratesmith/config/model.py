@@ -1,12 +1,14 @@
-"""The whole config, and the rules that span its sections."""
+"""The whole config."""
 
 from __future__ import annotations
 
+import re
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from ratesmith.config.data import Columns, Data, Derived
+from ratesmith.config.agreement import disagreements
+from ratesmith.config.data import Columns, Data, Derived, Names
 from ratesmith.config.export import Export
 from ratesmith.config.job import JobSettings
 from ratesmith.config.method import (
@@ -20,7 +22,10 @@ from ratesmith.config.method import (
     Tuning,
     Validation,
 )
-from ratesmith.config.section import Section, Text, nearest
+from ratesmith.config.section import Section, Text
+
+MAX_FACTORS = 200
+MAX_DERIVED = 200
 
 
 class Config(Section):
@@ -28,9 +33,9 @@ class Config(Section):
 
     name: Text = "motor"
     columns: Columns
-    factors: dict[Text, Factor] = Field(min_length=1)
-    derived: dict[Text, Derived] = {}
-    protected: tuple[Text, ...] = ()
+    factors: dict[Text, Factor] = Field(min_length=1, max_length=MAX_FACTORS)
+    derived: dict[Text, Derived] = Field({}, max_length=MAX_DERIVED)
+    protected: Names = Field((), max_length=MAX_FACTORS)
     data: Data = Data()
     validation: Validation = Validation()
     tuning: Tuning = Tuning()
@@ -49,17 +54,15 @@ class Config(Section):
         """The factors that reach the tariff: all but the controls."""
         return [name for name, factor in self.factors.items() if not factor.control]
 
+    @field_validator("name")
+    @classmethod
+    def _safe_anywhere(cls, name: str) -> str:
+        if not re.fullmatch(r"[^./\\`;\x00-\x1f][^/\\`;\x00-\x1f]{0,99}", name):
+            raise ValueError("needs 1 to 100 characters, with no / \\ ` or ; and no leading dot. Change it.")
+        return name
+
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        faults = []
-        if not self.rated_factors:
-            faults.append("every factor is a control, so there is nothing to rate. Add a rating factor.")
-        for override in self.tariff.overrides:
-            if override.factor not in self.rated_factors:
-                hint = nearest(override.factor, self.rated_factors)
-                faults.append(f"an override names {override.factor!r}, which is not a rated factor. {hint}")
-            if override.model == "severity" and not self.columns.incurred:
-                faults.append("an override is for severity, which is not modelled. Set columns.incurred.")
-        if faults:
+        if faults := disagreements(self):
             raise ValueError("\n".join(faults))
         return self

@@ -51,7 +51,8 @@ def fold_name(name: str) -> str:
 def nearest(name: str, known: list[str]) -> str:
     """A sentence that offers the likeliest intended name, or else lists the choices."""
     folded = {candidate.casefold(): candidate for candidate in known}
-    if close := difflib.get_close_matches(name.casefold(), folded, n=1):
+    begun = [candidate for candidate in folded if len(name) > 2 and candidate.startswith(name.casefold())]
+    if close := difflib.get_close_matches(name.casefold(), folded, n=1) or begun:
         return f"Did you mean {folded[close[0]]!r}?"
     return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
 
@@ -68,4 +69,8 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _empty_block_means_defaults(cls, data: Any) -> Any:
-        return {} if data is None else data
+        if not isinstance(data, dict):
+            return {} if data is None else data
+        # A key with nothing under it is what is left when a block's lines are commented out.
+        blocks = [name for name, field in cls.model_fields.items() if field.default in ({}, ())]
+        return {key: value for key, value in data.items() if value is not None or key not in blocks}

@@ -21,7 +21,7 @@ log = logging.getLogger("ratesmith")
 SEPARATORS = ",;\t|"
 _HEAD_BYTES = 1 << 20
 _CHUNK_ROWS = 50_000
-# A phrase such as "(40 rows affected)", a code fence or an end-of-file mark; but not a row that was cut short.
+# A phrase such as "(40 rows affected)", a code fence or an end-of-file mark, but not a row cut short.
 _NOTE = re.compile(r"[^\W\d_]{3}\S*\s|\s[^\W\d_]{3}|^[`\x1a]")
 
 Record = tuple[int, list[str]]

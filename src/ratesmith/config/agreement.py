@@ -1,0 +1,90 @@
+"""The rules that span sections of the config. Each gives a sentence for every fault that it finds."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from ratesmith.config.data import Derived, lineage
+from ratesmith.config.section import fold_name, nearest
+
+if TYPE_CHECKING:
+    from ratesmith.config.model import Config
+
+MAX_NAME_LENGTH = 200
+
+
+def _names(config: Config) -> Iterator[str]:
+    seen: dict[str, str] = {}
+    for name in dict.fromkeys((*config.factors, *config.protected)):
+        # The prepared book's own columns start with _, and Polars reads * and ^...$ as patterns.
+        if re.search(r"^_|^\*$|^\^.*\$$|^\(base\)$|^\s*$|[\x00-\x1f]", name) or len(name) > MAX_NAME_LENGTH:
+            yield (
+                f"{name[:MAX_NAME_LENGTH]!r} cannot name a factor or a protected column. Give it a plain name "
+                "that does not start with _, as in derived: {new_name: {from: old_name}}."
+            )
+        elif (first := seen.setdefault(name.casefold(), name)) != name:
+            yield f"{first!r} and {name!r} differ only by case, so Spark would confuse them. Keep one."
+
+
+def _origins(name: str, derived: Mapping[str, Derived], *, renames_only: bool = False) -> set[str]:
+    """A column and those that it is a version of. An excess taken off a cost is not a version of the cost."""
+    names = [name]
+    while (rule := derived.get(names[-1])) and rule.source and rule.source not in names:
+        if renames_only and (rule.computes or rule.flag):
+            break
+        names.append(rule.source)
+    return {fold_name(name) for name in names}
+
+
+def _leaks(config: Config) -> Iterator[str]:
+    roles, derived = config.columns, config.derived
+    barred = {
+        origin: f"the protected column {name!r}, which must never be modelled"
+        for name in config.protected
+        for origin in _origins(name, derived, renames_only=True)
+    } | {
+        origin: f"the outcome {name!r}, so the model would be given its own answer"
+        for name in filter(None, (roles.claim_count, roles.incurred, config.data.claims.amount))
+        for origin in _origins(name, derived)
+    }
+    for factor in config.factors:
+        if used := next((name for name in lineage(factor, derived) if fold_name(name) in barred), None):
+            relation = "is" if used == factor and factor not in derived else "is derived from"
+            yield f"The factor {factor!r} {relation} {barred[fold_name(used)]}. Remove it from factors."
+
+
+def _circles(config: Config) -> Iterator[str]:
+    for name, rule in config.derived.items():
+        if any(name in lineage(source, config.derived) for source in rule.inputs if source != name):
+            yield f"derived.{name} depends on itself through other derived columns. Rename one of them."
+            return
+
+
+def _roles(config: Config) -> Iterator[str]:
+    roles, data = config.columns, config.data
+    taken: dict[str, str] = {}
+    for role, name in roles:
+        if name and (first := taken.setdefault(name, role)) != role:
+            yield f"columns.{first} and columns.{role} are both {name!r}. Give each its own column."
+    if not roles.period and (data.periods.first is not None or data.periods.last is not None):
+        yield "data.periods needs a period to filter on. Set columns.period."
+    if data.claims.amount and not roles.incurred:
+        yield "data.claims.amount is for severity, which is not modelled. Set columns.incurred."
+
+
+def _rated(config: Config) -> Iterator[str]:
+    if not config.rated_factors:
+        yield "Every factor is a control, so there is nothing to rate. Add a rating factor."
+    for override in config.tariff.overrides:
+        if override.factor not in config.rated_factors:
+            hint = nearest(override.factor, config.rated_factors)
+            yield f"An override names {override.factor!r}, which is not a rated factor. {hint}"
+        if override.model == "severity" and not config.columns.incurred:
+            yield "An override is for severity, which is not modelled. Set columns.incurred."
+    yield from config.export.faults(config.rated_factors)
+
+
+def disagreements(config: Config) -> list[str]:
+    return [fault for rule in (_names, _leaks, _circles, _roles, _rated) for fault in rule(config)]
