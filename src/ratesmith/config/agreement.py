@@ -15,13 +15,18 @@ if TYPE_CHECKING:
 MAX_NAME_LENGTH = 200
 
 
+def is_usable_name(name: str) -> bool:
+    """The prepared book's own columns start with _, and Polars reads * and ^...$ as patterns."""
+    reserved = re.search(r"^_|^\*$|^\^.*\$$|^\(base\)$|^\s*$|[\x00-\x1f]", name)
+    return not reserved and len(name) <= MAX_NAME_LENGTH
+
+
 def _names(config: Config) -> Iterator[str]:
     seen: dict[str, str] = {}
     for name in dict.fromkeys((*config.factors, *config.protected)):
-        # The prepared book's own columns start with _, and Polars reads * and ^...$ as patterns.
-        if re.search(r"^_|^\*$|^\^.*\$$|^\(base\)$|^\s*$|[\x00-\x1f]", name) or len(name) > MAX_NAME_LENGTH:
+        if not is_usable_name(name):
             yield (
-                f"{name[:MAX_NAME_LENGTH]!r} cannot name a factor or a protected column. Give it a plain name "
+                f"{name[:MAX_NAME_LENGTH]!r} cannot name a factor or a protected column. Give it a name "
                 "that does not start with _, as in derived: {new_name: {from: old_name}}."
             )
         elif (first := seen.setdefault(name.casefold(), name)) != name:

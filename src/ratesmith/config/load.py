@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -102,7 +103,7 @@ def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
     roles = {
         role: columns[role] if isinstance(columns.get(role), str) else None for role in Columns.model_fields
     }
-    parts["columns"], parts["factors"] = Columns.model_construct(**roles), {}  # type: ignore[arg-type]
+    parts["columns"], parts["factors"] = Columns.model_construct(**roles), {}
     for name, factor in factors.items():
         try:
             parts["factors"][str(name)] = Factor.model_validate(factor)
@@ -149,7 +150,7 @@ def _read(path: Path) -> str:
             f"{path.name} is over the {MAX_BYTES // 10**6} MB limit for a config. Is it the data?"
         )
     try:
-        return to_utf8(raw, path.name).decode()
+        return unicodedata.normalize("NFC", to_utf8(raw, path.name).decode())
     except UndecodableError as error:
         raise ConfigError(f"{error} Give a YAML config, saved as UTF-8.") from None
 

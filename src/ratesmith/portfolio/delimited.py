@@ -67,27 +67,28 @@ def _even_rows(records: Iterator[Record], header: list[str], file: str) -> Itera
     """Each row's cells, then its line. A row of another length may have slipped a column, so is refused."""
     width = len(header)
     named = max((number for number, name in enumerate(header, 1) if name.strip()), default=1)
-    usual, footer = None, []
+    usual: int | None = None
+    footer: Record | None = None
     for line, cells in records:
         filled = [cell for cell in cells if cell.strip()]
         if not filled and len(cells) != width and width > 1:
             continue
         if len(cells) == 1 < named and _NOTE.search(cells[0]):
-            footer = footer or [(line, cells)]
+            footer = footer or (line, cells)
             continue
         is_total = len(cells) < named and any(re.match(TOTAL, cell) for cell in filled)
         if filled and usual is None and len(cells) >= named:
             usual = len(cells)
         uneven = filled and not is_total and (len(cells) != usual or any(map(str.strip, cells[width:])))
         if uneven or (footer and filled):
-            line, cells = footer[0] if footer else (line, cells)
+            line, cells = footer or (line, cells)
             raise DataError(
                 f"has {len(cells)} values on line {line}, where {min(usual or width, width)} are due. "
                 "Put quotes round any value that holds the separator, and check that the file is whole."
             )
         yield [*cells[:width], *[None] * (width - len(cells)), str(line)]
     if footer:
-        log.warning("%s: the note on line %d, below the table, was left out.", file, footer[0][0])
+        log.warning("%s: the note on line %d, below the table, was left out.", file, footer[0])
 
 
 def read_delimited(text: bytes, wanted: Collection[str], file: str) -> tuple[pl.DataFrame, str]:

@@ -129,6 +129,8 @@ def open_table(path: Path, wanted: Collection[str], settings: Data, sheet: str |
     except UndecodableError as error:
         if b"\0" in raw[:1000] and not raw.startswith((b"\xff\xfe", b"\xfe\xff")):
             raise DataError(f"{name} is not a table. {_KINDS}") from None
-        raise DataError(f"{error} Save it as UTF-8, or name its code page in data.encoding.") from None
+        raise DataError(
+            f"{error} Save it as UTF-8, or name its code page in data.encoding (for init, --encoding)."
+        ) from None
     rows, separator = read_delimited(text, wanted, name)
     return Table(name, rows, separator=separator)

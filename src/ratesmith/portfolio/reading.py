@@ -204,7 +204,7 @@ def read_policies(path: str | Path, config: Config) -> pl.DataFrame:
 def read_claims(path: str | Path, config: Config) -> pl.DataFrame:
     """Every column of a file with one row for each claim."""
     roles, claims = config.columns, config.data.claims
-    keys = list(claims.keys.values()) or [roles.policy_id, roles.period]
+    keys = tuple(claims.keys.values()) or (roles.policy_id, roles.period)
     amount: tuple[str | None, Use] = (claims.amount or roles.incurred, "number")
     named: list[tuple[str | None, Use]] = [amount, *((key, "key") for key in keys)]
     # The claims may hold a derived column ready made, or the columns to compute it from.

@@ -76,18 +76,20 @@ class Preparation:
             schema[INCURRED] = pl.Float64
             if self.claims:
                 schema[AMOUNTS] = pl.List(pl.Float64)
-        schema.update(dict.fromkeys(self._incumbent, pl.Float64))
-        schema.update({name: pl.Float64 if f.numeric else pl.String for name, f in config.factors.items()})
-        schema.update(dict.fromkeys(config.protected, pl.String))
+        schema.update(dict.fromkeys(self._incumbent, pl.Float64()))
+        schema.update(
+            {name: pl.Float64() if f.numeric else pl.String() for name, f in config.factors.items()}
+        )
+        schema.update(dict.fromkeys(config.protected, pl.String()))
         return schema
 
     @property
     def staged_schema(self) -> pl.Schema:
         """The columns that `stage` gives."""
         kept = {name: dtype for name, dtype in self.schema.items() if name not in (KEY, AMOUNTS)}
-        numbers = dict.fromkeys([INCURRED, *_CLIPPED.values()], pl.Float64)
-        text = dict.fromkeys(["_policy", JOIN, OUTCOME, FAULTS], pl.String)
-        return pl.Schema({**kept, **numbers, "_line": pl.Int64, **text})
+        numbers = dict.fromkeys([INCURRED, *_CLIPPED.values()], pl.Float64())
+        text = dict.fromkeys(["_policy", JOIN, OUTCOME, FAULTS], pl.String())
+        return pl.Schema({**kept, **numbers, "_line": pl.Int64(), **text})
 
     @property
     def twin_order(self) -> list[str]:
