@@ -1,6 +1,10 @@
-"""Spark for the tests that ask for it: one session, started on first use."""
+"""Spark, started once and on first use, and HTTP servers on loopback."""
 
+import json
 import os
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 
@@ -14,3 +18,50 @@ def spark(tmp_path_factory):
     session = local_spark(tmp_path_factory.mktemp("spark"), "local[2]")
     yield session
     session.stop()
+
+
+@pytest.fixture
+def serve():
+    """Starts a server and gives its URL. `answer(request)` returns a status, and bytes or data for JSON."""
+    servers = []
+
+    def start(answer):
+        class Handler(BaseHTTPRequestHandler):
+            def reply(self):
+                self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+                status, body = answer(self)
+                body = body if isinstance(body, bytes) else json.dumps(body).encode()
+                self.send_response(status)
+                self.send_header("Content-Length", str(len(body)))
+                if status in range(300, 400):
+                    self.send_header("Location", "/moved")
+                self.end_headers()
+                if self.command != "HEAD":
+                    self.wfile.write(body)
+
+            do_GET = do_HEAD = do_POST = reply
+
+            def log_message(self, *args):
+                pass
+
+        servers.append(ThreadingHTTPServer(("127.0.0.1", 0), Handler))
+        threading.Thread(target=servers[-1].serve_forever, args=(0.01,), daemon=True).start()
+        return f"http://127.0.0.1:{servers[-1].server_port}"
+
+    yield start
+    for server in servers:
+        server.shutdown()
+        server.server_close()
+
+
+@pytest.fixture
+def receiver(serve):
+    """A webhook that keeps the `bodies` that it gets. It answers with each of `statuses`, and then 200."""
+    hook = SimpleNamespace(bodies=[], statuses=[])
+
+    def answer(request):
+        hook.bodies.append(json.loads(request.body or "null"))
+        return hook.statuses.pop(0) if hook.statuses else 200, {}
+
+    hook.url = serve(answer) + "/hooks/t0ken"
+    return hook

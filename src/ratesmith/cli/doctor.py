@@ -1,5 +1,80 @@
-"""The doctor commands."""
+"""The command that checks this machine, or a Databricks workspace, before a first run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer import Option
+
+from ratesmith.errors import ConfigError, SetupError
+
+if TYPE_CHECKING:
+    from ratesmith.lakehouse.doctor import Finding
 
 app = typer.Typer()
+
+
+@app.command()
+def doctor(
+    config: Annotated[Path | None, Option(metavar="FILE", help="The YAML config.")] = None,
+    schema: Annotated[
+        str | None, Option(metavar="CATALOG.SCHEMA", help="The schema for the results.")
+    ] = None,
+    experiment: Annotated[str | None, Option(metavar="PATH", help="The MLflow experiment.")] = None,
+    source_table: Annotated[
+        str | None, Option(metavar="NAME", help="The policies. [default: pricing.motor.claims_exposure]")
+    ] = None,
+    claims_table: Annotated[str | None, Option(metavar="NAME", help="The claims, if listed apart.")] = None,
+    volume: Annotated[str | None, Option(metavar="NAME", help="[default: exports, in the schema]")] = None,
+    profile: Annotated[
+        str | None, Option(metavar="NAME", help="A Databricks CLI profile. [default: DATABRICKS_HOST]")
+    ] = None,
+) -> None:
+    """Check Java and the jars, or with --schema a Databricks workspace."""
+    from ratesmith.config import load_config
+    from ratesmith.lakehouse.doctor import Deployment, examine_machine, examine_workspace
+
+    settings = load_config(config) if config else None
+    if not any((schema, experiment, source_table, claims_table, volume, profile)):
+        _report(examine_machine())
+        return
+    if not (settings and schema and experiment):
+        raise ConfigError(
+            "To check a workspace, give --config, --schema and --experiment. "
+            "`databricks bundle summary` shows the last two."
+        )
+    from ratesmith.portfolio.stages import Preparation
+    from ratesmith.tasks.job import SOURCE_TABLE
+
+    names = Deployment(
+        source_table=_full_name(source_table or SOURCE_TABLE, "catalog.schema.table"),
+        claims_table=claims_table and _full_name(claims_table, "catalog.schema.table"),
+        schema=_full_name(schema, "catalog.schema"),
+        volume=_full_name(volume or f"{schema}.exports", "catalog.schema.volume"),
+        experiment=experiment,
+    )
+    _report(examine_workspace(names, lambda *columns: Preparation.of(settings, *columns).absent, profile))
+
+
+def _full_name(name: str, form: str) -> str:
+    from ratesmith.lakehouse.names import name_parts
+
+    parts = name_parts(name)
+    if len(parts) != len(form.split(".")):
+        raise ConfigError(f"{name!r} is not a full name. Write it as {form}.")
+    return ".".join(parts)
+
+
+def _report(findings: Iterable[Finding]) -> None:
+    faulty = []
+    for finding in findings:
+        head = f"{'ok' if finding.usable else 'FAULT':<7}{finding.subject:<14}"
+        print(head + finding.detail.replace("\n", "\n" + " " * len(head)), flush=True)
+        if not finding.usable:
+            faulty.append(finding.subject)
+    if faulty:
+        raise SetupError(f"Mend these before the first run: {', '.join(faulty)}.")
+    print("Ready for a first run.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import sys
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -36,6 +35,7 @@ SETTINGS = {
     "spark.driver.bindAddress": LOOPBACK,
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
+    "spark.log.level": "ERROR",
     # The job bounds what it collects by its own memory budget.
     "spark.driver.maxResultSize": "0",
     # The defaults suit a cluster: 200 and 50 tasks for a table of ten rows.
@@ -52,16 +52,10 @@ SETTINGS = {
 }
 
 
-def local_spark(
-    workspace: Path,
-    master: str | None = None,
-    *,
-    jars: Sequence[Path] = (),
-    settings: Mapping[str, str] | None = None,
-) -> SparkSession:
+def local_spark(workspace: Path, master: str | None = None) -> SparkSession:
     """This process's Spark session, started if need be, with its scratch files and log in `workspace/spark`.
 
-    `master` defaults to RATESMITH_SPARK_MASTER, else every core. `jars` and `settings` add to Spark's own.
+    `master` defaults to RATESMITH_SPARK_MASTER, else every core.
     A process has one JVM, so a later call returns the running session and ignores its arguments.
     """
     require_local_extra()
@@ -76,7 +70,7 @@ def local_spark(
     master = _checked_master(master or os.environ.get("RATESMITH_SPARK_MASTER") or "local[*]")
     memory = _checked_memory(os.environ.get("RATESMITH_SPARK_MEMORY") or "4g")
     find_java()
-    class_path = os.pathsep.join(str(jar) for jar in (*delta_jars(), *jars))
+    class_path = os.pathsep.join(map(str, delta_jars()))
     folder = Path(workspace).resolve() / "spark"
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -101,8 +95,9 @@ def local_spark(
         "spark.executor.extraClassPath": class_path,
         "spark.local.dir": str(folder / "scratch"),
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
-        **(settings or {}),
     }
+    if master.startswith("local-cluster"):  # or each executor takes 1 GB, whatever the master offers it
+        chosen["spark.executor.memory"] = master.rpartition(",")[2].strip(" ]") + "m"
     conf = SparkConf(loadDefaults=False).setAll(list(chosen.items()))
     with log:
         try:
@@ -117,10 +112,11 @@ def local_spark(
 
 
 def _checked_master(master: str) -> str:
-    if not re.fullmatch(r"local(\[(\*|[1-9]\d*)\])?|local-cluster\[([1-9]\d*, *){2}[1-9]\d{3,}\]", master):
+    cluster = re.fullmatch(r"local-cluster\[[1-9]\d*, *[1-9]\d*, *(\d+)\]", master)
+    if not (re.fullmatch(r"local(\[(\*|[1-9]\d*)\])?", master) or (cluster and int(cluster[1]) >= 1024)):
         raise SetupError(
-            f"The Spark master {master!r} is not a local one.\nSet RATESMITH_SPARK_MASTER to local[CORES], "
-            "or to local-cluster[EXECUTORS,CORES,MEGABYTES] such as local-cluster[2,1,2048]."
+            f"The Spark master {master!r} is not a local one that can start.\nSet RATESMITH_SPARK_MASTER to "
+            "local[CORES], or to local-cluster[EXECUTORS,CORES,MEGABYTES] with 1024 megabytes or more."
         )
     return master
 

@@ -1,0 +1,50 @@
+# Each target sets up .venv first if need be. Name an interpreter with: make demo PYTHON=python3.12
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
+INSTALL ?= $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+
+.PHONY: demo test lint format setup constraints
+
+demo: $(VENV)/.local
+	$(BIN)/ratesmith demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(VENV)/.dev
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+setup: $(VENV)/.dev
+
+# Pin what is installed now. To upgrade: pip install --upgrade, make test, then this.
+constraints:
+	{ head -n 1 constraints.txt; $(BIN)/python -m pip freeze --exclude-editable; } > constraints.new
+	mv constraints.new constraints.txt
+
+$(VENV)/.local: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing ratesmith into $(VENV). The first time, this takes a few minutes."
+	$(INSTALL) --constraint constraints.txt --editable ".[local]"
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing ratesmith and its test tools into $(VENV). The first time, this takes a few minutes."
+	$(INSTALL) --constraint constraints.txt --editable ".[local,ebm,dev]"
+	@touch $@ $(VENV)/.local
+
+$(BIN)/pip:
+	@for python in $(PYTHON); do \
+	  if $$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then \
+	    exec $$python -m venv $(VENV); \
+	  fi; \
+	done; \
+	echo "ratesmith needs Python 3.11 or later, and found none among: $(PYTHON)." >&2; \
+	echo "Install one, or name yours: make $(MAKECMDGOALS) PYTHON=/path/to/python" >&2; \
+	exit 1

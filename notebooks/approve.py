@@ -1,0 +1,5 @@
+# Databricks notebook source
+# Makes a version the live tariff, recording who approved it and why.
+from ratesmith.tasks import notebook
+
+notebook.approve(spark, dbutils)

@@ -1,0 +1,5 @@
+# Databricks notebook source
+# Lists the versions, and says which tariff was live on a date and what lay behind it.
+from ratesmith.tasks import notebook
+
+notebook.audit(spark, dbutils)

@@ -1,0 +1,5 @@
+# Databricks notebook source
+# Writes the rating engine's files to the volume, and announces them.
+from ratesmith.tasks import notebook
+
+notebook.export(spark, dbutils)

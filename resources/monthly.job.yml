@@ -1,0 +1,65 @@
+resources:
+  jobs:
+    monthly:
+      name: ${bundle.name} monthly
+      description: Prepares the book, fits and gates a new tariff, and exports it
+      max_concurrent_runs: 1
+      queue: {enabled: true}
+      timeout_seconds: 43200
+      schedule: # no pause_status, so that dev is paused and prod is not
+        quartz_cron_expression: 0 0 6 15 * ? # 06:00 on the 15th
+        timezone_id: Europe/London
+      email_notifications:
+        on_failure: ["${var.notify}"]
+        on_success: ["${var.notify}"]
+
+      tasks:
+        - task_key: data_prep
+          notebook_task: {notebook_path: ../notebooks/data_prep.py}
+          environment_key: ratesmith
+          disable_auto_optimization: true # or serverless retries a task that rightly refused
+        - task_key: train_and_extract
+          depends_on: [{task_key: data_prep}]
+          notebook_task: {notebook_path: ../notebooks/train_and_extract.py}
+          environment_key: ratesmith
+          disable_auto_optimization: true
+        - task_key: export
+          depends_on: [{task_key: train_and_extract}]
+          notebook_task: {notebook_path: ../notebooks/export.py}
+          environment_key: ratesmith
+          disable_auto_optimization: true
+
+      environments:
+        - environment_key: ratesmith
+          spec:
+            environment_version: "5"
+            dependencies: [../dist/*.whl]
+
+      parameters:
+        - name: run_id # the same in a repair, which therefore finishes the run
+          default: "{{job.run_id}}"
+        - name: source_table
+          default: ${var.source_table}
+        - name: claims_table
+          default: ${var.claims_table}
+        - name: config
+          default: ${workspace.file_path}/${var.config}
+        - name: commit
+          default: ${bundle.git.commit}
+        - name: accept_drift # a reason, given in a repair, to export a version that drift blocked
+          default: ""
+        # Where the results are. Development mode renames resources, so each name is taken from its resource.
+        - name: schema
+          default: ${var.catalog}.${resources.schemas.results.name}
+        - name: export_root
+          default: /Volumes/${var.catalog}/${resources.schemas.results.name}/${resources.volumes.exports.name}
+        - name: experiment
+          default: ${resources.experiments.runs.name}
+        - name: frequency_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.frequency.name}
+        - name: severity_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.severity.name}
+        - name: glm_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.glm.name}
+        - name: webhook_secret
+          default: ${var.webhook_secret}

@@ -1,0 +1,4 @@
+resources:
+  experiments:
+    runs:
+      name: /Users/${workspace.current_user.userName}/${bundle.name}-${bundle.target}

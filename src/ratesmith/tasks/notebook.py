@@ -1,0 +1,111 @@
+"""What the bundle's notebooks call: each function turns its job's parameters into one task."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ratesmith.config import load_config
+from ratesmith.errors import ConfigError, SetupError
+from ratesmith.tasks import approval
+from ratesmith.tasks import audit as auditing
+from ratesmith.tasks import data_prep as preparing
+from ratesmith.tasks import export as exporting
+from ratesmith.tasks import refresh as refreshing
+from ratesmith.tasks import train_and_extract as training
+from ratesmith.tasks.job import REGISTERED, Job, Workspace
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+REGISTRY = "databricks-uc"
+
+
+def data_prep(spark: SparkSession, dbutils: Any) -> None:
+    preparing.data_prep(_job(spark, dbutils))
+
+
+def train_and_extract(spark: SparkSession, dbutils: Any) -> None:
+    training.train_and_extract(_job(spark, dbutils))
+
+
+def export(spark: SparkSession, dbutils: Any) -> None:
+    run = exporting.export(_job(spark, dbutils), _optional(dbutils, "accept_drift"))
+    print(f"{run.name} version {run.model_version} is exported to {run.export_path}")
+
+
+def refresh(spark: SparkSession, dbutils: Any) -> None:
+    sources = _optional(dbutils, "source_table"), _optional(dbutils, "claims_table")
+    for done in refreshing.refresh(_workspace(spark, dbutils), _required(dbutils, "run_id"), *sources):
+        print(f"Version {done.model_version} is refreshed, with {done.drift_flags} drift flags")
+
+
+def approve(spark: SparkSession, dbutils: Any) -> None:
+    version, by, reason = (_required(dbutils, name) for name in ("version", "approved_by", "reason"))
+    if not (number := re.fullmatch(r"v?([0-9]{1,9})", version)):
+        raise ConfigError(f"{version!r} is not a version. Give a number that the audit job lists.")
+    given = approval.approve(_workspace(spark, dbutils), int(number[1]), by, reason)
+    print(f"{given.name} version {given.model_version} is live, approved by {given.approved_by}")
+
+
+def audit(spark: SparkSession, dbutils: Any) -> None:
+    verify = _required(dbutils, "verify").lower()
+    if verify not in ("true", "false"):
+        raise ConfigError(f"The job parameter verify is {verify!r}. Give true or false.")
+    moment, workspace = auditing.moment_of(_required(dbutils, "date")), _workspace(spark, dbutils)
+    print(auditing.history_text(workspace), end="\n\n")
+    print(auditing.audit(workspace, moment, verify == "true"))
+
+
+def _job(spark: SparkSession, dbutils: Any) -> Job:
+    return Job(
+        _workspace(spark, dbutils),
+        load_config(Path(_required(dbutils, "config"))),
+        run_id=_required(dbutils, "run_id"),
+        source_table=_required(dbutils, "source_table"),
+        claims_table=_optional(dbutils, "claims_table"),
+        commit=_optional(dbutils, "commit"),
+    )
+
+
+def _workspace(spark: SparkSession, dbutils: Any) -> Workspace:
+    return Workspace(
+        spark,
+        schema=_required(dbutils, "schema"),
+        export_root=Path(_required(dbutils, "export_root")),
+        experiment=_required(dbutils, "experiment"),
+        models={model: _required(dbutils, f"{model}_model") for model in REGISTERED},
+        registry_uri=REGISTRY,
+        webhook_url=_webhook_url(dbutils),
+    )
+
+
+def _webhook_url(dbutils: Any) -> str | None:
+    if not (secret := _optional(dbutils, "webhook_secret")):
+        return None
+    # The value is not quoted back, in case it is the URL itself.
+    if not (named := re.fullmatch(r"([\w.@-]+)/([\w.@-]+)", secret)):
+        raise ConfigError("webhook_secret must name a secret, as scope/key. Keep the URL in that secret.")
+    try:
+        return str(dbutils.secrets.get(scope=named[1], key=named[2]))
+    except Exception:  # the class differs between serverless and classic compute
+        raise SetupError(
+            "The secret that webhook_secret names cannot be read.\n"
+            "Create it, and give the job's identity READ on its scope; or leave webhook_secret empty."
+        ) from None
+
+
+def _optional(dbutils: Any, name: str) -> str | None:
+    try:
+        return str(dbutils.widgets.get(name)).strip() or None
+    except Exception:  # as above
+        raise ConfigError(
+            f"The notebook was given no parameter {name}. Run it through its job: databricks bundle run."
+        ) from None
+
+
+def _required(dbutils: Any, name: str) -> str:
+    if (value := _optional(dbutils, name)) is None:
+        raise ConfigError(f"The job parameter {name} is empty. Run the job with --params {name}=VALUE.")
+    return value
