@@ -43,7 +43,7 @@ def connect(spark, monkeypatch):
     packages = spark._jvm.org.apache.spark
     conf = packages.SparkEnv.get().conf()
     conf.set("spark.connect.grpc.binding.address", "127.0.0.1").set("spark.connect.grpc.binding.port", "0")
-    service = packages.sql.connect.service.SparkConnectService
+    service = getattr(getattr(packages.sql.connect.service, "SparkConnectService$"), "MODULE$")
     service.start(spark._jsc.sc())
     monkeypatch.setenv("SPARK_CONNECT_MODE_ENABLED", "1")
     sessions = []

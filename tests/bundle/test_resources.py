@@ -1,6 +1,9 @@
 """The resources, against the typed models that Databricks generates from its CLI's schema."""
 
+import re
+
 import pytest
+import yaml
 from databricks.bundles.experiments import MlflowExperiment
 from databricks.bundles.jobs import Job
 from databricks.bundles.registered_models import RegisteredModel
@@ -109,3 +112,11 @@ def test_production_runs_as_its_service_principal_and_cannot_be_destroyed(bundle
 def test_production_has_no_default_identity_or_address(bundle, left_out):
     with pytest.raises(KeyError, match=left_out):
         bundle("prod", **{name: value for name, value in PROD.items() if name != left_out})
+
+
+def test_the_manual_lists_every_variable_and_a_valid_classic_cluster(bundle, checkout):
+    manual = (checkout / "docs/deploying.md").read_text()
+    listed = re.findall(r"^\| `(\w+)`", manual.split("\n## Variables")[1].split("\n## ")[0], re.MULTILINE)
+    assert set(listed) == set(bundle("dev")["var"])
+    classic = yaml.safe_load(re.search(r"```yaml\n(# resources/.*?)```", manual, re.DOTALL)[1])
+    assert Job.from_dict(classic).as_dict() == classic

@@ -176,6 +176,7 @@ def test_a_service_principal_signs_in_with_its_secret(workspace, monkeypatch):
     monkeypatch.setenv("DATABRICKS_CLIENT_ID", "1234-abcd")
     monkeypatch.setenv("DATABRICKS_CLIENT_SECRET", "dummy")
     endpoints = {name: f"{workspace.url}/{name}" for name in ("authorization_endpoint", "token_endpoint")}
+    workspace.replies["/.well-known/databricks-config"] = {"oidc_endpoint": f"{workspace.url}/oidc"}
     workspace.replies["/oidc/.well-known/oauth-authorization-server"] = endpoints
     workspace.replies["/token_endpoint"] = {
         "access_token": "issued",

@@ -59,7 +59,7 @@ def not_started(monkeypatch):
         ("RATESMITH_SPARK_MASTER", "local-cluster[2,1,1000]", "not a local one"),
         ("RATESMITH_SPARK_MEMORY", "4", "such as 1500m"),
         ("RATESMITH_SPARK_MEMORY", "100m", "500m or more"),
-        ("SPARK_SUBMIT_OPTS", "-XX:+NoSuchOption", "Java stopped .*spark.log"),
+        ("SPARK_SUBMIT_OPTS", "-Xss1k", "Java stopped .*spark.log"),
     ],
 )
 def test_a_session_that_cannot_start_says_why(not_started, tmp_path, monkeypatch, variable, value, message):
