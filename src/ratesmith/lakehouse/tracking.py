@@ -15,7 +15,6 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
 
 from ratesmith.errors import SetupError
 from ratesmith.lakehouse.tables import Table
@@ -44,7 +43,8 @@ def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
 @contextmanager
 def tracking(tracking_uri: str | None, registry_uri: str | None) -> Iterator[Tracker]:
     """MLflow, checked to be within reach. Its errors become a SetupError, and its settings are put back."""
-    with _environment(_QUIET):
+    with _environment(_QUIET), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*An input example")  # it would put a policy's row in the registry
         import mlflow
         from mlflow.exceptions import MlflowException
 
@@ -58,14 +58,14 @@ def tracking(tracking_uri: str | None, registry_uri: str | None) -> Iterator[Tra
                 mlflow.set_registry_uri(registry_uri or tracking_uri)
             uri = mlflow.get_tracking_uri()
             if uri.startswith("sqlite:///"):  # MLflow would retry a file that it cannot open for 100 seconds
-                with closing(sqlite3.connect(unquote(uri.removeprefix("sqlite:///")))) as database:
+                with closing(sqlite3.connect(uri.removeprefix("sqlite:///"))) as database:
                     database.execute("PRAGMA schema_version")
             client = mlflow.MlflowClient()
             with _environment(_FIRST_CALL):
                 client.search_experiments(max_results=1)
             with _environment(_LATER_CALLS):
                 yield Tracker(client)
-        except (MlflowException, sqlite3.Error) as error:
+        except (MlflowException, sqlite3.Error, OSError) as error:
             cause = re.sub(r"//[^/@\s]*@", "//", f"{mlflow.get_tracking_uri()}: {error}")[:500]  # no login
             raise SetupError(
                 f"MLflow cannot be used: {cause}\n"
@@ -87,7 +87,7 @@ class Tracker:
     def run(
         self, experiment: str, name: str, tags: Mapping[str, str], artifacts: Path | None
     ) -> Iterator[str]:
-        """A new run, marked as failed if the block raises. A new experiment keeps its files in `artifacts`."""
+        """A new run, marked failed if the block raises. A new experiment keeps its files in `artifacts`."""
         import mlflow
 
         if found := self.client.get_experiment_by_name(experiment):
@@ -180,8 +180,7 @@ class Tracker:
 
         path = list(sys.path)  # loading puts the model's own copy of this package first
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return mlflow.pyfunc.load_model(f"models:/{name}/{version}")
+            return mlflow.pyfunc.load_model(f"models:/{name}/{version}")
         finally:
             sys.path[:] = path
 

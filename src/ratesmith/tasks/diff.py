@@ -50,7 +50,7 @@ def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
         "band", "n_obs", pl.col("exposure_share").map_elements(lambda share: f"{share:.1%}", pl.String)
     )
     ranked = segments.filter(model=model).select("feature", "level", "n_obs", "before", "after", "change")
-    parts = [section(f"Changes in {model} over {whose}", text_table(spread))]
+    parts = [section(f"Changes in {model} over the newest period of {whose}", text_table(spread))]
     for title, sign in (("rise", 1), ("fall", -1)):
         most = ranked.filter(sign * pl.col("change") > 1e-9).sort(-sign * pl.col("change")).head(_SEGMENTS)
         if most.height:

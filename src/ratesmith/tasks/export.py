@@ -8,6 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
+from ratesmith.checks import Check, validation_log
 from ratesmith.config import dump_config
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.tables import equals
@@ -15,7 +16,6 @@ from ratesmith.publish.export import write_export
 from ratesmith.publish.files import writing_to
 from ratesmith.publish.manifest import MANIFEST, checksum
 from ratesmith.publish.radar import radar_rows
-from ratesmith.review.checks import Check, validation_log
 from ratesmith.tariff.frame import tariff_from_frame
 from ratesmith.tasks.approval import all_approvals
 from ratesmith.tasks.files import put_in_place

@@ -66,6 +66,8 @@ def opened(
     folder = folder.expanduser().resolve()
     if folder.exists() and not folder.is_dir():
         raise ConfigError(f"{folder} is not a folder. Give a folder as --workspace.")
+    if {"?", "%"} & set(str(folder)):
+        raise ConfigError(f"MLflow cannot open a database under {folder}. Give a path with no ? or % in it.")
     if not create and not (folder / "tables").is_dir():
         raise ConfigError(
             f"{folder} is not a workspace. Give --workspace, or make one with `ratesmith run --data`."

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import polars as pl
 
+from ratesmith.checks import Check, validation_log
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.webhook import post
-from ratesmith.review.checks import Check, validation_log
 from ratesmith.tasks.job import Workspace
 from ratesmith.tasks.runs import Run
 from ratesmith.tasks.store import amended_log, fetch_result, replace_result

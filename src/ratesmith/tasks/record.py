@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ratesmith.checks import Check, enforce
 from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.models.fitted import FittedModels
 from ratesmith.portfolio.levels import Bands
 from ratesmith.publish.report import render_report
 from ratesmith.results import Study
-from ratesmith.review.checks import Check, enforce
 from ratesmith.tasks import served
 from ratesmith.tasks.job import REGISTERED, Workspace
 from ratesmith.tasks.runs import Run

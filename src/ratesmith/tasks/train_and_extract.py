@@ -62,14 +62,11 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
 def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
     """Put the files through their gate now, so that no gate is left to fail once results are stored."""
     log, adjustments = study.tables["validation_log"], study.tables["adjustments"]
-    # A name that the engine cannot take is for the export task to refuse: mending it needs no retraining.
-    with tempfile.TemporaryDirectory() as folder, suppress(ConfigError, DataError), following(log):
-        with writing_to(Path(folder)):
-            gate = write_export(
-                folder, study.tariff, study.config, book, adjustments=adjustments, lineage=run.lineage
-            )
-        return replace(study, tables={**study.tables, "validation_log": amended_log(log, gate)})
-    return study
+    with tempfile.TemporaryDirectory() as folder, writing_to(Path(folder)), following(log):
+        gate = write_export(
+            folder, study.tariff, study.config, book, adjustments=adjustments, lineage=run.lineage
+        )
+    return replace(study, tables={**study.tables, "validation_log": amended_log(log, gate)})
 
 
 def _store(workspace: Workspace, run: Run, study: Study) -> Run:
@@ -108,6 +105,9 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
             run = record_in_mlflow(workspace, tracker, run, study)
     except GateError as error:
         record_failed_gate(workspace, run, error)
+        raise
+    except (ConfigError, DataError) as error:
+        update(workspace, run, message=str(error))
         raise
     workspace.progress("Storing the results in Delta")
     return _store(workspace, run, study), study.tables["drift"]

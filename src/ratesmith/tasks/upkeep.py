@@ -34,6 +34,7 @@ def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None
         workspace.table("radar_exports").delete(equals("ModelVersion", run.model_version))
     replace_result(workspace, run, "validation_log", log)
     update(workspace, run, status=Status.FAILED, message=str(error), registered_models=None)
+    workspace.progress(f"Version {run.model_version} failed a gate: see {workspace.schema}.validation_log")
 
 
 def abandon(workspace: Workspace, run: Run) -> Run:

@@ -1,0 +1,48 @@
+import numpy as np
+import polars as pl
+import pytest
+
+from ratesmith.errors import DataError
+from ratesmith.lakehouse.book import SparkBook, spread
+from ratesmith.portfolio.book import BATCH_ROWS
+
+
+@pytest.fixture
+def numbers(spark):
+    def book(rows, partitions):
+        return SparkBook.of(spark.range(rows, numPartitions=partitions).toDF("odd.name `x`"))
+
+    return book
+
+
+@pytest.mark.parametrize("partitions", [1, 7])
+def test_totals_do_not_depend_on_the_partitioning(numbers, partitions):
+    def summarise(rows):
+        values = rows["odd.name `x`"].to_numpy()
+        return {"sum": values.sum(), "max:value": values.max(), "nan": np.array(np.nan if 0 in values else 1)}
+
+    totals = numbers(5, partitions).total(summarise)
+    assert (totals["sum"], totals["max:value"]) == (10, 4)
+    assert np.isnan(totals["nan"])
+
+
+def test_batches_are_large_but_bounded(numbers):
+    sizes = numbers(2 * BATCH_ROWS + 5, 1).collect(lambda rows: rows.select(pl.len()))
+    assert sizes["len"].to_list() == [BATCH_ROWS, BATCH_ROWS, 5]
+
+
+def test_an_empty_book_still_has_its_columns(numbers):
+    assert numbers(0, 2).collect(lambda rows: rows).schema == {"odd.name `x`": pl.Int64}
+
+
+def test_an_expected_error_on_an_executor_arrives_as_itself(numbers):
+    def refuse(rows):
+        raise DataError("Mend the book.")
+
+    with pytest.raises(DataError, match=r"^Mend the book\.$"):
+        numbers(10, 2).total(refuse)
+
+
+def test_spread_keeps_the_order(spark):
+    assert spread(spark, str.upper, ["a", "b", "c"]) == ["A", "B", "C"]
+    assert spread(spark, str.upper, []) == []

@@ -1,0 +1,171 @@
+"""One real run is shared. A test that changes a workspace works on a copy of it."""
+
+import json
+import shutil
+import threading
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from urllib.parse import unquote
+
+import polars as pl
+import pytest
+
+from ratesmith.config import load_config
+from ratesmith.portfolio.synthetic import synthetic_book
+from ratesmith.tasks.job import SOURCE_TABLE, Job
+from ratesmith.tasks.loading import load, stage
+from ratesmith.tasks.local import local_workspace
+
+SETTINGS = {
+    "columns": {
+        "period": "accident_year",
+        "exposure": "exposure_years",
+        "claim_count": "claim_count",
+        "incurred": "incurred",
+        "policy_id": "policy_id",
+    },
+    "derived": {
+        "convicted": {"from": "conviction_points", "flag": {"above": 0}},
+        "year": {"from": "accident_year", "centre": 2021},
+    },
+    "factors": {
+        "area_band": {"type": "categorical", "base": "A"},
+        "driver_age": {"type": "numeric", "bands": [25, 40, 70], "base": 30},
+        "convicted": {"type": "categorical", "base": 0},
+        "year": {"type": "numeric", "control": True},
+    },
+    "validation": {"min_train_periods": 3},
+    "tuning": {"trials": 0},
+    "training": {"max_trees": 30, "learning_rate": 0.2},
+    "review": {"stability_periods": 0},
+}
+
+
+@pytest.fixture(scope="session")
+def configured():
+    return lambda **changes: load_config(SETTINGS | changes)
+
+
+@pytest.fixture(scope="session")
+def policies():
+    return synthetic_book(8000, seed=1)
+
+
+@pytest.fixture(scope="session")
+def load_source(tmp_path_factory):
+    def load_rows(workspace, rows):
+        load(
+            workspace, {SOURCE_TABLE: stage(rows, "a test", tmp_path_factory.mktemp("rows") / "rows.parquet")}
+        )
+
+    return load_rows
+
+
+@pytest.fixture(scope="session")
+def stored():
+    """Reads a table as an outside program might: from its log and its files, with no Spark."""
+
+    def read(workspace, name):
+        folder, files = workspace.table(name).path, set()
+        for commit in sorted(folder.glob("_delta_log/*.json")):
+            for action in map(json.loads, commit.read_text().splitlines()):
+                files -= {action.get("remove", {}).get("path")}
+                files |= {action["add"]["path"]} if "add" in action else set()
+        parts = [pl.read_parquet((folder / unquote(file)).read_bytes()) for file in sorted(files)]
+        return pl.concat(parts, how="diagonal") if parts else pl.DataFrame(schema={"model_version": pl.Int64})
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def aliases():
+    def read(workspace, alias):
+        with workspace.tracking() as tracker:
+            return {
+                model.name: int(model.aliases.get(alias, 0))
+                for model in tracker.client.search_registered_models()
+            }
+
+    return lambda workspace, alias: set(read(workspace, alias).values())
+
+
+@pytest.fixture(scope="session")
+def copy_of(spark, tmp_path_factory):
+    def copy(workspace):
+        folder = tmp_path_factory.mktemp("copy") / "workspace"
+        shutil.copytree(workspace.folder, folder, ignore=shutil.ignore_patterns("mlflow-artifacts"))
+        return local_workspace(spark, folder, lambda step: None)
+
+    return copy
+
+
+@pytest.fixture(scope="session")
+def first(spark, tmp_path_factory, configured, policies, load_source):
+    """The job of version 1, run to the end, and the study that it made."""
+    from ratesmith.tasks import train_and_extract
+    from ratesmith.tasks.pipeline import run_tasks
+
+    workspace = local_workspace(spark, tmp_path_factory.mktemp("first") / "my workspace", lambda step: None)
+    load_source(workspace, policies)
+    job, studies, run_study = Job(workspace, configured(), "first"), [], train_and_extract.run_study
+
+    def remembered(*args, **kwargs):
+        studies.append(run_study(*args, **kwargs))
+        return studies[-1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(train_and_extract, "run_study", remembered)
+        run_tasks(job)
+    return job, studies[0]
+
+
+@pytest.fixture
+def workspace(first, copy_of):
+    """A copy of the workspace that holds version 1."""
+    return copy_of(first[0].workspace)
+
+
+@pytest.fixture
+def without_training(first, monkeypatch):
+    """Runs reuse version 1's study, less its minor tables, so that a fault can be tried many times."""
+    from ratesmith.tasks import store, train_and_extract
+
+    study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")
+    append = store.append_results
+    monkeypatch.setattr(train_and_extract, "run_study", lambda *args, **kwargs: replace(study))
+    monkeypatch.setattr(
+        train_and_extract, "append_results", lambda w, run, t: append(w, run, {n: t[n] for n in kept})
+    )
+    monkeypatch.setattr(store, "SCHEMAS", {name: store.SCHEMAS[name] for name in (*kept, "drift")})
+
+
+@pytest.fixture(scope="session")
+def webhook():
+    """A receiver on loopback: its URL, and what has been posted to it."""
+    received = []
+
+    class Receiver(BaseHTTPRequestHandler):
+        def do_POST(self):
+            received.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(200 if self.path == "/s3cret" else 404)
+            self.end_headers()
+
+        def log_message(self, *args):
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}/s3cret", received
+        server.shutdown()
+
+
+@pytest.fixture
+def corrupt_shap(monkeypatch):
+    """Real SHAP values, 1% too large. The fault is in the explainer's tables, so it reaches the executors."""
+    from ratesmith.explain.explainer import Explainer
+
+    def corrupted(*args, sound=Explainer.of):
+        explainer = sound(*args)
+        return replace(explainer, vectors=explainer.vectors * 1.01)
+
+    monkeypatch.setattr(Explainer, "of", corrupted)

@@ -1,0 +1,100 @@
+import json
+from datetime import date
+from decimal import Decimal
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from ratesmith.config import load_config
+from ratesmith.errors import ConfigError, DataError
+from ratesmith.portfolio.prepare import prepare_book
+from ratesmith.tasks.data_prep import data_prep
+from ratesmith.tasks.job import SOURCE_TABLE, Job
+from ratesmith.tasks.local import local_workspace
+from ratesmith.tasks.runs import all_runs, start_run
+from ratesmith.tasks.store import snapshot
+
+# A real table's awkwardness: decimals, dates, booleans, nullable integers, odd names and an unused struct.
+POLICIES = pl.DataFrame(
+    {
+        "Policy No.": [1, 2, 3, 3, 4, 5, 5, 6, 7, 8, 9, None],
+        "start date": [date(2020 + i % 3, 1 + i, 28) for i in range(11)] + [date(2020, 1, 28)],
+        "earned": [Decimal(f"{x:.2f}") for x in (1, 0.25, 1, 1, 0, 0.5, 0.5, -1, 1, 0.7, 1, 1)],
+        "n": [1, 2, 0, 0, 1, 1, 0, 0, 0, 0, 0, 1],
+        "vehicle.group": [1, None, 3, 3, 1, 2, 2, 1, 1, 2, 3, 1],
+        "garaged": [True, False, None, None, True, True, False, True, True, False, True, True],
+        "status": ["live"] * 6 + ["void"] + ["live"] * 5,
+        "notes": [{"by": "a"}] * 12,
+        "_ratesmith_row": range(1, 13),
+    }
+)
+CLAIMS = pl.DataFrame(
+    {
+        "Policy No.": [1.0, 2.0, 2.0, 3.0, 4.0, 5.0, 99.0, None, 8.0],
+        "paid": ["100", "250.5", "-20", "7", "9", "30", "1", "2", "x"],
+        "_ratesmith_row": range(1, 10),
+    }
+)
+SETTINGS = {
+    "columns": {"period": "start date", "exposure": "earned", "claim_count": "n", "incurred": "paid"},
+    "factors": {"vehicle.group": {"type": "categorical"}, "garaged": {"type": "categorical"}},
+    "data": {"claims": {"keys": ["Policy No."]}, "drop": {"status": ["void"]}},
+}
+
+
+@pytest.fixture(scope="module")
+def awkward(spark, tmp_path_factory):
+    workspace = local_workspace(spark, tmp_path_factory.mktemp("awkward"), lambda step: None)
+    for name, rows in (("policies", POLICIES), ("claims", CLAIMS)):
+        workspace.table(name).overwrite(spark.createDataFrame(rows.to_arrow()).repartition(3), "a test")
+    return workspace
+
+
+def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(awkward, stored):
+    def job(config):
+        return Job(awkward, config, "awkward", "pricing.motor.policies", "pricing.motor.claims")
+
+    with pytest.raises(DataError) as local:
+        prepare_book(POLICIES, load_config(SETTINGS), CLAIMS)
+    with pytest.raises(DataError, match="1 of 12 rows are negative") as refused:
+        data_prep(job(load_config(SETTINGS)))
+    assert str(refused.value) == str(local.value)
+    assert stored(awkward, "runs")["status"].to_list() == ["refused"]
+
+    config = load_config(SETTINGS | {"data": SETTINGS["data"] | {"on_invalid": "quarantine"}})
+    run, expected = data_prep(job(config)), prepare_book(POLICIES, config, CLAIMS)
+    assert (run.model_version, run.snapshot_rows) == (1, 7)
+    found = snapshot(awkward, run).collect(lambda rows: rows)
+    assert found["_key"].n_unique() == 7
+    assert_frame_equal(found.sort("_key"), expected.rows.sort("_key"))
+    assert_frame_equal(pl.DataFrame(json.loads(run.reconciliation)), expected.reconciliation)
+    assert_frame_equal(stored(awkward, "quarantine_v1"), expected.quarantined, check_row_order=False)
+
+
+def test_a_missing_source_table_is_named(awkward):
+    with pytest.raises(DataError, match=r"no table pricing\.motor\.absent"):
+        data_prep(Job(awkward, load_config(SETTINGS), "absent", "pricing.motor.absent"))
+
+
+def test_two_runs_that_saw_the_same_newest_version_get_different_ones(spark, tmp_path, configured, stored):
+    workspace = local_workspace(spark, tmp_path)
+    sources = {"source_table": SOURCE_TABLE, "source_version": 0}
+    seen = all_runs(workspace)
+    for run_id in ("one", "other"):
+        start_run(Job(workspace, configured(), run_id), seen, sources)
+    assert sorted(stored(workspace, "runs").select("model_version", "run_id").rows()) == [
+        (1, "one"),
+        (2, "other"),
+    ]
+
+
+def test_names_are_checked_before_any_work(tmp_path, configured):
+    workspace = local_workspace(None, tmp_path)
+    with pytest.raises(ConfigError, match="run id"):
+        Job(workspace, configured(), "1' OR '1")
+    with pytest.raises(ConfigError, match="cannot name a table"):
+        Job(workspace, configured(), "1", "a.b; DROP TABLE c")
+    names = {workspace.model_name(name, "glm") for name in ("../a b", "../a_b", "___a_b")}
+    assert len(names) == 3
+    assert all(name.replace(".", "", 2).isidentifier() for name in names)

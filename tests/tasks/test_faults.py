@@ -1,0 +1,212 @@
+"""Whatever happens to a run, readers see the last complete version, and a rerun finishes it."""
+
+import errno
+import shutil
+import socket
+import subprocess
+import sys
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+
+import pytest
+
+from ratesmith.errors import ConfigError, GateError, SetupError
+from ratesmith.lakehouse.tables import Table
+from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.publish.manifest import verify_checksums
+from ratesmith.tasks import export as exporting
+from ratesmith.tasks import local
+from ratesmith.tasks.approval import approve
+from ratesmith.tasks.data_prep import data_prep
+from ratesmith.tasks.export import export
+from ratesmith.tasks.job import Job
+from ratesmith.tasks.runs import Status, all_runs, update
+from ratesmith.tasks.store import append_results, read_result, snapshot
+from ratesmith.tasks.train_and_extract import train_and_extract
+from ratesmith.tasks.upkeep import clear_dead_runs, expire_snapshots
+
+
+class Killed(BaseException):
+    """No handler of the job's catches it, as none would run after a kill."""
+
+
+@pytest.fixture(scope="module")
+def second_prepared(first, copy_of):
+    job = Job(copy_of(first[0].workspace), first[0].config, "second")
+    data_prep(job)
+    return job
+
+
+@pytest.fixture
+def second(second_prepared, copy_of):
+    """The job of version 2, with its book prepared."""
+    return replace(second_prepared, workspace=copy_of(second_prepared.workspace))
+
+
+def test_a_job_killed_after_each_write_loses_and_doubles_nothing(
+    first, workspace, without_training, monkeypatch, stored, aliases
+):
+    job, killed_at = Job(workspace, first[0].config, "second"), []
+
+    def kill_after(owner, method, label):
+        write = getattr(owner, method)
+
+        def wrapped(*args, **kwargs):
+            result = write(*args, **kwargs)
+            if (name := label(*args)) and name not in killed_at:
+                killed_at.append(name)
+                raise Killed
+            return result
+
+        monkeypatch.setattr(owner, method, wrapped)
+
+    def status(table, rows, *_):
+        return rows["status"][0] if "status" in rows.columns else table.name.split(".")[-1]
+
+    kill_after(Table, "append_numbered", status)
+    kill_after(Table, "replace", status)
+    kill_after(Table, "overwrite", lambda *_: "snapshot")
+    kill_after(Table, "append", lambda table, *_: table.name.endswith("tariff") and "results")
+    kill_after(Tracker, "register", lambda *_: "register")
+    kill_after(Tracker, "point", lambda *_: "alias")
+    kill_after(exporting, "put_in_place", lambda *_: "files")
+
+    for task in (data_prep, train_and_extract, export):
+        while True:
+            with suppress(Killed):
+                task(job)
+                break
+            runs = stored(workspace, "runs")
+            assert sorted(runs["model_version"]) == [1, 2]
+            complete = runs.filter("is_complete")["model_version"]
+            for name in ("tariff", "relativities"):
+                counts = Counter(stored(workspace, name)["model_version"])
+                assert {counts[version] for version in complete} == {first[1].tables[name].height}
+            assert len(complete) == 2 or aliases(workspace, "challenger") == {1}
+            assert all(verify_checksums(folder) == [] for folder in workspace.export_root.glob("v*"))
+
+    assert set(killed_at) == {
+        *("preparing", "snapshot", "prepared", "register", "storing", "abandoned", "results", "trained"),
+        *("alias", "files", "radar_exports", "exported"),
+    }
+    exports = Counter(stored(workspace, "radar_exports")["ModelVersion"])
+    assert exports[1] == exports[2] > 0
+    assert sorted(path.name for path in workspace.export_root.iterdir()) == ["v1", "v2"]
+    with workspace.tracking() as tracker:
+        assert len(tracker.client.search_model_versions()) == 2 * 3
+        for name, version in all_runs(workspace)[1].models.values():
+            assert tracker.alias(name, "challenger") == version
+
+
+def test_corrupt_shap_values_leave_only_a_validation_log(second, corrupt_shap, stored, aliases):
+    workspace = second.workspace
+    with pytest.raises(GateError, match="reconstruction"):
+        train_and_extract(second)
+    log = stored(workspace, "validation_log").filter(run_id="second", passed=False, is_gate=True)
+    assert "reconstruction" in log["check"]
+    for table in workspace.table("runs").path.parent.iterdir():
+        rows = stored(workspace, table.name)
+        if "model_version" in rows.columns and table.name not in ("runs", "validation_log"):
+            assert set(rows["model_version"]) == {1}
+    assert aliases(workspace, "challenger") == {1}
+    with pytest.raises(GateError, match="failed a gate"):
+        export(second)
+    with pytest.raises(GateError, match="cannot be approved"):
+        approve(workspace, 2, "pricing-committee", "in error")
+    assert [path.name for path in workspace.export_root.iterdir()] == ["v1"]
+
+
+def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name(
+    second, configured, policies, load_source, without_training, monkeypatch, stored
+):
+    workspace = second.workspace
+    load_source(workspace, policies.head(10).with_columns(added=1))
+    run = data_prep(second)
+    assert (run.source_version, snapshot(workspace, run).rows.count()) == (0, policies.height)
+
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        down = replace(workspace, tracking_uri=f"http://127.0.0.1:{closed.getsockname()[1]}")
+        with pytest.raises(SetupError, match="MLflow cannot be used"):
+            train_and_extract(replace(second, workspace=down))
+    assert set(stored(workspace, "tariff")["model_version"]) == {1}
+    train_and_extract(second)
+
+    def copy_until_full(source, target, copy=shutil.copyfile):
+        if str(target).endswith(".xlsx"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return copy(source, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "copyfile", copy_until_full)
+        with pytest.raises(SetupError, match="No space left"):
+            export(second)
+    assert [path.name for path in workspace.export_root.iterdir()] == ["v1"]
+    assert set(stored(workspace, "radar_exports")["ModelVersion"]) == {1}
+
+    def named(name):
+        return replace(second, config=configured(export={"factors": {"area_band": {"levels": {"B": name}}}}))
+
+    with pytest.raises(ConfigError, match="ratesmith export 2 --config"):
+        export(named("A"))
+    assert export(named("Outer")).status == "exported"
+    assert "area_band,Outer," in (workspace.export_folder(2) / "radar" / "frequency.csv").read_text()
+
+
+def test_a_gate_that_fails_in_the_export_withdraws_the_run(
+    second, without_training, monkeypatch, stored, aliases
+):
+    from ratesmith.publish import export as files
+
+    def write_a_wrong_price(folder, *args, write=files.write_radar):
+        written, path = write(folder, *args), folder / "radar" / "frequency.csv"
+        path.write_text(path.read_text().replace("area_band,A,1.0000", "area_band,A,1.1000"))
+        return written
+
+    train_and_extract(second)
+    monkeypatch.setattr(files, "write_radar", write_a_wrong_price)
+    with pytest.raises(GateError):
+        export(second)
+    assert set(stored(second.workspace, "tariff")["model_version"]) == {1}
+    assert (
+        stored(second.workspace, "validation_log").filter(model_version=2, passed=False, is_gate=True).height
+    )
+    assert aliases(second.workspace, "challenger") == {1}
+    assert not second.workspace.export_folder(2).exists()
+
+
+def test_a_dead_runs_rows_are_unseen_and_then_removed(first, second, without_training, stored):
+    workspace = second.workspace
+    dead = update(workspace, all_runs(workspace)[1], status=Status.STORING)
+    append_results(workspace, dead, {"tariff": first[1].tables["tariff"].head(3)})
+    assert set(read_result(workspace, "tariff")["model_version"]) == {1}
+    clear_dead_runs(replace(workspace, folder=None), [dead])  # in a catalog, it may yet be alive
+    assert set(stored(workspace, "tariff")["model_version"]) == {1, 2}
+    clear_dead_runs(workspace, [dead])
+    assert set(stored(workspace, "tariff")["model_version"]) == {1}
+
+
+def test_only_old_unapproved_snapshots_expire(second, configured):
+    from ratesmith.config import dump_config
+    from ratesmith.tasks.approval import Approval
+
+    workspace = second.workspace
+    old, new = runs = all_runs(workspace)
+    new = replace(new, config=dump_config(configured(job={"keep_snapshots": 1})))
+    expire_snapshots(workspace, runs, [Approval(1, "motor", 1, "first", "a", "b", old.started_at)], new)
+    assert workspace.table("snapshot_v1").exists()
+    expire_snapshots(workspace, runs, [], new)
+    assert [workspace.table(f"snapshot_v{v}").exists() for v in (1, 2)] == [False, True]
+
+
+def test_a_second_command_waits_for_the_first(tmp_path):
+    waiter = (
+        "import sys, pathlib; from ratesmith.tasks.local import _locked\n"
+        "with _locked(pathlib.Path(sys.argv[1]), print): print('in')"
+    )
+    with local._locked(tmp_path, print):
+        other = subprocess.Popen([sys.executable, "-uc", waiter, tmp_path], stdout=subprocess.PIPE, text=True)
+        assert other.stdout.readline().startswith("Waiting for another command")
+        assert other.poll() is None
+    assert other.communicate()[0] == "in\n"

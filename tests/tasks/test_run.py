@@ -1,0 +1,96 @@
+"""One whole run, examined from outside."""
+
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+from ratesmith.study import run_study
+
+from ratesmith.errors import ConfigError
+from ratesmith.portfolio.book import LocalBook
+from ratesmith.portfolio.prepare import prepare_book
+from ratesmith.publish.manifest import verify_checksums
+from ratesmith.results import SCHEMAS
+from ratesmith.tasks.job import Job
+from ratesmith.tasks.pipeline import run_tasks
+from ratesmith.tasks.store import read_result
+
+
+def test_each_result_is_a_delta_table_stamped_with_its_run(first, stored):
+    job, study = first
+    filled = [name for name in SCHEMAS if study.tables[name].height]
+    assert {"relativities", "glm_relativities", "tariff", "validation_log", "scorecard"} <= set(filled)
+    for name in filled:
+        rows = stored(job.workspace, name).sort("position")
+        assert rows.columns == [*SCHEMAS[name], "run_id", "model_version", "run_date"]
+        assert rows.select("run_id", "model_version").unique().rows() == [("first", 1)]
+        assert_frame_equal(
+            rows.select(list(SCHEMAS[name])).head(study.tables[name].height), study.tables[name]
+        )
+    assert stored(job.workspace, "runs").select("status", "is_complete").rows() == [("exported", True)]
+
+
+def test_spark_and_one_machine_give_the_same_tariff(first, policies):
+    job, _ = first
+    shuffled = prepare_book(policies.sample(fraction=1, shuffle=True, seed=3), job.config).rows
+    local = run_study(LocalBook(shuffled), job.config).tables["tariff"]
+    assert_frame_equal(read_result(job.workspace, "tariff").select(local.columns), local, rel_tol=1e-7)
+
+
+def test_the_export_is_whole_and_matches_radar_exports(first, stored):
+    workspace = first[0].workspace
+    folder = workspace.export_folder(1)
+    manifest = json.loads((folder / "manifest.json").read_text())
+    assert verify_checksums(folder) == []
+    assert {"report.html", "tariff.xlsx", "radar/severity.csv"} <= set(manifest["checksums"])
+    assert manifest["lineage"]["source_version"] == "0"
+    radar = pl.read_csv(folder / "radar" / "frequency.csv", schema_overrides={"Level": pl.String})
+    listed = stored(workspace, "radar_exports").filter(model="frequency", ModelVersion=1, JobRunId="first")
+    assert_frame_equal(listed.select("FactorName", "Level", "Relativity"), radar)
+
+
+def test_mlflow_holds_the_lineage(first, stored, aliases):
+    job, study = first
+    with job.workspace.tracking() as tracker:
+        run = tracker.client.get_run(stored(job.workspace, "runs")["mlflow_run_id"].item())
+        files = {file.path for file in tracker.client.list_artifacts(run.info.run_id)}
+        titles = {child.info.run_name for child in tracker.client.search_runs([run.info.experiment_id])}
+    assert {"config.yml", "report.html", "shap_state"} <= files
+    assert json.loads(run.inputs.dataset_inputs[0].dataset.source)["delta_table_version"] == "0"
+    assert run.data.params["training.max_trees"] == "30"
+    assert {f"fold {fold}" for fold in study.tables["scorecard"]["fold"]} <= titles
+    tested = study.tables["scorecard"].filter(model="frequency", candidate="gbm", fold=study.facts.test_fold)
+    assert run.data.metrics["frequency.gbm.deviance"] == tested["deviance"].item()
+    assert aliases(job.workspace, "challenger") == {1}
+    assert aliases(job.workspace, "production") == {0}
+
+
+def test_registered_models_rate_the_source_columns_by_themselves(first, policies):
+    job, study = first
+    book = policies.filter(pl.col("accident_year") < 2024)
+    with job.workspace.tracking() as tracker:
+        models = {m: tracker.load(f"pricing.motor.motor_{m}", 1) for m in ("frequency", "severity", "glm")}
+    rates = {name: model.predict(book.to_pandas()) for name, model in models.items()}
+    for name in ("frequency", "glm"):
+        claims = rates[name]["frequency"].to_numpy() @ book["exposure_years"].to_numpy()
+        assert claims == pytest.approx(book["claim_count"].sum(), rel=0.1)
+    typed = prepare_book(book, job.config).rows
+    assert rates["severity"]["severity"].to_numpy() == pytest.approx(
+        study.models.risk["severity"].predict(typed)
+    )
+
+    strange = book.head(3).to_pandas().assign(area_band=["Z", None, 7], driver_age=[None, 200, 30])
+    for model in models.values():
+        assert "conviction_points" in model.metadata.get_input_schema().input_names()
+        assert np.isfinite(np.log(model.predict(strange).to_numpy())).all()
+
+
+def test_rerunning_a_run_id_writes_nothing(first, configured):
+    job, _ = first
+    before = sorted(job.workspace.folder.rglob("*"))
+    assert run_tasks(job).model_version == 1
+    assert sorted(job.workspace.folder.rglob("*")) == before
+    with pytest.raises(ConfigError, match="began with a different config"):
+        run_tasks(Job(job.workspace, configured(seed=1), job.run_id))
