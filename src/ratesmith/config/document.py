@@ -93,6 +93,7 @@ class Document:
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for event in self._members():
+            line = event.start_mark.line + 1
             if not isinstance(event, yaml.ScalarEvent):
                 raise self._refuse(event, "a key must be plain text. Put quotes round it.")
             key, place = event.value, (*where, event.value)
@@ -105,7 +106,7 @@ class Document:
                 continue
             if key in own:
                 self.repeats.append((place, f"is given twice (first: line {self.lines[place]}). Keep one."))
-            own[key], self.lines[place] = value, event.start_mark.line + 1
+            own[key], self.lines[place] = value, line
         return merged | own
 
     def line_of(self, where: Location) -> int | None:

@@ -100,7 +100,7 @@ def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
         with suppress(ValidationError):
             field = Config.model_fields[name]
             parts[name] = TypeAdapter(field.rebuild_annotation()).validate_python(settings[name])
-    roles = {
+    roles: dict[str, Any] = {
         role: columns[role] if isinstance(columns.get(role), str) else None for role in Columns.model_fields
     }
     parts["columns"], parts["factors"] = Columns.model_construct(**roles), {}

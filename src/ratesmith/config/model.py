@@ -50,6 +50,11 @@ class Config(Section):
     seed: int = Field(42, ge=0, lt=2**31)
 
     @property
+    def controls(self) -> list[str]:
+        """The factors that are modelled and not exported."""
+        return [name for name, factor in self.factors.items() if factor.control]
+
+    @property
     def rated_factors(self) -> list[str]:
         """The factors that reach the tariff: all but the controls."""
         return [name for name, factor in self.factors.items() if not factor.control]

@@ -13,12 +13,13 @@ from ratesmith.config import Config
 from ratesmith.config.data import Derived
 from ratesmith.errors import ConfigError
 from ratesmith.portfolio import contract
-from ratesmith.portfolio.book import AMOUNTS, Totals
+from ratesmith.portfolio.book import AMOUNTS, INCURRED, Totals
 from ratesmith.portfolio.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.portfolio.contract import FAULTS
 
 JOIN = "_join"  # String: the key columns as one value; null, so matching nothing, if all are empty
 AMOUNT = "_amount"
+FOUND = "_found"
 OUTCOME = "_outcome"  # String: the step of the reconciliation that sets a policy row aside, if one does
 COPIES = "_copies"  # Int64: how many rows with a null OUTCOME share the row's JOIN
 
@@ -82,7 +83,7 @@ class ClaimsTable:
         """One batch of claims, in CLAIMS_SCHEMA. A claim with no amount yet costs 0."""
         typed = TypedColumns(rows, self.derived, self.config.data)
         place, _ = contract.place_column(self.columns)
-        amount = typed.number(self.amount) if self.amount else typed.constant(0, pl.Float64)
+        amount = typed.amount(self.amount) if self.amount else typed.constant(0, pl.Float64)
         staged = pl.DataFrame({JOIN: join_key(typed, self.keys.values()), AMOUNT: amount.fill_null(0)})
         return staged.with_columns(
             _clipped=typed.clipped.get(self.amount or "", 0.0),
@@ -101,6 +102,29 @@ def tally_claims(staged: pl.DataFrame) -> Totals:
         "claims clipped": np.array([0, 0, 0, clipped], float),
         "claims quarantined": -np.array([0, 0, faulty.height, faulty[AMOUNT].sum()], float),
     }
+
+
+def _lists(amounts: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """An empty list, then each row's claims where it has any; and each row's position among those.
+
+    List operations are slow by the row, and most rows have no claim. The lists are sorted so that a sum does
+    not depend on the order in which the join met the claims.
+    """
+    claimed = amounts.is_not_null()
+    nothing = pl.Series(AMOUNTS, [[]], pl.List(pl.Float64))
+    lists = pl.concat([nothing, amounts.filter(claimed).cast(nothing.dtype).list.sort()], rechunk=True)
+    return lists, claimed.cum_sum() * claimed.cast(pl.UInt32)
+
+
+def sorted_amounts(amounts: pl.Series) -> pl.Series:
+    lists, positions = _lists(amounts)
+    return lists.gather(positions)
+
+
+def total_amounts(amounts: pl.Series) -> pl.DataFrame:
+    """The sum of each row's claims as INCURRED, and their number as FOUND."""
+    lists, positions = _lists(amounts)
+    return pl.DataFrame({INCURRED: lists.list.sum(), FOUND: lists.list.len().cast(pl.Float64)})[positions]
 
 
 def join_claims(policies: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:

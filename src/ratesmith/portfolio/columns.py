@@ -135,6 +135,13 @@ class TypedColumns:
         self.note(name, contract.INFINITE, infinite := numbers.is_infinite())
         return only_where(numbers, ~infinite) if infinite.any() else numbers
 
+    def amount(self, name: str) -> pl.Series:
+        """A count or a cost, for which accountants write a dash to mean nil."""
+        found = None if name in self._derived else find_column(name, self._rows.columns)
+        if found is not None and (text := self._rows.get_column(found)).dtype == pl.String:
+            self._rows = self._rows.with_columns(text.str.replace(r"^\s*[-\u2013\u2014]\s*$", "0"))
+        return self.number(name)
+
     def year(self, name: str) -> pl.Series:
         return self._read(name, None, as_year, self._settings.dates, contract.NOT_A_PERIOD)
 

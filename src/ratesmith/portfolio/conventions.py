@@ -42,7 +42,7 @@ def number_evidence(text: pl.Series) -> Evidence:
 
 
 def date_evidence(text: pl.Series) -> Evidence:
-    distinct = text.unique(maintain_order=True).drop_nulls()
+    distinct = text.filter(text.str.contains("[-/]")).unique(maintain_order=True)
     open_to_doubt = distinct.filter(distinct.str.strip_chars().str.contains(DAY_AND_MONTH))
     return _weigh(
         open_to_doubt, {order: as_date(open_to_doubt, order) for order in ("day_first", "month_first")}
@@ -50,6 +50,7 @@ def date_evidence(text: pl.Series) -> Evidence:
 
 
 _SETTINGS = {"decimal": "point or comma", "dates": "day_first or month_first"}
+_PLAINLY = {"decimal": "with commas between values such as 1234.5", "dates": "with dates such as 2024-01-31"}
 
 
 def decide(
@@ -84,6 +85,6 @@ def decide(
         else:
             faults.append(f"{column} holds {quote(column, doubtful)}, which can be read in two ways.")
     if faults:
-        remedy = f"Set data.{setting}: {_SETTINGS[setting]} to say how {table.name} is written."
+        remedy = f"Set data.{setting}: {_SETTINGS[setting]}, or save {table.name} {_PLAINLY[setting]}."
         raise DataError("\n".join([*faults, remedy]))
     return readings

@@ -91,7 +91,7 @@ def _draft_outcomes(draft: _Draft, claims: Sequence[Profile] | None) -> Profile 
 
 def _draft_period(draft: _Draft, start: Profile | None) -> None:
     period = profile.guess_year(draft.free) or start
-    years = as_year(period.values).drop_nulls().unique().sort() if period else []
+    years = as_year(period.values).drop_nulls().unique().sort().to_list() if period else []
     if period is None or len(years) < 2:
         draft.add("columns", "# period: year # with two years or more, results are tested out of time")
         return

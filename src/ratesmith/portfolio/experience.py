@@ -118,6 +118,10 @@ def costs(rows: pl.DataFrame, cap: float | None) -> tuple[np.ndarray, np.ndarray
     return np.bincount(row, capped, rows.height), np.bincount(row, claims, rows.height)
 
 
+def largest_claim(rows: pl.DataFrame, cap: float | None) -> float:
+    return min(float(_costed_claims(rows)[1].max()), cap or np.inf)
+
+
 def large_loss_cap(rows: pl.DataFrame, settings: LargeLosses) -> float | None:
     """The cap per claim: as configured, or the configured quantile of the positive claims in `rows`."""
     if INCURRED not in rows.columns:

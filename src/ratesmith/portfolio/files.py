@@ -21,6 +21,7 @@ from ratesmith.portfolio.delimited import read_delimited
 _PARQUET, _GZIP, _ZIP, _OLD_EXCEL = b"PAR1", b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _CHUNK_BYTES = 1 << 24
 _KEPT_WHILE_MEASURING = 1 << 28
+_LEAST_CELL_BYTES = 4
 _KINDS = "Give a CSV, TSV, Parquet or xlsx file, gzipped or not."
 
 
@@ -54,7 +55,7 @@ def _limit_size(size: int, name: str, settings: Data) -> None:
     if size > settings.max_unpacked_gb * 1e9:
         raise DataError(
             f"{name} unpacks to more than {settings.max_unpacked_gb:g} GB. "
-            "Save it as Parquet, or raise data.max_unpacked_gb if this machine has the memory."
+            "Drop the columns that are not used, or raise data.max_unpacked_gb if there is the memory."
         )
 
 
@@ -84,9 +85,12 @@ def _unzip(raw: bytes, name: str, settings: Data) -> bytes:
     return raw
 
 
-def _read_parquet(source: Path | bytes, name: str) -> Table:
+def _read_parquet(source: Path | bytes, name: str, settings: Data) -> Table:
     try:
-        rows = pl.read_parquet(source, glob=False).drop(LINE, ROW, strict=False)
+        table = pl.scan_parquet(source, glob=False)
+        cells = table.select(pl.len()).collect().item() * len(table.collect_schema())
+        _limit_size(cells * _LEAST_CELL_BYTES, name, settings)
+        rows = table.collect().drop(LINE, ROW, strict=False)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         cause = str(error).splitlines()[0]
         raise DataError(f"{name} is damaged or cut short ({cause}). Export it again.") from None
@@ -118,7 +122,7 @@ def open_table(path: Path, wanted: Collection[str], settings: Data, sheet: str |
     name = path.name
     raw = _unpacked(path, settings)
     if raw is None or raw.startswith(_PARQUET):
-        return _read_parquet(raw or path, name)
+        return _read_parquet(raw or path, name, settings)
     if raw.startswith((_ZIP, _OLD_EXCEL)):
         from ratesmith.portfolio.workbook import read_workbook
 

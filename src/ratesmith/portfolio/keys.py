@@ -18,6 +18,8 @@ def _hash(values: pl.Series) -> np.ndarray:
         return hash_array(values.cast(pl.Float64).fill_null(np.inf).to_numpy() + 0.0)
     text = values.fill_null("")
     distinct = text.unique()
+    if len(distinct) * 10 > len(text):
+        return hash_array(text.to_numpy(), categorize=False)
     hashes = hash_array(distinct.to_numpy(), categorize=False)
     return hashes[text.cast(pl.Enum(distinct)).to_physical().to_numpy()]
 

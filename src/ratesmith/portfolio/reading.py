@@ -147,9 +147,10 @@ def type_columns(table: Table, uses: Uses, settings: Data) -> pl.DataFrame:
     for name, text in numbers.items():
         typed, cells = as_number(text, marks[name]), table.number_cells(name)
         typed = typed if cells is None else cells.zip_with(cells.is_not_null(), typed)
-        is_code = uses[name] != {"number"} and text.cast(pl.Float64, strict=False).equals(typed)
-        if not is_code:
-            columns[name] = _retyped(columns[name].cast(pl.String), typed, settings.decimal)
+        written = columns[name].cast(pl.String)
+        # A column that is also a category keeps its spelling, if preparation reads the same numbers in it.
+        if uses[name] == {"number"} or not as_number(written, settings.decimal).equals(typed):
+            columns[name] = _retyped(written, typed, settings.decimal)
     for name, text in dates.items():
         # An identifier or a year may look like 20240131 by chance.
         if (

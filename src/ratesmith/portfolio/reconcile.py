@@ -87,8 +87,15 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
 
 
 def reconciliation(totals: Totals, config: Config, counts_claim_rows: bool) -> pl.DataFrame:
-    """The table, from the combined tallies of every batch. A step that changed nothing is not listed."""
-    totals = dict(totals)
+    """The table, from the combined tallies of every batch."""
+    data = config.data
+    # A filter is listed even where it removes nothing, which is how a misspelt value shows.
+    always = [
+        "source",
+        PREPARED,
+        *(filter_step(a, name) for a in ("keep", "drop") for name in getattr(data, a)),
+    ]
+    totals = dict.fromkeys(always, np.zeros(4)) | totals
     if "claims table" in totals:
         sound = sum(totals[step] for step in ("claims table", "claims clipped", "claims quarantined"))
         unmatched = totals["matched"] - sound
@@ -96,7 +103,7 @@ def reconciliation(totals: Totals, config: Config, counts_claim_rows: bool) -> p
     steps = [
         (step, rule, *(totals[step][1:] + 0.0), int(totals[step][0]))
         for step, rule in _rules(config, counts_claim_rows).items()
-        if step in totals and (totals[step].any() or step in ("source", PREPARED))
+        if step in totals and (totals[step].any() or step in always)
     ]
     numbers = dict.fromkeys(("exposure", "claim_count", "incurred"), pl.Float64)
     table = pl.DataFrame(

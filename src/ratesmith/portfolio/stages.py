@@ -13,7 +13,16 @@ from ratesmith.config import Config
 from ratesmith.errors import DataError
 from ratesmith.portfolio import contract, reconcile
 from ratesmith.portfolio.book import AMOUNTS, CLAIMS, EXPOSURE, INCUMBENT, INCURRED, KEY, PERIOD, Totals
-from ratesmith.portfolio.claims import COPIES, JOIN, OUTCOME, ClaimsTable, join_key
+from ratesmith.portfolio.claims import (
+    COPIES,
+    FOUND,
+    JOIN,
+    OUTCOME,
+    ClaimsTable,
+    join_key,
+    sorted_amounts,
+    total_amounts,
+)
 from ratesmith.portfolio.columns import TypedColumns, absent_columns, describe_absent, is_among
 from ratesmith.portfolio.contract import FAULTS
 from ratesmith.portfolio.keys import hash_rows
@@ -105,10 +114,10 @@ class Preparation:
         # What the claims table replaces is read only to reconcile it, so its faults do not count.
         unchecked = typed.unchecked()
         counter, coster = unchecked if self.counts_claim_rows else typed, unchecked if self.claims else typed
-        counts = counter.required(roles.claim_count, counter.number(roles.claim_count))
+        counts = counter.required(roles.claim_count, counter.amount(roles.claim_count))
         counter.note(roles.claim_count, contract.NEGATIVE, counts < 0)
         counter.note(roles.claim_count, contract.FRACTIONAL, counts != counts.floor())
-        costs = coster.number(roles.incurred) if roles.incurred else typed.constant(0, pl.Float64)
+        costs = coster.amount(roles.incurred) if roles.incurred else typed.constant(0, pl.Float64)
         measures = {EXPOSURE: exposure, CLAIMS: counts, INCURRED: costs.fill_null(0)}
         for column, name in zip(
             _CLIPPED.values(), (roles.exposure, roles.claim_count, roles.incurred), strict=True
@@ -166,14 +175,13 @@ class Preparation:
         """Take counts and costs from any claims, and decide each row's outcome."""
         outcome = pl.col(OUTCOME)
         if self.claims:
-            amounts = pl.col(AMOUNTS).cast(pl.List(pl.Float64)).fill_null([]).list.sort()
             repeats = outcome.is_null() & (pl.col(COPIES) > 1) & pl.col(JOIN).is_not_null()
             repeat = contract.fault_text(" + ".join(self.claims.keys), contract.REPEATED, pl.col(JOIN))
-            found = pl.col(AMOUNTS).list.len().cast(pl.Float64)
-            rows = rows.with_columns(amounts).with_columns(
-                pl.col(AMOUNTS).list.sum().alias(INCURRED),
+            if rows.select(repeats.any()).item():
+                rows = rows.with_columns(contract.add_fault(pl.col(FAULTS), pl.when(repeats).then(repeat)))
+            found = pl.col(FOUND)
+            rows = rows.with_columns(*total_amounts(rows[AMOUNTS])).with_columns(
                 (found if self.counts_claim_rows else pl.col(CLAIMS)).alias(CLAIMS),
-                contract.add_fault(pl.col(FAULTS), pl.when(repeats).then(repeat)).alias(FAULTS),
                 _miscounted=found != pl.col(CLAIMS),
             )
         claimed = (pl.col(CLAIMS).fill_null(0) != 0) | (pl.col(INCURRED) != 0)
@@ -196,7 +204,7 @@ class Preparation:
         settled = self._settle(rows)
         if self.claims:
             notes |= reconcile.COUNT_NOTES
-            matched = np.array([0, 0, settled[AMOUNTS].list.len().sum(), settled[INCURRED].sum()], float)
+            matched = np.array([0, 0, settled[FOUND].sum(), settled[INCURRED].sum()], float)
             unused = rows[CLAIMS].sum() if self.counts_claim_rows else matched[2]
             totals |= {
                 "matched": matched,
@@ -224,6 +232,8 @@ class Preparation:
         if anonymous.any():
             contents = hash_rows([kept[name] for name in (*sorted(self.config.factors), PERIOD, EXPOSURE)])
             keys = contents.zip_with(anonymous, keys)
+        if AMOUNTS in self.schema:
+            kept = kept.with_columns(sorted_amounts(kept[AMOUNTS]))
         return kept.with_columns(keys).select(list(self.schema))
 
     def conclude(self, totals: Totals, faults: pl.DataFrame) -> pl.DataFrame:

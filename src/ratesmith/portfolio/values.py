@@ -70,7 +70,10 @@ def as_category(values: pl.Series) -> pl.Series:
         return values.cast(pl.String)
     if values.dtype.is_numeric():
         whole = values.cast(pl.Int64, strict=False)
-        if (whole.cast(values.dtype) == values).sum() == values.count():
+        exact = 2**24 if values.dtype == pl.Float32 else 10**15  # above this, digits differ from the value
+        if (
+            (whole.cast(values.dtype, strict=False) == values) & (whole.abs() < exact)
+        ).sum() == values.count():
             return whole.cast(pl.String)
         text = values.cast(pl.String).str.replace(r"\.0+$", "").replace("-0", "0")
         return only_where(text, text != "NaN")
@@ -89,6 +92,9 @@ def is_blank(values: pl.Series) -> pl.Series:
 def bare_numbers(text: pl.Series) -> pl.Series:
     """Text without its currency, and with a leading hyphen for any way of writing a minus."""
     text = text.str.replace_many(_WIDE, list("0123456789.,-"))
+    text = text.str.replace(
+        rf"^\s*(?:(?:{_CURRENCY})\s*-|-\s*(?:{_CURRENCY}))\s*$", "0"
+    )  # an accountant's nil
     text = text.str.replace(_CURRENCY, " ").str.replace_all("[\u2212\u2013]", "-").str.strip_chars()
     text = text.str.replace(r"^\(\s*(.*?)\s*\)$", "-${1}").str.replace(r"^([0-9.,].*?)\s*-$", "-${1}")
     return text.str.replace(r"^([-+])\s+", "${1}")
