@@ -12,7 +12,7 @@ import os, sys, time
 from pathlib import Path
 from ratesmith.lakehouse.session import local_spark
 
-spark = local_spark(Path("my workspace"))
+spark = local_spark(Path("my, workspace"))
 def where(_):
     from pyspark import BarrierTaskContext
     BarrierTaskContext.get().barrier()
@@ -21,7 +21,7 @@ while spark._jsc.sc().getExecutorIds().size() < 2:
     time.sleep(0.1)
 places = spark.sparkContext.parallelize([0, 1], 2).barrier().mapPartitions(where).collect()
 assert len({folder for folder, _ in places}) == 2, places
-assert all("my workspace" in folder and python == sys.executable for folder, python in places), places
+assert all("my, workspace" in folder and python == sys.executable for folder, python in places), places
 assert spark.read.format("delta").load(sys.argv[1]).groupBy().sum().first()[0] == 45
 """
 
@@ -43,7 +43,7 @@ def test_two_executor_processes_read_another_process_s_table_in_silence(spark, t
         [sys.executable, "-c", CLUSTER, table], cwd=tmp_path, capture_output=True, text=True, timeout=600
     )
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-    assert {path.name for path in tmp_path.iterdir()} == {"my table", "my workspace"}
+    assert {path.name for path in tmp_path.iterdir()} == {"my table", "my, workspace"}
 
 
 @pytest.fixture

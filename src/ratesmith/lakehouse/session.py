@@ -41,6 +41,10 @@ SETTINGS = {
     # The defaults suit a cluster: 200 and 50 tasks for a table of ten rows.
     "spark.sql.shuffle.partitions": str(os.cpu_count() or 2),
     "spark.databricks.delta.snapshotPartitions": "1",
+    # File statistics cost a fifth of a small commit and read, and the job has no large file to skip.
+    "spark.databricks.delta.stats.collect": "false",
+    "spark.databricks.delta.stats.skipping": "false",
+    "spark.databricks.delta.replaceWhere.dataColumns.metrics.enabled": "false",
     # Work that only the UI, or a Connect client's own jars, would use.
     "spark.sql.ui.explainMode": "simple",
     "spark.sql.maxPlanStringLength": "1000",
@@ -93,9 +97,10 @@ def local_spark(workspace: Path, master: str | None = None) -> SparkSession:
         "spark.driver.memory": memory,
         "spark.driver.extraClassPath": class_path,
         "spark.executor.extraClassPath": class_path,
-        "spark.local.dir": str(folder / "scratch"),
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
     }
+    if "," not in str(folder):  # Spark would read a list of folders; it then keeps to the system's own
+        chosen["spark.local.dir"] = str(folder / "scratch")
     if master.startswith("local-cluster"):  # or each executor takes 1 GB, whatever the master offers it
         chosen["spark.executor.memory"] = master.rpartition(",")[2].strip(" ]") + "m"
     conf = SparkConf(loadDefaults=False).setAll(list(chosen.items()))
