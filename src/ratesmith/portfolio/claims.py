@@ -104,27 +104,18 @@ def tally_claims(staged: pl.DataFrame) -> Totals:
     }
 
 
-def _lists(amounts: pl.Series) -> tuple[pl.Series, pl.Series]:
-    """An empty list, then each row's claims where it has any; and each row's position among those.
-
-    List operations are slow by the row, and most rows have no claim. The lists are sorted so that a sum does
-    not depend on the order in which the join met the claims.
-    """
-    claimed = amounts.is_not_null()
-    nothing = pl.Series(AMOUNTS, [[]], pl.List(pl.Float64))
-    lists = pl.concat([nothing, amounts.filter(claimed).cast(nothing.dtype).list.sort()], rechunk=True)
-    return lists, claimed.cum_sum() * claimed.cast(pl.UInt32)
-
-
-def sorted_amounts(amounts: pl.Series) -> pl.Series:
-    lists, positions = _lists(amounts)
-    return lists.gather(positions)
-
-
 def total_amounts(amounts: pl.Series) -> pl.DataFrame:
-    """The sum of each row's claims as INCURRED, and their number as FOUND."""
-    lists, positions = _lists(amounts)
-    return pl.DataFrame({INCURRED: lists.list.sum(), FOUND: lists.list.len().cast(pl.Float64)})[positions]
+    """Each row's AMOUNTS, their sum as INCURRED, and their number as FOUND.
+
+    They are sorted, so that the sum does not depend on the order in which the join met them.
+    """
+    # Sorting list by list is slow, so all are sorted at once; and rows with no claim share one empty list.
+    claimed = amounts.is_not_null()
+    claims = amounts.filter(claimed).cast(pl.List(pl.Float64)).to_frame(AMOUNTS).with_row_index()
+    in_order = claims.explode(AMOUNTS).sort("index", AMOUNTS).group_by("index", maintain_order=True).all()
+    lists = pl.concat([pl.Series(AMOUNTS, [[]], pl.List(pl.Float64)), in_order[AMOUNTS]], rechunk=True)
+    totals = {AMOUNTS: lists, INCURRED: lists.list.sum(), FOUND: lists.list.len().cast(pl.Float64)}
+    return pl.DataFrame(totals)[claimed.cum_sum() * claimed.cast(pl.UInt32)]
 
 
 def join_claims(policies: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import polars as pl
@@ -56,14 +57,15 @@ def prepare_book(rows: pl.DataFrame, config: Config, claims: pl.DataFrame | None
     )
 
 
-def prepare_factors(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
-    """The rated factors, derived and typed as they were for fitting. Every row is kept, in order.
+def prepare_factors(rows: pl.DataFrame, config: Config, names: Iterable[str] | None = None) -> pl.DataFrame:
+    """The rated factors, or `names`, derived and typed as they were for fitting. Every row is kept, in order.
 
     A value that cannot be read is an error even under quarantine: rating it as missing would misprice it.
     """
+    names = list(config.rated_factors if names is None else names)
     typed = TypedColumns(rows, config.derived, config.data)
-    factors = pl.DataFrame([type_factor(typed, name, config) for name in config.rated_factors])
-    lines = describe_absent(absent_columns(config.rated_factors, config.derived, rows.columns), rows.columns)
+    factors = pl.DataFrame([type_factor(typed, name, config) for name in names])
+    lines = describe_absent(absent_columns(names, config.derived, rows.columns), rows.columns)
     if typed.faults:
         rows = _numbered(rows)
         place, unit = contract.place_column(rows.columns)

@@ -79,9 +79,11 @@ def drop_padding(table: Table) -> Table:
     """Leave out empty rows, and the header where files that were joined together repeat it."""
     if table.typed or not table.columns:
         return table
-    columns = [table.rows.get_column(name) for name in table.columns]
-    suspects = (columns[0].str.strip_chars().is_in(["", columns[0].name]) | columns[0].is_null()).arg_true()
-    cells = [(column.name, column.gather(suspects).str.strip_chars().fill_null("")) for column in columns]
+    # Without their names, since Polars takes a name such as ^a$ for a pattern.
+    columns = {name: table.rows.get_column(name).alias("") for name in table.columns}
+    first_name, first = next(iter(columns.items()))
+    suspects = first.str.strip_chars().is_in(["", first_name]).fill_null(True).arg_true()
+    cells = [(name, text.gather(suspects).str.strip_chars().fill_null("")) for name, text in columns.items()]
     padding = pl.select(pl.all_horizontal(text.is_in(["", name]) for name, text in cells)).to_series()
     return _without(table, suspects.filter(padding).to_list())
 
@@ -101,7 +103,7 @@ def drop_totals(table: Table, uses: Uses, amount: str | None) -> Table:
         return [table.rows.get_column(name) for name, used in uses.items() if used.intersection(kinds)]
 
     positions = find_totals(
-        table.rows.to_series(0),
+        table.rows.to_series(0).alias(""),
         None if amount is None else table.rows.get_column(amount),
         numbers=used_as("number", "date", "period"),
         labels=used_as("category", "key", "period"),

@@ -20,7 +20,6 @@ from ratesmith.portfolio.claims import (
     OUTCOME,
     ClaimsTable,
     join_key,
-    sorted_amounts,
     total_amounts,
 )
 from ratesmith.portfolio.columns import TypedColumns, absent_columns, describe_absent, is_among
@@ -232,8 +231,6 @@ class Preparation:
         if anonymous.any():
             contents = hash_rows([kept[name] for name in (*sorted(self.config.factors), PERIOD, EXPOSURE)])
             keys = contents.zip_with(anonymous, keys)
-        if AMOUNTS in self.schema:
-            kept = kept.with_columns(sorted_amounts(kept[AMOUNTS]))
         return kept.with_columns(keys).select(list(self.schema))
 
     def conclude(self, totals: Totals, faults: pl.DataFrame) -> pl.DataFrame:

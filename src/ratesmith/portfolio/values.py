@@ -24,7 +24,7 @@ DAY_AND_MONTH = r"^([0-9]{1,2})[-/]([0-9]{1,2})[-/]([0-9]{4})" + _TIME
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def each_value(values: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
+def _each_value(values: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
     """Convert each distinct value once: a column has far fewer of them than rows."""
     distinct = values.unique().drop_nulls()
     converted = convert(distinct)
@@ -50,7 +50,7 @@ def as_text(values: pl.Series) -> pl.Series:
             f"{values.name} holds {values.dtype}, which is not text, a number or a date. "
             "Convert it to one of those, or use another column."
         )
-    return values.cast(pl.String)
+    return values.alias("").cast(pl.String)
 
 
 def _spell(text: pl.Series) -> pl.Series:
@@ -77,7 +77,7 @@ def as_category(values: pl.Series) -> pl.Series:
             return whole.cast(pl.String)
         text = values.cast(pl.String).str.replace(r"\.0+$", "").replace("-0", "0")
         return only_where(text, text != "NaN")
-    return each_value(as_text(values), _spell)
+    return _each_value(as_text(values), _spell)
 
 
 def is_blank(values: pl.Series) -> pl.Series:
@@ -128,10 +128,12 @@ def as_number(values: pl.Series, decimal: str | None = None) -> pl.Series:
         text = as_text(values)
         numbers = text.cast(pl.Float64, strict=False)
         if decimal == "comma":
-            numbers = each_value(text, lambda distinct: _parse_numbers(distinct, decimal))
+            numbers = _each_value(text, lambda distinct: _parse_numbers(distinct, decimal))
         elif numbers.null_count() > text.null_count():
             rest = only_where(text, numbers.is_null())
-            numbers = _first_of(numbers, each_value(rest, lambda distinct: _parse_numbers(distinct, decimal)))
+            numbers = _first_of(
+                numbers, _each_value(rest, lambda distinct: _parse_numbers(distinct, decimal))
+            )
     return numbers.fill_nan(None)
 
 
@@ -160,7 +162,7 @@ def as_date(values: pl.Series, order: str | None = None) -> pl.Series:
     """Dates, with null for what is not one. 01/02/2024 is one only once `order` says how to read it."""
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.date()
-    return each_value(as_category(values), lambda distinct: _parse_dates(distinct, order))
+    return _each_value(as_category(values), lambda distinct: _parse_dates(distinct, order))
 
 
 def as_year(values: pl.Series, order: str | None = None) -> pl.Series:
