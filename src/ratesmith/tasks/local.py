@@ -29,6 +29,7 @@ def new_run_id(kind: str) -> str:
 def local_workspace(spark: SparkSession, folder: Path, progress: Callable[[str], None] = print) -> Workspace:
     """Delta tables, MLflow on SQLite and the exports, all under one folder."""
     folder = folder.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
     return Workspace(
         spark,
         SCHEMA,

@@ -26,7 +26,9 @@ def run_tasks(job: Job, accept_drift: str | None = None) -> Run:
 
 
 def _summary(workspace: Workspace, run: Run) -> str:
-    tables = fetch_results(workspace, run, ["scorecard", "validation_log", "tariff", "drift", "dislocation"])
+    compared = ["drift", "dislocation"] if run.previous_version or run.live_version else []
+    tables = fetch_results(workspace, run, ["scorecard", "validation_log", "tariff", *compared])
+    tables["reconciliation"] = run.reconciled
     folder = workspace.export_folder(run.model_version)
     places = {
         "Report": folder / "report.html",

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, date, datetime
 from enum import StrEnum
-from functools import cache, cached_property
-from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import polars as pl
@@ -20,6 +17,7 @@ from ratesmith.config import Config, dump_config, load_config
 from ratesmith.errors import ConfigError, DataError, SetupError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.tasks.job import Job, Workspace
+from ratesmith.version import code_version
 
 FORMAT_VERSION = 1
 MOMENT = pl.Datetime("us", "UTC")
@@ -90,6 +88,11 @@ class Run:
         return {model: (entry["name"], entry["version"]) for model, entry in listed.items()}
 
     @property
+    def reconciled(self) -> pl.DataFrame:
+        """The reconciliation. It waits here, since a run that fails a gate may leave no result rows."""
+        return pl.DataFrame(json.loads(self.reconciliation or "[]"), infer_schema_length=None)
+
+    @property
     def lineage(self) -> dict[str, str]:
         """Where a version came from, as the manifest, the report and MLflow state it."""
         names = (
@@ -113,19 +116,6 @@ RUNS = columns_of(Run) | {"is_complete": pl.Boolean}
 
 def now() -> datetime:
     return datetime.now(UTC)
-
-
-@cache
-def _code_version() -> str:
-    """The release, with a digest of the source: a release number alone does not show an edit."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    try:
-        release = version("ratesmith")
-    except PackageNotFoundError:
-        release = "uninstalled"
-    return f"{release} (source {digest.hexdigest()[:12]})"
 
 
 def all_runs(workspace: Workspace) -> list[Run]:
@@ -171,7 +161,7 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
         started_at=began,
         updated_at=began,
         config=dump_config(job.config),
-        code_version=_code_version() + (f" commit {job.commit}" if job.commit else ""),
+        code_version=code_version() + (f" commit {job.commit}" if job.commit else ""),
         **sources,
     )
     if earlier := find_run(runs, job.run_id):

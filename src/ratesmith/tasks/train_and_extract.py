@@ -50,7 +50,7 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
     study = run_study(
         book,
         job.config,
-        reconciliation=pl.DataFrame(json.loads(run.reconciliation or "[]"), infer_schema_length=None),
+        reconciliation=run.reconciled,
         live=earlier[live] if live else None,
         previous=earlier[previous] if previous else None,
         progress=workspace.progress,
