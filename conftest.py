@@ -1,13 +1,21 @@
 """Fixtures that every test may use. None of them starts Spark."""
 
+import copy
 import os
 from pathlib import Path
 
+import hypothesis
+import polars as pl
 import pytest
-from hypothesis import settings
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
+import ratesmith
+from ratesmith.portfolio.book import LocalBook
+from ratesmith.portfolio.prepare import prepare_book
+from ratesmith.results import EarlierRun
+from ratesmith.study import run_study
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +24,77 @@ def public_data():
     if not (folder / "pg16trainpol.parquet").exists():
         pytest.skip("the public insurance data is absent: set RATESMITH_DATA to its folder")
     return folder
+
+
+QUICK = {
+    "columns": {
+        "period": "accident_year",
+        "exposure": "exposure_years",
+        "claim_count": "claim_count",
+        "incurred": "incurred",
+        "policy_id": "policy_id",
+    },
+    "derived": {
+        "has_convictions": {"from": "conviction_points", "flag": {"above": 0}},
+        "year": {"from": "accident_year", "centre": 2021},
+    },
+    "factors": {
+        "area_band": {"type": "categorical", "base": "A"},
+        "ncd_years": {"type": "numeric", "bands": [1, 2, 3, 4, 5], "base": 0, "monotone": "decreasing"},
+        "vehicle_group": {"type": "numeric", "bands": [10, 20, 30, 40]},
+        "driver_age": {"type": "numeric", "bands": [22, 25, 30, 40, 55, 71], "base": 30},
+        "has_convictions": {"type": "categorical", "base": "0"},
+        "year": {"type": "numeric", "control": True},
+    },
+    "tuning": {"trials": 0},
+    "training": {"max_trees": 60, "learning_rate": 0.2},
+}
+
+
+@pytest.fixture
+def settings():
+    """A quick config for the synthetic book, as a dict that a test may change."""
+    return copy.deepcopy(QUICK)
+
+
+@pytest.fixture(scope="session")
+def synthetic_rows():
+    return ratesmith.synthetic_book(20_000, seed=1)
+
+
+@pytest.fixture(scope="session")
+def _studied():
+    """A book with a planted interaction, and a study of it that uses most of the method."""
+    truth = ratesmith.Truth(interaction=True)
+    rows = ratesmith.synthetic_book(150_000, seed=2, truth=truth)
+    rows = rows.with_columns(young=pl.col("driver_age") + pl.col("policy_id") % 20 < 45)
+    earlier = ratesmith.fit(ratesmith.synthetic_book(20_000, seed=3), QUICK)
+    live = EarlierRun("1", earlier.tariff, earlier.tables["relativities"])
+    override = {
+        "factor": "area_band",
+        "level": "F",
+        "cap": 1.7,
+        "reason": "Renewal strategy",
+        "author": "pricing",
+    }
+    config = ratesmith.load_config(
+        QUICK
+        | {
+            "tariff": {"method": "refit", "max_interactions": 1, "overrides": [override]},
+            "large_losses": {"quantile": 0.99},
+            "protected": ["young"],
+        }
+    )
+    prepared = prepare_book(rows, config)
+    book = LocalBook(prepared.rows)
+    return book, run_study(book, config, reconciliation=prepared.reconciliation, live=live)
+
+
+@pytest.fixture(scope="session")
+def book(_studied):
+    return _studied[0]
+
+
+@pytest.fixture(scope="session")
+def study(_studied):
+    return _studied[1]

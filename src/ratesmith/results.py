@@ -55,7 +55,9 @@ SCHEMAS: dict[str, dict[str, Any]] = {
         ),
         "curves": _columns("model feature method", "x relativity lower_ci upper_ci"),
         "importance": _columns("model feature", "catboost_importance mean_abs_shap"),
-        "interactions": _columns("model feature feature_2", "strength share", "", "is_material is_admitted"),
+        "interactions": _columns(
+            "model feature feature_2", "strength share held_out_gain", "", "is_material is_admitted"
+        ),
         "stability": _columns("model feature level window", "relativity std_error", "", "is_unstable"),
         "proxies": _columns("model protected feature measure", "strength", "", "is_flagged"),
         "overrides": _columns("model factor level rule reason author", "extracted agreed deviance_cost"),

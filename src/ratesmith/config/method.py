@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ratesmith.config.section import ModelName, Section, Text
+from ratesmith.config.section import Level, ModelName, Section, Text
 
 MAX_BANDS = 200
 
@@ -16,7 +16,7 @@ class Factor(Section):
     """One rating factor. A control is modelled but not exported."""
 
     type: Literal["categorical", "numeric"]
-    base: Text | None = None
+    base: Level | None = None
     bands: tuple[float, ...] | None = Field(None, max_length=MAX_BANDS)
     monotone: Literal["increasing", "decreasing"] | None = None
     control: bool = False
@@ -114,7 +114,7 @@ class Override(Section):
     """An agreed change to one level, or to every level of a factor when `level` is left out."""
 
     factor: Text
-    level: Text | None = None
+    level: Level | None = None
     model: ModelName = "frequency"
     fix: float | None = Field(None, gt=0)
     cap: float | None = Field(None, gt=0)
@@ -139,8 +139,8 @@ class TariffSettings(Section):
     method: Literal["shap", "refit"] = "shap"
     max_interactions: int = Field(0, ge=0, le=20)
     max_two_way_cells: int = Field(450, ge=4, le=2500)
-    max_bands: int = Field(25, ge=2, le=MAX_BANDS)
-    min_exposure_share: float = Field(0.002, ge=0, le=0.25)
+    max_bands: int = Field(40, ge=2, le=MAX_BANDS)
+    min_exposure_share: float = Field(0.001, ge=0, le=0.25)
     keep_bands: bool = True
     overrides: tuple[Override, ...] = ()
 

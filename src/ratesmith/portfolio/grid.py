@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterable
 from decimal import Decimal
 
 import numpy as np
@@ -88,3 +89,16 @@ def plain_levels(rows: pl.DataFrame, name: str, factor: Factor, bands: int = 10)
     if factor.bands is not None:
         return Bands(name, factor.bands)
     return fine_levels(rows, name, bands)
+
+
+def middle_values(rows: pl.DataFrame, factors: Iterable[str]) -> pl.DataFrame:
+    """One row: each factor's median, or for a category its commonest value."""
+    return rows.select(
+        pl.col(name).quantile(0.5) if rows[name].dtype.is_numeric() else pl.col(name).mode().sort().first()
+        for name in factors
+    )
+
+
+def with_values(rows: pl.DataFrame, values: pl.DataFrame) -> pl.DataFrame:
+    """`rows` with each column of the single row `values` set throughout."""
+    return rows.with_columns(pl.lit(column[0], column.dtype).alias(column.name) for column in values)

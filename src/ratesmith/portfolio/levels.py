@@ -149,3 +149,11 @@ def levels_from_json(saved: Mapping[str, Any]) -> Levels:
     if "edges" in saved:
         return Bands(saved["factor"], tuple(saved["edges"]), saved["base"])
     return Categories(saved["factor"], tuple(saved["groups"]), saved["members"], saved["base"])
+
+
+def parent_positions(fine: Levels, coarse: Levels) -> np.ndarray:
+    """For each level of `fine`, the level of `coarse` that holds it: by lower edge, or by one member."""
+    if isinstance(fine, Bands):
+        return coarse.locate(pl.Series([-np.inf, *fine.edges, None], dtype=pl.Float64))
+    member = {position: value for value, position in fine.members.items()}
+    return coarse.locate(pl.Series([*map(member.get, range(fine.missing)), None, OTHER], dtype=pl.String))

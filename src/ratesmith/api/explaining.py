@@ -1,0 +1,180 @@
+"""Explain a user's own CatBoost models, and one policy's price."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from catboost import CatBoost, CatBoostError, Pool
+
+from ratesmith.api.sources import Settings, Source, as_frame, prepared
+from ratesmith.checks import enforce, listed
+from ratesmith.config import Config, load_config
+from ratesmith.errors import ConfigError, DataError
+from ratesmith.explain.explained import Explained
+from ratesmith.explain.extraction import explain_rows, explainers_for
+from ratesmith.explain.gates import reference_checks
+from ratesmith.explain.importance import importance_table, ranked_pairs
+from ratesmith.explain.mshap import in_own_units, mshap
+from ratesmith.explain.state import ShapState
+from ratesmith.models.booster import RiskModel, loss_function, with_settled_leaves
+from ratesmith.models.fitted import FittedModels
+from ratesmith.portfolio.book import EXPOSURE, LocalBook
+from ratesmith.portfolio.columns import absent_columns
+from ratesmith.portfolio.experience import (
+    FREQUENCY,
+    PURE_PREMIUM,
+    SEVERITY,
+    experience,
+    large_loss_cap,
+    models_of,
+)
+from ratesmith.portfolio.grid import middle_values, with_values
+from ratesmith.portfolio.prepare import prepare_factors
+from ratesmith.publish.folder import read_tariff
+from ratesmith.results import Study
+from ratesmith.tariff.bands import find_bands
+from ratesmith.tariff.levels import settle_levels
+
+LOG_LINK_LOSSES = ("Poisson", "Tweedie")
+
+
+@dataclass(frozen=True, eq=False)
+class Extraction:
+    """What SHAP finds in a user's own models. `state` re-bands, re-bases, validates, draws curves and saves."""
+
+    relativities: pl.DataFrame
+    importance: pl.DataFrame
+    interactions: pl.DataFrame
+    state: ShapState
+
+
+def _adopt(booster: CatBoost, name: str, config: Config) -> RiskModel:
+    if not isinstance(booster, CatBoost) or not booster.is_fitted():
+        raise ConfigError(f"The {name} model is not a fitted CatBoost model. Fit it first.")
+    if (loss := loss_function(booster)) not in LOG_LINK_LOSSES:
+        raise ConfigError(
+            f"The {name} model was fitted with the {loss} loss, which has no log link, so exp(SHAP) would not "
+            "be a relativity. Refit it with Poisson, or with Tweedie (variance_power=1.9999 for Gamma)."
+        )
+    features = list(booster.feature_names_)
+    if features == [str(i) for i in range(len(config.factors))]:  # fitted on a bare array
+        features = list(config.factors)
+    if differing := sorted(set(features) ^ set(config.factors)):
+        raise ConfigError(
+            f"`factors` must list exactly the {name} model's features. They differ in {listed(differing)}."
+        )
+    return RiskModel(with_settled_leaves(booster), features)
+
+
+def _check_inputs(model: RiskModel, name: str, raw: pl.DataFrame, config: Config) -> None:
+    """Preparation respells categories and can derive columns. The model must not notice."""
+    if not set(model.factors) <= set(raw.columns) or set(model.factors) & set(config.derived):
+        return
+    theirs = raw.select(model.factors).unique(maintain_order=True)
+    try:
+        pool = Pool(theirs.to_pandas(), cat_features=model.booster.get_cat_feature_indices())
+        expected = model.booster.predict(pool, prediction_type="RawFormulaVal")
+    except CatBoostError as error:
+        raise DataError(
+            f"The {name} model cannot read this data: {error}. Pass it as it was for fitting."
+        ) from None
+    if not np.allclose(
+        model.log_predict(prepare_factors(theirs, config, config.factors)), expected, atol=1e-9
+    ):
+        raise DataError(
+            f"The {name} model was fitted on categories that ratesmith spells differently, such as True, 1.0, "
+            "an empty text or one with spaces round it. Tidy those columns and refit."
+        )
+
+
+def explain_model(
+    frequency: CatBoost,
+    data: Source,
+    config: Settings,
+    *,
+    severity: CatBoost | None = None,
+    claims: Source | None = None,
+) -> Extraction:
+    """Relativities from CatBoost models fitted elsewhere, over every row of `data`.
+
+    The models must have a log link, and exactly the config's factors as their features. A frequency model
+    predicts a rate: it was fitted with log exposure as its baseline, or to rates weighted by exposure.
+    """
+    config = load_config(config)
+    models = {
+        name: _adopt(b, name, config)
+        for name, b in ((FREQUENCY, frequency), (SEVERITY, severity))
+        if b is not None
+    }
+    if len({tuple(model.factors) for model in models.values()}) > 1:
+        raise ConfigError("The two models order their features differently. Fit both on the same columns.")
+    raw = as_frame(data, config)
+    rows = prepared(raw, config, claims).rows
+    for name, model in models.items():
+        if name not in models_of(rows) or not experience(name, rows).claims.any():
+            raise DataError(
+                f"The data has no {name} experience. Check columns.claim_count and columns.incurred."
+            )
+        _check_inputs(model, name, raw, config)
+    explainers = explainers_for(models, config.explain.shap, rows, LocalBook(rows), None)
+    explained = explain_rows(rows, explainers, large_loss_cap(rows, config.large_losses))
+    enforce(reference_checks(explainers, rows))
+    state = ShapState.of(
+        explained, settle_levels(rows, config, find_bands(explained, config, {}), {}), config
+    )
+    importance, pairs = [], []
+    for name, explainer in explainers.items():
+        fitted_to, shap, _ = explained.fitted(name)
+        importance.append(importance_table(explainer, fitted_to, shap))
+        pairs += [(name, *pair, *sizes) for pair, sizes in ranked_pairs(explainer, fitted_to).items()]
+    interactions = pl.DataFrame(
+        pairs, schema=["model", "feature", "feature_2", "strength", "share"], orient="row"
+    )
+    return Extraction(
+        state.relativities(config.explain.normalise), pl.concat(importance), interactions, state
+    )
+
+
+def _policy_row(policy: Mapping[str, Any], config: Config, book: pl.DataFrame) -> pl.DataFrame:
+    """A control that the policy does not give takes the book's middle value."""
+    given = pl.DataFrame([dict(policy)])
+    unknown = [name for name in config.controls if absent_columns([name], config.derived, given.columns)]
+    row = prepare_factors(given, config, [name for name in config.factors if name not in unknown])
+    return with_values(row, middle_values(book, unknown))
+
+
+def breakdown(result: Study | str | Path, policy: Mapping[str, Any]) -> pl.DataFrame:
+    """One policy's GBM pure premium in money, before loadings: the book's mean, then each factor's part (mSHAP).
+
+    `result` is a Study or a `fit` folder, and `policy` maps the book's column names to values.
+    """
+    if isinstance(result, Study):
+        config, models, state = result.config, result.models, result.shap_state
+    else:
+        config = read_tariff(result)[1]
+        models, state = (
+            FittedModels.load(Path(result) / "models"),
+            ShapState.load(Path(result) / "shap_state"),
+        )
+    if SEVERITY not in models.risk:
+        raise ConfigError("A breakdown in money needs a severity model. Set columns.incurred, and fit again.")
+    book = state.explained.rows
+    explainers = explainers_for(models.risk, config.explain.shap, book, LocalBook(book), None)
+    row = _policy_row(policy, config, book)
+    parts = [Explained.of(row, explainers, None).explanation(model) for model in (FREQUENCY, SEVERITY)]
+    mean = float(
+        np.average(np.exp(state.explained.explanation(PURE_PREMIUM).log_rate), weights=book[EXPOSURE])
+    )
+    (counts, base_count), (costs, base_cost) = (in_own_units(part.shap[0], part.expected) for part in parts)
+    factors = state.explained.factors
+    columns = {
+        "feature": ["(book mean)", *factors],
+        "value": [None, *(row[name].cast(pl.String)[0] for name in factors)],
+        "amount": [mean, *mshap(counts, base_count, costs, base_cost, mean)],
+    }
+    return pl.DataFrame(columns).with_columns(running_total=pl.col("amount").cum_sum())

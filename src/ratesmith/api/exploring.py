@@ -1,0 +1,108 @@
+"""Look at a book before any GBM: one-ways, and a GLM."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ratesmith.api.sources import Settings, Source, prepared
+from ratesmith.config import Config, load_config
+from ratesmith.errors import ConfigError, DataError
+from ratesmith.models import glm as glms
+from ratesmith.portfolio.book import LocalBook
+from ratesmith.portfolio.experience import PURE_PREMIUM, experience, large_loss_cap, models_of
+from ratesmith.portfolio.grid import plain_levels
+from ratesmith.portfolio.levels import Bands, Levels
+from ratesmith.portfolio.prepare import prepare_factors
+from ratesmith.review import one_ways as tables
+from ratesmith.review.benchmark import glm_table
+from ratesmith.review.candidates import Candidates, Flat
+from ratesmith.review.scorecard import CONSTANT
+from ratesmith.tariff.levels import settle_levels
+from ratesmith.tariff.loadings import Loadings
+
+MAX_GLM_LEVELS = 5000
+
+
+def _book(
+    data: Source, config: Config, claims: Source | None
+) -> tuple[pl.DataFrame, float | None, dict[str, Levels]]:
+    rows = prepared(data, config, claims).rows
+    if not all(experience(model, rows).claims.any() for model in models_of(rows)):
+        raise DataError(
+            "The book has no claims, or none with a cost. Check columns.claim_count and columns.incurred."
+        )
+    bands = {
+        name: plain_levels(rows, name, factor) for name, factor in config.factors.items() if factor.numeric
+    }
+    return rows, large_loss_cap(rows, config.large_losses), settle_levels(rows, config, bands, {})
+
+
+def one_ways(
+    data: Source, config: Settings, *, claims: Source | None = None, pool: bool = False, order: str = "level"
+) -> pl.DataFrame:
+    """Each level's experience against the book's average, with no model.
+
+    `pool` joins thin adjacent bands, and thin categories. `order` is `level` or `exposure`. A numeric factor
+    with no `bands` is cut into about ten, of equal exposure.
+    """
+    if order not in ("level", "exposure"):
+        raise ConfigError(f"order is {order!r}. Use 'level' or 'exposure'.")
+    config = load_config(config)
+    rows, cap, levels = _book(data, config, claims)
+    averages = {model: {CONSTANT: Flat(experience(model, rows, cap).rate)} for model in models_of(rows)}
+    candidates = Candidates(averages, cap, Loadings.of(rows, cap).nil_claims)
+    k = config.review.credibility_k
+    return tables.one_ways(LocalBook(rows), candidates, levels, credibility_k=k, pool=pool, order=order)
+
+
+@dataclass(frozen=True, eq=False)
+class GlmFit:
+    """A fitted GLM. `deviance` is the total over the rows, and `slopes` are per unit on the log scale."""
+
+    relativities: pl.DataFrame
+    slopes: dict[str, float]
+    deviance: float
+    parameters: int
+    dispersion: float
+    _glm: glms.Glm
+    _config: Config
+
+    def predict(self, rows: pl.DataFrame) -> np.ndarray:
+        """The rate of each row, with any controls at their values in it."""
+        return self._glm.predict(prepare_factors(rows, self._config, self._config.factors))
+
+
+def fit_glm(
+    data: Source,
+    config: Settings,
+    *,
+    claims: Source | None = None,
+    model: str = "frequency",
+    linear: Collection[str] = (),
+    power: float = 1.5,
+) -> GlmFit:
+    """The benchmark GLM on every row: Poisson `frequency`, Gamma `severity` or Tweedie `pure_premium`.
+
+    The numeric factors in `linear` get one slope and no bands. `power`, between 1 and 2, is the Tweedie's.
+    """
+    config = load_config(config)
+    rows, cap, levels = _book(data, config, claims)
+    known = [*models_of(rows), *[PURE_PREMIUM] * (len(models_of(rows)) - 1)]
+    if model not in known or not 1 < power < 2:
+        raise ConfigError(f"Give a model from {', '.join(known)}, and a power between 1 and 2.")
+    for name in linear:
+        if not isinstance(levels.get(name), Bands) or rows[name].has_nulls():
+            raise ConfigError(f"{name!r} cannot be linear. Name a numeric factor with no nulls.")
+        levels[name] = Bands(name, tuple(rows[name].unique().sort()))
+    if (count := sum(map(len, levels.values()))) > MAX_GLM_LEVELS:
+        raise DataError(
+            f"The factors have {count:,} distinct values, over {MAX_GLM_LEVELS:,}. Round or group them."
+        )
+    fitted_to = experience(model, rows, cap, power)
+    glm = glms.fit_glm(fitted_to, levels, linear=linear, benchmark=True)
+    table = glm_table(glm, fitted_to).filter(~pl.col("feature").is_in(list(linear)))
+    return GlmFit(table, glm.slopes, glm.deviance, glm.parameters, glm.dispersion, glm, config)

@@ -1,0 +1,71 @@
+"""Fit a tariff, and rate rows with one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import polars as pl
+
+from ratesmith.api.sources import Settings, Source, as_frame, lineage_of, prepared
+from ratesmith.config import load_config
+from ratesmith.errors import GateError
+from ratesmith.portfolio.book import LocalBook
+from ratesmith.portfolio.prepare import prepare_factors
+from ratesmith.portfolio.reading import read_quotes
+from ratesmith.publish.folder import (
+    check_folder,
+    read_earlier_run,
+    read_tariff,
+    write_failed_log,
+    write_study,
+)
+from ratesmith.results import Study
+from ratesmith.study import run_study
+from ratesmith.version import code_version
+
+
+def fit(
+    data: Source,
+    config: Settings,
+    *,
+    claims: Source | None = None,
+    out: str | Path | None = None,
+    live: str | Path | None = None,
+    progress: Callable[[str], None] = lambda step: None,
+) -> Study:
+    """Run the whole study, and if `out` is given, write the folder that `ratesmith fit` writes.
+
+    `live` is the folder of the approved result: its bands and base levels are kept, and drift and
+    dislocation are measured from it. A failed gate raises GateError, after writing its log to `out`.
+    """
+    config = load_config(config)
+    if out is not None:
+        check_folder(out)
+    approved = None if live is None else read_earlier_run(live)
+    book = prepared(data, config, claims)
+    rows = LocalBook(book.rows)
+    try:
+        study = run_study(rows, config, reconciliation=book.reconciliation, live=approved, progress=progress)
+        if out is None:
+            return study
+        progress("Writing the results")
+        lineage = lineage_of("data", data) | lineage_of("claims", claims)
+        lineage |= {"code_version": code_version(), "run_date": datetime.now(UTC).date().isoformat()}
+        log = write_study(study, out, rows, lineage=lineage, quarantined=book.quarantined)
+    except GateError as error:
+        if out is None or error.log is None:
+            raise
+        raise GateError(
+            f"{error}\nThe validation log is {write_failed_log(out, error.log)}.", error.log
+        ) from None
+    return replace(study, tables={**study.tables, "validation_log": log})
+
+
+def score(tariff: Study | str | Path, data: Source) -> pl.DataFrame:
+    """The rates of each row, in order, from a Study or a result's folder: one column for each model."""
+    rates, config = (tariff.tariff, tariff.config) if isinstance(tariff, Study) else read_tariff(tariff)
+    rows = as_frame(data, config, lambda path, settings: read_quotes(path, settings).typed)
+    return rates.rate(prepare_factors(rows, config))

@@ -1,0 +1,85 @@
+"""Intervals that count the noise in the claims, and allow for the GBM's shrinkage.
+
+A GLM on the claims, with the GBM as its offset, gives each level a correction and a standard error. The
+interval is centred on the corrected value, and widened by the correction so that it holds the GBM's too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ratesmith.explain.explained import Explained, LevelMeans
+from ratesmith.models.glm import ALIASED, CLAIM_FREE, NO_DATA, Effect, fit_glm
+from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM, SEVERITY
+from ratesmith.portfolio.levels import Levels
+
+Z = 1.959963984540054
+NO_EVIDENCE = 2.0  # the standard error, on the log scale, at which an interval says only "unknown"
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """What the claims say of one factor's levels, on the log scale."""
+
+    correction: np.ndarray
+    covariance: np.ndarray
+    claim_free: np.ndarray
+
+    @classmethod
+    def of(cls, effect: Effect) -> Noise:
+        """A level that the GLM cannot tell apart from others falls back on its own claims alone."""
+        unknown = np.isin(effect.flags, [ALIASED, NO_DATA])
+        alone = 1 / np.maximum(effect.information, NO_EVIDENCE**-2)
+        against_base = alone + alone[effect.information.argmax()]
+        covariance = effect.covariance + np.diag(np.where(unknown, against_base, 0))
+        return cls(effect.log, covariance, effect.flags == CLAIM_FREE)
+
+    def __add__(self, other: Noise) -> Noise:
+        """The noise in a product of two independent models."""
+        either = self.claim_free | other.claim_free
+        return Noise(self.correction + other.correction, self.covariance + other.covariance, either)
+
+    def against(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's correction and standard error, relative to a weighted mean of the levels."""
+        across = self.covariance @ reference
+        variance = np.diag(self.covariance) - 2 * across + reference @ across
+        return self.correction - reference @ self.correction, np.sqrt(np.clip(variance, 0, NO_EVIDENCE**2))
+
+
+Noises = Mapping[str, Mapping[str, Noise]]
+"""By model, then by factor."""
+
+
+def reference_weights(means: LevelMeans, normalise: str) -> np.ndarray:
+    """The levels' shares in whatever is set to 1: the base level, or the weighted mean."""
+    if normalise == "base" and means.present[means.levels.base]:
+        return np.eye(1, len(means.levels), means.levels.base)[0]
+    return means.weight / means.weight.sum()
+
+
+def widened(estimate: np.ndarray, correction: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% bounds of a relativity, from its log `estimate`."""
+    correction = np.clip(correction, -Z * NO_EVIDENCE, Z * NO_EVIDENCE)
+    reach = np.hypot(Z * error, correction)
+    return np.exp(estimate + np.minimum(correction - reach, 0)), np.exp(
+        estimate + np.maximum(correction + reach, 0)
+    )
+
+
+def with_pure_premium(noises: dict[str, dict[str, Noise]]) -> Noises:
+    if len(noises) < 2:
+        return noises
+    return noises | {
+        PURE_PREMIUM: {name: noise + noises[SEVERITY][name] for name, noise in noises[FREQUENCY].items()}
+    }
+
+
+def claims_noise(explained: Explained, levels: Mapping[str, Levels]) -> Noises:
+    noises = {}
+    for model in explained.explanations:
+        data, _, rates = explained.fitted(model)
+        noises[model] = {name: Noise.of(e) for name, e in fit_glm(data, levels, offset=rates).effects.items()}
+    return with_pure_premium(noises)

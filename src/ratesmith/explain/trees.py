@@ -1,0 +1,176 @@
+"""Symmetric trees read out of CatBoost, and a threaded kernel that adds one vector per leaf."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+from catboost import CatBoost, Pool
+from numba import njit
+
+from ratesmith.models.booster import as_json, make_pool
+from ratesmith.portfolio.levels import Categories
+
+MAX_DEPTH = 8  # a leaf's number fits a byte
+LANES = 4  # running sums that the kernel keeps in registers
+_ROWS, _TREES = 512, 32  # a block of leaf numbers, and the vectors that it points to, stay in cache
+_CHUNK = 32_768
+_NEVER = np.iinfo(np.uint16).max
+
+T = TypeVar("T")
+
+
+@njit(cache=True, nogil=True)
+def _find_leaves(bins: np.ndarray, splits: np.ndarray, first: int, count: int, leaves: np.ndarray) -> None:
+    leaves[:] = 0
+    for level in range(len(splits)):
+        column = bins[splits[level, 0], first : first + count]
+        low, high, bit = splits[level, 1], splits[level, 2], np.uint8(1 << level)
+        for row in range(count):
+            leaves[row] |= bit * np.uint8((column[row] >= low) & (column[row] <= high))
+
+
+@njit(cache=True, nogil=True)
+def _add_vectors(
+    bins: np.ndarray, splits: np.ndarray, vectors: np.ndarray, start: int, out: np.ndarray
+) -> None:
+    leaves = np.empty((_TREES, _ROWS), np.uint8)
+    for first_tree in range(0, len(splits), _TREES):
+        trees = min(_TREES, len(splits) - first_tree)
+        for first in range(0, len(out), _ROWS):
+            count = min(_ROWS, len(out) - first)
+            for tree in range(trees):
+                _find_leaves(bins, splits[first_tree + tree], start + first, count, leaves[tree])
+            for group in range(len(vectors)):
+                table = vectors[group, first_tree : first_tree + trees]
+                for row in range(count):
+                    a = b = c = d = 0.0
+                    for tree in range(trees):
+                        leaf = leaves[tree, row]
+                        a += table[tree, leaf, 0]
+                        b += table[tree, leaf, 1]
+                        c += table[tree, leaf, 2]
+                        d += table[tree, leaf, 3]
+                    out[first + row, group, 0] += a
+                    out[first + row, group, 1] += b
+                    out[first + row, group, 2] += c
+                    out[first + row, group, 3] += d
+
+
+@njit(cache=True, nogil=True)
+def _weigh_leaves(bins: np.ndarray, splits: np.ndarray, start: int, weight: np.ndarray) -> np.ndarray:
+    totals, leaves = np.zeros((len(splits), 1 << splits.shape[1])), np.empty(len(weight), np.uint8)
+    for tree in range(len(splits)):
+        _find_leaves(bins, splits[tree], start, len(weight), leaves)
+        for row in range(len(weight)):
+            totals[tree, leaves[row]] += weight[row]
+    return totals
+
+
+def _in_threads(work: Callable[[int], T], items: range) -> list[T]:
+    with ThreadPoolExecutor(os.cpu_count()) as threads:
+        return list(threads.map(work, items))
+
+
+@dataclass(frozen=True, eq=False)
+class Trees:
+    """An ensemble padded to one depth. A split sets its bit of the leaf number if low <= bin <= high."""
+
+    binning: Sequence[Categories | tuple[np.ndarray, bool]]  # by factor; or (borders, NaN is highest)
+    splits: np.ndarray  # trees x depth x (factor, low, high)
+    values: np.ndarray  # trees x leaves
+    covers: np.ndarray  # trees x leaves: the training weight in each
+    bias: float
+
+    @property
+    def depth(self) -> int:
+        return int(self.splits.shape[1])
+
+    def bins(self, inputs: pl.DataFrame) -> np.ndarray:
+        """Factors by rows: each value's bin."""
+        bins = np.empty((inputs.width, inputs.height), np.uint16)
+
+        def fill(i: int) -> None:
+            rule, column = self.binning[i], inputs.to_series(i)
+            if isinstance(rule, Categories):
+                bins[i] = rule.locate(column)
+            else:
+                numbers, (borders, nan_is_highest) = column.to_numpy(), rule
+                bins[i] = np.searchsorted(borders, numbers)  # a value on a border goes left
+                bins[i, np.isnan(numbers)] = len(borders) if nan_is_highest else 0
+
+        _in_threads(fill, range(inputs.width))
+        return bins
+
+    def add_up(self, bins: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """For each row, the sum over trees of its leaf's vector. `vectors` is trees x leaves x width."""
+        trees, leaves, width = vectors.shape
+        padded = np.pad(vectors, ((0, 0), (0, 0), (0, -width % LANES)))
+        grouped = np.ascontiguousarray(padded.reshape(trees, leaves, -1, LANES).transpose(2, 0, 1, 3))
+        out = np.zeros((bins.shape[1], len(grouped), LANES))
+        starts = range(0, len(out), _CHUNK)
+        _in_threads(lambda i: _add_vectors(bins, self.splits, grouped, i, out[i : i + _CHUNK]), starts)
+        return out.reshape(len(out), len(grouped) * LANES)[:, :width]
+
+    def leaf_weights(self, bins: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Trees by leaves: the weight of the rows that land in each."""
+        weight, starts = np.array(weight, float), range(0, len(weight), _CHUNK)
+        parts = _in_threads(lambda i: _weigh_leaves(bins, self.splits, i, weight[i : i + _CHUNK]), starts)
+        return sum(parts, np.zeros_like(self.values))
+
+
+def _every_category(inputs: pl.DataFrame) -> Pool:
+    """A few rows that hold each category of `inputs`."""
+    distinct = [column.unique() if column.dtype == pl.String else column.head(1) for column in inputs]
+    height = max(map(len, distinct))
+    return make_pool(pl.DataFrame([column.gather(np.arange(height) % len(column)) for column in distinct]))
+
+
+def read_trees(booster: CatBoost, inputs: pl.DataFrame) -> Trees | None:
+    """The model's trees, or None unless all are symmetric, shallow, and split on numbers or one-hots.
+
+    A model keeps only hashes of its categories, so `inputs` must hold every one that it splits on.
+    """
+    model = as_json(booster, _every_category(inputs))
+    trees, info = model.get("oblivious_trees"), model["features_info"]
+    if not trees or info.get("ctrs") or info.get("text_features") or info.get("embedding_features"):
+        return None
+    depth = max(1, *(len(tree["splits"] or ()) for tree in trees))
+    if depth > MAX_DEPTH or any(len(t.get("leaf_weights", ())) != len(t["leaf_values"]) for t in trees):
+        return None
+
+    spelled = {entry["hash"] % 2**32: entry["value"] for entry in info.get("cat_features_hash") or ()}
+    binning: dict[int, Any] = {}
+    tests: dict[tuple[str, int, float], tuple[int, int, int]] = {}
+    for feature in info.get("float_features") or ():
+        flat, borders = feature["flat_feature_index"], feature["borders"] or []
+        binning[flat] = np.array(borders, np.float32), feature["nan_value_treatment"] == "AsTrue"
+        tests |= {
+            ("float", feature["feature_index"], b): (flat, i + 1, _NEVER) for i, b in enumerate(borders)
+        }
+    for feature in info.get("categorical_features") or ():
+        flat, hashes = feature["flat_feature_index"], feature.get("values") or []
+        if any(h % 2**32 not in spelled for h in hashes):
+            return None
+        binning[flat] = levels = Categories.of("", [spelled[h % 2**32] for h in hashes])
+        found = levels.locate(pl.Series(levels.groups, dtype=pl.String))
+        tests |= {
+            ("cat", feature["feature_index"], h): (flat, i, i) for h, i in zip(hashes, found, strict=True)
+        }
+
+    splits = np.zeros((len(trees), depth, 3), np.uint16)
+    splits[:, :, 1] = _NEVER
+    values, covers = np.zeros((2, len(trees), 1 << depth))
+    for t, tree in enumerate(trees):
+        for level, split in enumerate(tree["splits"] or ()):
+            kind, at = ("float", "border") if split["split_type"] == "FloatFeature" else ("cat", "value")
+            splits[t, level] = tests[kind, split[f"{kind}_feature_index"], split[at]]
+        values[t, : len(tree["leaf_values"])] = tree["leaf_values"]
+        covers[t, : len(tree["leaf_values"])] = tree["leaf_weights"]
+    scale, bias = booster.get_scale_and_bias()
+    return Trees([binning[i] for i in range(len(binning))], splits, values * scale, covers, float(bias))

@@ -1,0 +1,123 @@
+"""A fitted CatBoost model with a log link, and how rows reach it."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+from catboost import CatBoost, CatBoostError, Pool
+
+from ratesmith.errors import DataError
+from ratesmith.portfolio.levels import MISSING, Levels, levels_from_json, levels_to_json
+from ratesmith.portfolio.stored import read_versioned, write_versioned
+
+MODEL_FORMAT = 1
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+
+def model_inputs(rows: pl.DataFrame, factors: list[str], zones: Mapping[str, Levels]) -> pl.DataFrame:
+    """The factors as CatBoost sees them: Float32 numbers, zone numbers, and categories with no nulls."""
+
+    def encode(column: pl.Series) -> pl.Series:
+        if (levels := zones.get(column.name)) is not None:
+            # Zones are in order of risk. An unseen value has no evidence either way, so it takes the middle.
+            numbers = np.array([*range(levels.missing), np.nan, (levels.missing - 1) / 2], np.float32)
+            return pl.Series(column.name, numbers[levels.locate(column)])
+        if column.dtype == pl.String:
+            return column.fill_null(MISSING)
+        return column.cast(pl.Float64).clip(-_FLOAT32_MAX, _FLOAT32_MAX).cast(pl.Float32)
+
+    return pl.DataFrame([encode(rows[factor]) for factor in factors])
+
+
+def make_pool(inputs: pl.DataFrame, **columns: Any) -> Pool:
+    categorical = [name for name, dtype in inputs.schema.items() if dtype == pl.String]
+    # As pandas categories, each distinct value is hashed once and not once for each row.
+    enums = [inputs[name].cast(pl.Enum(inputs[name].unique().sort())) for name in categorical]
+    return Pool(inputs.with_columns(enums).to_pandas(), cat_features=categorical, **columns)
+
+
+@dataclass(frozen=True, eq=False)
+class RiskModel:
+    """Predicts a rate (claims per unit of exposure, or cost per claim) from the factors alone."""
+
+    booster: CatBoost
+    factors: list[str]
+    zones: Mapping[str, Levels] = field(default_factory=dict)
+
+    def inputs(self, rows: pl.DataFrame) -> pl.DataFrame:
+        inputs = model_inputs(rows, self.factors, self.zones)
+        # A user's own model may treat a factor as a number where the config has a category, or the reverse.
+        categorical = {self.factors[i] for i in self.booster.get_cat_feature_indices()}
+        return inputs.with_columns(
+            rows[name].cast(pl.Int64).cast(pl.String).fill_null(MISSING)
+            if name in categorical
+            else rows[name].replace({"true": "1", "false": "0"}).cast(pl.Float32, strict=False)
+            for name, dtype in inputs.schema.items()
+            if (name in categorical) != (dtype == pl.String)
+        )
+
+    def log_predict(self, rows: pl.DataFrame) -> np.ndarray:
+        if rows.is_empty():
+            return np.empty(0)
+        return self.booster.predict(make_pool(self.inputs(rows)), prediction_type="RawFormulaVal")
+
+    def predict(self, rows: pl.DataFrame) -> np.ndarray:
+        return np.exp(self.log_predict(rows))
+
+    def save(self, folder: Path) -> None:
+        zones = [levels_to_json(levels) for levels in self.zones.values()]
+        write_versioned(folder / "model.json", MODEL_FORMAT, {"factors": self.factors, "zones": zones})
+        try:
+            self.booster.save_model(str(folder / "model.cbm"))
+        except CatBoostError as error:  # CatBoost reports a full disk as its own error
+            raise OSError(f"cannot write {folder / 'model.cbm'}: {error}") from None
+
+    @classmethod
+    def load(cls, folder: Path) -> RiskModel:
+        saved = read_versioned(Path(folder) / "model.json", MODEL_FORMAT)
+        try:
+            booster = CatBoost().load_model(str(Path(folder) / "model.cbm"))
+        except CatBoostError:
+            raise DataError(f"{folder}/model.cbm is missing or damaged. Restore it from the run.") from None
+        return cls(booster, saved["factors"], {z["factor"]: levels_from_json(z) for z in saved["zones"]})
+
+
+def loss_function(booster: CatBoost) -> str:
+    """The name of the loss that a fitted model minimised, without its parameters."""
+    params = json.loads(booster.get_metadata().get("params", "{}"))
+    return str(params.get("loss_function", {}).get("type", "unknown"))
+
+
+def as_json(booster: CatBoost, pool: Pool | None = None) -> dict[str, Any]:
+    """The model as CatBoost exports it, with the hash of every category in `pool`."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.json"
+        booster.save_model(str(path), format="json", pool=pool)
+        return json.loads(path.read_text(encoding="utf-8"))
+
+
+def with_settled_leaves(booster: CatBoost) -> CatBoost:
+    """The same predictions, with SHAP values that do not depend on the batch.
+
+    A monotone constraint can put a value in a leaf that no training row met. CatBoost then adds whichever
+    rows it is explaining to the leaf weights. Giving such leaves a token weight, once, prevents that.
+    """
+    weights = booster.get_leaf_weights()
+    if not ((weights == 0) & (booster.get_leaf_values() != 0)).any():
+        return booster
+    model, token = as_json(booster), max(1e-6 * float(weights[weights > 0].min()), 1e-9)
+    for tree in model.get("oblivious_trees", ()):
+        tree["leaf_weights"] = [
+            w or token * (v != 0) for w, v in zip(tree["leaf_weights"], tree["leaf_values"], strict=True)
+        ]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "model.json"
+        path.write_text(json.dumps(model), encoding="utf-8")
+        return CatBoost().load_model(str(path), format="json")

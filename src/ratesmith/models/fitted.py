@@ -1,0 +1,37 @@
+"""A run's final models, with all that is needed to explain them again."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from ratesmith.models.booster import RiskModel
+from ratesmith.portfolio.levels import Levels, levels_from_json, levels_to_json
+from ratesmith.portfolio.stored import read_versioned, write_versioned
+
+MODELS_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModels:
+    """The GBMs by model name, the levels of every factor and control, and what they were trained on."""
+
+    risk: Mapping[str, RiskModel]
+    levels: Mapping[str, Levels]
+    cap: float | None
+    periods: tuple[int, ...]
+
+    def save(self, folder: Path) -> None:
+        for name, model in self.risk.items():
+            model.save(Path(folder) / name)
+        levels = [levels_to_json(axis) for axis in self.levels.values()]
+        content = {"models": list(self.risk), "levels": levels, "cap": self.cap, "periods": self.periods}
+        write_versioned(Path(folder) / "models.json", MODELS_FORMAT, content)
+
+    @classmethod
+    def load(cls, folder: Path) -> FittedModels:
+        saved = read_versioned(Path(folder) / "models.json", MODELS_FORMAT)
+        risk = {name: RiskModel.load(Path(folder) / name) for name in saved["models"]}
+        levels = {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]}
+        return cls(risk, levels, saved["cap"], tuple(saved["periods"]))

@@ -1,0 +1,123 @@
+"""Which rows train, which validate, and which are the test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.config.method import Validation
+from ratesmith.errors import DataError
+from ratesmith.portfolio.book import CLAIMS, PERIOD
+from ratesmith.portfolio.sample import draws, in_periods, stands_for
+
+NOT_OUT_OF_TIME = "not out of time"
+PARTS = 5
+MIN_VALIDATION_CLAIMS = 20
+AMPLE_CLAIMS = 2000  # held-out claims beyond which more splits add cost and little precision
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Rows to fit on, and rows to score. The periods are None where the split is by policy."""
+
+    name: str
+    train: pl.DataFrame
+    test: pl.DataFrame
+    train_periods: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Every choice is made on `tuning`, which lies within `test.train`. `final` is what is priced from."""
+
+    tuning: list[Fold]
+    test: Fold
+    final: pl.DataFrame
+    final_periods: tuple[int, ...]
+    skipped: list[Fold]
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.test.train_periods is not None
+
+
+def span(periods: tuple[int, ...] | list[int]) -> str:
+    return str(periods[0]) if len(periods) == 1 else f"{periods[0]}-{periods[-1]}"
+
+
+def walk_forward(periods: list[int], settings: Validation) -> list[tuple[tuple[int, ...], int | None]]:
+    """Training periods and the period that each scores. The last entry is the final fit, which scores none.
+
+    >>> walk_forward([2020, 2021, 2022, 2023], Validation(ibnr_buffer=1, min_train_periods=2))
+    [((2020, 2021), 2023), ((2020, 2021, 2022), None)]
+    """
+    window, buffer = settings.train_periods or len(periods), settings.ibnr_buffer
+    least = min(settings.min_train_periods, settings.train_periods or settings.min_train_periods)
+    if len(periods) < least + buffer + 1:
+        remedy = (
+            "Add periods, lower validation.min_train_periods or validation.ibnr_buffer, or remove"
+            if len(periods) > 1
+            else "Add periods, or remove"
+        )
+        raise DataError(
+            f"The book has {len(periods)} period(s) ({span(periods)}), but {least} to train on, an IBNR "
+            f"buffer of {buffer} and 1 to test on make {least + buffer + 1}.\n"
+            f"{remedy} columns.period to split by policy (not out of time)."
+        )
+    scored = [*periods, None]
+    ends = range(least, len(periods) - buffer + 1)
+    return [(tuple(periods[max(end - window, 0) : end]), scored[end + buffer]) for end in ends]
+
+
+def parts(rows: pl.DataFrame, seed: int, purpose: str) -> np.ndarray:
+    """Each row's part, of PARTS. A policy's rows stay together."""
+    return (draws(rows, seed, purpose) * PARTS).astype(np.int32)
+
+
+def policy_folds(rows: pl.DataFrame, seed: int) -> list[Fold]:
+    """Splits by policy: as many of the PARTS as it takes to hold out ample claims."""
+    part = parts(rows, seed, "tuning")
+    count = min(PARTS, int(np.ceil(AMPLE_CLAIMS * PARTS / max(rows[CLAIMS].to_numpy().sum(), 1))))
+    return [Fold(f"split {i + 1}", rows.filter(part != i), rows.filter(part == i)) for i in range(count)]
+
+
+def make_folds(rows: pl.DataFrame, config: Config) -> Folds:
+    periods = sorted(rows[PERIOD].unique())
+    if config.columns.period is None:
+        held_out = parts(rows, config.seed, "test") == 0
+        test = Fold(NOT_OUT_OF_TIME, rows.filter(~held_out), rows.filter(held_out))
+        return Folds(policy_folds(test.train, config.seed), test, rows, tuple(periods), [])
+    *plan, (final, _) = walk_forward(periods, config.validation)
+    *earlier, test = (
+        Fold(str(scored), in_periods(rows, train), rows.filter(pl.col(PERIOD) == scored), train)
+        for train, scored in plan
+    )
+    sparse = [
+        fold
+        for fold in earlier
+        if min(fold.train[CLAIMS].to_numpy().sum(), fold.test[CLAIMS].to_numpy().sum())
+        < MIN_VALIDATION_CLAIMS
+    ]
+    tuning = [fold for fold in earlier if fold not in sparse] or policy_folds(test.train, config.seed)
+    return Folds(tuning, test, in_periods(rows, final), final, sparse)
+
+
+def folds_table(folds: Folds) -> pl.DataFrame:
+    def describe(fold: Fold, role: str) -> dict[str, object]:
+        return {
+            "fold": fold.name,
+            "role": role,
+            "train_periods": span(fold.train_periods) if fold.train_periods else "by policy",
+            "test_periods": "" if role == "final" else fold.name if fold.train_periods else "by policy",
+            "train_rows": round(stands_for(fold.train).sum()),
+            "test_rows": round(stands_for(fold.test).sum()),
+        }
+
+    final = Fold(
+        "final", folds.final, folds.final.clear(), folds.final_periods if folds.out_of_time else None
+    )
+    roles = {"skipped": folds.skipped, "tuning": folds.tuning, "test": [folds.test], "final": [final]}
+    return pl.DataFrame([describe(fold, role) for role, group in roles.items() for fold in group])

@@ -1,0 +1,148 @@
+"""The unpenalised GLM on a factor's levels: Poisson, Gamma or Tweedie, with a log link."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from scipy import linalg, sparse
+
+from ratesmith.models.loglinear import Cells, project, solve
+from ratesmith.portfolio.experience import Experience
+from ratesmith.portfolio.levels import Bands, Levels
+
+# statsmodels needs a dense design. Past this many entries the solver's answer stands alone.
+DENSE_LIMIT = 3_000_000
+# A claim-free level has no finite estimate. This many claims at the book's average rate pin it down.
+PRIOR_CLAIMS = 0.5
+ALIASED, CLAIM_FREE, NO_DATA = "aliased", "no claims", "no data"
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """One factor's log effects against its base level, with their covariance, by level."""
+
+    levels: Levels
+    log: np.ndarray
+    covariance: np.ndarray
+    information: np.ndarray  # already divided by the dispersion
+    flags: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Glm:
+    intercept: float
+    effects: Mapping[str, Effect]
+    dispersion: float
+    deviance: float
+    parameters: int
+    slopes: dict[str, float]
+
+    def predict(self, rows: pl.DataFrame) -> np.ndarray:
+        """A level that the fit had no rows for counts as the base."""
+        logs = np.full(rows.height, self.intercept)
+        for name, effect in self.effects.items():
+            slope = self.slopes.get(name)
+            logs += (
+                effect.log[effect.levels.locate(rows[name])]
+                if slope is None
+                else slope * rows[name].to_numpy()
+            )
+        return np.exp(logs)
+
+
+def _independent(gram: np.ndarray) -> np.ndarray:
+    """Which columns add something to those before them: a Cholesky factorisation that skips the rest."""
+    factor, kept = np.zeros_like(gram), np.zeros(len(gram), bool)
+    for j in range(len(gram)):
+        column = gram[j:, j] - factor[j:, :j] @ factor[j, :j]
+        kept[j] = column[0] > 1e-9 * gram[j, j]
+        if kept[j]:
+            factor[j:, j] = column / np.sqrt(column[0])
+    return kept
+
+
+def _basis(cells: Cells, linear: Collection[str]) -> tuple[sparse.csr_array, np.ndarray]:
+    """A parameter for each estimable level but the base, or a slope; and which levels are aliased."""
+    present = cells.sums(cells.weight) > 0
+    blocks = [sparse.csr_array(np.ones((1, 1)))]
+    for i, (levels,) in enumerate(cells.terms):
+        held = present[cells.place(i)]
+        if levels.factor in linear and isinstance(levels, Bands):
+            blocks.append(sparse.csr_array(np.array([0, *levels.edges, 0])[:, None]))
+            continue
+        # A base level with no rows, as severity can have, hands its place to the largest level.
+        base = levels.base if held[levels.base] else cells.sums(cells.weight)[cells.place(i)].argmax()
+        blocks.append(sparse.eye_array(len(levels), format="csc")[:, held & (np.arange(len(levels)) != base)])
+    basis = sparse.block_diag(blocks, format="csc")
+    kept = _independent(project(cells.gram(np.ones(len(cells.weight))), basis))
+    return sparse.csr_array(basis[:, kept]), abs(basis[:, ~kept]).sum(axis=1) > 0
+
+
+def _with_prior_claims(cells: Cells, claim_free: np.ndarray, claims: float) -> Cells:
+    """Give each claim-free level a fraction of a claim, spread over its cells, fading with its exposure."""
+    actual, mean_claim = cells.actual.copy(), cells.actual.sum() / claims
+    expected = cells.weight * claims / cells.weight.sum()
+    share = claim_free * PRIOR_CLAIMS / (cells.sums(expected) + PRIOR_CLAIMS)
+    for codes, start in zip(cells.codes, cells.starts, strict=False):
+        actual = np.maximum(actual, share[start:][codes] * expected * mean_claim)
+    return replace(cells, actual=actual)
+
+
+def _by_statsmodels(cells: Cells, basis: sparse.csr_array, start: np.ndarray) -> np.ndarray:
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    log = families.links.Log()
+    named = {1.0: families.Poisson(log), 2.0: families.Gamma(log)}
+    family = named.get(cells.power) or families.Tweedie(log, var_power=cells.power)
+    design = sum(basis[codes + first] for codes, first in zip(cells.codes, cells.starts, strict=False))
+    with warnings.catch_warnings():  # it warns of a perfect fit, which a one-factor model on cells always is
+        warnings.simplefilter("ignore")
+        model = GLM(cells.actual / cells.weight, design.toarray(), family, var_weights=cells.weight)
+        fitted = model.fit(start_params=start, scale=1.0, tol=1e-7, rtol=1e-9, maxiter=10)
+    return fitted.params if fitted.converged else start
+
+
+def fit_glm(
+    data: Experience,
+    levels: Mapping[str, Levels],
+    *,
+    offset: np.ndarray | None = None,
+    linear: Collection[str] = (),
+    benchmark: bool = False,
+) -> Glm:
+    """Fit one effect for each level, on top of the rates in `offset` if given.
+
+    A factor in `linear` gets one slope in the lower edges of its bands. The `benchmark` GLM is finished by
+    statsmodels wherever its design fits in memory.
+    """
+    cells = Cells.of([(axis,) for axis in levels.values()], data, offset)
+    basis, aliased = _basis(cells, linear)
+    present = cells.sums(cells.weight) > 0
+    claim_free = present & (cells.sums(cells.actual) == 0)
+    for i, name in enumerate(levels):
+        claim_free[cells.place(i)] &= name not in linear
+    cells = _with_prior_claims(cells, claim_free, data.claims.sum())
+    theta = solve(cells, basis)
+    if benchmark and len(cells.weight) * len(theta) <= DENSE_LIMIT:
+        theta = _by_statsmodels(cells, basis, theta)
+
+    log, cell_rates = basis @ theta, cells.rates(basis @ theta)
+    rates = cell_rates[cells.of_row] * (1 if offset is None else offset)
+    dispersion = data.dispersion(rates, len(theta))
+    gram = cells.gram(cells.information(cell_rates)) / dispersion
+    fisher = project(gram, basis)
+    covariance = linalg.inv(fisher + np.diag(1e-12 * np.diag(fisher) + 1e-12))
+    flags = np.select([~present, aliased, claim_free], [NO_DATA, ALIASED, CLAIM_FREE], "")
+    effects, slopes = {}, {}
+    for i, (name, axis) in enumerate(levels.items()):
+        at = cells.place(i)
+        spread = project(covariance, basis[at].T)
+        effects[name] = Effect(axis, log[at], spread, np.diag(gram)[at].copy(), flags[at])
+        if name in linear and isinstance(axis, Bands):
+            slopes[name] = float(log[at][1:-1] @ axis.edges / np.dot(axis.edges, axis.edges))
+    return Glm(float(theta[0]), effects, dispersion, float(data.deviances(rates).sum()), len(theta), slopes)

@@ -1,0 +1,176 @@
+"""A Newton solver for log-link models whose terms are tables of levels.
+
+A row touches one level of each term, so X'WX is a set of two-way sums and no design matrix is built.
+Vectors here are in level space: the intercept, then every level of every term.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from numba import njit
+from scipy import linalg, sparse
+
+from ratesmith.portfolio.experience import Experience
+from ratesmith.portfolio.levels import Levels
+
+Term = tuple[Levels, ...]
+
+
+@njit(cache=True, nogil=True)
+def _gram(codes: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    gram = np.zeros((starts[-1], starts[-1]))
+    for a in range(len(codes)):
+        for b in range(a + 1):
+            block = np.zeros((starts[a + 1] - starts[a], starts[b + 1] - starts[b]))
+            for cell in range(len(values)):
+                block[codes[a, cell], codes[b, cell]] += values[cell]
+            for i in range(block.shape[0]):
+                for j in range(block.shape[1]):
+                    gram[starts[a] + i, starts[b] + j] = gram[starts[b] + j, starts[a] + i] = block[i, j]
+    return gram
+
+
+def shape_of(term: Term) -> tuple[int, ...]:
+    return tuple(len(axis) for axis in term)
+
+
+def term_codes(term: Term, rows: pl.DataFrame) -> np.ndarray:
+    """Each row's place in the term's flattened table."""
+    return np.ravel_multi_index([axis.locate(rows[axis.factor]) for axis in term], shape_of(term))
+
+
+def identical_rows(columns: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each set of identical rows, and the number of each row's set."""
+    numbered = columns.rename({name: f"c{i}" for i, name in enumerate(columns.columns)}).with_row_index()
+    first = numbered.select(pl.col("index").first().over(numbered.columns[1:])).to_series().to_numpy()
+    leads = first == np.arange(len(first))
+    return np.flatnonzero(leads), (np.cumsum(leads) - 1)[first]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Rows merged where they share every level, which changes no Poisson, Gamma or Tweedie estimate."""
+
+    terms: Sequence[Term]
+    codes: np.ndarray  # terms, with the intercept first, by cells
+    of_row: np.ndarray
+    power: float
+    actual: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, terms: Sequence[Term], data: Experience, offset: np.ndarray | None = None) -> Cells:
+        """`offset` is a rate for each row, which the fitted model multiplies."""
+        codes = np.zeros((len(terms) + 1, data.rows.height), np.uint16)
+        for i, term in enumerate(terms):
+            codes[i + 1] = term_codes(term, data.rows)
+        leads, of_row = identical_rows(pl.DataFrame({str(i): row for i, row in enumerate(codes)}))
+        empty = cls(
+            terms, np.ascontiguousarray(codes[:, leads]), of_row, data.power, np.empty(0), np.empty(0)
+        )
+        return empty.holding(data, offset)
+
+    def holding(self, data: Experience, offset: np.ndarray | None = None) -> Cells:
+        """The same cells with other outcomes for the same rows."""
+        actual, weight = data.actual, data.weight
+        if offset is not None:
+            actual, weight = actual * offset ** (1 - data.power), data.information(offset)
+        merged = {"actual": np.bincount(self.of_row, actual), "weight": np.bincount(self.of_row, weight)}
+        return replace(self, power=data.power, **merged)  # type: ignore[arg-type]
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum([0, 1, *(int(np.prod(shape_of(term))) for term in self.terms)])
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1])
+
+    def place(self, term: int) -> slice:
+        """Where a term's levels lie in level space."""
+        return slice(self.starts[term + 1], self.starts[term + 2])
+
+    def tables(self, vector: np.ndarray) -> list[np.ndarray]:
+        return [vector[self.place(i)].reshape(shape_of(term)) for i, term in enumerate(self.terms)]
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        sizes = np.diff(self.starts)
+        return np.concatenate([np.bincount(c, values, n) for c, n in zip(self.codes, sizes, strict=True)])
+
+    def gram(self, values: np.ndarray) -> np.ndarray:
+        return _gram(self.codes, self.starts, values)
+
+    def rates(self, effects: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(self.weight))
+        for codes, start in zip(self.codes, self.starts, strict=False):
+            total += effects[start:].take(codes)
+        return np.exp(np.clip(total, -200, 200))
+
+    def information(self, rates: np.ndarray) -> np.ndarray:
+        return self.weight * rates ** (2 - self.power)
+
+    def score(self, rates: np.ndarray) -> np.ndarray:
+        return (self.actual - self.weight * rates) * rates ** (1 - self.power)
+
+    def loss(self, rates: np.ndarray) -> float:
+        """The negative log-likelihood, up to a constant, at a dispersion of 1."""
+
+        def integral(exponent: float) -> np.ndarray:
+            return rates**exponent / exponent if exponent else np.log(rates)
+
+        return float(self.weight @ integral(2 - self.power) - self.actual @ integral(1 - self.power))
+
+
+def project(matrix: np.ndarray, basis: sparse.csr_array) -> np.ndarray:
+    """A symmetric level-space matrix in the space of the parameters."""
+    return basis.T @ (basis.T @ matrix).T
+
+
+def solve(
+    cells: Cells,
+    basis: sparse.csr_array,
+    penalty: sparse.csr_array | None = None,
+    start: np.ndarray | None = None,
+    tolerance: float = 1e-9,
+) -> np.ndarray:
+    """The parameters that minimise the loss plus half the quadratic `penalty`. Effects are `basis @` them.
+
+    The first parameter is the intercept. `tolerance` bounds the log-likelihood left to gain.
+    """
+    count = basis.shape[1]
+    penalty = sparse.csr_array((count, count)) if penalty is None else penalty
+    theta = (
+        np.r_[np.log(cells.actual.sum() / cells.weight.sum()), np.zeros(count - 1)]
+        if start is None
+        else start
+    )
+    rates = cells.rates(basis @ theta)
+    loss, factor, to_gain = cells.loss(rates) + theta @ (penalty @ theta) / 2, None, np.inf
+    for _ in range(100):
+        gradient = basis.T @ cells.sums(cells.score(rates)) - penalty @ theta
+        # Factorising dominates a step, so the last factor is kept for as long as it converges quickly.
+        if factor is None or gradient @ linalg.cho_solve(factor, gradient, check_finite=False) > to_gain / 10:
+            curvature = cells.information(rates) + (cells.power - 1) * cells.score(rates)
+            hessian = project(cells.gram(curvature), basis) + penalty
+            hessian[np.diag_indices(count)] += 1e-11 * hessian[0, 0]
+            factor = linalg.cho_factor(hessian, overwrite_a=True, check_finite=False)
+        step = linalg.cho_solve(factor, gradient, check_finite=False)
+        to_gain = gradient @ step
+        if to_gain < tolerance:
+            return theta + step
+        for _ in range(30):
+            trial = theta + step
+            trial_rates = cells.rates(basis @ trial)
+            trial_loss = cells.loss(trial_rates) + trial @ (penalty @ trial) / 2
+            if trial_loss <= loss + 1e-12 * abs(loss):
+                break
+            step = step / 2
+        else:
+            break
+        theta, rates, loss = trial, trial_rates, trial_loss
+    return theta

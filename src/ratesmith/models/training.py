@@ -1,0 +1,175 @@
+"""Fit CatBoost to one model's experience.
+
+The label is the row's rate relative to the book's, and the weight is the claims that the book's rate
+expects of it. That is the likelihood of counts with log exposure as an offset. Unlike an offset it also lets
+identical rows merge exactly, weighs leaves by exposure for SHAP, and puts `l2_leaf_reg` in units of claims.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from catboost import CatBoost, Pool, sum_models
+
+from ratesmith.config import Config
+from ratesmith.errors import DataError
+from ratesmith.models.booster import RiskModel, make_pool, model_inputs, with_settled_leaves
+from ratesmith.models.loglinear import identical_rows
+from ratesmith.portfolio.book import EXPOSURE
+from ratesmith.portfolio.experience import FREQUENCY, Experience, experience
+from ratesmith.portfolio.levels import Levels
+from ratesmith.portfolio.sample import has_claim, thin
+
+# CatBoost has no Gamma loss and refuses a Tweedie power of exactly 2.
+LOSSES = {1.0: "Poisson", 2.0: "Tweedie:variance_power=1.9999"}
+PATIENCE = 50
+CLAIM_FREE_PER_CLAIM = 5  # keeps about five sixths of the information in the whole book
+NEVER_THIN_BELOW = 60_000
+LARGE_BOOK_CLAIMS = 10_000
+
+
+@dataclass(frozen=True)
+class Parameters:
+    depth: int
+    learning_rate: float
+    l2_leaf_reg: float
+    trees: int
+
+
+def default_parameters(data: Experience, config: Config) -> Parameters:
+    """Settings that suit the number of claims, unless the config fixes them. `trees` is the upper limit."""
+    claims, given = float(data.claims.sum()), config.training
+    large = claims >= LARGE_BOOK_CLAIMS and data.model == FREQUENCY
+    return Parameters(
+        depth=given.depth or (4 if large else 3),
+        learning_rate=given.learning_rate or (0.25 if large else 0.1),
+        l2_leaf_reg=float(np.clip(0.015 * claims, 10, 500))
+        if given.l2_leaf_reg is None
+        else given.l2_leaf_reg,
+        trees=given.max_trees,
+    )
+
+
+def thinned(data: Experience, seed: int, purpose: str) -> Experience:
+    """Every claim, and enough claim-free rows, drawn in proportion to their exposure and reweighted."""
+    if data.model != FREQUENCY:
+        return data
+    claim_free = ~has_claim(data.rows)
+    wanted = max(CLAIM_FREE_PER_CLAIM * int((~claim_free).sum()), NEVER_THIN_BELOW)
+    if claim_free.sum() < 1.5 * wanted:
+        return data
+    exposure = data.rows[EXPOSURE].to_numpy()
+    return experience(
+        FREQUENCY, thin(data.rows, exposure * wanted / exposure[claim_free].sum(), seed, purpose)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """Distinct combinations of the factors, with their label and weight."""
+
+    inputs: pl.DataFrame
+    label: np.ndarray
+    weight: np.ndarray
+    power: float
+
+    @classmethod
+    def of(cls, data: Experience, config: Config, zones: Mapping[str, Levels]) -> TrainingSet:
+        inputs = model_inputs(data.rows, list(config.factors), zones)
+        leads, merged = identical_rows(inputs)
+        actual, weight = np.bincount(merged, data.actual), np.bincount(merged, data.weight)
+        in_claims = weight * data.claims.sum() / weight.sum()
+        return cls(inputs[leads], actual / weight / data.rate, in_claims, data.power)
+
+    @property
+    def learnable(self) -> bool:
+        return len(self.label) > 1
+
+    def pool(self) -> Pool:
+        return make_pool(self.inputs, label=self.label, weight=self.weight)
+
+
+def boost(
+    train: TrainingSet,
+    pool: Pool,
+    parameters: Parameters,
+    config: Config,
+    *,
+    stop_on: Pool | None = None,
+    member: int = 0,
+) -> CatBoost:
+    """Trees that start from 0, the log of a relative rate of 1."""
+    settings = {
+        "loss_function": LOSSES[train.power],
+        "iterations": parameters.trees,
+        "depth": parameters.depth,
+        "learning_rate": parameters.learning_rate,
+        "l2_leaf_reg": parameters.l2_leaf_reg / train.weight.mean(),  # CatBoost multiplies by the mean weight
+        "score_function": "L2",
+        "random_strength": 0,
+        "bootstrap_type": "No",
+        "boosting_type": "Plain",
+        "leaf_estimation_method": "Newton",
+        "leaf_estimation_iterations": 1,
+        "one_hot_max_size": 255,
+        "max_ctr_complexity": 1,
+        "model_shrink_rate": 0,  # monotone constraints would otherwise switch shrinkage on
+        "allow_const_label": True,
+        "random_seed": config.seed + member,
+        "allow_writing_files": False,
+        "logging_level": "Silent",
+    }
+    if any(directions := [factor.direction for factor in config.factors.values()]):
+        settings["monotone_constraints"] = directions
+    if stop_on is None:
+        settings["metric_period"] = parameters.trees
+    else:
+        settings |= {"early_stopping_rounds": PATIENCE, "use_best_model": False}
+    return CatBoost(settings).fit(pool, eval_set=stop_on)
+
+
+def balanced_model(
+    booster: CatBoost, data: Experience, config: Config, zones: Mapping[str, Levels]
+) -> RiskModel:
+    """The booster with an intercept stored in it, such that it alone reproduces the total of `data`."""
+    model = RiskModel(booster, list(config.factors), zones)
+    scale, bias = booster.get_scale_and_bias()
+    shortfall = data.actual.sum() / (data.weight * model.predict(data.rows)).sum()
+    booster.set_scale_and_bias(scale, bias + float(np.log(shortfall)))
+    return model
+
+
+def fit_risk_model(
+    data: Experience,
+    parameters: Parameters,
+    config: Config,
+    zones: Mapping[str, Levels],
+    *,
+    quick: bool = False,
+) -> RiskModel:
+    """One model of all of `data`, or the average of `training.average` models that differ in rows and depth.
+
+    A `quick` fit is a single model of a thinned sample, for the checks that refit many times.
+    """
+    count = 1 if quick else config.training.average
+    members = []
+    for member in range(count):
+        rows = thinned(data, config.seed, f"member {member}") if quick or count > 1 else data
+        train = TrainingSet.of(rows, config, zones)
+        if not train.learnable:
+            raise DataError(
+                f"Every {data.model} training row has the same factor values, so there is nothing to learn. "
+                "Name factors that vary"
+                + ("." if data.model == FREQUENCY else ", or remove columns.incurred.")
+            )
+        step = 0 if config.training.depth else (0, 1, -1)[member % 3]
+        varied = replace(parameters, depth=max(parameters.depth + step, 1))
+        members.append(boost(train, train.pool(), varied, config, member=member))
+    booster = members[0]
+    if count > 1:
+        booster = sum_models(members, [1 / count] * count)
+        booster.get_metadata()["params"] = members[0].get_metadata()["params"]
+    return balanced_model(with_settled_leaves(booster), rows if quick else data, config, zones)

@@ -1,0 +1,214 @@
+"""Choose CatBoost's settings on the tuning folds: Optuna, early stopping and pruning."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+from catboost import CatBoost, Pool
+
+from ratesmith.config import Config
+from ratesmith.models.folds import Fold
+from ratesmith.models.training import (
+    Parameters,
+    TrainingSet,
+    balanced_model,
+    boost,
+    default_parameters,
+    thinned,
+)
+from ratesmith.models.zones import zone_rows
+from ratesmith.portfolio.experience import Experience, experience
+from ratesmith.portfolio.grid import middle_values, with_values
+from ratesmith.portfolio.levels import Levels
+
+Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
+"""Maps a function over items, in order, wherever there are cores to do it."""
+
+TREES_WITHOUT_VALIDATION = 50
+TRIALS_BEFORE_PRUNING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """A tuning fold as one model sees it."""
+
+    name: str
+    train: Experience
+    test: Experience
+    zones: Mapping[str, Levels]
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """The chosen settings, the log of every trial, and the winner's rates on each fold's training rows."""
+
+    parameters: Parameters
+    trials: pl.DataFrame
+    folds: Sequence[HeldOut]
+    teachers: Sequence[np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    parameters: Parameters
+    curves: list[np.ndarray] = field(default_factory=list)  # by fold: held-out deviance after each tree
+    boosters: list[CatBoost] = field(default_factory=list)
+
+    def best(self, folds: int | None = None) -> tuple[int, float]:
+        """The number of trees that is best over the first `folds` together, and their mean deviance."""
+        curves = self.curves[:folds]
+        longest = max(map(len, curves))
+        mean = np.mean([np.pad(curve, (0, longest - len(curve)), mode="edge") for curve in curves], axis=0)
+        return int(mean.argmin()) + 1, float(mean.min())
+
+
+@dataclass(frozen=True, eq=False)
+class _Split:
+    """A fold ready for CatBoost. Its pools are built once in each process that tries settings on it."""
+
+    train: TrainingSet
+    test: TrainingSet
+    flat_deviance: float  # of a constant rate
+    claims_per_row: float
+
+    @classmethod
+    def of(cls, fold: HeldOut, config: Config) -> _Split:
+        # Each side's label is relative to its own mean, so inflation and immaturity cannot steer the choice.
+        # A control such as the year would bring the shift back, so it is set to the middle of its range.
+        years = [name for name in config.controls if fold.test.rows[name].n_unique() == 1]
+        held = replace(fold.test, rows=with_values(fold.test.rows, middle_values(fold.train.rows, years)))
+        train, test = (TrainingSet.of(data, config, fold.zones) for data in (fold.train, held))
+        flat = held.deviance(np.full(len(held.weight), held.rate))
+        return cls(train, test, flat, fold.test.claims.sum() / fold.test.count)
+
+    @cached_property
+    def pools(self) -> tuple[Pool, Pool]:
+        train = self.train.pool()
+        train.quantize()
+        return train, self.test.pool()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "pools"}
+
+    def attempt(self, parameters: Parameters, config: Config) -> tuple[CatBoost, np.ndarray]:
+        booster = boost(self.train, self.pools[0], parameters, config, stop_on=self.pools[1])
+        (losses,) = booster.get_evals_result()["validation"].values()
+        # CatBoost reports the mean loss without its constant. One true deviance restores the constant.
+        fitted = np.exp(booster.predict(self.pools[1], prediction_type="RawFormulaVal"))
+        test = self.test
+        cells = Experience("", test.power, test.inputs, test.label * test.weight, test.weight, test.weight)
+        gain = (cells.deviances(np.ones(len(fitted))) - cells.deviances(fitted)).sum() / test.weight.sum()
+        curve = self.flat_deviance + self.claims_per_row * (2 * (np.array(losses) - losses[-1]) - gain)
+        return booster, curve
+
+
+@dataclass(frozen=True, eq=False)
+class _Objective:
+    splits: Sequence[_Split]
+    config: Config
+
+    def __call__(self, task: tuple[Parameters, Sequence[float]]) -> _Attempt:
+        """Try settings fold by fold, giving up once they are worse than that fold's bar."""
+        attempt, bars = _Attempt(task[0]), task[1]
+        for split, bar in zip(self.splits, bars, strict=True):
+            booster, curve = split.attempt(attempt.parameters, self.config)
+            attempt.boosters.append(booster)
+            attempt.curves.append(curve)
+            if attempt.best()[1] > bar:
+                break
+        return attempt
+
+
+def _search(objective: _Objective, defaults: Parameters, spread: Spread | None) -> list[_Attempt]:
+    import optuna
+
+    config, folds = objective.config, len(objective.splits)
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    rate, l2 = defaults.learning_rate, max(defaults.l2_leaf_reg, 1)
+    space = {
+        "depth": optuna.distributions.IntDistribution(2, 6),
+        "learning_rate": optuna.distributions.FloatDistribution(rate / 2, rate * 2, log=True),
+        "l2_leaf_reg": optuna.distributions.FloatDistribution(l2 / 10, l2 * 10, log=True),
+    }
+    space = {name: span for name, span in space.items() if getattr(config.training, name) is None}
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=config.seed, n_startup_trials=6))
+    study.enqueue_trial({name: getattr(defaults, name) for name in space})
+    attempts: list[_Attempt] = []
+    wanted = config.tuning.trials if space else 1
+    while len(attempts) < wanted:
+        trials = [study.ask(space) for _ in range(min(config.tuning.parallel, wanted - len(attempts)))]
+        whole = [attempt for attempt in attempts if len(attempt.curves) == folds]
+        bars = [np.inf] * folds
+        if len(whole) >= TRIALS_BEFORE_PRUNING:
+            bars = [float(np.median([attempt.best(i + 1)[1] for attempt in whole])) for i in range(folds)]
+        tasks = [(replace(defaults, **trial.params), bars) for trial in trials]
+        results = spread(objective, tasks) if spread and len(tasks) > 1 else list(map(objective, tasks))
+        for trial, attempt in zip(trials, results, strict=True):
+            if len(attempt.curves) == folds:
+                study.tell(trial, attempt.best()[1])
+            else:
+                study.tell(trial, state=optuna.trial.TrialState.PRUNED)
+        attempts += results
+    return attempts
+
+
+def _trials_table(
+    model: str, folds: Sequence[HeldOut], attempts: list[_Attempt], best: _Attempt
+) -> pl.DataFrame:
+    rows = []
+    for number, attempt in enumerate(attempts):
+        trees, _ = attempt.best()
+        state = "complete" if len(attempt.curves) == len(folds) else "pruned"
+        shared = asdict(attempt.parameters) | {"trees": trees, "state": state, "is_best": attempt is best}
+        for fold, curve in zip(folds, attempt.curves, strict=False):
+            deviance = float(curve[:trees][-1])
+            rows.append({"model": model, "trial": number, "fold": fold.name, "deviance": deviance, **shared})
+    return pl.DataFrame(rows)
+
+
+def tune(
+    whole: Experience, folds: Sequence[Fold], config: Config, cap: float | None, spread: Spread | None
+) -> Tuned:
+    """Settings for a model of `whole`, chosen on folds that lie within it."""
+    defaults = default_parameters(whole, config)
+    held_out, splits = [], []
+    for fold in folds:
+        zoned = zone_rows(fold.train, config) if fold.train.height else None
+        train = experience(whole.model, zoned.rows if zoned else fold.train, cap)
+        test = experience(whole.model, fold.test, cap)
+        if zoned and train.claims.any() and test.claims.any():
+            view = HeldOut(fold.name, thinned(train, config.seed, "thin for tuning"), test, zoned.zones)
+            if (split := _Split.of(view, config)).train.learnable:
+                held_out.append(replace(view, train=train))
+                splits.append(split)
+    if not splits:
+        return Tuned(
+            replace(defaults, trees=min(TREES_WITHOUT_VALIDATION, defaults.trees)), pl.DataFrame(), [], []
+        )
+
+    objective = _Objective(splits, config)
+    untuned = config.tuning.trials == 0
+    attempts = (
+        [objective((defaults, [np.inf] * len(splits)))] if untuned else _search(objective, defaults, spread)
+    )
+    best = min((a for a in attempts if len(a.curves) == len(splits)), key=lambda attempt: attempt.best()[1])
+    trees, teachers = best.best()[0], []
+    for view, booster in zip(held_out, best.boosters, strict=True):
+        booster.shrink(min(trees, booster.tree_count_))
+        teachers.append(balanced_model(booster, view.train, config, view.zones).predict(view.train.rows))
+    table = _trials_table(whole.model, held_out, attempts, best)
+    return Tuned(replace(best.parameters, trees=trees), table, held_out, teachers)
+
+
+def parameters_for(tuned: Tuned, data: Experience, config: Config) -> Parameters:
+    """The tuned settings for a fit to `data`. More claims than the tuning folds had bear more trees."""
+    if not tuned.folds:
+        return tuned.parameters
+    growth = data.claims.sum() / np.mean([fold.train.claims.sum() for fold in tuned.folds])
+    trees = round(tuned.parameters.trees * float(np.clip(np.sqrt(growth), 1, 1.5)))
+    return replace(tuned.parameters, trees=min(trees, config.training.max_trees))

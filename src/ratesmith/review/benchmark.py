@@ -1,0 +1,71 @@
+"""The GLM's relativities, and where they disagree with SHAP's."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from ratesmith.checks import Check, none_of
+from ratesmith.explain.intervals import Noise, Z
+from ratesmith.models.glm import ALIASED, NO_DATA, Effect, Glm
+from ratesmith.portfolio.experience import FREQUENCY, Experience
+from ratesmith.portfolio.grid import level_sums
+
+MATERIAL_GAP = 0.10
+
+
+def _effect_rows(effect: Effect, data: Experience, normalise: str) -> pl.DataFrame:
+    axis, weight = effect.levels, level_sums(effect.levels, data.rows, data.weight)
+    reference = weight / weight.sum()
+    if normalise == "base":
+        reference = np.eye(1, len(axis), axis.base if weight[axis.base] else int(weight.argmax()))[0]
+    noise = Noise.of(effect)
+    log, error = noise.against(reference)
+    columns = {
+        "feature": axis.factor,
+        "level": axis.labels,
+        "relativity": np.exp(log),
+        "lower_ci": np.where(noise.claim_free & (reference < 1), 0.0, np.exp(log - Z * error)),
+        "upper_ci": np.exp(log + Z * error),
+        "flag": effect.flags,
+        "is_base": np.arange(len(axis)) == axis.base,
+    }
+    return (
+        pl.DataFrame(columns).filter(pl.col("flag") != NO_DATA).with_columns(pl.col("flag").replace("", None))
+    )
+
+
+def glm_table(glm: Glm, data: Experience, normalise: str = "base") -> pl.DataFrame:
+    """Relativities with Wald intervals that allow for the dispersion. `flag` marks those not to be relied on."""
+    rows = pl.concat(_effect_rows(effect, data, normalise) for effect in glm.effects.values())
+    return rows.select(pl.lit(data.model).alias("model"), pl.all())
+
+
+def beside_shap(glm: pl.DataFrame, relativities: pl.DataFrame) -> pl.DataFrame:
+    """A disagreement is material when SHAP is both outside the GLM's interval and over 10% away."""
+    shap = relativities.select("model", "feature", "level", shap_relativity="relativity")
+    theirs = pl.col("shap_relativity")
+    outside = ~theirs.is_between("lower_ci", "upper_ci") & (
+        (theirs / pl.col("relativity") - 1).abs() > MATERIAL_GAP
+    )
+    joined = glm.join(shap, on=["model", "feature", "level"], how="left", maintain_order="left")
+    return joined.with_columns(disagrees=(outside & pl.col("flag").is_null()).fill_null(False))
+
+
+def glm_checks(table: pl.DataFrame) -> list[Check]:
+    def named(rows: pl.DataFrame) -> list[str]:
+        return (rows["feature"] + "=" + rows["level"]).to_list()
+
+    advice = "SHAP and the GLM disagree materially. Look at the one-ways, and for correlated factors."
+    checks = [
+        none_of(
+            str(model), "glm_agreement", named(rows.filter("disagrees")), "SHAP and the GLM agree.", advice
+        )
+        for (model,), rows in table.group_by("model", maintain_order=True)
+    ]
+    aliased = named(table.filter(model=FREQUENCY, flag=ALIASED))
+    advice = "fixed by other factors, so how the effect is shared between them is arbitrary. Drop one factor."
+    return [
+        *checks,
+        none_of(FREQUENCY, "aliased_levels", aliased, "No level is fixed by other factors.", advice),
+    ]

@@ -1,0 +1,72 @@
+"""Who pays more and who pays less when one tariff replaces another."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from ratesmith.portfolio.book import EXPOSURE, PERIOD, Book, Totals
+from ratesmith.portfolio.levels import Bands
+from ratesmith.tariff.table import Tariff
+
+_CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))
+
+
+def _sums(rows: pl.DataFrame, before: Tariff, after: Tariff) -> Totals:
+    """Sums for this batch's newest period, named by it, so that one pass finds the book's newest too."""
+    newest = rows[PERIOD].to_numpy().max()
+    rows = rows.filter(pl.col(PERIOD) == newest)
+    old, new, exposure = before.rate(rows), after.rate(rows), rows[EXPOSURE].to_numpy()
+    totals = {"max:period": np.array(newest)}
+    for model in (model for model in new.columns if model in old.columns):
+        columns = [
+            np.ones(rows.height),
+            exposure,
+            exposure * old[model].to_numpy(),
+            exposure * new[model].to_numpy(),
+        ]
+        groupings = {"": (_CHANGES, new[model] / old[model] - 1)} | {
+            n: (a, rows[n]) for n, a in after.levels.items()
+        }
+        for name, (axis, values) in groupings.items():
+            at = axis.locate(values)
+            totals[f"{newest}/{model}/{name}"] = np.array([np.bincount(at, c, len(axis)) for c in columns])
+    return totals
+
+
+def _label(lower: float | None, upper: float | None) -> str:
+    if lower is None:
+        return f"below {upper:+.0%}"
+    return f"{lower:+.0%} or more" if upper is None else f"{lower:+.0%} to {upper:+.0%}"
+
+
+def dislocation(book: Book, before: Tariff, after: Tariff) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The newest period's spread of price changes, and each level's mean rate before and after."""
+    totals = book.total(partial(_sums, before=before, after=after))
+    newest = f"{totals.pop('max:period')}/"
+    spread, segments = [], []
+    for key in (key for key in totals if key.startswith(newest)):
+        (_, model, name), (count, exposure, old, new) = key.split("/", 2), totals[key]
+        if not name:
+            for (lower, upper), n, held in zip(_CHANGES.bounds, count, exposure, strict=False):
+                band = {"model": model, "band": _label(lower, upper), "lower": lower, "upper": upper}
+                spread.append(
+                    band | {"exposure": held, "exposure_share": held / exposure.sum(), "n_obs": int(n)}
+                )
+            continue
+        for i in np.flatnonzero(count):
+            level = {
+                "model": model,
+                "feature": name,
+                "level": after.levels[name].labels[i],
+                "exposure": exposure[i],
+            }
+            rates = {
+                "before": old[i] / exposure[i],
+                "after": new[i] / exposure[i],
+                "change": new[i] / old[i] - 1,
+            }
+            segments.append(level | rates | {"n_obs": int(count[i])})
+    return pl.DataFrame(spread), pl.DataFrame(segments)

@@ -1,0 +1,50 @@
+"""How closely each factor's effect on the price tracks a protected characteristic."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.explain.explained import Explained
+from ratesmith.explain.explainer import variance
+from ratesmith.portfolio.book import EXPOSURE
+from ratesmith.portfolio.grid import fine_levels
+
+MEASURE = "correlation ratio"
+WHOLE_PRICE = "(all factors)"
+GROUPS = 20  # a numeric protected column, such as an age or an area's share, is cut into this many
+
+
+def correlation_ratio(groups: np.ndarray, values: np.ndarray, weight: np.ndarray) -> float:
+    """The root of the share of the variance that lies between groups, less what chance alone would put there.
+
+    For two groups it is the absolute correlation.
+    """
+    total = variance(values, weight)
+    if total < 1e-18:
+        return 0.0
+    sizes = np.bincount(groups, weight)
+    held = sizes > 0
+    share = variance(np.bincount(groups, weight * values)[held] / sizes[held], sizes[held]) / total
+    chance = min((held.sum() - 1) * (weight**2).sum() / weight.sum() ** 2, 0.999)
+    return float(np.sqrt(np.clip((share - chance) / (1 - chance), 0, 1)))
+
+
+def proxies_table(explained: Explained, config: Config) -> pl.DataFrame:
+    found, exposure = [], explained.rows[EXPOSURE].to_numpy()
+    for protected in config.protected:
+        column = explained.rows[protected]
+        numbers = column.cast(pl.Float64, strict=False).fill_nan(None)
+        if numbers.null_count() == column.null_count() and numbers.is_finite().all():
+            column = numbers
+        groups = fine_levels(explained.rows.select(EXPOSURE, column), protected, GROUPS).locate(column)
+        for model in explained.models:
+            shap = dict(zip(explained.factors, explained.explanation(model).shap.T, strict=True))
+            effects = {name: shap[name] for name in config.rated_factors}
+            for feature, values in (effects | {WHOLE_PRICE: sum(effects.values())}).items():
+                strength = correlation_ratio(groups, values, exposure)
+                flagged = strength > config.review.proxy_threshold
+                named = {"model": model, "protected": protected, "feature": feature, "measure": MEASURE}
+                found.append(named | {"strength": strength, "is_flagged": flagged})
+    return pl.DataFrame(found)

@@ -1,0 +1,57 @@
+"""The last steps of the reconciliation: from the prepared book to what each model is fitted to."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from ratesmith.portfolio.book import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Totals
+from ratesmith.portfolio.experience import costs
+
+_RULES = {
+    "outside the training periods": "Left out of the final fit: the IBNR buffer, or before the rolling window.",
+    "frequency model": "What frequency is fitted to, and what the tariff is balanced to.",
+    "no positive cost": "Left out of severity: claim-free rows, nil claims and recoveries. Loadings restore the total.",
+    "above the cap": "Left out of severity, and restored by the large-loss loading.",
+    "severity model": "What severity is fitted to.",
+}
+
+
+def _sums(rows: pl.DataFrame, periods: tuple[int, ...], cap: float | None) -> Totals:
+    def measure(part: pl.DataFrame) -> np.ndarray:
+        return np.array(
+            [
+                part.height,
+                *(part[c].sum() if c in part.columns else np.nan for c in (EXPOSURE, CLAIMS, INCURRED)),
+            ]
+        )
+
+    kept = rows.filter(pl.col(PERIOD).is_in(periods))
+    totals = {"outside the training periods": measure(rows) - measure(kept), "frequency model": measure(kept)}
+    totals["outside the training periods"] *= -1
+    if INCURRED in rows.columns:
+        (positive, claims), (capped, _) = costs(kept, None), costs(kept, cap)
+        costed = np.array(
+            [np.count_nonzero(claims), kept[EXPOSURE].to_numpy() @ (claims > 0), claims.sum(), positive.sum()]
+        )
+        excess = np.array([0, 0, 0, capped.sum() - positive.sum()])
+        totals |= {
+            "no positive cost": costed - measure(kept),
+            "above the cap": excess,
+            "severity model": costed + excess,
+        }
+    return totals
+
+
+def to_the_models(book: Book, periods: tuple[int, ...], cap: float | None) -> pl.DataFrame:
+    """Each model's row is the one before it plus the steps between."""
+    totals = book.total(partial(_sums, periods=periods, cap=cap))
+    steps = [
+        (step, rule, *(totals[step][1:] + 0.0), round(totals[step][0]))
+        for step, rule in _RULES.items()
+        if step in totals and np.nan_to_num(totals[step]).any()
+    ]
+    columns = ["step", "rule", "exposure", "claim_count", "incurred", "n_rows"]
+    return pl.DataFrame(steps, schema=columns, orient="row").fill_nan(None)

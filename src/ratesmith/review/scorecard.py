@@ -1,0 +1,86 @@
+"""Every candidate's performance on the test fold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from itertools import combinations
+
+import numpy as np
+import polars as pl
+
+from ratesmith.checks import Check
+from ratesmith.portfolio.experience import Experience
+from ratesmith.review.metrics import Ranking, with_interval
+
+Predictor = Callable[[pl.DataFrame], np.ndarray]
+
+CONSTANT, GBM, GLM, TARIFF, INCUMBENT = "constant", "gbm", "glm", "tariff", "incumbent"
+DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT))
+
+
+def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: str) -> dict[str, pl.DataFrame]:
+    """The scorecard, comparisons, lift, double_lift and lorenz rows of one model."""
+    rankings = {name: Ranking.by(data, r) for name, r in rates.items()}
+    deviances = {name: data.deviances(r) / data.count for name, r in rates.items()}
+    ginis = {name: ranking.gini() for name, ranking in rankings.items()}
+    gains = {name: float((deviances[CONSTANT] - deviance).sum()) for name, deviance in deviances.items()}
+    scorecard = [
+        {
+            "candidate": name,
+            "fold": fold,
+            "note": note,
+            "deviance": deviances[name].sum(),
+            "gini": ginis[name][0],
+            "auc": (1 + ginis[name][0]) / 2,
+            "actual_to_expected": data.actual.sum() / (data.weight @ rates[name]),
+            "gain_kept": gains[name] / gains[GBM] if gains[GBM] > 0 else np.nan,
+        }
+        for name in rates
+    ]
+    comparisons = []
+    rivals = [name for name in rates if name != CONSTANT]
+    for a, b in combinations(rivals, 2):
+        by_row = deviances[a] - deviances[b]
+        differences = {
+            "deviance": (by_row.sum(), by_row),
+            "gini": (ginis[a][0] - ginis[b][0], ginis[a][1] - ginis[b][1]),
+        }
+        for metric, difference in differences.items():
+            comparisons.append(
+                {"candidate": a, "against": b, "metric": metric, **with_interval(data, *difference)}
+            )
+
+    def double_lift(a: str, b: str) -> pl.DataFrame:
+        bins = Ranking.by(data, rates[a] / rates[b]).lift(
+            {"expected": rates[a], "expected_against": rates[b]}
+        )
+        return bins.with_columns(candidate=pl.lit(a), against=pl.lit(b))
+
+    tables = {
+        "scorecard": pl.DataFrame(scorecard),
+        "comparisons": pl.DataFrame(comparisons),
+        "lift": pl.concat(
+            rankings[n].lift({"expected": rates[n]}).with_columns(candidate=pl.lit(n)) for n in rivals
+        ),
+        "double_lift": pl.concat(double_lift(a, b) for a, b in DOUBLE_LIFTS if b in rates),
+        "lorenz": pl.concat(rankings[name].lorenz().with_columns(candidate=pl.lit(name)) for name in rivals),
+    }
+    return {
+        name: table.with_columns(model=pl.lit(data.model)).fill_nan(None) for name, table in tables.items()
+    }
+
+
+def beats_glm(comparisons: pl.DataFrame, scorecard: pl.DataFrame, method: str) -> list[Check]:
+    """Say so when the exported tariff loses to the GLM, and whether the other method would have won."""
+    checks = []
+    for row in comparisons.filter(candidate=TARIFF, against=GLM, metric="deviance").iter_rows(named=True):
+        gap = row["difference"]
+        message = f"The tariff's test deviance is {abs(gap):.3g} {'above' if gap > 0 else 'below'} the GLM's"
+        message += ", within the noise." if row["lower_ci"] <= 0 <= row["upper_ci"] else ", beyond the noise."
+        deviance = dict(scorecard.filter(model=row["model"]).select("candidate", "deviance").iter_rows())
+        if gap > 0:
+            message = f"The tariff loses to the GLM. {message}"
+            if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
+                message += " `tariff.method: refit` does better here."
+        checks.append(Check(row["model"], "tariff_beats_glm", gap <= 0, gap, 0, message))
+    return checks

@@ -1,0 +1,125 @@
+"""Before any training: refuse a book that cannot be modelled, and flag one that is awkward."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+from scipy.special import xlogy
+
+from ratesmith.checks import Check, none_of
+from ratesmith.config import Config
+from ratesmith.errors import DataError
+from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, Folds, span
+from ratesmith.portfolio.book import CLAIMS, INCURRED, PERIOD
+from ratesmith.portfolio.experience import FREQUENCY, SEVERITY, costs, largest_claim
+from ratesmith.portfolio.grid import categories_in, fine_levels
+from ratesmith.portfolio.sample import Sample, draws, stands_for
+
+MIN_COSTED_ROWS = 3
+# A rating factor explains a few percent of who claims. These shares are far beyond any.
+SUSPECT_SHARE, LEAK_SHARE = 0.25, 0.6
+LARGEST_CLAIM_SHARE = 0.05
+
+
+def _require_claims(folds: Folds) -> None:
+    if folds.test.train.is_empty() or folds.test.test.is_empty():
+        raise DataError(
+            "The book has too few policies to hold any out for a test. Add rows, or check columns.policy_id."
+        )
+    for rows in (folds.final, folds.test.train):
+        where = f"in {span(sorted(rows[PERIOD].unique()))}" if folds.out_of_time else "in the training rows"
+        if not rows[CLAIMS].to_numpy().any():
+            raise DataError(
+                f"The book has no claims {where}, so there is nothing to model. "
+                "Check columns.claim_count, the claims table and any filters under `data`."
+            )
+        if INCURRED in rows.columns and (costed := np.count_nonzero(costs(rows, None)[1])) < MIN_COSTED_ROWS:
+            raise DataError(
+                f"Only {costed} rows {where} have a claim with a positive cost, too few to model severity. "
+                "Check columns.incurred, or remove it to model frequency alone."
+            )
+
+
+def _explained_share(rows: pl.DataFrame, factor: str, half: np.ndarray) -> float:
+    """The share of the deviance of "had a claim" that one factor explains, in rows it was not fitted to."""
+    levels = fine_levels(rows, factor)
+    codes, weight, claimed = (
+        levels.locate(rows[factor]) * 2 + half,
+        stands_for(rows),
+        rows[CLAIMS].to_numpy() > 0,
+    )
+    total, hits = (np.bincount(codes, w, 2 * len(levels)).reshape(-1, 2) for w in (weight, weight * claimed))
+    overall = hits.sum() / total.sum()
+
+    def loss(chance: np.ndarray | float) -> float:
+        return float(-(xlogy(hits, chance) + xlogy(total - hits, 1 - np.asarray(chance))).sum())
+
+    return 1 - loss(((hits + overall) / (total + 1))[:, ::-1]) / loss(overall)
+
+
+def _leakage(rows: pl.DataFrame, config: Config) -> Check:
+    # In aggregated cells nearly every row has a claim, and whether it does says nothing.
+    by_policy = np.average(rows[CLAIMS].to_numpy() > 0, weights=stands_for(rows)) < 0.5 and rows.height >= 200
+    half = draws(rows, config.seed, "leakage") < 0.5
+    shares = {name: _explained_share(rows, name, half) for name in config.factors} if by_policy else {}
+    for name, share in shares.items():
+        if share > LEAK_SHARE:
+            raise DataError(
+                f"factors.{name} all but says which rows had a claim ({share:.0%} of the deviance), so it is the "
+                "outcome or is recorded after it. Remove it, or use its value as it stood when the policy began."
+            )
+    suspects = [name for name, share in shares.items() if share > SUSPECT_SHARE]
+    advice = "predicts who claims implausibly well. Check that it is known when the policy is quoted."
+    return none_of(FREQUENCY, "outcome_leakage", suspects, "No factor gives the outcome away.", advice)
+
+
+def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config) -> list[Check]:
+    sparse = [
+        f.name
+        for f in (*folds.skipped, folds.test)
+        if min(f.train[CLAIMS].sum(), f.test[CLAIMS].sum()) < MIN_VALIDATION_CLAIMS
+    ]
+    advice = f"under {MIN_VALIDATION_CLAIMS} claims. Such a fold is not tuned on, and as a test it is mostly noise."
+    checks = [none_of(FREQUENCY, "sparse_folds", sparse, "Every fold has enough claims.", advice)]
+    if not folds.out_of_time:
+        message = "With no period column the folds are split by policy, so every figure is not out of time."
+        return [*checks, Check(FREQUENCY, "out_of_time", False, None, None, message)]
+    periods = sorted(rows[PERIOD].unique())
+    gaps = [f"between {a} and {b}" for a, b in pairwise(periods) if b - a > 1 and periods[-1] < 3000]
+    advice = "no rows. The folds count the periods that are present."
+    checks.append(none_of(FREQUENCY, "missing_periods", gaps, "No period is missing.", advice))
+    late = [
+        f"{name}={value}"
+        for name in config.rated_factors
+        if not config.factors[name].numeric
+        for known in [categories_in(folds.final, name).members]
+        for value in categories_in(rows, name).groups
+        if value not in known
+    ]
+    advice = "seen only outside the training periods, so rated as (other)."
+    return [
+        *checks,
+        none_of(FREQUENCY, "untrained_levels", late, "Every level is in the training periods.", advice),
+    ]
+
+
+def screen(sample: Sample, folds: Folds, config: Config, cap: float | None) -> list[Check]:
+    _require_claims(folds)
+    checks = [_leakage(folds.final, config), *_period_checks(sample.rows, folds, config)]
+    if INCURRED in sample.rows.columns:
+        share = largest_claim(folds.final, cap) / costs(folds.final, cap)[0].sum()
+        message = f"The largest claim is {share:.1%} of the modelled cost."
+        message += (
+            " It can steer severity on its own: set large_losses.cap." if share > LARGEST_CLAIM_SHARE else ""
+        )
+        checks.append(
+            Check(
+                SEVERITY, "largest_claim", share <= LARGEST_CLAIM_SHARE, share, LARGEST_CLAIM_SHARE, message
+            )
+        )
+    message = "The models saw every row."
+    if sample.rate < 1:
+        message = f"To fit training.memory_gb, the models saw every claim and {sample.rate:.1%} of the other rows, reweighted."
+    return [*checks, Check(FREQUENCY, "sampling", sample.rate == 1, sample.rate, 1, message)]

@@ -1,0 +1,80 @@
+"""Refit on overlapping windows of periods, and flag levels that move more than noise explains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import combinations
+
+import numpy as np
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.explain.bootstrap import mean_shap
+from ratesmith.explain.explainer import Explainer
+from ratesmith.explain.intervals import NO_EVIDENCE, Noise
+from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, span
+from ratesmith.models.training import Parameters, fit_risk_model, thinned
+from ratesmith.portfolio.book import PERIOD
+from ratesmith.portfolio.experience import Experience
+from ratesmith.portfolio.levels import Levels
+
+MAX_WINDOWS = 4
+MATERIAL_MOVE = 0.05
+UNSTABLE_ERRORS = 3.0  # not 2, because every level is compared across every pair of windows
+
+
+def windows(periods: tuple[int, ...], length: int | None) -> list[tuple[int, ...]]:
+    """Runs of consecutive periods: by default three of them, where there are periods enough to overlap.
+
+    >>> windows((2019, 2020, 2021, 2022), None)
+    [(2019, 2020), (2020, 2021), (2021, 2022)]
+    """
+    length = max(len(periods) - 2, min(2, len(periods) - 1)) if length is None else length
+    if not 0 < length < len(periods):
+        return []
+    starts = np.unique(np.linspace(0, len(periods) - length, MAX_WINDOWS).round().astype(int))
+    return [periods[start : start + length] for start in starts]
+
+
+def stability_table(
+    data: Experience,
+    periods: tuple[int, ...],
+    noises: Mapping[str, Noise],
+    levels: Mapping[str, Levels],
+    parameters: Parameters,
+    config: Config,
+    zones: Mapping[str, Levels],
+) -> pl.DataFrame:
+    """One model's relativities in each window, for the rated factors."""
+    rated = {name: levels[name] for name in config.rated_factors}
+    # All windows share one thinned sample, so that their differences hold no extra sampling noise.
+    data, fits = thinned(data, config.seed, "stability"), {}
+    inside = {
+        w: data.rows[PERIOD].is_in(w).to_numpy() for w in windows(periods, config.review.stability_periods)
+    }
+    for window, keep in inside.items():
+        part = data.where(keep)
+        if part.claims.sum() >= MIN_VALIDATION_CLAIMS and part.rows.select(list(rated)).n_unique() > 1:
+            model = fit_risk_model(part, parameters, config, zones, quick=True)
+            fits[window] = mean_shap(Explainer.of(model, part.rows), part, rated, config)
+    if len(fits) < 2:
+        return pl.DataFrame()
+
+    def share(keep: np.ndarray) -> float:
+        return float(data.claims[keep].sum() / data.claims.sum())
+
+    tables = []
+    for name, axis in rated.items():
+        _, error = noises[name].against(np.eye(1, len(axis), axis.base)[0])
+        logs = {window: means[name] - means[name][axis.base] for window, means in fits.items()}
+        unstable = np.zeros(len(axis), bool)
+        for a, b in combinations(fits, 2):
+            # Claims that two windows share move both alike, and cancel from the difference.
+            apart = np.sqrt(share(inside[a] ^ inside[b]) / (share(inside[a]) * share(inside[b])))
+            unstable |= np.abs(logs[a] - logs[b]) > np.maximum(UNSTABLE_ERRORS * apart * error, MATERIAL_MOVE)
+        for window, log in logs.items():
+            columns = {"model": data.model, "feature": name, "level": axis.labels, "window": span(window)}
+            spread = np.minimum(error / np.sqrt(share(inside[window])), NO_EVIDENCE)
+            measured = {"relativity": np.exp(log), "std_error": spread, "is_unstable": unstable}
+            tables.append(pl.DataFrame(columns | measured).filter(np.isfinite(log)))
+    return pl.concat(tables)

@@ -1,0 +1,1 @@
+"""The steps of a study, each joining several layers of the method."""

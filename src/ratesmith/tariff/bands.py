@@ -1,0 +1,80 @@
+"""Find a numeric factor's bands from its SHAP curves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ratesmith.config import Config
+from ratesmith.config.method import TariffSettings
+from ratesmith.explain.explained import Explained
+from ratesmith.portfolio.book import EXPOSURE
+from ratesmith.portfolio.grid import fine_bands, level_sums
+from ratesmith.portfolio.levels import Bands, Levels, spell_number
+
+# An edge must save this much deviance against the GBM, and this share of all that the factor explains.
+EDGE_COST = 0.2
+EDGE_SHARE = 5e-5
+
+Curve = tuple[np.ndarray, np.ndarray]  # by fine band: information, and information x SHAP value
+
+
+def _awkwardness(edge: float) -> float:
+    """What an edge costs relative to the roundest: 30 beats 35, which beats 33, which beats 33.3."""
+    digits = spell_number(abs(edge)).replace(".", "").strip("0")
+    return 1.0 + 0.5 * max(len(digits) - 1 - 0.5 * digits.endswith("5"), 0)
+
+
+def best_edges(grid: Bands, exposure: np.ndarray, curves: Sequence[Curve], settings: TariffSettings) -> Bands:
+    """The steps that follow the curves best, found exactly by dynamic programming over the fine bands."""
+
+    def between(values: np.ndarray) -> np.ndarray:
+        running = np.r_[0, np.cumsum(values[: grid.missing])]
+        return running[None, :] - running[:, None]
+
+    gain = sum(
+        between(total) ** 2 / np.maximum(between(weight), 1e-12) * (between(weight) > 1e-12)
+        for weight, total in curves
+    )
+    count = grid.missing
+    cost = max(EDGE_COST, EDGE_SHARE * (np.diagonal(gain, 1).sum() - gain[0, count]))
+    least = max(min(settings.min_exposure_share * exposure.sum(), between(exposure)[0, count]), 1e-12)
+    gain = np.where(
+        between(exposure) >= least, gain - cost * np.array([*map(_awkwardness, (0, *grid.edges, 0))]), -np.inf
+    )
+
+    best, came_from = [gain[0]], []
+    for _ in range(1, min(settings.max_bands, count)):
+        options = best[-1][:, None] + gain
+        best.append(options.max(axis=0))
+        came_from.append(options.argmax(axis=0))
+    edges, end = [], count
+    for previous in reversed(came_from[: int(np.argmax([reach[count] for reach in best]))]):
+        end = previous[end]
+        edges.append(grid.edges[end - 1])
+    return Bands(grid.factor, tuple(reversed(edges)))
+
+
+def find_bands(explained: Explained, config: Config, approved: Mapping[str, Levels]) -> dict[str, Bands]:
+    """Each numeric factor's bands: as given, else as approved, else found from both models' curves."""
+    bands, fitted = {}, []
+    for model in explained.explanations:
+        data, shap, rates = explained.fitted(model)
+        fitted.append((data.rows, shap, data.information(rates) / data.dispersion(rates)))
+    for i, name in enumerate(explained.factors):
+        if not (factor := config.factors[name]).numeric:
+            continue
+        if factor.bands is not None:
+            bands[name] = Bands(name, factor.bands)
+        elif isinstance(kept := approved.get(name), Bands):
+            bands[name] = Bands(name, kept.edges)
+        else:
+            grid = fine_bands(explained.rows, name)
+            curves = [
+                (level_sums(grid, rows, w), level_sums(grid, rows, w * shap[:, i]))
+                for rows, shap, w in fitted
+            ]
+            exposure = level_sums(grid, explained.rows, explained.rows[EXPOSURE].to_numpy())
+            bands[name] = best_edges(grid, exposure, curves, config.tariff)
+    return bands
