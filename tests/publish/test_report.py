@@ -182,7 +182,7 @@ def test_a_chart_puts_each_relativity_where_its_axis_says(study):
         for dot in root.iter(f"{SVG}circle")
         if len(dot)
     }
-    for table, prefix in (("relativities", ""), ("glm_relativities", "GLM, ")):
+    for table, prefix in (("relativities", "SHAP, "), ("glm_relativities", "GLM, ")):
         stated = dict(
             study.tables[table]
             .filter(model="frequency", feature="area_band")

@@ -10,6 +10,7 @@ from pathlib import Path
 import polars as pl
 import yaml
 
+from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config
 from ratesmith.config.load import dump_config
 from ratesmith.portfolio.book import Book
@@ -21,8 +22,8 @@ from ratesmith.publish.names import file_stems
 from ratesmith.publish.quotes import sample_quotes
 from ratesmith.publish.radar import write_radar
 from ratesmith.publish.sql import DIALECTS, rating_query
+from ratesmith.publish.verdict import loadings
 from ratesmith.publish.workbook import write_workbook
-from ratesmith.review.checks import enforce, validation_log
 from ratesmith.tariff.frame import listed_levels, tariff_to_frame
 from ratesmith.tariff.table import Tariff
 
@@ -53,6 +54,7 @@ def write_export(
     folder, and publish it once this returns.
     """
     folder, exported = Path(folder), as_exported(tariff, config)
+    adjustments = loadings(adjustments)
     (folder / "sql").mkdir(parents=True, exist_ok=True)
     radar = write_radar(folder, exported, config)
     tariff_to_frame(exported).write_csv(folder / "tariff.csv")

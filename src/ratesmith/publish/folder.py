@@ -26,7 +26,15 @@ _FAILED_LOG = "failed_validation_log.csv"
 _CONFIG = "run_config.yml"
 _FILES = (
     *(f"{table}.csv" for table in SCHEMAS),
-    *("report.html", "tariff.xlsx", "sample_quotes.csv", _CONFIG, "sql/spark.sql", "sql/duckdb.sql"),
+    *(
+        "report.html",
+        "tariff.xlsx",
+        "sample_quotes.csv",
+        "quarantined.csv",
+        _CONFIG,
+        "sql/spark.sql",
+        "sql/duckdb.sql",
+    ),
     *(f"radar/{model}.csv" for model in ("frequency", "severity", "pure_premium")),
 )
 
@@ -52,7 +60,14 @@ def check_folder(folder: str | Path) -> None:
         refuse_clashes(folder, _FILES, _is_failed_log)
 
 
-def write_study(study: Study, folder: str | Path, book: Book, *, lineage: Mapping[str, str]) -> pl.DataFrame:
+def write_study(
+    study: Study,
+    folder: str | Path,
+    book: Book,
+    *,
+    lineage: Mapping[str, str],
+    quarantined: pl.DataFrame | None = None,
+) -> pl.DataFrame:
     """Write the whole result, or nothing. Return the validation log, with the export gate's rows added."""
     # Imported here, so that scoring starts without the workbook's and the report's libraries.
     from ratesmith.publish.export import write_export
@@ -78,6 +93,8 @@ def write_study(study: Study, folder: str | Path, book: Book, *, lineage: Mappin
         study = replace(study, tables={**tables, "validation_log": log})
         for name in SCHEMAS.keys() - {"tariff"}:
             study.tables[name].write_csv(aside / f"{name}.csv")
+        if quarantined is not None and quarantined.height:
+            quarantined.write_csv(aside / "quarantined.csv")
         (aside / "report.html").write_text(render_report(study, lineage=lineage), encoding="utf-8")
         (aside / _CONFIG).write_text(dump_config(study.config), encoding="utf-8")
         study.models.save(aside / "models")

@@ -10,6 +10,7 @@ import fastexcel
 import numpy as np
 import polars as pl
 
+from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.errors import DataError
 from ratesmith.portfolio.book import Book, Totals, combine
@@ -17,7 +18,6 @@ from ratesmith.publish.manifest import read_manifest
 from ratesmith.publish.quotes import made_up_risks
 from ratesmith.publish.radar import read_radar, rounding_error
 from ratesmith.publish.workbook import read_workbook
-from ratesmith.review.checks import Check
 from ratesmith.tariff.frame import read_tariff_csv
 from ratesmith.tariff.table import Tariff
 

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
+from ratesmith.checks import listed
 from ratesmith.config import Config
 from ratesmith.config.export import EngineFactor
 from ratesmith.config.section import nearest
@@ -37,7 +38,7 @@ def factor_name(factors: Sequence[str], config: Config) -> str:
 def level_names(axis: Levels, config: Config) -> list[str]:
     """The engine's name for each of `listed_levels(axis)`."""
     mapped = config.export.of(axis.factor).levels
-    return [mapped.get(listed.level, listed.level) for listed in listed_levels(axis)]
+    return [mapped.get(row.level, row.level) for row in listed_levels(axis)]
 
 
 def escape_part(level: str) -> str:
@@ -70,8 +71,7 @@ def file_stems(names: Iterable[str]) -> dict[str, str]:
 
 def examples(names: Sequence[str]) -> str:
     """The first few of many names, for a message."""
-    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    return ", ".join(map(repr, names[:5])) + more
+    return listed([repr(name) for name in names], 5)
 
 
 def name_faults(names: Sequence[str], what: str, key: str) -> list[str]:

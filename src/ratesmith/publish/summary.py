@@ -8,11 +8,10 @@ from collections.abc import Sequence
 import polars as pl
 
 from ratesmith.publish import verdict
-from ratesmith.publish.wording import counted, in_words, spell_cell
+from ratesmith.publish.wording import in_words, spell_cell
 from ratesmith.tariff.frame import BASE
 
 _WIDTH = 100
-_MOST_FLAGS = 8
 
 
 def _printable(text: str) -> str:
@@ -57,29 +56,28 @@ def _base_rates(tables: verdict.Tables) -> list[str]:
 
 
 def _moves(tables: verdict.Tables) -> list[str]:
-    moves = verdict.largest_moves(tables).head(5)
-    if moves.is_empty():
+    if not (largest := verdict.largest_moves(tables)):
         return []
-    heading = f"Largest moves from the {'live tariff' if moves['against'][0] == 'live' else 'last run'}"
-    if abs(moves["change"][0]) < 0.0005:
-        return [f"{heading}: none"]
-    rows = moves.select("model", "feature", "level", "change").rows()
-    return [heading, *_columns([[in_words(m), f or "", x or "", f"{c:+.1%}"] for m, f, x, c in rows], 3)]
+    heading, moves = largest
+    rows = [
+        [factor, level, f"{change:+.1%}"]
+        for factor, level, change in moves.head(5)["feature", "level", "change"].rows()
+    ]
+    return [heading, *_columns(rows, 2)] if rows else [f"{heading}: none"]
 
 
-def _flags(tables: verdict.Tables) -> list[str]:
-    flags = verdict.decisions(tables)
-    lines = [f"To review: {counted(flags.height, 'check')}"] if flags.height else []
-    for model, check, message in flags.head(_MOST_FLAGS).select("model", "check", "message").rows():
-        text = _printable(f"{model} {check}: {message}" if model else f"{check}: {message}")
-        lines += textwrap.wrap(text, _WIDTH, initial_indent="  - ", subsequent_indent="    ", max_lines=3)
-    if flags.height > _MOST_FLAGS:
-        lines.append(f"  ... and {flags.height - _MOST_FLAGS} more in the validation log.")
+def _decisions(tables: verdict.Tables) -> list[str]:
+    points = verdict.decisions(tables)
+    lines = ["Needs a decision"] if points else []
+    for heading, text in points.items():
+        lines += textwrap.wrap(
+            _printable(f"{heading}. {text}"), _WIDTH, initial_indent="  - ", subsequent_indent="    "
+        )
     return lines
 
 
 def summary_text(tables: verdict.Tables, *, name: str = "") -> str:
     """Gates, scores, base rates, moves and flags, from whichever of the run's tables are given."""
     opening = [_printable(f"{name}: " * bool(name) + verdict.gates_sentence(tables) + ".")]
-    parts = (opening, _scores(tables), _base_rates(tables), _moves(tables), _flags(tables))
+    parts = (opening, _scores(tables), _base_rates(tables), _moves(tables), _decisions(tables))
     return "\n\n".join("\n".join(lines) for lines in parts if lines)

@@ -2,19 +2,46 @@
 
 from __future__ import annotations
 
+import math
+import textwrap
+from collections import Counter
 from collections.abc import Mapping
 
 import polars as pl
 
-from ratesmith.publish.wording import CANDIDATES, counted, in_words
+from ratesmith.checks import listed
+from ratesmith.portfolio.reconcile import CLAIMS_WITHOUT_EXPOSURE, NO_POLICY, QUARANTINED
+from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
 from ratesmith.results import result_table
 
 Tables = Mapping[str, pl.DataFrame]
+
+_LONGEST = 240
 
 
 def table_of(tables: Tables, name: str) -> pl.DataFrame:
     """A table in its own order, and empty if the caller does not have it."""
     return tables[name].sort("position") if name in tables else result_table(name)
+
+
+def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
+    """The adjustments that are in a base rate. The rest say how a refit was blended."""
+    return adjustments.filter(~pl.col("adjustment").str.starts_with("blend:"))
+
+
+def _left_out(tables: Tables) -> list[str]:
+    """Claims and rows that were set aside, and so are not in the price."""
+    steps = [QUARANTINED, "claims quarantined", NO_POLICY, CLAIMS_WITHOUT_EXPOSURE]
+    found = []
+    for row in table_of(tables, "reconciliation").filter(pl.col("step").is_in(steps)).iter_rows(named=True):
+        counts = [
+            counted(abs(round(row[c])), noun)
+            for c, noun in (("n_rows", "row"), ("claim_count", "claim"))
+            if row[c]
+        ]
+        if amounts := counts + [f"cost {abs(cost):,.0f}" for cost in [row["incurred"]] if cost]:
+            found.append(f"{row['step']} ({', '.join(amounts)})")
+    return found
 
 
 def gates_sentence(tables: Tables) -> str:
@@ -27,11 +54,48 @@ def gates_sentence(tables: Tables) -> str:
     )
 
 
-def decisions(tables: Tables) -> pl.DataFrame:
-    """The checks that did not pass: gates first, then drift, then the rest."""
+def _brief(message: str) -> str:
+    """Most messages list levels, then advise. Cut the list, and keep the advice."""
+    found, colon, advice = message.rpartition(": ")
+    if len(message) <= _LONGEST or not 0 < len(advice) < _LONGEST - 60 or not colon:
+        return textwrap.shorten(message, _LONGEST, placeholder=" ...")
+    return textwrap.shorten(found, _LONGEST - len(advice) - 2, placeholder=" ...") + colon + advice
+
+
+def _drift_points(tables: Tables) -> dict[str, str]:
+    points = {}
+    for (against,), rows in (
+        table_of(tables, "drift").filter("is_flagged").group_by("against", maintain_order=True)
+    ):
+        kinds = ", ".join(counted(n, kind.replace("_", " ")) for kind, n in Counter(rows["kind"]).items())
+        factors = listed(rows["feature"].unique(maintain_order=True).to_list(), 4)
+        beyond = rows["exceeds_noise"].sum() or "none"
+        points[f"Drift from the {EARLIER[str(against)]}"] = (
+            f"Flagged: {kinds}, in {factors}. Shown to be beyond noise: {beyond}."
+        )
+    return points
+
+
+def decisions(tables: Tables) -> dict[str, str]:
+    """What needs a decision, by heading: failed gates, drift, other checks, data left out, overrides."""
     failed = table_of(tables, "validation_log").filter(~pl.col("passed").fill_null(False))
-    urgency = [~pl.col("is_gate"), ~pl.col("check").str.contains("drift")]
-    return failed.sort(urgency, maintain_order=True)
+    gates: dict[str, str] = {}
+    flags = _drift_points(tables)
+    if flags:
+        failed = failed.filter(
+            pl.col("is_gate") | ~pl.col("check").is_in([f"drift_{run}" for run in EARLIER])
+        )
+    for (check, is_gate), rows in failed.group_by("check", "is_gate", maintain_order=True):
+        first, *others = (
+            in_words(model).lower() for model in rows["model"].fill_null("all").unique(maintain_order=True)
+        )
+        also = f" Also flagged for {' and '.join(others)}." * bool(others)
+        (gates if is_gate else flags)[f"{in_words(str(check))} ({first})"] = _brief(rows["message"][0]) + also
+    if steps := _left_out(tables):
+        flags["Left out of the price"] = f"{in_words('; '.join(steps))}."
+    if agreed := table_of(tables, "overrides").height:
+        flags["Overrides"] = f"{counted(agreed, 'level')} set by judgement, to be confirmed."
+    return gates | flags
 
 
 def held_out_scores(tables: Tables) -> pl.DataFrame:
@@ -53,14 +117,28 @@ def against_glm(tables: Tables, model: str) -> str:
     difference, lower, upper = row
     if lower <= 0 <= upper:
         side = "ahead of" if difference < 0 else "behind" if difference > 0 else "level with"
-        return f"{in_words(model)}: the tariff is {side} the GLM, within noise."
-    return f"{in_words(model)}: the tariff {'beats' if difference < 0 else 'loses to'} the GLM, beyond noise."
+        finding = f"the tariff is {side} the GLM, within noise."
+    else:
+        finding = f"the tariff {'beats' if difference < 0 else 'loses to'} the GLM, beyond noise."
+    deviance = dict(held_out_scores(tables).filter(model=model)["candidate", "deviance"].drop_nulls().rows())
+    if deviance.get("tariff", 0) >= deviance.get("constant", math.inf):
+        finding += " It does no better than a flat rate."
+    elif deviance.get("gbm", 0) >= deviance.get("constant", math.inf):
+        finding += " The GBM does no better than a flat rate."
+    return f"{in_words(model)}: {finding}"
 
 
-def largest_moves(tables: Tables) -> pl.DataFrame:
-    """Moves from the live tariff if there is one, or else from the last run, largest first."""
-    moves = table_of(tables, "drift").filter(
-        pl.col("kind").is_in(["move", "base_rate"]), pl.col("change").is_not_null()
-    )
+def largest_moves(tables: Tables) -> tuple[str, pl.DataFrame] | None:
+    """A heading, and the price's largest moves from the live tariff, or else from the last run.
+
+    Each table gives its two largest, so that one table cannot crowd out the rest.
+    """
+    moves = table_of(tables, "drift").filter(pl.col("kind").is_in(["move", "base_rate"]))
+    if moves.is_empty():
+        return None
     against = "live" if "live" in moves["against"] else "previous"
-    return moves.filter(against=against).sort(pl.col("change").abs(), descending=True, maintain_order=True)
+    moves = moves.filter(against=against)
+    price, size = "pure_premium" if "pure_premium" in moves["model"] else "frequency", pl.col("change").abs()
+    moves = moves.filter(size >= 0.0005, model=price).sort(size, descending=True, maintain_order=True)
+    heading = f"Largest moves in {in_words(price).lower()} from the {EARLIER[against]}"
+    return heading, moves.filter(pl.int_range(pl.len()).over("feature") < 2)

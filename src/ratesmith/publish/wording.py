@@ -13,12 +13,15 @@ CANDIDATES = {
     "tariff_refit": "Refitted table",
     "constant": "Constant",
 }
+_ACRONYMS = {word.lower(): word for word in ("GLM", "GBM", "EBM", "SHAP", "MLflow", "ID")}
+EARLIER = {"live": "live tariff", "previous": "last run"}
 SHAP_METHODS = {"path": "path-dependent TreeSHAP", "interventional": "interventional TreeSHAP"}
 
 
 def in_words(name: str) -> str:
     """One of ratesmith's own names, as a reader would say it. Never use it on a factor or a level."""
-    return MODELS.get(name) or CANDIDATES.get(name) or name[:1].upper() + name[1:].replace("_", " ")
+    words = " ".join(_ACRONYMS.get(word, word) for word in name.split("_"))
+    return MODELS.get(name) or CANDIDATES.get(name) or words[:1].upper() + words[1:]
 
 
 def counted(count: int, noun: str) -> str:

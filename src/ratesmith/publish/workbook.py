@@ -137,7 +137,7 @@ def write_workbook(
             for table in rating.two_way:
                 sheet, factors = _two_way(book, styles, model, table)
                 contents.append([sheet.name, model, *factors])
-        blocks = {
+        blocks: dict[tuple[str, ...], Sequence[Sequence[Any]]] = {
             ("Model", "Base rate"): [[model, rating.base_rate] for model, rating in tariff.ratings.items()],
             ("Sheet", "Model", "Factor", "Second factor"): contents,
             ("Already in the base rate", "Value", "Model", "Note"): adjustments.select(

@@ -14,6 +14,7 @@ from ratesmith.publish.charts.models import (
     importance_chart,
     lift_chart,
     lorenz_chart,
+    range_chart,
     shap_against_glm_chart,
     tuning_chart,
 )
@@ -29,6 +30,7 @@ __all__ = [
     "lift_chart",
     "lorenz_chart",
     "one_way_chart",
+    "range_chart",
     "relativity_chart",
     "shap_against_glm_chart",
     "stability_chart",

@@ -7,12 +7,20 @@ import math
 import numpy as np
 import polars as pl
 
-from ratesmith.portfolio.levels import MISSING, Bands, Levels
+from ratesmith.portfolio.levels import MISSING
 from ratesmith.publish.charts import svg
-from ratesmith.publish.charts.rows import COLOURS, MOST_LEVELS, NothingToChart, largest_levels, rows_of
+from ratesmith.publish.charts.rows import (
+    COLOURS,
+    MOST_LEVELS,
+    NothingToChart,
+    held_out_fold,
+    largest_levels,
+    rows_of,
+)
 from ratesmith.publish.charts.svg import Chart, Plot, finite
 from ratesmith.publish.wording import in_words
 from ratesmith.results import Study
+from ratesmith.tariff.overrides import on_levels
 from ratesmith.tariff.table import Tariff
 
 _THIN = "#f6dfb8"
@@ -28,27 +36,13 @@ def _span(firm: svg.Values, loose: svg.Values, slack: float = 1.6) -> list[float
     return [low, high, *(min(max(value, low / slack), high * slack) for value in finite(loose))]
 
 
-def _meanings(axis: Levels) -> list[object]:
-    """What each label stands for. Zone 3 of one run need not be zone 3 of the next."""
-    if isinstance(axis, Bands):
-        return list(axis.labels)
-    members: list[set[str]] = [set() for _ in axis.groups]
-    for value, position in axis.members.items():
-        members[position].add(value)
-    return [*map(frozenset, members), *axis.labels[axis.missing :]]
-
-
 def tariff_by_level(study: Study, tariff: Tariff, factor: str, model: str) -> dict[str, float]:
-    """A tariff's relativity at each level that it shares with the study's, over the study's base level."""
+    """A tariff's relativity at each of the study's levels, against the study's base level."""
     axis, rating = study.tariff.levels.get(factor), tariff.ratings.get(model)
-    if axis is None or rating is None or factor not in rating.main:
+    table = rating.main.get(factor) if rating else None
+    if axis is None or table is None or type(table.axes[0]) is not type(axis):
         return {}
-    table, ours = rating.main[factor], _meanings(axis)
-    theirs = dict(zip(_meanings(table.axes[0]), table.relativities.tolist(), strict=True))
-    if ours[axis.base] not in theirs:
-        return {}
-    base = theirs[ours[axis.base]]
-    return {label: theirs[key] / base for label, key in zip(axis.labels, ours, strict=True) if key in theirs}
+    return dict(zip(axis.labels, on_levels(table, axis).tolist(), strict=True))
 
 
 def _joined(study: Study, factor: str, levels: list[str]) -> list[float | None]:
@@ -63,40 +57,42 @@ def relativity_chart(study: Study, factor: str, model: str = "frequency") -> Cha
     rows, note = largest_levels(every, "exposure_weight")
     levels, shap = rows["level"].to_list(), rows["relativity"].to_list()
     at_base = next(iter(every.filter("is_base")["relativity"]), 1.0)
-    tariffs = [("GLM", study.glm, svg.ORANGE, 0.17), ("Tariff", study.tariff, svg.GREEN, -0.17)]
-    if study.live:
-        tariffs.append(("Live tariff", study.live.tariff, svg.PURPLE, -0.17))
-    overlays = {}
-    for name, tariff, _, _ in tariffs:
-        found = tariff_by_level(study, tariff, factor, model)
-        overlays[name] = [found[level] * at_base if level in found else None for level in levels]
-    plot = Plot(_title(factor, model, "relativities"), note + "Log scale. Whiskers are 95% intervals.")
+
+    def overlay(tariff: Tariff | None) -> list[float | None]:
+        found = tariff_by_level(study, tariff, factor, model) if tariff else {}
+        return [found[level] * at_base if level in found else None for level in levels]
+
+    agreed, glm, live = (
+        overlay(study.tariff),
+        overlay(study.glm),
+        overlay(study.live.tariff if study.live else None),
+    )
+    lower, upper = rows["lower_ci"].to_list(), rows["upper_ci"].to_list()
+    plot = Plot(
+        _title(factor, model, "relativities"), note + "Log scale. Whiskers are 95% intervals.", height=350
+    )
     plot.level_axis(levels)
-    firm = [*shap, *overlays["Tariff"], *overlays.get("Live tariff", [])]
-    plot.y_axis(_span(firm, [*rows["lower_ci"], *rows["upper_ci"], *overlays["GLM"]]), "Relativity", log=True)
-    weight = "Claims" if model == "severity" else "Exposure"
+    plot.y_axis(_span([*shap, *agreed, *live], [*lower, *upper, *glm]), "Relativity", log=True)
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", "exposure_weight").rows()]
-    plot.bars(rows["exposure_weight"].to_list(), weight, tips)
+    plot.bars(rows["exposure_weight"].to_list(), "Claims" if model == "severity" else "Exposure", tips)
     plot.rule(1)
-    places, joined = list(range(len(levels))), _joined(study, factor, levels)
-    nudge = min(1, len(levels) / 8)
-    plot.whiskers(places, rows["lower_ci"].to_list(), rows["upper_ci"].to_list(), svg.BLUE)
-    plot.dots(places, shap, svg.BLUE, "SHAP", levels)
-    for name, _, colour, shift in tariffs:
-        live = name == "Live tariff"
+    places, aside = list(range(len(levels))), min(0.25, len(levels) / 55)
+
+    def draw(values: svg.Values, colour: str, name: str, shift: float, shape: svg.Shape = "dot") -> None:
         tips = [f"{name}, {level}" for level in levels]
-        plot.dots(
-            [at + shift * nudge for at in places],
-            overlays[name],
-            colour,
-            name,
-            tips,
-            "ring" if live else "dot",
-        )
-        if name == "Tariff":
-            plot.line(
-                [None if at is None else at + shift * nudge for at in joined], overlays[name], colour, ""
-            )
+        plot.dots([at + shift for at in places], values, colour, name, tips, shape)
+
+    plot.whiskers(places, lower, upper, svg.BLUE)
+    joined = _joined(study, factor, levels)
+    if None not in agreed and not np.allclose(finite(agreed), shap, rtol=1e-6):
+        draw(shap, svg.BLUE, "SHAP", 0)
+        plot.line([None if at is None else at - aside for at in joined], agreed, svg.GREEN, "")
+        draw(agreed, svg.GREEN, "Tariff", -aside)
+    else:
+        plot.line(joined, shap, svg.BLUE, "")
+        draw(shap, svg.BLUE, "SHAP" if None in agreed else "SHAP = tariff", 0)
+    draw(glm, svg.ORANGE, "GLM", aside)
+    draw(live, svg.PURPLE, "Live tariff", -aside, "ring")
     return plot.finish()
 
 
@@ -138,9 +134,11 @@ def one_way_chart(study: Study, factor: str, model: str = "frequency", sample: s
         )
         if rates:
             expected[candidate] = [rates.get(level) for level in levels]
-    where = f"Test fold {study.facts.test_fold}" if sample == "test" else "Training periods"
-    immature = " (immature)" if sample == "test" and study.facts.test_is_immature else ""
-    plot = Plot(_title(factor, model, "one-way"), f"{note}{where}{immature}. Thin levels have amber bars.")
+    where = held_out_fold(study) if sample == "test" else "Training periods"
+    totals = every.filter(candidate="tariff").select("actual", "expected").sum().row(0)
+    overall = f" Tariff A/E {totals[0] / totals[1]:.2f}." if totals[1] else ""
+    thin = " Amber bars are thin." * rows["is_thin"].any()
+    plot = Plot(_title(factor, model, "one-way"), f"{note}{where}.{overall}{thin}")
     plot.level_axis(levels)
     ceiling = 1.8 * max(finite(rate for rates in expected.values() for rate in rates) or finite(actual))
     seen = finite([*actual, *upper, *(rate for rates in expected.values() for rate in rates)])
@@ -154,9 +152,17 @@ def one_way_chart(study: Study, factor: str, model: str = "frequency", sample: s
     places, joined = list(range(len(levels))), _joined(study, factor, levels)
     plot.whiskers(places, lower, upper, svg.MUTED)
     plot.dots(places, actual, svg.INK, "Actual", levels, "ring")
-    for candidate, rates_by_level in expected.items():
+    for turn, (candidate, rates_by_level) in enumerate(expected.items(), 1):
+        # Categories have no line to follow, so their marks stand side by side.
+        aside = turn * min(0.14, len(levels) / 65) * (not study.config.factors[factor].numeric)
         name = in_words(candidate)
-        plot.dots(places, rates_by_level, COLOURS[candidate], name, [f"{name}, {level}" for level in levels])
+        plot.dots(
+            [at + aside for at in places],
+            rates_by_level,
+            COLOURS[candidate],
+            name,
+            [f"{name}, {level}" for level in levels],
+        )
         plot.line(joined, rates_by_level, COLOURS[candidate], "")
     return plot.finish()
 

@@ -5,23 +5,18 @@ from __future__ import annotations
 import polars as pl
 
 from ratesmith.publish.charts import svg
-from ratesmith.publish.charts.rows import COLOURS, MOST_LEVELS, rows_of
+from ratesmith.publish.charts.rows import COLOURS, MOST_LEVELS, NothingToChart, held_out_fold, rows_of
 from ratesmith.publish.charts.svg import Chart, Plot, finite
+from ratesmith.publish.engine import rebased
 from ratesmith.publish.wording import in_words
 from ratesmith.results import Study
 
 _MOST_POINTS = 500
+_MOST_RANGES = 10
 
 
 def _on_test(study: Study, model: str, what: str, note: str) -> Plot:
-    basis = (
-        " (immature)"
-        if study.facts.test_is_immature
-        else ""
-        if study.facts.out_of_time
-        else " (not out of time)"
-    )
-    return Plot(f"{in_words(model)}: {what}", f"Test fold {study.facts.test_fold}{basis}. {note}")
+    return Plot(f"{in_words(model)}: {what}", f"{held_out_fold(study)}. {note}")
 
 
 def _by_candidate(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
@@ -92,8 +87,11 @@ def double_lift_chart(
     """Where two candidates disagree most, which of them the claims follow."""
     rows = rows_of(study, "double_lift", model=model, candidate=candidate, against=against).sort("bin")
     ratio = f"{in_words(candidate)} / {in_words(against)}"
-    plot = _on_test(study, model, f"double lift, {ratio}", "The better one follows the actual.")
-    lines = {candidate: rows["expected"], against: rows["expected_against"]}
+    plot = _on_test(study, model, f"double lift, {ratio}", "Each is scaled to the actual total.")
+    # A gap in the overall level, as in an immature year, would hide which of them has the better shape.
+    actual = rows["actual"].dot(rows["weight"])
+    rates = {candidate: rows["expected"], against: rows["expected_against"]}
+    lines = {name: rate * (actual or 0) / rate.dot(rows["weight"]) for name, rate in rates.items()}
     return _binned(plot, rows, f"Bins of equal weight, lowest {ratio} first", lines)
 
 
@@ -117,7 +115,7 @@ def importance_chart(study: Study, model: str = "frequency") -> Chart:
         "catboost_importance": ("CatBoost's measure", svg.SKY),
     }
     rows = rows_of(study, "importance", model=model).with_columns(
-        (100 * pl.col(column) / pl.col(column).sum()).fill_nan(0) for column in measures
+        (pl.col(column) * 100 / pl.col(column).sum()).fill_nan(0) for column in measures
     )
     rows = rows.sort("mean_abs_shap", descending=True, nulls_last=True, maintain_order=True).head(MOST_LEVELS)
     plot = Plot(
@@ -135,6 +133,33 @@ def importance_chart(study: Study, model: str = "frequency") -> Chart:
                     plot.left, y + 10 * bar, plot.x(row[column]) - plot.left, 9, colour, f"{row[column]:.1f}%"
                 )
                 plot.keys[name] = (colour, "box")
+    return plot.finish()
+
+
+def range_chart(study: Study, model: str = "frequency") -> Chart:
+    """The lowest and highest relativity of the factors that move the price most."""
+    if model not in study.tariff.ratings:
+        raise NothingToChart(f"The tariff has no {model} model. It has {', '.join(study.tariff.ratings)}.")
+    tables = rebased(study.tariff.ratings[model]).main
+    ends = {factor: (table.relativities.min(), table.relativities.max()) for factor, table in tables.items()}
+    widest = sorted(ends, key=lambda factor: ends[factor][0] / ends[factor][1])[:_MOST_RANGES]
+    note = f"The {_MOST_RANGES} widest of {len(ends)} factors. " * (len(ends) > _MOST_RANGES)
+    plot = Plot(
+        f"{in_words(model)}: range of each factor",
+        note + "From the cheapest level to the dearest. Log scale.",
+        height=290,
+    )
+    labels = [svg.shorten(factor, 24) for factor in widest]
+    plot.left, plot.top = 16 + max(map(len, labels)) * svg.CHARACTER, 42
+    plot.x_axis([end for factor in widest for end in ends[factor]], "Relativity", log=True, pad=0.13)
+    step = min(36, (plot.bottom - plot.top) / len(widest))
+    for at, (factor, label) in enumerate(zip(widest, labels, strict=True)):
+        y, (low, high) = plot.top + step * (at + 0.5), ends[factor]
+        plot.text(plot.left - 6, y + 4, label, "end", svg.INK)
+        plot.box(plot.x(low), y - step * 0.3, plot.x(1) - plot.x(low), step * 0.6, svg.BLUE)
+        plot.box(plot.x(1), y - step * 0.3, plot.x(high) - plot.x(1), step * 0.6, svg.ORANGE)
+        plot.text(plot.x(low) - 4, y + 4, f"{low:.2f}", "end", svg.INK)
+        plot.text(plot.x(high) + 4, y + 4, f"{high:.2f}", "start", svg.INK)
     return plot.finish()
 
 

@@ -31,6 +31,13 @@ def rows_of(study: Study, table: str, **wanted: str) -> pl.DataFrame:
     return rows
 
 
+def held_out_fold(study: Study) -> str:
+    """The test fold's name, with the warning that any figure from it needs."""
+    facts = study.facts
+    warning = " (not out of time)" if not facts.out_of_time else " (immature)" * facts.test_is_immature
+    return f"Test fold {facts.test_fold}{warning}"
+
+
 def largest_levels(rows: pl.DataFrame, weight: str) -> tuple[pl.DataFrame, str]:
     """The levels that hold any weight, in order, and a note if there are too many to show."""
     held = rows.filter(pl.col(weight) > 0)

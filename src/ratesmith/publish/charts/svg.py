@@ -103,9 +103,9 @@ class Plot:
     x: Scale
     y: Scale
 
-    def __init__(self, title: str, note: str = "", width: int = 520, height: int = 300) -> None:
+    def __init__(self, title: str, note: str = "", width: int = 520, height: int = 310) -> None:
         self.title, self.width, self.height = title, width, height
-        self.left, self.right, self.top, self.bottom = 60.0, width - 12.0, 66.0, height - 38.0
+        self.left, self.right, self.top, self.bottom = 60.0, width - 18.0, 66.0, height - 38.0
         self.marks: list[str] = []
         self.keys: dict[str, tuple[str, str]] = {}
         self.text(0, 14, shorten(title, width // 8), "start", INK, 'font-size="13.5" font-weight="600"')
@@ -235,7 +235,7 @@ class Plot:
                 self.marks.append(f'<circle cx="{x + 9:.1f}" cy="48" {_dot(colour, shape)}/>')
             shown = name if fits else shorten(name, max(room, 3))
             self.text(x + 18, 52, shown, "start", INK)
-            x += 30 + len(shown) * 5.8
+            x += 30 + sum(8.2 if letter.isupper() else 5.8 for letter in shown)
 
     def finish(self) -> Chart:
         self._legend()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import pairwise
 
 import polars as pl
 
@@ -52,10 +53,12 @@ def table(
     *,
     flag: pl.Expr | None = None,
     most: int = 60,
+    grouped: bool = False,
 ) -> Table | None:
     """Spell a frame's first `most` rows. `columns` maps each heading to `column` or `column:format`.
 
-    A column with nothing in it is left out, and so is a table with no rows.
+    A column with nothing in it is left out, and so is a table with no rows. If the rows are `grouped` by
+    model, each model is named once.
     """
     if rows.is_empty():
         return None
@@ -65,6 +68,8 @@ def table(
         if any(cells := [spell_cell(value, spec) for value in shown[column]]):
             spelled[heading] = cells
             numeric.append(shown[column].dtype.is_numeric())
+    if grouped and "Model" in spelled:
+        spelled["Model"] = [name * (name != above) for above, name in pairwise(["", *spelled["Model"]])]
     flags = (
         shown.select(flag.fill_null(False)).to_series().to_list()
         if flag is not None

@@ -12,6 +12,9 @@ from ratesmith.results import Study
 
 LEVEL = {"Model": "model:words", "Factor": "feature", "Level": "level"}
 MOVE = {"Before": "before:amount", "After": "after:amount", "Change": "change:+.1%"}
+BEYOND_NOISE = (
+    pl.col("exceeds_noise").replace_strict({True: "yes", False: "no"}, default=None).fill_null("not tested")
+)
 _SCORES = {
     "Deviance": "deviance:amount",
     "Gini": "gini:.3f",
@@ -57,11 +60,10 @@ def accuracy(study: Study) -> Section:
         "GBM's improvement on a constant rate."
     )
     who = {"Model": "model:words", "Candidate": "candidate:words"}
-    scores = table(
-        verdict.held_out_scores(study.tables),
-        who | _SCORES | {"Gain kept": "gain_kept:.0%", "Note": "note"},
-        "Scorecard",
-    )
+    held_out = verdict.held_out_scores(study.tables)
+    notes = "; ".join(held_out["note"].drop_nulls().unique(maintain_order=True))
+    caption = f"Scorecard ({notes})" if notes else "Scorecard"
+    scores = table(held_out, who | _SCORES | {"Gain kept": "gain_kept:.0%"}, caption, grouped=True)
     clear = (pl.col("lower_ci") > 0) | (pl.col("upper_ci") < 0)
     better = (pl.col("difference") < 0) == (pl.col("metric") == "deviance")
     reading = (
@@ -73,17 +75,19 @@ def accuracy(study: Study) -> Section:
     )
     compared = (
         study.tables["comparisons"]
-        .filter(candidate="tariff")
-        .with_columns(ci=interval("+.3g"), reading=reading)
+        .filter(pl.col("difference") != 0, candidate="tariff")
+        .with_columns(ci=interval("+.5f"), reading=reading)
     )
     columns = {
         "Model": "model:words",
         "Against": "against:words",
         "Metric": "metric:words",
-        "Difference": "difference:+.3g",
+        "Difference": "difference:+.5f",
     }
     columns |= {"95% interval": "ci", "The tariff is": "reading"}
-    differences = table(compared, columns, "The tariff, less each other candidate", flag=clear & ~better)
+    differences = table(
+        compared, columns, "The tariff, less each other candidate", flag=clear & ~better, grouped=True
+    )
     grids: list[Block] = []
     for model in study.tariff.ratings:
         others = [(model, "tariff", against) for against in ("glm", "incumbent")]
@@ -121,9 +125,7 @@ def change(study: Study) -> Section:
         f"Flagged: {flagged.height or 'none'}. Drift "
         f"{'blocks' if limits.action == 'block' else 'does not block'} the export."
     )
-    columns = (
-        {"From": "against:words", "Kind": "kind:words"} | LEVEL | MOVE | {"Beyond noise": "exceeds_noise"}
-    )
+    columns = {"From": "against:words", "Kind": "kind:words"} | LEVEL | MOVE | {"Beyond noise": "noise"}
     price = list(study.tariff.ratings)[-1]
     segments = (
         study.tables["dislocation_segments"]
@@ -137,7 +139,13 @@ def change(study: Study) -> Section:
         "Drift and dislocation",
         [
             about,
-            table(flagged, columns, "Flagged, largest first", flag=pl.col("exceeds_noise"), most=25),
+            table(
+                flagged.with_columns(noise=BEYOND_NOISE),
+                columns,
+                "Flagged, largest first",
+                flag=pl.col("exceeds_noise"),
+                most=25,
+            ),
             Charts(charts(draw.dislocation_chart, study, _each(list(dict.fromkeys(["frequency", price]))))),
             table(
                 segments.filter(pl.col("change") > 0).reverse().head(8),

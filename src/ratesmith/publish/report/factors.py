@@ -29,6 +29,9 @@ def _levels(study: Study, factor: str) -> Table | None:
     if rows.height > MOST_LEVELS + 2:
         caption = f"The {MOST_LEVELS} largest of {rows.height:,} levels"
         rows = rows.top_k(MOST_LEVELS, by=["exposure_weight", "position"]).sort("position")
+    if axis := study.tariff.levels.get(factor):  # they have a price even where they have no data
+        unseen = [label for label in axis.labels[axis.missing :] if label not in every["level"]]
+        rows = pl.concat([rows, pl.DataFrame({"level": unseen}, {"level": pl.String})], how="diagonal")
     columns = {"Level": "name", "Exposure": "exposure_weight:,.0f", "Claims": "claim_count:,.0f"}
     for model in study.tariff.ratings:
         agreed = tariff_by_level(study, study.tariff, factor, model)
@@ -56,8 +59,8 @@ def _factor(study: Study, factor: str) -> Section:
         about = "A control: it is modelled, absorbed into the base rate, and not exported."
     elif isinstance(axis, Categories) and axis.grouped:
         about = (
-            f"{counted(len(axis.members), 'value')} in {counted(axis.missing, 'group')}; zones/ "
-            "has the lookup."
+            f"{counted(len(axis.members), 'value')} in {counted(axis.missing, 'group')}; the "
+            "export lists each."
         )
     else:
         about = counted(axis.missing, "band" if settings.numeric else "level") + "."
@@ -105,8 +108,11 @@ def two_way(study: Study) -> Section:
         "Material": "is_material",
         "In the tariff": "is_admitted",
     }
+    about += f" Material pairs: {study.tables['interactions']['is_material'].sum() or 'none'}."
     left_out = pl.col("is_material") & ~pl.col("is_admitted")
-    strongest = table(ranked, columns, "The strongest pairs, by SHAP interaction", flag=left_out)
+    strongest = table(
+        ranked, columns, "The strongest pairs, by SHAP interaction", flag=left_out, grouped=True
+    )
     return Section("Two-way tables", [about, Charts(charts(draw.two_way_chart, study, pairs)), strongest])
 
 

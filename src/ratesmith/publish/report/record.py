@@ -24,7 +24,7 @@ def development_point(study: Study) -> str:
     held_back = f"the newest {counted(buffer, 'period')} held back" if buffer else "no period held back"
     held_back = held_back.replace("newest 1 ", "newest ")
     return (
-        f"Fitted to {first if first == last else f'{first} to {last}'}, with {held_back} as "
+        f"Trained on {first if first == last else f'{first} to {last}'}, with {held_back} as "
         f"immature. {as_held}"
     )
 
@@ -53,7 +53,7 @@ def proxies(study: Study) -> Section:
     about = (
         "How strongly each factor's SHAP values track a protected column, from 0 to 1. Protected "
         "columns are never "
-        f"modelled or exported. Above {study.config.review.proxy_threshold:g}: "
+        f"modelled or exported. Pairs above {study.config.review.proxy_threshold:g}: "
         f"{int(rows['is_flagged'].sum()) or 'none'}. "
         "A low figure is not proof of fairness."
     )
@@ -65,7 +65,7 @@ def proxies(study: Study) -> Section:
         "Strength": "strength:.3f",
     }
     return Section(
-        "Proxy check", [about, table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=20)]
+        "Proxy check", [about, table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=12)]
     )
 
 
@@ -90,7 +90,13 @@ def overrides(study: Study) -> Section:
     loadings = {"Model": "model:words", "Adjustment": "adjustment", "Value": "value:.4f", "Note": "message"}
     return Section(
         "Overrides and loadings",
-        [about, agreed, table(study.tables["adjustments"], loadings, "Already in the base rates")],
+        [
+            about,
+            agreed,
+            table(
+                study.tables["adjustments"], loadings, "Loadings and adjustments, all already in the tariff"
+            ),
+        ],
     )
 
 
@@ -102,7 +108,7 @@ def reconciliation(study: Study) -> Section:
     if facts.large_loss_cap is not None:
         about += f" Claims were capped at {facts.large_loss_cap:,.0f}, and the excess is a loading."
     columns = {
-        "Step": "step:words",
+        "Step": "step",
         "Rows": "n_rows:,",
         "Exposure": "exposure:,.1f",
         "Claims": "claim_count:,.0f",
