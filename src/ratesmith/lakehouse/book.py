@@ -46,7 +46,9 @@ def _answers(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterabl
     reach the user as a Java stack trace.
     """
 
-    def answer(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def answer(given: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        batches = iter(given)
+
         def packed(value: object) -> pa.RecordBatch:
             return pa.record_batch({"answer": pa.array([pickle.dumps(value)], pa.binary())})
 

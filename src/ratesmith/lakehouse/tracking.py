@@ -54,8 +54,8 @@ def tracking(tracking_uri: str | None, registry_uri: str | None) -> Iterator[Tra
         try:
             if tracking_uri:
                 mlflow.set_tracking_uri(tracking_uri)
-            if registry_uri or tracking_uri:
-                mlflow.set_registry_uri(registry_uri or tracking_uri)
+            if registry := registry_uri or tracking_uri:
+                mlflow.set_registry_uri(registry)
             uri = mlflow.get_tracking_uri()
             if uri.startswith("sqlite:///"):  # MLflow would retry a file that it cannot open for 100 seconds
                 with closing(sqlite3.connect(uri.removeprefix("sqlite:///"))) as database:
@@ -93,7 +93,9 @@ class Tracker:
         if found := self.client.get_experiment_by_name(experiment):
             experiment_id = found.experiment_id
         else:
-            experiment_id = self.client.create_experiment(experiment, artifacts and artifacts.as_uri())
+            experiment_id = self.client.create_experiment(
+                experiment, artifacts.as_uri() if artifacts else None
+            )
         with mlflow.start_run(experiment_id=experiment_id, run_name=name, tags=dict(tags)) as started:
             yield started.info.run_id
 
@@ -138,7 +140,7 @@ class Tracker:
 
         where: dict[str, Any] = {"path": str(table.path)} if table.path else {"delta_table_name": table.name}
         where["delta_table_version"] = str(version)  # as an integer, version 0 would be dropped
-        mlflow.log_input(MetaDataset(DeltaDatasetSource(**where), name=table.name), role)
+        mlflow.log_input(MetaDataset(DeltaDatasetSource(**where), name=table.name), role)  # type: ignore[abstract]
 
     def log_model(
         self,

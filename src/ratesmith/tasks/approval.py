@@ -144,5 +144,6 @@ def approve(workspace: Workspace, version: int, by: str, reason: str) -> Approva
             point_aliases(workspace, tracker, PRODUCTION, run.name, newer)
             raise SetupError(f"Version {live.model_version} was approved meanwhile, and is live. Check why.")
     text = f"{run.name} version {version} is live, approved by {by}."
-    notify(workspace, run, "approval", text, approved_by=by, reason=reason, export_path=run.export_path)
+    details = {"approval": approval.approval, "approved_by": by, "reason": reason}
+    notify(workspace, run, "approval", text, export_path=run.export_path, **details)
     return approval

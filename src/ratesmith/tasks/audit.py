@@ -129,12 +129,13 @@ def _dossier(workspace: Workspace, run: Run, approval: Approval) -> str:
 
 
 def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], source: str) -> list[str]:
+    values = [name for name in ("relativity", "exposure_weight", "claim_count") if name in stored.columns]
     both = stored.join(found, on=keys, how="full", coalesce=True, nulls_equal=True, suffix="_found")
-    agrees = (pl.col("relativity_found") / pl.col("relativity") - 1).abs() <= TOLERANCE
-    wrong = both.filter(~agrees.fill_null(False)).select(*keys, "relativity", "relativity_found")
+    agrees = (pl.col(name).is_close(pl.col(f"{name}_found"), rel_tol=TOLERANCE) for name in values)
+    wrong = both.filter(~pl.all_horizontal(agrees).fill_null(False))
     if wrong.is_empty() and stored.height == found.height:
         return []
-    first = f" First: {wrong.row(0)}." if wrong.height else ""
+    first = f" First: {' '.join(filter(None, wrong.select(keys).row(0)))}." if wrong.height else ""
     return [f"{wrong.height} of {stored.height} stored rows differ from the {found.height} {source}.{first}"]
 
 

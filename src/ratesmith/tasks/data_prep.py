@@ -21,7 +21,7 @@ def data_prep(job: Job) -> Run:
         return resume_run(job, runs)
     run = start_run(job, runs, pinned_sources(workspace, job.source_table, job.claims_table))
     workspace.progress(f"Preparing {run.source_table}, at Delta version {run.source_version}")
-    snapshot = workspace.table(f"snapshot_v{run.model_version}")
+    snapshot = workspace.source(str(run.snapshot_table))
     quarantine = workspace.table(f"quarantine_v{run.model_version}")
     if earlier:
         quarantine.drop()
@@ -29,7 +29,7 @@ def data_prep(job: Job) -> Run:
         prepared = prepare_in_spark(workspace, run, snapshot, quarantine)
     except (ConfigError, DataError) as error:
         snapshot.drop()
-        update(workspace, run, status=Status.REFUSED, message=str(error))
+        update(workspace, run, status=Status.REFUSED, message=str(error), snapshot_table=None)
         raise
     rows = prepared.reconciliation.filter(step=PREPARED)["n_rows"].item()
     aside = f", and the faulty ones are listed in {quarantine.name}" if quarantine.exists() else ""
@@ -38,7 +38,6 @@ def data_prep(job: Job) -> Run:
         workspace,
         run,
         status=Status.PREPARED,
-        snapshot_table=snapshot.name,
         snapshot_rows=rows,
         snapshot_columns=json.dumps(prepared.book.columns),
         reconciliation=json.dumps(prepared.reconciliation.to_dicts()),

@@ -100,7 +100,7 @@ def diff_folders(a: Path, b: Path, data: Path | None = None, claims: Path | None
     for config in reversed(configs):
         if all(_can_rate(config, *side) for side in zip(tariffs, configs, strict=True)):
             rows = prepare_book(
-                read_policies(data, config), config, claims and read_claims(claims, config)
+                read_policies(data, config), config, read_claims(claims, config) if claims else None
             ).rows
             return "\n\n".join(parts + _impact(LocalBook(rows), tariffs[0], tariffs[1], str(data)))
     return "\n\n".join([*parts, _NO_COMMON_BOOK])

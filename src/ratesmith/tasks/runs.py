@@ -149,6 +149,11 @@ def update(workspace: Workspace, run: Run, **changes: Any) -> Run:
     return run
 
 
+def _numbered(job: Job, run: Run, number: int) -> Run:
+    # The snapshot is named before it is written, so that one left by a killed run expires like any other.
+    return replace(run, model_version=number, snapshot_table=f"{job.workspace.schema}.snapshot_v{number}")
+
+
 def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
     """Record a run under the next free version, or under its own if this is a second attempt."""
     began = now()
@@ -165,10 +170,10 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
         **sources,
     )
     if earlier := find_run(runs, job.run_id):
-        return update(job.workspace, run, model_version=earlier.model_version)
+        return update(job.workspace, _numbered(job, run, earlier.model_version))
     for _ in range(20):
         newest = max([run.model_version, *(other.model_version for other in runs)])
-        run = replace(run, model_version=newest + 1)
+        run = _numbered(job, run, newest + 1)
         job.workspace.table("runs").append_numbered(_row(run), run.model_version, run.run_id)
         runs = all_runs(job.workspace)
         if claimed := find_run(runs, job.run_id):

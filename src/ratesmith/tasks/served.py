@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 def _cells(column: pd.Series) -> pl.Series:
     """pandas may hold numbers, text and None in one column, which is then read as a file's cells would be."""
     try:
-        return pl.from_pandas(column)
+        return pl.Series(column)
     except (TypeError, ValueError):
         return pl.Series([None if pd.isna(value) else str(value) for value in column], dtype=pl.String)
 

@@ -83,7 +83,8 @@ def _store(workspace: Workspace, run: Run, study: Study) -> Run:
         with suppress(Exception):  # if this fails too, the next run clears up
             abandon(workspace, run)
         raise
-    if not workspace.folder and find_version(all_runs(workspace), run.model_version) != run:
+    if not workspace.folder and find_version(all_runs(workspace), run.model_version).status != run.status:
+        abandon(workspace, run)
         raise SetupError(f"Run {run.run_id} stalled while storing, and another cleared it away. Rerun it.")
     return update(workspace, run, status=Status.BLOCKED if study.export_blocked else Status.TRAINED)
 
