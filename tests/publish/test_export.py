@@ -5,16 +5,24 @@ import pickle
 import shutil
 
 import duckdb
+import numpy as np
 import openpyxl
 import polars as pl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
+from ratesmith.config import load_config
+from ratesmith.config.section import spell_level
 from ratesmith.errors import DataError, GateError
 from ratesmith.portfolio.book import LocalBook
+from ratesmith.portfolio.levels import Bands, Categories
 from ratesmith.publish import export as export_module
 from ratesmith.publish.folder import read_tariff
 from ratesmith.publish.gate import export_checks
 from ratesmith.publish.manifest import verify_checksums
+from ratesmith.publish.names import is_formula
+from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
 @pytest.fixture
@@ -138,10 +146,37 @@ def test_labels_stay_text_in_the_workbook(exported, tariff):
     assert [cell.value for cell in book["age"][6]] == ["[0.7, 22)", 1, 1, 1, 0.7, 22]
 
 
+LEVEL = (
+    st.text(max_size=8) | st.sampled_from(["NULL", "#N/A", "1e5", "nan", "all", "a\r\nb", "a\x00b"])
+).map(spell_level)
+
+
+@settings(max_examples=10)
+@given(
+    st.lists(
+        LEVEL.filter(lambda level: level and not is_formula(level)), min_size=1, max_size=12, unique=True
+    ),
+    st.sets(st.floats(-1e15, 1e15, allow_subnormal=False), max_size=4),
+    st.sampled_from(["Summary", "a/b:c*[d]?'", "frequency", "History", "\u5e74\u9f62" * 20]),
+)
+def test_any_levels_and_edges_come_back_from_the_files(export, levels, edges, name):
+    axes = (Categories.of(name, levels), Bands("x", tuple(sorted(edges))))
+    random = np.random.default_rng(0)
+    tables = [
+        FactorTable(a, random.lognormal(0, 2, [len(axis) for axis in a])) for a in (axes[:1], axes[1:], axes)
+    ]
+    tariff = Tariff({"frequency": Rating(0.1, tuple(tables))})
+    factors = {name: {"type": "categorical"}, "x": {"type": "numeric"}}
+    config = load_config({"columns": {"exposure": "e", "claim_count": "n"}, "factors": factors})
+    rows = pl.DataFrame({name: levels, "x": 0.0})
+    np.testing.assert_allclose(read_tariff(export(config, tariff, rows))[0].rate(rows), tariff.rate(rows))
+
+
 def test_sample_quotes_reach_every_level_and_both_sides_of_every_edge(exported, tariff):
     with (exported / "sample_quotes.csv").open(newline="", encoding="utf-8") as file:
         quotes = list(csv.DictReader(file))
     assert {quote["age"] for quote in quotes} == {
+        "-2.0",
         "-1.51",
         "-1.5",
         "0.69",

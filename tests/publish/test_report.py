@@ -123,7 +123,7 @@ def test_labels_stay_text(show, study):
         replace(with_areas(study, LABELS), config=study.config.model_copy(update={"name": "<u>motor"}))
     )
     area = page.locator("article", has=page.get_by_role("heading", name="area_band"))
-    assert area.locator("tbody td:first-child").all_inner_texts() == LABELS
+    assert area.locator("tbody td:first-child").all_inner_texts() == [*LABELS, "(missing)", "(other)"]
     assert set(LABELS[:5]) <= set(area.locator("svg text").all_text_contents())
     assert page.locator("script, u, i, td b").count() == 0
     assert page.locator("h1").inner_text() == "<u>motor"

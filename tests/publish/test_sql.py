@@ -16,10 +16,9 @@ from ratesmith.portfolio.prepare import prepare_factors
 from ratesmith.publish.sql import rating_query
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
-NUMBER, CATEGORY = "driver's `age`.x", 'the "area"; --'
+NUMBER, CATEGORY = "driver's `age`.x\\", 'the "area"; --'
 CONFIG = load_config(
     {
-        "name": "motor\nDROP TABLE policies \\",
         "columns": {"exposure": "exposure", "claim_count": "claims"},
         "factors": {NUMBER: {"type": "numeric"}, CATEGORY: {"type": "categorical"}},
     }

@@ -21,7 +21,7 @@ def _just_below(bands: Bands) -> list[float]:
 def _one_of_each(axis: Levels, unlisted: str) -> list[Any]:
     """A value for each position on the axis."""
     if isinstance(axis, Bands):
-        return [*(_just_below(axis)[:1] or [0.0]), *map(float, axis.edges), None]
+        return [(_just_below(axis) or [0.0])[0] // 1, *map(float, axis.edges), None]
     first = {position: value for value, position in reversed(list(axis.members.items()))}
     return [*(first.get(position, unlisted) for position in range(axis.missing)), None, unlisted]
 

@@ -45,7 +45,7 @@ def _scores(tables: verdict.Tables) -> list[str]:
         )
     notes = [note for note in scores["note"].unique(maintain_order=True) if note]
     findings = [verdict.against_glm(tables, model) for model in scores["model"].unique(maintain_order=True)]
-    heading = f"Test fold {scores['fold'][0]}" + (f" ({'; '.join(notes)})" if notes else "")
+    heading = "Test fold: " + "; ".join(dict.fromkeys([scores["fold"][0], *notes]))
     return [heading, *_columns(rows, 2), *(f"  {finding}" for finding in findings if finding)]
 
 

@@ -97,7 +97,7 @@ def refuse_clashes(folder: Path, names: Iterable[str], is_ours: Callable[[Path],
         if os.path.lexists(path) and not (path.is_file() and (name in own or is_ours(path))):
             taken.append(path)
         if taken:
-            raise ConfigError(f"{taken[0]} is in the way, and ratesmith did not write it. {remedy}")
+            raise ConfigError(f"{taken[0]} is in the way, and is no part of an earlier result. {remedy}")
 
 
 @contextmanager

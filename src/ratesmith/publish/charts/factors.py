@@ -32,7 +32,7 @@ def _title(factor: str, model: str, what: str) -> str:
 
 def _span(firm: svg.Values, loose: svg.Values, slack: float = 1.6) -> list[float]:
     """A range that holds all of `firm`, and as much of `loose` as will not squash it."""
-    low, high = min([1, *finite(firm)]), max([1, *finite(firm)])
+    low, high = min([0.95, *finite(firm)]), max([1.05, *finite(firm)])
     return [low, high, *(min(max(value, low / slack), high * slack) for value in finite(loose))]
 
 

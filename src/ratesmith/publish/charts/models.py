@@ -41,7 +41,10 @@ def shap_against_glm_chart(study: Study, model: str = "frequency") -> Chart:
     plot.x_axis(span, "SHAP relativity", log=True)
     plot.y_axis(span, "GLM relativity", log=True)
     plot.diagonal()
-    for disagrees, name, colour in ((False, "Agree", svg.BLUE), (True, "Disagree materially", svg.RED)):
+    for disagrees, name, colour in (
+        (False, "Close, or within noise", svg.BLUE),
+        (True, "Disagree materially", svg.RED),
+    ):
         points = rows.filter(pl.col("disagrees").fill_null(False) == disagrees)
         tips = [f"{factor} {level}, GLM" for factor, level in points.select("feature", "level").rows()]
         plot.dots(points["shap_relativity"].to_list(), points["relativity"].to_list(), colour, name, tips)

@@ -34,8 +34,9 @@ def rows_of(study: Study, table: str, **wanted: str) -> pl.DataFrame:
 def held_out_fold(study: Study) -> str:
     """The test fold's name, with the warning that any figure from it needs."""
     facts = study.facts
-    warning = " (not out of time)" if not facts.out_of_time else " (immature)" * facts.test_is_immature
-    return f"Test fold {facts.test_fold}{warning}"
+    if not facts.out_of_time:
+        return "Held-out policies (not out of time)"
+    return f"Test fold {facts.test_fold}" + " (immature)" * facts.test_is_immature
 
 
 def largest_levels(rows: pl.DataFrame, weight: str) -> tuple[pl.DataFrame, str]:

@@ -6,6 +6,7 @@ import polars as pl
 
 from ratesmith.publish import charts as draw
 from ratesmith.publish import verdict
+from ratesmith.publish.charts.rows import held_out_fold
 from ratesmith.publish.report.blocks import Block, Charts, Section, charts, interval, table
 from ratesmith.publish.report.factors import risk_models
 from ratesmith.results import Study
@@ -53,11 +54,9 @@ def against_glm(study: Study) -> Section:
 
 def accuracy(study: Study) -> Section:
     about = (
-        f"Every candidate is scored on fold {study.facts.test_fold}, which tuning, banding and the "
-        "choice of pairs never "
-        "saw. Lower deviance and higher Gini are better. A/E is actual over expected. Gain kept "
-        "is the share of the "
-        "GBM's improvement on a constant rate."
+        f"{held_out_fold(study)}: tuning, banding and the choice of pairs never saw these rows. "
+        "Lower deviance and higher Gini are better. A/E is actual over expected. "
+        "Gain kept is the share of the GBM's improvement on a constant rate."
     )
     who = {"Model": "model:words", "Candidate": "candidate:words"}
     held_out = verdict.held_out_scores(study.tables)

@@ -58,10 +58,8 @@ def _factor(study: Study, factor: str) -> Section:
     if axis is None:
         about = "A control: it is modelled, absorbed into the base rate, and not exported."
     elif isinstance(axis, Categories) and axis.grouped:
-        about = (
-            f"{counted(len(axis.members), 'value')} in {counted(axis.missing, 'group')}; the "
-            "export lists each."
-        )
+        about = f"{counted(len(axis.members), 'value')} in {counted(axis.missing, 'zone')}. "
+        about += "Zones are drawn from the claims, so their raw experience overstates the gaps between them."
     else:
         about = counted(axis.missing, "band" if settings.numeric else "level") + "."
     if axis is not None:
@@ -84,6 +82,10 @@ def factors(study: Study) -> Section:
         "actual claims beside what each candidate predicted, so it carries the effect of "
         "correlated factors too."
     )
+    if study.config.explain.normalise == "mean":
+        about += (
+            " Charts and SHAP columns are against the book's mean; tariff columns are against the base level."
+        )
     return Section("Factors", [about], [_factor(study, factor) for factor in study.config.factors])
 
 

@@ -8,6 +8,7 @@ import polars as pl
 
 from ratesmith.publish import verdict
 from ratesmith.publish.charts import range_chart
+from ratesmith.publish.charts.rows import held_out_fold
 from ratesmith.publish.engine import rebased
 from ratesmith.publish.report.blocks import Block, Charts, Table, table
 from ratesmith.publish.report.evidence import BEYOND_NOISE
@@ -52,11 +53,10 @@ def _moves(study: Study) -> tuple[str, str, Block]:
 
 
 def opening(study: Study) -> dict[str, Any]:
-    facts, points = study.facts, list(verdict.decisions(study.tables).items())
+    points = list(verdict.decisions(study.tables).items())
     failed = not study.tables["validation_log"].filter("is_gate")["passed"].all() or study.export_blocked
     needs = f"{counted(len(points), 'point')} for the committee." if points else "Nothing needs a decision."
-    scored = "out of time" if facts.out_of_time else "not out of time"
-    immature = " That period is immature, so read its A/E with care." if facts.test_is_immature else ""
+    immature = " Read its A/E with care." * study.facts.test_is_immature
     return {
         "state": "failed" if failed else "review" if points else "clear",
         "headline": (
@@ -68,7 +68,7 @@ def opening(study: Study) -> dict[str, Any]:
             for model, rating in study.tariff.ratings.items()
         },
         "scores": _scores(study),
-        "scores_note": f"Test fold {facts.test_fold}, {scored}.{immature}",
+        "scores_note": f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{immature}",
         "findings": [
             finding for model in study.tariff.ratings if (finding := verdict.against_glm(study.tables, model))
         ],
