@@ -22,7 +22,10 @@ def quotes(tmp_path):
     return tmp_path / "quotes.csv"
 
 
-def test_rows_are_kept_as_written_and_in_order_with_their_rates(exported, tariff, quotes, tmp_path):
+def test_rows_are_kept_as_written_and_in_order_with_their_rates(
+    exported, tariff, quotes, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("ratesmith.publish.scoring._BATCH_ROWS", 3)
     scored = score_file(exported, quotes, tmp_path / "new" / "rated.csv")
     header, *rows = csv.reader((tmp_path / "new" / "rated.csv").read_text().splitlines())
     assert header == [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from ratesmith.publish.folder import read_table, read_tariff
 from ratesmith.publish.manifest import MANIFEST, read_manifest
 from ratesmith.publish.names import examples
 from ratesmith.tariff.table import Tariff
+
+_BATCH_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -66,13 +69,20 @@ def _unknowns(tariff: Tariff, factors: pl.DataFrame, folder: Path) -> list[str]:
     return warnings
 
 
+def _rate(tariff: Tariff, factors: pl.DataFrame) -> pl.DataFrame:
+    """In batches that fit the processor's cache, on every core: NumPy and Polars both release the GIL."""
+    batches = list(factors.iter_slices(_BATCH_ROWS)) or [factors]
+    with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
+        return pl.concat(pool.map(tariff.rate, batches))
+
+
 def score_file(folder: Path, data: Path, out: Path) -> Scored:
     """Write the rows of `data`, as they are and in order, with a column of rates for each model."""
     tariff, config = read_tariff(folder)
     _check_output(out, data, folder)
     quotes = read_quotes(data, config)
     factors = prepare_factors(quotes.typed, config)
-    rows, rates, warnings = quotes.as_written, tariff.rate(factors), _unknowns(tariff, factors, folder)
+    rows, rates, warnings = quotes.as_written, _rate(tariff, factors), _unknowns(tariff, factors, folder)
     for model in rates.columns:
         if model in rows.columns:
             kept = f"{model}_input"
