@@ -133,10 +133,10 @@ def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name
     assert set(stored(workspace, "tariff")["model_version"]) == {1}
     train_and_extract(second)
 
-    def copy_until_full(source, target, copy=shutil.copyfile):
+    def copy_until_full(source, target, copy=shutil.copyfile, **options):
         if str(target).endswith(".xlsx"):
             raise OSError(errno.ENOSPC, "No space left on device")
-        return copy(source, target)
+        return copy(source, target, **options)
 
     with monkeypatch.context() as patch:
         patch.setattr(shutil, "copyfile", copy_until_full)

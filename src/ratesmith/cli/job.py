@@ -64,11 +64,12 @@ def run(
 def demo(workspace: Folder = DEMO) -> None:
     """Run the job on a synthetic motor book."""
     progress = timed_progress()
+    progress("Making the synthetic book")
     from ratesmith.portfolio.synthetic import demo_config
     from ratesmith.tasks.loading import stage_demo
     from ratesmith.tasks.pipeline import run_locally
 
-    with stage_demo(progress) as files:
+    with stage_demo() as files:
         print(run_locally(workspace, demo_config(), files, progress))
 
 

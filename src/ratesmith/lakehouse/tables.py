@@ -92,6 +92,9 @@ class Table:
         options = {"overwriteSchema": "true"}
         if any(re.search(r"[ ,;{}()\n\t=]", column) for column in rows.columns):
             options["delta.columnMapping.mode"] = "name"
+            if self.exists():  # a writer's option sets a property only on a new table
+                mapping = f"ALTER TABLE {self.sql} SET TBLPROPERTIES ('delta.columnMapping.mode' = 'name')"
+                self._commit(lambda: self.spark.sql(mapping).collect())
         self._write(rows, "overwrite", note, options, partition_by)
 
     def append(self, rows: pl.DataFrame, note: str) -> None:

@@ -64,8 +64,7 @@ def stage_files(
 
 
 @contextmanager
-def stage_demo(progress: Progress) -> Iterator[Files]:
-    progress("Making the synthetic book")
+def stage_demo() -> Iterator[Files]:
     with tempfile.TemporaryDirectory(prefix="ratesmith-") as scratch:
         path = Path(scratch) / "book.parquet"
         yield {SOURCE_TABLE: stage(synthetic_book(), "the synthetic book", path, ("accident_year",))}
