@@ -137,7 +137,6 @@ def diff(
 ) -> None:
     """Compare two tariffs, and show whose price changes most."""
     from ratesmith.tasks.diff import diff_folders, diff_versions
-    from ratesmith.tasks.local import opened
 
     _check_files(data, claims)
     if not all(_VERSION.fullmatch(side) for side in (a, b)):
@@ -145,6 +144,8 @@ def diff(
     elif data or (not workspace.exists() and Path(a).is_dir()):
         raise ConfigError(f"{a} and {b} are read as versions. To compare folders, write ./{a} and ./{b}.")
     else:
+        from ratesmith.tasks.local import opened
+
         with opened(workspace, timed_progress(), write=False) as place:
             print(diff_versions(place, _number(a), _number(b)))
 

@@ -16,6 +16,7 @@ import yaml
 from ratesmith.config import Config, dump_config, load_config
 from ratesmith.errors import ConfigError, DataError, SetupError
 from ratesmith.lakehouse.tables import equals
+from ratesmith.results import result_table
 from ratesmith.tasks.job import Job, Workspace
 from ratesmith.version import code_version
 
@@ -90,7 +91,8 @@ class Run:
     @property
     def reconciled(self) -> pl.DataFrame:
         """The reconciliation. It waits here, since a run that fails a gate may leave no result rows."""
-        return pl.DataFrame(json.loads(self.reconciliation or "[]"), infer_schema_length=None)
+        steps = pl.DataFrame(json.loads(self.reconciliation or "[]"), infer_schema_length=None)
+        return result_table("reconciliation", [steps])
 
     @property
     def lineage(self) -> dict[str, str]:
