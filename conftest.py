@@ -63,6 +63,11 @@ def synthetic_rows():
 
 
 @pytest.fixture(scope="session")
+def prepared_rows(synthetic_rows):
+    return prepare_book(synthetic_rows, ratesmith.load_config(QUICK)).rows
+
+
+@pytest.fixture(scope="session")
 def _studied():
     """A book with a planted interaction, and a study of it that uses most of the method."""
     truth = ratesmith.Truth(interaction=True)

@@ -45,7 +45,7 @@ LOG_LINK_LOSSES = ("Poisson", "Tweedie")
 
 @dataclass(frozen=True, eq=False)
 class Extraction:
-    """What SHAP finds in a user's own models. `state` re-bands, re-bases, validates, draws curves and saves."""
+    """What SHAP finds in a user's own models. `state` re-bands, re-bases, validates and saves."""
 
     relativities: pl.DataFrame
     importance: pl.DataFrame
@@ -58,8 +58,8 @@ def _adopt(booster: CatBoost, name: str, config: Config) -> RiskModel:
         raise ConfigError(f"The {name} model is not a fitted CatBoost model. Fit it first.")
     if (loss := loss_function(booster)) not in LOG_LINK_LOSSES:
         raise ConfigError(
-            f"The {name} model was fitted with the {loss} loss, which has no log link, so exp(SHAP) would not "
-            "be a relativity. Refit it with Poisson, or with Tweedie (variance_power=1.9999 for Gamma)."
+            f"The {name} model was fitted with the {loss} loss, which has no log link, so exp(SHAP) would "
+            "not be a relativity. Refit it with Poisson, or with Tweedie (variance_power=1.9999 for Gamma)."
         )
     features = list(booster.feature_names_)
     if features == [str(i) for i in range(len(config.factors))]:  # fitted on a bare array
@@ -87,8 +87,8 @@ def _check_inputs(model: RiskModel, name: str, raw: pl.DataFrame, config: Config
         model.log_predict(prepare_factors(theirs, config, config.factors)), expected, atol=1e-9
     ):
         raise DataError(
-            f"The {name} model was fitted on categories that ratesmith spells differently, such as True, 1.0, "
-            "an empty text or one with spaces round it. Tidy those columns and refit."
+            f"The {name} model was fitted on categories that ratesmith spells differently, such as True, "
+            "1.0, an empty text or one with spaces round it. Tidy those columns and refit."
         )
 
 
@@ -149,7 +149,7 @@ def _policy_row(policy: Mapping[str, Any], config: Config, book: pl.DataFrame) -
 
 
 def breakdown(result: Study | str | Path, policy: Mapping[str, Any]) -> pl.DataFrame:
-    """One policy's GBM pure premium in money, before loadings: the book's mean, then each factor's part (mSHAP).
+    """One policy's GBM pure premium before loadings: the book's mean, then each factor's part (mSHAP).
 
     `result` is a Study or a `fit` folder, and `policy` maps the book's column names to values.
     """

@@ -71,7 +71,7 @@ class Training(Section):
     depth: int | None = Field(None, ge=1, le=8)
     learning_rate: float | None = Field(None, gt=0, le=1)
     l2_leaf_reg: float | None = Field(None, ge=0)
-    max_trees: int = Field(1000, ge=1, le=10_000)
+    max_trees: int = Field(1500, ge=1, le=10_000)
     average: int = Field(1, ge=1, le=20)
     memory_gb: float = Field(4.0, gt=0)
 

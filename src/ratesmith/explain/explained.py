@@ -30,7 +30,7 @@ class Explanation:
 
     @property
     def reconstruction_error(self) -> float:
-        """The largest relative gap between exp(SHAP sum + expected value) and the prediction. NaN if any is."""
+        """The largest relative gap between exp(SHAP sum + expected value) and the prediction, or NaN."""
         with np.errstate(over="ignore", invalid="ignore"):
             return float(np.abs(np.expm1(self.shap.sum(axis=1) + self.expected - self.log_rate)).max())
 

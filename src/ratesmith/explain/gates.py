@@ -12,6 +12,7 @@ from ratesmith.explain.explained import LevelMeans, Means
 from ratesmith.explain.explainer import Explainer
 from ratesmith.portfolio.book import Totals
 from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM
+from ratesmith.portfolio.levels import Categories
 
 RECONSTRUCTION_TOLERANCE = 1e-4
 REFERENCE_TOLERANCE = 1e-6
@@ -48,6 +49,11 @@ def levels_where(factors: Mapping[str, LevelMeans], test: Callable[[LevelMeans],
     return [f"{name}={m.levels.labels[i]}" for name, m in factors.items() for i in np.flatnonzero(test(m))]
 
 
+def _is_zoned(means: LevelMeans) -> np.bool_:
+    """A zone's own claims chose its members, so that it has none says nothing."""
+    return np.bool_(isinstance(means.levels, Categories) and means.levels.grouped)
+
+
 def level_checks(means: Means) -> list[Check]:
     checks = []
     for model, factors in means.items():
@@ -71,6 +77,6 @@ def level_checks(means: Means) -> list[Check]:
         checks.append(
             none_of(model, "thin_levels", thin, f"Every level has {THIN_ROWS} rows or more.", advice)
         )
-    claim_free = levels_where(means[FREQUENCY], lambda m: m.present & (m.claims == 0))
+    claim_free = levels_where(means[FREQUENCY], lambda m: m.present & (m.claims == 0) & ~_is_zoned(m))
     advice = "no claims, so the relativity is the model's extrapolation."
     return [*checks, none_of(FREQUENCY, "claim_free_levels", claim_free, "Every level has a claim.", advice)]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from catboost import CatBoost, CatBoostError, Pool
+from catboost import CatBoost, CatBoostError, Pool, sum_models
 
 from ratesmith.errors import DataError
 from ratesmith.portfolio.levels import MISSING, Levels, levels_from_json, levels_to_json
@@ -109,6 +109,11 @@ def with_settled_leaves(booster: CatBoost) -> CatBoost:
     A monotone constraint can put a value in a leaf that no training row met. CatBoost then adds whichever
     rows it is explaining to the leaf weights. Giving such leaves a token weight, once, prevents that.
     """
+    scale, bias = booster.get_scale_and_bias()
+    if scale != 1:  # CatBoost refuses to explain a scaled model, and summing folds the scale into the leaves
+        params, booster = booster.get_metadata()["params"], sum_models([booster])
+        booster.get_metadata()["params"] = params
+        booster.set_scale_and_bias(1, bias)
     weights = booster.get_leaf_weights()
     if not ((weights == 0) & (booster.get_leaf_values() != 0)).any():
         return booster

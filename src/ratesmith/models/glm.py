@@ -99,7 +99,9 @@ def _by_statsmodels(cells: Cells, basis: sparse.csr_array, start: np.ndarray) ->
     log = families.links.Log()
     named = {1.0: families.Poisson(log), 2.0: families.Gamma(log)}
     family = named.get(cells.power) or families.Tweedie(log, var_power=cells.power)
-    design = sum(basis[codes + first] for codes, first in zip(cells.codes, cells.starts, strict=False))
+    design: sparse.csr_array = sum(
+        basis[c + first] for c, first in zip(cells.codes, cells.starts, strict=False)
+    )
     with warnings.catch_warnings():  # it warns of a perfect fit, which a one-factor model on cells always is
         warnings.simplefilter("ignore")
         model = GLM(cells.actual / cells.weight, design.toarray(), family, var_weights=cells.weight)

@@ -42,10 +42,10 @@ class Parameters:
 def default_parameters(data: Experience, config: Config) -> Parameters:
     """Settings that suit the number of claims, unless the config fixes them. `trees` is the upper limit."""
     claims, given = float(data.claims.sum()), config.training
-    large = claims >= LARGE_BOOK_CLAIMS and data.model == FREQUENCY
+    large = claims >= LARGE_BOOK_CLAIMS
     return Parameters(
-        depth=given.depth or (4 if large else 3),
-        learning_rate=given.learning_rate or (0.25 if large else 0.1),
+        depth=given.depth or ((4 if data.model == FREQUENCY else 3) if large else 2),
+        learning_rate=given.learning_rate or (0.25 if large else 0.15),
         l2_leaf_reg=float(np.clip(0.015 * claims, 10, 500))
         if given.l2_leaf_reg is None
         else given.l2_leaf_reg,

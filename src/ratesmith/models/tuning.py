@@ -14,6 +14,7 @@ from catboost import CatBoost, Pool
 from ratesmith.config import Config
 from ratesmith.models.folds import Fold
 from ratesmith.models.training import (
+    LARGE_BOOK_CLAIMS,
     Parameters,
     TrainingSet,
     balanced_model,
@@ -206,9 +207,15 @@ def tune(
 
 
 def parameters_for(tuned: Tuned, data: Experience, config: Config) -> Parameters:
-    """The tuned settings for a fit to `data`. More claims than the tuning folds had bear more trees."""
+    """The tuned settings for a fit to `data`, with more trees than early stopping chose, for two reasons.
+
+    The fit has more claims than the tuning folds had. And early stopping suits single predictions, whereas
+    a table averages their noise away and is left with the shrinkage, which is worst in a small book.
+    """
     if not tuned.folds:
         return tuned.parameters
-    growth = data.claims.sum() / np.mean([fold.train.claims.sum() for fold in tuned.folds])
-    trees = round(tuned.parameters.trees * float(np.clip(np.sqrt(growth), 1, 1.5)))
+    claims = data.claims.sum()
+    growth = np.clip(np.sqrt(claims / np.mean([fold.train.claims.sum() for fold in tuned.folds])), 1, 1.4)
+    overrun = np.clip(np.sqrt(2.5 * LARGE_BOOK_CLAIMS / claims), 1.1, 1.8)
+    trees = round(float(tuned.parameters.trees * growth * overrun))
     return replace(tuned.parameters, trees=min(trees, config.training.max_trees))

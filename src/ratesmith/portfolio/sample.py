@@ -77,7 +77,7 @@ def training_sample(book: Book, config: Config) -> Sample:
     least = min(rows, 2 * with_claims)
     if room < least:
         raise DataError(
-            f"{with_claims:,} rows have claims, and training on them needs {least * row_bytes / 2**30:.3g} GB, "
+            f"{with_claims:,} rows have claims, and training needs {least * row_bytes / 2**30:.3g} GB, "
             f"but training.memory_gb is {config.training.memory_gb:g}. Raise it, or model fewer periods."
         )
     rate = 1.0 if rows <= room else (room - with_claims) / (rows - with_claims)

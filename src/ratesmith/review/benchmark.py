@@ -36,7 +36,7 @@ def _effect_rows(effect: Effect, data: Experience, normalise: str) -> pl.DataFra
 
 
 def glm_table(glm: Glm, data: Experience, normalise: str = "base") -> pl.DataFrame:
-    """Relativities with Wald intervals that allow for the dispersion. `flag` marks those not to be relied on."""
+    """Relativities with Wald intervals that allow for the dispersion. `flag` marks unreliable ones."""
     rows = pl.concat(_effect_rows(effect, data, normalise) for effect in glm.effects.values())
     return rows.select(pl.lit(data.model).alias("model"), pl.all())
 

@@ -188,7 +188,8 @@ def drift_checks(drift: pl.DataFrame) -> list[Check]:
             pl.col("change").abs(), descending=True, nulls_last=True, maintain_order=True
         )
         found = [
-            f"{r['feature']}={r['level']} {r['change']:+.1%}{' (beyond its noise)' if r['exceeds_noise'] else ''}"
+            f"{r['feature']}={r['level']} {r['change']:+.1%}"
+            + " (beyond its noise)" * bool(r["exceeds_noise"])
             if r["kind"] in (MOVE, BASE_RATE)
             else f"{r['feature']}={r['level']} ({r['kind'].replace('_', ' ')})"
             for r in flagged.iter_rows(named=True)

@@ -37,7 +37,10 @@ def price_checks(tariff: Tariff, config: Config) -> list[Check]:
         absurd = _beyond(rating, ABSURD)
         message = f"Every relativity is a number between 1/{ABSURD:g} and {ABSURD:g}."
         if absurd:
-            message = f"{listed(absurd)}: a value is not a number, or is beyond {ABSURD:g} times the base. Check the exposure and costs at its extreme levels."
+            message = (
+                f"{listed(absurd)}: a value is not a number, or is beyond {ABSURD:g} times the base. "
+                "Check the exposure and costs at its extreme levels."
+            )
         checks.append(Check(model, "usable_relativities", not absurd, len(absurd), 0, message, True))
         advice = f"a level is over {SURPRISING:g} times its base, or under 1/{SURPRISING:g}. Check it."
         checks.append(
@@ -48,7 +51,10 @@ def price_checks(tariff: Tariff, config: Config) -> list[Check]:
                 worst = max(worst_reversal(rating, name, factor.direction), 0.0)
                 message = f"Every policy's price is {factor.monotone} in {name}."
                 if not worst <= 1e-12:
-                    message = f"The price is not {factor.monotone} in {name}: one step goes {np.expm1(worst):.2%} the wrong way. Change the override on it, or drop `monotone`."
+                    message = (
+                        f"The price is not {factor.monotone} in {name}: one step goes {np.expm1(worst):.2%} "
+                        "the wrong way. Change the override on it, or drop `monotone`."
+                    )
                 checks.append(Check(model, "monotone", worst <= 1e-12, worst, 1e-12, message, True))
     return checks
 

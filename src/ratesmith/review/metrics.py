@@ -67,7 +67,7 @@ class Ranking:
 
 
 def with_interval(data: Experience, difference: float, by_row: np.ndarray) -> dict[str, float]:
-    """A paired 95% interval, from each row's contribution to the difference, taking policies as independent."""
+    """A paired 95% interval, from each row's part in the difference, taking policies as independent."""
     parts = data.by_policy(by_row)
     reach = Z * float(np.sqrt(((parts - parts.mean()) ** 2).sum()))
     return {"difference": difference, "lower_ci": difference - reach, "upper_ci": difference + reach}

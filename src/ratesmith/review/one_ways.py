@@ -46,7 +46,7 @@ def _sums(
 
 
 def _pooled(axis: Levels, sums: np.ndarray, thin: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """Join each thin band to the next, and a thin last one to the one before; put thin categories together."""
+    """Join each thin band to the next, and a thin last one to the one before; join thin categories."""
     group = np.arange(len(axis))
     if isinstance(axis, Bands):
         first = 0

@@ -42,7 +42,7 @@ def proxies_table(explained: Explained, config: Config) -> pl.DataFrame:
         for model in explained.models:
             shap = dict(zip(explained.factors, explained.explanation(model).shap.T, strict=True))
             effects = {name: shap[name] for name in config.rated_factors}
-            for feature, values in (effects | {WHOLE_PRICE: sum(effects.values())}).items():
+            for feature, values in (effects | {WHOLE_PRICE: np.sum(list(effects.values()), axis=0)}).items():
                 strength = correlation_ratio(groups, values, exposure)
                 flagged = strength > config.review.proxy_threshold
                 named = {"model": model, "protected": protected, "feature": feature, "measure": MEASURE}

@@ -11,9 +11,9 @@ from ratesmith.portfolio.book import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, T
 from ratesmith.portfolio.experience import costs
 
 _RULES = {
-    "outside the training periods": "Left out of the final fit: the IBNR buffer, or before the rolling window.",
+    "outside the training periods": "Left out of the final fit: the IBNR buffer, or before the window.",
     "frequency model": "What frequency is fitted to, and what the tariff is balanced to.",
-    "no positive cost": "Left out of severity: claim-free rows, nil claims and recoveries. Loadings restore the total.",
+    "no positive cost": "Left out of severity: claim-free rows, nil claims and recoveries. See the loadings.",
     "above the cap": "Left out of severity, and restored by the large-loss loading.",
     "severity model": "What severity is fitted to.",
 }

@@ -67,8 +67,8 @@ def _leakage(rows: pl.DataFrame, config: Config) -> Check:
     for name, share in shares.items():
         if share > LEAK_SHARE:
             raise DataError(
-                f"factors.{name} all but says which rows had a claim ({share:.0%} of the deviance), so it is the "
-                "outcome or is recorded after it. Remove it, or use its value as it stood when the policy began."
+                f"factors.{name} all but says which rows had a claim ({share:.0%} of the deviance), so it "
+                "is the outcome or is recorded after it. Remove it, or use its value at the policy's start."
             )
     suspects = [name for name, share in shares.items() if share > SUSPECT_SHARE]
     advice = "predicts who claims implausibly well. Check that it is known when the policy is quoted."
@@ -81,7 +81,7 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config) -> list[Che
         for f in (*folds.skipped, folds.test)
         if min(f.train[CLAIMS].sum(), f.test[CLAIMS].sum()) < MIN_VALIDATION_CLAIMS
     ]
-    advice = f"under {MIN_VALIDATION_CLAIMS} claims. Such a fold is not tuned on, and as a test it is mostly noise."
+    advice = f"under {MIN_VALIDATION_CLAIMS} claims. It is not tuned on, and as a test it is mostly noise."
     checks = [none_of(FREQUENCY, "sparse_folds", sparse, "Every fold has enough claims.", advice)]
     if not folds.out_of_time:
         message = "With no period column the folds are split by policy, so every figure is not out of time."
@@ -121,5 +121,8 @@ def screen(sample: Sample, folds: Folds, config: Config, cap: float | None) -> l
         )
     message = "The models saw every row."
     if sample.rate < 1:
-        message = f"To fit training.memory_gb, the models saw every claim and {sample.rate:.1%} of the other rows, reweighted."
+        message = (
+            f"To fit training.memory_gb, the models saw every claim and {sample.rate:.1%} of the other "
+            "rows, reweighted."
+        )
     return [*checks, Check(FREQUENCY, "sampling", sample.rate == 1, sample.rate, 1, message)]

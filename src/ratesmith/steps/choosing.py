@@ -123,5 +123,5 @@ def choose_and_test(
     )
 
     progress(f"Scoring on the test fold ({plan.folds.test.name})")
-    _score(plan, _candidates(plan, stage, levels, choices, evidence), final, evidence)
+    _score(plan, _candidates(plan, stage, levels, choices, evidence), levels, evidence)
     return choices

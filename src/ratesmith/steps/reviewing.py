@@ -73,7 +73,7 @@ def review_dislocation(plan: Plan, tariff: Tariff, evidence: Evidence) -> None:
         for name, axis in plan.live.levels.items()
         if name not in factors or factors[name].numeric == isinstance(axis, Categories)
     ]
-    advice = "in the live tariff but not in this config, so price changes cannot be measured. Keep it as a control."
+    advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
     evidence.checks.append(
         none_of(FREQUENCY, "dislocation", lost, "The book is rated under both tariffs.", advice)
     )

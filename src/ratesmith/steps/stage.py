@@ -1,4 +1,4 @@
-"""One fit of everything to one set of rows. A study makes two: one to be tested, and one to be priced from."""
+"""One fit of everything to one set of rows. A study makes two: one to test, and one to price from."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ POOL_BELOW_CLAIMS = 10
 
 
 def pooled_levels(levels: Levels, rows: pl.DataFrame, config: Config) -> np.ndarray:
-    """The categories too thin to rate alone, which share one relativity: little exposure, few expected claims."""
+    """The categories with too little exposure and too few expected claims to rate alone."""
     exposure = level_sums(levels, rows, rows[EXPOSURE].to_numpy())
     share = exposure / exposure.sum()
     thin = (
@@ -77,7 +77,7 @@ def balanced(rating: Rating, data: Experience) -> Rating:
 def assemble(
     terms: Sequence[Term], logs: Sequence[np.ndarray], rows: pl.DataFrame, data: Experience, config: Config
 ) -> Rating:
-    """A Rating, controls included, from centred log effects. `rows` is all the book, `data` the model's part."""
+    """A Rating, controls included, from centred log effects. `data` is the model's part of `rows`."""
     logs = list(logs)
     exposures = [cell_sums(term, term_codes(term, rows), rows[EXPOSURE].to_numpy()) for term in terms]
     for t, (term, exposure) in enumerate(zip(terms, exposures, strict=True)):

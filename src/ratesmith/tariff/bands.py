@@ -33,10 +33,8 @@ def best_edges(grid: Bands, exposure: np.ndarray, curves: Sequence[Curve], setti
         running = np.r_[0, np.cumsum(values[: grid.missing])]
         return running[None, :] - running[:, None]
 
-    gain = sum(
-        between(total) ** 2 / np.maximum(between(weight), 1e-12) * (between(weight) > 1e-12)
-        for weight, total in curves
-    )
+    sums = np.array([[between(weight), between(total)] for weight, total in curves])
+    gain = (sums[:, 1] ** 2 / np.maximum(sums[:, 0], 1e-9) * (sums[:, 0] > 1e-9)).sum(axis=0)
     count = grid.missing
     cost = max(EDGE_COST, EDGE_SHARE * (np.diagonal(gain, 1).sum() - gain[0, count]))
     least = max(min(settings.min_exposure_share * exposure.sum(), between(exposure)[0, count]), 1e-12)

@@ -19,6 +19,7 @@ from ratesmith.tariff.refit import PRIOR_BLEND, WAYS, Refit, blend_weights
 from ratesmith.tariff.two_way import EDGE_COST, cell_sums, coarse_axes, cross_validated
 
 MIN_PAIRS_TESTED = 10
+LEAST_GAIN = 4.0
 MAX_TESTED_CELLS = 2500
 MATERIAL_SHARE = 0.005  # of the variance of the log rate
 
@@ -45,18 +46,24 @@ def terms_of(levels: Mapping[str, Levels], pairs: Mapping[Pair, Term]) -> list[T
 
 
 def _gains(
-    pairs: Sequence[Pair], main: Refit, levels: Mapping[str, Levels], bar: float, seed: int
-) -> dict[Pair, float]:
-    """Each pair's held-out gain over the one-way tables and the pairs that passed before it."""
+    pairs: Sequence[Pair], main: Refit, levels: Mapping[str, Levels], seed: int
+) -> tuple[dict[Pair, float], list[Pair]]:
+    """Each pair's held-out gain over the one-way tables and the pairs that passed before it; and those.
+
+    The more pairs are tried, the luckier the best, so the bar starts high. As in the control of false
+    discoveries, it falls with each pair that passes.
+    """
     effects = main.estimates(main.strengths())[WAYS.index("corrected")]
     rates, part = main.cells.rates(effects)[main.cells.of_row], parts(main.data.rows, seed, "two-way")
-    gains = {}
+    gains: dict[Pair, float] = {}
+    passed: list[Pair] = []
     for pair in pairs:
         evidence = cross_validated([levels[name] for name in pair], main.data, rates, part, main.dispersion)
         gains[pair] = evidence.gain
-        if evidence.gain > bar:
+        if evidence.gain > LEAST_GAIN + 3 * np.log(max(len(pairs), MIN_PAIRS_TESTED) / (len(passed) + 1)):
             rates = rates * evidence.multipliers
-    return gains
+            passed.append(pair)
+    return gains, sorted(passed, key=lambda pair: -gains[pair])
 
 
 def _axes(pair: Pair, main: Refit, levels: Mapping[str, Levels], max_cells: int) -> Term | None:
@@ -64,8 +71,8 @@ def _axes(pair: Pair, main: Refit, levels: Mapping[str, Levels], max_cells: int)
     term = tuple(levels[name] for name in pair)
     codes, weight = term_codes(term, main.data.rows), main.data.information(main.teacher) / main.dispersion
     missed = np.log(main.teacher / main.cells.rates(main.distilled)[main.cells.of_row])
-    sums = (cell_sums(term, codes, values) for values in (weight, weight * missed))
-    return coarse_axes(term, *sums, max_cells, EDGE_COST)
+    sizes, totals = (cell_sums(term, codes, values) for values in (weight, weight * missed))
+    return coarse_axes(term, sizes, totals, max_cells, EDGE_COST)
 
 
 def design_tariff(
@@ -87,11 +94,10 @@ def design_tariff(
         and min(levels[a].missing, levels[b].missing) > 1
         and sizes[a] * sizes[b] <= MAX_TESTED_CELLS
     ][: max(MIN_PAIRS_TESTED, 2 * settings.max_interactions)]
-    bar = max(4.0, 2 + 2 * np.log(len(testable) or 1))  # the more pairs are tried, the luckier the best
-    gains = _gains(testable, main, levels, bar, config.seed) if testable else {}
+    gains, passed = _gains(testable, main, levels, config.seed) if testable else ({}, [])
 
     pairs: dict[Pair, Term] = {}
-    for pair in sorted((pair for pair in gains if gains[pair] > bar), key=lambda pair: -gains[pair]):
+    for pair in passed:
         if len({*taken, *pairs, pair}) <= settings.max_interactions and (
             term := taken.get(pair) or _axes(pair, main, levels, settings.max_two_way_cells)
         ):
@@ -112,7 +118,7 @@ def design_tariff(
             "strength": strength,
             "share": share,
             "held_out_gain": gains.get(pair),
-            "is_material": bool(gains.get(pair, 0) > bar and share >= MATERIAL_SHARE),
+            "is_material": pair in passed and share >= MATERIAL_SHARE,
             "is_admitted": pair in pairs,
         }
         for pair, (strength, share) in ranked.items()

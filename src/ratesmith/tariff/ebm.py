@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from importlib.util import find_spec
 
 import numpy as np
@@ -33,7 +34,7 @@ def _axis(levels: Levels, bins: np.ndarray | dict[str, int]) -> tuple[Levels, li
     return Bands(levels.factor, tuple(map(float, bins))), [*range(1, len(bins) + 2), 0]
 
 
-def fit_ebm(data: Experience, levels: dict[str, Levels], config: Config) -> Rating:
+def fit_ebm(data: Experience, levels: Mapping[str, Levels], config: Config) -> Rating:
     """The EBM's own tables, on the categories and base levels of `levels` and on its own bands."""
     from interpret.glassbox import ExplainableBoostingRegressor
 

@@ -56,7 +56,10 @@ def _cells(table: FactorTable) -> Iterator[dict[str, Any]]:
         relativity = float(table.relativities[tuple(listed.position for listed in cell)])
         if not one_way and relativity == 1 and any(listed.level in (MISSING, OTHER) for listed in cell):
             continue
-        row = {"relativity": relativity, "is_base": one_way and cell[0].position == table.axes[0].base}
+        row: dict[str, Any] = {
+            "relativity": relativity,
+            "is_base": one_way and cell[0].position == table.axes[0].base,
+        }
         for suffix, axis, listed in zip(("", "_2"), table.axes, cell, strict=False):
             names = (*_AXIS, "level_group")
             row |= {name + suffix: v for name, v in zip(names, (axis.factor, *listed[1:]), strict=True)}

@@ -25,7 +25,7 @@ def settle_levels(
     *,
     strict: bool = True,
 ) -> dict[str, Levels]:
-    """Bands and zones from `grouped`, else the categories in `rows`; a numeric factor with no bands is left out.
+    """Bands and zones from `grouped`, else the categories in `rows`. A factor with neither is left out.
 
     The base is the configured one, else the approved tariff's, else the level with most exposure. A fit to
     fewer rows than the final one is not `strict`, since it may lack the configured base.

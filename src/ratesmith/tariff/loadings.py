@@ -27,8 +27,8 @@ class Loadings:
         net = float(rows[INCURRED].to_numpy().sum())
         if net <= 0:
             raise DataError(
-                f"The training rows' claims cost {net:,.2f} in all, net of recoveries, so there is no cost to "
-                "price. Check the sign of columns.incurred, or remove it to model frequency alone."
+                f"The training rows' claims cost {net:,.2f} in all, net of recoveries, so there is no cost "
+                "to price. Check the sign of columns.incurred, or remove it to model frequency alone."
             )
         ratios = (
             costed.sum() / rows[CLAIMS].to_numpy().sum(),

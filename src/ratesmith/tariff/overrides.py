@@ -57,7 +57,7 @@ def _positions(override: Override, levels: Levels) -> list[int]:
 
 
 def on_levels(table: FactorTable, levels: Levels, *, rebased: bool = True) -> np.ndarray:
-    """A one-way table's relativities at each of `levels`, against their base. A zone's is its members' mean."""
+    """A one-way table read at each of `levels`, against their base. A zone takes its members' mean."""
     (axis,), logs = table.axes, np.log(table.relativities)
     values = logs[parent_positions(levels, axis)]
     if not isinstance(levels, Bands) and levels.grouped:

@@ -71,8 +71,8 @@ class Refit:
         left = logs.copy()
         for _ in range(2):
             for codes, first, last in zip(cells.codes, cells.starts, cells.starts[1:], strict=False):
-                step = np.bincount(codes, weight * left, last - first)
-                step /= np.bincount(codes, weight, last - first) + (first > 0)
+                total, size = (np.bincount(codes, values, last - first) for values in (weight * left, weight))
+                step = total / (size + (first > 0))
                 start[first:last] += step
                 left -= step.take(codes)
         return start

@@ -13,6 +13,7 @@ from ratesmith.portfolio.levels import Bands, Levels
 
 _CENTRING = 1e3  # holds a table's weighted mean at 0, so that tables do not trade effects with each other
 _APART = 0.1  # `(missing)` is no neighbour of any band, so it is held to the mean only loosely
+_ANCHOR = 1e-4  # keeps the bands defined even if no row is in any of them
 STRENGTH_RANGE = (1.0, 1e5)
 
 
@@ -21,7 +22,7 @@ def axis_roughness(levels: Levels, weight: np.ndarray) -> np.ndarray:
     share = weight / weight.sum()
     if isinstance(levels, Bands):
         steps = np.diff(np.eye(len(levels))[: levels.missing], axis=0)
-        form = steps.T @ steps
+        form = steps.T @ steps + _ANCHOR * np.eye(len(levels))
         form[-1, -1] = _APART
     else:
         form = np.eye(len(levels))
