@@ -16,6 +16,7 @@ from ratesmith.portfolio.levels import Bands, Levels, spell_number
 # An edge must save this much deviance against the GBM, and this share of all that the factor explains.
 EDGE_COST = 0.2
 EDGE_SHARE = 5e-5
+BAND_CLAIMS = 40  # that a band must expect, or a tenth of the book's if that is fewer
 
 Curve = tuple[np.ndarray, np.ndarray]  # by fine band: information, and information x SHAP value
 
@@ -37,10 +38,11 @@ def best_edges(grid: Bands, exposure: np.ndarray, curves: Sequence[Curve], setti
     gain = (sums[:, 1] ** 2 / np.maximum(sums[:, 0], 1e-9) * (sums[:, 0] > 1e-9)).sum(axis=0)
     count = grid.missing
     cost = max(EDGE_COST, EDGE_SHARE * (np.diagonal(gain, 1).sum() - gain[0, count]))
-    least = max(min(settings.min_exposure_share * exposure.sum(), between(exposure)[0, count]), 1e-12)
-    gain = np.where(
-        between(exposure) >= least, gain - cost * np.array([*map(_awkwardness, (0, *grid.edges, 0))]), -np.inf
-    )
+    held, claims = between(exposure), sums[0, 0]
+    least_held = max(min(settings.min_exposure_share * exposure.sum(), held[0, count]), 1e-12)
+    large_enough = (held >= least_held) & (claims >= min(BAND_CLAIMS, claims[0, count] / 10))
+    edge_costs = cost * np.array([_awkwardness(edge) for edge in (0, *grid.edges, 0)])
+    gain = np.where(large_enough, gain - edge_costs, -np.inf)
 
     best, came_from = [gain[0]], []
     for _ in range(1, min(settings.max_bands, count)):
