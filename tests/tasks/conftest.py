@@ -131,12 +131,12 @@ def without_training(first, monkeypatch):
     from ratesmith.tasks import store, train_and_extract
 
     study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")
-    append = store.append_results
+    append, read = store.append_results, ("drift", "dislocation", "scorecard")
     monkeypatch.setattr(train_and_extract, "run_study", lambda *args, **kwargs: replace(study))
     monkeypatch.setattr(
         train_and_extract, "append_results", lambda w, run, t: append(w, run, {n: t[n] for n in kept})
     )
-    monkeypatch.setattr(store, "SCHEMAS", {name: store.SCHEMAS[name] for name in (*kept, "drift")})
+    monkeypatch.setattr(store, "SCHEMAS", {name: store.SCHEMAS[name] for name in (*kept, *read)})
 
 
 @pytest.fixture(scope="session")
