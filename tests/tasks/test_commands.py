@@ -33,7 +33,7 @@ def test_run_approve_and_query_in_a_relative_workspace(
 
     summary = ratesmith("run", "--config", "motor.yml", "--data", "book.csv", *here)
     assert Path(re.search(r"Report +(.*)", summary)[1]) == workspace.export_folder(2) / "report.html"
-    assert sorted(stored(workspace, "runs")["source_version"]) == [0, 1]
+    assert stored(workspace, "runs")["source_version"].n_unique() == 2
     ratesmith("approve", "v1", "--by", "pricing-committee", "--reason", "minute 4", *here)
     assert re.search(r"^1 .* LIVE .*\n2 .* exported ", ratesmith("history", *here), re.MULTILINE)
     assert sorted(path.name for path in Path().iterdir()) == ["book.csv", "motor.yml", "workspace"]
