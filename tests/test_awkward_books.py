@@ -132,13 +132,17 @@ def test_an_awkward_book_is_priced_and_flagged(quirk, config, tmp_path):
     st.sampled_from(["shap", "refit"]),
     st.sampled_from(["path", "interventional"]),
 )
-def test_any_mix_of_quirks_gives_usable_prices(config, seed, size, quirks, method, shap):
+def test_any_mix_of_quirks_gives_usable_prices(config, tmp_path, seed, size, quirks, method, shap):
     rows = small_book(seed, size)
     for name in (name for name in QUIRKS if name in quirks):
         rows = QUIRKS[name][0](rows)
     config["factors"]["ncd_years"].pop("base", None)
-    chosen = {"tariff": {"method": method, "max_interactions": 2}, "explain": {"shap": shap}, "review": {}}
-    assert_usable(ratesmith.fit(rows, config | chosen), rows)
+    chosen = {
+        "tariff": {"method": method, "max_interactions": 2},
+        "explain": {"shap": shap, "normalise": "mean" if seed % 2 else "base"},
+        "review": {},
+    }
+    assert_usable(ratesmith.fit(rows, config | chosen, out=tmp_path), rows)
 
 
 @pytest.mark.parametrize(

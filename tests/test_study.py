@@ -140,6 +140,18 @@ def test_the_test_period_and_the_row_order_reach_no_price(synthetic_rows, freque
     assert not first.tables["scorecard"].equals(second.tables["scorecard"])
 
 
+def test_results_do_not_depend_on_the_batches(synthetic_rows, settings, monkeypatch):
+    """In period order and small batches, some hold no training rows and some no claims."""
+    claims = synthetic_rows.filter(pl.col("claim_count") > 0).select("policy_id", "accident_year", "incurred")
+    rows = synthetic_rows.drop("incurred").sort("accident_year", "claim_count")
+    config = settings | {"explain": {"shap": "interventional"}, "review": {"stability_periods": 0}}
+    whole = ratesmith.fit(rows, config, claims=claims)
+    monkeypatch.setattr("ratesmith.portfolio.book.BATCH_ROWS", 1500)
+    for name, table in ratesmith.fit(rows, config, claims=claims).tables.items():
+        if name != "validation_log":
+            assert_frame_equal(table, whole.tables[name], rel_tol=1e-6, abs_tol=1e-6)
+
+
 def shifted(values):
     values[-1, 0] += 2e-4
     return values

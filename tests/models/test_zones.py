@@ -44,3 +44,11 @@ def test_postcodes_that_mean_nothing_get_no_effect(method):
     """Zoning on the rows' own claims would make these 20,000 postcodes look like the strongest factor."""
     study = ratesmith.fit(book_of(20_000, 0)[0], CONFIG | {"tariff": {"method": method}})
     assert np.abs(np.log(study.tariff.ratings["frequency"].main["postcode"].relativities)).max() < 0.15
+
+
+def test_hundreds_of_levels_can_be_rated_one_by_one_through_catboosts_own_shap():
+    rows, risk = book_of(300, 0.5)
+    factors = CONFIG["factors"] | {"postcode": {"type": "categorical", "zones": 0}}
+    study = ratesmith.fit(rows, CONFIG | {"factors": factors})
+    rates = ratesmith.score(study, pl.DataFrame({"postcode": [f"P{i}" for i in range(300)], "age": 40}))
+    assert study.tables["zones"].is_empty() and np.corrcoef(rates["frequency"].log(), risk)[0, 1] > 0.7

@@ -88,10 +88,12 @@ def test_one_ways_run_on_a_raw_book():
 
 
 def test_one_ways_pool_thin_levels_and_sort_by_exposure():
-    pooled = ratesmith.one_ways(RAW, RAW_CONFIG, pool=True, order="exposure")
+    pooled = ratesmith.one_ways(
+        RAW, RAW_CONFIG | {"review": {"one_ways": {"pool": True, "order": "exposure"}}}
+    )
     assert pooled.filter(feature="age").select("level", "exposure").rows() == [
         ("40+", 30),
         ("<25", 20),
         ("[25, 40)", 20),
     ]
-    assert pooled.filter(feature="region")["level"].to_list() == ["r18 + r19 + r90", "r30", "r50"]
+    assert pooled.filter(feature="region")["level"].to_list() == ["r18, r19, r90", "r30", "r50"]

@@ -41,22 +41,16 @@ def _book(
     return rows, large_loss_cap(rows, config.large_losses), settle_levels(rows, config, bands, {})
 
 
-def one_ways(
-    data: Source, config: Settings, *, claims: Source | None = None, pool: bool = False, order: str = "level"
-) -> pl.DataFrame:
-    """Each level's experience against the book's average, with no model.
+def one_ways(data: Source, config: Settings, *, claims: Source | None = None) -> pl.DataFrame:
+    """Each level's experience against the book's average, with no model, as `review.one_ways` asks.
 
-    `pool` joins thin adjacent bands, and thin categories. `order` is `level` or `exposure`. A numeric factor
-    with no `bands` is cut into about ten, of equal exposure.
+    A numeric factor with no `bands` is cut into about ten, of equal exposure.
     """
-    if order not in ("level", "exposure"):
-        raise ConfigError(f"order is {order!r}. Use 'level' or 'exposure'.")
     config = load_config(config)
     rows, cap, levels = _book(data, config, claims)
     averages = {model: {CONSTANT: Flat(experience(model, rows, cap).rate)} for model in models_of(rows)}
     candidates = Candidates(averages, cap, Loadings.of(rows, cap).nil_claims)
-    k = config.review.credibility_k
-    return tables.one_ways(LocalBook(rows), candidates, levels, credibility_k=k, pool=pool, order=order)
+    return tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways)
 
 
 @dataclass(frozen=True, eq=False)

@@ -159,8 +159,14 @@ class Incumbent(Section):
         return self
 
 
-class Review(Section):
+class OneWays(Section):
     credibility_k: float = Field(500, gt=0)
+    pool: bool = False
+    order: Literal["level", "exposure"] = "level"
+
+
+class Review(Section):
+    one_ways: OneWays = OneWays()
     ebm: bool = False
     incumbent: Incumbent = Incumbent()
     stability_periods: int | None = Field(None, ge=0)

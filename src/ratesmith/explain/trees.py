@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 from catboost import CatBoost, Pool
-from numba import njit
 
 from ratesmith.models.booster import as_json, make_pool
+from ratesmith.models.kernels import kernel
 from ratesmith.portfolio.levels import Categories
 
 MAX_DEPTH = 8  # a leaf's number fits a byte
@@ -25,7 +25,7 @@ _NEVER = np.iinfo(np.uint16).max
 T = TypeVar("T")
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _find_leaves(bins: np.ndarray, splits: np.ndarray, first: int, count: int, leaves: np.ndarray) -> None:
     leaves[:] = 0
     for level in range(len(splits)):
@@ -35,7 +35,7 @@ def _find_leaves(bins: np.ndarray, splits: np.ndarray, first: int, count: int, l
             leaves[row] |= bit * np.uint8((column[row] >= low) & (column[row] <= high))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _add_vectors(
     bins: np.ndarray, splits: np.ndarray, vectors: np.ndarray, start: int, out: np.ndarray
 ) -> None:
@@ -62,7 +62,7 @@ def _add_vectors(
                     out[first + row, group, 3] += d
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _weigh_leaves(bins: np.ndarray, splits: np.ndarray, start: int, weight: np.ndarray) -> np.ndarray:
     totals, leaves = np.zeros((len(splits), 1 << splits.shape[1])), np.empty(len(weight), np.uint8)
     for tree in range(len(splits)):

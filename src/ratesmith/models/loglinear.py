@@ -12,16 +12,16 @@ from functools import cached_property
 
 import numpy as np
 import polars as pl
-from numba import njit
 from scipy import linalg, sparse
 
+from ratesmith.models.kernels import kernel
 from ratesmith.portfolio.experience import Experience
 from ratesmith.portfolio.levels import Levels
 
 Term = tuple[Levels, ...]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _gram(codes: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
     gram = np.zeros((starts[-1], starts[-1]))
     for a in range(len(codes)):

@@ -27,11 +27,12 @@ _DAMAGE = (OSError, ValueError, LookupError, DataError, pl.exceptions.PolarsErro
 
 
 def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFrame) -> Totals:
-    gaps = {"rows": np.array(rows.height)}
-    for model, rating in tariff.ratings.items():
-        expected = rating.rate(rows)
-        for name, copy in copies.items():
-            gaps[f"max:{name}:{model}"] = np.abs(copy.ratings[model].rate(rows) / expected - 1).max()
+    gaps, expected = {"rows": np.array(rows.height)}, tariff.rate(rows)
+    for name, copy in copies.items():
+        for rates in copy.rate(rows):
+            gaps[f"max:{name}:{rates.name}"] = np.abs(
+                rates.to_numpy() / expected[rates.name].to_numpy() - 1
+            ).max()
     return gaps
 
 

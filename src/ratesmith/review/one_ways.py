@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 from scipy.special import gammaincinv
 
+from ratesmith.checks import listed
+from ratesmith.config.method import OneWays
 from ratesmith.explain.gates import THIN_ROWS
 from ratesmith.explain.intervals import Z
 from ratesmith.portfolio.book import EXPOSURE, Book, Totals
@@ -62,7 +64,7 @@ def _pooled(axis: Levels, sums: np.ndarray, thin: np.ndarray) -> tuple[list[str]
     else:
         joined = np.flatnonzero(thin[: axis.missing] & (sums[0, : axis.missing] > 0))
         group[joined] = joined[:1]
-        names = [" + ".join(axis.labels[i] for i in np.flatnonzero(group == g)) for g in np.unique(group)]
+        names = [listed([axis.labels[i] for i in np.flatnonzero(group == g)], 4) for g in np.unique(group)]
     return names, np.array([np.bincount(np.unique(group, return_inverse=True)[1], row) for row in sums])
 
 
@@ -98,11 +100,8 @@ def one_ways(
     book: Book,
     candidates: Candidates,
     levels: Mapping[str, Levels],
-    *,
+    settings: OneWays,
     periods: tuple[int, ...] | None = None,
-    credibility_k: float = 500,
-    pool: bool = False,
-    order: str = "level",
 ) -> pl.DataFrame:
     """A row for each model, candidate, factor and level that has rows."""
     totals = book.total(partial(_sums, candidates=candidates, levels=levels, periods=periods))
@@ -110,10 +109,10 @@ def one_ways(
     for key, sums in totals.items():
         model, candidate, factor = key.split("/", 2)
         labels = levels[factor].labels
-        if pool:
+        if settings.pool:
             labels, sums = _pooled(levels[factor], sums, _is_thin(sums))
-        table = _rows(model, labels, sums, credibility_k)
-        if order == "exposure":
+        table = _rows(model, labels, sums, settings.credibility_k)
+        if settings.order == "exposure":
             table = table.sort("exposure", descending=True, maintain_order=True)
         tables.append(
             table.select(

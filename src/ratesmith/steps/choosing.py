@@ -95,7 +95,7 @@ def _score(plan: Plan, candidates: Candidates, levels: Mapping[str, Levels], evi
         beats_glm(evidence.table("comparisons"), evidence.table("scorecard"), config.tariff.method)
     )
     rated = {name: levels[name] for name in config.rated_factors}
-    table = one_ways(LocalBook(test.test), candidates, rated, credibility_k=config.review.credibility_k)
+    table = one_ways(LocalBook(test.test), candidates, rated, config.review.one_ways)
     evidence.add(one_ways=table.filter(pl.col("candidate") != CONSTANT).with_columns(sample=pl.lit("test")))
 
 

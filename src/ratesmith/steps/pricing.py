@@ -129,8 +129,7 @@ def reconcile(
     if PURE_PREMIUM in glm.ratings:
         tweedie[GLM] = glm.ratings[PURE_PREMIUM].scaled(loadings.nil_claims / loadings.total).rate
     candidates = Candidates(predictors, plan.cap, loadings.nil_claims, choices.tweedie_power, tweedie)
-    periods, k = plan.folds.final_periods, config.review.credibility_k
-    table = one_ways(plan.book, candidates, choices.levels, periods=periods, credibility_k=k)
+    table = one_ways(plan.book, candidates, choices.levels, config.review.one_ways, plan.folds.final_periods)
     evidence.add(one_ways=table.with_columns(sample=pl.lit("training")))
     evidence.checks.extend(balance_checks(table))
     enforce(evidence.checks)

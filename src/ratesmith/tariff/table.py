@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -11,6 +11,21 @@ import polars as pl
 
 from ratesmith.errors import DataError
 from ratesmith.portfolio.levels import Levels
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Each row's position on an axis, found once however many tables share that axis."""
+
+    rows: pl.DataFrame
+    _found: list[tuple[Levels, np.ndarray]] = field(default_factory=list)
+
+    def __call__(self, axis: Levels) -> np.ndarray:
+        for known, positions in self._found:
+            if known == axis:
+                return positions
+        self._found.append((axis, axis.locate(self.rows[axis.factor])))
+        return self._found[-1][1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +39,8 @@ class FactorTable:
     def factors(self) -> tuple[str, ...]:
         return tuple(axis.factor for axis in self.axes)
 
-    def look_up(self, rows: pl.DataFrame) -> np.ndarray:
-        return self.relativities[tuple(axis.locate(rows[axis.factor]) for axis in self.axes)]
+    def look_up(self, rows: pl.DataFrame, located: Located | None = None) -> np.ndarray:
+        return self.relativities[tuple(map(located or Located(rows), self.axes))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +59,10 @@ class Rating:
     def two_way(self) -> list[FactorTable]:
         return [table for table in self.tables if len(table.axes) == 2]
 
-    def rate(self, rows: pl.DataFrame) -> np.ndarray:
-        rates = np.full(rows.height, self.base_rate)
+    def rate(self, rows: pl.DataFrame, located: Located | None = None) -> np.ndarray:
+        rates, located = np.full(rows.height, self.base_rate), located or Located(rows)
         for table in self.tables:
-            rates *= table.look_up(rows)
+            rates *= table.look_up(rows, located)
         return rates
 
     def scaled(self, by: float) -> Self:
@@ -70,4 +85,5 @@ class Tariff:
         """One column of rates per model, in row order, for rows whose factors are derived and typed."""
         if absent := [factor for factor in self.levels if factor not in rows.columns]:
             raise DataError(f"The rows to rate lack {', '.join(absent)}. Add a column for every factor.")
-        return pl.DataFrame({model: rating.rate(rows) for model, rating in self.ratings.items()})
+        located = Located(rows)
+        return pl.DataFrame({model: rating.rate(rows, located) for model, rating in self.ratings.items()})

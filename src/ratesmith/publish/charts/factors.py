@@ -45,9 +45,9 @@ def tariff_by_level(study: Study, tariff: Tariff, factor: str, model: str) -> di
     return dict(zip(axis.labels, on_levels(table, axis).tolist(), strict=True))
 
 
-def _joined(study: Study, factor: str, levels: list[str]) -> list[float | None]:
+def _joined(study: Study, factor: str, levels: list[str], in_order: bool = True) -> list[float | None]:
     """The places of the levels that a line may join: bands have an order, and categories do not."""
-    ordered = study.config.factors[factor].numeric
+    ordered = in_order and study.config.factors[factor].numeric
     return [at if ordered and level != MISSING else None for at, level in enumerate(levels)]
 
 
@@ -149,7 +149,8 @@ def one_way_chart(study: Study, factor: str, model: str = "frequency", sample: s
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", weight).rows()]
     colours = [_THIN if thin else svg.BAR for thin in rows["is_thin"]]
     plot.bars(rows[weight].to_list(), "Claims" if model == "severity" else "Exposure", tips, colours)
-    places, joined = list(range(len(levels))), _joined(study, factor, levels)
+    places = list(range(len(levels)))
+    joined = _joined(study, factor, levels, in_order=study.config.review.one_ways.order == "level")
     plot.whiskers(places, lower, upper, svg.MUTED)
     plot.dots(places, actual, svg.INK, "Actual", levels, "ring")
     for turn, (candidate, rates_by_level) in enumerate(expected.items(), 1):
