@@ -2,7 +2,8 @@
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
-INSTALL ?= $(BIN)/python -m pip install --quiet --no-compile --disable-pip-version-check
+# pip compiles the bytecode: where PYTHONDONTWRITEBYTECODE is set, every Spark worker would otherwise do so.
+INSTALL ?= $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: demo test lint format setup constraints
 

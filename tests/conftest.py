@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
@@ -35,9 +36,10 @@ def serve():
                 self.send_header("Content-Length", str(len(body)))
                 if status in range(300, 400):
                     self.send_header("Location", "/moved")
-                self.end_headers()
-                if self.command != "HEAD":
-                    self.wfile.write(body)
+                with suppress(ConnectionError):  # a client that timed out has gone
+                    self.end_headers()
+                    if self.command != "HEAD":
+                        self.wfile.write(body)
 
             do_GET = do_HEAD = do_POST = reply
 
