@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ratesmith import ConfigError
@@ -11,6 +11,7 @@ from ratesmith.portfolio.levels import Bands, Categories, levels_from_json, leve
 numbers = st.floats(-1e9, 1e9)
 
 
+@example(list(range(60)), [-1, 0.5])
 @given(st.lists(numbers, max_size=6, unique=True), st.lists(numbers, max_size=6))
 def test_a_band_holds_its_lower_edge_and_not_its_upper(edges, others):
     bands, values = Bands("x", tuple(sorted(edges))), edges + others

@@ -13,6 +13,7 @@ import polars as pl
 
 MISSING = "(missing)"
 OTHER = "(other)"
+_FEW_EDGES = 50  # up to here, counting the edges that a value reaches is faster than a binary search
 
 
 def spell_number(value: float) -> str:
@@ -58,7 +59,13 @@ class Bands:
     def locate(self, values: pl.Series) -> np.ndarray:
         """The position of each value."""
         numbers = values.cast(pl.Float64).to_numpy()
-        positions = np.searchsorted(np.asarray(self.edges, float), numbers, side="right").astype(np.int32)
+        if len(self.edges) > _FEW_EDGES:
+            positions = np.searchsorted(self.edges, numbers, side="right").astype(np.int32)
+        else:
+            reached = np.zeros(len(numbers), np.uint8)
+            for edge in self.edges:
+                reached += (numbers >= edge).view(np.uint8)
+            positions = reached.astype(np.int32)
         positions[np.isnan(numbers)] = self.missing
         return positions
 
@@ -123,7 +130,7 @@ class Categories:
         """The position of each value."""
         listed, positions = self._lookup
         codes = values.cast(pl.String).fill_null(MISSING).cast(listed, strict=False).to_physical()
-        return positions[codes.cast(pl.Int32).fill_null(-1).to_numpy()]
+        return positions.take(codes.cast(pl.Int32).fill_null(-1).to_numpy())
 
     def find(self, level: str) -> int | None:
         """The position of a listed value or of a label."""

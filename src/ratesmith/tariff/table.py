@@ -24,7 +24,7 @@ class Located:
         for known, positions in self._found:
             if known == axis:
                 return positions
-        self._found.append((axis, axis.locate(self.rows[axis.factor])))
+        self._found.append((axis, axis.locate(self.rows[axis.factor]).astype(np.intp)))
         return self._found[-1][1]
 
 
