@@ -166,7 +166,7 @@ def test_a_book_that_cannot_be_priced_is_refused_before_training(change, message
     steps = []
     with pytest.raises(ratesmith.DataError, match=message):
         ratesmith.fit(change(small_book()), config, progress=steps.append)
-    assert not steps
+    assert steps == ["Gathering and screening the training rows"]
 
 
 def test_sixty_four_aggregated_cells_with_no_period_are_enough(public_data):

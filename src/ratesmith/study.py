@@ -37,6 +37,7 @@ def run_study(
     spread: Spread | None = None,
 ) -> Study:
     """Train, explain, tabulate and review. A failed gate raises GateError, and no Study is made."""
+    progress("Gathering and screening the training rows")
     plan = plan_study(book, config, live)
     evidence, periods = Evidence(list(plan.checks)), plan.folds.final_periods
     evidence.add(folds=folds_table(plan.folds), reconciliation=plan.reconciled(reconciliation))

@@ -148,7 +148,12 @@ def test_a_refresh_is_gated(blocked, copy_of, corrupt_shap, stored):
 
 def test_an_audit_needs_no_source_and_sees_tampering(blocked, copy_of, spark):
     workspace = copy_of(blocked.workspace)
-    workspace.source(SOURCE_TABLE).drop()
+    source = workspace.source(SOURCE_TABLE)  # overwritten since version 1 read it
+    before = set(source.path.rglob("*.parquet"))
+    spark.conf.set("spark.databricks.delta.retentionDurationCheck.enabled", "false")
+    spark.conf.set("spark.sql.sources.parallelPartitionDiscovery.parallelism", "1")
+    spark.sql(f"VACUUM {source.sql} RETAIN 0 HOURS").collect()
+    assert set(source.path.rglob("*.parquet")) < before
     account = audit(workspace, now().date(), verify=True)
     for fact in ("version 1 was live", "O'Neil said: go", "motor_frequency/1", "max_trees: 30", "Verified"):
         assert fact in account

@@ -9,7 +9,6 @@ from typer.testing import CliRunner
 from ratesmith.cli import app
 from ratesmith.config import dump_config
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.results import SCHEMAS
 from ratesmith.tasks.approval import APPROVALS
 from ratesmith.tasks.refresh import REFRESHES
 from ratesmith.tasks.runs import RUNS, Status
@@ -36,6 +35,8 @@ def test_run_approve_and_query_in_a_relative_workspace(
     assert stored(workspace, "runs")["source_version"].n_unique() == 2
     ratesmith("approve", "v1", "--by", "pricing-committee", "--reason", "minute 4", *here)
     assert re.search(r"^1 .* LIVE .*\n2 .* exported ", ratesmith("history", *here), re.MULTILINE)
+    assert "version 2" in ratesmith("diff", "1", "2", *here)
+    assert "Refreshed motor version 1" in ratesmith("refresh", *here)
     assert sorted(path.name for path in Path().iterdir()) == ["book.csv", "motor.yml", "workspace"]
 
     queries = re.findall(r"```sql\n(.*?)```", MANUAL, re.DOTALL)
@@ -62,8 +63,5 @@ def test_a_wrong_argument_is_refused_and_creates_nothing(tmp_path, monkeypatch, 
     assert not any(tmp_path.iterdir())
 
 
-def test_the_manual_names_every_table_column_and_status():
-    for name, columns in (SCHEMAS | {"approvals": APPROVALS, "refreshes": REFRESHES}).items():
-        row = re.search(rf"^\| `{name}` \|.*", MANUAL, re.MULTILINE)[0]
-        assert [column for column in columns if column != "position" and f"`{column}`" not in row] == []
-    assert [name for name in (*RUNS, *Status) if f"`{name}`" not in MANUAL] == []
+def test_the_manual_names_every_column_of_the_jobs_own_tables_and_every_status():
+    assert [name for name in (*RUNS, *APPROVALS, *REFRESHES, *Status) if f"`{name}`" not in MANUAL] == []

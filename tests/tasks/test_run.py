@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from ratesmith.study import run_study
 
 from ratesmith.errors import ConfigError
 from ratesmith.portfolio.book import LocalBook
 from ratesmith.portfolio.prepare import prepare_book
 from ratesmith.publish.manifest import verify_checksums
 from ratesmith.results import SCHEMAS
+from ratesmith.study import run_study
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.pipeline import run_tasks
 from ratesmith.tasks.store import read_result

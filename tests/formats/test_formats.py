@@ -1,0 +1,81 @@
+"""What each released format stored still opens, and gives the numbers that it gave then."""
+
+import json
+import shutil
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import ratesmith
+from ratesmith.models.fitted import FittedModels
+from ratesmith.publish.folder import read_earlier_run
+from ratesmith.study import explain_again
+from ratesmith.tasks.approval import all_approvals
+from ratesmith.tasks.local import local_workspace
+from ratesmith.tasks.runs import all_runs
+from ratesmith.tasks.served import _load_pyfunc
+from ratesmith.tasks.store import earlier_run, read_result, snapshot
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda path: path.name)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+@pytest.fixture
+def expected(stored):
+    return pl.read_csv(stored / "expected.csv", schema_overrides={"cover": pl.String, "district": pl.String})
+
+
+def assert_same(found, wanted):
+    assert list(found) == pytest.approx(list(wanted), rel=1e-7)
+
+
+def test_a_tariff_rates_as_it_did(stored, expected):
+    for rates in ratesmith.score(stored / "fit", expected):
+        assert_same(rates, expected[rates.name])
+    tariff = read_earlier_run(stored / "fit").tariff
+    assert tariff.ratings["frequency"].two_way and tariff.levels["district"].grouped
+
+
+def test_the_shap_state_gives_its_relativities_and_the_models_their_rates(stored, expected):
+    state = ratesmith.ShapState.load(stored / "fit/shap_state")
+    then = pl.read_csv(stored / "expected_from_state.csv", schema_overrides={"level": pl.String})
+    assert_same(state.relativities()["relativity"], then["relativity"])
+    assert state.validate().filter("is_gate")["passed"].all()
+    severity = FittedModels.load(stored / "fit/models").risk["severity"]
+    assert_same(severity.predict(expected.with_columns(trend=pl.col("year") - 2021)), expected["gbm"])
+
+
+def test_registered_models_predict_as_they_did(stored, expected):
+    quotes = expected.to_pandas()
+    assert_same(_load_pyfunc(stored / "served_glm").predict(quotes)["frequency"], expected["glm"])
+    assert_same(_load_pyfunc(stored / "served_severity").predict(quotes)["severity"], expected["gbm"])
+
+
+def test_delta_tables_open_and_their_snapshot_gives_their_relativities(stored, expected, spark):
+    workspace = local_workspace(spark, stored)
+    (run,), (approval,) = all_runs(workspace), all_approvals(workspace)
+    assert run.is_complete and approval.model_version == run.model_version
+    assert_same(earlier_run(workspace, run).tariff.rate(expected)["pure_premium"], expected["pure_premium"])
+    again = explain_again(
+        snapshot(workspace, run), run.settings, FittedModels.load(stored / "fit/models"), current=False
+    )
+    assert_same(again["relativities"]["relativity"], read_result(workspace, "relativities")["relativity"])
+
+
+@pytest.mark.parametrize(
+    ("file", "read"),
+    [
+        ("manifest.json", read_earlier_run),
+        ("models/models.json", lambda folder: FittedModels.load(folder / "models")),
+        ("models/severity/model.json", lambda folder: FittedModels.load(folder / "models")),
+        ("shap_state/state.json", lambda folder: ratesmith.ShapState.load(folder / "shap_state")),
+    ],
+)
+def test_a_newer_format_is_refused_with_advice_to_upgrade(stored, file, read):
+    path = stored / "fit" / file
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    with pytest.raises(ratesmith.DataError, match=r"(?i)upgrade"):
+        read(stored / "fit")
