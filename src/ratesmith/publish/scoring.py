@@ -55,11 +55,9 @@ def _unknowns(tariff: Tariff, factors: pl.DataFrame, folder: Path) -> list[str]:
     trained = _trained_on_nulls(folder) if any(column.has_nulls() for column in factors) else None
     for factor, axis in tariff.levels.items():
         values = factors[factor]
-        distinct = values.unique().sort() if isinstance(axis, Categories) else None
-        if distinct is not None and (
-            found := distinct.filter(axis.locate(distinct) > axis.missing).to_list()
-        ):
-            unlisted = values.is_in(found)
+        if isinstance(axis, Categories) and (axis.locate(values.unique()) == axis.other).any():
+            unlisted = axis.locate(values) == axis.other
+            found = values.filter(unlisted).unique(maintain_order=True).to_list()
             warnings.append(
                 f"{factor}: {unlisted.sum():,} {total} hold an unseen level ({examples(found)}), "
                 f"and are rated as {OTHER}."
