@@ -80,6 +80,7 @@ QUIRKS = {
         lambda rows: rows.with_columns(pl.col("claim_count", "incurred") * (YEAR < 2024)),
         "sparse_folds",
     ),
+    "exposure in months": (lambda rows: rows.with_columns(pl.col("exposure_years") * 12), "exposure_units"),
     "aggregated cells": (cells, None),
 }
 

@@ -40,7 +40,7 @@ class Ranking:
         if not actual.any():
             return np.nan, np.zeros(len(actual))
         rank, passed = self._midpoints(weight), self._midpoints(actual)
-        auc = float(actual @ rank / actual.sum())
+        auc = round(float(actual @ rank / actual.sum()), 14)  # so that a constant's Gini is exactly 0
         return 2 * auc - 1, 2 * (
             actual * (rank - auc) / actual.sum() + weight * (1 - passed - auc) / weight.sum()
         )

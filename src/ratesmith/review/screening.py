@@ -12,7 +12,7 @@ from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
 from ratesmith.errors import DataError
 from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, Folds, span
-from ratesmith.portfolio.book import CLAIMS, INCURRED, PERIOD
+from ratesmith.portfolio.book import CLAIMS, EXPOSURE, INCURRED, PERIOD
 from ratesmith.portfolio.experience import FREQUENCY, SEVERITY, costs, largest_claim
 from ratesmith.portfolio.grid import categories_in, fine_levels
 from ratesmith.portfolio.sample import Sample, draws, stands_for
@@ -21,6 +21,7 @@ MIN_COSTED_ROWS = 3
 # A rating factor explains a few percent of who claims. These shares are far beyond any.
 SUSPECT_SHARE, LEAK_SHARE = 0.25, 0.6
 LARGEST_CLAIM_SHARE = 0.05
+MOST_YEARS = 3.0  # of mean exposure in a policy's row
 
 
 def _require_claims(folds: Folds) -> None:
@@ -59,11 +60,27 @@ def _explained_share(rows: pl.DataFrame, factor: str, half: np.ndarray) -> float
     return 1 - loss(((hits + overall) / (total + 1))[:, ::-1]) / loss(overall)
 
 
+def _is_by_policy(rows: pl.DataFrame) -> bool:
+    """Aggregated cells are few, or nearly all have a claim."""
+    return bool(
+        np.average(rows[CLAIMS].to_numpy() > 0, weights=stands_for(rows)) < 0.5 and rows.height >= 200
+    )
+
+
+def _exposure_units(rows: pl.DataFrame) -> Check:
+    """Exposure in days or months fits just as well, and gives a base rate that is 365 or 12 times too low."""
+    mean = float(rows[EXPOSURE].to_numpy().sum() / stands_for(rows).sum())
+    suspect = _is_by_policy(rows) and mean > MOST_YEARS
+    message = f"The mean exposure of a row is {mean:.3g}, and rates are per unit of it."
+    message += " If it is in days or months, derive years with `divide`." if suspect else ""
+    return Check(FREQUENCY, "exposure_units", not suspect, mean, MOST_YEARS, message)
+
+
 def _leakage(rows: pl.DataFrame, config: Config) -> Check:
-    # In aggregated cells nearly every row has a claim, and whether it does says nothing.
-    by_policy = np.average(rows[CLAIMS].to_numpy() > 0, weights=stands_for(rows)) < 0.5 and rows.height >= 200
     half = draws(rows, config.seed, "leakage") < 0.5
-    shares = {name: _explained_share(rows, name, half) for name in config.factors} if by_policy else {}
+    shares = (
+        {name: _explained_share(rows, name, half) for name in config.factors} if _is_by_policy(rows) else {}
+    )
     for name, share in shares.items():
         if share > LEAK_SHARE:
             raise DataError(
@@ -107,7 +124,11 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config) -> list[Che
 
 def screen(sample: Sample, folds: Folds, config: Config, cap: float | None) -> list[Check]:
     _require_claims(folds)
-    checks = [_leakage(folds.final, config), *_period_checks(sample.rows, folds, config)]
+    checks = [
+        _leakage(folds.final, config),
+        _exposure_units(folds.final),
+        *_period_checks(sample.rows, folds, config),
+    ]
     if INCURRED in sample.rows.columns:
         share = largest_claim(folds.final, cap) / costs(folds.final, cap)[0].sum()
         message = f"The largest claim is {share:.1%} of the modelled cost."
