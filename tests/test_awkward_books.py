@@ -81,6 +81,7 @@ QUIRKS = {
         "sparse_folds",
     ),
     "exposure in months": (lambda rows: rows.with_columns(pl.col("exposure_years") * 12), "exposure_units"),
+    "a leap in costs": (lambda rows: rows.with_columns(COST * (1 + 2 * (YEAR == 2024))), "overall_level"),
     "aggregated cells": (cells, None),
 }
 

@@ -83,7 +83,7 @@ def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
     gap = study.tables["comparisons"].filter(
         model="frequency", candidate="tariff", against="glm", metric="deviance"
     )
-    assert gap["upper_ci"].item() < 0 and check(study, "tariff_beats_glm")["passed"]
+    assert gap["upper_ci"].item() < 0 and check(study, "tariff_against_glm")["passed"]
     candidates = study.tables["scorecard"].filter(model="frequency")["candidate"]
     assert set(candidates) == {"tariff", "tariff_shap", "tariff_refit", "glm", "gbm", "constant"}
 

@@ -15,6 +15,7 @@ from ratesmith.review.metrics import Ranking, with_interval
 Predictor = Callable[[pl.DataFrame], np.ndarray]
 
 CONSTANT, GBM, GLM, TARIFF, INCUMBENT = "constant", "gbm", "glm", "tariff", "incumbent"
+FAR_LEVEL = 1.5  # beyond what a year or two of inflation or immaturity usually explains
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT))
 
 
@@ -82,5 +83,16 @@ def beats_glm(comparisons: pl.DataFrame, scorecard: pl.DataFrame, method: str) -
             message = f"The tariff loses to the GLM. {message}"
             if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
                 message += " `tariff.method: refit` does better here."
-        checks.append(Check(row["model"], "tariff_beats_glm", gap <= 0, gap, 0, message))
+        checks.append(Check(row["model"], "tariff_against_glm", gap <= 0, gap, 0, message))
+    return checks
+
+
+def overall_level(scorecard: pl.DataFrame) -> list[Check]:
+    """The base rate is the training average, so flag a test fold at a level far from that."""
+    checks = []
+    for model, ratio in scorecard.filter(candidate=TARIFF).select("model", "actual_to_expected").rows():
+        near = 1 / FAR_LEVEL <= ratio <= FAR_LEVEL
+        message = f"The test fold's actual is {ratio:.2f} of what the tariff expects."
+        message += "" if near else " Check for trend, development or noise before relying on the base rate."
+        checks.append(Check(model, "overall_level", near, ratio, FAR_LEVEL, message))
     return checks

@@ -19,7 +19,17 @@ from ratesmith.portfolio.levels import Levels
 from ratesmith.review.candidates import Candidates, Flat, Uncontrolled
 from ratesmith.review.incumbent import incumbents
 from ratesmith.review.one_ways import one_ways
-from ratesmith.review.scorecard import CONSTANT, GBM, GLM, INCUMBENT, TARIFF, Predictor, beats_glm, score
+from ratesmith.review.scorecard import (
+    CONSTANT,
+    GBM,
+    GLM,
+    INCUMBENT,
+    TARIFF,
+    Predictor,
+    beats_glm,
+    overall_level,
+    score,
+)
 from ratesmith.steps.evidence import Evidence
 from ratesmith.steps.plan import Plan
 from ratesmith.steps.stage import Stage, agree, benchmarks, design, tabulate, train
@@ -91,9 +101,9 @@ def _score(plan: Plan, candidates: Candidates, levels: Mapping[str, Levels], evi
             evidence.add(
                 **score(data, rates, test.name, IMMATURE if plan.folds.out_of_time else NOT_OUT_OF_TIME)
             )
-    evidence.checks.extend(
-        beats_glm(evidence.table("comparisons"), evidence.table("scorecard"), config.tariff.method)
-    )
+    scorecard = evidence.table("scorecard")
+    evidence.checks.extend(beats_glm(evidence.table("comparisons"), scorecard, config.tariff.method))
+    evidence.checks.extend(overall_level(scorecard))
     rated = {name: levels[name] for name in config.rated_factors}
     table = one_ways(LocalBook(test.test), candidates, rated, config.review.one_ways)
     evidence.add(one_ways=table.filter(pl.col("candidate") != CONSTANT).with_columns(sample=pl.lit("test")))
