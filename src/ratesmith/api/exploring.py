@@ -13,7 +13,7 @@ from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.models import glm as glms
 from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.experience import PURE_PREMIUM, experience, large_loss_cap, models_of
+from ratesmith.portfolio.experience import PURE_PREMIUM, USUAL_POWER, experience, large_loss_cap, models_of
 from ratesmith.portfolio.grid import plain_levels
 from ratesmith.portfolio.levels import Bands, Levels
 from ratesmith.portfolio.prepare import prepare_factors
@@ -77,7 +77,7 @@ def fit_glm(
     claims: Source | None = None,
     model: str = "frequency",
     linear: Collection[str] = (),
-    power: float = 1.5,
+    power: float = USUAL_POWER,
 ) -> GlmFit:
     """The benchmark GLM on every row: Poisson `frequency`, Gamma `severity` or Tweedie `pure_premium`.
 

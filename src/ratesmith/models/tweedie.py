@@ -9,11 +9,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from ratesmith.models.glm import fit_glm
-from ratesmith.portfolio.experience import Experience
+from ratesmith.portfolio.experience import USUAL_POWER, Experience
 from ratesmith.portfolio.levels import Levels
 
 POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
-USUAL_POWER = 1.5
 
 
 def log_likelihood(data: Experience, rates: np.ndarray) -> float:

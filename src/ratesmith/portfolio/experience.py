@@ -14,6 +14,7 @@ from ratesmith.portfolio.book import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY
 from ratesmith.portfolio.sample import stands_for
 
 FREQUENCY, SEVERITY, PURE_PREMIUM = "frequency", "severity", "pure_premium"
+USUAL_POWER = 1.5  # of a Tweedie pure premium, until one is chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,9 @@ def large_loss_cap(rows: pl.DataFrame, settings: LargeLosses) -> float | None:
     return float(np.quantile(amount, settings.quantile, weights=claims, method="inverted_cdf"))
 
 
-def experience(model: str, rows: pl.DataFrame, cap: float | None = None, power: float = 1.5) -> Experience:
+def experience(
+    model: str, rows: pl.DataFrame, cap: float | None = None, power: float = USUAL_POWER
+) -> Experience:
     """The experience of one model. `power` is used by the pure premium alone."""
     exposure = rows[EXPOSURE].to_numpy()
     if model == FREQUENCY:

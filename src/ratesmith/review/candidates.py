@@ -9,8 +9,15 @@ import numpy as np
 import polars as pl
 
 from ratesmith.models.booster import RiskModel
-from ratesmith.models.tweedie import USUAL_POWER
-from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM, SEVERITY, Experience, costs, experience
+from ratesmith.portfolio.experience import (
+    FREQUENCY,
+    PURE_PREMIUM,
+    SEVERITY,
+    USUAL_POWER,
+    Experience,
+    costs,
+    experience,
+)
 from ratesmith.portfolio.grid import middle_values, with_values
 from ratesmith.review.scorecard import Predictor
 

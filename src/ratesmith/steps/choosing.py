@@ -11,10 +11,17 @@ from ratesmith.explain.explained import level_means
 from ratesmith.models.folds import NOT_OUT_OF_TIME, parts
 from ratesmith.models.training import thinned
 from ratesmith.models.tuning import Spread, Tuned, tune
-from ratesmith.models.tweedie import USUAL_POWER, choose_power
+from ratesmith.models.tweedie import choose_power
 from ratesmith.models.zones import zone_rows
 from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM, experience, large_loss_cap, models_of
+from ratesmith.portfolio.experience import (
+    FREQUENCY,
+    PURE_PREMIUM,
+    USUAL_POWER,
+    experience,
+    large_loss_cap,
+    models_of,
+)
 from ratesmith.portfolio.levels import Levels
 from ratesmith.review.candidates import Candidates, Flat, Uncontrolled
 from ratesmith.review.incumbent import incumbents

@@ -20,7 +20,7 @@ from ratesmith.models.training import Parameters, fit_risk_model
 from ratesmith.models.tuning import Tuned, parameters_for
 from ratesmith.models.zones import Zoned
 from ratesmith.portfolio.book import Book, Totals
-from ratesmith.portfolio.experience import Experience, experience
+from ratesmith.portfolio.experience import USUAL_POWER, Experience, experience
 from ratesmith.portfolio.levels import Levels
 from ratesmith.portfolio.sample import in_periods
 from ratesmith.tariff.assemble import assemble, centred, glm_rating, without_controls
@@ -39,7 +39,7 @@ class Stage:
     explained: Explained
     zones: Mapping[str, Levels]
 
-    def data(self, model: str, power: float = 1.5) -> Experience:
+    def data(self, model: str, power: float = USUAL_POWER) -> Experience:
         return experience(model, self.explained.rows, self.explained.cap, power)
 
 

@@ -12,7 +12,7 @@ from ratesmith.config import Config
 from ratesmith.models.glm import NO_DATA, Glm
 from ratesmith.models.loglinear import Term, term_codes
 from ratesmith.portfolio.book import CLAIMS, EXPOSURE
-from ratesmith.portfolio.experience import Experience
+from ratesmith.portfolio.experience import PURE_PREMIUM, Experience
 from ratesmith.portfolio.grid import level_sums
 from ratesmith.portfolio.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.tariff.monotone import made_monotone
@@ -125,7 +125,7 @@ def product(ratings: Sequence[Rating], loading: float) -> Rating:
 def by_model(ratings: Mapping[str, Rating], loading: float) -> dict[str, Rating]:
     """`ratings`, and the pure premium where there are both frequency and severity."""
     return (
-        {**ratings, "pure_premium": product(list(ratings.values()), loading)}
+        {**ratings, PURE_PREMIUM: product(list(ratings.values()), loading)}
         if len(ratings) == 2
         else {**ratings}
     )
