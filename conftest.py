@@ -9,10 +9,10 @@ import polars as pl
 import pytest
 
 import ratesmith
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.prepare import prepare_book
-from ratesmith.results import EarlierRun
-from ratesmith.study import run_study
+from ratesmith.book.prepare import prepare_book
+from ratesmith.book.rows import LocalBook
+from ratesmith.study.method import run_study
+from ratesmith.study.results import EarlierRun
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

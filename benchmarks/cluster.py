@@ -10,19 +10,20 @@ from collections import Counter
 from pathlib import Path
 from unittest.mock import patch
 
+from ratesmith.book.prepare import prepare_book
+from ratesmith.book.rows import LocalBook
+from ratesmith.book.synthetic import demo_config, synthetic_book
 from ratesmith.cli.progress import timed_progress
 from ratesmith.config import load_config
 from ratesmith.lakehouse.book import SparkBook, spread
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.prepare import prepare_book
-from ratesmith.portfolio.synthetic import demo_config, synthetic_book
-from ratesmith.study import run_study
-from ratesmith.tasks.job import SOURCE_TABLE, Job
-from ratesmith.tasks.loading import load, stage
-from ratesmith.tasks.local import local_workspace
-from ratesmith.tasks.pipeline import run_tasks
-from ratesmith.tasks.store import read_result
+from ratesmith.ledger.results import read_result
+from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.local.folder import local_workspace
+from ratesmith.local.loading import load, stage
+from ratesmith.local.pipeline import run_tasks
+from ratesmith.study.method import run_study
+from ratesmith.tasks.job import Job
 
 rows_by_executor, trials_by_executor = Counter(), Counter()
 

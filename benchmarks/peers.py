@@ -75,8 +75,8 @@ def as_exported(folder: Path, model: str, rows: pl.DataFrame) -> Fitted:
 
 
 def compare(name: str, split: Split, only: str, scratch: Path) -> None:
-    from ratesmith.portfolio.experience import experience, models_of
-    from ratesmith.portfolio.prepare import prepare_book
+    from ratesmith.book.prepare import prepare_book
+    from ratesmith.experience.outcomes import experience, models_of
 
     config = ratesmith.load_config(split.config)
     learn = prepare_book(split.learn, config, split.learn_claims).rows

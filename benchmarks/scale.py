@@ -12,9 +12,9 @@ from harness import run_command, show, show_machine
 from truth import synthetic_config, true_relativities
 
 import ratesmith
+from ratesmith.book.prepare import prepare_book
+from ratesmith.book.synthetic import synthetic_chunks
 from ratesmith.config import dump_config
-from ratesmith.portfolio.prepare import prepare_book
-from ratesmith.portfolio.synthetic import synthetic_chunks
 from ratesmith.publish.folder import read_tariff
 
 SEED = 7

@@ -13,11 +13,11 @@ import polars as pl
 from harness import fremtpl2, fremtpl2_config, measure, show, show_machine
 
 import ratesmith
+from ratesmith.book.prepare import prepare_book
+from ratesmith.experience.outcomes import experience
 from ratesmith.explain.explainer import Explainer
 from ratesmith.models.booster import RiskModel, make_pool
 from ratesmith.models.training import Parameters, fit_risk_model
-from ratesmith.portfolio.experience import experience
-from ratesmith.portfolio.prepare import prepare_book
 
 REPEATS = 3
 

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import ratesmith
 from ratesmith.cli import app
 from ratesmith.config import dump_config
-from ratesmith.results import SCHEMAS
+from ratesmith.study.results import SCHEMAS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

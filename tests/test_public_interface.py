@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import pkgutil
 import typing
 from pathlib import Path
 
@@ -13,11 +14,19 @@ from ratesmith.api.explaining import Extraction
 from ratesmith.api.exploring import GlmFit
 from ratesmith.cli import app
 from ratesmith.config import Config
+from ratesmith.ledger import approval, runs
 from ratesmith.publish import charts
-from ratesmith.results import SCHEMAS, Facts
-from ratesmith.tasks import approval, audit, job, refresh, runs, store
+from ratesmith.study.results import SCHEMAS, Facts
+from ratesmith.tasks import refresh
 
 PINNED = Path(__file__).with_name("public_interface.txt")
+PATHS = [
+    "ratesmith.Truth",
+    "ratesmith.tasks.audit.audit",
+    "ratesmith.tasks.audit.history",
+    "ratesmith.tasks.job.Workspace",
+    "ratesmith.tasks.store.read_result",
+]
 MEMBERS = {
     ratesmith.ShapState: ["load", "save", "reband", "rebase", "relativities", "curves", "validate"],
     ratesmith.Truth: ["frequency", "severity"],
@@ -56,8 +65,8 @@ def interface():
         for name in module.__all__:
             if inspect.isfunction(function := getattr(module, name)):
                 lines += arguments(f"{module.__name__}.{name}", function)
-    for public in (audit.audit, audit.history, store.read_result, job.Workspace, ratesmith.Truth):
-        lines += arguments(f"{public.__module__}.{public.__name__}", public)
+    for path in PATHS:
+        lines += arguments(path, pkgutil.resolve_name(path))
     for owner, names in MEMBERS.items():
         lines += [
             line for name in names for line in arguments(f"{owner.__name__}.{name}", getattr(owner, name))

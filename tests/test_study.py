@@ -7,8 +7,8 @@ from polars.testing import assert_frame_equal
 
 import ratesmith
 from ratesmith.explain.explainer import Explainer
-from ratesmith.results import SCHEMAS
-from ratesmith.study import explain_again
+from ratesmith.study.method import explain_again
+from ratesmith.study.results import SCHEMAS
 
 
 @pytest.fixture
@@ -146,7 +146,7 @@ def test_results_do_not_depend_on_the_batches(synthetic_rows, settings, monkeypa
     rows = synthetic_rows.drop("incurred").sort("accident_year", "claim_count")
     config = settings | {"explain": {"shap": "interventional"}, "review": {"stability_periods": 0}}
     whole = ratesmith.fit(rows, config, claims=claims)
-    monkeypatch.setattr("ratesmith.portfolio.book.BATCH_ROWS", 1500)
+    monkeypatch.setattr("ratesmith.book.rows.BATCH_ROWS", 1500)
     for name, table in ratesmith.fit(rows, config, claims=claims).tables.items():
         if name != "validation_log":
             assert_frame_equal(table, whole.tables[name], rel_tol=1e-6, abs_tol=1e-6)

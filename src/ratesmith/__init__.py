@@ -10,10 +10,10 @@ from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError, 
 
 if TYPE_CHECKING:
     from ratesmith.api import breakdown, explain_model, fit, fit_glm, one_ways, score
+    from ratesmith.book.synthetic import Truth, demo_config, synthetic_book
     from ratesmith.config import load_config
     from ratesmith.explain.state import ShapState
-    from ratesmith.portfolio.synthetic import Truth, demo_config, synthetic_book
-    from ratesmith.results import Study
+    from ratesmith.study.results import Study
 
 __all__ = [
     "ConfigError",
@@ -37,9 +37,9 @@ __all__ = [
 
 _HOMES = {
     "ShapState": "explain.state",
-    "Study": "results",
+    "Study": "study.results",
     "load_config": "config",
-    **dict.fromkeys(("Truth", "demo_config", "synthetic_book"), "portfolio.synthetic"),
+    **dict.fromkeys(("Truth", "demo_config", "synthetic_book"), "book.synthetic"),
 }
 
 

@@ -15,8 +15,8 @@ import pytest
 import yaml
 from pyspark.sql import SparkSession
 
+from ratesmith.book.synthetic import synthetic_book
 from ratesmith.errors import ConfigError, SetupError
-from ratesmith.portfolio.synthetic import synthetic_book
 from ratesmith.tasks import notebook
 
 

@@ -8,9 +8,9 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import pytest
 from typer.testing import CliRunner
 
+from ratesmith.book.synthetic import synthetic_book
 from ratesmith.cli import app
 from ratesmith.errors import ConfigError, SetupError
-from ratesmith.portfolio.synthetic import synthetic_book
 
 USER = "pricing-analyst@example.com"
 CONFIG = str(Path(__file__).parents[2] / "conf/motor.yml")

@@ -4,10 +4,10 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
+from ratesmith.book.synthetic import synthetic_book
 from ratesmith.cli import app
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError
-from ratesmith.portfolio.synthetic import synthetic_book
 
 
 @pytest.fixture

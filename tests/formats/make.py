@@ -16,12 +16,13 @@ import polars as pl
 
 import ratesmith
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.tasks.approval import approve
-from ratesmith.tasks.job import SOURCE_TABLE, Job
-from ratesmith.tasks.loading import load, stage
-from ratesmith.tasks.local import local_workspace
-from ratesmith.tasks.pipeline import run_tasks
-from ratesmith.tasks.served import save_served
+from ratesmith.ledger.approval import approve
+from ratesmith.ledger.served import save_served
+from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.local.folder import local_workspace
+from ratesmith.local.loading import load, stage
+from ratesmith.local.pipeline import run_tasks
+from ratesmith.tasks.job import Job
 
 CONFIG = {
     "columns": {"period": "year", "exposure": "exposure", "claim_count": "claims", "incurred": "cost"},

@@ -2,9 +2,9 @@ import numpy as np
 import polars as pl
 import pytest
 
+from ratesmith.book.rows import BATCH_ROWS
 from ratesmith.errors import DataError
 from ratesmith.lakehouse.book import SparkBook, spread
-from ratesmith.portfolio.book import BATCH_ROWS
 
 
 @pytest.fixture

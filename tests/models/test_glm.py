@@ -5,10 +5,10 @@ import statsmodels.api as sm
 from sklearn.metrics import mean_poisson_deviance
 
 import ratesmith
+from ratesmith.book.grid import categories_in
+from ratesmith.experience.outcomes import experience
 from ratesmith.models import glm
 from ratesmith.models.tweedie import choose_power
-from ratesmith.portfolio.experience import experience
-from ratesmith.portfolio.grid import categories_in
 
 
 def config_of(exposure, count, categorical, **numeric):

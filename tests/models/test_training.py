@@ -5,11 +5,11 @@ import statsmodels.api as sm
 from catboost import CatBoost, Pool
 
 from ratesmith import ConfigError, load_config
+from ratesmith.experience.outcomes import experience
 from ratesmith.models.booster import RiskModel, loss_function
 from ratesmith.models.folds import make_folds
 from ratesmith.models.training import Parameters, fit_risk_model, thinned
 from ratesmith.models.tuning import tune
-from ratesmith.portfolio.experience import experience
 
 CONVERGED = Parameters(depth=1, learning_rate=0.5, l2_leaf_reg=0, trees=300)
 

@@ -4,11 +4,11 @@ import numpy as np
 import polars as pl
 import pytest
 
+from ratesmith.book.levels import Bands, Categories
+from ratesmith.book.rows import LocalBook
 from ratesmith.config import load_config
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.levels import Bands, Categories
-from ratesmith.publish.export import write_export
-from ratesmith.results import result_table
+from ratesmith.publish.export.writer import write_export
+from ratesmith.study.results import result_table
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 AREAS = [

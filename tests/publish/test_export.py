@@ -12,16 +12,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ratesmith.book.levels import Bands, Categories
+from ratesmith.book.rows import LocalBook
 from ratesmith.config import load_config
 from ratesmith.config.section import spell_level
 from ratesmith.errors import DataError, GateError
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.levels import Bands, Categories
-from ratesmith.publish import export as export_module
+from ratesmith.publish.export import writer as export_module
+from ratesmith.publish.export.gate import export_checks
+from ratesmith.publish.export.manifest import verify_checksums
 from ratesmith.publish.folder import read_tariff
-from ratesmith.publish.gate import export_checks
-from ratesmith.publish.manifest import verify_checksums
-from ratesmith.publish.names import is_formula
+from ratesmith.tariff.names import is_formula
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 

@@ -9,7 +9,8 @@ from polars.testing import assert_frame_equal
 
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, GateError, SetupError
-from ratesmith.publish import export
+from ratesmith.publish.export import writer as export
+from ratesmith.publish.export.manifest import verify_checksums
 from ratesmith.publish.folder import (
     check_folder,
     read_earlier_run,
@@ -18,8 +19,7 @@ from ratesmith.publish.folder import (
     write_failed_log,
     write_study,
 )
-from ratesmith.publish.manifest import verify_checksums
-from ratesmith.results import SCHEMAS
+from ratesmith.study.results import SCHEMAS
 
 
 @pytest.fixture(scope="module")

@@ -9,13 +9,13 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ratesmith.book.levels import Bands, Categories
 from ratesmith.config import load_config
 from ratesmith.config.load import dump_config
 from ratesmith.errors import ConfigError
-from ratesmith.portfolio.levels import Bands, Categories
-from ratesmith.publish import names
+from ratesmith.publish.export.radar import radar_rows
 from ratesmith.publish.folder import read_earlier_run, read_tariff
-from ratesmith.publish.radar import radar_rows
+from ratesmith.tariff import names
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 

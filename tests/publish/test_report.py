@@ -7,12 +7,12 @@ import numpy as np
 import polars as pl
 import pytest
 
+from ratesmith.book.levels import Categories
 from ratesmith.errors import ConfigError
-from ratesmith.portfolio.levels import Categories
 from ratesmith.publish import charts
 from ratesmith.publish.report import render_report
 from ratesmith.publish.summary import summary_text
-from ratesmith.results import SCHEMAS, result_table
+from ratesmith.study.results import SCHEMAS, result_table
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 LABELS = ["=1+1", "<b>", "1-2", "007", 'O\'Neil, "Nord"', "</svg><script>x</script>"]

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from ratesmith.book.levels import MISSING, OTHER, Bands, Categories
+from ratesmith.book.prepare import prepare_factors
 from ratesmith.config import load_config
 from ratesmith.config.section import spell_level
-from ratesmith.portfolio.levels import MISSING, OTHER, Bands, Categories
-from ratesmith.portfolio.prepare import prepare_factors
-from ratesmith.publish.sql import rating_query
+from ratesmith.publish.export.sql import rating_query
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 NUMBER, CATEGORY = "driver's `age`.x\\", 'the "area"; --'

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from ratesmith.errors import ConfigError
-from ratesmith.publish.manifest import verify_checksums, write_manifest
+from ratesmith.publish.export.manifest import verify_checksums, write_manifest
 from ratesmith.publish.swap import finish_swap, swapped_in
 
 OLD = {"a.csv": "old", "radar/frequency.csv": "old", "zones/area.csv": "old"}

@@ -2,8 +2,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.levels import Bands, Categories
+from ratesmith.book.levels import Bands, Categories
+from ratesmith.book.rows import LocalBook
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, drift_table, tariff_moves
 from ratesmith.tariff.table import FactorTable, Rating, Tariff

@@ -5,7 +5,7 @@ from scipy.stats import chi2
 from sklearn.metrics import roc_auc_score
 
 import ratesmith
-from ratesmith.portfolio.experience import experience
+from ratesmith.experience.outcomes import experience
 from ratesmith.review.metrics import Ranking
 from ratesmith.review.one_ways import poisson_interval
 from ratesmith.review.proxies import correlation_ratio

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from sklearn.isotonic import IsotonicRegression
 
 from ratesmith import ConfigError, DataError
+from ratesmith.book.levels import Bands, Categories
 from ratesmith.config.method import Override, TariffSettings
-from ratesmith.portfolio.experience import experience
-from ratesmith.portfolio.levels import Bands, Categories
+from ratesmith.experience.outcomes import experience
 from ratesmith.tariff.assemble import balanced, centred
 from ratesmith.tariff.bands import best_edges
 from ratesmith.tariff.frame import read_tariff_csv, tariff_from_frame, tariff_to_frame

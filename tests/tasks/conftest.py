@@ -10,11 +10,12 @@ from urllib.parse import unquote
 import polars as pl
 import pytest
 
+from ratesmith.book.synthetic import synthetic_book
 from ratesmith.config import load_config
-from ratesmith.portfolio.synthetic import synthetic_book
-from ratesmith.tasks.job import SOURCE_TABLE, Job
-from ratesmith.tasks.loading import load, stage
-from ratesmith.tasks.local import local_workspace
+from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.local.folder import local_workspace
+from ratesmith.local.loading import load, stage
+from ratesmith.tasks.job import Job
 
 SETTINGS = {
     "columns": {
@@ -102,8 +103,8 @@ def copy_of(spark, tmp_path_factory):
 @pytest.fixture(scope="session")
 def first(spark, tmp_path_factory, configured, policies, load_source):
     """The job of version 1, run to the end, and the study that it made."""
+    from ratesmith.local.pipeline import run_tasks
     from ratesmith.tasks import train_and_extract
-    from ratesmith.tasks.pipeline import run_tasks
 
     workspace = local_workspace(spark, tmp_path_factory.mktemp("first") / "my workspace", lambda step: None)
     load_source(workspace, policies)
@@ -128,7 +129,8 @@ def workspace(first, copy_of):
 @pytest.fixture
 def without_training(first, monkeypatch):
     """Runs reuse version 1's study, less its minor tables, so that a fault can be tried many times."""
-    from ratesmith.tasks import store, train_and_extract
+    from ratesmith.ledger import results as store
+    from ratesmith.tasks import train_and_extract
 
     study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")
     append, read = store.append_results, ("drift", "dislocation", "scorecard", "comparisons")

@@ -9,15 +9,16 @@ import pytest
 
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.tracking import Tracker
-from ratesmith.tasks.approval import all_approvals, approve
+from ratesmith.ledger.approval import all_approvals, approve
+from ratesmith.ledger.diff import diff_folders, diff_versions
+from ratesmith.ledger.notify import notify
+from ratesmith.ledger.runs import all_runs, now
+from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.local.pipeline import run_tasks
 from ratesmith.tasks.audit import audit, history, history_text
-from ratesmith.tasks.diff import diff_folders, diff_versions
 from ratesmith.tasks.export import export
-from ratesmith.tasks.job import SOURCE_TABLE, Job
-from ratesmith.tasks.notify import notify
-from ratesmith.tasks.pipeline import run_tasks
+from ratesmith.tasks.job import Job
 from ratesmith.tasks.refresh import refresh
-from ratesmith.tasks.runs import all_runs, now
 
 COMMITTEE = "pricing-committee"
 

@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 from ratesmith.cli import app
 from ratesmith.config import dump_config
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.tasks.approval import APPROVALS
+from ratesmith.ledger.approval import APPROVALS
+from ratesmith.ledger.runs import RUNS, Status
 from ratesmith.tasks.refresh import REFRESHES
-from ratesmith.tasks.runs import RUNS, Status
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
 

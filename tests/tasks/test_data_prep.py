@@ -6,14 +6,15 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from ratesmith.book.prepare import prepare_book
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.portfolio.prepare import prepare_book
+from ratesmith.ledger.results import snapshot
+from ratesmith.ledger.runs import all_runs
+from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.local.folder import local_workspace
 from ratesmith.tasks.data_prep import data_prep
-from ratesmith.tasks.job import SOURCE_TABLE, Job
-from ratesmith.tasks.local import local_workspace
-from ratesmith.tasks.runs import all_runs, start_run
-from ratesmith.tasks.store import snapshot
+from ratesmith.tasks.job import Job, start_run
 
 # A real table's awkwardness: decimals, dates, booleans, nullable integers, odd names and an unused struct.
 POLICIES = pl.DataFrame(

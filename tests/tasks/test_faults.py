@@ -14,17 +14,17 @@ import pytest
 from ratesmith.errors import ConfigError, GateError, SetupError
 from ratesmith.lakehouse.tables import Table
 from ratesmith.lakehouse.tracking import Tracker
-from ratesmith.publish.manifest import verify_checksums
+from ratesmith.ledger.approval import approve
+from ratesmith.ledger.results import append_results, read_result, snapshot
+from ratesmith.ledger.runs import Status, all_runs, update
+from ratesmith.ledger.upkeep import clear_dead_runs, expire_snapshots
+from ratesmith.local import folder as local
+from ratesmith.publish.export.manifest import verify_checksums
 from ratesmith.tasks import export as exporting
-from ratesmith.tasks import local
-from ratesmith.tasks.approval import approve
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
-from ratesmith.tasks.runs import Status, all_runs, update
-from ratesmith.tasks.store import append_results, read_result, snapshot
 from ratesmith.tasks.train_and_extract import train_and_extract
-from ratesmith.tasks.upkeep import clear_dead_runs, expire_snapshots
 
 
 class Killed(BaseException):
@@ -157,7 +157,7 @@ def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name
 def test_a_gate_that_fails_in_the_export_withdraws_the_run(
     second, without_training, monkeypatch, stored, aliases
 ):
-    from ratesmith.publish import export as files
+    from ratesmith.publish.export import writer as files
 
     def write_a_wrong_price(folder, *args, write=files.write_radar):
         written, path = write(folder, *args), folder / "radar" / "frequency.csv"
@@ -189,7 +189,7 @@ def test_a_dead_runs_rows_are_unseen_and_then_removed(first, second, without_tra
 
 def test_only_old_unapproved_snapshots_expire(second, configured):
     from ratesmith.config import dump_config
-    from ratesmith.tasks.approval import Approval
+    from ratesmith.ledger.approval import Approval
 
     workspace = second.workspace
     old, new = runs = all_runs(workspace)

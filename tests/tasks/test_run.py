@@ -7,15 +7,15 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+from ratesmith.book.prepare import prepare_book
+from ratesmith.book.rows import LocalBook
 from ratesmith.errors import ConfigError
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.prepare import prepare_book
-from ratesmith.publish.manifest import verify_checksums
-from ratesmith.results import SCHEMAS
-from ratesmith.study import run_study
+from ratesmith.ledger.results import read_result
+from ratesmith.local.pipeline import run_tasks
+from ratesmith.publish.export.manifest import verify_checksums
+from ratesmith.study.method import run_study
+from ratesmith.study.results import SCHEMAS
 from ratesmith.tasks.job import Job
-from ratesmith.tasks.pipeline import run_tasks
-from ratesmith.tasks.store import read_result
 
 
 def test_each_result_is_a_delta_table_stamped_with_its_run(first, stored):

@@ -12,9 +12,21 @@ import polars as pl
 from catboost import CatBoost, CatBoostError, Pool
 
 from ratesmith.api.sources import Settings, Source, as_frame, prepared
+from ratesmith.book.columns import absent_columns
+from ratesmith.book.grid import middle_values, with_values
+from ratesmith.book.prepare import prepare_factors
+from ratesmith.book.rows import EXPOSURE, LocalBook
 from ratesmith.checks import enforce, listed
 from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
+from ratesmith.experience.outcomes import (
+    FREQUENCY,
+    PURE_PREMIUM,
+    SEVERITY,
+    experience,
+    large_loss_cap,
+    models_of,
+)
 from ratesmith.explain.explained import Explained
 from ratesmith.explain.extraction import explain_rows, explainers_for
 from ratesmith.explain.gates import reference_checks
@@ -23,20 +35,8 @@ from ratesmith.explain.mshap import in_own_units, mshap
 from ratesmith.explain.state import ShapState
 from ratesmith.models.booster import RiskModel, loss_function, with_settled_leaves
 from ratesmith.models.fitted import FittedModels
-from ratesmith.portfolio.book import EXPOSURE, LocalBook
-from ratesmith.portfolio.columns import absent_columns
-from ratesmith.portfolio.experience import (
-    FREQUENCY,
-    PURE_PREMIUM,
-    SEVERITY,
-    experience,
-    large_loss_cap,
-    models_of,
-)
-from ratesmith.portfolio.grid import middle_values, with_values
-from ratesmith.portfolio.prepare import prepare_factors
 from ratesmith.publish.folder import read_tariff
-from ratesmith.results import Study
+from ratesmith.study.results import Study
 from ratesmith.tariff.bands import find_bands
 from ratesmith.tariff.levels import settle_levels
 

@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 
 from ratesmith.api.sources import Settings, Source, prepared
+from ratesmith.book.grid import plain_levels
+from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.prepare import prepare_factors
+from ratesmith.book.rows import LocalBook
 from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
+from ratesmith.experience.outcomes import PURE_PREMIUM, USUAL_POWER, experience, large_loss_cap, models_of
 from ratesmith.models import glm as glms
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.experience import PURE_PREMIUM, USUAL_POWER, experience, large_loss_cap, models_of
-from ratesmith.portfolio.grid import plain_levels
-from ratesmith.portfolio.levels import Bands, Levels
-from ratesmith.portfolio.prepare import prepare_factors
 from ratesmith.review import one_ways as tables
 from ratesmith.review.benchmark import glm_table
 from ratesmith.review.candidates import Candidates, Flat

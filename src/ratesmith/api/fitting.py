@@ -10,11 +10,11 @@ from pathlib import Path
 import polars as pl
 
 from ratesmith.api.sources import Settings, Source, as_frame, lineage_of, prepared
+from ratesmith.book.prepare import prepare_factors
+from ratesmith.book.rows import LocalBook
 from ratesmith.config import load_config
 from ratesmith.errors import GateError
-from ratesmith.portfolio.book import LocalBook
-from ratesmith.portfolio.prepare import prepare_factors
-from ratesmith.portfolio.reading import read_quotes
+from ratesmith.ingest.reading import read_quotes
 from ratesmith.publish.folder import (
     check_folder,
     read_earlier_run,
@@ -22,8 +22,8 @@ from ratesmith.publish.folder import (
     write_failed_log,
     write_study,
 )
-from ratesmith.results import Study
-from ratesmith.study import run_study
+from ratesmith.study.method import run_study
+from ratesmith.study.results import Study
 from ratesmith.version import code_version
 
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import polars as pl
 
+from ratesmith.book.prepare import Prepared, prepare_book
 from ratesmith.config import Config
 from ratesmith.errors import DataError
-from ratesmith.portfolio.prepare import Prepared, prepare_book
-from ratesmith.portfolio.reading import read_claims, read_policies
+from ratesmith.ingest.reading import read_claims, read_policies
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from ratesmith.cli import doctor, init, job, score, study
+from ratesmith.cli import doctor, fit, init, score, versions
 from ratesmith.errors import RatesmithError
 
 app = typer.Typer(
@@ -16,7 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in (init, study, score, job, doctor):
+for commands in (init, fit, score, versions, doctor):
     app.add_typer(commands.app)
 
 

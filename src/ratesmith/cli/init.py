@@ -33,10 +33,10 @@ def init(
     encoding: Annotated[str | None, typer.Option(help="The code page of a file that is not Unicode.")] = None,
 ) -> None:
     """Draft a commented config from your own data, and check the data against it."""
+    from ratesmith.book.prepare import prepare_book
     from ratesmith.config import load_config
-    from ratesmith.portfolio.draft import draft_config
-    from ratesmith.portfolio.prepare import prepare_book
-    from ratesmith.portfolio.reading import read_claims, read_policies
+    from ratesmith.ingest.draft import draft_config
+    from ratesmith.ingest.reading import read_claims, read_policies
 
     _write_new(out, draft_config(file, claims, encoding))
     try:

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 from ratesmith.config.data import Derived, lineage
+from ratesmith.config.outline import Outline
 from ratesmith.config.section import fold_name, nearest
-
-if TYPE_CHECKING:
-    from ratesmith.config.model import Config
 
 MAX_NAME_LENGTH = 200
 
@@ -21,7 +18,7 @@ def is_usable_name(name: str) -> bool:
     return not reserved and len(name) <= MAX_NAME_LENGTH
 
 
-def _names(config: Config) -> Iterator[str]:
+def _names(config: Outline) -> Iterator[str]:
     seen: dict[str, str] = {}
     for name in dict.fromkeys((*config.factors, *config.protected)):
         if not is_usable_name(name):
@@ -43,7 +40,7 @@ def _origins(name: str, derived: Mapping[str, Derived], *, renames_only: bool = 
     return {fold_name(name) for name in names}
 
 
-def _leaks(config: Config) -> Iterator[str]:
+def _leaks(config: Outline) -> Iterator[str]:
     roles, derived = config.columns, config.derived
     barred = {
         origin: f"the protected column {name!r}, which must never be modelled"
@@ -60,14 +57,14 @@ def _leaks(config: Config) -> Iterator[str]:
             yield f"The factor {factor!r} {relation} {barred[fold_name(used)]}. Remove it from factors."
 
 
-def _circles(config: Config) -> Iterator[str]:
+def _circles(config: Outline) -> Iterator[str]:
     for name, rule in config.derived.items():
         if any(name in lineage(source, config.derived) for source in rule.inputs if source != name):
             yield f"derived.{name} depends on itself through other derived columns. Rename one of them."
             return
 
 
-def _roles(config: Config) -> Iterator[str]:
+def _roles(config: Outline) -> Iterator[str]:
     roles, data = config.columns, config.data
     taken: dict[str, str] = {}
     for role, name in roles:
@@ -79,7 +76,7 @@ def _roles(config: Config) -> Iterator[str]:
         yield "data.claims.amount is for severity, which is not modelled. Set columns.incurred."
 
 
-def _rated(config: Config) -> Iterator[str]:
+def _rated(config: Outline) -> Iterator[str]:
     if not config.rated_factors:
         yield "Every factor is a control, so there is nothing to rate. Add a rating factor."
     for override in config.tariff.overrides:
@@ -91,5 +88,5 @@ def _rated(config: Config) -> Iterator[str]:
     yield from config.export.faults(config.rated_factors)
 
 
-def disagreements(config: Config) -> list[str]:
+def disagreements(config: Outline) -> list[str]:
     return [fault for rule in (_names, _leaks, _circles, _roles, _rated) for fault in rule(config)]

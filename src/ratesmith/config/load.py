@@ -17,7 +17,8 @@ from ratesmith.config.data import Columns
 from ratesmith.config.decoding import UndecodableError, to_utf8
 from ratesmith.config.document import Document, Location
 from ratesmith.config.method import Factor
-from ratesmith.config.model import MAX_FACTORS, Config
+from ratesmith.config.model import Config
+from ratesmith.config.outline import MAX_FACTORS
 from ratesmith.config.section import Section, nearest
 from ratesmith.errors import ConfigError
 

@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ratesmith.book.grid import level_sums
+from ratesmith.book.levels import Levels
+from ratesmith.book.sample import draws
 from ratesmith.config import Config
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.explainer import Explainer
 from ratesmith.explain.intervals import Noise
 from ratesmith.models.glm import fit_glm
 from ratesmith.models.training import Parameters, fit_risk_model
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.grid import level_sums
-from ratesmith.portfolio.levels import Levels
-from ratesmith.portfolio.sample import draws
 
 
 def mean_shap(

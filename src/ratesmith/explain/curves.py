@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 from scipy.optimize import isotonic_regression
 
+from ratesmith.book.grid import fine_bands, level_sums
+from ratesmith.book.levels import Bands, Levels
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.explained import Explained
 from ratesmith.explain.intervals import NO_EVIDENCE, Noise, widened
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.grid import fine_bands, level_sums
-from ratesmith.portfolio.levels import Bands, Levels
 
 SPAN = 0.3  # the share of the weight that informs each point of a LOESS curve
 

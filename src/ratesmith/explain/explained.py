@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Levels
+from ratesmith.book.rows import CLAIMS, EXPOSURE, Totals
+from ratesmith.book.sample import stands_for
+from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM, SEVERITY, Experience, costs, experience
 from ratesmith.explain.explainer import Explainer
-from ratesmith.portfolio.book import CLAIMS, EXPOSURE, Totals
-from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM, SEVERITY, Experience, costs, experience
-from ratesmith.portfolio.levels import Levels
-from ratesmith.portfolio.sample import stands_for
 
 
 @dataclass(frozen=True, eq=False)

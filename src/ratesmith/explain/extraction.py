@@ -7,14 +7,14 @@ from functools import partial
 
 import polars as pl
 
+from ratesmith.book.levels import Levels
+from ratesmith.book.rows import EXPOSURE, Book, Totals
+from ratesmith.book.sample import in_periods
 from ratesmith.checks import Check, enforce
 from ratesmith.explain.explained import Explained, Means, level_means
 from ratesmith.explain.explainer import Explainer
 from ratesmith.explain.gates import reconstruction_checks
 from ratesmith.models.booster import RiskModel
-from ratesmith.portfolio.book import EXPOSURE, Book, Totals
-from ratesmith.portfolio.levels import Levels
-from ratesmith.portfolio.sample import in_periods
 
 Periods = tuple[int, ...] | None
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Categories
+from ratesmith.book.rows import Totals
 from ratesmith.checks import Check, listed, none_of
+from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM
 from ratesmith.explain.explained import LevelMeans, Means
 from ratesmith.explain.explainer import Explainer
-from ratesmith.portfolio.book import Totals
-from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM
-from ratesmith.portfolio.levels import Categories
 
 RECONSTRUCTION_TOLERANCE = 1e-4
 REFERENCE_TOLERANCE = 1e-6

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.explainer import Explainer, Pair, variance
-from ratesmith.portfolio.experience import Experience
 
 INTERACTION_ROWS = 50_000
 

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ratesmith.book.levels import Levels
+from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM, SEVERITY
 from ratesmith.explain.explained import Explained, LevelMeans
 from ratesmith.models.glm import ALIASED, CLAIM_FREE, NO_DATA, Effect, fit_glm
-from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM, SEVERITY
-from ratesmith.portfolio.levels import Levels
 
 Z = 1.959963984540054
 NO_EVIDENCE = 2.0  # the standard error, on the log scale, at which an interval says only "unknown"

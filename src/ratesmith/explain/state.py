@@ -10,6 +10,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from ratesmith.book.grid import based
+from ratesmith.book.levels import Bands, Levels, levels_from_json, levels_to_json
+from ratesmith.book.rows import INCUMBENT, Totals
 from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config, Factor
 from ratesmith.config.section import nearest, spell_level
@@ -19,10 +22,7 @@ from ratesmith.explain.explained import Explained, Explanation, level_means
 from ratesmith.explain.gates import level_checks, reconstruction_checks
 from ratesmith.explain.intervals import Noises, claims_noise
 from ratesmith.explain.relativities import relativities_table
-from ratesmith.portfolio.book import INCUMBENT, Totals
-from ratesmith.portfolio.grid import based
-from ratesmith.portfolio.levels import Bands, Levels, levels_from_json, levels_to_json
-from ratesmith.portfolio.stored import read_versioned, write_versioned
+from ratesmith.stored import read_versioned, write_versioned
 
 STATE_FORMAT = 1
 

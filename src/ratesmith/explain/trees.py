@@ -12,9 +12,9 @@ import numpy as np
 import polars as pl
 from catboost import CatBoost, Pool
 
+from ratesmith.book.levels import Categories
 from ratesmith.models.booster import as_json, make_pool
 from ratesmith.models.kernels import kernel
-from ratesmith.portfolio.levels import Categories
 
 MAX_DEPTH = 8  # a leaf's number fits a byte
 LANES = 4  # running sums that the kernel keeps in registers

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import polars as pl
 import pyarrow as pa
 
+from ratesmith.book.rows import BATCH_ROWS, Totals, combine
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.names import plain_columns, quoted
-from ratesmith.portfolio.book import BATCH_ROWS, Totals, combine
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

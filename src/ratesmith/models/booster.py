@@ -13,9 +13,9 @@ import numpy as np
 import polars as pl
 from catboost import CatBoost, CatBoostError, Pool, sum_models
 
+from ratesmith.book.levels import MISSING, Levels, levels_from_json, levels_to_json
 from ratesmith.errors import DataError
-from ratesmith.portfolio.levels import MISSING, Levels, levels_from_json, levels_to_json
-from ratesmith.portfolio.stored import read_versioned, write_versioned
+from ratesmith.stored import read_versioned, write_versioned
 
 MODEL_FORMAT = 1
 _FLOAT32_MAX = float(np.finfo(np.float32).max)

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from ratesmith.book.levels import Levels, levels_from_json, levels_to_json
 from ratesmith.models.booster import RiskModel
-from ratesmith.portfolio.levels import Levels, levels_from_json, levels_to_json
-from ratesmith.portfolio.stored import read_versioned, write_versioned
+from ratesmith.stored import read_versioned, write_versioned
 
 MODELS_FORMAT = 1
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ratesmith.book.rows import CLAIMS, PERIOD
+from ratesmith.book.sample import draws, in_periods, stands_for
 from ratesmith.config import Config
 from ratesmith.config.method import Validation
 from ratesmith.errors import DataError
-from ratesmith.portfolio.book import CLAIMS, PERIOD
-from ratesmith.portfolio.sample import draws, in_periods, stands_for
 
 NOT_OUT_OF_TIME = "not out of time"
 PARTS = 5

@@ -10,9 +10,9 @@ import numpy as np
 import polars as pl
 from scipy import linalg, sparse
 
+from ratesmith.book.levels import Bands, Levels
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.loglinear import Cells, project, solve
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.levels import Bands, Levels
 
 # statsmodels needs a dense design. Past this many entries the solver's answer stands alone.
 DENSE_LIMIT = 3_000_000

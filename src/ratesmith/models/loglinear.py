@@ -14,9 +14,9 @@ import numpy as np
 import polars as pl
 from scipy import linalg, sparse
 
+from ratesmith.book.levels import Levels
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.kernels import kernel
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.levels import Levels
 
 Term = tuple[Levels, ...]
 

@@ -14,14 +14,14 @@ import numpy as np
 import polars as pl
 from catboost import CatBoost, Pool, sum_models
 
+from ratesmith.book.levels import Levels
+from ratesmith.book.rows import EXPOSURE
+from ratesmith.book.sample import has_claim, thin
 from ratesmith.config import Config
 from ratesmith.errors import DataError
+from ratesmith.experience.outcomes import FREQUENCY, Experience, experience
 from ratesmith.models.booster import RiskModel, make_pool, model_inputs, with_settled_leaves
 from ratesmith.models.loglinear import identical_rows
-from ratesmith.portfolio.book import EXPOSURE
-from ratesmith.portfolio.experience import FREQUENCY, Experience, experience
-from ratesmith.portfolio.levels import Levels
-from ratesmith.portfolio.sample import has_claim, thin
 
 # CatBoost has no Gamma loss and refuses a Tweedie power of exactly 2.
 LOSSES = {1.0: "Poisson", 2.0: "Tweedie:variance_power=1.9999"}

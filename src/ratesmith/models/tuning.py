@@ -11,7 +11,10 @@ import numpy as np
 import polars as pl
 from catboost import CatBoost, Pool
 
+from ratesmith.book.grid import middle_values, with_values
+from ratesmith.book.levels import Levels
 from ratesmith.config import Config
+from ratesmith.experience.outcomes import Experience, experience
 from ratesmith.models.folds import Fold
 from ratesmith.models.training import (
     LARGE_BOOK_CLAIMS,
@@ -23,9 +26,6 @@ from ratesmith.models.training import (
     thinned,
 )
 from ratesmith.models.zones import zone_rows
-from ratesmith.portfolio.experience import Experience, experience
-from ratesmith.portfolio.grid import middle_values, with_values
-from ratesmith.portfolio.levels import Levels
 
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Maps a function over items, in order, wherever there are cores to do it."""

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import gammaln
 
+from ratesmith.book.levels import Levels
+from ratesmith.experience.outcomes import USUAL_POWER, Experience
 from ratesmith.models.glm import fit_glm
-from ratesmith.portfolio.experience import USUAL_POWER, Experience
-from ratesmith.portfolio.levels import Levels
 
 POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ratesmith.book.grid import categories_in, plain_levels
+from ratesmith.book.levels import Categories
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError
+from ratesmith.experience.outcomes import FREQUENCY, experience
 from ratesmith.models.folds import PARTS, parts
 from ratesmith.models.glm import fit_glm
-from ratesmith.portfolio.experience import FREQUENCY, experience
-from ratesmith.portfolio.grid import categories_in, plain_levels
-from ratesmith.portfolio.levels import Categories
 
 ZONE_ABOVE = 100  # levels; a factor with more is zoned unless the config says otherwise
 DEFAULT_ZONES = 10

@@ -10,14 +10,14 @@ from typing import Any
 
 import polars as pl
 
+from ratesmith.book.rows import Book
 from ratesmith.config import Config, load_config
 from ratesmith.config.load import dump_config
 from ratesmith.errors import ConfigError, DataError, GateError
-from ratesmith.portfolio.book import Book
-from ratesmith.publish.files import replacing, writing_to
-from ratesmith.publish.manifest import MANIFEST, checksum_fault, read_manifest, seal
+from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_manifest, seal
 from ratesmith.publish.swap import finish_swap, refuse_clashes, swapped_in
-from ratesmith.results import SCHEMAS, EarlierRun, Study, result_table
+from ratesmith.publish.writing import replacing, writing_to
+from ratesmith.study.results import SCHEMAS, EarlierRun, Study, result_table
 from ratesmith.tariff.frame import read_tariff_csv, tariff_from_frame
 from ratesmith.tariff.table import Tariff
 
@@ -70,7 +70,7 @@ def write_study(
 ) -> pl.DataFrame:
     """Write the whole result, or nothing. Return the validation log, with the export gate's rows added."""
     # Imported here, so that scoring starts without the workbook's and the report's libraries.
-    from ratesmith.publish.export import write_export
+    from ratesmith.publish.export.writer import write_export
     from ratesmith.publish.report import render_report
 
     folder, tables = Path(folder), study.tables

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import polars as pl
 
+from ratesmith.book.levels import MISSING, OTHER, Categories
+from ratesmith.book.prepare import prepare_factors
 from ratesmith.errors import ConfigError
-from ratesmith.portfolio.levels import MISSING, OTHER, Categories
-from ratesmith.portfolio.prepare import prepare_factors
-from ratesmith.portfolio.reading import read_quotes
-from ratesmith.publish.files import replacing
+from ratesmith.ingest.reading import read_quotes
+from ratesmith.publish.export.manifest import MANIFEST, read_manifest
 from ratesmith.publish.folder import read_table, read_tariff
-from ratesmith.publish.manifest import MANIFEST, read_manifest
-from ratesmith.publish.names import examples
+from ratesmith.publish.writing import replacing
+from ratesmith.tariff.names import examples
 from ratesmith.tariff.table import Tariff
 
 _BATCH_ROWS = 100_000

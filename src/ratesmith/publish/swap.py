@@ -15,7 +15,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.publish.manifest import MANIFEST, checksum, read_manifest
+from ratesmith.publish.export.manifest import MANIFEST, checksum, read_manifest
 
 _WRITING = ".ratesmith-writing"
 _READY = ".ratesmith-ready"

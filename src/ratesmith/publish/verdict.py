@@ -9,10 +9,10 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from ratesmith.book.reconcile import CLAIMS_WITHOUT_EXPOSURE, NO_POLICY, QUARANTINED
 from ratesmith.checks import listed
-from ratesmith.portfolio.reconcile import CLAIMS_WITHOUT_EXPOSURE, NO_POLICY, QUARANTINED
 from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
-from ratesmith.results import result_table
+from ratesmith.study.results import result_table
 
 Tables = Mapping[str, pl.DataFrame]
 

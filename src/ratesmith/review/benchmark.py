@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from ratesmith.book.grid import level_sums
 from ratesmith.checks import Check, none_of
+from ratesmith.experience.outcomes import FREQUENCY, Experience
 from ratesmith.explain.intervals import Noise, Z
 from ratesmith.models.glm import ALIASED, NO_DATA, Effect, Glm
-from ratesmith.portfolio.experience import FREQUENCY, Experience
-from ratesmith.portfolio.grid import level_sums
 
 MATERIAL_GAP = 0.10
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.models.booster import RiskModel
-from ratesmith.portfolio.experience import (
+from ratesmith.book.grid import middle_values, with_values
+from ratesmith.experience.outcomes import (
     FREQUENCY,
     PURE_PREMIUM,
     SEVERITY,
@@ -18,7 +18,7 @@ from ratesmith.portfolio.experience import (
     costs,
     experience,
 )
-from ratesmith.portfolio.grid import middle_values, with_values
+from ratesmith.models.booster import RiskModel
 from ratesmith.review.scorecard import Predictor
 
 

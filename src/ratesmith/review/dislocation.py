@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ratesmith.portfolio.book import EXPOSURE, PERIOD, Book, Totals
-from ratesmith.portfolio.levels import Bands
+from ratesmith.book.levels import Bands
+from ratesmith.book.rows import EXPOSURE, PERIOD, Book, Totals
 from ratesmith.tariff.table import Tariff
 
 _CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))

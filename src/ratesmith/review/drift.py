@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.checks import Check, listed
+from ratesmith.experience.outcomes import FREQUENCY
 from ratesmith.explain.intervals import Z
-from ratesmith.portfolio.experience import FREQUENCY
-from ratesmith.portfolio.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.tariff.frame import BASE
 from ratesmith.tariff.overrides import on_levels
 from ratesmith.tariff.table import FactorTable, Rating, Tariff

@@ -7,7 +7,7 @@ import polars as pl
 
 from ratesmith.checks import Check, listed, none_of
 from ratesmith.config import Config
-from ratesmith.portfolio.experience import FREQUENCY, PURE_PREMIUM
+from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM
 from ratesmith.review.scorecard import TARIFF
 from ratesmith.tariff.assemble import pooled_levels
 from ratesmith.tariff.monotone import worst_reversal

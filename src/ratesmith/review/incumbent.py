@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
+from ratesmith.book.rows import INCUMBENT
 from ratesmith.checks import listed
 from ratesmith.config import Config
 from ratesmith.config.section import fold_name, spell_level
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.portfolio.book import INCUMBENT
-from ratesmith.portfolio.experience import FREQUENCY, experience, models_of
-from ratesmith.portfolio.levels import MISSING, OTHER, Bands, Categories, Levels
+from ratesmith.experience.outcomes import FREQUENCY, experience, models_of
 from ratesmith.review.scorecard import Predictor
 from ratesmith.tariff.assemble import balanced
 from ratesmith.tariff.frame import BASE, read_tariff_csv

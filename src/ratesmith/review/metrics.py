@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.intervals import Z
-from ratesmith.portfolio.experience import Experience
 
 BINS = 10
 LORENZ_POINTS = 50

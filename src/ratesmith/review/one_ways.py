@@ -9,14 +9,14 @@ import numpy as np
 import polars as pl
 from scipy.special import gammaincinv
 
+from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.rows import EXPOSURE, Book, Totals
+from ratesmith.book.sample import in_periods, stands_for
 from ratesmith.checks import listed
 from ratesmith.config.method import OneWays
+from ratesmith.experience.outcomes import FREQUENCY
 from ratesmith.explain.gates import THIN_ROWS
 from ratesmith.explain.intervals import Z
-from ratesmith.portfolio.book import EXPOSURE, Book, Totals
-from ratesmith.portfolio.experience import FREQUENCY
-from ratesmith.portfolio.levels import Bands, Levels
-from ratesmith.portfolio.sample import in_periods, stands_for
 from ratesmith.review.candidates import Candidates
 
 _SUMS = ("n_obs", "exposure", "claim_count", "actual", "expected", "squared_error")

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
+from ratesmith.book.grid import fine_levels
+from ratesmith.book.rows import EXPOSURE
 from ratesmith.config import Config
 from ratesmith.explain.explained import Explained
 from ratesmith.explain.explainer import variance
-from ratesmith.portfolio.book import EXPOSURE
-from ratesmith.portfolio.grid import fine_levels
 
 MEASURE = "correlation ratio"
 WHOLE_PRICE = "(all factors)"

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ratesmith.portfolio.book import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Totals
-from ratesmith.portfolio.experience import costs
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Totals
+from ratesmith.experience.outcomes import costs
 
 _RULES = {
     "outside the training periods": "Left out of the final fit: the IBNR buffer, or before the window.",

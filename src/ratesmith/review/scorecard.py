@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.checks import Check
-from ratesmith.portfolio.experience import Experience
+from ratesmith.experience.outcomes import Experience
 from ratesmith.review.metrics import Ranking, with_interval
 
 Predictor = Callable[[pl.DataFrame], np.ndarray]

@@ -8,14 +8,14 @@ import numpy as np
 import polars as pl
 from scipy.special import xlogy
 
+from ratesmith.book.grid import categories_in, fine_levels
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
+from ratesmith.book.sample import Sample, draws, stands_for
 from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
 from ratesmith.errors import DataError
+from ratesmith.experience.outcomes import FREQUENCY, SEVERITY, costs, largest_claim
 from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, Folds, span
-from ratesmith.portfolio.book import CLAIMS, EXPOSURE, INCURRED, PERIOD
-from ratesmith.portfolio.experience import FREQUENCY, SEVERITY, costs, largest_claim
-from ratesmith.portfolio.grid import categories_in, fine_levels
-from ratesmith.portfolio.sample import Sample, draws, stands_for
 
 MIN_COSTED_ROWS = 3
 # A rating factor explains a few percent of who claims. These shares are far beyond any.

@@ -8,15 +8,15 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Levels
+from ratesmith.book.rows import PERIOD
 from ratesmith.config import Config
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.bootstrap import mean_shap
 from ratesmith.explain.explainer import Explainer
 from ratesmith.explain.intervals import NO_EVIDENCE, Noise
 from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, span
 from ratesmith.models.training import Parameters, fit_risk_model, thinned
-from ratesmith.portfolio.book import PERIOD
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.levels import Levels
 
 MAX_WINDOWS = 4
 MATERIAL_MOVE = 0.05

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from ratesmith.book.grid import level_sums
+from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
+from ratesmith.book.rows import CLAIMS, EXPOSURE
 from ratesmith.config import Config
+from ratesmith.experience.outcomes import PURE_PREMIUM, Experience
 from ratesmith.models.glm import NO_DATA, Glm
 from ratesmith.models.loglinear import Term, term_codes
-from ratesmith.portfolio.book import CLAIMS, EXPOSURE
-from ratesmith.portfolio.experience import PURE_PREMIUM, Experience
-from ratesmith.portfolio.grid import level_sums
-from ratesmith.portfolio.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.tariff.monotone import made_monotone
 from ratesmith.tariff.table import FactorTable, Rating
 from ratesmith.tariff.two_way import cell_sums, split_margins

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ratesmith.book.grid import fine_bands, level_sums
+from ratesmith.book.levels import Bands, Levels, spell_number
+from ratesmith.book.rows import EXPOSURE
 from ratesmith.config import Config
 from ratesmith.config.method import TariffSettings
 from ratesmith.explain.explained import Explained
-from ratesmith.portfolio.book import EXPOSURE
-from ratesmith.portfolio.grid import fine_bands, level_sums
-from ratesmith.portfolio.levels import Bands, Levels, spell_number
 
 # An edge must save this much deviance against the GBM, and this share of all that the factor explains.
 EDGE_COST = 0.2

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Bands, Levels
 from ratesmith.config import Config
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.explainer import Pair
 from ratesmith.models.folds import parts
 from ratesmith.models.loglinear import Term, term_codes
 from ratesmith.models.tuning import Tuned
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.levels import Bands, Levels
 from ratesmith.tariff.refit import PRIOR_BLEND, WAYS, Refit, blend_weights
 from ratesmith.tariff.two_way import EDGE_COST, cell_sums, coarse_axes, cross_validated
 

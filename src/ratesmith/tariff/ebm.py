@@ -9,11 +9,11 @@ from importlib.util import find_spec
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError
+from ratesmith.experience.outcomes import FREQUENCY, Experience
 from ratesmith.models.training import thinned
-from ratesmith.portfolio.experience import FREQUENCY, Experience
-from ratesmith.portfolio.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.tariff.assemble import balanced
 from ratesmith.tariff.table import FactorTable, Rating
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
 from ratesmith.errors import DataError
-from ratesmith.portfolio.levels import MISSING, OTHER, Bands, Categories, Levels
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 BASE = "(base)"

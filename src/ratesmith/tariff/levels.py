@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from ratesmith.book.grid import based, categories_in
+from ratesmith.book.levels import Bands, Levels, spell_number
 from ratesmith.config import Config
-from ratesmith.portfolio.grid import based, categories_in
-from ratesmith.portfolio.levels import Bands, Levels, spell_number
 
 
 def _base_of(approved: Levels | None) -> str | None:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from ratesmith.book.rows import CLAIMS, INCURRED
 from ratesmith.errors import DataError
-from ratesmith.portfolio.book import CLAIMS, INCURRED
-from ratesmith.portfolio.experience import costs
+from ratesmith.experience.outcomes import costs
 
 
 @dataclass(frozen=True)

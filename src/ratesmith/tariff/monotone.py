@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import linalg, optimize
 
+from ratesmith.book.levels import Bands, parent_positions
 from ratesmith.models.loglinear import Term
-from ratesmith.portfolio.levels import Bands, parent_positions
 from ratesmith.tariff.table import Rating
 
 _ROUNDS = 25

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Bands, Levels, parent_positions
 from ratesmith.config.method import Override
 from ratesmith.config.section import nearest
 from ratesmith.errors import ConfigError
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.levels import Bands, Levels, parent_positions
+from ratesmith.experience.outcomes import Experience
 from ratesmith.tariff.assemble import balanced
 from ratesmith.tariff.table import FactorTable, Rating
 

@@ -13,8 +13,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.loglinear import Cells, Term, solve, term_codes
-from ratesmith.portfolio.experience import Experience
 from ratesmith.tariff.smoothing import likeliest_strengths, roughness
 
 WAYS = ("distilled", "corrected", "claims")

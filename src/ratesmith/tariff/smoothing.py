@@ -8,8 +8,8 @@ from functools import reduce
 import numpy as np
 from scipy import linalg
 
+from ratesmith.book.levels import Bands, Levels
 from ratesmith.models.loglinear import Cells
-from ratesmith.portfolio.levels import Bands, Levels
 
 _CENTRING = 1e3  # holds a table's weighted mean at 0, so that tables do not trade effects with each other
 _APART = 0.1  # `(missing)` is no neighbour of any band, so it is held to the mean only loosely

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Levels
 from ratesmith.errors import DataError
-from ratesmith.portfolio.levels import Levels
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from ratesmith.book.levels import Bands, Levels
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.folds import PARTS
 from ratesmith.models.loglinear import Term, shape_of, term_codes
-from ratesmith.portfolio.experience import Experience
-from ratesmith.portfolio.levels import Bands, Levels
 from ratesmith.tariff.smoothing import roughness
 
 EVIDENCE_BANDS = 12
@@ -75,7 +75,7 @@ def _even_axis(axis: Levels, weight: np.ndarray) -> Levels:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class PairTrial:
     """What a two-way table saves on claims that it was not fitted to, in deviance over the dispersion."""
 
     gain: float
@@ -84,7 +84,7 @@ class Evidence:
 
 def cross_validated(
     axes: Sequence[Levels], data: Experience, rates: np.ndarray, part: np.ndarray, dispersion: float
-) -> Evidence:
+) -> PairTrial:
     """Fit a smoothed, centred table on top of `rates` to all parts but one, and score it on that one."""
     information = data.information(rates) / dispersion
     term = tuple(_even_axis(a, np.bincount(a.locate(data.rows[a.factor]), information, len(a))) for a in axes)
@@ -108,4 +108,4 @@ def cross_validated(
         return float((2 * scores * tables - weights * tables**2).sum())
 
     best, strength = max((gain(strength), strength) for strength in EVIDENCE_STRENGTHS)
-    return Evidence(best, np.exp(fit(strength, weight, score)).ravel()[codes])
+    return PairTrial(best, np.exp(fit(strength, weight, score)).ravel()[codes])

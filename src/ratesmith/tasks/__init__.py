@@ -1,1 +1,1 @@
-"""The tasks of the jobs: they join the method to the lakehouse."""
+"""One module for each task of the jobs, and `notebook`, which the bundle's notebooks call."""

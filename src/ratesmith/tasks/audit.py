@@ -8,9 +8,7 @@ from datetime import UTC, date, datetime, time
 import polars as pl
 
 from ratesmith.errors import ConfigError, GateError, RatesmithError
-from ratesmith.publish.folder import read_earlier_run
-from ratesmith.tariff.frame import tariff_to_frame
-from ratesmith.tasks.approval import (
+from ratesmith.ledger.approval import (
     Approval,
     all_approvals,
     in_force,
@@ -18,11 +16,13 @@ from ratesmith.tasks.approval import (
     registry_faults,
     unfinished,
 )
-from ratesmith.tasks.files import export_faults
-from ratesmith.tasks.job import Workspace
-from ratesmith.tasks.runs import Run, all_runs, find_version
-from ratesmith.tasks.store import fetch_result, fetch_results, snapshot
-from ratesmith.tasks.text import section, text_table
+from ratesmith.ledger.export_folder import export_faults
+from ratesmith.ledger.results import fetch_result, fetch_results, snapshot
+from ratesmith.ledger.runs import Run, all_runs, find_version
+from ratesmith.ledger.workspace import Workspace
+from ratesmith.publish.folder import read_earlier_run
+from ratesmith.publish.text import section, text_table
+from ratesmith.tariff.frame import tariff_to_frame
 
 TOLERANCE = 1e-6  # sums over executors differ in their last digits
 
@@ -141,8 +141,8 @@ def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], sou
 
 def _recomputed(workspace: Workspace, run: Run) -> list[str]:
     # Imported here, so that `history` starts without CatBoost.
-    from ratesmith.study import explain_again
-    from ratesmith.tasks.record import fitted_models
+    from ratesmith.ledger.registry import fitted_models
+    from ratesmith.study.method import explain_again
 
     book = snapshot(workspace, run)
     if (rows := book.rows.count()) != run.snapshot_rows:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 
+from ratesmith.book.reconcile import PREPARED
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.portfolio.reconcile import PREPARED
-from ratesmith.tasks.job import Job
-from ratesmith.tasks.preparation import pinned_sources, prepare_in_spark
-from ratesmith.tasks.runs import Run, Status, all_runs, find_run, resume_run, start_run, update
+from ratesmith.ledger.runs import Run, Status, all_runs, find_run, update
+from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
+from ratesmith.tasks.job import Job, resume_run, start_run
 
 
 def data_prep(job: Job) -> Run:

@@ -12,19 +12,19 @@ from ratesmith.checks import Check, validation_log
 from ratesmith.config import dump_config
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.tables import equals
-from ratesmith.publish.export import write_export
-from ratesmith.publish.files import writing_to
-from ratesmith.publish.manifest import MANIFEST, checksum
-from ratesmith.publish.radar import radar_rows
+from ratesmith.ledger.approval import all_approvals
+from ratesmith.ledger.export_folder import put_in_place
+from ratesmith.ledger.notify import notify
+from ratesmith.ledger.registry import REPORT
+from ratesmith.ledger.results import amended_log, fetch_results, following, replace_result, snapshot
+from ratesmith.ledger.runs import Run, Status, all_runs, now, update
+from ratesmith.ledger.upkeep import expire_snapshots, record_failed_gate
+from ratesmith.publish.export.manifest import MANIFEST, checksum
+from ratesmith.publish.export.radar import radar_rows
+from ratesmith.publish.export.writer import write_export
+from ratesmith.publish.writing import writing_to
 from ratesmith.tariff.frame import tariff_from_frame
-from ratesmith.tasks.approval import all_approvals
-from ratesmith.tasks.files import put_in_place
-from ratesmith.tasks.job import Job
-from ratesmith.tasks.notify import notify
-from ratesmith.tasks.record import REPORT
-from ratesmith.tasks.runs import Run, Status, all_runs, now, resume_run, update
-from ratesmith.tasks.store import amended_log, fetch_results, following, replace_result, snapshot
-from ratesmith.tasks.upkeep import expire_snapshots, record_failed_gate
+from ratesmith.tasks.job import Job, resume_run
 
 
 def _cleared(run: Run, accept_drift: str) -> Run:

@@ -1,66 +1,19 @@
-"""Where results are kept, and what one run of the job is given."""
+"""What one run of the job is given, and how its tasks start or resume that run."""
 
 from __future__ import annotations
 
-import hashlib
-import re
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
-from ratesmith.config import Config
-from ratesmith.errors import ConfigError
+from ratesmith.config import Config, dump_config
+from ratesmith.errors import ConfigError, SetupError
 from ratesmith.lakehouse.names import name_parts
-from ratesmith.lakehouse.tables import Table
-from ratesmith.lakehouse.tracking import Tracker, tracking
+from ratesmith.ledger.runs import Run, Status, all_runs, find_run, now, run_row, update
+from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace, check_run_id
+from ratesmith.version import code_version
 
-if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
-
-SOURCE_TABLE = "pricing.motor.claims_exposure"
-REGISTERED = ("frequency", "severity", "glm")
-
-
-@dataclass(frozen=True)
-class Workspace:
-    """The tables, files and models that runs share. Approval, history and audit need nothing else."""
-
-    spark: SparkSession
-    schema: str  # catalog.schema: it must exist, and takes every table that the job writes
-    export_root: Path  # a Volume on Databricks; each version gets a folder in it
-    experiment: str = "ratesmith"
-    models: Mapping[str, str] = field(default_factory=dict)  # registered names, by the keys in REGISTERED
-    tracking_uri: str | None = None  # None leaves MLflow as it is set up
-    registry_uri: str | None = None  # "databricks-uc" on Databricks
-    webhook_url: str | None = field(default=None, repr=False)
-    progress: Callable[[str], None] = print
-    folder: Path | None = None  # on a laptop: it holds the tables and artifacts, and the caller locks it
-
-    def __post_init__(self) -> None:
-        name_parts(self.schema, most=2)
-
-    def table(self, name: str) -> Table:
-        """One of the job's own tables."""
-        return self.source(f"{self.schema}.{name}")
-
-    def source(self, full_name: str) -> Table:
-        """Any table, by its full name."""
-        return Table(self.spark, full_name, self.folder / "tables" if self.folder else None)
-
-    def tracking(self) -> AbstractContextManager[Tracker]:
-        return tracking(self.tracking_uri, self.registry_uri)
-
-    def export_folder(self, version: int) -> Path:
-        return Path(self.export_root) / f"v{version:d}"
-
-    def model_name(self, config_name: str, model: str) -> str:
-        """The registered name of a model: the one given, else `<schema>.<config name>_<model>`."""
-        stem = re.sub(r"[^a-z0-9_]", "_", config_name)[:100]
-        if stem != config_name:  # two names must never share an alias
-            stem += "_" + hashlib.sha256(config_name.encode()).hexdigest()[:6]
-        return self.models.get(model) or ".".join([*name_parts(self.schema), f"{stem}_{model}"])
+_NUMBERING_ATTEMPTS = 20  # far more than the runs that could race for one version number
 
 
 @dataclass(frozen=True)
@@ -80,7 +33,52 @@ class Job:
             name_parts(table)
 
 
-def check_run_id(run_id: str) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,99}", run_id):
-        raise ConfigError(f"{run_id!r} cannot be a run id. Use up to 100 letters, digits and _ . : -")
-    return run_id
+def _numbered(job: Job, run: Run, number: int) -> Run:
+    # The snapshot is named before it is written, so that one left by a killed run expires like any other.
+    return replace(run, model_version=number, snapshot_table=f"{job.workspace.schema}.snapshot_v{number}")
+
+
+def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
+    """Record a run under the next free version, or under its own if this is a second attempt."""
+    began = now()
+    run = Run(
+        run_id=job.run_id,
+        model_version=runs[-1].model_version if runs else 0,
+        run_date=began.date(),
+        name=job.config.name,
+        status=Status.PREPARING,
+        started_at=began,
+        updated_at=began,
+        config=dump_config(job.config),
+        code_version=code_version() + (f" commit {job.commit}" if job.commit else ""),
+        **sources,
+    )
+    if earlier := find_run(runs, job.run_id):
+        return update(job.workspace, _numbered(job, run, earlier.model_version))
+    for _ in range(_NUMBERING_ATTEMPTS):
+        newest = max([run.model_version, *(other.model_version for other in runs)])
+        run = _numbered(job, run, newest + 1)
+        job.workspace.table("runs").append_numbered(run_row(run), run.model_version, run.run_id)
+        runs = all_runs(job.workspace)
+        if claimed := find_run(runs, job.run_id):
+            return claimed
+    raise SetupError("Other runs keep taking the next version number. Rerun when they have finished.")
+
+
+def same_method(one: Config, other: Config) -> bool:
+    """Whether two configs give the same results. Names in the export may be mended with no retraining."""
+    return one.model_copy(update={"export": other.export, "job": other.job}) == other
+
+
+def resume_run(job: Job, runs: list[Run]) -> Run:
+    """The run that an earlier task began, which must have had the same config."""
+    run = find_run(runs, job.run_id)
+    if run is None or not run.is_prepared:
+        raise ConfigError(
+            f"Run {job.run_id} has no prepared book. Run data_prep first, with the same run id."
+        )
+    if not same_method(run.settings, job.config):
+        raise ConfigError(
+            f"Run {job.run_id} began with a different config. Restore that config, or start a new run."
+        )
+    return run

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, SetupError
-from ratesmith.tasks import approval
+from ratesmith.ledger import approval
+from ratesmith.ledger.workspace import REGISTERED, Workspace
 from ratesmith.tasks import audit as auditing
 from ratesmith.tasks import data_prep as preparing
 from ratesmith.tasks import export as exporting
 from ratesmith.tasks import refresh as refreshing
 from ratesmith.tasks import train_and_extract as training
-from ratesmith.tasks.job import REGISTERED, Job, Workspace
+from ratesmith.tasks.job import Job
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -8,15 +8,15 @@ from datetime import date, datetime
 import polars as pl
 
 from ratesmith.errors import GateError, SetupError
-from ratesmith.results import SCHEMAS, EarlierRun, result_table
-from ratesmith.study import explain_again
-from ratesmith.tasks.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
-from ratesmith.tasks.job import Workspace, check_run_id
-from ratesmith.tasks.notify import notify_drift
-from ratesmith.tasks.preparation import pinned_sources, prepare_in_spark
-from ratesmith.tasks.record import fitted_models
-from ratesmith.tasks.runs import Run, all_runs, columns_of, find_version, now
-from ratesmith.tasks.store import earlier_run, replace_result, rows_of
+from ratesmith.ledger.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
+from ratesmith.ledger.notify import notify_drift
+from ratesmith.ledger.registry import fitted_models
+from ratesmith.ledger.results import earlier_run, replace_result, rows_of
+from ratesmith.ledger.runs import Run, all_runs, columns_of, find_version, now
+from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
+from ratesmith.ledger.workspace import Workspace, check_run_id
+from ratesmith.study.method import explain_again
+from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
 
 
 @dataclass(frozen=True)

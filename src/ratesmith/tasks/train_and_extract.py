@@ -11,19 +11,13 @@ from pathlib import Path
 
 import polars as pl
 
+from ratesmith.book.rows import Book
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.book import spread
-from ratesmith.portfolio.book import Book
-from ratesmith.publish.export import write_export
-from ratesmith.publish.files import writing_to
-from ratesmith.results import Study
-from ratesmith.study import run_study
-from ratesmith.tasks.approval import all_approvals, in_force, interrupted, unfinished
-from ratesmith.tasks.job import Job, Workspace
-from ratesmith.tasks.notify import notify_drift
-from ratesmith.tasks.record import forget_attempts, record_in_mlflow
-from ratesmith.tasks.runs import Run, Status, all_runs, find_version, resume_run, update
-from ratesmith.tasks.store import (
+from ratesmith.ledger.approval import all_approvals, in_force, interrupted, unfinished
+from ratesmith.ledger.notify import notify_drift
+from ratesmith.ledger.registry import forget_attempts, record_in_mlflow
+from ratesmith.ledger.results import (
     amended_log,
     append_results,
     earlier_run,
@@ -32,7 +26,14 @@ from ratesmith.tasks.store import (
     rows_of,
     snapshot,
 )
-from ratesmith.tasks.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
+from ratesmith.ledger.runs import Run, Status, all_runs, find_version, update
+from ratesmith.ledger.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
+from ratesmith.ledger.workspace import Workspace
+from ratesmith.publish.export.writer import write_export
+from ratesmith.publish.writing import writing_to
+from ratesmith.study.method import run_study
+from ratesmith.study.results import Study
+from ratesmith.tasks.job import Job, resume_run
 
 
 def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]:

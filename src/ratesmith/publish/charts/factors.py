@@ -7,7 +7,7 @@ import math
 import numpy as np
 import polars as pl
 
-from ratesmith.portfolio.levels import MISSING
+from ratesmith.book.levels import MISSING
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (
     COLOURS,
@@ -19,7 +19,7 @@ from ratesmith.publish.charts.rows import (
 )
 from ratesmith.publish.charts.svg import Chart, Plot, finite
 from ratesmith.publish.wording import in_words
-from ratesmith.results import Study
+from ratesmith.study.results import Study
 from ratesmith.tariff.overrides import on_levels
 from ratesmith.tariff.table import Tariff
 

@@ -7,9 +7,9 @@ import polars as pl
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import COLOURS, MOST_LEVELS, NothingToChart, held_out_fold, rows_of
 from ratesmith.publish.charts.svg import Chart, Plot, finite
-from ratesmith.publish.engine import rebased
 from ratesmith.publish.wording import in_words
-from ratesmith.results import Study
+from ratesmith.study.results import Study
+from ratesmith.tariff.engine import rebased
 
 _MOST_POINTS = 500
 _MOST_RANGES = 10

@@ -7,7 +7,7 @@ import polars as pl
 from ratesmith.config.section import nearest
 from ratesmith.errors import ConfigError
 from ratesmith.publish.charts import svg
-from ratesmith.results import Study
+from ratesmith.study.results import Study
 
 MOST_LEVELS = 40
 COLOURS = {"tariff": svg.GREEN, "glm": svg.ORANGE, "gbm": svg.BLUE, "incumbent": svg.PURPLE, "ebm": svg.SKY}

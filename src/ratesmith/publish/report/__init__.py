@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratesmith.publish.report import evidence, factors, record
+from ratesmith.publish.report import factors, performance, record
 from ratesmith.publish.report.opening import opening
-from ratesmith.results import Study
+from ratesmith.study.results import Study
 
 __all__ = ["render_report"]
 
@@ -16,16 +16,16 @@ __all__ = ["render_report"]
 def render_report(study: Study, *, lineage: Mapping[str, str]) -> str:
     sections = [
         factors.factors(study),
-        evidence.against_glm(study),
-        evidence.accuracy(study),
-        evidence.importance(study),
+        performance.against_glm(study),
+        performance.accuracy(study),
+        performance.importance(study),
         factors.two_way(study),
-        evidence.change(study),
+        performance.change(study),
         factors.stability(study),
         record.proxies(study),
         record.overrides(study),
         record.reconciliation(study),
-        evidence.folds_and_tuning(study),
+        performance.folds_and_tuning(study),
         record.checks(study),
         record.lineage_of(study, lineage),
         record.limits(study),

@@ -12,11 +12,11 @@ import polars as pl
 from ratesmith.publish.charts.rows import NothingToChart
 from ratesmith.publish.charts.svg import Chart
 from ratesmith.publish.wording import spell_cell
-from ratesmith.results import Study
+from ratesmith.study.results import Study
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     caption: str
     headings: list[str]
     numeric: list[bool]
@@ -36,7 +36,7 @@ class Points:
     points: Mapping[str, str]
 
 
-Block = str | Table | Charts | Points | None
+Block = str | PageTable | Charts | Points | None
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def table(
     flag: pl.Expr | None = None,
     most: int = 60,
     grouped: bool = False,
-) -> Table | None:
+) -> PageTable | None:
     """Spell a frame's first `most` rows. `columns` maps each heading to `column` or `column:format`.
 
     A column with nothing in it is left out, and so is a table with no rows. If the rows are `grouped` by
@@ -77,7 +77,7 @@ def table(
     )
     lines = [([cells[at] for cells in spelled.values()], flags[at]) for at in range(shown.height)]
     note = f"The first {most} of {rows.height:,} rows. The run's tables hold them all." * (rows.height > most)
-    return Table(caption, list(spelled), numeric, lines, note)
+    return PageTable(caption, list(spelled), numeric, lines, note)
 
 
 def charts(draw: Callable[..., Chart], study: Study, choices: Iterable[Sequence[str]]) -> list[Chart]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.portfolio.levels import Categories
+from ratesmith.book.levels import Categories
 from ratesmith.publish import charts as draw
 from ratesmith.publish.charts.factors import tariff_by_level
 from ratesmith.publish.charts.rows import MOST_LEVELS
-from ratesmith.publish.report.blocks import Charts, Section, Table, charts, interval, table
+from ratesmith.publish.report.blocks import Charts, PageTable, Section, charts, interval, table
 from ratesmith.publish.wording import counted
-from ratesmith.results import Study
+from ratesmith.study.results import Study
 
 _MOST_CHARTS = 24
 
@@ -19,7 +19,7 @@ def risk_models(study: Study) -> list[str]:
     return [model for model in study.tariff.ratings if model != "pure_premium"]
 
 
-def _levels(study: Study, factor: str) -> Table | None:
+def _levels(study: Study, factor: str) -> PageTable | None:
     """Each level's price beside the evidence for it."""
     every = study.tables["relativities"].filter(feature=factor)
     rows = every.filter(model="frequency").select(

@@ -9,18 +9,18 @@ import polars as pl
 from ratesmith.publish import verdict
 from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.rows import held_out_fold
-from ratesmith.publish.engine import rebased
-from ratesmith.publish.report.blocks import Block, Charts, Table, table
-from ratesmith.publish.report.evidence import BEYOND_NOISE
+from ratesmith.publish.report.blocks import Block, Charts, PageTable, table
+from ratesmith.publish.report.performance import BEYOND_NOISE
 from ratesmith.publish.report.record import basis
 from ratesmith.publish.wording import counted, in_words, spell_cell
-from ratesmith.results import Study
+from ratesmith.study.results import Study
+from ratesmith.tariff.engine import rebased
 
 _MOST_DECISIONS = 5
 _MOST_MOVES = 10
 
 
-def _scores(study: Study) -> Table | None:
+def _scores(study: Study) -> PageTable | None:
     scores = verdict.held_out_scores(study.tables).filter(
         pl.col("candidate").is_in(["tariff", "glm", "gbm", "incumbent"])
     )

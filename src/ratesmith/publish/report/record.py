@@ -8,7 +8,7 @@ import polars as pl
 
 from ratesmith.publish.report.blocks import Points, Section, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
-from ratesmith.results import Study
+from ratesmith.study.results import Study
 
 
 def development_point(study: Study) -> str:

@@ -1,0 +1,212 @@
+"""Find the user's columns by name, compute the derived ones, and note what cannot be read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from operator import or_
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book import contract
+from ratesmith.book.contract import Fault
+from ratesmith.book.values import as_category, as_date, as_number, as_year, is_blank, only_where
+from ratesmith.config.data import Data, Derived, Flag, lineage, sources
+from ratesmith.config.section import fold_name, nearest
+from ratesmith.errors import DataError
+
+
+def find_column(name: str, columns: Sequence[str]) -> str | None:
+    """The column of that name, or else the one that differs from it only by case or spacing."""
+    if name in columns:
+        return name
+    matches = [column for column in columns if fold_name(column) == fold_name(name)]
+    if len(matches) > 1:
+        raise DataError(
+            f"{name!r} could be {matches[0]!r} or {matches[1]!r}. Spell it exactly in the config."
+        )
+    return matches[0] if matches else None
+
+
+def absent_columns(names: Iterable[str], derived: Mapping[str, Derived], columns: Sequence[str]) -> list[str]:
+    """The source columns that `names` need and the table lacks."""
+    needed = dict.fromkeys(source for name in names for source in sources(name, derived))
+    return [name for name in needed if find_column(name, columns) is None]
+
+
+def describe_absent(absent: Iterable[str], columns: Sequence[str], table: str = "The data") -> list[str]:
+    own = [column for column in columns if column not in (contract.LINE, contract.ROW)]
+    return [f"{table} has no column {name!r}. {nearest(name, own)}" for name in absent]
+
+
+def is_among(levels: pl.Series, listed: Sequence[str | None]) -> pl.Series:
+    """Whether each level is listed, in any case. A listed None stands for an empty cell."""
+    wanted = {level.casefold() for level in listed if level is not None}
+    found = [level for level in levels.unique().drop_nulls() if level.casefold() in wanted]
+    return levels.is_in(pl.Series(found, dtype=pl.String).implode()).fill_null(None in listed)
+
+
+def years_between(start: pl.Series, end: pl.Series) -> pl.Series:
+    """Whole years to the last anniversary, plus the share of the next that has passed.
+
+    Days / 365.25 would leave a driver aged 24.999 on some 25th birthdays.
+    """
+    first, last = pl.col("start"), pl.col("end")
+
+    def anniversary(years: pl.Expr) -> pl.Expr:
+        return first.dt.offset_by(years.cast(pl.String) + "y")
+
+    apart = last.dt.year() - first.dt.year()
+    whole = pl.col("whole")
+    return (
+        pl.DataFrame({"start": start, "end": end})
+        .with_columns(whole=apart - (anniversary(apart) > last).cast(pl.Int32))
+        .with_columns(since=anniversary(whole), until=anniversary(whole + 1))
+        .select(
+            whole
+            + (last - pl.col("since")).dt.total_days() / (pl.col("until") - pl.col("since")).dt.total_days()
+        )
+        .to_series()
+    )
+
+
+def _tidy(numbers: pl.Series) -> pl.Series:
+    """Drop the last digits' noise, so that 0.29 x 100 is 29 and not 28.999999999999996, a band below."""
+    return numbers.round_sig_figs(13)
+
+
+def _difference(left: pl.Series, right: pl.Series | float) -> pl.Series:
+    # The noise of a difference is relative to its terms, and not to the result.
+    return _tidy((left - right).round(9))
+
+
+def _flag(numbers: pl.Series, flag: Flag) -> pl.Series:
+    above = -np.inf if flag.above is None else flag.above
+    below = np.inf if flag.below is None else flag.below
+    return numbers.is_between(above, below, closed="none")
+
+
+class TypedColumns:
+    """One batch's columns, typed on demand. What cannot be read becomes null and is noted in `faults`.
+
+    A column that the table lacks is all null, so that the other columns' faults are still found.
+    """
+
+    def __init__(self, rows: pl.DataFrame, derived: Mapping[str, Derived], settings: Data) -> None:
+        self._rows, self._derived, self._settings = rows, derived, settings
+        self._computed: dict[str, pl.Series] = {}
+        self._faults: dict[tuple[str, str], Fault] = {}
+        self.clipped: dict[str, pl.Series] = {}  # by derived column, how far its clip moved each value
+
+    @property
+    def faults(self) -> list[Fault]:
+        return list(self._faults.values())
+
+    def unchecked(self) -> TypedColumns:
+        """The same columns, but with faults that are kept apart from these."""
+        return TypedColumns(self._rows, self._derived, self._settings)
+
+    def constant(self, value: object, dtype: type[pl.DataType]) -> pl.Series:
+        return pl.Series([value], dtype=dtype).new_from_index(0, self._rows.height)
+
+    def note(self, name: str, kind: str, rows: pl.Series, values: pl.Series | None = None) -> None:
+        if rows.any():
+            shown = self._column(name) if values is None else values
+            self._faults[name, kind] = Fault(name, kind, rows.fill_null(False), shown)
+
+    def spoiled(self, name: str) -> pl.Series:
+        """The rows where a column is already at fault, or is computed from one that is."""
+        absent = absent_columns([name], self._derived, self._rows.columns)
+        names = lineage(name, self._derived)
+        noted = (fault.rows for fault in self.faults if fault.column in names)
+        return reduce(or_, noted, self.constant(bool(absent), pl.Boolean))
+
+    def required(self, name: str, values: pl.Series) -> pl.Series:
+        if values.null_count():
+            self.note(name, contract.EMPTY, values.is_null() & ~self.spoiled(name))
+        return values
+
+    def category(self, name: str) -> pl.Series:
+        return as_category(self._column(name))
+
+    def number(self, name: str) -> pl.Series:
+        numbers = self._numbers(name)
+        self.note(name, contract.INFINITE, infinite := numbers.is_infinite())
+        return only_where(numbers, ~infinite) if infinite.any() else numbers
+
+    def amount(self, name: str) -> pl.Series:
+        """A count or a cost, for which accountants write a dash to mean nil."""
+        found = None if name in self._derived else find_column(name, self._rows.columns)
+        if found is not None and (text := self._rows.get_column(found)).dtype == pl.String:
+            self._rows = self._rows.with_columns(text.str.replace(r"^\s*[-\u2013\u2014]\s*$", "0"))
+        return self.number(name)
+
+    def year(self, name: str) -> pl.Series:
+        return self._read(name, None, as_year, self._settings.dates, contract.NOT_A_PERIOD)
+
+    def _column(self, name: str, reader: str | None = None) -> pl.Series:
+        """A column as it stands. To the derived column `reader`, its own name means the source's column."""
+        if name in self._derived and name != reader:
+            if name not in self._computed:
+                self._computed[name] = self._derive(name, self._derived[name])
+            return self._computed[name]
+        found = find_column(name, self._rows.columns)
+        return self.constant(None, pl.Float64) if found is None else self._rows.get_column(found)
+
+    def _read(
+        self,
+        name: str,
+        reader: str | None,
+        convert: Callable[[pl.Series, str | None], pl.Series],
+        setting: str | None,
+        kind: str,
+    ) -> pl.Series:
+        raw = self._column(name, reader)
+        typed = convert(raw, setting)
+        if typed.null_count() > raw.null_count():
+            self.note(name, kind, typed.is_null() & ~is_blank(raw), raw)
+        return typed
+
+    def _numbers(self, name: str, reader: str | None = None) -> pl.Series:
+        return self._read(name, reader, as_number, self._settings.decimal, contract.NOT_A_NUMBER)
+
+    def _start(self, name: str, rule: Derived) -> pl.Series:
+        if rule.source is not None:
+            return self._numbers(rule.source, name)
+        dates = [self._read(d, name, as_date, self._settings.dates, contract.NOT_A_DATE) for d in rule.dates]
+        if rule.year_of:
+            return dates[0].dt.year().cast(pl.Float64)
+        if rule.days_between:
+            return (dates[1] - dates[0]).dt.total_days().cast(pl.Float64)
+        return years_between(*dates)
+
+    def _compute(self, name: str, rule: Derived) -> pl.Series:
+        numbers = self._start(name, rule)
+        if rule.minus is not None:
+            numbers = _difference(numbers, self._numbers(rule.minus, name))
+        if rule.fill is not None:
+            numbers = numbers.fill_null(rule.fill)
+        if rule.scale or rule.divide:
+            numbers = _tidy(numbers * (rule.scale or 1) / (rule.divide or 1))
+        if rule.floor:
+            numbers = numbers.floor()
+        if rule.clip not in (None, (None, None)):
+            unclipped, numbers = numbers, numbers.clip(*rule.clip)
+            self.clipped[name] = numbers - unclipped
+        if rule.log:
+            self.note(name, contract.NO_LOG, numbers <= 0, numbers)
+            numbers = only_where(numbers, numbers > 0).log()
+        if rule.centre is not None:
+            numbers = _difference(numbers, rule.centre)
+        return numbers.fill_nan(None)
+
+    def _derive(self, name: str, rule: Derived) -> pl.Series:
+        values = self._compute(name, rule) if rule.computes else self._column(rule.inputs[0], name)
+        if rule.flag is None:
+            return values
+        if rule.flag.among is None:
+            return _flag(values, rule.flag).cast(pl.Int8)
+        levels = as_category(values)
+        listed = is_among(levels, rule.flag.among)
+        return only_where(listed, listed | levels.is_not_null() | (None in rule.flag.among)).cast(pl.Int8)

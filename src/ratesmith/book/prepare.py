@@ -1,0 +1,81 @@
+"""Prepare a book that is held in memory: the same steps that the job runs on Spark, in one batch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import polars as pl
+
+from ratesmith.book import contract
+from ratesmith.book.claims import join_claims, tally_claims
+from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
+from ratesmith.book.keys import number_twins
+from ratesmith.book.preparation import Preparation, type_factor
+from ratesmith.config import Config
+from ratesmith.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """The rows to model, the faults of the rows that were set aside, and the account of both."""
+
+    rows: pl.DataFrame
+    quarantined: pl.DataFrame
+    reconciliation: pl.DataFrame
+
+
+def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
+    place, _ = contract.place_column(rows.columns)
+    return rows if place else rows.with_row_index(contract.ROW, offset=1)
+
+
+def prepare_book(rows: pl.DataFrame, config: Config, claims: pl.DataFrame | None = None) -> Prepared:
+    """Type, derive, filter, join and check a book. Every fault is in one DataError.
+
+    >>> from ratesmith.portfolio.synthetic import demo_config, synthetic_book
+    >>> prepare_book(synthetic_book(1000), demo_config()).reconciliation["step"].to_list()
+    ['source', 'drop: status', 'prepared']
+    """
+    rows, claims = _numbered(rows), None if claims is None else _numbered(claims)
+    plan = Preparation.of(config, rows.columns, None if claims is None else claims.columns)
+    marked, totals, faults = plan.mark(rows), {}, []
+    if plan.claims and claims is not None:
+        claims = plan.claims.mark(claims)
+        marked, totals, faults = (
+            join_claims(marked, claims),
+            tally_claims(claims),
+            [contract.list_faults(claims, "claims")],
+        )
+    quarantined = pl.concat([plan.quarantined(marked), *faults])
+    reconciliation = plan.conclude(plan.tally(marked) | totals, quarantined)
+    book = plan.prepared(marked)
+    categorical = [name for name, factor in config.factors.items() if not factor.numeric]
+    contract.limit_levels({name: book[name].drop_nulls().n_unique() for name in categorical})
+    return Prepared(
+        number_twins(book, plan.twin_order) if plan.twin_order else book, quarantined, reconciliation
+    )
+
+
+def prepare_factors(rows: pl.DataFrame, config: Config, names: Iterable[str] | None = None) -> pl.DataFrame:
+    """The rated factors, or `names`, derived and typed as they were for fitting. Every row is kept, in order.
+
+    A value that cannot be read is an error even under quarantine: rating it as missing would misprice it.
+    """
+    names = list(config.rated_factors if names is None else names)
+    typed = TypedColumns(rows, config.derived, config.data)
+    factors = pl.DataFrame([type_factor(typed, name, config) for name in names])
+    lines = describe_absent(absent_columns(names, config.derived, rows.columns), rows.columns)
+    if typed.faults:
+        rows = _numbered(rows)
+        place, unit = contract.place_column(rows.columns)
+        marked = rows.select(
+            contract.faults_by_row(typed.faults).alias(contract.FAULTS), _line=place, _policy=None
+        )
+        examples = contract.first_faults(contract.list_faults(marked, "policies"))
+        lines += contract.describe_faults(examples, "policies", rows.height, unit)
+    if lines:
+        raise DataError(
+            "\n".join([*lines, "Correct the data: every rated factor needs a column of readable values."])
+        )
+    return factors

@@ -1,0 +1,175 @@
+"""The commands that work on a workspace: a folder of Delta tables, MLflow runs and exports."""
+
+from __future__ import annotations
+
+import getpass
+import re
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ratesmith.cli.progress import timed_progress
+from ratesmith.errors import ConfigError
+
+app = typer.Typer()
+
+DEMO = Path("ratesmith-demo")
+Folder = Annotated[Path, Option("--workspace", metavar="DIR", help="Holds the tables, MLflow and exports.")]
+Data = Annotated[Path | None, Option(metavar="FILE", help="Policies, loaded first as the source table.")]
+Claims = Annotated[Path | None, Option(metavar="FILE", help="One row for each claim, joined to --data.")]
+RunId = Annotated[str | None, Option(metavar="ID", help="Give an earlier run's id to finish that run.")]
+Accept = Annotated[
+    str | None, Option(metavar="REASON", help="Export even if drift blocks it, and record why.")
+]
+Version = Annotated[str, Argument(metavar="VERSION", help="A number from `ratesmith history`.")]
+_VERSION = re.compile(r"v?([0-9]{1,9})")
+
+
+def _number(version: str) -> int:
+    if match := _VERSION.fullmatch(version):
+        return int(match[1])
+    raise ConfigError(f"{version!r} is not a version. Give a number from `ratesmith history`.")
+
+
+def _check_files(data: Path | None, claims: Path | None) -> None:
+    if claims and not data:
+        raise ConfigError("--claims needs the policies that they belong to. Give --data too.")
+
+
+@app.command()
+def run(
+    config: Annotated[Path, Option(metavar="FILE", help="The YAML config.")],
+    workspace: Folder,
+    data: Data = None,
+    claims: Claims = None,
+    run_id: RunId = None,
+    accept_drift: Accept = None,
+) -> None:
+    """Run the three tasks on local Spark, Delta and MLflow."""
+    progress = timed_progress()
+    from ratesmith.config import load_config
+
+    settings = load_config(config)
+    _check_files(data, claims)
+    from ratesmith.local.loading import stage_files
+    from ratesmith.local.pipeline import run_locally
+
+    with stage_files(settings, data, claims, progress) as files:
+        print(run_locally(workspace, settings, files, progress, run_id, accept_drift))
+
+
+@app.command()
+def demo(workspace: Folder = DEMO) -> None:
+    """Run the job on a synthetic motor book."""
+    progress = timed_progress()
+    progress("Making the synthetic book")
+    from ratesmith.book.synthetic import demo_config
+    from ratesmith.local.loading import stage_demo
+    from ratesmith.local.pipeline import run_locally
+
+    with stage_demo() as files:
+        print(run_locally(workspace, demo_config(), files, progress))
+
+
+@app.command()
+def export(
+    version: Version,
+    workspace: Folder = DEMO,
+    config: Annotated[Path | None, Option(metavar="FILE", help="The config, with `export` mended.")] = None,
+    accept_drift: Accept = None,
+) -> None:
+    """Export a stored version that was held up, with no retraining."""
+    from ratesmith.config import load_config
+    from ratesmith.local.folder import opened
+    from ratesmith.local.pipeline import export_version
+
+    number, settings = _number(version), load_config(config) if config else None
+    with opened(workspace, timed_progress()) as place:
+        print(export_version(place, number, settings, accept_drift))
+
+
+@app.command()
+def approve(
+    version: Version,
+    reason: Annotated[str, Option(metavar="TEXT", help="Why: a minute of the committee, say.")],
+    by: Annotated[str | None, Option(metavar="WHO", help="Who approves. [default: your login]")] = None,
+    workspace: Folder = DEMO,
+) -> None:
+    """Make a version the live tariff. An earlier one rolls back."""
+    from ratesmith.ledger import approval
+    from ratesmith.local.folder import opened
+
+    number = _number(version)
+    with opened(workspace, timed_progress()) as place:
+        given = approval.approve(place, number, getpass.getuser() if by is None else by, reason)
+    print(f"{given.name} version {number} is live, approved by {given.approved_by}: {given.reason}")
+
+
+@app.command()
+def refresh(
+    workspace: Folder = DEMO,
+    data: Data = None,
+    claims: Claims = None,
+    name: Annotated[
+        str | None, Option(metavar="TEXT", help="The config's name, if several are live.")
+    ] = None,
+) -> None:
+    """Explain the current book with the live models, and check drift."""
+    from ratesmith.local.folder import opened
+    from ratesmith.local.pipeline import refresh_locally
+
+    _check_files(data, claims)
+    with opened(workspace, timed_progress()) as place:
+        print(refresh_locally(place, data, claims, name))
+
+
+@app.command()
+def diff(
+    a: Annotated[str, Argument(metavar="A", help="A version, or the folder of a fit or an export.")],
+    b: Annotated[str, Argument(metavar="B", help="Another of the same kind.")],
+    workspace: Folder = DEMO,
+    data: Annotated[
+        Path | None, Option(metavar="FILE", help="With folders: policies to rate under both.")
+    ] = None,
+    claims: Claims = None,
+) -> None:
+    """Compare two tariffs, and show whose price changes most."""
+    from ratesmith.ledger.diff import diff_folders, diff_versions
+
+    _check_files(data, claims)
+    if not all(_VERSION.fullmatch(side) for side in (a, b)):
+        print(diff_folders(Path(a), Path(b), data, claims))
+    elif data or (not workspace.exists() and Path(a).is_dir()):
+        raise ConfigError(f"{a} and {b} are read as versions. To compare folders, write ./{a} and ./{b}.")
+    else:
+        from ratesmith.local.folder import opened
+
+        with opened(workspace, timed_progress(), write=False) as place:
+            print(diff_versions(place, _number(a), _number(b)))
+
+
+@app.command()
+def history(workspace: Folder = DEMO) -> None:
+    """List every version, with its status and approvals."""
+    from ratesmith.local.folder import opened
+    from ratesmith.tasks.audit import history_text
+
+    with opened(workspace, timed_progress(), write=False) as place:
+        print(history_text(place))
+
+
+@app.command()
+def audit(
+    on: Annotated[str, Option(metavar="DATE", help="Such as 2026-03-31: the end of that day, in UTC.")],
+    verify: Annotated[bool, Option("--verify", help="Recompute the relativities and checksums.")] = False,
+    workspace: Folder = DEMO,
+) -> None:
+    """Say which tariff was live on a date, and what lay behind it."""
+    from ratesmith.local.folder import opened
+    from ratesmith.tasks import audit as auditing
+
+    moment = auditing.moment_of(on)
+    with opened(workspace, timed_progress(), write=False) as place:
+        print(auditing.audit(place, moment, verify))

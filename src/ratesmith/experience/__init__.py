@@ -1,0 +1,1 @@
+"""What is modelled: perils, their targets, and the adjustments made to the claims."""

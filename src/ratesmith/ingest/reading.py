@@ -1,0 +1,240 @@
+"""Read a user's file as a table that can be stored, prepared or rated. All input comes through here."""
+
+from __future__ import annotations
+
+import logging
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import polars as pl
+
+from ratesmith.book.columns import find_column
+from ratesmith.book.values import as_category, as_date, as_number, is_blank, only_where
+from ratesmith.config import Config
+from ratesmith.config.data import Data, Derived
+from ratesmith.ingest.conventions import date_clues, decide, number_clues
+from ratesmith.ingest.opening import RawTable, open_table
+from ratesmith.ingest.totals import find_totals
+
+log = logging.getLogger("ratesmith")
+
+Use = Literal["number", "date", "period", "category", "key"]
+Uses = dict[str, set[Use]]
+
+
+@dataclass(frozen=True, eq=False)
+class Quotes:
+    """Rows to rate. `as_written` is the user's own columns, unchanged; `typed` is for prepare_factors."""
+
+    as_written: pl.DataFrame
+    typed: pl.DataFrame
+
+
+def _trace(named: Iterable[tuple[str | None, Use]], derived: Mapping[str, Derived]) -> Uses:
+    """What each source column is used as, followed back through the derived columns."""
+    uses: Uses = defaultdict(set)
+
+    def follow(name: str, use: Use, reader: str | None = None) -> None:
+        if name not in derived or name == reader:
+            uses[name].add(use)
+            return
+        rule = derived[name]
+        passed: Use = "number" if rule.computes else "category" if rule.flag else use
+        for source in rule.inputs:
+            follow(source, "date" if source in rule.dates else passed, name)
+
+    for name, use in named:
+        if name is not None:
+            follow(name, use)
+    return dict(uses)
+
+
+def _factor_uses(config: Config, names: Iterable[str]) -> list[tuple[str | None, Use]]:
+    return [(name, "number" if config.factors[name].numeric else "category") for name in names]
+
+
+def _policy_uses(config: Config) -> Uses:
+    roles, data, incumbent = config.columns, config.data, config.review.incumbent
+    numbers = (roles.exposure, roles.claim_count, roles.incurred, incumbent.frequency, incumbent.severity)
+    named = _factor_uses(config, config.factors)
+    named += [(name, "number") for name in numbers]
+    named += [(name, "category") for name in (*config.protected, *data.keep, *data.drop)]
+    named += [(name, "key") for name in (roles.policy_id, *data.claims.keys)]
+    return _trace([*named, (roles.period, "period")], config.derived)
+
+
+def _found(table: RawTable, uses: Uses) -> Uses:
+    """The same uses, under the names that the table gives its columns."""
+    found: Uses = defaultdict(set)
+    for name, kinds in uses.items():
+        if column := find_column(name, table.columns):
+            found[column] |= kinds
+    return dict(found)
+
+
+def drop_padding(table: RawTable) -> RawTable:
+    """Leave out empty rows, and the header where files that were joined together repeat it."""
+    if table.typed or not table.columns:
+        return table
+    # Without their names, since Polars takes a name such as ^a$ for a pattern.
+    columns = {name: table.rows.get_column(name).alias("") for name in table.columns}
+    first_name, first = next(iter(columns.items()))
+    suspects = first.str.strip_chars().is_in(["", first_name]).fill_null(True).arg_true()
+    cells = [(name, text.gather(suspects).str.strip_chars().fill_null("")) for name, text in columns.items()]
+    padding = pl.select(pl.all_horizontal(text.is_in(["", name]) for name, text in cells)).to_series()
+    return _without(table, suspects.filter(padding).to_list())
+
+
+def _without(table: RawTable, positions: list[int]) -> RawTable:
+    if not positions:
+        return table
+    return replace(table, rows=table.rows.filter(~pl.int_range(pl.len()).is_in(positions)))
+
+
+def drop_totals(table: RawTable, uses: Uses, amount: str | None) -> RawTable:
+    """Leave out totals rows, and say so. `amount` is the column that they would add up."""
+    if table.rows.is_empty() or not uses:
+        return table
+
+    def used_as(*kinds: Use) -> list[pl.Series]:
+        return [table.rows.get_column(name) for name, used in uses.items() if used.intersection(kinds)]
+
+    positions = find_totals(
+        table.rows.to_series(0).alias(""),
+        None if amount is None else table.rows.get_column(amount),
+        numbers=used_as("number", "date", "period"),
+        labels=used_as("category", "key", "period"),
+    )
+    if positions:
+        first = table.place(positions[0])
+        log.warning("%s: left out %d totals row(s) (first: %s).", table.name, len(positions), first)
+    return _without(table, positions)
+
+
+def _text_cells(table: RawTable, column: str) -> pl.Series:
+    text, numbers = table.rows.get_column(column).cast(pl.String), table.number_cells(column)
+    return text if numbers is None else only_where(text, numbers.is_null())
+
+
+def _retyped(text: pl.Series, typed: pl.Series, decimal: str | None = None) -> pl.Series:
+    """The typed column. If some values are unreadable it stays text, so that the contract can quote them."""
+    if typed.null_count() == text.null_count() or not (typed.is_null() & ~is_blank(text)).any():
+        return typed.alias(text.name)
+    spelled = as_category(typed)
+    spelled = spelled.str.replace(".", ",", literal=True) if decimal == "comma" else spelled
+    return spelled.zip_with(typed.is_not_null(), text).alias(text.name)
+
+
+def type_columns(table: RawTable, uses: Uses, settings: Data) -> pl.DataFrame:
+    """Read the text of number and date columns as this file writes them."""
+    rows = table.rows
+    textual = {name: used for name, used in uses.items() if rows.schema[name] in (pl.String, pl.Categorical)}
+    numbers = {name: _text_cells(table, name) for name, used in textual.items() if "number" in used}
+    dates = {
+        name: _text_cells(table, name) for name, used in textual.items() if used & {"date", "period", "key"}
+    }
+    # In a file split by commas 1.234 is the plain spelling; and either order of day and month gives one year.
+    evidence = {name: number_clues(text) for name, text in numbers.items()}
+    plain = table.typed or table.separator == ","
+    usual = {name: "point" for name, found in evidence.items() if plain and "," not in (found.doubtful or "")}
+    marks = decide(table, evidence, "decimal", settings.decimal, usual)
+    years = {name: "day_first" for name in dates if not uses[name] & {"date", "key"}}
+    orders = decide(
+        table, {name: date_clues(text) for name, text in dates.items()}, "dates", settings.dates, years
+    )
+    columns = {name: rows.get_column(name) for name in rows.columns}
+    for name, text in numbers.items():
+        typed, cells = as_number(text, marks[name]), table.number_cells(name)
+        typed = typed if cells is None else cells.zip_with(cells.is_not_null(), typed)
+        written = columns[name].cast(pl.String)
+        # A column that is also a category keeps its spelling, if preparation reads the same numbers in it.
+        if uses[name] == {"number"} or not as_number(written, settings.decimal).equals(typed):
+            columns[name] = _retyped(written, typed, settings.decimal)
+    for name, text in dates.items():
+        # An identifier or a year may look like 20240131 by chance.
+        if (
+            "date" in uses[name]
+            or text.drop_nulls().head(100).str.contains("[-/. ][0-9A-Za-z]+[-/., ]").any()
+        ):
+            typed = as_date(text, orders[name])
+            if "date" in uses[name] or typed.count() * 2 > text.count():
+                columns[name] = _retyped(columns[name].cast(pl.String), typed)
+    if table.separator == ";" or any(found.proofs.keys() == {"comma"} for found in evidence.values()):
+        for name in textual.keys() - numbers.keys():
+            if columns[name].dtype == pl.String:
+                columns[name] = columns[name].str.replace(
+                    r"^(\s*-?[0-9]+),([0-9]{1,2}|[0-9]{4,})$", "${1}.${2}"
+                )
+    return pl.DataFrame(columns)
+
+
+def _storable(column: pl.Series) -> pl.Series:
+    """A type that Spark has, holding the same values. Spark would move a time into its own zone."""
+    if column.dtype == pl.Datetime:
+        return column.dt.replace_time_zone(None).cast(pl.String)
+    if column.dtype in (pl.UInt8, pl.UInt16, pl.UInt32):
+        return column.cast(pl.Int64)
+    as_text = (pl.Categorical, pl.Enum, pl.Null, pl.Time, pl.UInt64, pl.Int128)
+    return column.cast(pl.String) if column.dtype in as_text else column
+
+
+def _read(path: str | Path, uses: Uses, amounts: Uses, settings: Data, sheet: str | None) -> pl.DataFrame:
+    table = drop_padding(open_table(Path(path), uses, settings, sheet))
+    found = _found(table, uses)
+    table = drop_totals(table, found, _amount_column(table, amounts))
+    return pl.DataFrame([_storable(column) for column in type_columns(table, found, settings)])
+
+
+def _amount_column(table: RawTable, amounts: Uses) -> str | None:
+    return next((name for name, used in _found(table, amounts).items() if "number" in used), None)
+
+
+def _policy_amounts(config: Config) -> Uses:
+    roles = config.columns
+    return _trace(
+        [(name, "number") for name in (roles.exposure, roles.claim_count, roles.incurred)], config.derived
+    )
+
+
+def read_policies(path: str | Path, config: Config) -> pl.DataFrame:
+    """Every column of a policy file, with the line or row that each row came from."""
+    return _read(path, _policy_uses(config), _policy_amounts(config), config.data, config.data.sheet)
+
+
+def read_claims(path: str | Path, config: Config) -> pl.DataFrame:
+    """Every column of a file with one row for each claim."""
+    roles, claims = config.columns, config.data.claims
+    keys = tuple(claims.keys.values()) or (roles.policy_id, roles.period)
+    amount: tuple[str | None, Use] = (claims.amount or roles.incurred, "number")
+    named: list[tuple[str | None, Use]] = [amount, *((key, "key") for key in keys)]
+    # The claims may hold a derived column ready made, or the columns to compute it from.
+    uses = _trace(named, {}) | _trace(named, config.derived)
+    amounts = _trace([amount], {}) | _trace([amount], config.derived)
+    return _read(path, uses, amounts, config.data, claims.sheet)
+
+
+def read_quotes(path: str | Path, config: Config) -> Quotes:
+    """A file to rate. It needs only the columns behind the rated factors, and no filter is applied."""
+    rated = _trace(_factor_uses(config, config.rated_factors), config.derived)
+    every = _policy_uses(config)
+    table = open_table(Path(path), rated, config.data)
+    needed = _found(table, rated)
+    if set(table.columns) != set(needed) or table.sheet_numbers:
+        table = drop_padding(table)  # with factors alone, an empty row is a quote with every factor missing
+    if not table.typed:
+        known = _found(table, every)
+        table = drop_totals(table, known, _amount_column(table, _policy_amounts(config)))
+        needed = _with_witnesses(table, needed, known)
+    return Quotes(
+        pl.DataFrame([table.rows.get_column(name) for name in table.columns]),
+        type_columns(table, needed, config.data),
+    )
+
+
+def _with_witnesses(table: RawTable, needed: Uses, known: Uses) -> Uses:
+    """Add the unrated number columns that show plainly how this file writes its numbers."""
+    spare = (name for name, used in known.items() if name not in needed and "number" in used)
+    return needed | {n: {"number"} for n in spare if len(number_clues(_text_cells(table, n)).proofs) == 1}

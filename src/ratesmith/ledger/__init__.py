@@ -1,0 +1,1 @@
+"""What a workspace keeps: runs, versions, stored results, registered models and approvals."""

@@ -1,0 +1,149 @@
+"""Approval: which version is live, who said so, and the `production` alias that must agree.
+
+The table and the registry cannot change in one commit. So an approval is first recorded as pending, then
+the aliases move, and then it takes effect: wherever it is interrupted, the table shows that it was.
+"""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from datetime import datetime
+
+import polars as pl
+
+from ratesmith.errors import ConfigError, DataError, GateError, SetupError
+from ratesmith.lakehouse.tables import equals
+from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.ledger.export_folder import export_faults
+from ratesmith.ledger.notify import notify
+from ratesmith.ledger.results import snapshot
+from ratesmith.ledger.runs import Run, Status, all_runs, columns_of, find_version, now
+from ratesmith.ledger.workspace import REGISTERED, Workspace
+
+PRODUCTION = "production"
+
+
+@dataclass(frozen=True)
+class Approval:
+    """One row of `approvals`. `approved_at` is empty until it takes effect."""
+
+    approval: int
+    name: str
+    model_version: int
+    run_id: str
+    approved_by: str
+    reason: str
+    requested_at: datetime
+    approved_at: datetime | None = None
+
+
+APPROVALS = columns_of(Approval)
+
+
+def all_approvals(workspace: Workspace) -> list[Approval]:
+    rows = workspace.table("approvals").fetch(APPROVALS).sort("approval")
+    return [Approval(**row) for row in rows.iter_rows(named=True)]
+
+
+def in_force(approvals: list[Approval], at: datetime | None = None) -> dict[str, Approval]:
+    """The approval behind the live tariff of each config name, now or at some moment."""
+    return {a.name: a for a in approvals if a.approved_at and (at is None or a.approved_at <= at)}
+
+
+def interrupted(approvals: list[Approval]) -> dict[str, Approval]:
+    """For each config name, an approval that was begun and that no later one has settled."""
+    newest = {approval.name: approval for approval in approvals}
+    return {name: approval for name, approval in newest.items() if approval.approved_at is None}
+
+
+def unfinished(approval: Approval) -> str:
+    return (
+        f"The approval of version {approval.model_version} by {approval.approved_by} was interrupted. "
+        "Approve that version again to complete it, or approve the live one to undo it."
+    )
+
+
+def _targets(workspace: Workspace, name: str, run: Run | None) -> list[tuple[str, int | None]]:
+    held = run.models if run else {}
+    return [held.get(model, (workspace.model_name(name, model), None)) for model in REGISTERED]
+
+
+def point_aliases(workspace: Workspace, tracker: Tracker, alias: str, name: str, run: Run | None) -> None:
+    """Give an alias to a run's models. One that the run lacks loses it, so that versions never mix."""
+    for model, version in _targets(workspace, name, run):
+        tracker.point(model, alias, version)
+
+
+def registry_faults(workspace: Workspace, tracker: Tracker, live: Run) -> list[str]:
+    """Where the `production` aliases are not on the live version's models."""
+    return [
+        f"{model}@{PRODUCTION} is {found or 'unset'}, but live version {live.model_version} "
+        f"needs it {version or 'unset'}. Approve version {live.model_version} again to mend it."
+        for model, version in _targets(workspace, live.name, live)
+        if (found := tracker.alias(model, PRODUCTION)) != version
+    ]
+
+
+def _check_fit_to_go_live(workspace: Workspace, run: Run) -> None:
+    version = f"Version {run.model_version}"
+    if run.status == Status.FAILED:
+        raise GateError(f"{version} failed a gate, so it cannot be approved. Start a new run.\n{run.message}")
+    if run.status == Status.BLOCKED:
+        raise GateError(
+            f"{version} is blocked by drift, so it cannot be approved. If the moves are right, first run: "
+            f'ratesmith export {run.model_version} --accept-drift "the reason"'
+        )
+    if run.status != Status.EXPORTED:
+        raise DataError(f"{version} is {run.status}, not exported. Rerun run {run.run_id} to finish it.")
+    if faults := export_faults(workspace, run):
+        raise DataError(f"{version}'s files are not as exported. Restore them first.\n" + "\n".join(faults))
+    snapshot(workspace, run)  # a price that could never be audited must not go live
+
+
+def _request(workspace: Workspace, approvals: list[Approval], run: Run, by: str, reason: str) -> Approval:
+    waiting = interrupted(approvals).get(run.name)
+    if waiting and (waiting.run_id, waiting.approved_by, waiting.reason) == (run.run_id, by, reason):
+        return waiting
+    number = max((approval.approval for approval in approvals), default=0) + 1
+    request = Approval(number, run.name, run.model_version, run.run_id, by, reason, now())
+    workspace.table("approvals").append_numbered(
+        pl.DataFrame([asdict(request)], APPROVALS), number, run.run_id
+    )
+    if request not in all_approvals(workspace):
+        raise SetupError(
+            "Another approval began at the same moment. See `ratesmith history`, then try again."
+        )
+    return request
+
+
+def approve(workspace: Workspace, version: int, by: str, reason: str) -> Approval:
+    """Make a version the live tariff. Approving an earlier one rolls back."""
+    if not by.strip() or not reason.strip():
+        raise ConfigError("An approval records who gave it and why. Give both a name and a reason.")
+    runs = all_runs(workspace)
+    run = find_version(runs, version)
+    _check_fit_to_go_live(workspace, run)
+    approvals = all_approvals(workspace)
+    before = in_force(approvals).get(run.name)
+    with workspace.tracking() as tracker:
+        for model, number in run.models.values():
+            tracker.load(model, number)
+        if before and before.model_version == version and run.name not in interrupted(approvals):
+            point_aliases(workspace, tracker, PRODUCTION, run.name, run)
+            workspace.progress(f"Version {version} is live already")
+            return before
+        request = _request(workspace, approvals, run, by, reason)
+        point_aliases(workspace, tracker, PRODUCTION, run.name, run)
+        approval = replace(request, approved_at=now())
+        row = pl.DataFrame([asdict(approval)], APPROVALS)
+        workspace.table("approvals").replace(row, equals("approval", approval.approval), run.run_id)
+        # A later approval may have overtaken this one, and then the aliases are its.
+        live = in_force(all_approvals(workspace))[run.name]
+        if live != approval:
+            newer = find_version(all_runs(workspace), live.model_version)
+            point_aliases(workspace, tracker, PRODUCTION, run.name, newer)
+            raise SetupError(f"Version {live.model_version} was approved meanwhile, and is live. Check why.")
+    text = f"{run.name} version {version} is live, approved by {by}."
+    details = {"approval": approval.approval, "approved_by": by, "reason": reason}
+    notify(workspace, run, "approval", text, export_path=run.export_path, **details)
+    return approval

@@ -1,0 +1,106 @@
+"""Any two tariffs side by side: what moved, and what that does to the prices of a book."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import polars as pl
+
+from ratesmith.book.prepare import prepare_book
+from ratesmith.book.rows import Book, LocalBook
+from ratesmith.config import Config
+from ratesmith.config.data import lineage
+from ratesmith.ingest.reading import read_claims, read_policies
+from ratesmith.ledger.results import earlier_run, snapshot
+from ratesmith.ledger.runs import all_runs, find_version
+from ratesmith.ledger.workspace import Workspace
+from ratesmith.publish.folder import read_earlier_run, read_tariff
+from ratesmith.publish.text import section, text_table
+from ratesmith.review.dislocation import dislocation
+from ratesmith.review.drift import tariff_moves
+from ratesmith.tariff.table import Tariff
+
+_MOVES, _SEGMENTS = 30, 5
+
+
+def _percent(*columns: str) -> list[pl.Expr]:
+    return [pl.col(name).map_elements(lambda share: f"{share:+.1%}", pl.String) for name in columns]
+
+
+def _moves(before: Tariff, after: Tariff) -> list[str]:
+    moves = tariff_moves(before, after)
+    moved = moves.filter((pl.col("change").abs() > 1e-9).fill_null(True))
+    if moved.is_empty():
+        return ["No relativity or base rate differs."]
+    ordered = moved.sort(
+        pl.col("kind") == "move", -pl.col("change").abs(), nulls_last=True, maintain_order=True
+    )
+    title = f"{moved.height} of {moves.height} rows differ" + (
+        f"; the first {_MOVES}" if moved.height > _MOVES else ""
+    )
+    return [section(title, text_table(ordered.head(_MOVES).with_columns(_percent("change"))))]
+
+
+def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
+    spread, segments = dislocation(book, before, after)
+    if spread.is_empty():
+        return ["The two tariffs have no price in common."]
+    model = "pure_premium" if "pure_premium" in spread["model"] else "frequency"
+    spread = spread.filter(pl.col("n_obs") > 0, model=model).select(
+        "band", "n_obs", pl.col("exposure_share").map_elements(lambda share: f"{share:.1%}", pl.String)
+    )
+    ranked = segments.filter(model=model).select("feature", "level", "n_obs", "before", "after", "change")
+    parts = [section(f"Changes in {model} over the newest period of {whose}", text_table(spread))]
+    for title, sign in (("rise", 1), ("fall", -1)):
+        most = ranked.filter(sign * pl.col("change") > 1e-9).sort(-sign * pl.col("change")).head(_SEGMENTS)
+        if most.height:
+            parts.append(
+                section(
+                    f"Segments whose price {title}s most", text_table(most.with_columns(_percent("change")))
+                )
+            )
+    return parts
+
+
+def _can_rate(prepared_by: Config, tariff: Tariff, config: Config) -> bool:
+    """Whether a book prepared under one config holds another's factors, meaning the same."""
+    return all(
+        name in prepared_by.factors
+        and prepared_by.factors[name].type == config.factors[name].type
+        and all(prepared_by.derived.get(n) == config.derived.get(n) for n in lineage(name, config.derived))
+        for name in tariff.levels
+    )
+
+
+_NO_COMMON_BOOK = "No dislocation: no book at hand has the factors of both tariffs, derived alike."
+
+
+def diff_versions(workspace: Workspace, a: int, b: int) -> str:
+    """From version `a` to version `b`, over the newest kept book that both can rate."""
+    runs = all_runs(workspace)
+    pair = [find_version(runs, a), find_version(runs, b)]
+    before, after = (earlier_run(workspace, run).tariff for run in pair)
+    parts = [f"From version {a} to version {b}", *_moves(before, after)]
+    for run in reversed(runs):
+        sides = zip((before, after), pair, strict=True)
+        usable = run.is_complete and run.snapshot_table and run.name == pair[1].name
+        if usable and all(_can_rate(run.settings, tariff, side.settings) for tariff, side in sides):
+            whose = f"the book of version {run.model_version}"
+            return "\n\n".join(parts + _impact(snapshot(workspace, run), before, after, whose))
+    return "\n\n".join([*parts, _NO_COMMON_BOOK])
+
+
+def diff_folders(a: Path, b: Path, data: Path | None = None, claims: Path | None = None) -> str:
+    """From one `fit` or export folder to another, over any file of policies, with no Spark."""
+    tariffs = [read_earlier_run(folder).tariff for folder in (a, b)]
+    configs = [read_tariff(folder)[1] for folder in (a, b)]
+    parts = [f"From {a} to {b}", *_moves(*tariffs)]
+    if data is None:
+        return "\n\n".join([*parts, "Add --data FILE to see how the prices of a book change."])
+    for config in reversed(configs):
+        if all(_can_rate(config, *side) for side in zip(tariffs, configs, strict=True)):
+            rows = prepare_book(
+                read_policies(data, config), config, read_claims(claims, config) if claims else None
+            ).rows
+            return "\n\n".join(parts + _impact(LocalBook(rows), tariffs[0], tariffs[1], str(data)))
+    return "\n\n".join([*parts, _NO_COMMON_BOOK])

@@ -1,0 +1,40 @@
+"""Notifications of drift, exports and approvals. A rerun sends them again, so none is ever lost."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from ratesmith.checks import Check, validation_log
+from ratesmith.errors import RatesmithError
+from ratesmith.lakehouse.webhook import post
+from ratesmith.ledger.results import amended_log, fetch_result, replace_result
+from ratesmith.ledger.runs import Run
+from ratesmith.ledger.workspace import Workspace
+
+_LISTED_FLAGS = 20
+
+
+def notify(workspace: Workspace, run: Run, event: str, text: str, **details: object) -> None:
+    """Post an event. A webhook that is down must not undo a good run, so that is logged and not raised."""
+    if not workspace.webhook_url:
+        return
+    about = {"name": run.name, "model_version": run.model_version, "run_id": run.run_id}
+    try:
+        post(workspace.webhook_url, {"format_version": 1, "event": event, "text": text, **about, **details})
+    except RatesmithError as error:
+        message = f"The {event} notification was not delivered. {error}"
+        workspace.progress(f"Warning: {message}")
+        check = Check("all", f"{event}_notification", False, None, None, message, False)
+        log = amended_log(fetch_result(workspace, run, "validation_log"), validation_log([check]))
+        replace_result(workspace, run, "validation_log", log)
+
+
+def notify_drift(workspace: Workspace, run: Run, drift: pl.DataFrame, found_by: str, blocked: bool) -> None:
+    flagged = drift.filter("is_flagged").drop("is_flagged", "position").fill_nan(None)
+    if flagged.is_empty():
+        return
+    text = f"{found_by} of {run.name} version {run.model_version} raised {flagged.height} drift flags."
+    text += " The export is blocked." if blocked else ""
+    workspace.progress(text)
+    largest = flagged.sort(pl.col("change").abs(), descending=True, nulls_last=True).head(_LISTED_FLAGS)
+    notify(workspace, run, "drift", text, blocked=blocked, flags=flagged.height, largest=largest.to_dicts())

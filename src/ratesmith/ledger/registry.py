@@ -1,0 +1,141 @@
+"""What MLflow keeps of a run: its config, trials, folds, metrics, inputs, report and models."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.levels import Bands
+from ratesmith.checks import Check, enforce
+from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.ledger import served
+from ratesmith.ledger.results import following
+from ratesmith.ledger.runs import Run
+from ratesmith.ledger.workspace import REGISTERED, Workspace
+from ratesmith.models.fitted import FittedModels
+from ratesmith.publish.report import render_report
+from ratesmith.study.results import Study
+
+REPORT = "report.html"
+_RUN_TAG = "ratesmith.run"
+_SERVING_NEEDS = (
+    "catboost charset-normalizer fastexcel numba numpy pandas polars pyarrow pydantic pyyaml scipy"
+)
+_LOGGED_TABLES = ("scorecard", "folds", "trials", "validation_log", "reconciliation", "proxies")
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
+    # Sections keyed by the user's own names stay in config.yml: MLflow restricts the keys of parameters.
+    settings = study.config.model_dump(mode="json", exclude={"factors", "derived", "data", "export"})
+    params = dict(_flat(settings | {"factors": list(study.config.factors)} | asdict(study.facts)))
+    metrics = {f"{model}.base_rate": rating.base_rate for model, rating in study.tariff.ratings.items()}
+    for (fold,), scores in study.tables["scorecard"].group_by("fold", maintain_order=True):
+        figures = {
+            f"{row['model']}.{row['candidate']}.{metric}": row[metric]
+            for row in scores.iter_rows(named=True)
+            for metric in ("deviance", "gini", "actual_to_expected", "gain_kept")
+        }
+        tracker.log_child(run_id, f"fold {fold}", {"fold": fold}, figures)
+        if fold == study.facts.test_fold:
+            metrics |= figures
+    for trial in study.tables["trials"].drop("position").iter_rows(named=True):
+        deviance = {"deviance": trial.pop("deviance")}
+        tracker.log_child(run_id, f"{trial['model']} trial {trial['trial']}", trial, deviance)
+    tracker.log(run_id, params, metrics)
+
+
+def _probe(study: Study) -> pl.DataFrame:
+    """Made-up risks that meet every factor's levels, a null and a level never seen."""
+    columns = {}
+    for name, factor in study.config.factors.items():
+        axis = study.tariff.levels.get(name)
+        known = [] if axis is None else list(axis.edges if isinstance(axis, Bands) else axis.members)
+        values = [None, 0.0 if factor.numeric else "never seen", *known[:50]]
+        dtype = pl.Float64 if factor.numeric else pl.String
+        columns[name] = pl.Series([values[i % len(values)] for i in range(52)], dtype=dtype)
+    return pl.DataFrame(columns)
+
+
+def _loads_back(model: str, loaded: Any, study: Study) -> Check:
+    rows = _probe(study)
+    expected = study.glm.rate(rows).to_numpy() if model == "glm" else study.models.risk[model].predict(rows)
+    found = loaded.get_raw_model().rate(rows).to_numpy()
+    error = float(np.max(np.abs(found.ravel() / expected.ravel() - 1)))
+    message = f"The registered {model} model, loaded back, differs from the fitted one by {error:.1e}."
+    return Check(
+        "all" if model == "glm" else model, "registered_model", error <= 1e-9, error, 1e-9, message, True
+    )
+
+
+def _register(workspace: Workspace, tracker: Tracker, run: Run, study: Study, scratch: Path) -> Run:
+    needs = [f"{package}=={version(package)}" for package in _SERVING_NEEDS.split()]
+    registered, checks = {}, []
+    for model in [*study.models.risk, "glm"]:
+        served.save_served(study, model, scratch / model)
+        inputs = served.input_columns(study, model)
+        outputs = list(study.glm.ratings) if model == "glm" else [model]
+        uri = tracker.log_model(model, served.LOADER, scratch / model, inputs, outputs, needs)
+        name = workspace.model_name(run.name, model)
+        tags = {"model_version": str(run.model_version), "job_run_id": run.run_id}
+        number = tracker.register(uri, name, str(run.mlflow_run_id), tags)
+        registered[model] = {"name": name, "version": number}
+        checks.append(_loads_back(model, tracker.load(name, number), study))
+    with following(study.tables["validation_log"]):
+        enforce(checks)
+    return replace(run, registered_models=json.dumps(registered))
+
+
+def forget_attempts(workspace: Workspace, tracker: Tracker, run: Run) -> None:
+    """Remove what unfinished attempts of this run left in MLflow."""
+    names = [workspace.model_name(run.name, model) for model in REGISTERED]
+    tracker.forget(workspace.experiment, _RUN_TAG, f"{workspace.schema}/{run.run_id}", names)
+
+
+def record_in_mlflow(workspace: Workspace, tracker: Tracker, run: Run, study: Study) -> Run:
+    """Log a study that has passed its gates, and register its models with no alias yet."""
+    tags = {_RUN_TAG: f"{workspace.schema}/{run.run_id}"}
+    artifacts = workspace.folder / "mlflow-artifacts" if workspace.folder else None
+    title = f"{run.name} v{run.model_version}"
+    with (
+        tracker.run(workspace.experiment, title, tags, artifacts) as run_id,
+        tempfile.TemporaryDirectory() as tmp,
+    ):
+        run = replace(run, mlflow_run_id=run_id)
+        tracker.log(run_id, run.lineage, {})
+        tracker.log_table(workspace.source(run.source_table), run.source_version, "source")
+        if run.claims_table and run.claims_version is not None:
+            tracker.log_table(workspace.source(run.claims_table), run.claims_version, "claims")
+        _log_figures(tracker, run_id, study)
+        run = _register(workspace, tracker, run, study, Path(tmp) / "models")
+        files = Path(tmp) / "files"
+        (files / "results").mkdir(parents=True)
+        (files / "config.yml").write_text(run.config, encoding="utf-8")
+        (files / REPORT).write_text(render_report(study, lineage=run.lineage), encoding="utf-8")
+        study.shap_state.save(files / "shap_state")
+        for name in _LOGGED_TABLES:
+            study.tables[name].write_csv(files / "results" / f"{name}.csv")
+        tracker.client.log_artifacts(run_id, str(files))
+    return run
+
+
+def fitted_models(tracker: Tracker, run: Run) -> FittedModels:
+    """A run's boosters and levels, from the registry. Each registered GBM holds all of them."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = tracker.download(*run.models["frequency"], Path(folder))
+        return FittedModels.load(files / "data" / "frequency" / "fitted")

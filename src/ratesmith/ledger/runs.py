@@ -1,0 +1,149 @@
+"""The `runs` table: one row for each run, whose status is the commit marker for all else that it wrote."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass, replace
+from datetime import UTC, date, datetime
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+import yaml
+
+from ratesmith.config import Config, load_config
+from ratesmith.errors import ConfigError, DataError
+from ratesmith.lakehouse.tables import equals
+from ratesmith.ledger.workspace import Workspace
+from ratesmith.study.results import result_table
+
+FORMAT_VERSION = 1
+MOMENT = pl.Datetime("us", "UTC")
+
+
+class Status(StrEnum):
+    PREPARING = "preparing"
+    REFUSED = "refused"  # the book broke the data contract
+    PREPARED = "prepared"
+    STORING = "storing"  # the result tables may hold some of its rows
+    ABANDONED = "abandoned"  # it died while storing, and its rows have been removed
+    FAILED = "failed"  # a gate failed
+    TRAINED = "trained"
+    BLOCKED = "blocked"  # complete, but drift holds up the export
+    EXPORTED = "exported"
+
+
+@dataclass(frozen=True)
+class Run:
+    """One row of `runs`. What has a shape of its own is held as JSON, and the config as YAML."""
+
+    run_id: str
+    model_version: int
+    run_date: date
+    name: str
+    status: str
+    started_at: datetime
+    updated_at: datetime
+    config: str
+    code_version: str
+    source_table: str
+    source_version: int
+    claims_table: str | None = None
+    claims_version: int | None = None
+    message: str | None = None
+    snapshot_table: str | None = None
+    snapshot_rows: int | None = None
+    snapshot_columns: str | None = None
+    reconciliation: str | None = None
+    mlflow_run_id: str | None = None
+    registered_models: str | None = None
+    facts: str | None = None
+    previous_version: int | None = None
+    live_version: int | None = None
+    drift_flags: int | None = None
+    drift_accepted: str | None = None
+    export_path: str | None = None
+    manifest_sha256: str | None = None
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def is_prepared(self) -> bool:
+        return self.status not in (Status.PREPARING, Status.REFUSED)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it passed its gates and all of its results are stored."""
+        return self.status in (Status.TRAINED, Status.BLOCKED, Status.EXPORTED)
+
+    @cached_property
+    def settings(self) -> Config:
+        return load_config(yaml.safe_load(self.config))
+
+    @property
+    def models(self) -> dict[str, tuple[str, int]]:
+        """The registered name and version of each model."""
+        listed = json.loads(self.registered_models or "{}")
+        return {model: (entry["name"], entry["version"]) for model, entry in listed.items()}
+
+    @property
+    def reconciled(self) -> pl.DataFrame:
+        """The reconciliation. It waits here, since a run that fails a gate may leave no result rows."""
+        steps = pl.DataFrame(json.loads(self.reconciliation or "[]"), infer_schema_length=None)
+        return result_table("reconciliation", [steps])
+
+    @property
+    def lineage(self) -> dict[str, str]:
+        """Where a version came from, as the manifest, the report and MLflow state it."""
+        names = (
+            "model_version run_id run_date source_table source_version claims_table claims_version "
+            "snapshot_table code_version mlflow_run_id drift_accepted"
+        )
+        known = {name: str(value) for name in names.split() if (value := getattr(self, name)) is not None}
+        return known | {f"{m}_model": f"models:/{name}/{number}" for m, (name, number) in self.models.items()}
+
+
+_TYPES = {"str": pl.String, "int": pl.Int64, "date": pl.Date, "datetime": MOMENT}
+
+
+def columns_of(record: type) -> dict[str, Any]:
+    """The columns of the table whose rows are the dataclass `record`."""
+    return {name: _TYPES[kind.removesuffix(" | None")] for name, kind in record.__annotations__.items()}
+
+
+RUNS = columns_of(Run) | {"is_complete": pl.Boolean}
+
+
+def now() -> datetime:
+    return datetime.now(UTC)
+
+
+def all_runs(workspace: Workspace) -> list[Run]:
+    """Every run, oldest first."""
+    rows = workspace.table("runs").fetch(RUNS).drop("is_complete").sort("model_version")
+    if (rows["format_version"] > FORMAT_VERSION).any():
+        raise DataError(f"A newer ratesmith wrote {workspace.schema}.runs. Upgrade this one.")
+    return [Run(**row) for row in rows.iter_rows(named=True)]
+
+
+def find_run(runs: list[Run], run_id: str) -> Run | None:
+    return next((run for run in runs if run.run_id == run_id), None)
+
+
+def find_version(runs: list[Run], model_version: int) -> Run:
+    for run in runs:
+        if run.model_version == model_version:
+            return run
+    known = f"The newest is {runs[-1].model_version}" if runs else "The job has not run here"
+    raise ConfigError(f"There is no version {model_version}. {known}: see `ratesmith history`.")
+
+
+def run_row(run: Run) -> pl.DataFrame:
+    return pl.DataFrame([asdict(run) | {"status": str(run.status), "is_complete": run.is_complete}], RUNS)
+
+
+def update(workspace: Workspace, run: Run, **changes: Any) -> Run:
+    """Store a change to a run, in one commit."""
+    run = replace(run, updated_at=now(), **changes)
+    workspace.table("runs").replace(run_row(run), equals("model_version", run.model_version), run.run_id)
+    return run

@@ -1,0 +1,64 @@
+"""Keeping the workspace true: failed gates, dead runs, old snapshots and the `challenger` alias."""
+
+from __future__ import annotations
+
+from datetime import timedelta
+
+from ratesmith.errors import GateError
+from ratesmith.lakehouse.tables import equals
+from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.ledger.approval import Approval, point_aliases
+from ratesmith.ledger.results import remove_results, replace_result
+from ratesmith.ledger.runs import Run, Status, all_runs, now, update
+from ratesmith.ledger.workspace import Workspace
+from ratesmith.study.results import result_table
+
+CHALLENGER = "challenger"
+DEAD_AFTER = timedelta(hours=1)  # storing takes a minute or two, whatever the size of the book
+
+
+def point_challenger(workspace: Workspace, tracker: Tracker, name: str) -> None:
+    """The challenger is the newest complete run, whichever of two overlapping runs finishes last."""
+    complete = [run for run in all_runs(workspace) if run.is_complete and run.name == name]
+    point_aliases(workspace, tracker, CHALLENGER, name, complete[-1] if complete else None)
+
+
+def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None:
+    """Leave the validation log, and nothing else, of a run whose gate failed."""
+    log = result_table("validation_log", [] if error.log is None else [error.log])
+    if run.is_complete:  # the export's own gate: what the run stored is withdrawn
+        run = update(workspace, run, status=Status.STORING)
+        with workspace.tracking() as tracker:
+            point_challenger(workspace, tracker, run.name)
+        remove_results(workspace, run)
+        workspace.table("radar_exports").delete(equals("ModelVersion", run.model_version))
+    replace_result(workspace, run, "validation_log", log)
+    update(workspace, run, status=Status.FAILED, message=str(error), registered_models=None)
+    workspace.progress(f"Version {run.model_version} failed a gate: see {workspace.schema}.validation_log")
+
+
+def abandon(workspace: Workspace, run: Run) -> Run:
+    remove_results(workspace, run)
+    message = "It stopped while storing its results. Rerun it with the same run id."
+    return update(workspace, run, status=Status.ABANDONED, message=message, registered_models=None)
+
+
+def clear_dead_runs(workspace: Workspace, runs: list[Run]) -> None:
+    """Remove the rows of runs that died while storing. In a locked folder, no other run is alive."""
+    for run in runs:
+        if run.status == Status.STORING and (workspace.folder or now() - run.updated_at > DEAD_AFTER):
+            workspace.progress(f"Removing what the interrupted version {run.model_version} left")
+            abandon(workspace, run)
+
+
+def expire_snapshots(workspace: Workspace, runs: list[Run], approvals: list[Approval], newest: Run) -> None:
+    """Keep the rows behind every version ever approved, and behind the newest `job.keep_snapshots` others."""
+    approved = {approval.model_version for approval in approvals}
+    others = [
+        r for r in runs if r.name == newest.name and r.model_version not in approved and r.snapshot_table
+    ]
+    for run in others[: -newest.settings.job.keep_snapshots]:
+        if run.run_id != newest.run_id:
+            workspace.source(str(run.snapshot_table)).drop()
+            workspace.table(f"quarantine_v{run.model_version}").drop()
+            update(workspace, run, snapshot_table=None)

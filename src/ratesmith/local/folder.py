@@ -1,0 +1,78 @@
+"""The job on one machine: a workspace in a folder, and files loaded as its source tables."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ratesmith.errors import ConfigError
+from ratesmith.lakehouse.session import local_spark
+from ratesmith.ledger.runs import now
+from ratesmith.ledger.workspace import Workspace
+from ratesmith.publish.writing import writing_to
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+SCHEMA = "pricing.motor"
+
+
+def new_run_id(kind: str) -> str:
+    return f"{kind}-{now():%Y%m%dT%H%M%S}-{secrets.token_hex(2)}"
+
+
+def local_workspace(spark: SparkSession, folder: Path, progress: Callable[[str], None] = print) -> Workspace:
+    """Delta tables, MLflow on SQLite and the exports, all under one folder."""
+    folder = folder.resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    return Workspace(
+        spark,
+        SCHEMA,
+        folder / "exports",
+        tracking_uri=f"sqlite:///{folder / 'mlflow.db'}",
+        webhook_url=os.environ.get("RATESMITH_WEBHOOK_URL"),
+        progress=progress,
+        folder=folder,
+    )
+
+
+@contextmanager
+def _locked(folder: Path, progress: Callable[[str], None]) -> Iterator[None]:
+    """Delta's commits are not atomic between processes on a local disk, so writers take turns.
+
+    The system frees the lock of a process that is killed.
+    """
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / ".lock").open("a")
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            progress(f"Waiting for another command that is using {folder}")
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+@contextmanager
+def opened(
+    folder: Path, progress: Callable[[str], None], *, create: bool = False, write: bool = True
+) -> Iterator[Workspace]:
+    """A workspace with Spark started. A command that writes holds it against others until the block ends."""
+    folder = folder.expanduser().resolve()
+    if folder.exists() and not folder.is_dir():
+        raise ConfigError(f"{folder} is not a folder. Give a folder as --workspace.")
+    if {"?", "%"} & set(str(folder)):
+        raise ConfigError(f"MLflow cannot open a database under {folder}. Give a path with no ? or % in it.")
+    if not create and not (folder / "tables").is_dir():
+        raise ConfigError(
+            f"{folder} is not a workspace. Give --workspace, or make one with `ratesmith run --data`."
+        )
+    with _locked(folder, progress) if write else nullcontext():
+        progress("Starting Spark")
+        yield local_workspace(local_spark(folder), folder, progress)

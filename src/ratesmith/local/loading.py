@@ -1,0 +1,90 @@
+"""Load files as a local workspace's source tables.
+
+A file is read before Spark starts, so that a faulty one is refused at once. Its rows then wait in a
+Parquet file that Spark reads for itself: the driver holds one copy, and only for a moment.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import polars as pl
+
+from ratesmith.book.synthetic import synthetic_book
+from ratesmith.config import Config
+from ratesmith.errors import DataError
+from ratesmith.ingest.reading import read_claims, read_policies
+from ratesmith.lakehouse.names import plain_columns
+from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace
+from ratesmith.publish.writing import writing_to
+
+CLAIMS_TABLE = "pricing.motor.claims"
+Progress = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Staged:
+    """Rows that are waiting to become a table."""
+
+    origin: str
+    path: Path
+    columns: list[str]
+    partition_by: tuple[str, ...] = ()
+
+
+Files = dict[str, Staged]  # by the table that each becomes
+
+
+def stage(rows: pl.DataFrame, origin: str, path: Path, partition_by: tuple[str, ...] = ()) -> Staged:
+    if len({name.lower() for name in rows.columns}) < rows.width:
+        raise DataError(
+            f"{origin} has columns whose names differ only in case, as Delta's cannot. Rename one."
+        )
+    with writing_to(path):
+        plain = dict(zip(rows.columns, plain_columns(rows.columns), strict=True))
+        rows.rename(plain).write_parquet(path, compression="snappy")
+    return Staged(origin, path, rows.columns, partition_by)
+
+
+@contextmanager
+def stage_files(
+    config: Config, data: Path | None, claims: Path | None, progress: Progress
+) -> Iterator[Files]:
+    with tempfile.TemporaryDirectory(prefix="ratesmith-") as scratch:
+        files = {}
+        for table, path, read in ((SOURCE_TABLE, data, read_policies), (CLAIMS_TABLE, claims, read_claims)):
+            if path:
+                progress(f"Reading {path}")
+                files[table] = stage(read(path, config), path.name, Path(scratch) / f"{table}.parquet")
+        yield files
+
+
+@contextmanager
+def stage_demo() -> Iterator[Files]:
+    with tempfile.TemporaryDirectory(prefix="ratesmith-") as scratch:
+        path = Path(scratch) / "book.parquet"
+        yield {SOURCE_TABLE: stage(synthetic_book(), "the synthetic book", path, ("accident_year",))}
+
+
+def load(workspace: Workspace, files: Files) -> str | None:
+    """Replace the source tables with any files. Returns the name of the claims table, if there is one."""
+    source, claims = workspace.source(SOURCE_TABLE), workspace.source(CLAIMS_TABLE)
+    # The two tables cannot change in one commit. A load that is cut short must not pass for a book.
+    unfinished = Path(workspace.folder or "") / ".loading"
+    if files:
+        with writing_to(unfinished):
+            unfinished.touch()
+        for name, staged in files.items():
+            workspace.progress(f"Loading {staged.origin} as {name}")
+            rows = workspace.spark.read.parquet(str(staged.path)).toDF(*staged.columns)
+            workspace.source(name).overwrite(rows, staged.origin, staged.partition_by)
+        if CLAIMS_TABLE not in files and claims.exists():  # they belonged to the policies just replaced
+            claims.drop()
+        unfinished.unlink()
+    elif unfinished.exists():
+        raise DataError(f"The last load of {source.name} was cut short. Give --data again.")
+    return CLAIMS_TABLE if claims.exists() else None

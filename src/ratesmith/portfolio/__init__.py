@@ -1,1 +1,0 @@
-"""The book: reading files, the data contract, derived factors, levels and the synthetic book."""

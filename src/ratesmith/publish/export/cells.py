@@ -1,0 +1,44 @@
+"""A factor table as the labelled cells that a file lists, and the table that such cells describe."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
+from ratesmith.config import Config
+from ratesmith.tariff.frame import listed_levels
+from ratesmith.tariff.table import FactorTable
+
+
+def listed_relativities(table: FactorTable) -> np.ndarray:
+    """The table's relativities, with one entry on each axis for each of its `listed_levels`."""
+    return table.relativities[np.ix_(*([row.position for row in listed_levels(axis)] for axis in table.axes))]
+
+
+def _axis(factor: str, labels: Sequence[str], config: Config) -> tuple[Levels, list[int]]:
+    distinct = list(dict.fromkeys(labels))
+    axis: Levels
+    if config.factors[factor].numeric:
+        edges = {float(edge) for label in distinct for edge in re.findall(r"-?\d+(?:\.\d+)?", label)}
+        axis = Bands(factor, tuple(sorted(edges)))
+    else:
+        axis = Categories.of(factor, [label for label in distinct if label not in (MISSING, OTHER)])
+    position = {label: index for index, label in enumerate(axis.labels)}
+    return axis, [position[label] for label in labels]
+
+
+def table_of_cells(
+    factors: Sequence[str], labels: Sequence[Sequence[str]], relativities: np.ndarray, config: Config
+) -> FactorTable:
+    """Rebuild a table from one column of labels per factor, taking band edges from the labels alone."""
+    axes, positions = zip(
+        *(_axis(f, column, config) for f, column in zip(factors, labels, strict=True)), strict=True
+    )
+    cells = np.full([len(axis) for axis in axes], np.nan)
+    cells[positions] = relativities
+    if len(relativities) != cells.size or np.isnan(cells).any():
+        raise ValueError(f"the table of {' x '.join(factors)} lacks a cell, or lists one twice")
+    return FactorTable(axes, cells)

@@ -1,0 +1,82 @@
+"""The export gate: read the written files back, rate from them, and compare with the tariff in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+
+import fastexcel
+import numpy as np
+import polars as pl
+
+from ratesmith.book.rows import Book, Totals, combine
+from ratesmith.checks import Check
+from ratesmith.config import Config
+from ratesmith.errors import DataError
+from ratesmith.publish.export.manifest import read_manifest
+from ratesmith.publish.export.quotes import made_up_risks
+from ratesmith.publish.export.radar import read_radar, rounding_error
+from ratesmith.publish.export.workbook import read_workbook
+from ratesmith.tariff.frame import read_tariff_csv
+from ratesmith.tariff.table import Tariff
+
+FULL_PRECISION = 1e-12
+
+_DAMAGE = (OSError, ValueError, LookupError, DataError, pl.exceptions.PolarsError, fastexcel.FastExcelError)
+
+
+def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFrame) -> Totals:
+    gaps, expected = {"rows": np.array(rows.height)}, tariff.rate(rows)
+    for name, copy in copies.items():
+        for rates in copy.rate(rows):
+            gaps[f"max:{name}:{rates.name}"] = np.abs(
+                rates.to_numpy() / expected[rates.name].to_numpy() - 1
+            ).max()
+    return gaps
+
+
+def _outline(tariff: Tariff) -> dict[str, list[list[str]]]:
+    return {
+        model: sorted(sorted(t.factors) for t in rating.tables) for model, rating in tariff.ratings.items()
+    }
+
+
+def export_checks(folder: Path, tariff: Tariff, config: Config, book: Book) -> list[Check]:
+    """One gate for each kind of file and each model. `tariff` is the one that was exported.
+
+    The book may miss a level or a two-way cell, so made-up risks that reach them all are rated too.
+    """
+    readers: dict[str, tuple[str, Callable[[], Tariff]]] = {
+        "radar": ("the Radar files", lambda: read_radar(folder, read_manifest(folder), config)),
+        "tariff": ("tariff.csv", lambda: read_tariff_csv(folder / "tariff.csv")),
+        "workbook": ("tariff.xlsx", lambda: read_workbook(folder / "tariff.xlsx", config)),
+    }
+    copies, damage = {}, {}
+    for name, (_, read) in readers.items():
+        try:
+            if _outline(copy := read()) != _outline(tariff):
+                raise ValueError("its tables are not the tariff's")
+            copies[name] = copy
+        except _DAMAGE as error:
+            damage[name] = f"{type(error).__name__}: {error}".splitlines()[0]
+    compare, risks = partial(_largest_gaps, tariff, copies), made_up_risks(tariff, every_value=True)
+    gaps = combine([book.total(compare), compare(risks)])
+    rated = f"{int(gaps['rows']) - risks.height:,} rows of the book and {risks.height:,} made-up risks"
+    checks = []
+    for model, rating in tariff.ratings.items():
+        for name, (files, _) in readers.items():
+            allowed = FULL_PRECISION + (
+                rounding_error(rating, config.export.decimals) if name == "radar" else 0
+            )
+            gap = None if name in damage else float(gaps[f"max:{name}:{model}"])
+            passed = gap is not None and gap <= allowed
+            if gap is None:
+                message = f"Cannot read {files} back ({damage[name]})."
+            else:
+                message = f"Rated from {files}, {rated} differ from the tariff by at most {gap:.4%}."
+            remedy = "" if passed else " Check the disk, and export again."
+            checks.append(
+                Check(model, f"export_{name}", passed, gap, allowed, message + remedy, is_gate=True)
+            )
+    return checks

@@ -1,0 +1,70 @@
+"""Made-up risks that reach every level, band edge and two-way cell. None comes from the book."""
+
+from __future__ import annotations
+
+from itertools import pairwise, product
+from typing import Any
+
+import polars as pl
+
+from ratesmith.book.levels import Bands, Levels
+from ratesmith.config import Config
+from ratesmith.tariff.names import factor_name
+from ratesmith.tariff.table import Tariff
+
+
+def _just_below(bands: Bands) -> list[float]:
+    step = min([0.01, *((upper - lower) / 2 for lower, upper in pairwise(bands.edges))])
+    return [float(f"{edge - step:.15g}") for edge in bands.edges]
+
+
+def _one_of_each(axis: Levels, unlisted: str) -> list[Any]:
+    """A value for each position on the axis."""
+    if isinstance(axis, Bands):
+        return [(_just_below(axis) or [0.0])[0] // 1, *map(float, axis.edges), None]
+    first = {position: value for value, position in reversed(list(axis.members.items()))}
+    return [*(first.get(position, unlisted) for position in range(axis.missing)), None, unlisted]
+
+
+def made_up_risks(tariff: Tariff, *, every_value: bool = False) -> pl.DataFrame:
+    """The base risk, then that risk with one factor, or one pair, changed at a time.
+
+    A rating zone is reached through one of its values, unless `every_value` is set.
+    """
+    unlisted = "unlisted"
+    while any(not isinstance(a, Bands) and unlisted in a.members for a in tariff.levels.values()):
+        unlisted += "_"
+    base = {factor: _one_of_each(axis, unlisted)[axis.base] for factor, axis in tariff.levels.items()}
+    schema = {f: pl.Float64 if isinstance(axis, Bands) else pl.String for f, axis in tariff.levels.items()}
+    risks = [pl.DataFrame([base], schema=schema)]
+
+    def vary(factors: tuple[str, ...], cells: list[Any]) -> None:
+        varied = pl.DataFrame(cells, schema={factor: schema[factor] for factor in factors}, orient="row")
+        risks.append(
+            varied.join(risks[0].drop(factors), how="cross")[list(schema)]
+            if len(factors) < len(schema)
+            else varied[list(schema)]
+        )
+
+    for table in (table for rating in tariff.ratings.values() for table in rating.tables):
+        vary(table.factors, list(product(*(_one_of_each(axis, unlisted) for axis in table.axes))))
+        for axis in table.axes:
+            more = _just_below(axis) if isinstance(axis, Bands) else axis.members if every_value else []
+            vary((axis.factor,), [(value,) for value in more])
+    return pl.concat(risks).unique(maintain_order=True)
+
+
+def sample_quotes(tariff: Tariff, config: Config) -> pl.DataFrame:
+    """Each made-up risk, the engine's level for each of its factors, and its expected prices."""
+    risks = made_up_risks(tariff)
+    columns = risks.get_columns()
+    for factor, axis in tariff.levels.items():
+        mapped = config.export.of(factor).levels
+        located = zip(risks[factor], axis.locate(risks[factor]), strict=True)
+        levels = [
+            axis.labels[i] if isinstance(axis, Bands) or i >= axis.missing else value for value, i in located
+        ]
+        columns.append(
+            pl.Series(f"Level of {factor_name([factor], config)}", [mapped.get(x, x) for x in levels])
+        )
+    return pl.DataFrame([*columns, *(rates.alias(f"expected_{rates.name}") for rates in tariff.rate(risks))])

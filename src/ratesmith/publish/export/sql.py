@@ -1,0 +1,165 @@
+"""A query that rates a table, generated from the Tariff, for Spark SQL and for DuckDB."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import product
+
+from ratesmith.book.levels import MISSING, OTHER, Bands, Levels
+from ratesmith.config import Config
+from ratesmith.config.data import sources
+from ratesmith.config.section import RESPELLED, WHOLE_CODE, fold_name
+from ratesmith.tariff.table import FactorTable, Tariff
+
+SOURCE = "policies"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    title: str
+    text: Callable[[str], str]
+    name: Callable[[str], str]
+    without: str  # the keyword that leaves columns out of *
+    group: str  # how a replacement refers to a pattern's first group
+
+
+def _spark_text(text: str) -> str:
+    # Spark fills in ${...} before it parses, even inside quotes, so no brace is written as itself.
+    return (
+        "'"
+        + re.sub(
+            r"[\\'{\x00-\x1f]", lambda found: _SPARK_ESCAPES.get(found[0], f"\\u{ord(found[0]):04x}"), text
+        )
+        + "'"
+    )
+
+
+def _duckdb_text(text: str) -> str:
+    return " || chr(0) || ".join("'" + part.replace("'", "''") + "'" for part in text.split("\0"))
+
+
+_SPARK_ESCAPES = {"\\": "\\\\", "'": "\\'"}
+DIALECTS = {
+    "spark": Dialect("Spark SQL", _spark_text, lambda name: f"`{name.replace('`', '``')}`", "EXCEPT", "$1"),
+    "duckdb": Dialect(
+        "DuckDB", _duckdb_text, lambda name: '"' + name.replace('"', '""') + '"', "EXCLUDE", r"\1"
+    ),
+}
+
+
+def _number(value: float) -> str:
+    """With an exponent, a literal is a double and not a decimal."""
+    text = repr(float(value)).upper()
+    return text if "E" in text else f"{text}E0"
+
+
+def _comment(text: str) -> str:
+    """Users' text on one line, in quotes, and so unable to end the comment that it is in."""
+    return json.dumps(text).replace("${", "$ {")
+
+
+def source_column(factor: str, config: Config) -> str:
+    """The column that the query reads. A factor derived from its own namesake must not read that raw."""
+    in_place = factor in config.derived and fold_name(factor) in map(
+        fold_name, sources(factor, config.derived)
+    )
+    return f"{factor}_derived" if in_place else factor
+
+
+def _typed(factor: str, config: Config, sql: Dialect) -> str:
+    text = f"CAST({sql.name(source_column(factor, config))} AS STRING)"
+    if config.factors[factor].numeric:
+        # By way of its digits: widening a 32-bit 0.7 would put it below a band edge of 0.7.
+        return f"CAST({text} AS DOUBLE)"
+    for pattern in (r"(?s)^[\s\p{Z}]*(.*?)[\s\p{Z}]*$", WHOLE_CODE):
+        text = f"REGEXP_REPLACE({text}, {sql.text(pattern)}, {sql.text(sql.group)})"
+    return text
+
+
+def _level(axis: Levels, value: str, sql: Dialect) -> str:
+    """The label of the level that holds `value`."""
+    if isinstance(axis, Bands):
+        tests = {f"{value} IS NULL OR ISNAN({value})": sql.text(MISSING)}
+        tests |= {f"{value} < {_number(edge)}": sql.text(axis.labels[i]) for i, edge in enumerate(axis.edges)}
+        otherwise = axis.labels[axis.missing - 1]
+    else:
+        tests = {f"{value} IS NULL OR {value} IN ('', 'NaN', '{MISSING}')": sql.text(MISSING)}
+        for spelling, level in RESPELLED.items():
+            if level in axis.members:
+                tests[f"{value} = {sql.text(spelling)}"] = sql.text(axis.groups[axis.members[level]])
+        listed: dict[str, list[str]] = {}
+        for member, position in axis.members.items():
+            listed.setdefault(sql.text(axis.groups[position]) if axis.grouped else value, []).append(
+                sql.text(member)
+            )
+        for label, members in listed.items():
+            lines = (", ".join(members[at : at + 10]) for at in range(0, len(members), 10))
+            tests[f"{value} IN (" + ",\n        ".join(lines) + ")"] = label
+        otherwise = OTHER
+    cases = "".join(f"\n      WHEN {test} THEN {label}" for test, label in tests.items())
+    return f"CASE{cases}\n      ELSE {sql.text(otherwise)}\n    END"
+
+
+def _values(name: str, by_model: dict[str, FactorTable], sql: Dialect) -> str:
+    axes = next(iter(by_model.values())).axes
+    labels = product(*([sql.text(label) for label in axis.labels] for axis in axes))
+    cells = zip(labels, *(map(_number, table.relativities.flat) for table in by_model.values()), strict=True)
+    rows = ",\n".join(f"  ({', '.join([*levels, *relativities])})" for levels, *relativities in cells)
+    columns = ", ".join([*(f"level_{side + 1}" for side in range(len(axes))), *by_model])
+    return (
+        f"-- {_comment(' x '.join(axis.factor for axis in axes))}\n{name} ({columns}) AS (VALUES\n{rows}\n)"
+    )
+
+
+def _heading(tariff: Tariff, config: Config, sql: Dialect) -> str:
+    lines = [
+        f"The {_comment(config.name)} tariff, in {sql.title}. Written by ratesmith.",
+        f"It rates a table or view named {SOURCE}, and adds {', '.join(tariff.ratings)} and unlisted_levels,",
+        f"the number of a row's factors that are rated as {OTHER}. It reads:",
+    ]
+    for factor in tariff.levels:
+        kind = "a number" if config.factors[factor].numeric else "text, or a whole-number code"
+        if rule := config.derived.get(factor):
+            steps = rule.model_dump_json(by_alias=True, exclude_defaults=True).replace('"', "")
+            kind += f", which the view must derive: {_comment(steps)}"
+        lines.append(f"  {_comment(source_column(factor, config))}: {kind}")
+    return "".join(f"-- {line}\n" for line in lines)
+
+
+def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
+    """One SELECT that finds each row's levels, joins each table on them, and multiplies."""
+    sql = DIALECTS[dialect]
+    values = {factor: f"_value_{n}" for n, factor in enumerate(tariff.levels, 1)}
+    levels: dict[str, str] = {}  # by its expression, the column that holds a level
+    tables: dict[tuple[str, ...], dict[str, FactorTable]] = {}  # models that share levels share a table
+    for model, rating in tariff.ratings.items():
+        for table in rating.tables:
+            found = [_level(axis, values[axis.factor], sql) for axis in table.axes]
+            key = tuple(levels.setdefault(level, f"_level_{len(levels) + 1}") for level in found)
+            if model in tables.setdefault(key, {}):
+                raise ValueError(f"{model} has two tables of {table.factors}")
+            tables[key][model] = table
+    names = {key: f"table_{n}" for n, key in enumerate(tables, 1)}
+    typed = "".join(f",\n    {_typed(factor, config, sql)} AS {value}" for factor, value in values.items())
+    located = "".join(f",\n    {level} AS {column}" for level, column in levels.items())
+    steps = [
+        *(_values(names[key], by_model, sql) for key, by_model in tables.items()),
+        f"typed AS (\n  SELECT *{typed}\n  FROM {SOURCE}\n)",
+        f"located AS (\n  SELECT *{located}\n  FROM typed\n)",
+    ]
+    columns = [f"located.* {sql.without} ({', '.join([*values.values(), *levels.values()])})"]
+    for model, rating in tariff.ratings.items():
+        terms = [f"{names[key]}.{model}" for key, by_model in tables.items() if model in by_model]
+        columns.append(f"{' * '.join([_number(rating.base_rate), *terms])} AS {model}")
+    unlisted = (f"CAST({key[0]} = '{OTHER}' AS INT)" for key in tables if len(key) == 1)
+    columns.append(f"{' + '.join(unlisted)} AS unlisted_levels")
+    joins = [
+        f"LEFT JOIN {name} ON "
+        + " AND ".join(f"{name}.level_{n} = {level}" for n, level in enumerate(key, 1))
+        for key, name in names.items()
+    ]
+    parts = ["WITH", ",\n".join(steps), "SELECT\n  " + ",\n  ".join(columns), "FROM located", *joins]
+    return _heading(tariff, config, sql) + "\n".join(parts) + "\n"

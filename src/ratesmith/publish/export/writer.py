@@ -1,0 +1,80 @@
+"""Write every form of the tariff into one folder, and gate what was written."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+
+import polars as pl
+import yaml
+
+from ratesmith.book.levels import Categories
+from ratesmith.book.rows import Book
+from ratesmith.checks import enforce, validation_log
+from ratesmith.config import Config
+from ratesmith.config.load import dump_config
+from ratesmith.publish.export.gate import export_checks
+from ratesmith.publish.export.manifest import write_manifest
+from ratesmith.publish.export.quotes import sample_quotes
+from ratesmith.publish.export.radar import write_radar
+from ratesmith.publish.export.sql import DIALECTS, rating_query
+from ratesmith.publish.export.workbook import write_workbook
+from ratesmith.publish.verdict import loadings
+from ratesmith.tariff.engine import added_levels, as_exported
+from ratesmith.tariff.frame import listed_levels, tariff_to_frame
+from ratesmith.tariff.names import file_stems
+from ratesmith.tariff.table import Tariff
+
+
+def _write_zones(folder: Path, tariff: Tariff, config: Config) -> dict[str, str]:
+    zoned = {f: axis for f, axis in tariff.levels.items() if isinstance(axis, Categories) and axis.grouped}
+    files = {factor: f"zones/{stem}.csv" for factor, stem in file_stems(zoned).items()}
+    for factor, axis in zoned.items():
+        mapped = config.export.of(factor).levels
+        rows = [(mapped.get(row.level, row.level), row.group) for row in listed_levels(axis) if row.group]
+        (folder / "zones").mkdir(exist_ok=True)
+        pl.DataFrame(rows, schema=["Level", "Zone"], orient="row").write_csv(folder / files[factor])
+    return files
+
+
+def write_export(
+    folder: str | Path,
+    tariff: Tariff,
+    config: Config,
+    book: Book,
+    *,
+    adjustments: pl.DataFrame,
+    lineage: Mapping[str, str],
+) -> pl.DataFrame:
+    """Write the export, and return the validation-log rows of its gate, or raise GateError.
+
+    The manifest covers any file already in `folder`. A failure leaves files behind, so give a scratch
+    folder, and publish it once this returns.
+    """
+    folder, exported = Path(folder), as_exported(tariff, config)
+    adjustments = loadings(adjustments)
+    (folder / "sql").mkdir(parents=True, exist_ok=True)
+    radar = write_radar(folder, exported, config)
+    tariff_to_frame(exported).write_csv(folder / "tariff.csv")
+    write_workbook(folder / "tariff.xlsx", exported, config, adjustments, lineage)
+    sample_quotes(exported, config).write_csv(folder / "sample_quotes.csv")
+    for dialect in DIALECTS:
+        (folder / "sql" / f"{dialect}.sql").write_bytes(rating_query(exported, config, dialect).encode())
+    manifest = {
+        "name": config.name,
+        "ratesmith_version": version("ratesmith"),
+        "base_rates": {model: float(rating.base_rate) for model, rating in exported.ratings.items()},
+        "base_levels": {factor: axis.labels[axis.base] for factor, axis in exported.levels.items()},
+        "loadings": adjustments.select("model", "adjustment", "value", "message").fill_nan(None).to_dicts(),
+        "lineage": {key: str(value) for key, value in lineage.items()},
+        "radar": radar,
+        "zones": _write_zones(folder, exported, config),
+        "added_levels": [asdict(level) for level in added_levels(tariff, config)],
+        "config": yaml.safe_load(dump_config(config)),
+    }
+    write_manifest(folder, manifest)
+    checks = export_checks(folder, exported, config, book)
+    enforce(checks)
+    return validation_log(checks)

@@ -1,0 +1,193 @@
+"""The report's sections on how well the tariff predicts, and on what it changes."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from ratesmith.publish import charts as draw
+from ratesmith.publish import verdict
+from ratesmith.publish.charts.rows import held_out_fold
+from ratesmith.publish.report.blocks import Block, Charts, Section, charts, interval, table
+from ratesmith.publish.report.factors import risk_models
+from ratesmith.study.results import Study
+
+LEVEL = {"Model": "model:words", "Factor": "feature", "Level": "level"}
+MOVE = {"Before": "before:amount", "After": "after:amount", "Change": "change:+.1%"}
+BEYOND_NOISE = (
+    pl.col("exceeds_noise").replace_strict({True: "yes", False: "no"}, default=None).fill_null("not tested")
+)
+_SCORES = {
+    "Deviance": "deviance:amount",
+    "Gini": "gini:.3f",
+    "AUC": "auc:.3f",
+    "A/E": "actual_to_expected:.3f",
+}
+
+
+def _each(models: list[str]) -> list[list[str]]:
+    return [[model] for model in models]
+
+
+def against_glm(study: Study) -> Section:
+    rows = study.tables["glm_relativities"]
+    apart = rows.filter("disagrees").sort(
+        (pl.col("shap_relativity") / pl.col("relativity")).log().abs(), descending=True
+    )
+    about = (
+        "Two methods, fitted to the same claims on the same levels. SHAP relativities are shrunk "
+        "towards 1 where data "
+        "is thin, and share credit between correlated factors. Material disagreements: "
+        f"{apart.height or 'none'}."
+    )
+    columns = LEVEL | {
+        "SHAP": "shap_relativity:.3f",
+        "GLM": "relativity:.3f",
+        "GLM 95% interval": "ci",
+        "Note": "flag:words",
+    }
+    drawn = Charts(charts(draw.shap_against_glm_chart, study, _each(risk_models(study))))
+    listed = table(
+        apart.head(500).with_columns(ci=interval()), columns, "Where they disagree, widest first", most=20
+    )
+    return Section("SHAP against GLM", [about, drawn, listed])
+
+
+def accuracy(study: Study) -> Section:
+    about = (
+        f"{held_out_fold(study)}: tuning, banding and the choice of pairs never saw these rows. "
+        "Lower deviance and higher Gini are better. A/E is actual over expected. "
+        "Gain kept is the share of the GBM's improvement on a constant rate."
+    )
+    who = {"Model": "model:words", "Candidate": "candidate:words"}
+    held_out = verdict.held_out_scores(study.tables)
+    notes = "; ".join(held_out["note"].drop_nulls().unique(maintain_order=True))
+    caption = f"Scorecard ({notes})" if notes else "Scorecard"
+    scores = table(held_out, who | _SCORES | {"Gain kept": "gain_kept:.0%"}, caption, grouped=True)
+    clear = (pl.col("lower_ci") > 0) | (pl.col("upper_ci") < 0)
+    better = (pl.col("difference") < 0) == (pl.col("metric") == "deviance")
+    reading = (
+        pl.when(clear & better)
+        .then(pl.lit("better"))
+        .when(clear)
+        .then(pl.lit("worse"))
+        .otherwise(pl.lit("within noise"))
+    )
+    compared = (
+        study.tables["comparisons"]
+        .filter(pl.col("difference") != 0, candidate="tariff")
+        .with_columns(ci=interval("+.5f"), reading=reading)
+    )
+    columns = {
+        "Model": "model:words",
+        "Against": "against:words",
+        "Metric": "metric:words",
+        "Difference": "difference:+.5f",
+    }
+    columns |= {"95% interval": "ci", "The tariff is": "reading"}
+    differences = table(
+        compared, columns, "The tariff, less each other candidate", flag=clear & ~better, grouped=True
+    )
+    grids: list[Block] = []
+    for model in study.tariff.ratings:
+        others = [(model, "tariff", against) for against in ("glm", "incumbent")]
+        drawn = [
+            *charts(draw.calibration_chart, study, [[model]]),
+            *charts(draw.lift_chart, study, [[model]]),
+            *charts(draw.double_lift_chart, study, others),
+            *charts(draw.lorenz_chart, study, [[model]]),
+        ]
+        grids.append(Charts(drawn))
+    return Section("Accuracy", [about, scores, differences, *grids])
+
+
+def importance(study: Study) -> Section:
+    about = (
+        "How much each factor moves the GBM's predictions. It says nothing of cause, and "
+        "correlated factors share it."
+    )
+    return Section(
+        "Importance", [about, Charts(charts(draw.importance_chart, study, _each(risk_models(study))))]
+    )
+
+
+def change(study: Study) -> Section:
+    drift, limits = study.tables["drift"], study.config.drift
+    if drift.is_empty() and study.live is None:
+        return Section("Drift and dislocation", ["There is no live tariff or earlier run to compare with."])
+    flagged = drift.filter("is_flagged").sort(
+        pl.col("change").abs(), descending=True, nulls_last=True, maintain_order=True
+    )
+    about = (
+        f"A relativity is flagged if it moved more than {limits.from_previous:.0%} since the last run, or "
+        f"{limits.from_live:.0%} from the live tariff; so are new and vanished levels, and shifts "
+        "in the mix. "
+        f"Flagged: {flagged.height or 'none'}. Drift "
+        f"{'blocks' if limits.action == 'block' else 'does not block'} the export."
+    )
+    columns = {"From": "against:words", "Kind": "kind:words"} | LEVEL | MOVE | {"Beyond noise": "noise"}
+    price = list(study.tariff.ratings)[-1]
+    segments = (
+        study.tables["dislocation_segments"]
+        .filter(model=price)
+        .drop_nulls("change")
+        .sort("change", maintain_order=True)
+    )
+    segment = {"Factor": "feature", "Level": "level", "Exposure": "exposure:,.0f"} | MOVE
+    of = price.replace("_", " ")
+    return Section(
+        "Drift and dislocation",
+        [
+            about,
+            table(
+                flagged.with_columns(noise=BEYOND_NOISE),
+                columns,
+                "Flagged, largest first",
+                flag=pl.col("exceeds_noise"),
+                most=25,
+            ),
+            Charts(charts(draw.dislocation_chart, study, _each(list(dict.fromkeys(["frequency", price]))))),
+            table(
+                segments.filter(pl.col("change") > 0).reverse().head(8),
+                segment,
+                f"Segments whose {of} rises most",
+            ),
+            table(segments.filter(pl.col("change") < 0).head(8), segment, f"Segments whose {of} falls most"),
+        ],
+    )
+
+
+def folds_and_tuning(study: Study) -> Section:
+    about = (
+        "Each fold trains on earlier periods and is scored on a later one."
+        if study.facts.out_of_time
+        else "With no period column, folds are splits by policy, and every figure is not out of time."
+    )
+    folds = {"Fold": "fold", "Role": "role:words", "Trained on": "train_periods", "Scored on": "test_periods"}
+    folds |= {"Training rows": "train_rows:,", "Scored rows": "test_rows:,"}
+    scorecard = study.tables["scorecard"]
+    by_fold = scorecard.filter(pl.col("fold").n_unique().over("model", "candidate") > 1)
+    scores = {"Model": "model:words", "Candidate": "candidate:words", "Fold": "fold"} | _SCORES
+    settings = {
+        "Depth": "depth:.0f",
+        "Learning rate": "learning_rate:.3g",
+        "L2": "l2_leaf_reg:.3g",
+        "Trees": "trees:,.0f",
+    }
+    names = [source.partition(":")[0] for source in settings.values()]
+    chosen = pl.DataFrame(
+        [{"model": model} | {n: p.get(n) for n in names} for model, p in study.facts.parameters.items()]
+    )
+    trials = study.config.tuning.trials
+    caption = (
+        f"CatBoost's settings, {f'chosen in {trials} trials' if trials else 'fixed, with early stopping'}"
+    )
+    return Section(
+        "Folds and tuning",
+        [
+            about,
+            table(study.tables["folds"], folds, "Folds"),
+            table(by_fold, scores, "Scores by fold"),
+            table(chosen, {"Model": "model:words"} | settings, caption),
+            Charts(charts(draw.tuning_chart, study, _each(risk_models(study))) if trials > 1 else []),
+        ],
+    )

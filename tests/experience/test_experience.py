@@ -1,0 +1,50 @@
+import numpy as np
+import polars as pl
+import pytest
+from sklearn.metrics import mean_tweedie_deviance
+
+from ratesmith.config.method import LargeLosses
+from ratesmith.experience.outcomes import costs, experience, large_loss_cap
+from ratesmith.tariff.loadings import Loadings
+
+ROWS = pl.DataFrame(
+    {
+        "_exposure": 1.0,
+        "_claims": [2.0, 1, 1, 0, 2, 0],
+        "_incurred": [1100.0, 0, -50, 0, 150, 30],
+        "_amounts": [[100.0, 1000], [0.0], [-50.0], [], [-50.0, 200], [30.0]],
+    }
+)
+
+
+@pytest.mark.parametrize("model", ["frequency", "severity", "pure_premium"])
+def test_deviance_is_scikit_learns(prepared_rows, model):
+    data = experience(model, prepared_rows, power=1.3)
+    rates = data.rate * np.random.default_rng(0).lognormal(0, 0.3, len(data.weight))
+    theirs = mean_tweedie_deviance(
+        data.actual / data.weight, rates, sample_weight=data.weight, power=data.power
+    )
+    assert data.deviances(rates).sum() == pytest.approx(theirs * data.weight.sum())
+
+
+def test_the_cap_is_per_claim_where_claims_are_given_and_per_average_claim_where_not():
+    assert [part.tolist() for part in costs(ROWS, 500)] == [[600, 0, 0, 0, 200, 30], [2, 0, 0, 0, 1, 1]]
+    by_policy = costs(ROWS.drop("_amounts"), 500)
+    assert [part.tolist() for part in by_policy] == [[1000, 0, 0, 0, 150, 0], [2, 0, 0, 0, 2, 0]]
+    assert large_loss_cap(ROWS, LargeLosses(quantile=0.75)) == 200
+
+
+@pytest.mark.parametrize("rows", [ROWS, ROWS.drop("_amounts")])
+def test_frequency_times_severity_times_the_loadings_is_the_whole_net_cost(rows):
+    premium = experience("frequency", rows).rate * experience("severity", rows, 500).rate
+    assert 6 * premium * Loadings.of(rows, 500).total == pytest.approx(1230)
+
+
+def test_dispersion_sees_a_policy_that_claims_year_after_year():
+    random = np.random.default_rng(0)
+    proneness = np.repeat(random.gamma(0.5, 2, 20_000), 5)
+    rows = pl.DataFrame(
+        {"_key": np.arange(100_000) // 5, "_exposure": 1.0, "_claims": random.poisson(0.1 * proneness) * 1.0}
+    )
+    # Five years expect 0.5 claims, and the proneness has variance 2: 1 + 0.5 x 2.
+    assert experience("frequency", rows).dispersion(np.full(100_000, 0.1)) == pytest.approx(2, abs=0.15)
