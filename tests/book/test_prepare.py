@@ -292,7 +292,8 @@ def test_scoring_imports_nothing_heavy(tmp_path):
     script = f"""
 import sys
 from ratesmith.config import load_config
-from ratesmith.portfolio import prepare, reading
+from ratesmith.book import prepare
+from ratesmith.ingest import reading
 config = load_config({config().model_dump()!r})
 print(prepare.prepare_factors(reading.read_quotes(sys.argv[1], config).typed, config).height)
 print(*{{"pandas", "pyarrow", "scipy", "numba"}} & set(sys.modules))

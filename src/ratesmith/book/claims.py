@@ -36,7 +36,7 @@ CLAIMS_SCHEMA = pl.Schema(
 
 
 def join_key(columns: TypedColumns, names: Iterable[str]) -> pl.Series:
-    """Keys are spelled as categories are, so 1552.0 in one table meets 1552 in the other."""
+    """The key columns as one text value. Each is spelled as a category, so that 1552.0 matches 1552."""
     parts = [columns.category(name) for name in names]
     known = pl.any_horizontal(part.is_not_null() for part in parts)
     joined = pl.concat_str([part.fill_null("") for part in parts], separator="\x1f")

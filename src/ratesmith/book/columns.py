@@ -16,6 +16,10 @@ from ratesmith.config.data import Data, Derived, Flag, lineage, sources
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.errors import DataError
 
+# A Float64 holds 15 to 16 digits, and arithmetic spoils the last two or three.
+_SIGNIFICANT_DIGITS = 13
+_DECIMALS_OF_A_DIFFERENCE = 9
+
 
 def find_column(name: str, columns: Sequence[str]) -> str | None:
     """The column of that name, or else the one that differs from it only by case or spacing."""
@@ -73,12 +77,12 @@ def years_between(start: pl.Series, end: pl.Series) -> pl.Series:
 
 def _tidy(numbers: pl.Series) -> pl.Series:
     """Drop the last digits' noise, so that 0.29 x 100 is 29 and not 28.999999999999996, a band below."""
-    return numbers.round_sig_figs(13)
+    return numbers.round_sig_figs(_SIGNIFICANT_DIGITS)
 
 
 def _difference(left: pl.Series, right: pl.Series | float) -> pl.Series:
     # The noise of a difference is relative to its terms, and not to the result.
-    return _tidy((left - right).round(9))
+    return _tidy((left - right).round(_DECIMALS_OF_A_DIFFERENCE))
 
 
 def _flag(numbers: pl.Series, flag: Flag) -> pl.Series:
@@ -104,7 +108,7 @@ class TypedColumns:
         return list(self._faults.values())
 
     def unchecked(self) -> TypedColumns:
-        """The same columns, but with faults that are kept apart from these."""
+        """A second reader of the same rows, whose faults are not added to this one's."""
         return TypedColumns(self._rows, self._derived, self._settings)
 
     def constant(self, value: object, dtype: type[pl.DataType]) -> pl.Series:
@@ -146,7 +150,10 @@ class TypedColumns:
         return self._read(name, None, as_year, self._settings.dates, contract.NOT_A_PERIOD)
 
     def _column(self, name: str, reader: str | None = None) -> pl.Series:
-        """A column as it stands. To the derived column `reader`, its own name means the source's column."""
+        """A column, derived if need be but not yet typed.
+
+        `reader` is the derived column that asks. If it asks for its own name, it gets the table's column.
+        """
         if name in self._derived and name != reader:
             if name not in self._computed:
                 self._computed[name] = self._derive(name, self._derived[name])

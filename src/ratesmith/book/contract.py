@@ -12,8 +12,9 @@ from ratesmith.errors import DataError
 LINE = "_ratesmith_line"  # a row's line in the text file that it came from
 ROW = "_ratesmith_row"  # or else its row in the sheet or table
 FAULTS = "_faults"  # String: all that is wrong with a row, null if nothing is
-MAX_LEVELS = 50_000
-MAX_FAULTS_SHOWN = 30
+MAX_LEVELS = 50_000  # a judgement: above France's 35,000 communes, and below most books' policy ids
+MAX_FAULTS_SHOWN = 30  # about a screen
+_MAX_VALUE_SHOWN = 60  # characters, so that a fault fits on a line
 
 QUARANTINE_SCHEMA = pl.Schema(
     {
@@ -65,7 +66,7 @@ class Fault(NamedTuple):
 
 def fault_text(column: str, kind: str, value: pl.Expr) -> pl.Expr:
     """A fault as it is kept in FAULTS."""
-    shown = value.cast(pl.String).fill_null("").str.slice(0, 60).str.replace_all(r"\p{Cc}", " ")
+    shown = value.cast(pl.String).fill_null("").str.slice(0, _MAX_VALUE_SHOWN).str.replace_all(r"\p{Cc}", " ")
     return pl.lit(f"{column}{_FIELD}{kind}{_FIELD}") + shown
 
 
@@ -102,7 +103,10 @@ def list_faults(rows: pl.DataFrame, source: str) -> pl.DataFrame:
 
 
 def first_faults(faults: pl.DataFrame) -> pl.DataFrame:
-    """The first example of each kind of fault, with its `count`. Given its own results, it merges them."""
+    """The first example of each kind of fault, with its `count`.
+
+    It also accepts its own results from several batches, stacked, and adds up their counts.
+    """
     counted = faults if "count" in faults.columns else faults.with_columns(count=pl.lit(1, pl.Int64))
     return (
         counted.sort("line", "policy_id", "value", "column_name", nulls_last=True)

@@ -9,6 +9,10 @@ import polars as pl
 
 from ratesmith.book.rows import KEY
 
+# 2**64 over the golden ratio, the usual multiplier for mixing hashes. A change would move every split.
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_ROWS_PER_VALUE = 10  # with this many, it is quicker to hash each distinct value once; the result is the same
+
 
 def _hash(values: pl.Series) -> np.ndarray:
     # Polars' own hash may change with any release; pandas' does not. Imported here, as scoring needs no keys.
@@ -18,7 +22,7 @@ def _hash(values: pl.Series) -> np.ndarray:
         return hash_array(values.cast(pl.Float64).fill_null(np.inf).to_numpy() + 0.0)
     text = values.fill_null("")
     distinct = text.unique()
-    if len(distinct) * 10 > len(text):
+    if len(distinct) * _ROWS_PER_VALUE > len(text):
         return hash_array(text.to_numpy(), categorize=False)
     hashes = hash_array(distinct.to_numpy(), categorize=False)
     return hashes[text.cast(pl.Enum(distinct)).to_physical().to_numpy()]
@@ -28,12 +32,15 @@ def hash_rows(columns: Sequence[pl.Series]) -> pl.Series:
     """A 62-bit hash of each row's values, which leaves room to number the rows that share one."""
     mixed = np.zeros(len(columns[0]), np.uint64)
     for values in columns:
-        mixed = (mixed * np.uint64(0x9E3779B97F4A7C15)) ^ _hash(values)
+        mixed = (mixed * _MIXER) ^ _hash(values)
     return pl.Series(KEY, (mixed >> np.uint64(2)).astype(np.int64))
 
 
 def number_twins(rows: pl.DataFrame, order: Sequence[str]) -> pl.DataFrame:
-    """Add 0, 1, 2... to the keys of rows that share one, in `order` and so not in the file's order."""
+    """Make keys unique by adding 0, 1, 2... to those of rows that share one (twins).
+
+    Twins are sorted by the columns in `order`, so the result does not depend on the order of the file.
+    """
     twins = rows.select(KEY, *order).with_row_index("_index").filter(pl.col(KEY).is_duplicated())
     if twins.is_empty():
         return rows

@@ -1,4 +1,7 @@
-"""Preparation as pure functions of one batch, so that Spark's executors and a laptop share every rule."""
+"""The rules that prepare a book, as functions of one batch of rows.
+
+Spark's executors and a laptop call the same functions, so both give the same book.
+"""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ from ratesmith.errors import DataError
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """The rows to model, the faults of the rows that were set aside, and the account of both."""
+    """The rows to model, the faults of any rows set aside, and the reconciliation with the source."""
 
     rows: pl.DataFrame
     quarantined: pl.DataFrame
@@ -33,7 +33,7 @@ def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
 def prepare_book(rows: pl.DataFrame, config: Config, claims: pl.DataFrame | None = None) -> Prepared:
     """Type, derive, filter, join and check a book. Every fault is in one DataError.
 
-    >>> from ratesmith.portfolio.synthetic import demo_config, synthetic_book
+    >>> from ratesmith.book.synthetic import demo_config, synthetic_book
     >>> prepare_book(synthetic_book(1000), demo_config()).reconciliation["step"].to_list()
     ['source', 'drop: status', 'prepared']
     """

@@ -13,7 +13,7 @@ from ratesmith.config import Config, load_config
 
 FIRST_YEAR, LAST_YEAR = 2019, 2024
 AREAS = ("A", "B", "C", "D", "E", "F")
-CHUNK_ROWS = 1_000_000
+CHUNK_ROWS = 1_000_000  # each chunk has its own random stream, so a change would change large books
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Effects:
         return self.base * np.exp(rows.select(log_relativity).to_series().to_numpy())
 
 
+# Every parameter of the book is invented, at a size that is plausible for UK motor insurance.
 FREQUENCY = Effects(0.055, (0.0, 0.10, 0.20, 0.35, 0.50, 0.65), -0.12, 0.025, 0.55, 0.30, 0.45, 0.20)
 SEVERITY = Effects(1800.0, (0.0, 0.02, 0.05, 0.08, 0.12, 0.18), 0.0, 0.018, 0.25, 0.0, 0.10, 0.0)
 GAMMA_SHAPE = 1.5  # of one claim's cost
@@ -56,7 +57,14 @@ REPORTED = 0.8  # the share of an immature year's claims that are known so far
 
 @dataclass(frozen=True)
 class Truth:
-    """Which features the book has, and the rates that follow.
+    """Which features a synthetic book has. `frequency` and `severity` give its true rates.
+
+    Args:
+        interaction: Whether frequency rises faster with vehicle group for drivers under 25.
+        short_terms_at_low_ncd: Whether short terms are commoner with few no-claims years. If not, a fifth
+            of all terms are short.
+        inflation: Whether claim costs rise by 6% a year.
+        immature: Whether only 80% of the last year's claims have been reported.
 
     >>> truth = Truth(interaction=True)
     >>> rows = synthetic_book(20_000, seed=1, truth=truth)
@@ -140,11 +148,17 @@ def synthetic_chunks(rows: int, seed: int = 42, truth: Truth | None = None) -> I
 
 
 def synthetic_book(rows: int = 100_000, seed: int = 42, truth: Truth | None = None) -> pl.DataFrame:
-    """Exactly `rows` policy years, with the columns of `pricing.motor.claims_exposure`."""
+    """An invented UK motor book for 2019-24, with the columns of `pricing.motor.claims_exposure`.
+
+    Args:
+        rows: The number of policy years, which is the number of rows returned.
+        seed: The random seed. The same arguments always give the same book.
+        truth: Which features the book has. The default is `Truth()`.
+    """
     return pl.concat(synthetic_chunks(rows, seed, truth))
 
 
 def demo_config() -> Config:
-    """The config that the demo runs on the synthetic book."""
+    """The config that `ratesmith demo` uses. It takes no arguments, and suits any `synthetic_book`."""
     with resources.as_file(resources.files(__package__) / "demo.yml") as path:
         return load_config(path)

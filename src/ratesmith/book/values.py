@@ -1,4 +1,4 @@
-"""Typing at the boundary: any column as categories, numbers, dates or years.
+"""Convert a column of any type to categories, numbers, dates or years.
 
 Every rule here looks at one value alone, so the result is the same in any batch and any file format.
 """
@@ -61,7 +61,7 @@ def _spell(text: pl.Series) -> pl.Series:
 
 
 def as_category(values: pl.Series) -> pl.Series:
-    """The one spelling of each value.
+    """Each value as text, spelled the same way whatever type or format it came in.
 
     >>> as_category(pl.Series(["01", "1.0", " NA ", "TRUE", "", "1.10"])).to_list()
     ['01', '1', 'NA', 'true', None, '1.10']

@@ -73,7 +73,7 @@ class Data(Section):
     dates: Literal["day_first", "month_first"] | None = None
     encoding: str | None = None
     sheet: Text | None = None
-    max_unpacked_gb: float = Field(2.0, gt=0)
+    max_unpacked_gb: float = Field(2.0, gt=0)  # a judgement of what a laptop can read and still model
 
     @field_validator("encoding")
     @classmethod

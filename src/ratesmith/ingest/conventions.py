@@ -1,4 +1,7 @@
-"""How a file writes numbers and dates: taken from values that can mean only one thing, never guessed."""
+"""Work out a file's decimal mark, and whether its dates put the day or the month first.
+
+Only values that can be read in one way, such as 0,5 or 31/01/2024, count as evidence. Nothing is guessed.
+"""
 
 from __future__ import annotations
 
@@ -11,15 +14,23 @@ from ratesmith.book.values import DAY_AND_MONTH, THOUSANDS_OR_DECIMAL, as_date, 
 from ratesmith.errors import DataError
 from ratesmith.ingest.opening import RawTable
 
+# A column of plain numbers such as 12.5 can only prove the point, so a sample is enough. Any size would do.
+_PLAIN_NUMBERS_SAMPLED = 1000
+
 
 class Clues(NamedTuple):
-    """A value that proves each reading, where there is one, and a value that fits both."""
+    """What one column's text shows about how it is written.
+
+    `proofs` maps a reading, such as "comma", to a value that can be read only that way. `doubtful` is a
+    value that the two readings would read differently, if there is one.
+    """
 
     proofs: dict[str, str]
     doubtful: str | None
 
 
 def _weigh(values: pl.Series, readings: Mapping[str, pl.Series]) -> Clues:
+    """The clues in `values`, given what each of two readings makes of them (null where it cannot)."""
     (one, first), (other, second) = readings.items()
     alone = {one: first.is_not_null() & second.is_null(), other: second.is_not_null() & first.is_null()}
     proofs = {reading: values.filter(rows)[0] for reading, rows in alone.items() if rows.any()}
@@ -27,11 +38,11 @@ def _weigh(values: pl.Series, readings: Mapping[str, pl.Series]) -> Clues:
 
 
 def number_clues(text: pl.Series) -> Clues:
+    """What a column of text shows about its decimal mark."""
     marked = text.filter(text.str.contains("[.,]"))
     if marked.cast(pl.Float64, strict=False).null_count() == 0:
-        marked = pl.concat(
-            [marked.head(1000), marked.filter(~marked.str.contains(THOUSANDS_OR_DECIMAL)).head(1)]
-        )
+        proof = marked.filter(~marked.str.contains(THOUSANDS_OR_DECIMAL)).head(1)
+        marked = pl.concat([marked.head(_PLAIN_NUMBERS_SAMPLED), proof])
     marked = marked.unique(maintain_order=True)
     clues = _weigh(marked, {mark: as_number(marked, mark) for mark in ("point", "comma")})
     # Pounds and dollars are written with a decimal point.
@@ -42,6 +53,7 @@ def number_clues(text: pl.Series) -> Clues:
 
 
 def date_clues(text: pl.Series) -> Clues:
+    """What a column of text shows about the order of day and month."""
     distinct = text.filter(text.str.contains("[-/]")).unique(maintain_order=True)
     open_to_doubt = distinct.filter(distinct.str.strip_chars().str.contains(DAY_AND_MONTH))
     return _weigh(
@@ -56,9 +68,10 @@ _PLAINLY = {"decimal": "with commas between values such as 1234.5", "dates": "wi
 def decide(
     table: RawTable, clues: Mapping[str, Clues], setting: str, chosen: str | None, usual: Mapping[str, str]
 ) -> dict[str, str | None]:
-    """The reading of each column: its own proof, else the config's `chosen`, else the other columns' proof.
+    """Choose how to read each column, or raise a DataError that quotes a value left in doubt.
 
-    `usual` gives the reading to fall back on, for the columns where one is safe.
+    A column's own values decide first, then `chosen` (the config's `data.<setting>`), then the values of the
+    other columns. `usual` gives a reading to fall back on, for the columns where one is safe.
     """
 
     def quote(column: str, value: str) -> str:

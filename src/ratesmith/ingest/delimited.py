@@ -1,4 +1,4 @@
-"""Read CSV and its kin as text, with the line on which each row starts."""
+"""Read a CSV or other delimited file as columns of text, noting the line on which each row starts."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from ratesmith.ingest.totals import TOTAL
 log = logging.getLogger("ratesmith")
 
 SEPARATORS = ",;\t|"
-_HEAD_BYTES = 1 << 20
-_CHUNK_ROWS = 50_000
-# A phrase such as "(40 rows affected)", a code fence or an end-of-file mark, but not a row cut short.
+_HEAD_BYTES = 1 << 20  # searched for the header: room for ROWS_SEARCHED rows of 10 kB
+_CHUNK_ROWS = 50_000  # held as Python lists at one time; it bounds memory, and changes no result
+# Matches a note below the table: words such as "(40 rows affected)", a code fence or an end-of-file mark.
+# It must not match the first value of a row that was cut short.
 _NOTE = re.compile(r"[^\W\d_]{3}\S*\s|\s[^\W\d_]{3}|^[`\x1a]")
 
 Record = tuple[int, list[str]]
@@ -48,7 +49,7 @@ def _records(text: bytes, separator: str, first_line: int, *, strict: bool) -> I
 
 
 def _plain_rows(body: bytes, separator: str, names: list[str], first_line: int) -> pl.DataFrame | None:
-    """The fast way, for a file in which every line is one full row. None for any other."""
+    """Read the rows with Polars, which is fast, if every line is one full row. Otherwise return None."""
     lines = body.count(b"\n") + (not body.endswith(b"\n"))
     regular = body.count(separator.encode()) == lines * (len(names) - 1)
     if not regular or body.count(b"\r") != body.count(b"\r\n") or f'{separator} "'.encode() in body:
@@ -64,7 +65,10 @@ def _plain_rows(body: bytes, separator: str, names: list[str], first_line: int) 
 
 
 def _even_rows(records: Iterator[Record], header: list[str], file: str) -> Iterator[list[str | None]]:
-    """Each row's cells, then its line. A row of another length may have slipped a column, so is refused."""
+    """Yield each row's cells, followed by its line number.
+
+    A row with too many or too few values is refused, because its values may be in the wrong columns.
+    """
     width = len(header)
     named = max((number for number, name in enumerate(header, 1) if name.strip()), default=1)
     usual: int | None = None

@@ -1,4 +1,4 @@
-"""Read a sheet of an Excel workbook as text, keeping apart the cells that are true numbers."""
+"""Read a sheet of an Excel workbook as text, and note which cells hold numbers and not text."""
 
 from __future__ import annotations
 
@@ -37,7 +37,10 @@ def _choose_sheet(
 
 
 def _read_cells(workbook: fastexcel.ExcelReader, sheet: str) -> tuple[list[pl.Series], list[pl.Series]]:
-    """Every column as text, and as the numbers that its cells hold. The reader's own text is rounded."""
+    """Every column of a sheet twice: as text, and as numbers (null where a cell holds no number).
+
+    The text of a number is spelled here from the number itself, because fastexcel's text is rounded.
+    """
     as_text, as_float, as_flag = (
         workbook.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=dtype)
         for dtype in ("string", "float", "boolean")
@@ -64,7 +67,7 @@ def _read_cells(workbook: fastexcel.ExcelReader, sheet: str) -> tuple[list[pl.Se
 def read_workbook(
     raw: bytes, wanted: Collection[str], sheet: str | None, file: str
 ) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
-    """The table, and by column the numbers in the whole sheet, of which row r is at r - 1."""
+    """The table as text, and each column's number cells. The sheet's row r is at index r - 1 of those."""
     try:
         workbook = fastexcel.read_excel(raw)
         sheet, header = _choose_sheet(workbook, wanted, sheet, file)

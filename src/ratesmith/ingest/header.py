@@ -8,11 +8,17 @@ from typing import NamedTuple
 from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError
 
-ROWS_SEARCHED = 100
+ROWS_SEARCHED = 100  # a judgement: far more than any title block above a table
+# A judgement: a header may leave a few columns unnamed, while a title fills only a cell or two.
+_NEARLY_FULL = 0.8
 
 
 class Header(NamedTuple):
-    """A candidate header. `merit` compares separators and sheets: wanted names found, then cells filled."""
+    """A row that may be the header.
+
+    `merit` is the number of wanted names in it, then the number of filled cells. The separator or the sheet
+    whose header has most merit is the one that is read.
+    """
 
     merit: tuple[int, int]
     position: int
@@ -28,7 +34,8 @@ def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -
         return Header(best, merits.index(best))
     widths = sorted(width for _, width in merits if width)
     usual = widths[len(widths) // 2] if widths else 0
-    return Header((0, usual), next((i for i, (_, width) in enumerate(merits) if width >= 0.8 * usual), 0))
+    full = (i for i, (_, width) in enumerate(merits) if width >= _NEARLY_FULL * usual)
+    return Header((0, usual), next(full, 0))
 
 
 def column_names(header: Sequence[str | None], wanted: Collection[str], file: str) -> list[str]:

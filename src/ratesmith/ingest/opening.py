@@ -18,10 +18,11 @@ from ratesmith.config.decoding import UndecodableError, to_utf8
 from ratesmith.errors import DataError
 from ratesmith.ingest.delimited import read_delimited
 
+# The bytes with which each format's files start.
 _PARQUET, _GZIP, _ZIP, _OLD_EXCEL = b"PAR1", b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_CHUNK_BYTES = 1 << 24
-_KEPT_WHILE_MEASURING = 1 << 28
-_LEAST_CELL_BYTES = 4
+_CHUNK_BYTES = 1 << 24  # unpacked at a time; it changes no result
+_KEPT_WHILE_MEASURING = 1 << 28  # a gzip larger than this is unpacked twice: to measure it, then to read it
+_LEAST_CELL_BYTES = 4  # a Parquet value in memory, taken as a 32-bit number
 _KINDS = "Give a CSV, TSV, Parquet or xlsx file, gzipped or not."
 
 
@@ -47,7 +48,7 @@ class RawTable:
         return f"{place_column(self.rows.columns)[1]} {self.places[index]}"
 
     def number_cells(self, column: str) -> pl.Series | None:
-        """A sheet's cells that hold numbers, and not text that looks like them."""
+        """A workbook column's number cells, with null where a cell is text. None for other formats."""
         return self.sheet_numbers[column].gather(self.places - 1) if self.sheet_numbers else None
 
 

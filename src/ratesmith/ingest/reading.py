@@ -23,6 +23,7 @@ log = logging.getLogger("ratesmith")
 
 Use = Literal["number", "date", "period", "category", "key"]
 Uses = dict[str, set[Use]]
+_DATES_SAMPLED = 100  # values of a key or a period that are looked at to see whether it may hold dates
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ def _policy_uses(config: Config) -> Uses:
 
 
 def _found(table: RawTable, uses: Uses) -> Uses:
-    """The same uses, under the names that the table gives its columns."""
+    """`uses`, keyed by the table's own spelling of each name. Columns that it lacks are left out."""
     found: Uses = defaultdict(set)
     for name, kinds in uses.items():
         if column := find_column(name, table.columns):
@@ -157,7 +158,7 @@ def type_columns(table: RawTable, uses: Uses, settings: Data) -> pl.DataFrame:
         # An identifier or a year may look like 20240131 by chance.
         if (
             "date" in uses[name]
-            or text.drop_nulls().head(100).str.contains("[-/. ][0-9A-Za-z]+[-/., ]").any()
+            or text.drop_nulls().head(_DATES_SAMPLED).str.contains("[-/. ][0-9A-Za-z]+[-/., ]").any()
         ):
             typed = as_date(text, orders[name])
             if "date" in uses[name] or typed.count() * 2 > text.count():
@@ -172,7 +173,7 @@ def type_columns(table: RawTable, uses: Uses, settings: Data) -> pl.DataFrame:
 
 
 def _storable(column: pl.Series) -> pl.Series:
-    """A type that Spark has, holding the same values. Spark would move a time into its own zone."""
+    """The column in a type that Spark has. Times become text, or Spark would shift them to its zone."""
     if column.dtype == pl.Datetime:
         return column.dt.replace_time_zone(None).cast(pl.String)
     if column.dtype in (pl.UInt8, pl.UInt16, pl.UInt32):
@@ -235,6 +236,6 @@ def read_quotes(path: str | Path, config: Config) -> Quotes:
 
 
 def _with_witnesses(table: RawTable, needed: Uses, known: Uses) -> Uses:
-    """Add the unrated number columns that show plainly how this file writes its numbers."""
+    """`needed`, plus any other number column whose values prove which decimal mark the file uses."""
     spare = (name for name, used in known.items() if name not in needed and "number" in used)
     return needed | {n: {"number"} for n in spare if len(number_clues(_text_cells(table, n)).proofs) == 1}

@@ -13,17 +13,21 @@ from ratesmith.book.values import as_number
 
 _WORD = r"(?:grand |sub[- ]?)?(?:total[es]?|totaal|totaux|sum|summe|suma|somme|(?:ins)?gesamt\w*|razem)"
 TOTAL = rf"(?i)^\s*(?:{_WORD}(?:[\s:].*)?|.*\stotal:?\s*)$"
+# These three are judgements. A printed total is rounded, and a few rows can add up to another by chance.
+_ROUNDING = 0.002
+_FEWEST_IN_A_NAMED_TOTAL = 2
+_FEWEST_IN_AN_UNNAMED_TOTAL = 5
 
 
 def _add_up(amount: pl.Series | None, candidates: pl.Series, totals: pl.Series, fewest: int) -> bool:
-    """Whether the candidates hold the sum of the other rows, of which at least `fewest` each are not 0."""
+    """Whether the candidates' amounts add up to the other rows', with `fewest` non-zero rows to each."""
     if amount is None or not candidates.any():
         return False
     for decimal in ("point", "comma"):
         numbers = as_number(amount, decimal)
         rest = numbers.filter(~candidates & ~totals & (numbers != 0))
         gap = abs(float(numbers.filter(candidates).sum()) - float(rest.sum()))
-        if len(rest) >= fewest * candidates.sum() and gap <= 0.002 * abs(float(rest.sum())):
+        if len(rest) >= fewest * candidates.sum() and gap <= _ROUNDING * abs(float(rest.sum())):
             return True
     return False
 
@@ -58,11 +62,11 @@ def find_totals(
             totals |= worded
         last = worded & (position == len(first) - 1)
         for candidates in (last, worded & ~last, worded):
-            if _add_up(amount, candidates & ~totals, totals | worded, fewest=2):
+            if _add_up(amount, candidates & ~totals, totals | worded, _FEWEST_IN_A_NAMED_TOTAL):
                 totals |= candidates
         totals |= worded & unlabelled & any_of(blanks) & (len(labels) > 1)
     for end in (len(first) - 1, 0):
         unworded = (position == end) & any_of(blanks) & ~totals
-        if _add_up(amount, unworded, totals, fewest=5):
+        if _add_up(amount, unworded, totals, _FEWEST_IN_AN_UNNAMED_TOTAL):
             totals |= unworded
     return totals.arg_true().to_list()

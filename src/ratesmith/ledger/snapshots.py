@@ -34,7 +34,7 @@ class PreparedTable:
 
 
 def pinned_sources(workspace: Workspace, source_table: str, claims_table: str | None) -> dict[str, Any]:
-    """The source tables with their versions of this moment, under the names that `runs` gives them."""
+    """The source tables' names and current Delta versions, keyed as the `runs` table's columns are."""
     return {
         "source_table": source_table,
         "source_version": workspace.source(source_table).version(),
@@ -44,7 +44,7 @@ def pinned_sources(workspace: Workspace, source_table: str, claims_table: str | 
 
 
 def _named_columns(rows: DataFrame, config: Config) -> SparkBook:
-    """Only what the config names goes to Python: a source may have hundreds of columns, of any type."""
+    """The columns that the config names. A source may have hundreds more, of types that Python lacks."""
     data, incumbent = config.data, config.review.incumbent
     names = [
         *config.columns.model_dump().values(),
@@ -88,6 +88,8 @@ def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
 
 
 def _survey(book: SparkBook, tally: Callable[[pl.DataFrame], Totals], faults: Step, mark: Step) -> list[Any]:
+    """For each batch, once `mark` has been applied: its tally, and the first of each kind of fault."""
+
     def survey(batches: Batches) -> Iterator[tuple[Totals, pl.DataFrame]]:
         for rows in map(mark, batches):
             yield tally(rows), contract.first_faults(faults(rows))
