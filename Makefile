@@ -5,10 +5,14 @@ PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
 # pip compiles the bytecode: where PYTHONDONTWRITEBYTECODE is set, every Spark worker would otherwise do so.
 INSTALL ?= $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint format setup constraints
+.PHONY: demo quick test lint format setup constraints
 
 demo: $(VENV)/.local
 	$(BIN)/ratesmith demo
+
+# The tests that need no Spark and no long study.
+quick: $(VENV)/.dev
+	$(BIN)/pytest -m "not spark and not slow" $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest $(ARGS)

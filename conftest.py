@@ -18,12 +18,33 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+PUBLIC_DATA = Path(os.environ.get("RATESMITH_DATA", Path(__file__).parent / "../shared/data")).resolve()
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m chooses by marker
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "spark" in item.fixturenames:
+            item.add_marker("spark")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Where the public data is present, a test on it that skips, for whatever reason, fails."""
+    report = yield
+    skipped = report.skipped and not hasattr(report, "wasxfail")
+    if skipped and "public_data" in item.fixturenames and PUBLIC_DATA.is_dir():
+        report.outcome = "failed"
+        report.longrepr = f"{PUBLIC_DATA} is there, but this test on it did not run. {report.longrepr[2]}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def public_data():
-    folder = Path(os.environ.get("RATESMITH_DATA", Path(__file__).parent / "../shared/data")).resolve()
-    if not (folder / "pg16trainpol.parquet").exists():
+    """The folder of public insurance data. A file that is missing from it fails the test that reads it."""
+    if not PUBLIC_DATA.is_dir():
         pytest.skip("the public insurance data is absent: set RATESMITH_DATA to its folder")
-    return folder
+    return PUBLIC_DATA
 
 
 QUICK = {

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import sys
+from typing import Annotated
 
 import typer
 
 from ratesmith.cli import doctor, fit, init, score, versions
+from ratesmith.cli.progress import log_lines, progress_bars
 from ratesmith.errors import RatesmithError
 
 app = typer.Typer(
@@ -18,6 +21,32 @@ app = typer.Typer(
 )
 for commands in (init, fit, score, versions, doctor):
     app.add_typer(commands.app)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from ratesmith.version import code_version
+
+        print(f"ratesmith {code_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    context: typer.Context,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", "-v", help="Log what is read and written, and how long it takes.")
+    ] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    context.with_resource(progress_bars())
+    if verbose:
+        from ratesmith.version import code_version
+
+        context.with_resource(log_lines())
+        logging.getLogger(__name__).info("ratesmith %s on Python %s", code_version(), sys.version.split()[0])
 
 
 def main() -> None:

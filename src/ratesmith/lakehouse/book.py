@@ -14,6 +14,7 @@ import pyarrow as pa
 from ratesmith.book.rows import BATCH_ROWS, Totals, combine
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.names import plain_columns, quoted
+from ratesmith.progress import working
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -90,7 +91,8 @@ class SparkBook:
     def each_partition(self, work: Callable[[Batches], Iterable[R]]) -> list[R]:
         """Run `work` over each partition's batches, and bring back the summaries that it yields."""
         columns = self.columns  # `self` holds the session, which cannot travel
-        return _answers(self.rows, lambda batches: work(_rechunked(batches, columns)))
+        with working("A pass over the book"):  # Spark Connect does not say how far it has got
+            return _answers(self.rows, lambda batches: work(_rechunked(batches, columns)))
 
     def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
         return combine(self.each_partition(lambda batches: [combine(map(summarise, batches))]))
