@@ -5,7 +5,9 @@ never made again.
 """
 
 import contextlib
+import json
 import shutil
+import sqlite3
 import sys
 import tempfile
 from dataclasses import replace
@@ -41,6 +43,7 @@ CONFIG = {
 }
 TABLES = ("runs", "approvals", "tariff", "relativities", "snapshot_v1")
 FILES = ("manifest.json", "tariff.csv", "relativities.csv", "models", "shap_state")
+PLACEHOLDER = "@WORKSPACE@"  # stands for the workspace's folder; test_workspace.py puts a real one back
 
 
 def policies(count=600):
@@ -61,9 +64,70 @@ def policies(count=600):
     return pl.DataFrame(columns | {"claims": claims, "cost": random.gamma(claims, 1000).round()})
 
 
-def main(target):
-    target.mkdir()
-    rows = policies()
+def quotes_for(rows):
+    """Some of the book's policies, and two with nulls and with levels that the book lacks."""
+    strangers = pl.DataFrame({"year": 2022, "age": [None, 30], "cover": ["new", None], "district": [9, None]})
+    return pl.concat([rows.head(20).select(strangers.columns), strangers], how="vertical_relaxed")
+
+
+def approved_workspace(folder, rows, config):
+    """Run the job on `rows` in a new workspace, and approve version 1."""
+    workspace = local_workspace(local_spark(folder), folder)
+    workspace = replace(workspace, export_root=folder / "exports")  # relative, so that no path is stored
+    load(workspace, {SOURCE_TABLE: stage(rows, "an example", Path("rows.parquet").resolve())})
+    run_tasks(Job(workspace, ratesmith.load_config(config), "example"))
+    approve(workspace, 1, "pricing-committee", "An example")
+    return workspace
+
+
+def mlflow_rows(path):
+    """An INSERT for each row of an MLflow database, less the tags that describe this machine."""
+    with contextlib.closing(sqlite3.connect(path)) as database:
+        for table in ("tags", "logged_model_tags"):
+            key = "key" if table == "tags" else "tag_key"
+            database.execute(
+                f"DELETE FROM {table} WHERE {key} LIKE 'mlflow.source.%' OR {key} = 'mlflow.user'"
+            )
+        for table in ("logged_model_metrics", "logged_model_params"):  # large, and only copies of the run's
+            database.execute(f"DELETE FROM {table}")
+        database.execute("UPDATE runs SET user_id = 'unknown'")
+        database.execute("DELETE FROM experiments WHERE name = 'Default'")
+        tables = [name for (name,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+        for table in sorted(set(tables) - {"alembic_version", "workspaces"}):  # a new database has these
+            columns = [f'"{column[1]}"' for column in database.execute(f"PRAGMA table_info({table})")]
+            rows = database.execute(f"SELECT {', '.join(f'quote({c})' for c in columns)} FROM {table}")
+            if values := ",\n".join(f"({', '.join(row)})" for row in rows):
+                yield f"INSERT INTO {table} ({', '.join(columns)}) VALUES\n{values};\n"
+
+
+def store_workspace(target, rows):
+    """A whole workspace, made with the default SHAP and tariff methods, and the rates that it gives."""
+    config = {key: value for key, value in CONFIG.items() if key != "tariff"}
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        workspace = approved_workspace(Path("job"), rows, config)
+        folder, quotes = workspace.folder, quotes_for(rows)
+        rates = ratesmith.score(folder / "exports/v1", quotes)
+        with workspace.tracking() as tracker:
+            for model in ("frequency", "severity", "glm"):
+                predicted = tracker.load(workspace.model_name("motor", model), 1).predict(quotes.to_pandas())
+                rates = rates.hstack(pl.from_pandas(predicted.add_prefix(f"registered_{model}.")))
+
+        # Left out for size: each model's copy of the source, and the report and tables logged with the run.
+        unwanted = shutil.ignore_patterns("*.crc", "_staged_commits", "code")
+        for part in ("tables", "exports", "mlflow-artifacts/models"):
+            shutil.copytree(folder / part, target / part, ignore=unwanted)
+        for commit in target.glob("tables/**/_delta_log/*.json"):  # as VACUUM would
+            for action in map(json.loads, commit.read_text().splitlines()):
+                if "remove" in action:
+                    (commit.parents[1] / action["remove"]["path"]).unlink()
+        (target / "mlflow.sql").write_text("".join(mlflow_rows(folder / "mlflow.db")))
+        for path in (target / "mlflow.sql", *target.rglob("MLmodel")):
+            path.write_text(path.read_text().replace(str(folder), PLACEHOLDER))
+        quotes.hstack(rates).write_csv(target / "expected.csv")
+
+
+def store_formats(target, rows):
+    """A `fit` folder, two models' files and some Delta tables, for a tariff with a two-way table."""
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         study = ratesmith.fit(rows, CONFIG, out="fit")
         (target / "fit").mkdir()
@@ -73,10 +137,7 @@ def main(target):
         save_served(study, "glm", target / "served_glm")
         save_served(study, "severity", target / "served_severity")
 
-        strangers = pl.DataFrame(
-            {"year": 2022, "age": [None, 30], "cover": ["new", None], "district": [9, None]}
-        )
-        quotes = pl.concat([rows.head(20).select(strangers.columns), strangers], how="vertical_relaxed")
+        quotes = quotes_for(rows)
         typed = quotes.with_columns(pl.col("district").cast(pl.String), trend=pl.col("year") - 2021)
         rates = {
             "glm": study.glm.rate(typed)["frequency"],
@@ -84,16 +145,21 @@ def main(target):
         }
         quotes.hstack(ratesmith.score(study, quotes)).with_columns(**rates).write_csv(target / "expected.csv")
 
-        workspace = local_workspace(local_spark(Path("job")), Path("job"))
-        workspace = replace(workspace, export_root=Path("exports"))  # relative, so that no path is stored
-        load(workspace, {SOURCE_TABLE: stage(rows, "an example", Path("rows.parquet").resolve())})
-        run_tasks(Job(workspace, study.config, "example"))
-        approve(workspace, 1, "pricing-committee", "An example")
+        workspace = approved_workspace(Path("job"), rows, CONFIG)
         for name in TABLES:
             without_checksums = shutil.ignore_patterns("*.crc", "_staged_commits")
             shutil.copytree(
                 workspace.table(name).path, target / "tables/pricing/motor" / name, ignore=without_checksums
             )
+
+
+def main(target):
+    target.mkdir()
+    with tempfile.TemporaryDirectory() as scratch:
+        spark = local_spark(Path(scratch))  # started here, so that its folder outlasts both jobs
+        store_formats(target, policies())
+        store_workspace(target / "workspace", policies())
+        spark.stop()
 
 
 if __name__ == "__main__":

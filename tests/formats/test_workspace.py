@@ -1,0 +1,109 @@
+"""A workspace that a release left, with version 1 live, still scores, audits, refreshes and takes new runs."""
+
+import shutil
+import sqlite3
+from contextlib import closing
+from datetime import UTC, datetime
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import ratesmith
+from ratesmith.ledger.approval import approve
+from ratesmith.ledger.runs import all_runs
+from ratesmith.local.folder import local_workspace
+from ratesmith.local.pipeline import run_tasks
+from ratesmith.study.results import SCHEMAS
+from ratesmith.tasks.audit import audit, history
+from ratesmith.tasks.job import Job
+from ratesmith.tasks.refresh import refresh
+from ratesmith.tasks.store import read_result
+
+STORED = sorted(Path(__file__).parent.glob("v[0-9]*/workspace"))
+PLACEHOLDER = "@WORKSPACE@"  # make.py wrote it in the place of the workspace's folder
+
+
+@pytest.fixture(params=STORED, ids=lambda path: path.parent.name)
+def stored(request):
+    return request.param
+
+
+@pytest.fixture
+def expected(stored):
+    return pl.read_csv(stored / "expected.csv", schema_overrides={"cover": pl.String, "district": pl.String})
+
+
+@pytest.fixture
+def workspace(stored, spark, tmp_path):
+    workspace = local_workspace(spark, shutil.copytree(stored, tmp_path / "workspace"), lambda step: None)
+    folder = workspace.folder
+    for path in (folder / "mlflow.sql", *folder.rglob("MLmodel")):
+        path.write_text(path.read_text().replace(PLACEHOLDER, str(folder)))
+    for model in folder.rglob("MLmodel"):
+        model.with_name("code").mkdir()  # empty, so that it is today's source that loads the model
+    # Reaching MLflow makes its empty database.
+    with workspace.tracking(), closing(sqlite3.connect(folder / "mlflow.db")) as database:
+        database.executescript((folder / "mlflow.sql").read_text())
+    return workspace
+
+
+def assert_same(found, wanted):
+    assert list(found) == pytest.approx(list(wanted), rel=1e-7)
+
+
+def assert_verified(workspace, version):
+    said = audit(workspace, datetime.now(UTC), verify=True)
+    assert f"version {version} was live" in said and "Verified" in said and "Warning" not in said
+
+
+def test_its_export_rates_as_it_did(stored, expected):
+    rates = ratesmith.score(stored / "exports/v1", expected)
+    for model in ("frequency", "severity", "pure_premium"):
+        assert_same(rates[model], expected[model])
+
+
+def test_its_registered_models_predict_as_they_did(workspace, expected):
+    outputs = [name.removeprefix("registered_").split(".") for name in expected.columns if "." in name]
+    assert {model for model, _ in outputs} == {"frequency", "severity", "glm"}
+    with workspace.tracking() as tracker:
+        for model, output in outputs:
+            name = f"pricing.motor.motor_{model}"
+            loaded = tracker.load(name, tracker.alias(name, "production"))
+            assert_same(
+                loaded.predict(expected.to_pandas())[output], expected[f"registered_{model}.{output}"]
+            )
+
+
+def test_it_opens_whole_passes_its_audit_and_refreshes(workspace):
+    (run,) = all_runs(workspace)
+    settings = run.settings
+    assert (settings.explain.shap, settings.tariff.method) == ("path", "shap")
+    assert settings.factors["district"].zones == 2
+    assert history(workspace).select("model_version", "is_live", "note").rows() == [(1, True, None)]
+    names = [name for name in SCHEMAS if workspace.table(name).exists()]
+    assert {"tariff", "relativities", "scorecard", "validation_log"} <= set(names)
+    for name in names:
+        rows = pl.scan_parquet(workspace.table(name).path / "*.parquet").select(pl.len()).collect().item()
+        assert read_result(workspace, name).height == rows
+    assert_verified(workspace, 1)
+
+    (done,) = refresh(workspace, "weekly")
+    assert (done.model_version, done.status) == (1, "complete")
+    drift = workspace.table("refresh_drift").fetch(SCHEMAS["drift"])
+    assert {"age", "cover", "district"} <= set(drift.filter(against="live")["feature"])
+
+
+def test_a_new_run_is_measured_against_its_live_version_and_can_be_approved(workspace):
+    (first,) = all_runs(workspace)
+    tariff = read_result(workspace, "tariff", 1)
+    second = run_tasks(Job(workspace, first.settings, "second"))
+    assert (second.model_version, second.live_version, second.status) == (2, 1, "exported")
+    assert "live" in read_result(workspace, "drift", 2)["against"]
+    assert read_result(workspace, "dislocation", 2).height
+    assert read_result(workspace, "tariff", 1).equals(tariff)
+
+    approve(workspace, 2, "pricing-committee", "The next month")
+    assert history(workspace)["is_live"].to_list() == [False, True]
+    approve(workspace, 1, "pricing-committee", "A rollback")
+    assert_verified(workspace, 1)
