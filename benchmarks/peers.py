@@ -76,7 +76,7 @@ def as_exported(folder: Path, model: str, rows: pl.DataFrame) -> Fitted:
 
 def compare(name: str, split: Split, only: str, scratch: Path) -> None:
     from ratesmith.book.prepare import prepare_book
-    from ratesmith.experience.outcomes import experience, models_of
+    from ratesmith.experience.targets import Peril
 
     config = ratesmith.load_config(split.config)
     learn = prepare_book(split.learn, config, split.learn_claims).rows
@@ -86,8 +86,8 @@ def compare(name: str, split: Split, only: str, scratch: Path) -> None:
         for i, (label, tariff) in enumerate(SETTINGS.items())
         if only in label
     }
-    for model in models_of(learn):
-        train, held_out = experience(model, learn), experience(model, test)
+    for target in Peril.of(learn, config).targets:
+        model, train, held_out = target.name, target.experience(learn), target.experience(test)
         family, factors = "poisson" if model == "frequency" else "gamma", list(config.factors)
         task = Task(
             train.rows.select(factors), train.actual, train.weight, held_out.rows.select(factors), family

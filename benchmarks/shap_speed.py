@@ -14,7 +14,7 @@ from harness import fremtpl2, fremtpl2_config, measure, show, show_machine
 
 import ratesmith
 from ratesmith.book.prepare import prepare_book
-from ratesmith.experience.outcomes import experience
+from ratesmith.experience.targets import Peril
 from ratesmith.explain.explainer import Explainer
 from ratesmith.models.booster import RiskModel, make_pool
 from ratesmith.models.training import Parameters, fit_risk_model
@@ -60,7 +60,11 @@ def main() -> None:
     config = ratesmith.load_config(fremtpl2_config())
     rows = prepare_book(fremtpl2()[0], config).rows
     model = fit_risk_model(
-        experience("frequency", rows), Parameters(6, 0.08, 30, 500), config, {}, quick=True
+        Peril.of(rows, config).frequency.experience(rows),
+        Parameters(6, 0.08, 30, 500),
+        config,
+        {},
+        quick=True,
     )
     methods = {
         "CatBoost ShapValues": catboosts,

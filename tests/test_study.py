@@ -7,8 +7,7 @@ from polars.testing import assert_frame_equal
 
 import ratesmith
 from ratesmith.explain.explainer import Explainer
-from ratesmith.study.method import explain_again
-from ratesmith.study.results import SCHEMAS
+from ratesmith.study.refreshing import explain_again
 
 
 @pytest.fixture
@@ -88,9 +87,12 @@ def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
     assert set(candidates) == {"tariff", "tariff_shap", "tariff_refit", "glm", "gbm", "constant"}
 
 
-def test_every_table_has_its_columns_and_no_nan(study):
+def test_every_table_fills_its_columns_and_has_no_nan(study):
+    """A step that left a column unfilled would still have it, as nulls, so each must hold some value."""
+    only_sometimes = {("glm_relativities", "flag"), ("tariff", "level_group"), ("tariff", "level_group_2")}
+    unfilled = {(name, c.name) for name, t in study.tables.items() for c in t if t.height and not c.count()}
+    assert unfilled == only_sometimes
     for name, table in study.tables.items():
-        assert table.schema == pl.Schema(SCHEMAS[name])
         assert all(table[column].is_finite().all() for column in table.select(pl.col(pl.Float64)).columns), (
             name
         )
@@ -99,6 +101,16 @@ def test_every_table_has_its_columns_and_no_nan(study):
     assert (
         importance["catboost_importance"].sum() == pytest.approx(100) and importance["feature"][-1] == "year"
     )
+
+
+@pytest.mark.parametrize(("buffer", "immature"), [(0, False), (1, True)])
+def test_the_test_period_is_immature_only_if_the_buffer_holds_it_back(
+    synthetic_rows, frequency_only, buffer, immature
+):
+    study = ratesmith.fit(synthetic_rows, frequency_only | {"validation": {"ibnr_buffer": buffer}})
+    assert study.facts.out_of_time and study.facts.test_is_immature == immature
+    assert (2024 not in study.facts.training_periods) == immature
+    assert ("claims are immature" in study.tables["scorecard"]["note"][0]) == immature
 
 
 def test_the_override_is_exported_and_the_extracted_value_kept(study):

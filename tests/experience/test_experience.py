@@ -1,11 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
+from modelling import experience, target
 from sklearn.metrics import mean_tweedie_deviance
 
 from ratesmith.config.method import LargeLosses
-from ratesmith.experience.outcomes import costs, experience, large_loss_cap
-from ratesmith.tariff.loadings import Loadings
+from ratesmith.experience.costs import Cap
+from ratesmith.experience.loadings import Loadings
+from ratesmith.experience.targets import Peril
 
 ROWS = pl.DataFrame(
     {
@@ -28,16 +32,27 @@ def test_deviance_is_scikit_learns(prepared_rows, model):
 
 
 def test_the_cap_is_per_claim_where_claims_are_given_and_per_average_claim_where_not():
-    assert [part.tolist() for part in costs(ROWS, 500)] == [[600, 0, 0, 0, 200, 30], [2, 0, 0, 0, 1, 1]]
-    by_policy = costs(ROWS.drop("_amounts"), 500)
-    assert [part.tolist() for part in by_policy] == [[1000, 0, 0, 0, 150, 0], [2, 0, 0, 0, 2, 0]]
-    assert large_loss_cap(ROWS, LargeLosses(quantile=0.75)) == 200
+    by_claim, by_row = (Cap(500)(experience("pure_premium", rows)) for rows in (ROWS, ROWS.drop("_amounts")))
+    assert (by_claim.actual.tolist(), by_claim.claims.tolist()) == (
+        [600, 0, 0, 0, 200, 30],
+        [2, 0, 0, 0, 1, 1],
+    )
+    assert (by_row.actual.tolist(), by_row.claims.tolist()) == ([1000, 0, 0, 0, 150, 0], [2, 0, 0, 0, 2, 0])
+    assert Cap.of(ROWS, LargeLosses(quantile=0.75)) == Cap(200)
+
+
+def test_a_named_peril_prefixes_its_models_and_one_with_no_costs_has_no_pure_premium():
+    glass = Peril(
+        "glass", tuple(replace(target(model), peril="glass") for model in ("frequency", "severity"))
+    )
+    assert [t.name for t in glass.reported] == ["glass_frequency", "glass_severity", "glass_pure_premium"]
+    assert [t.name for t in Peril.modelled_by(["frequency"]).reported] == ["frequency"]
 
 
 @pytest.mark.parametrize("rows", [ROWS, ROWS.drop("_amounts")])
 def test_frequency_times_severity_times_the_loadings_is_the_whole_net_cost(rows):
     premium = experience("frequency", rows).rate * experience("severity", rows, 500).rate
-    assert 6 * premium * Loadings.of(rows, 500).total == pytest.approx(1230)
+    assert 6 * premium * Loadings.of(rows, Cap(500)).total == pytest.approx(1230)
 
 
 def test_dispersion_sees_a_policy_that_claims_year_after_year():

@@ -16,7 +16,9 @@ KEYS = ["model", "feature", "level"]
 def by_row(study, model, factor):
     explained = study.shap_state.explained
     return explained.rows.with_columns(
-        shap=explained.explanation(model).shap[:, explained.factors.index(factor)]
+        shap=explained.explanation(next(t for t in explained.peril.reported if t.name == model)).shap[
+            :, explained.factors.index(factor)
+        ]
     )
 
 
@@ -99,8 +101,14 @@ def test_a_tampered_state_fails_validation_and_gives_no_relativities(study):
     frequency = replace(
         explained.explanations["frequency"], shap=explained.explanations["frequency"].shap * 1.01
     )
-    state = replace(study.shap_state, explained=replace(explained, explanations={"frequency": frequency}))
-    assert state.validate().filter(passed=False)["check"].to_list() == ["reconstruction"]
+    state = replace(
+        study.shap_state,
+        explained=replace(explained, explanations={**explained.explanations, "frequency": frequency}),
+    )
+    assert state.validate().filter(passed=False).select("model", "check").rows() == [
+        ("frequency", "reconstruction"),
+        ("pure_premium", "reconstruction"),
+    ]
     with pytest.raises(ratesmith.GateError):
         state.relativities()
 

@@ -15,7 +15,7 @@ from ratesmith.ledger.served import _load_pyfunc
 from ratesmith.local.folder import local_workspace
 from ratesmith.models.fitted import FittedModels
 from ratesmith.publish.folder import read_earlier_run
-from ratesmith.study.method import explain_again
+from ratesmith.study.refreshing import explain_again
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda path: path.name)

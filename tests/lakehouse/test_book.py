@@ -2,7 +2,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from ratesmith.book.rows import BATCH_ROWS
+from ratesmith.book.rows import BATCH_ROWS, Largest
 from ratesmith.errors import DataError
 from ratesmith.lakehouse.book import SparkBook, spread
 
@@ -19,10 +19,14 @@ def numbers(spark):
 def test_totals_do_not_depend_on_the_partitioning(numbers, partitions):
     def summarise(rows):
         values = rows["odd.name `x`"].to_numpy()
-        return {"sum": values.sum(), "max:value": values.max(), "nan": np.array(np.nan if 0 in values else 1)}
+        return {
+            "sum": values.sum(),
+            "largest": Largest(values.max()),
+            "nan": np.array(np.nan if 0 in values else 1),
+        }
 
     totals = numbers(5, partitions).total(summarise)
-    assert (totals["sum"], totals["max:value"]) == (10, 4)
+    assert (totals["sum"], totals["largest"].value) == (10, 4)
     assert np.isnan(totals["nan"])
 
 

@@ -2,10 +2,11 @@ import polars as pl
 import pytest
 
 from ratesmith import DataError, load_config
+from ratesmith.book.periods import Grain, Period, span
 from ratesmith.config.method import Validation
-from ratesmith.models.folds import folds_table, make_folds, span, walk_forward
+from ratesmith.models.folds import folds_table, make_folds, walk_forward
 
-YEARS = list(range(2019, 2025))
+YEARS = tuple(Period(Grain.YEAR, year) for year in range(2019, 2025))
 
 
 @pytest.mark.parametrize(
@@ -18,12 +19,13 @@ YEARS = list(range(2019, 2025))
             ["2019-2020>2022", "2020-2021>2023", "2021-2022>2024", "2022-2023>None"],
         ),
         (YEARS[:3], {"ibnr_buffer": 0}, ["2019-2020>2021", "2019-2021>None"]),
-        ([2019, 2020, 2022, 2023], {}, ["2019-2020>2023", "2019-2022>None"]),
+        (YEARS[:2] + YEARS[3:5], {}, ["2019-2020>2023", "2019-2022>None"]),
     ],
 )
 def test_folds_walk_forward_behind_the_buffer(periods, settings, expected):
     assert [
-        f"{span(train)}>{test}" for train, test in walk_forward(periods, Validation(**settings))
+        f"{span(train)}>{test and test.label}"
+        for train, test in walk_forward(periods, Validation(**settings))
     ] == expected
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import polars as pl
 import pytest
 import statsmodels.api as sm
+from modelling import experience
 from sklearn.metrics import mean_poisson_deviance
 
 import ratesmith
 from ratesmith.book.grid import categories_in
-from ratesmith.experience.outcomes import experience
 from ratesmith.models import glm
 from ratesmith.models.tweedie import choose_power
 

@@ -3,9 +3,9 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from catboost import CatBoost, Pool
+from modelling import experience, target
 
 from ratesmith import ConfigError, load_config
-from ratesmith.experience.outcomes import experience
 from ratesmith.models.booster import RiskModel, loss_function
 from ratesmith.models.folds import make_folds
 from ratesmith.models.training import Parameters, fit_risk_model, thinned
@@ -100,7 +100,7 @@ def test_min_data_in_leaf_is_refused_with_the_reason(settings):
 def test_a_trials_deviance_is_what_its_trees_score_on_the_fold(prepared_rows, settings, model):
     config = only(settings, "area_band", "vehicle_group", "driver_age")
     fold = make_folds(prepared_rows, config).tuning[-1]
-    tuned = tune(experience(model, fold.train), [fold], config, None, None)
+    tuned = tune(target(model), fold.train, [fold], config, None)
     train, test = experience(model, fold.train), experience(model, fold.test)
     again = fit_risk_model(train, tuned.parameters, config, {})
     assert again.predict(train.rows) == pytest.approx(tuned.teachers[0], rel=1e-6)
@@ -110,7 +110,7 @@ def test_a_trials_deviance_is_what_its_trees_score_on_the_fold(prepared_rows, se
 
 def test_tuning_is_seeded_prunes_and_keeps_the_best(prepared_rows, settings):
     config = load_config(settings | {"tuning": {"trials": 8, "parallel": 2}, "training": {"max_trees": 40}})
-    folds, data = make_folds(prepared_rows, config), experience("severity", prepared_rows)
+    folds = make_folds(prepared_rows, config)
     batches = []
 
     def spread(work, items):
@@ -118,8 +118,8 @@ def test_tuning_is_seeded_prunes_and_keeps_the_best(prepared_rows, settings):
         return [work(item) for item in items]
 
     tuned, again = (
-        tune(data, folds.tuning, config, None, None),
-        tune(data, folds.tuning, config, None, spread),
+        tune(target("severity"), prepared_rows, folds.tuning, config, None),
+        tune(target("severity"), prepared_rows, folds.tuning, config, spread),
     )
     assert tuned.trials.equals(again.trials) and batches == [2, 2, 2, 2]
     assert set(tuned.trials["state"]) == {"complete", "pruned"} and tuned.trials["depth"].n_unique() > 1

@@ -1,11 +1,11 @@
 import numpy as np
 import polars as pl
 import pytest
+from modelling import experience
 from scipy.stats import chi2
 from sklearn.metrics import roc_auc_score
 
 import ratesmith
-from ratesmith.experience.outcomes import experience
 from ratesmith.review.metrics import Ranking
 from ratesmith.review.one_ways import poisson_interval
 from ratesmith.review.proxies import correlation_ratio
@@ -42,7 +42,7 @@ def test_the_interval_on_a_difference_is_as_wide_as_its_spread_over_books():
     for seed in range(60):
         data, good, poor = simulated(seed)
         rates = {"tariff": good, "glm": poor, "gbm": good, "constant": np.full(3000, 0.3)}
-        tables.append(score(data, rates, "", "")["comparisons"].filter(candidate="tariff", against="glm"))
+        tables.append(score(data, rates, "", "").comparisons.filter(candidate="tariff", against="glm"))
     for _, rows in pl.concat(tables).group_by("metric"):
         assert ((rows["upper_ci"] - rows["lower_ci"]) / 3.92).mean() == pytest.approx(
             rows["difference"].std(), rel=0.2

@@ -7,12 +7,12 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from modelling import experience
 from sklearn.isotonic import IsotonicRegression
 
 from ratesmith import ConfigError, DataError
 from ratesmith.book.levels import Bands, Categories
 from ratesmith.config.method import Override, TariffSettings
-from ratesmith.experience.outcomes import experience
 from ratesmith.tariff.assemble import balanced, centred
 from ratesmith.tariff.bands import best_edges
 from ratesmith.tariff.frame import read_tariff_csv, tariff_from_frame, tariff_to_frame

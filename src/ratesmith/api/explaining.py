@@ -19,14 +19,8 @@ from ratesmith.book.rows import EXPOSURE, LocalBook
 from ratesmith.checks import enforce, listed
 from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.experience.outcomes import (
-    FREQUENCY,
-    PURE_PREMIUM,
-    SEVERITY,
-    experience,
-    large_loss_cap,
-    models_of,
-)
+from ratesmith.experience.measures import Measure
+from ratesmith.experience.targets import Peril
 from ratesmith.explain.explained import Explained
 from ratesmith.explain.extraction import explain_rows, explainers_for
 from ratesmith.explain.gates import reference_checks
@@ -45,7 +39,7 @@ LOG_LINK_LOSSES = ("Poisson", "Tweedie")
 
 @dataclass(frozen=True, eq=False)
 class Extraction:
-    """What SHAP finds in a user's own models. `state` re-bands, re-bases, validates and saves."""
+    """The result tables for a user's own models, and the SHAP `state` that can regroup or save them."""
 
     relativities: pl.DataFrame
     importance: pl.DataFrame
@@ -72,7 +66,7 @@ def _adopt(booster: CatBoost, name: str, config: Config) -> RiskModel:
 
 
 def _check_inputs(model: RiskModel, name: str, raw: pl.DataFrame, config: Config) -> None:
-    """Preparation respells categories and can derive columns. The model must not notice."""
+    """Raise DataError if tidying the categories' spelling changes the model's predictions."""
     if not set(model.factors) <= set(raw.columns) or set(model.factors) & set(config.derived):
         return
     theirs = raw.select(model.factors).unique(maintain_order=True)
@@ -102,34 +96,44 @@ def explain_model(
 ) -> Extraction:
     """Relativities from CatBoost models fitted elsewhere, over every row of `data`.
 
-    The models must have a log link, and exactly the config's factors as their features. A frequency model
-    predicts a rate: it was fitted with log exposure as its baseline, or to rates weighted by exposure.
+    The models must have a log link, and exactly the config's factors as their features.
+
+    Args:
+        frequency: a model of claims per unit of exposure: one fitted with log exposure as its baseline, or
+            to rates weighted by exposure.
+        data: the policies, as a Polars or pandas frame, or the path of a file.
+        config: a config, a mapping of its settings, or the path of its YAML file.
+        severity: a model of the cost per claim, if there is one.
+        claims: a table of the claims, if they are listed apart from the policies.
     """
     config = load_config(config)
     models = {
         name: _adopt(b, name, config)
-        for name, b in ((FREQUENCY, frequency), (SEVERITY, severity))
+        for name, b in ((Measure.FREQUENCY.value, frequency), (Measure.SEVERITY.value, severity))
         if b is not None
     }
     if len({tuple(model.factors) for model in models.values()}) > 1:
         raise ConfigError("The two models order their features differently. Fit both on the same columns.")
     raw = as_frame(data, config)
     rows = prepared(raw, config, claims).rows
-    for name, model in models.items():
-        if name not in models_of(rows) or not experience(name, rows).claims.any():
+    in_data = Peril.of(rows, config)
+    peril = Peril.modelled_by(models, in_data.cap)
+    for target in peril.targets:
+        name = target.name
+        if target not in in_data.targets or not target.experience(rows).claims.any():
             raise DataError(
                 f"The data has no {name} experience. Check columns.claim_count and columns.incurred."
             )
-        _check_inputs(model, name, raw, config)
-    explainers = explainers_for(models, config.explain.shap, rows, LocalBook(rows), None)
-    explained = explain_rows(rows, explainers, large_loss_cap(rows, config.large_losses))
+        _check_inputs(models[name], name, raw, config)
+    explainers = explainers_for(models, config.explain.shap, rows, LocalBook(rows))
+    explained = explain_rows(rows, explainers, peril)
     enforce(reference_checks(explainers, rows))
     state = ShapState.of(
         explained, settle_levels(rows, config, find_bands(explained, config, {}), {}), config
     )
     importance, pairs = [], []
-    for name, explainer in explainers.items():
-        fitted_to, shap, _ = explained.fitted(name)
+    for target in peril.targets:
+        (fitted_to, shap, _), name, explainer = explained.fitted(target), target.name, explainers[target.name]
         importance.append(importance_table(explainer, fitted_to, shap))
         pairs += [(name, *pair, *sizes) for pair, sizes in ranked_pairs(explainer, fitted_to).items()]
     interactions = pl.DataFrame(
@@ -151,7 +155,9 @@ def _policy_row(policy: Mapping[str, Any], config: Config, book: pl.DataFrame) -
 def breakdown(result: Study | str | Path, policy: Mapping[str, Any]) -> pl.DataFrame:
     """One policy's GBM pure premium before loadings: the book's mean, then each factor's part (mSHAP).
 
-    `result` is a Study or a `fit` folder, and `policy` maps the book's column names to values.
+    Args:
+        result: a Study, or the folder that `fit` wrote.
+        policy: the policy's value in each of the book's columns that a factor needs.
     """
     if isinstance(result, Study):
         config, models, state = result.config, result.models, result.shap_state
@@ -161,14 +167,15 @@ def breakdown(result: Study | str | Path, policy: Mapping[str, Any]) -> pl.DataF
             FittedModels.load(Path(result) / "models"),
             ShapState.load(Path(result) / "shap_state"),
         )
-    if SEVERITY not in models.risk:
+    peril = models.peril
+    if peril.pure_premium is None:
         raise ConfigError("A breakdown in money needs a severity model. Set columns.incurred, and fit again.")
     book = state.explained.rows
-    explainers = explainers_for(models.risk, config.explain.shap, book, LocalBook(book), None)
+    explainers = explainers_for(models.risk, config.explain.shap, book, LocalBook(book))
     row = _policy_row(policy, config, book)
-    parts = [Explained.of(row, explainers, None).explanation(model) for model in (FREQUENCY, SEVERITY)]
+    parts = Explained.of(row, explainers, peril).explanations.values()
     mean = float(
-        np.average(np.exp(state.explained.explanation(PURE_PREMIUM).log_rate), weights=book[EXPOSURE])
+        np.average(np.exp(state.explained.explanation(peril.pure_premium).log_rate), weights=book[EXPOSURE])
     )
     (counts, base_count), (costs, base_cost) = (in_own_units(part.shap[0], part.expected) for part in parts)
     factors = state.explained.factors

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -15,41 +15,47 @@ from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import LocalBook
 from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.experience.outcomes import PURE_PREMIUM, USUAL_POWER, experience, large_loss_cap, models_of
+from ratesmith.experience.measures import TWEEDIE, Family, Measure
+from ratesmith.experience.targets import Peril
 from ratesmith.models import glm as glms
 from ratesmith.review import one_ways as tables
 from ratesmith.review.benchmark import glm_table
 from ratesmith.review.candidates import Candidates, Flat
 from ratesmith.review.scorecard import CONSTANT
 from ratesmith.tariff.levels import settle_levels
-from ratesmith.tariff.loadings import Loadings
 
-MAX_GLM_LEVELS = 5000
+MAX_GLM_LEVELS = 5000  # the solver's matrix then takes 200 MB
 
 
 def _book(
     data: Source, config: Config, claims: Source | None
-) -> tuple[pl.DataFrame, float | None, dict[str, Levels]]:
+) -> tuple[pl.DataFrame, Peril, dict[str, Levels]]:
     rows = prepared(data, config, claims).rows
-    if not all(experience(model, rows).claims.any() for model in models_of(rows)):
+    peril = Peril.of(rows, config)
+    if not all(target.experience(rows).claims.any() for target in peril.targets):
         raise DataError(
             "The book has no claims, or none with a cost. Check columns.claim_count and columns.incurred."
         )
     bands = {
         name: plain_levels(rows, name, factor) for name, factor in config.factors.items() if factor.numeric
     }
-    return rows, large_loss_cap(rows, config.large_losses), settle_levels(rows, config, bands, {})
+    return rows, peril, settle_levels(rows, config, bands, {})
 
 
 def one_ways(data: Source, config: Settings, *, claims: Source | None = None) -> pl.DataFrame:
     """Each level's experience against the book's average, with no model, as `review.one_ways` asks.
 
     A numeric factor with no `bands` is cut into about ten, of equal exposure.
+
+    Args:
+        data: the policies, as a Polars or pandas frame, or the path of a file.
+        config: a config, a mapping of its settings, or the path of its YAML file.
+        claims: a table of the claims, if they are listed apart from the policies.
     """
     config = load_config(config)
-    rows, cap, levels = _book(data, config, claims)
-    averages = {model: {CONSTANT: Flat(experience(model, rows, cap).rate)} for model in models_of(rows)}
-    candidates = Candidates(averages, cap, Loadings.of(rows, cap).nil_claims)
+    rows, peril, levels = _book(data, config, claims)
+    averages = {t.name: {CONSTANT: Flat(t.experience(rows).rate)} for t in peril.targets}
+    candidates = Candidates(peril.loaded(rows), averages)
     return tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways)
 
 
@@ -75,17 +81,23 @@ def fit_glm(
     config: Settings,
     *,
     claims: Source | None = None,
-    model: str = "frequency",
+    model: str = Measure.FREQUENCY.value,
     linear: Collection[str] = (),
-    power: float = USUAL_POWER,
+    power: float = TWEEDIE.power,
 ) -> GlmFit:
-    """The benchmark GLM on every row: Poisson `frequency`, Gamma `severity` or Tweedie `pure_premium`.
+    """Fit the unpenalised benchmark GLM to every row.
 
-    The numeric factors in `linear` get one slope and no bands. `power`, between 1 and 2, is the Tweedie's.
+    Args:
+        data: the policies, as a Polars or pandas frame, or the path of a file.
+        config: a config, a mapping of its settings, or the path of its YAML file.
+        claims: a table of the claims, if they are listed apart from the policies.
+        model: "frequency" (Poisson), "severity" (Gamma) or "pure_premium" (Tweedie).
+        linear: numeric factors that are to have one slope, and no bands.
+        power: the Tweedie's variance power, between 1 and 2.
     """
     config = load_config(config)
-    rows, cap, levels = _book(data, config, claims)
-    known = [*models_of(rows), *[PURE_PREMIUM] * (len(models_of(rows)) - 1)]
+    rows, peril, levels = _book(data, config, claims)
+    known = {target.name: target for target in peril.reported}
     if model not in known or not 1 < power < 2:
         raise ConfigError(f"Give a model from {', '.join(known)}, and a power between 1 and 2.")
     for name in linear:
@@ -96,7 +108,10 @@ def fit_glm(
         raise DataError(
             f"The factors have {count:,} distinct values, over {MAX_GLM_LEVELS:,}. Round or group them."
         )
-    fitted_to = experience(model, rows, cap, power)
+    target = known[model]
+    fitted_to = (target if target in peril.targets else replace(target, family=Family(power))).experience(
+        rows
+    )
     glm = glms.fit_glm(fitted_to, levels, linear=linear, benchmark=True)
     table = glm_table(glm, fitted_to).filter(~pl.col("feature").is_in(list(linear)))
     return GlmFit(table, glm.slopes, glm.deviance, glm.parameters, glm.dispersion, glm, config)

@@ -36,10 +36,16 @@ def fit(
     live: str | Path | None = None,
     progress: Callable[[str], None] = lambda step: None,
 ) -> Study:
-    """Run the whole study, and if `out` is given, write the folder that `ratesmith fit` writes.
+    """Run the whole study. A failed gate raises GateError, after writing its log to `out`.
 
-    `live` is the folder of the approved result: its bands and base levels are kept, and drift and
-    dislocation are measured from it. A failed gate raises GateError, after writing its log to `out`.
+    Args:
+        data: the policies, as a Polars or pandas frame, or the path of a file.
+        config: a config, a mapping of its settings, or the path of its YAML file.
+        claims: a table of the claims, if they are listed apart from the policies.
+        out: a folder in which to write what `ratesmith fit` writes.
+        live: the folder of the approved result. Its bands and base levels are kept, and drift and
+            dislocation are measured from it.
+        progress: called with a line of text as each step begins.
     """
     config = load_config(config)
     if out is not None:
@@ -65,7 +71,12 @@ def fit(
 
 
 def score(tariff: Study | str | Path, data: Source) -> pl.DataFrame:
-    """The rates of each row, in order, from a Study or a result's folder: one column for each model."""
+    """Rate each row, in order. The result has one column of rates for each model.
+
+    Args:
+        tariff: a Study, the folder that `fit` wrote, or a job's export.
+        data: the rows to rate, as a Polars or pandas frame, or the path of a file.
+    """
     rates, config = (tariff.tariff, tariff.config) if isinstance(tariff, Study) else read_tariff(tariff)
     rows = as_frame(data, config, lambda path, settings: read_quotes(path, settings).typed)
     return rates.rate(prepare_factors(rows, config))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
@@ -21,24 +21,33 @@ INCURRED = "_incurred"  # Float64, never null, net of recoveries; only where sev
 AMOUNTS = "_amounts"  # List(Float64), each claim's cost, sorted, never null; only with a claims table
 INCUMBENT = {"frequency": "_incumbent_frequency", "severity": "_incumbent_severity"}  # Float64, if named
 
-BATCH_ROWS = 250_000
+BATCH_ROWS = 250_000  # enough to keep NumPy busy, and a few tens of MB for an ordinary book
 
-Totals = dict[str, np.ndarray]
-"""Summaries of a batch. Batches combine by addition, or by maximum where the name starts with `max:`."""
+Totals = dict[Any, Any]
+"""Summaries of a batch, under any key. Each is an array or a Largest, and batches combine by addition."""
+
+
+@dataclass(frozen=True)
+class Largest:
+    """A summary that keeps the larger value when batches combine. A NaN survives, for a gate to see."""
+
+    value: float
+
+    def __add__(self, other: Largest) -> Largest:
+        return Largest(float(np.maximum(self.value, other.value)))
 
 
 def combine(parts: Iterable[Totals]) -> Totals:
-    """Merge the summaries of batches. A NaN survives, so that a gate sees it."""
+    """Merge the summaries of batches."""
     merged: Totals = {}
     for part in parts:
-        for name, value in part.items():
-            merge = np.maximum if name.startswith("max:") else np.add
-            merged[name] = merge(merged[name], value) if name in merged else np.asarray(value)
+        for key, value in part.items():
+            merged[key] = merged[key] + value if key in merged else value
     return merged
 
 
 class Book(Protocol):
-    """Prepared rows, wherever they live. Functions passed in must pickle, and may meet any batching."""
+    """Prepared rows, in memory or in Spark. A function passed in must pickle, and work on any batch."""
 
     def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
         """Summarise each non-empty batch and combine the results."""

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import polars as pl
 
+from ratesmith.book.periods import Periods, is_in
 from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Book, Totals
 from ratesmith.config import Config
 from ratesmith.errors import DataError
@@ -30,6 +32,7 @@ def draws(rows: pl.DataFrame, seed: int, purpose: str) -> np.ndarray:
 
 
 def stands_for(rows: pl.DataFrame) -> np.ndarray:
+    """How many of the book's rows each row represents: 1 unless the rows are a sample."""
     return rows[STANDS_FOR].to_numpy() if STANDS_FOR in rows.columns else np.ones(rows.height)
 
 
@@ -49,8 +52,26 @@ def thin(rows: pl.DataFrame, chance: float | np.ndarray, seed: int, purpose: str
     return rows.with_columns(scaled).filter(draws(rows, seed, purpose) < chances)
 
 
-def in_periods(rows: pl.DataFrame, periods: tuple[int, ...] | None) -> pl.DataFrame:
-    return rows if periods is None else rows.filter(pl.col(PERIOD).is_in(periods))
+def in_periods(rows: pl.DataFrame, periods: Periods) -> pl.DataFrame:
+    return rows.filter(is_in(periods))
+
+
+@dataclass(frozen=True)
+class BookInPeriods:
+    """A Book of just those rows of another that lie in `periods`."""
+
+    book: Book
+    periods: Periods
+
+    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
+        periods = self.periods  # `self` may hold a Spark session, which cannot travel to executors
+        return self.book.total(
+            lambda rows: summarise(kept) if (kept := in_periods(rows, periods)).height else {}
+        )
+
+    def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
+        periods = self.periods
+        return self.book.collect(lambda rows: keep(in_periods(rows, periods)))
 
 
 @dataclass(frozen=True, eq=False)

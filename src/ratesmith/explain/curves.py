@@ -11,6 +11,7 @@ from scipy.optimize import isotonic_regression
 from ratesmith.book.grid import fine_bands, level_sums
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.experience.outcomes import Experience
+from ratesmith.experience.targets import Target
 from ratesmith.explain.explained import Explained
 from ratesmith.explain.intervals import NO_EVIDENCE, Noise, widened
 
@@ -19,7 +20,7 @@ SPAN = 0.3  # the share of the weight that informs each point of a LOESS curve
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A factor's SHAP values and the claims' verdict on them, over fine bands that have rows."""
+    """A factor's mean SHAP value in each fine band, with the claims' residual and its variance."""
 
     x: np.ndarray
     weight: np.ndarray
@@ -69,10 +70,10 @@ def _inflation(noise: Noise, levels: Levels, information: np.ndarray) -> float:
 
 
 def factor_curves(
-    explained: Explained, model: str, levels: Bands, noise: Noise, direction: int, normalise: str
+    explained: Explained, target: Target, levels: Bands, noise: Noise, direction: int, normalise: str
 ) -> pl.DataFrame:
     """LOESS and isotonic curves. With no `direction`, the isotonic one takes the way that fits better."""
-    data, shap, rates = explained.fitted(model)
+    data, shap, rates = explained.fitted(target)
     name = levels.factor
     profile = Profile.of(fine_bands(data.rows, name), data, shap[:, explained.factors.index(name)], rates)
     if len(profile.x) < 2:
@@ -98,7 +99,7 @@ def factor_curves(
         "loess": (np.exp(smooth), lower, upper),
         "isotonic": (steps, np.minimum(low, steps), np.maximum(high, steps)),
     }
-    labels = {"model": model, "feature": name}
+    labels = {"model": target.name, "feature": name}
     return pl.concat(
         pl.DataFrame(
             {**labels, "method": method, "x": profile.x, "relativity": y, "lower_ci": lo, "upper_ci": hi}

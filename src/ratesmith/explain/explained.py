@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Levels
-from ratesmith.book.rows import CLAIMS, EXPOSURE, Totals
+from ratesmith.book.rows import CLAIMS, EXPOSURE, Largest, Totals
 from ratesmith.book.sample import stands_for
-from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM, SEVERITY, Experience, costs, experience
+from ratesmith.experience.measures import Measure
+from ratesmith.experience.outcomes import Experience
+from ratesmith.experience.targets import Peril, Target
 from ratesmith.explain.explainer import Explainer
 
 
 @dataclass(frozen=True, eq=False)
 class Explanation:
-    """One model's account of some rows. `log_rate` is CatBoost's own prediction, not the sum of `shap`."""
+    """One model's SHAP values for some rows. `log_rate` is CatBoost's own prediction for them."""
 
     shap: np.ndarray
     expected: float
@@ -37,61 +41,47 @@ class Explanation:
 
 @dataclass(frozen=True, eq=False)
 class Explained:
-    """Prepared rows, each explained by each GBM."""
+    """Prepared rows, with the SHAP values of each of a peril's GBMs."""
 
     rows: pl.DataFrame
     factors: list[str]
     explanations: Mapping[str, Explanation]
-    cap: float | None = None
+    peril: Peril
 
     @classmethod
-    def of(cls, rows: pl.DataFrame, explainers: Mapping[str, Explainer], cap: float | None) -> Explained:
+    def of(cls, rows: pl.DataFrame, explainers: Mapping[str, Explainer], peril: Peril) -> Explained:
         explanations = {
             name: Explanation(explainer.values(rows), explainer.expected, explainer.model.log_predict(rows))
             for name, explainer in explainers.items()
         }
-        return cls(rows, next(iter(explainers.values())).model.factors, explanations, cap)
+        return cls(rows, next(iter(explainers.values())).model.factors, explanations, peril)
 
-    @property
-    def models(self) -> list[str]:
-        """The GBMs, and the pure premium where there are both."""
-        return [*self.explanations, *([PURE_PREMIUM] if len(self.explanations) == 2 else [])]
+    def explanation(self, target: Target) -> Explanation:
+        if target in self.peril.targets:
+            return self.explanations[target.name]
+        # Every link is a log, so the SHAP values of the product are the sums of its parts'.
+        return reduce(add, self.explanations.values())
 
-    def explanation(self, model: str) -> Explanation:
-        if model == PURE_PREMIUM:  # both links are logs, so the SHAP values of the product are the sums
-            return self.explanations[FREQUENCY] + self.explanations[SEVERITY]
-        return self.explanations[model]
-
-    def weight(self, model: str) -> np.ndarray:
-        """What a row counts for in an average: its costed claims for severity, else its exposure."""
-        return costs(self.rows, self.cap)[1] if model == SEVERITY else self.rows[EXPOSURE].to_numpy()
-
-    def fitted(self, model: str) -> tuple[Experience, np.ndarray, np.ndarray]:
+    def fitted(self, target: Target) -> tuple[Experience, np.ndarray, np.ndarray]:
         """A GBM's experience, with its SHAP values and its rates on those rows."""
-        explanation = self.explanations[model]
-        used = self.weight(model) > 0 if model == SEVERITY else slice(None)
-        return (
-            experience(model, self.rows, self.cap),
-            explanation.shap[used],
-            np.exp(explanation.log_rate[used]),
-        )
+        explanation, weighted = self.explanations[target.name], target.weights(self.rows) > 0
+        used = slice(None) if weighted.all() else weighted
+        return target.experience(self.rows), explanation.shap[used], np.exp(explanation.log_rate[used])
 
     def totals(self, levels: Mapping[str, Levels]) -> Totals:
-        """Sums by level for `LevelMeans`, and the worst reconstruction error."""
+        """Under each target, its worst reconstruction error; under (target, factor), sums for LevelMeans."""
         totals: Totals = {}
         positions = {name: axis.locate(self.rows[name]) for name, axis in levels.items()}
         exposure = self.rows[EXPOSURE].to_numpy()
-        for model in self.models:
-            explanation, weight = self.explanation(model), self.weight(model)
-            totals[f"max:error/{model}"] = np.array(explanation.reconstruction_error)
-            claims = weight if model == SEVERITY else self.rows[CLAIMS].to_numpy()
+        for target in self.peril.reported:
+            explanation, weight = self.explanation(target), target.weights(self.rows)
+            totals[target] = Largest(explanation.reconstruction_error)
+            claims = weight if target.measure is Measure.SEVERITY else self.rows[CLAIMS].to_numpy()
             fixed = [stands_for(self.rows) * (weight > 0), claims, exposure, weight]
             for name, axis in levels.items():
                 shap = np.ascontiguousarray(explanation.shap[:, self.factors.index(name)])
                 columns = [*fixed, weight * shap, weight * shap**2, exposure * shap]
-                totals[f"{model}/{name}"] = np.array(
-                    [np.bincount(positions[name], c, len(axis)) for c in columns]
-                )
+                totals[target, name] = np.array([np.bincount(positions[name], c, len(axis)) for c in columns])
         return totals
 
 
@@ -108,8 +98,8 @@ class LevelMeans:
     spread: np.ndarray
 
     @classmethod
-    def of(cls, totals: Totals, model: str, levels: Levels) -> LevelMeans:
-        rows, claims, exposure, weight, first, second, by_exposure = totals[f"{model}/{levels.factor}"]
+    def of(cls, totals: Totals, target: Target, levels: Levels) -> LevelMeans:
+        rows, claims, exposure, weight, first, second, by_exposure = totals[target, levels.factor]
         with np.errstate(invalid="ignore", divide="ignore"):
             # A level with policies and no claims has no severity weight, but the model still prices it.
             mean = np.where(weight > 0, first / weight, by_exposure / exposure)
@@ -125,5 +115,5 @@ Means = Mapping[str, Mapping[str, LevelMeans]]
 """By model, then by factor."""
 
 
-def level_means(totals: Totals, models: list[str], levels: Mapping[str, Levels]) -> Means:
-    return {m: {name: LevelMeans.of(totals, m, axis) for name, axis in levels.items()} for m in models}
+def level_means(totals: Totals, peril: Peril, levels: Mapping[str, Levels]) -> Means:
+    return {t.name: {n: LevelMeans.of(totals, t, axis) for n, axis in levels.items()} for t in peril.reported}

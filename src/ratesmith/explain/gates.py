@@ -10,22 +10,23 @@ import polars as pl
 from ratesmith.book.levels import Categories
 from ratesmith.book.rows import Totals
 from ratesmith.checks import Check, listed, none_of
-from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM
+from ratesmith.experience.targets import Peril
 from ratesmith.explain.explained import LevelMeans, Means
 from ratesmith.explain.explainer import Explainer
 
-RECONSTRUCTION_TOLERANCE = 1e-4
-REFERENCE_TOLERANCE = 1e-6
-THIN_ROWS = 30
+RECONSTRUCTION_TOLERANCE = 1e-4  # the last decimal place of an exported relativity
+REFERENCE_TOLERANCE = 1e-6  # two exact methods differ by rounding alone, which is far less
+THIN_ROWS = 30  # the usual rule of thumb for trusting a mean
 _DISTRUST = (
     "The SHAP values cannot be trusted. Run again, and if it recurs report it with CatBoost's version."
 )
 
 
-def reconstruction_checks(totals: Totals, models: list[str]) -> list[Check]:
+def reconstruction_checks(totals: Totals, peril: Peril) -> list[Check]:
+    """A gate for each model, on the worst errors in `totals`: SHAP values must add up to the prediction."""
     checks = []
-    for model in models:
-        error = float(totals[f"max:error/{model}"])
+    for target in peril.reported:
+        model, error = target.name, totals[target].value
         passed = error <= RECONSTRUCTION_TOLERANCE  # False for a NaN
         message = f"exp(SHAP sum + expected value) differs from the prediction by at most {error:.2g} of it."
         message += "" if passed else f" {_DISTRUST}"
@@ -50,15 +51,15 @@ def levels_where(factors: Mapping[str, LevelMeans], test: Callable[[LevelMeans],
 
 
 def _is_zoned(means: LevelMeans) -> np.bool_:
-    """A zone's own claims chose its members, so that it has none says nothing."""
+    """Whether the levels are zones. The lowest zone gathers claim-free values by design."""
     return np.bool_(isinstance(means.levels, Categories) and means.levels.grouped)
 
 
-def level_checks(means: Means) -> list[Check]:
-    checks = []
-    for model, factors in means.items():
-        if model == PURE_PREMIUM:
-            continue
+def level_checks(means: Means, peril: Peril) -> list[Check]:
+    """Flags for factors with one level, and for levels with few rows or no claims."""
+    checks, frequency = [], peril.frequency.name
+    for model in (target.name for target in peril.targets):
+        factors = means[model]
         constant = [name for name, m in factors.items() if m.present.sum() < 2]
         unused = [
             name for name, m in factors.items() if np.ptp(m.mean[m.present]) == 0 and name not in constant
@@ -77,6 +78,6 @@ def level_checks(means: Means) -> list[Check]:
         checks.append(
             none_of(model, "thin_levels", thin, f"Every level has {THIN_ROWS} rows or more.", advice)
         )
-    claim_free = levels_where(means[FREQUENCY], lambda m: m.present & (m.claims == 0) & ~_is_zoned(m))
+    claim_free = levels_where(means[frequency], lambda m: m.present & (m.claims == 0) & ~_is_zoned(m))
     advice = "no claims, so the relativity is the model's extrapolation."
-    return [*checks, none_of(FREQUENCY, "claim_free_levels", claim_free, "Every level has a claim.", advice)]
+    return [*checks, none_of(frequency, "claim_free_levels", claim_free, "Every level has a claim.", advice)]

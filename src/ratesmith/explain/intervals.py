@@ -8,21 +8,23 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from ratesmith.book.levels import Levels
-from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM, SEVERITY
+from ratesmith.experience.targets import Peril
 from ratesmith.explain.explained import Explained, LevelMeans
 from ratesmith.models.glm import ALIASED, CLAIM_FREE, NO_DATA, Effect, fit_glm
 
-Z = 1.959963984540054
+Z = 1.959963984540054  # standard errors on each side of a normal 95% interval
 NO_EVIDENCE = 2.0  # the standard error, on the log scale, at which an interval says only "unknown"
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """What the claims say of one factor's levels, on the log scale."""
+    """How far the claims would move each level of one factor, with the covariance, on the log scale."""
 
     correction: np.ndarray
     covariance: np.ndarray
@@ -30,7 +32,7 @@ class Noise:
 
     @classmethod
     def of(cls, effect: Effect) -> Noise:
-        """A level that the GLM cannot tell apart from others falls back on its own claims alone."""
+        """The noise in a GLM's effect. A level that it cannot estimate is judged on its own claims."""
         unknown = np.isin(effect.flags, [ALIASED, NO_DATA])
         alone = 1 / np.maximum(effect.information, NO_EVIDENCE**-2)
         against_base = alone + alone[effect.information.argmax()]
@@ -54,7 +56,7 @@ Noises = Mapping[str, Mapping[str, Noise]]
 
 
 def reference_weights(means: LevelMeans, normalise: str) -> np.ndarray:
-    """The levels' shares in whatever is set to 1: the base level, or the weighted mean."""
+    """The weights under which relativities average 1: all on the base level, or each level's share."""
     if normalise == "base" and means.present[means.levels.base]:
         return np.eye(1, len(means.levels), means.levels.base)[0]
     return means.weight / means.weight.sum()
@@ -69,17 +71,20 @@ def widened(estimate: np.ndarray, correction: np.ndarray, error: np.ndarray) -> 
     )
 
 
-def with_pure_premium(noises: dict[str, dict[str, Noise]]) -> Noises:
-    if len(noises) < 2:
+def with_pure_premium(noises: dict[str, dict[str, Noise]], peril: Peril) -> Noises:
+    """The noise of each of a peril's GBMs, and of their product if the peril has a pure premium."""
+    if peril.pure_premium is None:
         return noises
-    return noises | {
-        PURE_PREMIUM: {name: noise + noises[SEVERITY][name] for name, noise in noises[FREQUENCY].items()}
-    }
+    factors = noises[peril.frequency.name]
+    product = {name: reduce(add, (by_factor[name] for by_factor in noises.values())) for name in factors}
+    return noises | {peril.pure_premium.name: product}
 
 
 def claims_noise(explained: Explained, levels: Mapping[str, Levels]) -> Noises:
+    """Each level's correction and its covariance, from a GLM on the claims with the GBM as its offset."""
     noises = {}
-    for model in explained.explanations:
-        data, _, rates = explained.fitted(model)
-        noises[model] = {name: Noise.of(e) for name, e in fit_glm(data, levels, offset=rates).effects.items()}
-    return with_pure_premium(noises)
+    for target in explained.peril.targets:
+        data, _, rates = explained.fitted(target)
+        effects = fit_glm(data, levels, offset=rates).effects
+        noises[target.name] = {name: Noise.of(effect) for name, effect in effects.items()}
+    return with_pure_premium(noises, explained.peril)

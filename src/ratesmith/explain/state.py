@@ -17,6 +17,8 @@ from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config, Factor
 from ratesmith.config.section import nearest, spell_level
 from ratesmith.errors import ConfigError, DataError
+from ratesmith.experience.costs import Cap
+from ratesmith.experience.targets import Peril
 from ratesmith.explain.curves import factor_curves
 from ratesmith.explain.explained import Explained, Explanation, level_means
 from ratesmith.explain.gates import level_checks, reconstruction_checks
@@ -38,7 +40,7 @@ class ShapState:
 
     @classmethod
     def of(cls, explained: Explained, levels: Mapping[str, Levels], config: Config) -> ShapState:
-        """Protected columns are left behind."""
+        """The state of explained rows, without their protected columns or an incumbent's predictions."""
         rows = explained.rows.drop([*config.protected, *INCUMBENT.values()], strict=False)
         directions = {name: factor.direction for name, factor in config.factors.items() if factor.monotone}
         return cls(replace(explained, rows=rows), levels, config.controls, directions)
@@ -49,7 +51,7 @@ class ShapState:
 
     @cached_property
     def _noises(self) -> Noises:
-        enforce(reconstruction_checks(self._totals, self.explained.models))
+        enforce(reconstruction_checks(self._totals, self.explained.peril))
         return claims_noise(self.explained, self.levels)
 
     def _axis(self, factor: str) -> Levels:
@@ -58,7 +60,12 @@ class ShapState:
         return self.levels[factor]
 
     def reband(self, factor: str, edges: Sequence[float]) -> ShapState:
-        """The same values under other bands. The base becomes the band with most exposure."""
+        """A new state with other bands for one factor. Its base becomes the band with most exposure.
+
+        Args:
+            factor: the name of a numeric factor.
+            edges: the lower edge of each band but the first, in rising order.
+        """
         if not isinstance(self._axis(factor), Bands):
             raise ConfigError(f"{factor} is categorical. Only a numeric factor has bands.")
         try:
@@ -71,26 +78,35 @@ class ShapState:
         return replace(self, levels={**self.levels, factor: bands})
 
     def rebase(self, factor: str, level: str | float) -> ShapState:
-        """The same values against another base: a category, or any number in the base band."""
+        """A new state with another base level for one factor.
+
+        Args:
+            factor: the factor's name.
+            level: a category, or any number in the band that is to be the base.
+        """
         axis = based(self._axis(factor), self.explained.rows, spell_level(str(level)))
         return replace(self, levels={**self.levels, factor: axis})
 
     def relativities(self, normalise: str = "base") -> pl.DataFrame:
-        """The `relativities` table, against the `base` level or the `mean`. Gated by reconstruction."""
+        """The `relativities` table. Raises GateError if the SHAP values do not add up to the predictions.
+
+        Args:
+            normalise: what is set to 1: the "base" level, or the book's "mean".
+        """
         if normalise not in ("base", "mean"):
             raise ConfigError(f"normalise is {normalise!r}. Use 'base' or 'mean'.")
-        means = level_means(self._totals, self.explained.models, self.levels)
+        means = level_means(self._totals, self.explained.peril, self.levels)
         return relativities_table(means, self._noises, normalise, self.controls)
 
     def curves(self, normalise: str = "base") -> pl.DataFrame:
-        """LOESS and isotonic curves for every numeric factor."""
+        """LOESS and isotonic curves for every numeric factor. `normalise` is as for `relativities`."""
         return curves_table(self, self._noises, normalise)
 
     def validate(self) -> pl.DataFrame:
         """The checks that need no model: reconstruction, feature coverage, thin and claim-free levels."""
-        checks = reconstruction_checks(self._totals, self.explained.models)
-        means = level_means(self._totals, list(self.explained.explanations), self.levels)
-        return validation_log([*checks, *level_checks(means)])
+        checks = reconstruction_checks(self._totals, self.explained.peril)
+        means = level_means(self._totals, self.explained.peril, self.levels)
+        return validation_log([*checks, *level_checks(means, self.explained.peril)])
 
     def save(self, folder: str | Path) -> None:
         """Write `state.json` and Parquet files. They hold policy-level rows, so guard them like the book."""
@@ -100,7 +116,7 @@ class ShapState:
             "expected": {
                 model: explanation.expected for model, explanation in explained.explanations.items()
             },
-            "cap": explained.cap,
+            "cap": explained.peril.cap.limit,
             "levels": [levels_to_json(axis) for axis in self.levels.values()],
             "controls": list(self.controls),
             "directions": dict(self.directions),
@@ -118,6 +134,7 @@ class ShapState:
 
     @classmethod
     def load(cls, folder: str | Path) -> ShapState:
+        """Open the state that `save` wrote to `folder`, such as the `shap_state` folder of a fit."""
         saved = read_versioned(Path(folder) / "state.json", STATE_FORMAT)
         try:
             frames = {
@@ -137,16 +154,18 @@ class ShapState:
             for model, expected in saved["expected"].items()
         }
         levels = {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]}
-        explained = Explained(frames["rows"], saved["factors"], explanations, saved["cap"])
+        explained = Explained(
+            frames["rows"], saved["factors"], explanations, Peril.modelled_by(explanations, Cap(saved["cap"]))
+        )
         return cls(explained, levels, saved["controls"], saved["directions"])
 
 
 def curves_table(state: ShapState, noises: Noises, normalise: str) -> pl.DataFrame:
     curves = [
         factor_curves(
-            state.explained, model, axis, noises[model][name], state.directions.get(name, 0), normalise
+            state.explained, target, axis, noises[target.name][name], state.directions.get(name, 0), normalise
         )
-        for model in state.explained.explanations
+        for target in state.explained.peril.targets
         for name, axis in state.levels.items()
         if isinstance(axis, Bands)
     ]

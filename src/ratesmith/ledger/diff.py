@@ -10,6 +10,7 @@ from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import Book, LocalBook
 from ratesmith.config import Config
 from ratesmith.config.data import lineage
+from ratesmith.experience.measures import price_among
 from ratesmith.ingest.reading import read_claims, read_policies
 from ratesmith.ledger.results import earlier_run, snapshot
 from ratesmith.ledger.runs import all_runs, find_version
@@ -45,7 +46,7 @@ def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
     spread, segments = dislocation(book, before, after)
     if spread.is_empty():
         return ["The two tariffs have no price in common."]
-    model = "pure_premium" if "pure_premium" in spread["model"] else "frequency"
+    model = price_among(spread["model"])
     spread = spread.filter(pl.col("n_obs") > 0, model=model).select(
         "band", "n_obs", pl.col("exposure_share").map_elements(lambda share: f"{share:.1%}", pl.String)
     )

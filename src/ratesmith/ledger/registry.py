@@ -15,6 +15,7 @@ import polars as pl
 
 from ratesmith.book.levels import Bands
 from ratesmith.checks import Check, enforce
+from ratesmith.experience.measures import Measure
 from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.ledger import served
 from ratesmith.ledger.results import following
@@ -137,5 +138,5 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, run: Run, study: St
 def fitted_models(tracker: Tracker, run: Run) -> FittedModels:
     """A run's boosters and levels, from the registry. Each registered GBM holds all of them."""
     with tempfile.TemporaryDirectory() as folder:
-        files = tracker.download(*run.models["frequency"], Path(folder))
-        return FittedModels.load(files / "data" / "frequency" / "fitted")
+        files = tracker.download(*run.models[Measure.FREQUENCY], Path(folder))
+        return FittedModels.load(files / "data" / Measure.FREQUENCY / "fitted")

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ratesmith.errors import ConfigError
+from ratesmith.experience.measures import Measure
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.lakehouse.tables import Table
 from ratesmith.lakehouse.tracking import Tracker, tracking
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 SOURCE_TABLE = "pricing.motor.claims_exposure"
-REGISTERED = ("frequency", "severity", "glm")
+REGISTERED = (Measure.FREQUENCY.value, Measure.SEVERITY.value, "glm")
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ratesmith.book.levels import Levels, levels_from_json, levels_to_json
+from ratesmith.experience.costs import Cap
+from ratesmith.experience.targets import Peril
 from ratesmith.models.booster import RiskModel
 from ratesmith.stored import read_versioned, write_versioned
 
@@ -19,14 +21,19 @@ class FittedModels:
 
     risk: Mapping[str, RiskModel]
     levels: Mapping[str, Levels]
-    cap: float | None
-    periods: tuple[int, ...]
+    peril: Peril
+    periods: tuple[int, ...]  # their ordinals
 
     def save(self, folder: Path) -> None:
         for name, model in self.risk.items():
             model.save(Path(folder) / name)
         levels = [levels_to_json(axis) for axis in self.levels.values()]
-        content = {"models": list(self.risk), "levels": levels, "cap": self.cap, "periods": self.periods}
+        content = {
+            "models": list(self.risk),
+            "levels": levels,
+            "cap": self.peril.cap.limit,
+            "periods": self.periods,
+        }
         write_versioned(Path(folder) / "models.json", MODELS_FORMAT, content)
 
     @classmethod
@@ -34,4 +41,4 @@ class FittedModels:
         saved = read_versioned(Path(folder) / "models.json", MODELS_FORMAT)
         risk = {name: RiskModel.load(Path(folder) / name) for name in saved["models"]}
         levels = {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]}
-        return cls(risk, levels, saved["cap"], tuple(saved["periods"]))
+        return cls(risk, levels, Peril.modelled_by(risk, Cap(saved["cap"])), tuple(saved["periods"]))

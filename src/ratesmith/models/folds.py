@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import CLAIMS, PERIOD
+from ratesmith.book.periods import Period, Periods, grain_of, periods_in, span
+from ratesmith.book.rows import CLAIMS
 from ratesmith.book.sample import draws, in_periods, stands_for
 from ratesmith.config import Config
 from ratesmith.config.method import Validation
 from ratesmith.errors import DataError
 
 NOT_OUT_OF_TIME = "not out of time"
-PARTS = 5
-MIN_VALIDATION_CLAIMS = 20
+PARTS = 5  # of a split by policy, as in the usual five-fold cross-validation
+MIN_VALIDATION_CLAIMS = 20  # a judgement: with fewer, a fold's score is nearly all noise
 AMPLE_CLAIMS = 2000  # held-out claims beyond which more splits add cost and little precision
 
 
@@ -26,17 +27,17 @@ class Fold:
     name: str
     train: pl.DataFrame
     test: pl.DataFrame
-    train_periods: tuple[int, ...] | None = None
+    train_periods: Periods | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Every choice is made on `tuning`, which lies within `test.train`. `final` is what is priced from."""
+    """A run's folds. The `tuning` folds settle every choice, and the price is fitted to the `final` rows."""
 
     tuning: list[Fold]
     test: Fold
     final: pl.DataFrame
-    final_periods: tuple[int, ...]
+    final_periods: Periods
     skipped: list[Fold]
 
     @property
@@ -44,15 +45,10 @@ class Folds:
         return self.test.train_periods is not None
 
 
-def span(periods: tuple[int, ...] | list[int]) -> str:
-    return str(periods[0]) if len(periods) == 1 else f"{periods[0]}-{periods[-1]}"
-
-
-def walk_forward(periods: list[int], settings: Validation) -> list[tuple[tuple[int, ...], int | None]]:
+def walk_forward(periods: Periods, settings: Validation) -> list[tuple[Periods, Period | None]]:
     """Training periods and the period that each scores. The last entry is the final fit, which scores none.
 
-    >>> walk_forward([2020, 2021, 2022, 2023], Validation(ibnr_buffer=1, min_train_periods=2))
-    [((2020, 2021), 2023), ((2020, 2021, 2022), None)]
+    With 2020 to 2023 and a buffer of 1, 2020-2021 scores 2023, and the final fit is 2020-2022.
     """
     window, buffer = settings.train_periods or len(periods), settings.ibnr_buffer
     least = min(settings.min_train_periods, settings.train_periods or settings.min_train_periods)
@@ -69,31 +65,32 @@ def walk_forward(periods: list[int], settings: Validation) -> list[tuple[tuple[i
         )
     scored = [*periods, None]
     ends = range(least, len(periods) - buffer + 1)
-    return [(tuple(periods[max(end - window, 0) : end]), scored[end + buffer]) for end in ends]
+    return [(periods[max(end - window, 0) : end], scored[end + buffer]) for end in ends]
 
 
 def parts(rows: pl.DataFrame, seed: int, purpose: str) -> np.ndarray:
-    """Each row's part, of PARTS. A policy's rows stay together."""
+    """A number below PARTS for each row, drawn at random and the same for all of one policy's rows."""
     return (draws(rows, seed, purpose) * PARTS).astype(np.int32)
 
 
 def policy_folds(rows: pl.DataFrame, seed: int) -> list[Fold]:
-    """Splits by policy: as many of the PARTS as it takes to hold out ample claims."""
+    """Folds that each hold out a fifth of the policies: as many as it takes to hold out AMPLE_CLAIMS."""
     part = parts(rows, seed, "tuning")
     count = min(PARTS, int(np.ceil(AMPLE_CLAIMS * PARTS / max(rows[CLAIMS].to_numpy().sum(), 1))))
     return [Fold(f"split {i + 1}", rows.filter(part != i), rows.filter(part == i)) for i in range(count)]
 
 
 def make_folds(rows: pl.DataFrame, config: Config) -> Folds:
-    periods = sorted(rows[PERIOD].unique())
+    periods = periods_in(rows, grain_of(config))
     if config.columns.period is None:
         held_out = parts(rows, config.seed, "test") == 0
         test = Fold(NOT_OUT_OF_TIME, rows.filter(~held_out), rows.filter(held_out))
-        return Folds(policy_folds(test.train, config.seed), test, rows, tuple(periods), [])
+        return Folds(policy_folds(test.train, config.seed), test, rows, periods, [])
     *plan, (final, _) = walk_forward(periods, config.validation)
     *earlier, test = (
-        Fold(str(scored), in_periods(rows, train), rows.filter(pl.col(PERIOD) == scored), train)
+        Fold(scored.label, in_periods(rows, train), in_periods(rows, (scored,)), train)
         for train, scored in plan
+        if scored
     )
     sparse = [
         fold

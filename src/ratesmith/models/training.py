@@ -15,20 +15,26 @@ import polars as pl
 from catboost import CatBoost, Pool, sum_models
 
 from ratesmith.book.levels import Levels
-from ratesmith.book.rows import EXPOSURE
+from ratesmith.book.rows import CLAIMS, EXPOSURE
 from ratesmith.book.sample import has_claim, thin
 from ratesmith.config import Config
 from ratesmith.errors import DataError
-from ratesmith.experience.outcomes import FREQUENCY, Experience, experience
+from ratesmith.experience.measures import GAMMA, POISSON, Family, Measure
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.booster import RiskModel, make_pool, model_inputs, with_settled_leaves
 from ratesmith.models.loglinear import identical_rows
 
 # CatBoost has no Gamma loss and refuses a Tweedie power of exactly 2.
-LOSSES = {1.0: "Poisson", 2.0: "Tweedie:variance_power=1.9999"}
-PATIENCE = 50
+LOSSES = {POISSON: "Poisson", GAMMA: "Tweedie:variance_power=1.9999"}
+PATIENCE = 50  # trees without improvement before a trial stops
 CLAIM_FREE_PER_CLAIM = 5  # keeps about five sixths of the information in the whole book
-NEVER_THIN_BELOW = 60_000
+NEVER_THIN_BELOW = 60_000  # claim-free rows: fewer than this train in a second or two anyway
+
+# Starting settings, chosen on synthetic books and on splits of freMTPL2's learn rows.
 LARGE_BOOK_CLAIMS = 10_000
+SMALL_BOOK_DEPTH, LARGE_BOOK_DEPTHS = 2, {Measure.FREQUENCY: 4, Measure.SEVERITY: 3}
+SMALL_BOOK_RATE, LARGE_BOOK_RATE = 0.15, 0.25
+L2_PER_CLAIM, L2_RANGE = 0.015, (10, 500)
 
 
 @dataclass(frozen=True)
@@ -43,28 +49,26 @@ def default_parameters(data: Experience, config: Config) -> Parameters:
     """Settings that suit the number of claims, unless the config fixes them. `trees` is the upper limit."""
     claims, given = float(data.claims.sum()), config.training
     large = claims >= LARGE_BOOK_CLAIMS
+    l2 = float(np.clip(L2_PER_CLAIM * claims, *L2_RANGE))
     return Parameters(
-        depth=given.depth or ((4 if data.model == FREQUENCY else 3) if large else 2),
-        learning_rate=given.learning_rate or (0.25 if large else 0.15),
-        l2_leaf_reg=float(np.clip(0.015 * claims, 10, 500))
-        if given.l2_leaf_reg is None
-        else given.l2_leaf_reg,
+        depth=given.depth or (LARGE_BOOK_DEPTHS[data.measure] if large else SMALL_BOOK_DEPTH),
+        learning_rate=given.learning_rate or (LARGE_BOOK_RATE if large else SMALL_BOOK_RATE),
+        l2_leaf_reg=l2 if given.l2_leaf_reg is None else given.l2_leaf_reg,
         trees=given.max_trees,
     )
 
 
 def thinned(data: Experience, seed: int, purpose: str) -> Experience:
     """Every claim, and enough claim-free rows, drawn in proportion to their exposure and reweighted."""
-    if data.model != FREQUENCY:
+    if data.measure is not Measure.FREQUENCY:
         return data
     claim_free = ~has_claim(data.rows)
     wanted = max(CLAIM_FREE_PER_CLAIM * int((~claim_free).sum()), NEVER_THIN_BELOW)
     if claim_free.sum() < 1.5 * wanted:
         return data
-    exposure = data.rows[EXPOSURE].to_numpy()
-    return experience(
-        FREQUENCY, thin(data.rows, exposure * wanted / exposure[claim_free].sum(), seed, purpose)
-    )
+    rows = thin(data.rows, data.weight * wanted / data.weight[claim_free].sum(), seed, purpose)
+    claims = rows[CLAIMS].to_numpy()
+    return replace(data, rows=rows, actual=claims, weight=rows[EXPOSURE].to_numpy(), claims=claims)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +78,7 @@ class TrainingSet:
     inputs: pl.DataFrame
     label: np.ndarray
     weight: np.ndarray
-    power: float
+    family: Family
 
     @classmethod
     def of(cls, data: Experience, config: Config, zones: Mapping[str, Levels]) -> TrainingSet:
@@ -82,7 +86,7 @@ class TrainingSet:
         leads, merged = identical_rows(inputs)
         actual, weight = np.bincount(merged, data.actual), np.bincount(merged, data.weight)
         in_claims = weight * data.claims.sum() / weight.sum()
-        return cls(inputs[leads], actual / weight / data.rate, in_claims, data.power)
+        return cls(inputs[leads], actual / weight / data.rate, in_claims, data.family)
 
     @property
     def learnable(self) -> bool:
@@ -101,9 +105,9 @@ def boost(
     stop_on: Pool | None = None,
     member: int = 0,
 ) -> CatBoost:
-    """Trees that start from 0, the log of a relative rate of 1."""
+    """Fit CatBoost to `pool`, stopping early on `stop_on` if given. It predicts a log relative rate."""
     settings = {
-        "loss_function": LOSSES[train.power],
+        "loss_function": LOSSES[train.family],
         "iterations": parameters.trees,
         "depth": parameters.depth,
         "learning_rate": parameters.learning_rate,
@@ -134,7 +138,7 @@ def boost(
 def balanced_model(
     booster: CatBoost, data: Experience, config: Config, zones: Mapping[str, Levels]
 ) -> RiskModel:
-    """The booster with an intercept stored in it, such that it alone reproduces the total of `data`."""
+    """The booster as a RiskModel, with the intercept that makes it reproduce the total of `data`."""
     model = RiskModel(booster, list(config.factors), zones)
     scale, bias = booster.get_scale_and_bias()
     shortfall = data.actual.sum() / (data.weight * model.predict(data.rows)).sum()
@@ -163,7 +167,7 @@ def fit_risk_model(
             raise DataError(
                 f"Every {data.model} training row has the same factor values, so there is nothing to learn. "
                 "Name factors that vary"
-                + ("." if data.model == FREQUENCY else ", or remove columns.incurred.")
+                + ("." if data.measure is Measure.FREQUENCY else ", or remove columns.incurred.")
             )
         step = 0 if config.training.depth else (0, 1, -1)[member % 3]
         varied = replace(parameters, depth=max(parameters.depth + step, 1))

@@ -14,10 +14,10 @@ from catboost import CatBoost, Pool
 from ratesmith.book.grid import middle_values, with_values
 from ratesmith.book.levels import Levels
 from ratesmith.config import Config
-from ratesmith.experience.outcomes import Experience, experience
+from ratesmith.experience.outcomes import Experience
+from ratesmith.experience.targets import Target
 from ratesmith.models.folds import Fold
 from ratesmith.models.training import (
-    LARGE_BOOK_CLAIMS,
     Parameters,
     TrainingSet,
     balanced_model,
@@ -30,13 +30,16 @@ from ratesmith.models.zones import zone_rows
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Maps a function over items, in order, wherever there are cores to do it."""
 
-TREES_WITHOUT_VALIDATION = 50
-TRIALS_BEFORE_PRUNING = 4
+TREES_WITHOUT_VALIDATION = 50  # about where early stopping lands on a small book
+TRIALS_BEFORE_PRUNING = 4  # so that their median means something
+RANDOM_TRIALS = 6  # before Optuna starts to aim: fewer than its usual 10, as a run has only 20 in all
+# How far the final fit runs past the early stop, chosen on synthetic books. See `parameters_for`.
+MOST_GROWTH, OVERRUN_RANGE, OVERRUN_CLAIMS = 1.4, (1.1, 1.8), 25_000
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A tuning fold as one model sees it."""
+    """One model's training and held-out experience in a tuning fold."""
 
     name: str
     train: Experience
@@ -102,8 +105,8 @@ class _Split:
         # CatBoost reports the mean loss without its constant. One true deviance restores the constant.
         fitted = np.exp(booster.predict(self.pools[1], prediction_type="RawFormulaVal"))
         test = self.test
-        cells = Experience("", test.power, test.inputs, test.label * test.weight, test.weight, test.weight)
-        gain = (cells.deviances(np.ones(len(fitted))) - cells.deviances(fitted)).sum() / test.weight.sum()
+        flat, found = (test.family.unit_deviances(test.label, r) for r in (np.ones(len(fitted)), fitted))
+        gain = np.average(flat - found, weights=test.weight)
         curve = self.flat_deviance + self.claims_per_row * (2 * (np.array(losses) - losses[-1]) - gain)
         return booster, curve
 
@@ -114,7 +117,7 @@ class _Objective:
     config: Config
 
     def __call__(self, task: tuple[Parameters, Sequence[float]]) -> _Attempt:
-        """Try settings fold by fold, giving up once they are worse than that fold's bar."""
+        """Try settings on each fold in turn, and give up once their deviance is above that fold's limit."""
         attempt, bars = _Attempt(task[0]), task[1]
         for split, bar in zip(self.splits, bars, strict=True):
             booster, curve = split.attempt(attempt.parameters, self.config)
@@ -137,7 +140,9 @@ def _search(objective: _Objective, defaults: Parameters, spread: Spread | None) 
         "l2_leaf_reg": optuna.distributions.FloatDistribution(l2 / 10, l2 * 10, log=True),
     }
     space = {name: span for name, span in space.items() if getattr(config.training, name) is None}
-    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=config.seed, n_startup_trials=6))
+    study = optuna.create_study(
+        sampler=optuna.samplers.TPESampler(seed=config.seed, n_startup_trials=RANDOM_TRIALS)
+    )
     study.enqueue_trial({name: getattr(defaults, name) for name in space})
     attempts: list[_Attempt] = []
     wanted = config.tuning.trials if space else 1
@@ -173,15 +178,15 @@ def _trials_table(
 
 
 def tune(
-    whole: Experience, folds: Sequence[Fold], config: Config, cap: float | None, spread: Spread | None
+    target: Target, rows: pl.DataFrame, folds: Sequence[Fold], config: Config, spread: Spread | None
 ) -> Tuned:
-    """Settings for a model of `whole`, chosen on folds that lie within it."""
-    defaults = default_parameters(whole, config)
+    """CatBoost's settings for a model of `target` on `rows`, chosen on `folds`."""
+    defaults = default_parameters(target.experience(rows), config)
     held_out, splits = [], []
     for fold in folds:
         zoned = zone_rows(fold.train, config) if fold.train.height else None
-        train = experience(whole.model, zoned.rows if zoned else fold.train, cap)
-        test = experience(whole.model, fold.test, cap)
+        train = target.experience(zoned.rows if zoned else fold.train)
+        test = target.experience(fold.test)
         if zoned and train.claims.any() and test.claims.any():
             view = HeldOut(fold.name, thinned(train, config.seed, "thin for tuning"), test, zoned.zones)
             if (split := _Split.of(view, config)).train.learnable:
@@ -202,7 +207,7 @@ def tune(
     for view, booster in zip(held_out, best.boosters, strict=True):
         booster.shrink(min(trees, booster.tree_count_))
         teachers.append(balanced_model(booster, view.train, config, view.zones).predict(view.train.rows))
-    table = _trials_table(whole.model, held_out, attempts, best)
+    table = _trials_table(target.name, held_out, attempts, best)
     return Tuned(replace(best.parameters, trees=trees), table, held_out, teachers)
 
 
@@ -215,7 +220,9 @@ def parameters_for(tuned: Tuned, data: Experience, config: Config) -> Parameters
     if not tuned.folds:
         return tuned.parameters
     claims = data.claims.sum()
-    growth = np.clip(np.sqrt(claims / np.mean([fold.train.claims.sum() for fold in tuned.folds])), 1, 1.4)
-    overrun = np.clip(np.sqrt(2.5 * LARGE_BOOK_CLAIMS / claims), 1.1, 1.8)
+    growth = np.clip(
+        np.sqrt(claims / np.mean([fold.train.claims.sum() for fold in tuned.folds])), 1, MOST_GROWTH
+    )
+    overrun = np.clip(np.sqrt(OVERRUN_CLAIMS / claims), *OVERRUN_RANGE)
     trees = round(float(tuned.parameters.trees * growth * overrun))
     return replace(tuned.parameters, trees=min(trees, config.training.max_trees))

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from ratesmith.book.levels import Levels
-from ratesmith.experience.outcomes import USUAL_POWER, Experience
+from ratesmith.experience.measures import TWEEDIE, Family
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.glm import fit_glm
 
 POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
@@ -35,14 +36,14 @@ def log_likelihood(data: Experience, rates: np.ndarray) -> float:
 
 
 def choose_power(train: Experience, held_out: Experience, levels: Mapping[str, Levels]) -> float:
-    """Climb from the usual power to the one whose GLM best predicts `held_out`."""
+    """The power whose GLM best predicts `held_out`, found by stepping up or down from the usual one."""
     if not train.claims.any() or not held_out.claims.any():
-        return USUAL_POWER
+        return TWEEDIE.power
     scores: dict[int, float] = {}
-    best = POWERS.index(USUAL_POWER)
+    best = POWERS.index(TWEEDIE.power)
     while untried := [i for i in (best, best - 1, best + 1) if 0 <= i < len(POWERS) and i not in scores]:
         for i in untried:
-            rates = fit_glm(replace(train, power=POWERS[i]), levels).predict(held_out.rows)
-            scores[i] = log_likelihood(replace(held_out, power=POWERS[i]), rates)
+            rates = fit_glm(replace(train, family=Family(POWERS[i])), levels).predict(held_out.rows)
+            scores[i] = log_likelihood(replace(held_out, family=Family(POWERS[i])), rates)
         best = max(scores, key=scores.__getitem__)
     return POWERS[best]

@@ -12,7 +12,7 @@ from ratesmith.book.grid import categories_in, plain_levels
 from ratesmith.book.levels import Categories
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError
-from ratesmith.experience.outcomes import FREQUENCY, experience
+from ratesmith.experience.targets import Peril
 from ratesmith.models.folds import PARTS, parts
 from ratesmith.models.glm import fit_glm
 
@@ -91,7 +91,7 @@ def zone_rows(rows: pl.DataFrame, config: Config) -> Zoned:
     counts = _zone_counts(rows, config)
     if not counts:
         return Zoned(rows, {})
-    data = experience(FREQUENCY, rows)
+    data = Peril.of(rows, config).frequency.experience(rows)
     others = {name: plain_levels(rows, name, f) for name, f in config.factors.items() if name not in counts}
     expected = data.weight * fit_glm(data, others).predict(rows)
     found = {name: _zone(rows, name, n, data.actual, expected, config.seed) for name, n in counts.items()}

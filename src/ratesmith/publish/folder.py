@@ -14,6 +14,7 @@ from ratesmith.book.rows import Book
 from ratesmith.config import Config, load_config
 from ratesmith.config.load import dump_config
 from ratesmith.errors import ConfigError, DataError, GateError
+from ratesmith.experience.measures import Measure
 from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_manifest, seal
 from ratesmith.publish.swap import finish_swap, refuse_clashes, swapped_in
 from ratesmith.publish.writing import replacing, writing_to
@@ -35,7 +36,7 @@ _FILES = (
         "sql/spark.sql",
         "sql/duckdb.sql",
     ),
-    *(f"radar/{model}.csv" for model in ("frequency", "severity", "pure_premium")),
+    *(f"radar/{model}.csv" for model in Measure),
 )
 
 

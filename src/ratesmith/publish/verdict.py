@@ -11,6 +11,7 @@ import polars as pl
 
 from ratesmith.book.reconcile import CLAIMS_WITHOUT_EXPOSURE, NO_POLICY, QUARANTINED
 from ratesmith.checks import listed
+from ratesmith.experience.measures import price_among
 from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
 from ratesmith.study.results import result_table
 
@@ -138,7 +139,7 @@ def largest_moves(tables: Tables) -> tuple[str, pl.DataFrame] | None:
         return None
     against = "live" if "live" in moves["against"] else "previous"
     moves = moves.filter(against=against)
-    price, size = "pure_premium" if "pure_premium" in moves["model"] else "frequency", pl.col("change").abs()
+    price, size = price_among(moves["model"]), pl.col("change").abs()
     moves = moves.filter(size >= 0.0005, model=price).sort(size, descending=True, maintain_order=True)
     heading = f"Largest moves in {in_words(price).lower()} from the {EARLIER[against]}"
     return heading, moves.filter(pl.int_range(pl.len()).over("feature") < 2)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-MODELS = {"frequency": "Frequency", "severity": "Severity", "pure_premium": "Pure premium"}
 CANDIDATES = {
     "tariff": "Tariff",
     "glm": "GLM",
@@ -21,7 +20,7 @@ SHAP_METHODS = {"path": "path-dependent TreeSHAP", "interventional": "interventi
 def in_words(name: str) -> str:
     """One of ratesmith's own names, as a reader would say it. Never use it on a factor or a level."""
     words = " ".join(_ACRONYMS.get(word, word) for word in name.split("_"))
-    return MODELS.get(name) or CANDIDATES.get(name) or words[:1].upper() + words[1:]
+    return CANDIDATES.get(name) or words[:1].upper() + words[1:]
 
 
 def counted(count: int, noun: str) -> str:

@@ -7,11 +7,11 @@ import polars as pl
 
 from ratesmith.book.grid import level_sums
 from ratesmith.checks import Check, none_of
-from ratesmith.experience.outcomes import FREQUENCY, Experience
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.intervals import Noise, Z
 from ratesmith.models.glm import ALIASED, NO_DATA, Effect, Glm
 
-MATERIAL_GAP = 0.10
+MATERIAL_GAP = 0.10  # a judgement: a committee would ask about a gap of this size
 
 
 def _effect_rows(effect: Effect, data: Experience, normalise: str) -> pl.DataFrame:
@@ -52,7 +52,9 @@ def beside_shap(glm: pl.DataFrame, relativities: pl.DataFrame) -> pl.DataFrame:
     return joined.with_columns(disagrees=(outside & pl.col("flag").is_null()).fill_null(False))
 
 
-def glm_checks(table: pl.DataFrame) -> list[Check]:
+def glm_checks(table: pl.DataFrame, frequency: str) -> list[Check]:
+    """Flags for the levels where SHAP and the GLM disagree, and those aliased in the model `frequency`."""
+
     def named(rows: pl.DataFrame) -> list[str]:
         return (rows["feature"] + "=" + rows["level"]).to_list()
 
@@ -63,9 +65,9 @@ def glm_checks(table: pl.DataFrame) -> list[Check]:
         )
         for (model,), rows in table.group_by("model", maintain_order=True)
     ]
-    aliased = named(table.filter(model=FREQUENCY, flag=ALIASED))
+    aliased = named(table.filter(model=frequency, flag=ALIASED))
     advice = "fixed by other factors, so how the effect is shared between them is arbitrary. Drop one factor."
     return [
         *checks,
-        none_of(FREQUENCY, "aliased_levels", aliased, "No level is fixed by other factors.", advice),
+        none_of(frequency, "aliased_levels", aliased, "No level is fixed by other factors.", advice),
     ]

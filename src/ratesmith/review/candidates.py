@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import mul
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ratesmith.book.grid import middle_values, with_values
-from ratesmith.experience.outcomes import (
-    FREQUENCY,
-    PURE_PREMIUM,
-    SEVERITY,
-    USUAL_POWER,
-    Experience,
-    costs,
-    experience,
-)
+from ratesmith.experience.measures import TWEEDIE, Family
+from ratesmith.experience.outcomes import Experience
+from ratesmith.experience.targets import Peril
 from ratesmith.models.booster import RiskModel
 from ratesmith.review.scorecard import Predictor
 
@@ -34,7 +31,7 @@ class Flat:
 
 @dataclass(frozen=True, eq=False)
 class Uncontrolled:
-    """A GBM on the terms of a tariff: each control held at its middle value, and the total restored."""
+    """A GBM that rates as a tariff must, with each control at its middle value and the total rebalanced."""
 
     model: RiskModel
     held: pl.DataFrame
@@ -53,33 +50,29 @@ class Uncontrolled:
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Predictors by model and candidate. A pure premium is frequency x severity unless one is given.
+    """Each rival's predictor, by model and then by rival. A pure premium that is not given is the product.
 
-    The pure premium is judged on capped, positive costs, so of the loadings only `costed_share` applies.
+    The pure premium is judged on capped, positive costs, so of the loadings only `nil_claims` applies.
     """
 
+    peril: Peril
     predictors: Mapping[str, Mapping[str, Predictor]]
-    cap: float | None = None
-    costed_share: float = 1.0
-    power: float = USUAL_POWER
-    pure_premium: Mapping[str, Predictor] = field(default_factory=dict)
+    tweedie: Family = TWEEDIE
 
     def on(self, rows: pl.DataFrame) -> Iterator[tuple[Experience, dict[str, np.ndarray]]]:
-        """Each model's experience in `rows`, with every candidate's rates for it."""
+        """Each model's experience in `rows`, with every rival's rates for it."""
         rates = {
-            model: {name: predict(rows) for name, predict in by.items()}
-            for model, by in self.predictors.items()
+            model: {name: predict(rows) for name, predict in by_rival.items()}
+            for model, by_rival in self.predictors.items()
         }
-        yield experience(FREQUENCY, rows), rates[FREQUENCY]
-        if SEVERITY in rates:
-            costed = costs(rows, self.cap)[1] > 0
-            yield (
-                experience(SEVERITY, rows, self.cap),
-                {name: r[costed] for name, r in rates[SEVERITY].items()},
-            )
-            both = [name for name in rates[FREQUENCY] if name in rates[SEVERITY]]
-            products = {
-                name: self.costed_share * rates[FREQUENCY][name] * rates[SEVERITY][name] for name in both
+        for target in self.peril.targets:
+            weighted = target.weights(rows) > 0
+            yield target.experience(rows), {name: r[weighted] for name, r in rates[target.name].items()}
+        if whole := self.peril.pure_premium:
+            parts = [rates[target.name] for target in self.peril.targets]
+            products: dict[str, Any] = {
+                name: reduce(mul, (part[name] for part in parts), self.peril.loadings.nil_claims)
+                for name in parts[0]
+                if all(name in part for part in parts)
             }
-            own = {name: predict(rows) for name, predict in self.pure_premium.items()}
-            yield experience(PURE_PREMIUM, rows, self.cap, self.power), products | own
+            yield replace(whole, family=self.tweedie).experience(rows), products | rates.get(whole.name, {})

@@ -15,11 +15,11 @@ _CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10,
 
 
 def _sums(rows: pl.DataFrame, before: Tariff, after: Tariff) -> Totals:
-    """Sums for this batch's newest period, named by it, so that one pass finds the book's newest too."""
+    """Sums for this batch's newest period, keyed by (period, model, factor). No factor means all rows."""
     newest = rows[PERIOD].to_numpy().max()
     rows = rows.filter(pl.col(PERIOD) == newest)
     old, new, exposure = before.rate(rows), after.rate(rows), rows[EXPOSURE].to_numpy()
-    totals = {"max:period": np.array(newest)}
+    totals: Totals = {}
     for model in (model for model in new.columns if model in old.columns):
         columns = [
             np.ones(rows.height),
@@ -32,7 +32,7 @@ def _sums(rows: pl.DataFrame, before: Tariff, after: Tariff) -> Totals:
         }
         for name, (axis, values) in groupings.items():
             at = axis.locate(values)
-            totals[f"{newest}/{model}/{name}"] = np.array([np.bincount(at, c, len(axis)) for c in columns])
+            totals[int(newest), model, name] = np.array([np.bincount(at, c, len(axis)) for c in columns])
     return totals
 
 
@@ -45,10 +45,11 @@ def _label(lower: float | None, upper: float | None) -> str:
 def dislocation(book: Book, before: Tariff, after: Tariff) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The newest period's spread of price changes, and each level's mean rate before and after."""
     totals = book.total(partial(_sums, before=before, after=after))
-    newest = f"{totals.pop('max:period')}/"
+    newest = max((period for period, _, _ in totals), default=None)
     spread, segments = [], []
-    for key in (key for key in totals if key.startswith(newest)):
-        (_, model, name), (count, exposure, old, new) = key.split("/", 2), totals[key]
+    for (period, model, name), (count, exposure, old, new) in totals.items():
+        if period != newest:
+            continue
         if not name:
             for (lower, upper), n, held in zip(_CHANGES.bounds, count, exposure, strict=False):
                 band = {"model": model, "band": _label(lower, upper), "lower": lower, "upper": upper}

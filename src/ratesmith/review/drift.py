@@ -10,7 +10,7 @@ import polars as pl
 
 from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.checks import Check, listed
-from ratesmith.experience.outcomes import FREQUENCY
+from ratesmith.experience.measures import Measure
 from ratesmith.explain.intervals import Z
 from ratesmith.tariff.frame import BASE
 from ratesmith.tariff.overrides import on_levels
@@ -137,7 +137,9 @@ def _relativity_moves(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame
 def _mix_shifts(before: pl.DataFrame, after: pl.DataFrame, rebanded: list[str]) -> pl.DataFrame:
     """Each factor's population stability index: how far its exposure has moved between levels."""
     old, new = (
-        table.filter(~pl.col("is_control"), ~pl.col("feature").is_in(rebanded), model=FREQUENCY).select(
+        table.filter(
+            ~pl.col("is_control"), ~pl.col("feature").is_in(rebanded), model=Measure.FREQUENCY
+        ).select(
             *_KEYS, (pl.col("exposure_weight") / pl.col("exposure_weight").sum().over("feature")).alias(name)
         )
         for table, name in ((before, "old"), (after, "new"))

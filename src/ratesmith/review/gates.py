@@ -7,7 +7,8 @@ import polars as pl
 
 from ratesmith.checks import Check, listed, none_of
 from ratesmith.config import Config
-from ratesmith.experience.outcomes import FREQUENCY, PURE_PREMIUM
+from ratesmith.experience.measures import Measure
+from ratesmith.experience.targets import Peril
 from ratesmith.review.scorecard import TARIFF
 from ratesmith.tariff.assemble import pooled_levels
 from ratesmith.tariff.monotone import worst_reversal
@@ -16,7 +17,7 @@ from ratesmith.tariff.table import Rating, Tariff
 BALANCE_TOLERANCE = 1e-3
 # Frequency and severity each balance exactly. Their product does so only as far as frequency fits each level.
 PRODUCT_TOLERANCE = 0.02
-SURPRISING, ABSURD = 20.0, 1000.0
+SURPRISING, ABSURD = 20.0, 1000.0  # judgements: real rating factors seldom span more than 10
 
 
 def _beyond(rating: Rating, limit: float) -> list[str]:
@@ -64,18 +65,18 @@ def balance_checks(one_ways: pl.DataFrame) -> list[Check]:
     checks = []
     for (model,), rows in one_ways.filter(candidate=TARIFF).group_by("model", maintain_order=True):
         actual, expected = rows.filter(feature=rows["feature"][0]).select("actual", "expected").sum().row(0)
-        gap, gate = abs(expected / actual - 1), model != PURE_PREMIUM
+        gap, gate = abs(expected / actual - 1), Measure.of(str(model)) is not Measure.PURE_PREMIUM
         limit = BALANCE_TOLERANCE if gate else PRODUCT_TOLERANCE
         message = f"On the training rows the tariff expects {expected:,.1f} against an actual {actual:,.1f}."
         checks.append(Check(str(model), "balance", gap <= limit, gap, limit, message, gate))
     return checks
 
 
-def pooling_check(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Check:
+def pooling_check(tariff: Tariff, rows: pl.DataFrame, peril: Peril, config: Config) -> Check:
     pooled = [
         f"{name}={axis.labels[i]}"
         for name, axis in tariff.levels.items()
         for i in np.flatnonzero(pooled_levels(axis, rows, config))
     ]
     advice = "too thin to rate alone, so they share one relativity in the tariff."
-    return none_of(FREQUENCY, "pooled_levels", pooled, "No category is pooled.", advice)
+    return none_of(peril.frequency.name, "pooled_levels", pooled, "No category is pooled.", advice)

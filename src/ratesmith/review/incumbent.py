@@ -15,7 +15,8 @@ from ratesmith.checks import listed
 from ratesmith.config import Config
 from ratesmith.config.section import fold_name, spell_level
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.experience.outcomes import FREQUENCY, experience, models_of
+from ratesmith.experience.measures import Measure
+from ratesmith.experience.targets import Peril
 from ratesmith.review.scorecard import Predictor
 from ratesmith.tariff.assemble import balanced
 from ratesmith.tariff.frame import BASE, read_tariff_csv
@@ -64,7 +65,7 @@ def _read_table(path: Path, config: Config) -> dict[str, Rating]:
         rows = rows.rename(lambda name: fold_name(name).replace("factorname", "factor"))
         if "factor 2" in rows.columns:
             return dict(read_tariff_csv(path).ratings)
-        model = pl.col("model") if "model" in rows.columns else pl.lit(FREQUENCY)
+        model = pl.col("model") if "model" in rows.columns else pl.lit(Measure.FREQUENCY.value)
         rows = rows.select(model.alias("model"), "factor", "level", pl.col("relativity").cast(pl.Float64))
     except (OSError, pl.exceptions.PolarsError) as error:
         cause = str(error).splitlines()[0]
@@ -88,23 +89,23 @@ def _require_factors(names: list[str], config: Config) -> None:
         )
 
 
-def incumbents(
-    config: Config, book: pl.DataFrame, train: pl.DataFrame, cap: float | None
-) -> dict[str, Predictor]:
-    """By model. A table is balanced to `train`, as its rivals are; a column is taken as it stands."""
+def incumbents(config: Config, book: pl.DataFrame, train: pl.DataFrame, peril: Peril) -> dict[str, Predictor]:
+    """The incumbent's predictor for each model that it has, checked against every row of `book`.
+
+    A table is balanced to `train`, as its rivals are. A column of predictions is taken as it stands.
+    """
+    targets = {target.name: target for target in peril.targets}
     if config.review.incumbent.table is None:
-        found = {model: INCUMBENT[model] for model in models_of(book) if INCUMBENT[model] in book.columns}
+        found = {model: INCUMBENT[model] for model in targets if INCUMBENT[model] in book.columns}
         for model, column in found.items():
             if bad := book.height - (book[column] > 0).sum():
                 raise DataError(f"review.incumbent.{model}: {bad:,} rows have no rate above 0. Fill them in.")
         return {model: _Column(column) for model, column in found.items()}
     ratings = {
-        m: r
-        for m, r in _read_table(Path(config.review.incumbent.table), config).items()
-        if m in models_of(book)
+        m: r for m, r in _read_table(Path(config.review.incumbent.table), config).items() if m in targets
     }
     if not ratings:
-        raise ConfigError(f"{_KEY} has no rows for {' or '.join(models_of(book))}. Check its `model` column.")
+        raise ConfigError(f"{_KEY} has no rows for {' or '.join(targets)}. Check its `model` column.")
     for table in (table for rating in ratings.values() for table in rating.tables):
         _require_factors(list(table.factors), config)
         if (unrated := book.filter(~(table.look_up(book) > 0))).height:
@@ -113,4 +114,6 @@ def incumbents(
                 f"{_KEY} has no relativity above 0 for {factor} = {unrated[factor][0]}. "
                 f"Add a row for it, or for {OTHER} or {MISSING}."
             )
-    return {model: balanced(rating, experience(model, train, cap)).rate for model, rating in ratings.items()}
+    return {
+        model: balanced(rating, targets[model].experience(train)).rate for model, rating in ratings.items()
+    }

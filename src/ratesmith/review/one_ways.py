@@ -11,16 +11,16 @@ from scipy.special import gammaincinv
 
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.rows import EXPOSURE, Book, Totals
-from ratesmith.book.sample import in_periods, stands_for
+from ratesmith.book.sample import stands_for
 from ratesmith.checks import listed
 from ratesmith.config.method import OneWays
-from ratesmith.experience.outcomes import FREQUENCY
+from ratesmith.experience.measures import Measure
 from ratesmith.explain.gates import THIN_ROWS
 from ratesmith.explain.intervals import Z
 from ratesmith.review.candidates import Candidates
 
 _SUMS = ("n_obs", "exposure", "claim_count", "actual", "expected", "squared_error")
-THIN_CLAIMS = 5
+THIN_CLAIMS = 5  # the usual rule of thumb for a count
 
 
 def poisson_interval(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -30,12 +30,8 @@ def poisson_interval(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _sums(
-    rows: pl.DataFrame, candidates: Candidates, levels: Mapping[str, Levels], periods: tuple[int, ...] | None
-) -> Totals:
+def _sums(rows: pl.DataFrame, candidates: Candidates, levels: Mapping[str, Levels]) -> Totals:
     totals: Totals = {}
-    if (rows := in_periods(rows, periods)).is_empty():
-        return totals
     for data, rates in candidates.on(rows):
         shared = [stands_for(data.rows), data.rows[EXPOSURE].to_numpy(), data.claims, data.actual]
         own = {name: [data.weight * r, (data.actual - data.weight * r) ** 2] for name, r in rates.items()}
@@ -43,7 +39,7 @@ def _sums(
             add = partial(np.bincount, axis.locate(data.rows[factor]).astype(np.intp), minlength=len(axis))
             first = [add(column) for column in shared]
             for name, columns in own.items():
-                totals[f"{data.model}/{name}/{factor}"] = np.array([*first, *map(add, columns)], float)
+                totals[data.model, name, factor] = np.array([*first, *map(add, columns)], float)
     return totals
 
 
@@ -76,7 +72,7 @@ def _rows(model: str, labels: list[str], sums: np.ndarray, credibility_k: float)
     present = sums[0] > 0
     columns = dict(zip(_SUMS, sums[:, present], strict=True))
     actual, expected = columns["actual"], columns["expected"]
-    if model == FREQUENCY:
+    if Measure.of(model) is Measure.FREQUENCY:
         lower, upper = poisson_interval(actual)
     else:  # costs are not counts: a normal interval from their own spread
         reach = Z * np.sqrt(columns["squared_error"])
@@ -101,13 +97,11 @@ def one_ways(
     candidates: Candidates,
     levels: Mapping[str, Levels],
     settings: OneWays,
-    periods: tuple[int, ...] | None = None,
 ) -> pl.DataFrame:
     """A row for each model, candidate, factor and level that has rows."""
-    totals = book.total(partial(_sums, candidates=candidates, levels=levels, periods=periods))
+    totals = book.total(partial(_sums, candidates=candidates, levels=levels))
     tables = []
-    for key, sums in totals.items():
-        model, candidate, factor = key.split("/", 2)
+    for (model, candidate, factor), sums in totals.items():
         labels = levels[factor].labels
         if settings.pool:
             labels, sums = _pooled(levels[factor], sums, _is_thin(sums))

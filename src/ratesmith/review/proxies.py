@@ -39,12 +39,12 @@ def proxies_table(explained: Explained, config: Config) -> pl.DataFrame:
         if numbers.null_count() == column.null_count() and numbers.is_finite().all():
             column = numbers
         groups = fine_levels(explained.rows.select(EXPOSURE, column), protected, GROUPS).locate(column)
-        for model in explained.models:
-            shap = dict(zip(explained.factors, explained.explanation(model).shap.T, strict=True))
+        for target in explained.peril.reported:
+            shap = dict(zip(explained.factors, explained.explanation(target).shap.T, strict=True))
             effects = {name: shap[name] for name in config.rated_factors}
             for feature, values in (effects | {WHOLE_PRICE: np.sum(list(effects.values()), axis=0)}).items():
                 strength = correlation_ratio(groups, values, exposure)
                 flagged = strength > config.review.proxy_threshold
-                named = {"model": model, "protected": protected, "feature": feature, "measure": MEASURE}
+                named = {"model": target.name, "protected": protected, "feature": feature, "measure": MEASURE}
                 found.append(named | {"strength": strength, "is_flagged": flagged})
     return pl.DataFrame(found)

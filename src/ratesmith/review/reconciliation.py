@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Totals
-from ratesmith.experience.outcomes import costs
+from ratesmith.book.periods import Periods, is_in
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, Totals
+from ratesmith.experience.costs import CostedClaims
+from ratesmith.experience.targets import Peril
 
 _RULES = {
     "outside the training periods": "Left out of the final fit: the IBNR buffer, or before the window.",
@@ -19,7 +21,7 @@ _RULES = {
 }
 
 
-def _sums(rows: pl.DataFrame, periods: tuple[int, ...], cap: float | None) -> Totals:
+def _sums(rows: pl.DataFrame, periods: Periods, peril: Peril) -> Totals:
     def measure(part: pl.DataFrame) -> np.ndarray:
         return np.array(
             [
@@ -28,15 +30,16 @@ def _sums(rows: pl.DataFrame, periods: tuple[int, ...], cap: float | None) -> To
             ]
         )
 
-    kept = rows.filter(pl.col(PERIOD).is_in(periods))
+    kept = rows.filter(is_in(periods))
     totals = {"outside the training periods": measure(rows) - measure(kept), "frequency model": measure(kept)}
     totals["outside the training periods"] *= -1
-    if INCURRED in rows.columns:
-        (positive, claims), (capped, _) = costs(kept, None), costs(kept, cap)
+    if peril.severity:
+        found, capped = CostedClaims.of(kept), peril.severity.experience(kept).actual
+        positive, claims = found.costs(), found.counts()
         costed = np.array(
             [np.count_nonzero(claims), kept[EXPOSURE].to_numpy() @ (claims > 0), claims.sum(), positive.sum()]
         )
-        excess = np.array([0, 0, 0, capped.sum() - positive.sum()])
+        excess = np.array([0, 0, 0, capped.sum() - positive[claims > 0].sum()])
         totals |= {
             "no positive cost": costed - measure(kept),
             "above the cap": excess,
@@ -45,9 +48,9 @@ def _sums(rows: pl.DataFrame, periods: tuple[int, ...], cap: float | None) -> To
     return totals
 
 
-def to_the_models(book: Book, periods: tuple[int, ...], cap: float | None) -> pl.DataFrame:
-    """Each model's row is the one before it plus the steps between."""
-    totals = book.total(partial(_sums, periods=periods, cap=cap))
+def to_the_models(book: Book, periods: Periods, peril: Peril) -> pl.DataFrame:
+    """The reconciliation's rows from the prepared book to each model. Each model's row is a subtotal."""
+    totals = book.total(partial(_sums, periods=periods, peril=peril))
     steps = [
         (step, rule, *(totals[step][1:] + 0.0), round(totals[step][0]))
         for step, rule in _RULES.items()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -14,13 +15,24 @@ from ratesmith.review.metrics import Ranking, with_interval
 
 Predictor = Callable[[pl.DataFrame], np.ndarray]
 
-CONSTANT, GBM, GLM, TARIFF, INCUMBENT = "constant", "gbm", "glm", "tariff", "incumbent"
+CONSTANT, GBM, GLM, TARIFF, INCUMBENT, EBM = "constant", "gbm", "glm", "tariff", "incumbent", "ebm"
 FAR_LEVEL = 1.5  # beyond what a year or two of inflation or immaturity usually explains
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT))
 
 
-def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: str) -> dict[str, pl.DataFrame]:
-    """The scorecard, comparisons, lift, double_lift and lorenz rows of one model."""
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """One model's rows of the result tables that have these names."""
+
+    scorecard: pl.DataFrame
+    comparisons: pl.DataFrame
+    lift: pl.DataFrame
+    double_lift: pl.DataFrame
+    lorenz: pl.DataFrame
+
+
+def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: str) -> Scores:
+    """How well each rival's `rates` fit and rank the held-out experience `data`."""
     rankings = {name: Ranking.by(data, r) for name, r in rates.items()}
     deviances = {name: data.deviances(r) / data.count for name, r in rates.items()}
     ginis = {name: ranking.gini() for name, ranking in rankings.items()}
@@ -66,33 +78,27 @@ def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: st
         "double_lift": pl.concat(double_lift(a, b) for a, b in DOUBLE_LIFTS if b in rates),
         "lorenz": pl.concat(rankings[name].lorenz().with_columns(candidate=pl.lit(name)) for name in rivals),
     }
-    return {
-        name: table.with_columns(model=pl.lit(data.model)).fill_nan(None) for name, table in tables.items()
-    }
+    return Scores(**{n: t.with_columns(model=pl.lit(data.model)).fill_nan(None) for n, t in tables.items()})
 
 
-def beats_glm(comparisons: pl.DataFrame, scorecard: pl.DataFrame, method: str) -> list[Check]:
-    """Say so when the exported tariff loses to the GLM, and whether the other method would have won."""
-    checks = []
-    for row in comparisons.filter(candidate=TARIFF, against=GLM, metric="deviance").iter_rows(named=True):
-        gap = row["difference"]
-        message = f"The tariff's test deviance is {abs(gap):.3g} {'above' if gap > 0 else 'below'} the GLM's"
-        message += ", within the noise." if row["lower_ci"] <= 0 <= row["upper_ci"] else ", beyond the noise."
-        deviance = dict(scorecard.filter(model=row["model"]).select("candidate", "deviance").iter_rows())
-        if gap > 0:
-            message = f"The tariff loses to the GLM. {message}"
-            if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
-                message += " `tariff.method: refit` does better here."
-        checks.append(Check(row["model"], "tariff_against_glm", gap <= 0, gap, 0, message))
-    return checks
+def beats_glm(scores: Scores, method: str) -> Check:
+    """A flag for a tariff that loses to the GLM, which says whether the other method would have won."""
+    row = scores.comparisons.filter(candidate=TARIFF, against=GLM, metric="deviance").row(0, named=True)
+    gap = row["difference"]
+    message = f"The tariff's test deviance is {abs(gap):.3g} {'above' if gap > 0 else 'below'} the GLM's"
+    message += ", within the noise." if row["lower_ci"] <= 0 <= row["upper_ci"] else ", beyond the noise."
+    deviance = dict(scores.scorecard.select("candidate", "deviance").iter_rows())
+    if gap > 0:
+        message = f"The tariff loses to the GLM. {message}"
+        if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
+            message += " `tariff.method: refit` does better here."
+    return Check(row["model"], "tariff_against_glm", gap <= 0, gap, 0, message)
 
 
-def overall_level(scorecard: pl.DataFrame) -> list[Check]:
+def overall_level(scores: Scores) -> Check:
     """The base rate is the training average, so flag a test fold at a level far from that."""
-    checks = []
-    for model, ratio in scorecard.filter(candidate=TARIFF).select("model", "actual_to_expected").rows():
-        near = 1 / FAR_LEVEL <= ratio <= FAR_LEVEL
-        message = f"The test fold's actual is {ratio:.2f} of what the tariff expects."
-        message += "" if near else " Check for trend, development or noise before relying on the base rate."
-        checks.append(Check(model, "overall_level", near, ratio, FAR_LEVEL, message))
-    return checks
+    model, ratio = scores.scorecard.filter(candidate=TARIFF).select("model", "actual_to_expected").row(0)
+    near = 1 / FAR_LEVEL <= ratio <= FAR_LEVEL
+    message = f"The test fold's actual is {ratio:.2f} of what the tariff expects."
+    message += "" if near else " Check for trend, development or noise before relying on the base rate."
+    return Check(model, "overall_level", near, ratio, FAR_LEVEL, message)

@@ -9,34 +9,41 @@ import polars as pl
 from scipy.special import xlogy
 
 from ratesmith.book.grid import categories_in, fine_levels
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
+from ratesmith.book.periods import grain_of, periods_in, span
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED
 from ratesmith.book.sample import Sample, draws, stands_for
 from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
 from ratesmith.errors import DataError
-from ratesmith.experience.outcomes import FREQUENCY, SEVERITY, costs, largest_claim
-from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, Folds, span
+from ratesmith.experience.costs import CostedClaims
+from ratesmith.experience.targets import Peril
+from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, Folds
 
-MIN_COSTED_ROWS = 3
+MIN_COSTED_ROWS = 3  # the fewest that give a mean and a spread
 # A rating factor explains a few percent of who claims. These shares are far beyond any.
 SUSPECT_SHARE, LEAK_SHARE = 0.25, 0.6
-LARGEST_CLAIM_SHARE = 0.05
+LARGEST_CLAIM_SHARE = 0.05  # a judgement: one claim then moves the base rate as much as inflation
 MOST_YEARS = 3.0  # of mean exposure in a policy's row
 
 
-def _require_claims(folds: Folds) -> None:
+def _require_claims(folds: Folds, config: Config) -> None:
     if folds.test.train.is_empty() or folds.test.test.is_empty():
         raise DataError(
             "The book has too few policies to hold any out for a test. Add rows, or check columns.policy_id."
         )
     for rows in (folds.final, folds.test.train):
-        where = f"in {span(sorted(rows[PERIOD].unique()))}" if folds.out_of_time else "in the training rows"
+        where = (
+            f"in {span(periods_in(rows, grain_of(config)))}" if folds.out_of_time else "in the training rows"
+        )
         if not rows[CLAIMS].to_numpy().any():
             raise DataError(
                 f"The book has no claims {where}, so there is nothing to model. "
                 "Check columns.claim_count, the claims table and any filters under `data`."
             )
-        if INCURRED in rows.columns and (costed := np.count_nonzero(costs(rows, None)[1])) < MIN_COSTED_ROWS:
+        if (
+            INCURRED in rows.columns
+            and (costed := np.count_nonzero(CostedClaims.of(rows).counts())) < MIN_COSTED_ROWS
+        ):
             raise DataError(
                 f"Only {costed} rows {where} have a claim with a positive cost, too few to model severity. "
                 "Check columns.incurred, or remove it to model frequency alone."
@@ -67,16 +74,16 @@ def _is_by_policy(rows: pl.DataFrame) -> bool:
     )
 
 
-def _exposure_units(rows: pl.DataFrame) -> Check:
+def _exposure_units(rows: pl.DataFrame, model: str) -> Check:
     """Exposure in days or months fits just as well, and gives a base rate that is 365 or 12 times too low."""
     mean = float(rows[EXPOSURE].to_numpy().sum() / stands_for(rows).sum())
     suspect = _is_by_policy(rows) and mean > MOST_YEARS
     message = f"The mean exposure of a row is {mean:.3g}, and rates are per unit of it."
     message += " If it is in days or months, derive years with `divide`." if suspect else ""
-    return Check(FREQUENCY, "exposure_units", not suspect, mean, MOST_YEARS, message)
+    return Check(model, "exposure_units", not suspect, mean, MOST_YEARS, message)
 
 
-def _leakage(rows: pl.DataFrame, config: Config) -> Check:
+def _leakage(rows: pl.DataFrame, config: Config, model: str) -> Check:
     half = draws(rows, config.seed, "leakage") < 0.5
     shares = (
         {name: _explained_share(rows, name, half) for name in config.factors} if _is_by_policy(rows) else {}
@@ -89,24 +96,24 @@ def _leakage(rows: pl.DataFrame, config: Config) -> Check:
             )
     suspects = [name for name, share in shares.items() if share > SUSPECT_SHARE]
     advice = "predicts who claims implausibly well. Check that it is known when the policy is quoted."
-    return none_of(FREQUENCY, "outcome_leakage", suspects, "No factor gives the outcome away.", advice)
+    return none_of(model, "outcome_leakage", suspects, "No factor gives the outcome away.", advice)
 
 
-def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config) -> list[Check]:
+def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str) -> list[Check]:
     sparse = [
         f.name
         for f in (*folds.skipped, folds.test)
         if min(f.train[CLAIMS].sum(), f.test[CLAIMS].sum()) < MIN_VALIDATION_CLAIMS
     ]
     advice = f"under {MIN_VALIDATION_CLAIMS} claims. It is not tuned on, and as a test it is mostly noise."
-    checks = [none_of(FREQUENCY, "sparse_folds", sparse, "Every fold has enough claims.", advice)]
+    checks = [none_of(model, "sparse_folds", sparse, "Every fold has enough claims.", advice)]
     if not folds.out_of_time:
         message = "With no period column the folds are split by policy, so every figure is not out of time."
-        return [*checks, Check(FREQUENCY, "out_of_time", False, None, None, message)]
-    periods = sorted(rows[PERIOD].unique())
-    gaps = [f"between {a} and {b}" for a, b in pairwise(periods) if b - a > 1 and periods[-1] < 3000]
+        return [*checks, Check(model, "out_of_time", False, None, None, message)]
+    periods = periods_in(rows, grain_of(config))
+    gaps = [f"between {a.label} and {b.label}" for a, b in pairwise(periods) if b.ordinal - a.ordinal > 1]
     advice = "no rows. The folds count the periods that are present."
-    checks.append(none_of(FREQUENCY, "missing_periods", gaps, "No period is missing.", advice))
+    checks.append(none_of(model, "missing_periods", gaps, "No period is missing.", advice))
     late = [
         f"{name}={value}"
         for name in config.rated_factors
@@ -118,26 +125,34 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config) -> list[Che
     advice = "seen only outside the training periods, so rated as (other)."
     return [
         *checks,
-        none_of(FREQUENCY, "untrained_levels", late, "Every level is in the training periods.", advice),
+        none_of(model, "untrained_levels", late, "Every level is in the training periods.", advice),
     ]
 
 
-def screen(sample: Sample, folds: Folds, config: Config, cap: float | None) -> list[Check]:
-    _require_claims(folds)
+def screen(sample: Sample, folds: Folds, config: Config, peril: Peril) -> list[Check]:
+    """Raise DataError for a book that cannot be modelled, and return flags for anything awkward in it."""
+    model = peril.frequency.name
+    _require_claims(folds, config)
     checks = [
-        _leakage(folds.final, config),
-        _exposure_units(folds.final),
-        *_period_checks(sample.rows, folds, config),
+        _leakage(folds.final, config, model),
+        _exposure_units(folds.final, model),
+        *_period_checks(sample.rows, folds, config, model),
     ]
-    if INCURRED in sample.rows.columns:
-        share = largest_claim(folds.final, cap) / costs(folds.final, cap)[0].sum()
+    if peril.severity:
+        largest = min(CostedClaims.of(folds.final).amount.max(), peril.cap.limit or np.inf)
+        share = largest / peril.severity.experience(folds.final).actual.sum()
         message = f"The largest claim is {share:.1%} of the modelled cost."
         message += (
             " It can steer severity on its own: set large_losses.cap." if share > LARGEST_CLAIM_SHARE else ""
         )
         checks.append(
             Check(
-                SEVERITY, "largest_claim", share <= LARGEST_CLAIM_SHARE, share, LARGEST_CLAIM_SHARE, message
+                peril.severity.name,
+                "largest_claim",
+                share <= LARGEST_CLAIM_SHARE,
+                share,
+                LARGEST_CLAIM_SHARE,
+                message,
             )
         )
     message = "The models saw every row."
@@ -146,4 +161,4 @@ def screen(sample: Sample, folds: Folds, config: Config, cap: float | None) -> l
             f"To fit training.memory_gb, the models saw every claim and {sample.rate:.1%} of the other "
             "rows, reweighted."
         )
-    return [*checks, Check(FREQUENCY, "sampling", sample.rate == 1, sample.rate, 1, message)]
+    return [*checks, Check(model, "sampling", sample.rate == 1, sample.rate, 1, message)]

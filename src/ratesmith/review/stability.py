@@ -9,25 +9,24 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Levels
-from ratesmith.book.rows import PERIOD
+from ratesmith.book.periods import Periods, is_in, span
 from ratesmith.config import Config
 from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.bootstrap import mean_shap
 from ratesmith.explain.explainer import Explainer
 from ratesmith.explain.intervals import NO_EVIDENCE, Noise
-from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, span
+from ratesmith.models.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.models.training import Parameters, fit_risk_model, thinned
 
-MAX_WINDOWS = 4
-MATERIAL_MOVE = 0.05
+MAX_WINDOWS = 4  # each costs a fit of every GBM
+MATERIAL_MOVE = 0.05  # the default limit for drift between two runs
 UNSTABLE_ERRORS = 3.0  # not 2, because every level is compared across every pair of windows
 
 
-def windows(periods: tuple[int, ...], length: int | None) -> list[tuple[int, ...]]:
+def windows(periods: Periods, length: int | None) -> list[Periods]:
     """Runs of consecutive periods: by default three of them, where there are periods enough to overlap.
 
-    >>> windows((2019, 2020, 2021, 2022), None)
-    [(2019, 2020), (2020, 2021), (2021, 2022)]
+    For 2019 to 2022 they are 2019-2020, 2020-2021 and 2021-2022.
     """
     length = max(len(periods) - 2, min(2, len(periods) - 1)) if length is None else length
     if not 0 < length < len(periods):
@@ -38,7 +37,7 @@ def windows(periods: tuple[int, ...], length: int | None) -> list[tuple[int, ...
 
 def stability_table(
     data: Experience,
-    periods: tuple[int, ...],
+    periods: Periods,
     noises: Mapping[str, Noise],
     levels: Mapping[str, Levels],
     parameters: Parameters,
@@ -50,7 +49,8 @@ def stability_table(
     # All windows share one thinned sample, so that their differences hold no extra sampling noise.
     data, fits = thinned(data, config.seed, "stability"), {}
     inside = {
-        w: data.rows[PERIOD].is_in(w).to_numpy() for w in windows(periods, config.review.stability_periods)
+        w: data.rows.select(is_in(w)).to_series().to_numpy()
+        for w in windows(periods, config.review.stability_periods)
     }
     for window, keep in inside.items():
         part = data.where(keep)

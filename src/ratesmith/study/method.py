@@ -7,23 +7,20 @@ from dataclasses import asdict
 
 import polars as pl
 
-from ratesmith.book.rows import CLAIMS, PERIOD, Book
-from ratesmith.book.sample import in_periods, stands_for, training_sample
+from ratesmith.book.rows import Book
+from ratesmith.book.sample import stands_for
 from ratesmith.config import Config
-from ratesmith.errors import DataError
-from ratesmith.experience.outcomes import SEVERITY, experience
-from ratesmith.explain.extraction import explain_rows, explainers_for
-from ratesmith.explain.state import ShapState, curves_table
 from ratesmith.models.fitted import FittedModels
-from ratesmith.models.folds import folds_table
 from ratesmith.models.tuning import Spread
-from ratesmith.models.zones import zone_rows
-from ratesmith.study import pricing, reviewing
-from ratesmith.study.choosing import choose_and_test
-from ratesmith.study.evidence import Evidence
-from ratesmith.study.plan import plan_study
+from ratesmith.study.choosing import Choices, choose
+from ratesmith.study.learning import Trained, train, tune_models
+from ratesmith.study.plan import Plan, plan_study
+from ratesmith.study.pricing import build_tariff
+from ratesmith.study.relativities import extract_relativities
 from ratesmith.study.results import EarlierRun, Facts, Study
-from ratesmith.study.stage import Stage, train
+from ratesmith.study.reviewing import review_balance, review_dislocation, review_drift, review_models
+from ratesmith.study.rivals import compare_with_glm, fit_benchmark
+from ratesmith.study.testing import score_on_test_fold
 
 
 def run_study(
@@ -38,71 +35,54 @@ def run_study(
 ) -> Study:
     """Train, explain, tabulate and review. A failed gate raises GateError, and no Study is made."""
     progress("Gathering and screening the training rows")
-    plan = plan_study(book, config, live)
-    evidence, periods = Evidence(list(plan.checks)), plan.folds.final_periods
-    evidence.add(folds=folds_table(plan.folds), reconciliation=plan.reconciled(reconciliation))
+    plan, screening = plan_study(book, config, live.tariff if live else None, reconciliation)
+    findings = screening.gated()
+    tuned, trials = tune_models(plan, progress, spread)
 
-    choices = choose_and_test(plan, evidence, progress, spread)
+    progress("Fitting the test fold's models")
+    trial = train(plan.trial, tuned, config)
+    progress("Choosing bands and two-way tables")
+    trial_choices, choices = choose(plan, trial, tuned)
+    progress(f"Scoring on the test fold ({plan.folds.test.name})")
+    findings += trials + score_on_test_fold(plan, trial, trial_choices)
+    del trial  # its SHAP values are as large as the book
 
     progress("Fitting the final models")
-    stage = train(plan.final, book, periods, choices.tuned, config, plan.cap)
-
+    final = train(plan.final, tuned, config)
     progress("Extracting relativities")
-    means, noises = pricing.relativities(book, periods, stage, choices.levels, config, evidence)
-    state = ShapState.of(stage.explained, choices.levels, config)
-    evidence.add(curves=curves_table(state, noises, config.explain.normalise))
+    shap, extraction = extract_relativities(final, choices.levels, config)
 
     progress("Building the tariff and the GLM benchmark")
-    tariff = pricing.price(plan, stage, choices, means, evidence)
-    glm = pricing.benchmark(plan, stage, choices, evidence)
-    pricing.reconcile(plan, stage, choices, tariff, glm, evidence)
+    tariff, pricing = build_tariff(final, choices, shap.means, config, plan.live)
+    findings = (findings + extraction + pricing).gated()
+    benchmark = fit_benchmark(final, choices, config)
+    glm, comparison = compare_with_glm(final, benchmark, shap.table)
+    findings = (findings + comparison + review_balance(plan, final, choices, tariff, benchmark)).gated()
 
     progress("Reviewing stability, proxies and drift")
-    reviewing.review_models(plan, stage, choices.levels, noises, evidence)
-    reviewing.review_drift(tariff, config, live, previous, evidence)
-    reviewing.review_dislocation(plan, tariff, evidence)
+    findings += review_models(plan, final, choices.levels, shap.noises)
+    findings += review_drift(tariff, shap.table, config, live, previous)
+    findings += review_dislocation(plan, tariff)
 
-    facts = Facts(
-        out_of_time=plan.folds.out_of_time,
-        training_periods=list(periods) if plan.folds.out_of_time else [],
-        test_fold=plan.folds.test.name,
-        test_is_immature=plan.folds.out_of_time,
-        training_rows=round(stands_for(plan.final.rows).sum()),
+    facts, models = _facts(plan, final, choices), _models(plan, final, choices)
+    return Study(config, facts, tariff, glm, findings.tables(), models, shap.state, live)
+
+
+def _models(plan: Plan, final: Trained, choices: Choices) -> FittedModels:
+    risk = {model: explainer.model for model, explainer in final.explainers.items()}
+    return FittedModels(risk, choices.levels, final.peril, tuple(p.ordinal for p in plan.folds.final_periods))
+
+
+def _facts(plan: Plan, final: Trained, choices: Choices) -> Facts:
+    folds = plan.folds
+    return Facts(
+        out_of_time=folds.out_of_time,
+        training_periods=[period.ordinal for period in folds.final_periods] if folds.out_of_time else [],
+        test_fold=folds.test.name,
+        test_is_immature=plan.test_is_immature,
+        training_rows=round(stands_for(final.basis.rows).sum()),
         sample_rate=plan.sample.rate,
-        parameters={model: asdict(parameters) for model, parameters in stage.parameters.items()},
-        large_loss_cap=plan.cap,
-        tweedie_power=choices.tweedie_power if SEVERITY in stage.explainers else None,
+        parameters={model: asdict(parameters) for model, parameters in final.parameters.items()},
+        large_loss_cap=final.peril.cap.limit,
+        tweedie_power=choices.tweedie.power if final.peril.pure_premium else None,
     )
-    risk = {model: explainer.model for model, explainer in stage.explainers.items()}
-    models = FittedModels(risk, choices.levels, plan.cap, periods)
-    return Study(config, facts, tariff, glm, evidence.tables(), models, state, live)
-
-
-def explain_again(
-    book: Book,
-    config: Config,
-    models: FittedModels,
-    *,
-    current: bool,
-    live: EarlierRun | None = None,
-    previous: EarlierRun | None = None,
-) -> dict[str, pl.DataFrame]:
-    """Gated relativities from stored models, with no retraining, and their drift from the earlier runs.
-
-    They cover the models' own training periods, or if `current`, the last of those and all that came after.
-    """
-    sample = training_sample(book, config).rows
-    periods = (
-        tuple(p for p in sample[PERIOD].unique() if p >= max(models.periods)) if current else models.periods
-    )
-    rows = in_periods(sample, periods)
-    if not rows[CLAIMS].sum() or not all(experience(model, rows).claims.any() for model in models.risk):
-        raise DataError(
-            "The periods to explain have no claims with a cost. Check the source and its filters."
-        )
-    rows = rows if current else zone_rows(rows, config).rows
-    explainers = explainers_for(models.risk, config.explain.shap, sample, book, periods)
-    stage, evidence = Stage({}, explainers, explain_rows(rows, explainers, models.cap), {}), Evidence()
-    pricing.relativities(book, periods, stage, models.levels, config, evidence)
-    reviewing.review_drift(None, config, live, previous, evidence)
-    return {name: evidence.table(name) for name in ("relativities", "validation_log", "drift")}

@@ -1,4 +1,4 @@
-"""From the final models to relativities and the tariff, with the gates on each."""
+"""Build a tariff from trained models and choices. The test fold and the final fit both come this way."""
 
 from __future__ import annotations
 
@@ -8,128 +8,83 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Levels
-from ratesmith.book.rows import Book
-from ratesmith.checks import enforce
+from ratesmith.book.rows import Book, Totals
 from ratesmith.config import Config
-from ratesmith.experience.outcomes import PURE_PREMIUM
-from ratesmith.explain.bootstrap import bootstrap_noise
+from ratesmith.experience.targets import Peril, Target
 from ratesmith.explain.explained import Means
-from ratesmith.explain.extraction import extract
-from ratesmith.explain.gates import level_checks, reference_checks
-from ratesmith.explain.intervals import Noises, claims_noise, with_pure_premium
-from ratesmith.explain.relativities import relativities_table
-from ratesmith.review.benchmark import beside_shap, glm_checks, glm_table
-from ratesmith.review.candidates import Candidates
-from ratesmith.review.gates import balance_checks, pooling_check, price_checks
-from ratesmith.review.incumbent import incumbents
-from ratesmith.review.one_ways import one_ways
-from ratesmith.review.scorecard import GBM, GLM, INCUMBENT, TARIFF
+from ratesmith.review.gates import pooling_check, price_checks
 from ratesmith.study.choosing import Choices
-from ratesmith.study.evidence import Evidence
-from ratesmith.study.plan import Plan
-from ratesmith.study.stage import Stage, Tables, agree, balanced_on, benchmarks, tabulate
-from ratesmith.tariff.assemble import by_model
+from ratesmith.study.findings import Findings
+from ratesmith.study.learning import Trained
+from ratesmith.tariff.assemble import assemble, centred, product, without_controls
 from ratesmith.tariff.frame import tariff_to_frame
-from ratesmith.tariff.refit import WAYS
-from ratesmith.tariff.table import Tariff
+from ratesmith.tariff.overrides import apply_overrides
+from ratesmith.tariff.refit import WAYS, Refit
+from ratesmith.tariff.table import Rating, Tariff
+
+Note = tuple[str, str, float, str]  # a row of `adjustments`: model, adjustment, value and message
 
 
-def relativities(
-    book: Book,
-    periods: tuple[int, ...],
-    stage: Stage,
-    levels: Mapping[str, Levels],
-    config: Config,
-    evidence: Evidence,
-) -> tuple[Means, Noises]:
-    """Explain every row of the book, gate on it, and group the values by level, with intervals."""
-    means, checks = extract(book, stage.explainers, levels, stage.explained.cap, periods)
-    evidence.checks[:0] = [*checks, *reference_checks(stage.explainers, stage.explained.rows)]
-    enforce(evidence.checks)
-    evidence.checks.extend(level_checks(means))
-    noises = claims_noise(stage.explained, levels)
-    if config.explain.bootstrap and stage.parameters:
-        refits = {m: (stage.data(m), noises[m], levels, settings) for m, settings in stage.parameters.items()}
-        noises = with_pure_premium(
-            {m: bootstrap_noise(*refit, config, stage.zones) for m, refit in refits.items()}
+def _tables(
+    trained: Trained, target: Target, choices: Choices, means: Means, config: Config
+) -> tuple[Rating, list[Note]]:
+    """One model's tables by the configured method. Two-way tables always come from the refit."""
+    design, rows, model = choices.designs[target.name], trained.explained.rows, target.name
+    data, _, rates = trained.explained.fitted(target)
+    terms, logs, is_refit = design.terms(choices.levels), [], config.tariff.method == "refit"
+    if design.pairs or is_refit:
+        refit = Refit(terms, data, rates)
+        logs = centred(terms, refit.cells.tables(design.blend @ refit.estimates(design.strengths)), rows)
+    if not is_refit:
+        logs[: len(choices.levels)] = [means[model][name].mean for name in choices.levels]
+    rating, absorbed = without_controls(assemble(terms, logs, rows, data, config), data, config)
+    held = "The base rate holds {} at its training average: this multiple of its base level."
+    notes = [(model, f"control: {name}", value, held.format(name)) for name, value in absorbed.items()]
+    shares = zip(WAYS, design.blend, strict=True) if is_refit else ()
+    return rating, notes + [
+        (model, f"blend: {w}", s, "This estimate's share in the refit.") for w, s in shares
+    ]
+
+
+def _balanced(book: Book, peril: Peril, ratings: Mapping[str, Rating]) -> dict[str, Rating]:
+    """`ratings` with base rates that reproduce the totals of the whole book, and not only of the sample."""
+
+    def actual_and_expected(rows: pl.DataFrame) -> Totals:
+        found = (target.experience(rows) for target in peril.targets)
+        return {d.model: np.array([d.actual.sum(), d.weight @ ratings[d.model].rate(d.rows)]) for d in found}
+
+    totals = book.total(actual_and_expected)
+    return {model: ratings[model].scaled(actual / expected) for model, (actual, expected) in totals.items()}
+
+
+def build_tariff(
+    trained: Trained, choices: Choices, means: Means, config: Config, live: Tariff | None
+) -> tuple[Tariff, Findings]:
+    """The finished tariff: tabulated, overridden as agreed and balanced, with its workings and its gates."""
+    peril, ratings, notes, findings = trained.peril, {}, [], Findings()
+    for target in peril.targets:
+        rating, workings = _tables(trained, target, choices, means, config)
+        approved = live.ratings.get(target.name) if live else None
+        ratings[target.name], agreed = apply_overrides(
+            rating, config.tariff.overrides, trained.experience(target), approved
         )
-    evidence.add(relativities=relativities_table(means, noises, config.explain.normalise, config.controls))
-    return means, noises
-
-
-def _record_workings(plan: Plan, choices: Choices, tables: Tables, evidence: Evidence) -> None:
-    """How the tariff was put together: interactions, controls, the blend, loadings and zones."""
-    notes = []
-    for model, design in choices.designs.items():
-        evidence.add(interactions=design.interactions)
-        for name, value in tables.absorbed[model].items():
-            message = f"The base rate holds {name} at its training average: this multiple of its base level."
-            notes.append((model, f"control: {name}", value, message))
-        if plan.config.tariff.method == "refit":
-            shares = zip(WAYS, design.blend, strict=True)
-            notes += [
-                (model, f"blend: {way}", share, "This estimate's share in the refit.")
-                for way, share in shares
-            ]
-    if len(choices.designs) == 2:
-        notes += [(PURE_PREMIUM, name, *note) for name, note in plan.loadings.described(plan.cap).items()]
-    evidence.add(
-        adjustments=pl.DataFrame(notes, schema=["model", "adjustment", "value", "message"], orient="row")
-    )
-    for name, axis in plan.final.zones.items():
+        notes += workings
+        findings += Findings.of(
+            overrides=pl.DataFrame([asdict(change) for change in agreed]),
+            interactions=choices.designs[target.name].interactions,
+        )
+    ratings = _balanced(trained.basis.book, peril, ratings)
+    if whole := peril.pure_premium:
+        ratings[whole.name] = product(list(ratings.values()), peril.loadings.total)
+        notes += [(whole.name, name, *note) for name, note in peril.loadings.described(peril.cap).items()]
+    for name, axis in trained.basis.zoned.zones.items():
         zones = np.array(axis.groups)[list(axis.members.values())]
-        evidence.add(zones=pl.DataFrame({"factor": name, "level": list(axis.members), "zone": zones}))
-
-
-def price(plan: Plan, stage: Stage, choices: Choices, means: Means, evidence: Evidence) -> Tariff:
-    """The tables by the configured method, overridden as agreed, balanced to the book and gated."""
-    config = plan.config
-    tables = tabulate(stage, means, choices.levels, choices.designs, config, [config.tariff.method])
-    ratings, agreed = agree(stage, tables, config, plan.live)
-    tariff = Tariff(
-        by_model(balanced_on(plan.book, ratings, plan.cap, plan.folds.final_periods), plan.loadings.total)
+        findings += Findings.of(
+            zones=pl.DataFrame({"factor": name, "level": list(axis.members), "zone": zones})
+        )
+    tariff = Tariff(ratings)
+    return tariff, findings + Findings.of(
+        [*price_checks(tariff, config), pooling_check(tariff, trained.explained.rows, peril, config)],
+        tariff=tariff_to_frame(tariff),
+        adjustments=pl.DataFrame(notes, schema=["model", "adjustment", "value", "message"], orient="row"),
     )
-    evidence.checks.extend([*price_checks(tariff, config), pooling_check(tariff, plan.final.rows, config)])
-    enforce(evidence.checks)
-    evidence.add(
-        tariff=tariff_to_frame(tariff), overrides=pl.DataFrame([asdict(change) for change in agreed])
-    )
-    _record_workings(plan, choices, tables, evidence)
-    return tariff
-
-
-def benchmark(plan: Plan, stage: Stage, choices: Choices, evidence: Evidence) -> Tariff:
-    """The GLMs on the same levels, set beside the SHAP relativities."""
-    glms, ratings = benchmarks(stage, choices.levels, choices.tweedie_power, plan.config)
-    tables = (glm_table(glm, stage.data(model), plan.config.explain.normalise) for model, glm in glms.items())
-    evidence.add(glm_relativities=beside_shap(pl.concat(tables), evidence.table("relativities")))
-    evidence.checks.extend(glm_checks(evidence.table("glm_relativities")))
-    if PURE_PREMIUM in ratings:  # it is fitted to capped, positive costs, and knows of nil claims already
-        ratings[PURE_PREMIUM] = ratings[PURE_PREMIUM].scaled(plan.loadings.total / plan.loadings.nil_claims)
-    return Tariff(ratings)
-
-
-def reconcile(
-    plan: Plan, stage: Stage, choices: Choices, tariff: Tariff, glm: Tariff, evidence: Evidence
-) -> None:
-    """One-ways over every training row of the book, and the balance gate that they feed."""
-    config, loadings = plan.config, plan.loadings
-    incumbent = incumbents(config, plan.sample.rows, plan.folds.final, plan.cap)
-    predictors = {
-        model: {
-            TARIFF: tariff.ratings[model].rate,
-            GLM: glm.ratings[model].rate,
-            GBM: explainer.model.predict,
-        }
-        | ({INCUMBENT: incumbent[model]} if model in incumbent else {})
-        for model, explainer in stage.explainers.items()
-    }
-    tweedie = {}
-    if PURE_PREMIUM in glm.ratings:
-        tweedie[GLM] = glm.ratings[PURE_PREMIUM].scaled(loadings.nil_claims / loadings.total).rate
-    candidates = Candidates(predictors, plan.cap, loadings.nil_claims, choices.tweedie_power, tweedie)
-    table = one_ways(plan.book, candidates, choices.levels, config.review.one_ways, plan.folds.final_periods)
-    evidence.add(one_ways=table.with_columns(sample=pl.lit("training")))
-    evidence.checks.extend(balance_checks(table))
-    enforce(evidence.checks)

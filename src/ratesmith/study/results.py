@@ -104,7 +104,7 @@ class Facts:
     out_of_time: bool
     training_periods: list[int]
     test_fold: str
-    test_is_immature: bool
+    test_is_immature: bool  # whether the IBNR buffer keeps the test period out of the price
     training_rows: int
     sample_rate: float  # the share of claim-free rows that the models saw
     parameters: dict[str, dict[str, float]]  # by model: depth, learning_rate, l2_leaf_reg, trees

@@ -1,4 +1,4 @@
-"""What a committee asks of a finished price: is it stable, is it fair, and what has changed?"""
+"""What a committee asks of a finished price: does it balance, is it stable and fair, and what changed?"""
 
 from __future__ import annotations
 
@@ -7,66 +7,92 @@ from collections.abc import Mapping
 import polars as pl
 
 from ratesmith.book.levels import Categories, Levels
-from ratesmith.checks import none_of
+from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
-from ratesmith.experience.outcomes import FREQUENCY
 from ratesmith.explain.importance import importance_table
 from ratesmith.explain.intervals import Noises
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, drift_table
+from ratesmith.review.gates import balance_checks
+from ratesmith.review.one_ways import one_ways
 from ratesmith.review.proxies import proxies_table
+from ratesmith.review.scorecard import GBM, GLM, TARIFF
 from ratesmith.review.stability import stability_table
-from ratesmith.study.evidence import Evidence
+from ratesmith.study.choosing import Choices
+from ratesmith.study.findings import Findings
+from ratesmith.study.learning import Trained
 from ratesmith.study.plan import Plan
 from ratesmith.study.results import EarlierRun
-from ratesmith.study.stage import Stage
+from ratesmith.study.rivals import Benchmark, candidates
 from ratesmith.tariff.table import Tariff
 
 
-def review_models(
-    plan: Plan, stage: Stage, levels: Mapping[str, Levels], noises: Noises, evidence: Evidence
-) -> None:
+def review_balance(plan: Plan, final: Trained, choices: Choices, tariff: Tariff, glm: Benchmark) -> Findings:
+    """One-ways over every training row of the book, and the balance gate that they feed."""
+    gbms = {model: explainer.model.predict for model, explainer in final.explainers.items()}
+    rivals = candidates(plan, final, choices, {TARIFF: tariff.ratings, GLM: glm.ratings}, {GBM: gbms})
+    table = one_ways(final.basis.book, rivals, choices.levels, plan.config.review.one_ways)
+    return Findings.of(balance_checks(table), one_ways=table.with_columns(sample=pl.lit("training")))
+
+
+def _flags(
+    check: str, table: pl.DataFrame, flagged: str, label: pl.Expr, clear: str, advice: str
+) -> list[Check]:
+    """A flag for each model in `table`, which lists the `label` of each row where `flagged` is true."""
+    checks = []
+    for rows in table.partition_by("model") if table.height else []:
+        found = rows.filter(flagged).select(label).to_series().unique(maintain_order=True).to_list()
+        checks.append(none_of(rows["model"][0], check, found, clear, advice))
+    return checks
+
+
+def review_models(plan: Plan, final: Trained, levels: Mapping[str, Levels], noises: Noises) -> Findings:
     """Importance, stability over time, and proxies for protected columns."""
-    for model, explainer in stage.explainers.items():
-        data, shap, _ = stage.explained.fitted(model)
-        refit = stage.parameters[model], plan.config, stage.zones
-        evidence.add(
-            importance=importance_table(explainer, data, shap),
-            stability=stability_table(data, plan.folds.final_periods, noises[model], levels, *refit),
+    findings, config = Findings(), plan.config
+    level, moves = pl.format("{}={}", "feature", "level"), "moves over time by more than noise explains."
+    for target in final.peril.targets:
+        (data, shap, _), model = final.explained.fitted(target), target.name
+        refit = final.parameters[model], config, final.basis.zoned.zones
+        stability = stability_table(data, plan.folds.final_periods, noises[model], levels, *refit)
+        findings += Findings.of(
+            _flags("stability", stability, "is_unstable", level, "Every level is stable over time.", moves),
+            importance=importance_table(final.explainers[model], data, shap),
+            stability=stability,
         )
-    evidence.add(proxies=proxies_table(stage.explained, plan.config))
-    level, advice = pl.format("{}={}", "feature", "level"), "moves over time by more than noise explains."
-    evidence.flag("stability", "is_unstable", level, "Every level is stable over time.", advice)
-    pair, advice = (
-        pl.format("{} with {}", "feature", "protected"),
+    proxies, pair = proxies_table(final.explained, config), pl.format("{} with {}", "feature", "protected")
+    clear, advice = (
+        "No factor tracks a protected column closely.",
         "may be a proxy. Justify the factor, or drop it.",
     )
-    evidence.flag("proxies", "is_flagged", pair, "No factor tracks a protected column closely.", advice)
+    return findings + Findings.of(
+        _flags("proxies", proxies, "is_flagged", pair, clear, advice), proxies=proxies
+    )
 
 
 def review_drift(
     tariff: Tariff | None,
+    relativities: pl.DataFrame,
     config: Config,
     live: EarlierRun | None,
     previous: EarlierRun | None,
-    evidence: Evidence,
-) -> None:
+) -> Findings:
     """Moves from the earlier runs: of the tariff, or with none, of the relativities."""
-    limits, now = config.drift, evidence.table("relativities")
-    for against, run, threshold in (
+    findings, limits = Findings(), config.drift
+    for against, run, limit in (
         ("previous", previous, limits.from_previous),
         ("live", live, limits.from_live),
     ):
         if run:
-            moves = drift_table((run.tariff, run.relativities), tariff, now, threshold, limits.mix_shift)
-            evidence.add(drift=moves.with_columns(against=pl.lit(against)))
-    evidence.checks.extend(drift_checks(evidence.table("drift")))
+            moves = drift_table((run.tariff, run.relativities), tariff, relativities, limit, limits.mix_shift)
+            moves = moves.with_columns(against=pl.lit(against))
+            findings += Findings.of(drift_checks(moves), drift=moves)
+    return findings
 
 
-def review_dislocation(plan: Plan, tariff: Tariff, evidence: Evidence) -> None:
+def review_dislocation(plan: Plan, tariff: Tariff) -> Findings:
     """Rate the book under both tariffs, if it still has every factor of the live one, of the same type."""
     if plan.live is None:
-        return
+        return Findings()
     factors = plan.config.factors
     lost = [
         name
@@ -74,9 +100,9 @@ def review_dislocation(plan: Plan, tariff: Tariff, evidence: Evidence) -> None:
         if name not in factors or factors[name].numeric == isinstance(axis, Categories)
     ]
     advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
-    evidence.checks.append(
-        none_of(FREQUENCY, "dislocation", lost, "The book is rated under both tariffs.", advice)
-    )
-    if not lost:
-        spread, segments = dislocation(plan.book, plan.live, tariff)
-        evidence.add(dislocation=spread, dislocation_segments=segments)
+    clear = "The book is rated under both tariffs."
+    check = none_of(plan.final.peril.frequency.name, "dislocation", lost, clear, advice)
+    if lost:
+        return Findings.of([check])
+    spread, segments = dislocation(plan.book, plan.live, tariff)
+    return Findings.of([check], dislocation=spread, dislocation_segments=segments)

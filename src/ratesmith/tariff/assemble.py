@@ -1,8 +1,8 @@
-"""From log effects to a Rating: centred, filled in, pooled, monotone, and on its base levels."""
+"""Turn log effects into a Rating: fill empty levels, pool thin ones, enforce monotonicity and rebase."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +12,14 @@ from ratesmith.book.grid import level_sums
 from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.book.rows import CLAIMS, EXPOSURE
 from ratesmith.config import Config
-from ratesmith.experience.outcomes import PURE_PREMIUM, Experience
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.glm import NO_DATA, Glm
 from ratesmith.models.loglinear import Term, term_codes
 from ratesmith.tariff.monotone import made_monotone
 from ratesmith.tariff.table import FactorTable, Rating
 from ratesmith.tariff.two_way import cell_sums, split_margins
 
-POOL_BELOW_CLAIMS = 10
+POOL_BELOW_CLAIMS = 10  # with fewer expected claims, a level's own estimate is out by a third or more
 
 
 def pooled_levels(levels: Levels, rows: pl.DataFrame, config: Config) -> np.ndarray:
@@ -120,12 +120,3 @@ def product(ratings: Sequence[Rating], loading: float) -> Rating:
             replace(table, relativities=table.relativities * twin.relativities) if twin else table
         )
     return Rating(float(loading * np.prod([rating.base_rate for rating in ratings])), tuple(tables.values()))
-
-
-def by_model(ratings: Mapping[str, Rating], loading: float) -> dict[str, Rating]:
-    """`ratings`, and the pure premium where there are both frequency and severity."""
-    return (
-        {**ratings, PURE_PREMIUM: product(list(ratings.values()), loading)}
-        if len(ratings) == 2
-        else {**ratings}
-    )

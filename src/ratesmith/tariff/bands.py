@@ -59,8 +59,8 @@ def best_edges(grid: Bands, exposure: np.ndarray, curves: Sequence[Curve], setti
 def find_bands(explained: Explained, config: Config, approved: Mapping[str, Levels]) -> dict[str, Bands]:
     """Each numeric factor's bands: as given, else as approved, else found from both models' curves."""
     bands, fitted = {}, []
-    for model in explained.explanations:
-        data, shap, rates = explained.fitted(model)
+    for target in explained.peril.targets:
+        data, shap, rates = explained.fitted(target)
         fitted.append((data.rows, shap, data.information(rates) / data.dispersion(rates)))
     for i, name in enumerate(explained.factors):
         if not (factor := config.factors[name]).numeric:

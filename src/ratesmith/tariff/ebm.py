@@ -12,12 +12,13 @@ import polars as pl
 from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError
-from ratesmith.experience.outcomes import FREQUENCY, Experience
+from ratesmith.experience.measures import POISSON
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models.training import thinned
 from ratesmith.tariff.assemble import balanced
 from ratesmith.tariff.table import FactorTable, Rating
 
-MAX_BINS, MAX_PAIR_BINS = 64, 16
+MAX_BINS, MAX_PAIR_BINS = 64, 16  # so that its tables are about as large as the tariff's
 
 
 def require_interpret() -> None:
@@ -46,7 +47,7 @@ def fit_ebm(data: Experience, levels: Mapping[str, Levels], config: Config) -> R
     sample, axes = thinned(data, config.seed, "ebm"), list(levels.values())
     model = ExplainableBoostingRegressor(
         feature_types=["nominal" if isinstance(axis, Categories) else "continuous" for axis in axes],
-        objective="poisson_deviance" if data.model == FREQUENCY else "gamma_deviance",
+        objective="poisson_deviance" if data.family == POISSON else "gamma_deviance",
         interactions=config.tariff.max_interactions if len(axes) > 1 else 0,
         max_bins=MAX_BINS,
         max_interaction_bins=MAX_PAIR_BINS,

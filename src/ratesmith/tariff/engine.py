@@ -8,6 +8,7 @@ import numpy as np
 
 from ratesmith.book.levels import Categories, Levels
 from ratesmith.config import Config
+from ratesmith.experience.measures import Measure
 from ratesmith.tariff.frame import listed_levels
 from ratesmith.tariff.names import check_export_names, level_names
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
@@ -43,7 +44,7 @@ def added_levels(tariff: Tariff, config: Config) -> list[AddedLevel]:
                     (other for other in place if other in known), key=lambda o: abs(place[o] - place[name])
                 )
             frequency, severity = rule.frequency or 1.0, rule.severity or 1.0
-            stated = {"frequency": frequency, "severity": severity, "pure_premium": frequency * severity}
+            stated = dict(zip(map(str, Measure), (frequency, severity, frequency * severity), strict=True))
             like, stated = (None, stated) if like is None else (known[like], {})
             added.append(AddedLevel(factor, spelled.get(name, name), like, stated))
     return added

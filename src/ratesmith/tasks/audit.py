@@ -142,7 +142,7 @@ def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], sou
 def _recomputed(workspace: Workspace, run: Run) -> list[str]:
     # Imported here, so that `history` starts without CatBoost.
     from ratesmith.ledger.registry import fitted_models
-    from ratesmith.study.method import explain_again
+    from ratesmith.study.refreshing import explain_again
 
     book = snapshot(workspace, run)
     if (rows := book.rows.count()) != run.snapshot_rows:

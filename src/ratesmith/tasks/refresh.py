@@ -15,7 +15,7 @@ from ratesmith.ledger.results import earlier_run, replace_result, rows_of
 from ratesmith.ledger.runs import Run, all_runs, columns_of, find_version, now
 from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
 from ratesmith.ledger.workspace import Workspace, check_run_id
-from ratesmith.study.method import explain_again
+from ratesmith.study.refreshing import explain_again
 from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
 
 

@@ -8,9 +8,11 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import MISSING
+from ratesmith.experience.measures import Measure
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (
     COLOURS,
+    DEFAULT_MODEL,
     MOST_LEVELS,
     NothingToChart,
     held_out_fold,
@@ -51,7 +53,7 @@ def _joined(study: Study, factor: str, levels: list[str], in_order: bool = True)
     return [at if ordered and level != MISSING else None for at, level in enumerate(levels)]
 
 
-def relativity_chart(study: Study, factor: str, model: str = "frequency") -> Chart:
+def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
     """SHAP relativities and their intervals over exposure bars, with the tariff, GLM and live tariff."""
     every = rows_of(study, "relativities", model=model, feature=factor)
     rows, note = largest_levels(every, "exposure_weight")
@@ -74,7 +76,11 @@ def relativity_chart(study: Study, factor: str, model: str = "frequency") -> Cha
     plot.level_axis(levels)
     plot.y_axis(_span([*shap, *agreed, *live], [*lower, *upper, *glm]), "Relativity", log=True)
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", "exposure_weight").rows()]
-    plot.bars(rows["exposure_weight"].to_list(), "Claims" if model == "severity" else "Exposure", tips)
+    plot.bars(
+        rows["exposure_weight"].to_list(),
+        "Claims" if Measure.of(model) is Measure.SEVERITY else "Exposure",
+        tips,
+    )
     plot.rule(1)
     places, aside = list(range(len(levels))), min(0.25, len(levels) / 55)
 
@@ -96,7 +102,7 @@ def relativity_chart(study: Study, factor: str, model: str = "frequency") -> Cha
     return plot.finish()
 
 
-def curve_chart(study: Study, factor: str, model: str = "frequency") -> Chart:
+def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
     """A numeric factor's effect before banding: LOESS with its interval, and the isotonic fit."""
     rows = rows_of(study, "curves", model=model, feature=factor)
     plot = Plot(_title(factor, model, "curve"), "Before banding. Log scale. The shading is a 95% interval.")
@@ -117,10 +123,10 @@ def curve_chart(study: Study, factor: str, model: str = "frequency") -> Chart:
     return plot.finish()
 
 
-def one_way_chart(study: Study, factor: str, model: str = "frequency", sample: str = "test") -> Chart:
+def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample: str = "test") -> Chart:
     """Actual against expected rates by level, on the `test` fold or the `training` periods."""
     every = rows_of(study, "one_ways", model=model, sample=sample, feature=factor)
-    weight = "claim_count" if model == "severity" else "exposure"
+    weight = "claim_count" if Measure.of(model) is Measure.SEVERITY else "exposure"
     rows, note = largest_levels(every.filter(candidate=every["candidate"][0]), weight)
     levels = rows["level"].to_list()
     actual = (rows["actual"] / rows[weight]).to_list()
@@ -142,13 +148,18 @@ def one_way_chart(study: Study, factor: str, model: str = "frequency", sample: s
     plot.level_axis(levels)
     ceiling = 1.8 * max(finite(rate for rates in expected.values() for rate in rates) or finite(actual))
     seen = finite([*actual, *upper, *(rate for rates in expected.values() for rate in rates)])
-    unit = {"frequency": "Claims per unit of exposure", "severity": "Cost per claim"}.get(
-        model, "Cost per unit of exposure"
+    unit = {Measure.FREQUENCY: "Claims per unit of exposure", Measure.SEVERITY: "Cost per claim"}.get(
+        Measure.of(model), "Cost per unit of exposure"
     )
     plot.y_axis([0, *(min(rate, ceiling) for rate in seen)], unit)
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", weight).rows()]
     colours = [_THIN if thin else svg.BAR for thin in rows["is_thin"]]
-    plot.bars(rows[weight].to_list(), "Claims" if model == "severity" else "Exposure", tips, colours)
+    plot.bars(
+        rows[weight].to_list(),
+        "Claims" if Measure.of(model) is Measure.SEVERITY else "Exposure",
+        tips,
+        colours,
+    )
     places = list(range(len(levels)))
     joined = _joined(study, factor, levels, in_order=study.config.review.one_ways.order == "level")
     plot.whiskers(places, lower, upper, svg.MUTED)
@@ -168,7 +179,7 @@ def one_way_chart(study: Study, factor: str, model: str = "frequency", sample: s
     return plot.finish()
 
 
-def stability_chart(study: Study, factor: str, model: str = "frequency") -> Chart:
+def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
     """The factor's relativities, refitted on each window of periods."""
     rows = rows_of(study, "stability", model=model, feature=factor)
     weights, note = largest_levels(
@@ -199,7 +210,7 @@ def _heat(relativity: float, reach: float) -> str:
     return "#" + "".join(f"{round(250 + (end - 250) * abs(strength)):02x}" for end in ends)
 
 
-def two_way_chart(study: Study, factor: str, factor_2: str, model: str = "frequency") -> Chart:
+def two_way_chart(study: Study, factor: str, factor_2: str, model: str = DEFAULT_MODEL) -> Chart:
     """A heat map of one of the tariff's two-way tables."""
     pairs = study.tariff.ratings[model].two_way if model in study.tariff.ratings else []
     table = next((table for table in pairs if set(table.factors) == {factor, factor_2}), None)

@@ -4,8 +4,16 @@ from __future__ import annotations
 
 import polars as pl
 
+from ratesmith.experience.measures import Measure
 from ratesmith.publish.charts import svg
-from ratesmith.publish.charts.rows import COLOURS, MOST_LEVELS, NothingToChart, held_out_fold, rows_of
+from ratesmith.publish.charts.rows import (
+    COLOURS,
+    DEFAULT_MODEL,
+    MOST_LEVELS,
+    NothingToChart,
+    held_out_fold,
+    rows_of,
+)
 from ratesmith.publish.charts.svg import Chart, Plot, finite
 from ratesmith.publish.wording import in_words
 from ratesmith.study.results import Study
@@ -23,7 +31,7 @@ def _by_candidate(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
     return {name: rows.filter(candidate=name) for name in COLOURS if name in rows["candidate"]}
 
 
-def shap_against_glm_chart(study: Study, model: str = "frequency") -> Chart:
+def shap_against_glm_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """Each level's SHAP relativity against the GLM's. Levels that agree lie on the 45-degree line."""
     rows = rows_of(study, "glm_relativities", model=model).filter(~pl.col("is_base"))
     held = study.tables["relativities"].filter(pl.col("exposure_weight") > 0)
@@ -51,7 +59,7 @@ def shap_against_glm_chart(study: Study, model: str = "frequency") -> Chart:
     return plot.finish()
 
 
-def calibration_chart(study: Study, model: str = "frequency") -> Chart:
+def calibration_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """Actual against predicted, in bins of equal weight, on the test fold."""
     candidates = _by_candidate(rows_of(study, "lift", model=model))
     plot = _on_test(study, model, "calibration", "On the dashed line, actual equals predicted.")
@@ -77,7 +85,7 @@ def _binned(plot: Plot, rows: pl.DataFrame, name: str, lines: dict[str, pl.Serie
     return plot.finish()
 
 
-def lift_chart(study: Study, model: str = "frequency", candidate: str = "tariff") -> Chart:
+def lift_chart(study: Study, model: str = DEFAULT_MODEL, candidate: str = "tariff") -> Chart:
     """Actual and predicted rates, from the candidate's cheapest risks to its dearest."""
     rows = rows_of(study, "lift", model=model, candidate=candidate).sort("bin")
     plot = _on_test(study, model, "lift", "Steeper separates risks better.")
@@ -85,7 +93,7 @@ def lift_chart(study: Study, model: str = "frequency", candidate: str = "tariff"
 
 
 def double_lift_chart(
-    study: Study, model: str = "frequency", candidate: str = "tariff", against: str = "glm"
+    study: Study, model: str = DEFAULT_MODEL, candidate: str = "tariff", against: str = "glm"
 ) -> Chart:
     """Where two candidates disagree most, which of them the claims follow."""
     rows = rows_of(study, "double_lift", model=model, candidate=candidate, against=against).sort("bin")
@@ -98,12 +106,15 @@ def double_lift_chart(
     return _binned(plot, rows, f"Bins of equal weight, lowest {ratio} first", lines)
 
 
-def lorenz_chart(study: Study, model: str = "frequency") -> Chart:
+def lorenz_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """The share of the outcome against the share of the book, with risks in order of price."""
     candidates = _by_candidate(rows_of(study, "lorenz", model=model))
     plot = _on_test(study, model, "Lorenz curve", "Further from the diagonal is better.")
-    plot.x_axis([0, 100], f"% of {'claims' if model == 'severity' else 'exposure'}, cheapest first", pad=0)
-    plot.y_axis([0, 100], f"% of {'claims' if model == 'frequency' else 'cost'}", pad=0)
+    measure = Measure.of(model)
+    plot.x_axis(
+        [0, 100], f"% of {'claims' if measure is Measure.SEVERITY else 'exposure'}, cheapest first", pad=0
+    )
+    plot.y_axis([0, 100], f"% of {'claims' if measure is Measure.FREQUENCY else 'cost'}", pad=0)
     plot.diagonal()
     for name, rows in candidates.items():
         shares = ((rows[column] * 100).to_list() for column in ("weight_share", "actual_share"))
@@ -111,7 +122,7 @@ def lorenz_chart(study: Study, model: str = "frequency") -> Chart:
     return plot.finish()
 
 
-def importance_chart(study: Study, model: str = "frequency") -> Chart:
+def importance_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """Each factor's share of the mean absolute SHAP value, and of CatBoost's own importance."""
     measures = {
         "mean_abs_shap": ("Mean absolute SHAP", svg.BLUE),
@@ -139,7 +150,7 @@ def importance_chart(study: Study, model: str = "frequency") -> Chart:
     return plot.finish()
 
 
-def range_chart(study: Study, model: str = "frequency") -> Chart:
+def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """The lowest and highest relativity of the factors that move the price most."""
     if model not in study.tariff.ratings:
         raise NothingToChart(f"The tariff has no {model} model. It has {', '.join(study.tariff.ratings)}.")
@@ -166,7 +177,7 @@ def range_chart(study: Study, model: str = "frequency") -> Chart:
     return plot.finish()
 
 
-def dislocation_chart(study: Study, model: str = "frequency") -> Chart:
+def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """The spread of price changes, when the current book moves from the live tariff to this one."""
     rows = rows_of(study, "dislocation", model=model)
     plot = Plot(f"{in_words(model)}: change from the live tariff", "The current book, rated under both.")
@@ -189,7 +200,7 @@ def dislocation_chart(study: Study, model: str = "frequency") -> Chart:
     return plot.finish()
 
 
-def tuning_chart(study: Study, model: str = "frequency") -> Chart:
+def tuning_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """How far each finished trial's validation deviance lies above the best."""
     rows = rows_of(study, "trials", model=model).filter(pl.col("deviance").is_finite())
     folds = pl.col("fold").n_unique().over("trial")

@@ -6,9 +6,11 @@ import polars as pl
 
 from ratesmith.config.section import nearest
 from ratesmith.errors import ConfigError
+from ratesmith.experience.measures import Measure
 from ratesmith.publish.charts import svg
 from ratesmith.study.results import Study
 
+DEFAULT_MODEL = Measure.FREQUENCY.value
 MOST_LEVELS = 40
 COLOURS = {"tariff": svg.GREEN, "glm": svg.ORANGE, "gbm": svg.BLUE, "incumbent": svg.PURPLE, "ebm": svg.SKY}
 

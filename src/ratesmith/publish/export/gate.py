@@ -10,7 +10,7 @@ import fastexcel
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import Book, Totals, combine
+from ratesmith.book.rows import Book, Largest, Totals, combine
 from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.errors import DataError
@@ -27,12 +27,13 @@ _DAMAGE = (OSError, ValueError, LookupError, DataError, pl.exceptions.PolarsErro
 
 
 def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFrame) -> Totals:
-    gaps, expected = {"rows": np.array(rows.height)}, tariff.rate(rows)
+    gaps: Totals = {"rows": np.array(rows.height)}
+    expected = tariff.rate(rows)
     for name, copy in copies.items():
         for rates in copy.rate(rows):
-            gaps[f"max:{name}:{rates.name}"] = np.abs(
-                rates.to_numpy() / expected[rates.name].to_numpy() - 1
-            ).max()
+            gaps[name, rates.name] = Largest(
+                np.abs(rates.to_numpy() / expected[rates.name].to_numpy() - 1).max()
+            )
     return gaps
 
 
@@ -69,7 +70,7 @@ def export_checks(folder: Path, tariff: Tariff, config: Config, book: Book) -> l
             allowed = FULL_PRECISION + (
                 rounding_error(rating, config.export.decimals) if name == "radar" else 0
             )
-            gap = None if name in damage else float(gaps[f"max:{name}:{model}"])
+            gap = None if name in damage else float(gaps[name, model].value)
             passed = gap is not None and gap <= allowed
             if gap is None:
                 message = f"Cannot read {files} back ({damage[name]})."

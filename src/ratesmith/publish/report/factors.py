@@ -5,6 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from ratesmith.book.levels import Categories
+from ratesmith.experience.measures import Measure
 from ratesmith.publish import charts as draw
 from ratesmith.publish.charts.factors import tariff_by_level
 from ratesmith.publish.charts.rows import MOST_LEVELS
@@ -16,13 +17,13 @@ _MOST_CHARTS = 24
 
 
 def risk_models(study: Study) -> list[str]:
-    return [model for model in study.tariff.ratings if model != "pure_premium"]
+    return [model for model in study.tariff.ratings if Measure.of(model) is not Measure.PURE_PREMIUM]
 
 
 def _levels(study: Study, factor: str) -> PageTable | None:
     """Each level's price beside the evidence for it."""
     every = study.tables["relativities"].filter(feature=factor)
-    rows = every.filter(model="frequency").select(
+    rows = every.filter(model=Measure.FREQUENCY).select(
         "level", "exposure_weight", "claim_count", "is_base", "position"
     )
     caption = "Levels"
@@ -45,8 +46,8 @@ def _levels(study: Study, factor: str) -> PageTable | None:
         )
         rows = rows.join(shap, on="level", how="left", maintain_order="left")
         rows = rows.with_columns(pl.Series(model, [agreed.get(level) for level in rows["level"]], pl.Float64))
-        short = {"frequency": "Freq.", "severity": "Sev."}.get(model, "Pure premium")
-        if model != "pure_premium":
+        short = {Measure.FREQUENCY: "Freq.", Measure.SEVERITY: "Sev."}.get(Measure.of(model), "Pure premium")
+        if Measure.of(model) is not Measure.PURE_PREMIUM:
             columns |= {f"{short} SHAP": f"{model}_shap:.3f", f"{short} 95% interval": f"{model}_ci"}
         columns[f"{short} tariff"] = f"{model}:.3f"
     name = pl.when("is_base").then(pl.col("level") + " (base)").otherwise("level")
@@ -133,7 +134,7 @@ def stability(study: Study) -> Section:
         f"Unstable levels: {unstable.height or 'none'}. Frequency is charted, and any other table "
         "with an unstable level."
     )
-    charted = rows.filter((pl.col("model") == "frequency") | pl.col("is_unstable"))
+    charted = rows.filter((pl.col("model") == Measure.FREQUENCY) | pl.col("is_unstable"))
     choices = charted.select("feature", "model").unique(maintain_order=True).head(_MOST_CHARTS).rows()
     columns = {
         "Model": "model:words",

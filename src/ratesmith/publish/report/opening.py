@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from ratesmith.experience.measures import price_among
 from ratesmith.publish import verdict
 from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.rows import held_out_fold
@@ -48,7 +49,7 @@ def _moves(study: Study) -> tuple[str, str, Block]:
             "Up to two from each table. Amber is past the limit for drift." if shown else "Nothing moved.",
             shown,
         )
-    widest = range_chart(study, list(study.tariff.ratings)[-1])
+    widest = range_chart(study, price_among(study.tariff.ratings))
     return "Largest moves", "None: there is no earlier tariff to compare with.", Charts([widest])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import polars as pl
 
+from ratesmith.experience.measures import Measure, price_among
 from ratesmith.publish import charts as draw
 from ratesmith.publish import verdict
 from ratesmith.publish.charts.rows import held_out_fold
@@ -125,7 +126,7 @@ def change(study: Study) -> Section:
         f"{'blocks' if limits.action == 'block' else 'does not block'} the export."
     )
     columns = {"From": "against:words", "Kind": "kind:words"} | LEVEL | MOVE | {"Beyond noise": "noise"}
-    price = list(study.tariff.ratings)[-1]
+    price = price_among(study.tariff.ratings)
     segments = (
         study.tables["dislocation_segments"]
         .filter(model=price)
@@ -145,7 +146,13 @@ def change(study: Study) -> Section:
                 flag=pl.col("exceeds_noise"),
                 most=25,
             ),
-            Charts(charts(draw.dislocation_chart, study, _each(list(dict.fromkeys(["frequency", price]))))),
+            Charts(
+                charts(
+                    draw.dislocation_chart,
+                    study,
+                    _each(list(dict.fromkeys([Measure.FREQUENCY.value, price]))),
+                )
+            ),
             table(
                 segments.filter(pl.col("change") > 0).reverse().head(8),
                 segment,

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from ratesmith.book.rows import CLAIMS, INCURRED
 from ratesmith.errors import DataError
-from ratesmith.experience.outcomes import costs
+from ratesmith.experience.costs import Cap, CostedClaims
 
 
 @dataclass(frozen=True)
@@ -20,10 +21,9 @@ class Loadings:
     recoveries: float = 1.0
 
     @classmethod
-    def of(cls, rows: pl.DataFrame, cap: float | None) -> Loadings:
-        if INCURRED not in rows.columns:
-            return cls()
-        (capped, costed), (positive, _) = costs(rows, cap), costs(rows, None)
+    def of(cls, rows: pl.DataFrame, cap: Cap) -> Loadings:
+        claims = CostedClaims.of(rows)
+        capped, positive, costed = claims.costs(cap.limit or np.inf), claims.costs(), claims.counts()
         net = float(rows[INCURRED].to_numpy().sum())
         if net <= 0:
             raise DataError(
@@ -41,10 +41,10 @@ class Loadings:
     def total(self) -> float:
         return self.nil_claims * self.large_losses * self.recoveries
 
-    def described(self, cap: float | None) -> dict[str, tuple[float, str]]:
+    def described(self, cap: Cap) -> dict[str, tuple[float, str]]:
         capped = (
-            f"Cost above the cap of {cap:,.2f} a claim, spread over all policies."
-            if cap
+            f"Cost above the cap of {cap.limit:,.2f} a claim, spread over all policies."
+            if cap.limit
             else "No cap is set."
         )
         return {

@@ -1,0 +1,58 @@
+"""Tune and train the GBMs, and explain the rows that they learned from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from ratesmith.config import Config
+from ratesmith.experience.outcomes import Experience
+from ratesmith.experience.targets import Peril, Target
+from ratesmith.explain.explained import Explained
+from ratesmith.explain.explainer import Explainer
+from ratesmith.explain.extraction import explain_rows, explainers_for
+from ratesmith.models.training import Parameters, fit_risk_model
+from ratesmith.models.tuning import Spread, Tuned, parameters_for, tune
+from ratesmith.study.findings import Findings
+from ratesmith.study.plan import Basis, Plan
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """The GBMs of one basis, by model name, with the SHAP values of the rows that they were trained on."""
+
+    basis: Basis
+    parameters: Mapping[str, Parameters]
+    explainers: Mapping[str, Explainer]
+    explained: Explained
+
+    @property
+    def peril(self) -> Peril:
+        return self.basis.peril
+
+    def experience(self, target: Target) -> Experience:
+        return target.experience(self.explained.rows)
+
+
+def tune_models(
+    plan: Plan, progress: Callable[[str], None], spread: Spread | None
+) -> tuple[dict[str, Tuned], Findings]:
+    """CatBoost's settings for each model, chosen on the tuning folds."""
+    tuned, findings, trials = {}, Findings(), plan.config.tuning.trials
+    for target in plan.trial.peril.targets:
+        name = target.name
+        progress(f"Tuning {name}: {trials} trials" if trials else f"Finding how many trees {name} needs")
+        tuned[name] = tune(target, plan.trial.rows, plan.folds.tuning, plan.config, spread)
+        findings += Findings.of(trials=tuned[name].trials)
+    return tuned, findings
+
+
+def train(basis: Basis, tuned: Mapping[str, Tuned], config: Config) -> Trained:
+    """Fit a GBM for each of the peril's targets, with the tuned settings."""
+    rows, parameters, models = basis.zoned.rows, {}, {}
+    for target in basis.peril.targets:
+        data = target.experience(rows)
+        parameters[target.name] = parameters_for(tuned[target.name], data, config)
+        models[target.name] = fit_risk_model(data, parameters[target.name], config, basis.zoned.zones)
+    explainers = explainers_for(models, config.explain.shap, rows, basis.book)
+    return Trained(basis, parameters, explainers, explain_rows(rows, explainers, basis.peril))

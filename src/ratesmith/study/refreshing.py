@@ -1,0 +1,54 @@
+"""Explain a book with stored models, for the weekly refresh and for an audit. Nothing is trained."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from ratesmith.book.periods import grain_of, periods_in
+from ratesmith.book.rows import CLAIMS, Book
+from ratesmith.book.sample import BookInPeriods, in_periods, training_sample
+from ratesmith.config import Config
+from ratesmith.errors import DataError
+from ratesmith.explain.extraction import explain_rows, explainers_for
+from ratesmith.explain.intervals import claims_noise
+from ratesmith.explain.relativities import relativities_table
+from ratesmith.models.fitted import FittedModels
+from ratesmith.models.zones import zone_rows
+from ratesmith.study.findings import Findings
+from ratesmith.study.relativities import gated_means
+from ratesmith.study.results import EarlierRun
+from ratesmith.study.reviewing import review_drift
+
+
+def explain_again(
+    book: Book,
+    config: Config,
+    models: FittedModels,
+    *,
+    current: bool,
+    live: EarlierRun | None = None,
+    previous: EarlierRun | None = None,
+) -> dict[str, pl.DataFrame]:
+    """The tables `relativities`, `validation_log` and `drift`, from stored models.
+
+    They cover the models' own training periods, or if `current`, the last of those and all that came after.
+    """
+    sample = training_sample(book, config).rows
+    periods = tuple(
+        period
+        for period in periods_in(sample, grain_of(config))
+        if (period.ordinal >= max(models.periods) if current else period.ordinal in models.periods)
+    )
+    rows, book = in_periods(sample, periods), BookInPeriods(book, periods)
+    if not rows[CLAIMS].sum() or not all(t.experience(rows).claims.any() for t in models.peril.targets):
+        raise DataError(
+            "The periods to explain have no claims with a cost. Check the source and its filters."
+        )
+    explainers = explainers_for(models.risk, config.explain.shap, rows, book, known=sample)
+    explained = explain_rows(rows if current else zone_rows(rows, config).rows, explainers, models.peril)
+    means, findings = gated_means(book, explainers, explained, models.levels)
+    noises = claims_noise(explained, models.levels)
+    table = relativities_table(means, noises, config.explain.normalise, config.controls)
+    findings += Findings.of(relativities=table) + review_drift(None, table, config, live, previous)
+    tables = findings.tables()
+    return {name: tables[name] for name in ("relativities", "validation_log", "drift")}

@@ -1,0 +1,18 @@
+"""Small helpers that several test files share."""
+
+from dataclasses import replace
+
+from ratesmith.experience.costs import Cap
+from ratesmith.experience.measures import Family
+from ratesmith.experience.targets import Peril
+
+
+def target(model, cap=None, power=1.5):
+    """The Target of the model with this name."""
+    peril = Peril.modelled_by(["frequency", "severity"], Cap(cap))
+    targets = [*peril.targets, replace(peril.pure_premium, family=Family(power))]
+    return next(target for target in targets if target.name == model)
+
+
+def experience(model, rows, cap=None, power=1.5):
+    return target(model, cap, power).experience(rows)
