@@ -21,7 +21,7 @@ def spark(tmp_path_factory):
     session.stop()
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def serve():
     """Starts a server and gives its URL. `answer(request)` returns a status, and bytes or data for JSON."""
     servers = []
@@ -56,14 +56,23 @@ def serve():
         server.server_close()
 
 
+@pytest.fixture(scope="module")
+def new_receiver(serve):
+    """Starts a webhook that keeps the `bodies` that it gets. It answers with each of `statuses`, then 200."""
+
+    def start():
+        hook = SimpleNamespace(bodies=[], statuses=[])
+
+        def answer(request):
+            hook.bodies.append(json.loads(request.body or "null"))
+            return hook.statuses.pop(0) if hook.statuses else 200, {}
+
+        hook.url = serve(answer) + "/hooks/t0ken"
+        return hook
+
+    return start
+
+
 @pytest.fixture
-def receiver(serve):
-    """A webhook that keeps the `bodies` that it gets. It answers with each of `statuses`, and then 200."""
-    hook = SimpleNamespace(bodies=[], statuses=[])
-
-    def answer(request):
-        hook.bodies.append(json.loads(request.body or "null"))
-        return hook.statuses.pop(0) if hook.statuses else 200, {}
-
-    hook.url = serve(answer) + "/hooks/t0ken"
-    return hook
+def receiver(new_receiver):
+    return new_receiver()

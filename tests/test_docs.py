@@ -32,20 +32,48 @@ def commands(page, *languages):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ratesmith ")]
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_config_examples_load(page):
-    demo = yaml.safe_load(dump_config(ratesmith.demo_config()))
-    for block in blocks(page, "yaml"):
-        if not block.startswith("#"):  # a first comment names some other file
-            fragment = yaml.safe_load(block)
-            assert ratesmith.load_config(demo | fragment).model_fields_set >= set(fragment)
+# A first comment in a YAML example names some other file than the config.
+CONFIGS = [(page, block) for page in PAGES for block in blocks(page, "yaml") if not block.startswith("#")]
+COMMANDS = [arguments for page in PAGES for arguments in commands(page, "sh", "console")]
+
+
+def holds(loaded, written):
+    """Whether a loaded setting has every value that was written. A short form may have become a block."""
+    if isinstance(written, dict):
+        return all(str(key) in loaded and holds(loaded[str(key)], value) for key, value in written.items())
+    if isinstance(written, list) and isinstance(loaded, list):
+        return len(loaded) == len(written) and all(map(holds, loaded, written))
+    if isinstance(written, list):
+        return all(holds(loaded, item) for item in written)
+    if isinstance(loaded, dict):
+        return bool(loaded.get(written)) or any(holds(value, written) for value in loaded.values())
+    if isinstance(loaded, list):
+        return holds(loaded, [written])
+    return loaded == written or loaded == str(written)
+
+
+def test_the_manuals_examples_are_found():
+    """Tests over an empty list would pass, or skip, having checked nothing."""
+    assert {"config.md", "data.md", "exports.md", "operating.md"} <= {page for page, _ in CONFIGS}
+    assert {"init", "fit", "score", "approve", "doctor"} <= {arguments[0] for arguments in COMMANDS}
+
+
+@pytest.mark.parametrize(("page", "block"), CONFIGS, ids=[page for page, _ in CONFIGS])
+def test_a_config_example_loads_with_the_values_that_it_shows(page, block):
+    demo, written = yaml.safe_load(dump_config(ratesmith.demo_config())), yaml.safe_load(block)
+    loaded = yaml.safe_load(dump_config(ratesmith.load_config(demo | written)))
+    assert holds(loaded, written)
+
+
+@pytest.mark.parametrize("arguments", COMMANDS, ids=lambda arguments: arguments[0])
+def test_a_command_parses_with_the_values_that_it_shows(arguments):
+    name, *rest = arguments
+    parsed = typer.main.get_command(app).commands[name].make_context(name, list(rest)).params
+    assert {word for word in rest if not word.startswith("--")} <= set(map(str, parsed.values()))
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_commands_parse_and_links_resolve(page):
-    group = typer.main.get_command(app)
-    for name, *arguments in commands(page, "sh", "console"):
-        assert group.commands[name].make_context(name, arguments).params
+def test_links_resolve(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
         path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists(), target

@@ -55,5 +55,10 @@ def test_a_failed_gate_exits_3_and_leaves_only_its_log(fit, tmp_path):
 
 
 def test_help_imports_no_heavy_library():
-    script = "import sys, ratesmith.cli; print(sorted({'polars', 'numpy', 'pydantic'} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"
+    script = (
+        "import sys; sys.modules.update(polars=None, numpy=None, rich=None); "
+        "from ratesmith.cli import main; main()"
+    )
+    for arguments in (["--help"], ["run", "--help"]):
+        done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
+        assert done.returncode == 0 and done.stdout.startswith("Usage"), done.stderr

@@ -1,4 +1,4 @@
-"""A workspace that a release left, with version 1 live, still scores, audits, refreshes and takes new runs."""
+"""A release's workspace, with version 1 live, still scores, audits, refreshes and takes new runs."""
 
 import shutil
 import sqlite3

@@ -2,9 +2,7 @@
 
 import json
 import shutil
-import threading
 from dataclasses import replace
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import unquote
 
 import polars as pl
@@ -139,26 +137,6 @@ def without_training(first, monkeypatch):
         train_and_extract, "append_results", lambda w, run, t: append(w, run, {n: t[n] for n in kept})
     )
     monkeypatch.setattr(store, "SCHEMAS", {name: store.SCHEMAS[name] for name in (*kept, *read)})
-
-
-@pytest.fixture(scope="session")
-def webhook():
-    """A receiver on loopback: its URL, and what has been posted to it."""
-    received = []
-
-    class Receiver(BaseHTTPRequestHandler):
-        def do_POST(self):
-            received.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(200 if self.path == "/s3cret" else 404)
-            self.end_headers()
-
-        def log_message(self, *args):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Receiver) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}/s3cret", received
-        server.shutdown()
 
 
 @pytest.fixture

@@ -24,9 +24,14 @@ COMMITTEE = "pricing-committee"
 
 
 @pytest.fixture(scope="module")
+def webhook(new_receiver):
+    return new_receiver()
+
+
+@pytest.fixture(scope="module")
 def blocked(first, copy_of, configured, policies, load_source, webhook):
     """Version 1 is live. Then area F's claims treble, and drift blocks version 2."""
-    workspace = replace(copy_of(first[0].workspace), webhook_url=webhook[0])
+    workspace = replace(copy_of(first[0].workspace), webhook_url=webhook.url)
     approve(workspace, 1, COMMITTEE, "O'Neil said: go")
     worse = pl.when(pl.col("area_band") == "F").then(3).otherwise(1)
     load_source(workspace, policies.with_columns(pl.col("claim_count", "incurred") * worse))
@@ -49,7 +54,7 @@ def test_drift_is_stored_and_announced_but_not_exported(blocked, stored, webhook
     assert set(moved["against"]) == {"previous", "live"}
     assert stored(workspace, "dislocation").height
     assert not workspace.export_folder(2).exists()
-    [event] = [event for event in webhook[1] if event["event"] == "drift" and event["run_id"] == "second"]
+    [event] = [event for event in webhook.bodies if event["event"] == "drift" and event["run_id"] == "second"]
     assert event["blocked"] and "F" in [flag["level"] for flag in event["largest"]]
     with pytest.raises(GateError, match="blocked by drift"):
         approve(workspace, 2, COMMITTEE, "too soon")
@@ -58,18 +63,18 @@ def test_drift_is_stored_and_announced_but_not_exported(blocked, stored, webhook
 def test_accepted_drift_is_exported_with_its_reason(accepted, stored, webhook):
     assert "Area F has flooded" in (accepted.export_folder(2) / "manifest.json").read_text()
     assert "Area F has flooded" in stored(accepted, "validation_log")["message"]
-    [event] = [event for event in webhook[1] if event["event"] == "export"]
+    [event] = [event for event in webhook.bodies if event["event"] == "export"]
     assert event["export_path"] == str(accepted.export_folder(2))
 
 
-def test_an_undelivered_notification_is_logged_without_its_url(workspace, webhook, stored):
-    said = []
-    wrong = replace(workspace, webhook_url=webhook[0] + "-wrong", progress=said.append)
+def test_an_undelivered_notification_is_logged_without_its_url(workspace, receiver, stored):
+    said, receiver.statuses = [], [404]
+    wrong = replace(workspace, webhook_url=receiver.url, progress=said.append)
     notify(wrong, all_runs(workspace)[0], "export", "done")
     message = stored(workspace, "validation_log").filter(check="export_notification")["message"].item()
     assert "404" in message
     assert said
-    assert "s3cret" not in message + said[0]
+    assert "t0ken" not in message + said[0]
 
 
 def test_an_interrupted_approval_shows_is_completed_and_rolls_back(accepted, copy_of, monkeypatch, aliases):

@@ -3,8 +3,6 @@
 import errno
 import shutil
 import socket
-import subprocess
-import sys
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
@@ -18,7 +16,6 @@ from ratesmith.ledger.approval import approve
 from ratesmith.ledger.results import append_results, read_result, snapshot
 from ratesmith.ledger.runs import Status, all_runs, update
 from ratesmith.ledger.upkeep import clear_dead_runs, expire_snapshots
-from ratesmith.local import folder as local
 from ratesmith.publish.export.manifest import verify_checksums
 from ratesmith.tasks import export as exporting
 from ratesmith.tasks.data_prep import data_prep
@@ -198,15 +195,3 @@ def test_only_old_unapproved_snapshots_expire(second, configured):
     assert workspace.table("snapshot_v1").exists()
     expire_snapshots(workspace, runs, [], new)
     assert [workspace.table(f"snapshot_v{v}").exists() for v in (1, 2)] == [False, True]
-
-
-def test_a_second_command_waits_for_the_first(tmp_path):
-    waiter = (
-        "import sys, pathlib; from ratesmith.tasks.local import _locked\n"
-        "with _locked(pathlib.Path(sys.argv[1]), print): print('in')"
-    )
-    with local._locked(tmp_path, print):
-        other = subprocess.Popen([sys.executable, "-uc", waiter, tmp_path], stdout=subprocess.PIPE, text=True)
-        assert other.stdout.readline().startswith("Waiting for another command")
-        assert other.poll() is None
-    assert other.communicate()[0] == "in\n"

@@ -42,7 +42,7 @@ def in_spark(spark, query, policies):
         spark.catalog.dropTempView("policies")
 
 
-@pytest.fixture(params=["duckdb", "spark"])
+@pytest.fixture(params=["duckdb", pytest.param("spark", marks=pytest.mark.spark)])
 def engine(request):
     if request.param == "duckdb":
         return "duckdb", in_duckdb
