@@ -9,7 +9,11 @@ if TYPE_CHECKING:
 
 
 class RatesmithError(Exception):
-    """The root of every expected error. The command line prints it with no traceback."""
+    """The root of every expected error. Catch this to catch them all.
+
+    Its one argument is the message. The command line prints that with no traceback, and exits with the
+    class's `exit_status`.
+    """
 
     exit_status = 2
 
@@ -29,7 +33,12 @@ class SetupError(RatesmithError):
 
 
 class GateError(RatesmithError):
-    """A hard check failed, so nothing was published. `log` is the validation log up to that point."""
+    """A check that must pass has failed, so nothing was published.
+
+    Args:
+        message: Which check failed, and what to do about it.
+        log: The validation log up to the failure, if there is one. It is kept as the attribute `log`.
+    """
 
     exit_status = 3
 

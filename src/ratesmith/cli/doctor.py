@@ -60,6 +60,7 @@ def doctor(
 
 
 def _full_name(name: str, form: str) -> str:
+    """A name without its backticks, checked to have as many parts as `form` has."""
     from ratesmith.lakehouse.names import name_parts
 
     parts = name_parts(name)
@@ -69,6 +70,7 @@ def _full_name(name: str, form: str) -> str:
 
 
 def _report(findings: Iterable[Finding]) -> None:
+    """Print each finding as it arrives. Raise SetupError at the end if any was a fault."""
     faulty = []
     for finding in findings:
         head = f"{'ok' if finding.usable else 'FAULT':<7}{finding.subject:<14}"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import getpass
-import re
 from pathlib import Path
 from typing import Annotated
 
@@ -24,12 +23,13 @@ Accept = Annotated[
     str | None, Option(metavar="REASON", help="Export even if drift blocks it, and record why.")
 ]
 Version = Annotated[str, Argument(metavar="VERSION", help="A number from `ratesmith history`.")]
-_VERSION = re.compile(r"v?([0-9]{1,9})")
 
 
 def _number(version: str) -> int:
-    if match := _VERSION.fullmatch(version):
-        return int(match[1])
+    from ratesmith.ledger.runs import version_number
+
+    if (number := version_number(version)) is not None:
+        return number
     raise ConfigError(f"{version!r} is not a version. Give a number from `ratesmith history`.")
 
 
@@ -137,9 +137,10 @@ def diff(
 ) -> None:
     """Compare two tariffs, and show whose price changes most."""
     from ratesmith.ledger.diff import diff_folders, diff_versions
+    from ratesmith.ledger.runs import version_number
 
     _check_files(data, claims)
-    if not all(_VERSION.fullmatch(side) for side in (a, b)):
+    if None in (version_number(a), version_number(b)):
         print(diff_folders(Path(a), Path(b), data, claims))
     elif data or (not workspace.exists() and Path(a).is_dir()):
         raise ConfigError(f"{a} and {b} are read as versions. To compare folders, write ./{a} and ./{b}.")

@@ -9,11 +9,14 @@ from ratesmith.config.data import Derived, lineage
 from ratesmith.config.outline import Outline
 from ratesmith.config.section import fold_name, nearest
 
-MAX_NAME_LENGTH = 200
+MAX_NAME_LENGTH = 200  # a judgement, under Unity Catalog's limit of 255 characters for a column's name
 
 
 def is_usable_name(name: str) -> bool:
-    """The prepared book's own columns start with _, and Polars reads * and ^...$ as patterns."""
+    """Whether a factor or a protected column may have this name.
+
+    The prepared book's own columns start with _, and Polars reads * and ^...$ as patterns.
+    """
     reserved = re.search(r"^_|^\*$|^\^.*\$$|^\(base\)$|^\s*$|[\x00-\x1f]", name)
     return not reserved and len(name) <= MAX_NAME_LENGTH
 
@@ -31,7 +34,11 @@ def _names(config: Outline) -> Iterator[str]:
 
 
 def _origins(name: str, derived: Mapping[str, Derived], *, renames_only: bool = False) -> set[str]:
-    """A column and those that it is a version of. An excess taken off a cost is not a version of the cost."""
+    """The name of a column, and those of the columns that it is derived `from`, step by step.
+
+    Other inputs do not count: an excess that is subtracted from a cost is not itself an outcome. With
+    `renames_only`, the search stops at the first step that changes any value.
+    """
     names = [name]
     while (rule := derived.get(names[-1])) and rule.source and rule.source not in names:
         if renames_only and (rule.computes or rule.flag):
@@ -41,6 +48,7 @@ def _origins(name: str, derived: Mapping[str, Derived], *, renames_only: bool = 
 
 
 def _leaks(config: Outline) -> Iterator[str]:
+    """A fault for each factor that is, or is derived from, an outcome or a protected column."""
     roles, derived = config.columns, config.derived
     barred = {
         origin: f"the protected column {name!r}, which must never be modelled"
@@ -89,4 +97,5 @@ def _rated(config: Outline) -> Iterator[str]:
 
 
 def disagreements(config: Outline) -> list[str]:
+    """A sentence for each way in which the config's sections contradict each other."""
     return [fault for rule in (_names, _leaks, _circles, _roles, _rated) for fault in rule(config)]

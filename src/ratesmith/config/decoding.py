@@ -1,4 +1,4 @@
-"""Bytes to text, for configs and books alike. An encoding is used only where the file shows it."""
+"""Decode a config or a data file. An encoding is chosen only on clear evidence, never by a guess."""
 
 from __future__ import annotations
 
@@ -15,15 +15,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_GUESS_FROM_BYTES = 100_000  # a judgement: enough to guess an encoding from, and quick to examine
 _WESTERN_SIGNS = set("£€¥°§«»²½\u00d7\u00a0\u2018\u2019\u201c\u201d\u2013\u2014\u2026")
 _WESTERN_LETTERS = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüœß")
 
 
 class UndecodableError(ValueError):
-    """The bytes are not text in any encoding that the file shows. The caller adds the remedy."""
+    """The file's encoding cannot be told, or its bytes do not fit it. The caller adds the remedy."""
 
 
 def _marked(raw: bytes) -> str | None:
+    """The UTF-16 or UTF-32 encoding that a file's first bytes show, if they show one."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -47,6 +49,7 @@ def _looks_western(raw: bytes) -> bool:
 
 
 def _likeliest(sample: bytes) -> str:
+    """A sentence that suggests an encoding for an error message, or nothing if there is no good guess."""
     from charset_normalizer import from_bytes
 
     guess = from_bytes(sample).best()
@@ -75,7 +78,7 @@ def to_utf8(raw: bytes, name: str, encoding: str | None = None) -> bytes:
     except UnicodeError as error:
         start = getattr(error, "start", start)
     line = raw.count(b"\n", 0, start) + 1
-    guess = _likeliest(raw[raw.rfind(b"\n", 0, start) + 1 :][:100_000])
+    guess = _likeliest(raw[raw.rfind(b"\n", 0, start) + 1 :][:_GUESS_FROM_BYTES])
     raise UndecodableError(
         f"{name} is not in the {encoding or 'UTF-8'} encoding (first: line {line}).{guess}"
     )

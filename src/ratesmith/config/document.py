@@ -14,6 +14,7 @@ import yaml
 
 from ratesmith.errors import ConfigError
 
+# Both are judgements, far above any real config. They stop a faulty file from using up memory or the stack.
 MAX_VALUES = 1_000_000  # once aliases are expanded
 MAX_DEPTH = 20
 
@@ -22,7 +23,7 @@ _NULL = ("", "~", "null", "Null", "NULL")
 
 
 class Document:
-    """A YAML text's `content`, the `lines` on which its keys stand, and its `repeats` of a key."""
+    """Parsed YAML: its `content`, the line of each key in `lines`, and any keys given twice in `repeats`."""
 
     def __init__(self, text: str, name: str) -> None:
         self.lines: dict[Location, int] = {}

@@ -71,7 +71,7 @@ class EngineFactor(Section):
 
 class Export(Section):
     layout: Literal["long", "per_factor"] = "long"
-    decimals: int = Field(4, ge=4, le=15)
+    decimals: int = Field(4, ge=4, le=15)  # a float holds about 15 significant digits
     columns: dict[Text, Name] = Field({})
     factors: dict[Text, EngineFactor] = Field({})
 

@@ -22,8 +22,10 @@ from ratesmith.config.outline import MAX_FACTORS
 from ratesmith.config.section import Section, nearest
 from ratesmith.errors import ConfigError
 
-MAX_BYTES = 5_000_000
-MAX_FAULTS_SHOWN = 30
+MAX_BYTES = 5_000_000  # a judgement: a larger file is probably the data, given by mistake
+MAX_FAULTS_SHOWN = 30  # a judgement: about one screen
+_MAX_FAULTS_EXPLAINED = 1000  # a judgement: each may need a slow search for the nearest name
+_LONGEST_QUOTE = 60  # characters of a wrong value that a message repeats; a judgement
 
 _WANTED = {
     "int": "a whole number",
@@ -45,11 +47,12 @@ def _sections_in(annotation: Any) -> Iterator[type[Section]]:
 
 
 def _section_at(where: Location) -> type[Section]:
+    """The class of the section that a path of keys leads to."""
     section: type[Section] = Config
     skip = False
     for key in where:
         field = None if skip else section.model_fields.get(str(key))
-        # The key that follows a mapping or a list of sections is the user's own.
+        # Under a mapping or a list, the next key is a user's name or an index, and so is not a field.
         skip = field is not None and getattr(field.annotation, "__origin__", None) in (dict, tuple)
         section = next(_sections_in(field.annotation), section) if field else section
     return section
@@ -68,7 +71,7 @@ def _unknown_key(where: Location) -> str:
 def _explain(error: Mapping[str, Any]) -> str:
     """Pydantic's account of one fault, as a cause and a remedy."""
     kind, context = error["type"], error.get("ctx", {})
-    given = "empty" if error["input"] is None else repr(error["input"])[:60]
+    given = "empty" if error["input"] is None else repr(error["input"])[:_LONGEST_QUOTE]
     if kind == "extra_forbidden":
         return _unknown_key(error["loc"])
     if kind == "missing":
@@ -77,7 +80,7 @@ def _explain(error: Mapping[str, Any]) -> str:
         return str(context["error"])
     if kind == "literal_error":
         choices = re.findall(r"'(.*?)'", context["expected"])
-        return f"cannot be {given}. {nearest(str(error['input'])[:60], choices)}"
+        return f"cannot be {given}. {nearest(str(error['input'])[:_LONGEST_QUOTE], choices)}"
     if kind == "too_long":
         return (
             f"has {context['actual_length'] or 'too many'} entries, and the limit is {context['max_length']}."
@@ -90,7 +93,10 @@ def _explain(error: Mapping[str, Any]) -> str:
 
 
 def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
-    """What is valid in a faulty config, so that the rules across sections report in the same message."""
+    """A partial Config of the valid parts of faulty settings, or None if too little is valid.
+
+    It lets the rules that span sections run, so that one message can report their faults too.
+    """
     factors, columns = settings.get("factors"), settings.get("columns")
     if not (
         isinstance(factors, Mapping) and 0 < len(factors) <= MAX_FACTORS and isinstance(columns, Mapping)
@@ -126,7 +132,9 @@ def _validate(settings: Any, name: str, document: Document | None = None) -> Con
         errors = error.errors()
         # A list is also reported as too short when its only entry is at fault.
         errors = [e for e in errors if e["type"] != "too_short" or not e["input"]]
-        faults += [(e["loc"], line) for e in errors[:1000] for line in _explain(e).splitlines()]
+        faults += [
+            (e["loc"], line) for e in errors[:_MAX_FAULTS_EXPLAINED] for line in _explain(e).splitlines()
+        ]
         if errors[0]["loc"] and (partial := _sound_parts(settings)):
             faults += [((), line) for line in disagreements(partial)]
     lines = [f"{name} has {len(faults)} fault{'s' if len(faults) > 1 else ''}:"]
@@ -163,9 +171,17 @@ def parse_config(text: str, name: str = "The config") -> Config:
 
 
 def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
-    """Read and check a config, reporting every fault in one error.
+    """Read and check a config.
 
-    A relative path inside a config file is relative to that file.
+    Args:
+        source: The path of a YAML file, a mapping with the same keys, or a config that is already loaded. A
+            relative path inside a file is relative to that file.
+
+    Returns:
+        The config, frozen, with every default filled in.
+
+    Raises:
+        ConfigError: The config cannot be read, or is wrong. One message lists its faults.
     """
     if isinstance(source, Config):
         return source

@@ -22,6 +22,7 @@ from ratesmith.config.method import (
 from ratesmith.config.retention import JobSettings
 from ratesmith.config.section import Section, Text
 
+# Both are judgements, far above what a tariff uses.
 MAX_FACTORS = 200
 MAX_DERIVED = 200
 

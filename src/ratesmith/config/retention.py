@@ -10,4 +10,5 @@ from ratesmith.config.section import Section
 class JobSettings(Section):
     """Settings of the Spark job. Tables and paths differ by target, so they are the job's parameters."""
 
-    keep_snapshots: int = Field(12, ge=1)  # of runs never approved; an approved one is kept for ever
+    # Of runs that were never approved; the others are kept for ever. The default is a year of monthly runs.
+    keep_snapshots: int = Field(12, ge=1)

@@ -9,6 +9,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 
+_MOST_CHOICES = 20  # listed in a message; a judgement of what can be read at a glance
+
 
 def _spell(value: object) -> object:
     if isinstance(value, bool):
@@ -21,7 +23,7 @@ def _spell(value: object) -> object:
 Text = Annotated[str, BeforeValidator(_spell)]
 """A name or a level. A number or a boolean is spelled as it would be in a categorical column."""
 
-# Exactly three zeros are left alone, because 1.000 is a thousand in much of Europe.
+# A whole number written with decimals, such as 7.0. It leaves out 7.000, which is 7,000 in much of Europe.
 WHOLE_CODE = r"^(0|-?[1-9][0-9]*)\.(?:00?|0{4,})$"
 RESPELLED = {
     **{spelling: word for word in ("true", "false") for spelling in (word.title(), word.upper())},
@@ -44,7 +46,7 @@ ModelName = Literal["frequency", "severity"]
 
 
 def fold_name(name: str) -> str:
-    """A column's name without what people vary: case, and spaces against underscores."""
+    """A column's name in a form for matching, which ignores case and treats spaces and underscores alike."""
     return re.sub(r"[\s_\ufeff]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
@@ -54,7 +56,7 @@ def nearest(name: str, known: list[str]) -> str:
     begun = [candidate for candidate in folded if len(name) > 2 and candidate.startswith(name.casefold())]
     if close := difflib.get_close_matches(name.casefold(), folded, n=1) or begun:
         return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+    return f"Choose from: {', '.join(known[:_MOST_CHOICES])}{', ...' if len(known) > _MOST_CHOICES else ''}."
 
 
 class Section(BaseModel):

@@ -1,4 +1,4 @@
-"""Row work on executors, with only the APIs that serverless compute and Spark Connect have."""
+"""A book that stays in Spark. It uses only the APIs that serverless compute and Spark Connect have."""
 
 from __future__ import annotations
 
@@ -25,7 +25,10 @@ Batches = Iterator[pl.DataFrame]
 
 
 def _rechunked(batches: Iterable[pa.RecordBatch], columns: Sequence[str]) -> Batches:
-    """Spark sends 10,000 rows at a time, too few to be fast, and serverless cannot be told otherwise."""
+    """Join Spark's batches into frames of about BATCH_ROWS rows, with the names `columns`.
+
+    Spark sends 10,000 rows at a time, which is too few to be fast, and serverless has no setting for it.
+    """
 
     def joined(parts: list[pa.RecordBatch]) -> pl.DataFrame:
         return cast(pl.DataFrame, pl.from_arrow(pa.Table.from_batches(parts).rename_columns(list(columns))))
@@ -41,10 +44,10 @@ def _rechunked(batches: Iterable[pa.RecordBatch], columns: Sequence[str]) -> Bat
 
 
 def _answers(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[R]]) -> list[R]:
-    """What `work` yields on each partition, in partition order.
+    """Run `work` on each partition of `rows`, and return all that it yields, in partition order.
 
-    An expected error comes back as an answer. Raised on the executor, it would be retried and then
-    reach the user as a Java stack trace.
+    A RatesmithError is sent back as a value and raised here. Raised on the executor, it would be retried and
+    then reach the user as a Java stack trace.
     """
 
     def answer(given: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -69,14 +72,17 @@ def _answers(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterabl
 
 @dataclass(frozen=True)
 class SparkBook:
-    """A Book whose rows stay in Spark. `columns` are the true names of the frame's plain-named columns."""
+    """A Book whose rows stay in Spark.
+
+    The columns of `rows` have names that are safe in Spark. `columns` holds their true names, in order.
+    """
 
     rows: DataFrame
     columns: tuple[str, ...]
 
     @classmethod
     def of(cls, rows: DataFrame, names: Sequence[str] | None = None) -> SparkBook:
-        """Some or all of a frame's columns, however they are named."""
+        """A book of the columns `names` of a Spark frame, or of them all."""
         names = rows.columns if names is None else names
         plain = [rows[quoted(name)].alias(to) for name, to in zip(names, plain_columns(names), strict=True)]
         return cls(rows.select(*plain), tuple(names))
@@ -90,7 +96,7 @@ class SparkBook:
 
     def each_partition(self, work: Callable[[Batches], Iterable[R]]) -> list[R]:
         """Run `work` over each partition's batches, and bring back the summaries that it yields."""
-        columns = self.columns  # `self` holds the session, which cannot travel
+        columns = self.columns  # `self` holds the session, which cannot be sent to an executor
         with working("A pass over the book"):  # Spark Connect does not say how far it has got
             return _answers(self.rows, lambda batches: work(_rechunked(batches, columns)))
 
@@ -106,7 +112,7 @@ class SparkBook:
         return pl.concat(pl.read_ipc(io.BytesIO(part)) for part in parts) if parts else keep(self.empty())
 
     def transform(self, change: Callable[[pl.DataFrame], pl.DataFrame], shape: pl.Schema) -> SparkBook:
-        """The book that `change` makes of each batch. Nothing runs until it is read or written."""
+        """A book with `change` applied to each batch, giving the columns `shape`. It runs only when read."""
         from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
         before, after = self.columns, shape.names()

@@ -16,7 +16,7 @@ from ratesmith.lakehouse.signin import signed_in
 if TYPE_CHECKING:
     from databricks.sdk import WorkspaceClient
 
-# Given the columns of the policies and of the claims, a message for each that the config needs and they lack.
+# Takes the column names of the policies and of the claims. Returns a message for each that is missing.
 AbsentColumns = Callable[[Sequence[str], Sequence[str] | None], Sequence[str]]
 
 _DEPLOY = "Run `databricks bundle deploy`, then take its name from `databricks bundle summary`."
@@ -41,7 +41,7 @@ class Deployment:
 
 
 def examine_machine() -> Iterator[Finding]:
-    """Whether `ratesmith run` can start here. Jars that are not yet in the cache are fetched."""
+    """Check what `ratesmith run` needs on this machine. Jars that are not yet in the cache are fetched."""
     yield (packages := _finding("packages", _packages))
     yield _finding("java", lambda: str(find_java()))
     if packages.usable:
@@ -49,7 +49,7 @@ def examine_machine() -> Iterator[Finding]:
 
 
 def examine_workspace(names: Deployment, absent: AbsentColumns, profile: str | None) -> Iterator[Finding]:
-    """Whether the signed-in identity could run the job. One fault does not hide the next."""
+    """Check that the signed-in user could run the job. The checks go on after a fault."""
     try:
         client, user = signed_in(profile)
     except SetupError as error:
@@ -71,6 +71,7 @@ def examine_workspace(names: Deployment, absent: AbsentColumns, profile: str | N
 
 
 def _finding(subject: str, check: Callable[[], str]) -> Finding:
+    """Run one check. It returns a detail to show if all is well, and raises if not."""
     try:
         return Finding(subject, True, check())
     except RatesmithError as error:
@@ -149,6 +150,7 @@ class _Catalog:
     def _usable(
         self, kind: str, name: str, get: Callable[[str], Any], needs: Sequence[str], remedy: Callable[[], str]
     ) -> Any:
+        """Fetch a Unity Catalog object with `get`, and check that the user has the privileges `needs`."""
         from databricks.sdk.errors import NotFound, PermissionDenied
 
         try:

@@ -16,8 +16,8 @@ from xml.sax.saxutils import quoteattr
 
 from ratesmith.errors import SetupError
 
-JAVA_VERSIONS = range(17, 22)
-FETCH_SECONDS = 600
+JAVA_VERSIONS = range(17, 22)  # Spark 4 supports Java 17 and 21
+FETCH_SECONDS = 600  # a judgement: ample for 10 MB of jars on a slow link
 _INSTALL_JAVA = (
     "Install Java 17 or 21 (Debian: apt-get install openjdk-17-jre-headless) and set JAVA_HOME to it."
 )
@@ -70,7 +70,7 @@ def delta_jars() -> list[Path]:
     """The jars that match the installed delta-spark and pyspark."""
     delta = _installed("delta-spark").version
     spark = ".".join(_installed("pyspark").version.split(".")[:2])
-    # Delta declares 30 more: Spark has its own copy of most, and the rest serve other catalogs.
+    # Delta lists 30 more jars as dependencies. Spark ships most of them, and the rest serve other catalogs.
     return find_jars(
         [Jar("io.delta", f"delta-spark_{spark}_2.13", delta), Jar("io.delta", "delta-storage", delta)]
     )

@@ -1,4 +1,4 @@
-"""Names that cannot break out of SQL, or out of a folder."""
+"""Check and quote the names of tables and columns, so that they are safe in SQL and in paths."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from collections.abc import Iterable
 
 from ratesmith.errors import ConfigError
 
-_PART = re.compile(r"\w[\w-]{0,254}")
+_PART = re.compile(r"\w[\w-]{0,254}")  # Unity Catalog allows names of up to 255 characters
+_LONGEST_COLUMN = 200  # a judgement: it leaves room under that limit for the _ that tells twins apart
 
 
 def name_parts(name: str, most: int = 3) -> list[str]:
@@ -34,7 +35,7 @@ def plain_columns(names: Iterable[str]) -> list[str]:
     """
     taken: dict[str, str] = {}
     for name in names:
-        plain = re.sub(r"\W", "_", name, flags=re.ASCII)[:200] or "_"
+        plain = re.sub(r"\W", "_", name, flags=re.ASCII)[:_LONGEST_COLUMN] or "_"
         while plain.lower() in taken:
             plain += "_"
         taken[plain.lower()] = plain

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import sys
@@ -14,9 +15,14 @@ from ratesmith.lakehouse.jars import delta_jars, find_java, require_local_extra,
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-LOOPBACK = "127.0.0.1"
+_log = logging.getLogger(__name__)
 
-# A run is a few hundred short queries, so the JVM's time goes on loading and compiling Spark itself.
+LOOPBACK = "127.0.0.1"
+_DEFAULT_MEMORY = "4g"  # the JVM's heap; a judgement of what a laptop can spare
+_SMALLEST_EXECUTOR_MB = 1024  # Spark's own default for an executor
+
+# These make the JVM start fast. A run is a few hundred short queries, so most of the JVM's time goes on
+# loading and compiling Spark itself.
 JAVA_OPTIONS = (
     "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseParallelGC "
     "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote -XX:-UsePerfData"
@@ -72,7 +78,7 @@ def local_spark(workspace: Path, master: str | None = None) -> SparkSession:
         return SparkSession.builder.getOrCreate()
 
     master = _checked_master(master or os.environ.get("RATESMITH_SPARK_MASTER") or "local[*]")
-    memory = _checked_memory(os.environ.get("RATESMITH_SPARK_MEMORY") or "4g")
+    memory = _checked_memory(os.environ.get("RATESMITH_SPARK_MEMORY") or _DEFAULT_MEMORY)
     find_java()
     class_path = os.pathsep.join(map(str, delta_jars()))
     folder = Path(workspace).resolve() / "spark"
@@ -99,11 +105,12 @@ def local_spark(workspace: Path, master: str | None = None) -> SparkSession:
         "spark.executor.extraClassPath": class_path,
         "spark.sql.warehouse.dir": str(folder / "warehouse"),
     }
-    if "," not in str(folder):  # Spark would read a list of folders; it then keeps to the system's own
+    if "," not in str(folder):  # Spark splits this setting at commas, so otherwise keep its default
         chosen["spark.local.dir"] = str(folder / "scratch")
     if master.startswith("local-cluster"):  # or each executor takes 1 GB, whatever the master offers it
         chosen["spark.executor.memory"] = master.rpartition(",")[2].strip(" ]") + "m"
     conf = SparkConf(loadDefaults=False).setAll(list(chosen.items()))
+    _log.info("Starting Spark as %s with %s of memory. Its own log is %s", master, memory, log.name)
     with log:
         try:
             # The JVM writes to the log, so that the terminal shows the job's progress alone.
@@ -118,10 +125,14 @@ def local_spark(workspace: Path, master: str | None = None) -> SparkSession:
 
 def _checked_master(master: str) -> str:
     cluster = re.fullmatch(r"local-cluster\[[1-9]\d*, *[1-9]\d*, *(\d+)\]", master)
-    if not (re.fullmatch(r"local(\[(\*|[1-9]\d*)\])?", master) or (cluster and int(cluster[1]) >= 1024)):
+    if not (
+        re.fullmatch(r"local(\[(\*|[1-9]\d*)\])?", master)
+        or (cluster and int(cluster[1]) >= _SMALLEST_EXECUTOR_MB)
+    ):
         raise SetupError(
             f"The Spark master {master!r} is not a local one that can start.\nSet RATESMITH_SPARK_MASTER to "
-            "local[CORES], or to local-cluster[EXECUTORS,CORES,MEGABYTES] with 1024 megabytes or more."
+            "local[CORES], or to local-cluster[EXECUTORS,CORES,MEGABYTES] "
+            f"with {_SMALLEST_EXECUTOR_MB} megabytes or more."
         )
     return master
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from databricks.sdk import WorkspaceClient
     from databricks.sdk.service.iam import User
 
-PATIENCE_SECONDS = 15  # the SDK's own is five minutes
+PATIENCE_SECONDS = 15  # a judgement; the SDK would keep trying for five minutes
 _REMEDY = (
     "Run `databricks auth login --host URL --profile NAME` and pass --profile NAME. Or set DATABRICKS_HOST, "
     "with DATABRICKS_TOKEN or with DATABRICKS_CLIENT_ID and DATABRICKS_CLIENT_SECRET."
@@ -58,6 +58,7 @@ def signed_in(profile: str | None) -> tuple[WorkspaceClient, User]:
 
 
 def _auth_type(config: Any) -> str:
+    """The SDK's name for the one kind of login that the user's settings give."""
     if not config.host:
         raise ValueError("it names no host")
     if config.auth_type:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import random
 import re
 import shutil
@@ -19,7 +20,12 @@ from ratesmith.lakehouse.names import name_parts, quoted
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
+_log = logging.getLogger(__name__)
+
+# Both are judgements. The longest pause doubles with each attempt, and they add up to a minute or so.
 _ATTEMPTS = 8
+_FIRST_PAUSE_SECONDS = 0.25
+_VERSION_DIGITS = 20  # Delta names each commit's file by its version, padded to this length
 _LOST_A_RACE = re.compile(
     r"DELTA_CONCURRENT|Concurrent\w+Exception|DELTA_(PROTOCOL|METADATA)_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
 )
@@ -27,7 +33,10 @@ _STORAGE_FAULT = re.compile(r"No space left on device|Disk quota exceeded|Read-o
 
 
 def equals(column: str, value: str | int) -> str:
-    """A SQL condition. Text is restricted and not escaped, since escaping depends on Spark's settings."""
+    """The SQL condition that `column` equals `value`.
+
+    Text that would need escaping is refused, because the way to escape depends on Spark's settings.
+    """
     if isinstance(value, int):
         return f"{quoted(column)} = {value:d}"
     if not re.fullmatch(r"[\w.:-]+", value):
@@ -65,8 +74,9 @@ class Table:
         if not self.exists():
             remedy = "Load a file with --data." if self.root else "Check its name, and your grants on it."
             raise DataError(f"There is no table {self.name}. {remedy}")
-        if self.path:  # the log's own listing saves a Spark job
-            return max(int(commit.name[:20]) for commit in (self.path / "_delta_log").glob("[0-9]*.json"))
+        if self.path:  # listing the log's files is quicker than a Spark job
+            commits = (self.path / "_delta_log").glob("[0-9]*.json")
+            return max(int(commit.name[:_VERSION_DIGITS]) for commit in commits)
         try:
             return int(self.spark.sql(f"DESCRIBE HISTORY {self.sql} LIMIT 1").collect()[0]["version"])
         except AnalysisException as error:
@@ -76,11 +86,15 @@ class Table:
             ) from None
 
     def read(self, version: int | None = None) -> DataFrame:
+        _log.debug("Reading %s%s", self.name, "" if version is None else f" at version {version}")
         reader = self.spark.read if version is None else self.spark.read.option("versionAsOf", version)
         return reader.format("delta").load(str(self.path)) if self.path else reader.table(self.sql)
 
     def fetch(self, schema: dict[str, Any], where: str = "true") -> pl.DataFrame:
-        """The few rows that meet a condition. An absent table is empty, an absent column null."""
+        """Bring the rows that meet `where` into Polars, with the columns in `schema`. Use it for few rows.
+
+        A table that does not exist gives no rows, and a column that it lacks is null.
+        """
         if not self.exists():
             return pl.DataFrame(schema=schema)
         rows = cast(pl.DataFrame, pl.from_arrow(self.read().where(where).toArrow()))
@@ -101,9 +115,10 @@ class Table:
         self._write(self._lift(rows), "append", note, {"mergeSchema": "true"})
 
     def append_numbered(self, rows: pl.DataFrame, number: int, note: str) -> None:
-        """Append, unless some writer has used this number or a higher one. Read back to learn which.
+        """Append `rows`, unless a writer has already used this `number` or a higher one.
 
-        Delta checks the number inside the commit, so of two writers that race for it just one succeeds.
+        Delta checks the number inside the commit, so of two writers that race for it just one succeeds. The
+        other gets no error, so read the table afterwards to see whether the rows are there.
         """
         options = {"mergeSchema": "true", "txnAppId": "ratesmith", "txnVersion": str(number)}
         self._write(self._lift(rows), "append", note, options)
@@ -127,6 +142,7 @@ class Table:
             shutil.rmtree(self.path)
 
     def _lift(self, rows: pl.DataFrame) -> DataFrame:
+        """A Polars frame as a Spark frame of one partition, so that it is written as one file."""
         return self.spark.createDataFrame(rows.rechunk().to_arrow()).coalesce(1)
 
     def _write(
@@ -138,10 +154,12 @@ class Table:
         self._commit(lambda: writer.save(str(self.path)) if self.path else writer.saveAsTable(self.sql))
 
     def _commit(self, write: Callable[[], object]) -> None:
-        """Delta refuses the later of two commits that conflict. It wrote nothing, so it can try again."""
+        """Call `write`, and again if it conflicts with another writer: a refused commit changes nothing."""
         for attempt in range(_ATTEMPTS):
             try:
+                start = time.monotonic()
                 write()
+                _log.debug("Committed to %s in %.1f s", self.name, time.monotonic() - start)
                 return
             except Exception as error:  # the class differs between classic Spark, Connect and Databricks
                 text = f"{type(error).__name__} {error}"
@@ -149,5 +167,6 @@ class Table:
                     raise SetupError(f"Cannot write {self.name}: {fault[0]}. Make room, and rerun.") from None
                 if not _LOST_A_RACE.search(text):
                     raise
-                time.sleep(random.uniform(0, 0.25 * 2**attempt))
+                _log.info("Another writer changed %s first, so trying again", self.name)
+                time.sleep(random.uniform(0, _FIRST_PAUSE_SECONDS * 2**attempt))
         raise SetupError(f"Other writers keep changing {self.name}. Rerun when they have finished.")

@@ -1,4 +1,4 @@
-"""MLflow: runs, artifacts and the model registry, in the ways that Unity Catalog also allows."""
+"""MLflow's runs, artifacts and model registry, using only what Unity Catalog also allows."""
 
 from __future__ import annotations
 
@@ -22,15 +22,20 @@ from ratesmith.lakehouse.tables import Table
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
-# MLflow's own retries take four minutes to admit that a server is down.
+_log = logging.getLogger(__name__)
+
+# With its default retries, MLflow takes four minutes to report a server that is down. These are judgements.
 _FIRST_CALL = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "15"}
 _LATER_CALLS = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3"}
 _QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "NOT_FOUND")
+_LONGEST_PARAMETER = 6000  # characters; MLflow's limit
+_LONGEST_CAUSE = 500  # characters; a judgement, as a server may answer with a whole web page
 
 
 @contextmanager
 def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
+    """Set these environment variables for the block, except those that the user has set."""
     added = {name: value for name, value in defaults.items() if name not in os.environ}
     os.environ.update(added)
     try:
@@ -42,9 +47,13 @@ def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def tracking(tracking_uri: str | None, registry_uri: str | None) -> Iterator[Tracker]:
-    """MLflow, checked to be within reach. Its errors become a SetupError, and its settings are put back."""
+    """Give a Tracker, after checking that MLflow answers.
+
+    Within the block, MLflow's errors become a SetupError. Afterwards its global settings are put back.
+    """
     with _environment(_QUIET), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*An input example")  # it would put a policy's row in the registry
+        # MLflow asks for an input example, which would put a policy's row in the registry.
+        warnings.filterwarnings("ignore", ".*An input example")
         import mlflow
         from mlflow.exceptions import MlflowException
 
@@ -66,9 +75,9 @@ def tracking(tracking_uri: str | None, registry_uri: str | None) -> Iterator[Tra
             with _environment(_LATER_CALLS):
                 yield Tracker(client)
         except (MlflowException, sqlite3.Error, OSError) as error:
-            cause = re.sub(r"//[^/@\s]*@", "//", f"{mlflow.get_tracking_uri()}: {error}")[:500]  # no login
+            cause = re.sub(r"//[^/@\s]*@", "//", f"{mlflow.get_tracking_uri()}: {error}")  # drops any login
             raise SetupError(
-                f"MLflow cannot be used: {cause}\n"
+                f"MLflow cannot be used: {cause[:_LONGEST_CAUSE]}\n"
                 "Check that it is running, and that you may use the experiment and the models. Then rerun."
             ) from None
         finally:
@@ -81,13 +90,18 @@ def tracking(tracking_uri: str | None, registry_uri: str | None) -> Iterator[Tra
 
 @dataclass(frozen=True)
 class Tracker:
+    """The MLflow operations that the job uses. Get one from `tracking`."""
+
     client: MlflowClient
 
     @contextmanager
     def run(
         self, experiment: str, name: str, tags: Mapping[str, str], artifacts: Path | None
     ) -> Iterator[str]:
-        """A new run, marked failed if the block raises. A new experiment keeps its files in `artifacts`."""
+        """Open a run and give its id. It is marked as failed if the block raises.
+
+        If the experiment is new, it keeps its files in the folder `artifacts`.
+        """
         import mlflow
 
         if found := self.client.get_experiment_by_name(experiment):
@@ -118,7 +132,11 @@ class Tracker:
         self.client.log_batch(  # the client splits a batch that is too long
             run_id,
             metrics=[Metric(k, v, now, 0) for k, v in metrics.items() if v is not None and math.isfinite(v)],
-            params=[Param(key, str(value)[:6000]) for key, value in params.items() if value is not None],
+            params=[
+                Param(key, str(value)[:_LONGEST_PARAMETER])
+                for key, value in params.items()
+                if value is not None
+            ],
         )
 
     def log_child(
@@ -172,10 +190,13 @@ class Tracker:
         return str(logged.model_uri)
 
     def register(self, uri: str, name: str, run_id: str, tags: Mapping[str, str]) -> int:
+        """Register the logged model at `uri` under `name`, and return its new version in the registry."""
         if not self._model(name):
             self.client.create_registered_model(name)
         model_id = uri.removeprefix("models:/")
-        return int(self.client.create_model_version(name, uri, run_id, dict(tags), model_id=model_id).version)
+        made = self.client.create_model_version(name, uri, run_id, dict(tags), model_id=model_id)
+        _log.info("Registered %s as version %s", name, made.version)
+        return int(made.version)
 
     def load(self, name: str, version: int) -> Any:
         import mlflow
@@ -201,6 +222,7 @@ class Tracker:
         """Move an alias, or with no version remove it."""
         if version is not None:
             self.client.set_registered_model_alias(name, alias, str(version))
+            _log.info("%s@%s is now version %d", name, alias, version)
         elif self.alias(name, alias) is not None:
             self.client.delete_registered_model_alias(name, alias)
 

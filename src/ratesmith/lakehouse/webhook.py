@@ -8,22 +8,27 @@ import time
 import urllib.error
 import urllib.request
 from collections.abc import Mapping, Sequence
+from http import HTTPStatus
 from urllib.parse import urlsplit
 
 from ratesmith.errors import SetupError
 
+# Both are judgements: they outlast a brief outage, and a dead receiver delays a task by about 35 seconds.
+_TIMEOUT = 10
+_PAUSES = (1, 4)
+_MAY_PASS = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.TOO_MANY_REQUESTS)  # as may any fault of the server
 _REMEDY = "Check the webhook's URL in its secret, and that this machine can reach it."
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
-    """A followed redirect turns the POST into a GET, which succeeds having delivered nothing."""
+    """Refuses redirects. Following one turns the POST into a GET, which succeeds but delivers nothing."""
 
     def redirect_request(self, *args: object, **kwargs: object) -> None:
         return None
 
 
 def post(
-    url: str, payload: Mapping[str, object], *, timeout: float = 10, pauses: Sequence[float] = (1, 4)
+    url: str, payload: Mapping[str, object], *, timeout: float = _TIMEOUT, pauses: Sequence[float] = _PAUSES
 ) -> None:
     """Send `payload` as JSON, trying again after each of `pauses` (seconds) if the fault may pass.
 
@@ -44,10 +49,10 @@ def post(
         except urllib.error.HTTPError as reply:
             reply.close()
             fault = f"answered with HTTP status {reply.code}"
-            if reply.code < 500 and reply.code not in (408, 429):
+            if reply.code < HTTPStatus.INTERNAL_SERVER_ERROR and reply.code not in _MAY_PASS:
                 break
         except (OSError, ValueError, http.client.HTTPException) as error:
-            # Only the kind of fault is told: an exception's own text can quote the URL.
+            # Report only the kind of fault, because an exception's own text can quote the URL.
             fault = f"did not answer ({type(getattr(error, 'reason', error)).__name__})"
     raise SetupError(f"The notification was not delivered: the webhook {fault}.\n{_REMEDY}")
 

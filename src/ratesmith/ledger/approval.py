@@ -1,7 +1,7 @@
-"""Approval: which version is live, who said so, and the `production` alias that must agree.
+"""Approval: which version is live and who approved it, with the `production` aliases kept in step.
 
-The table and the registry cannot change in one commit. So an approval is first recorded as pending, then
-the aliases move, and then it takes effect: wherever it is interrupted, the table shows that it was.
+The table and the registry cannot change in one commit. So an approval is first recorded as pending, then the
+aliases move, and then it takes effect. If it is interrupted at any point, the pending row shows it.
 """
 
 from __future__ import annotations
@@ -46,17 +46,18 @@ def all_approvals(workspace: Workspace) -> list[Approval]:
 
 
 def in_force(approvals: list[Approval], at: datetime | None = None) -> dict[str, Approval]:
-    """The approval behind the live tariff of each config name, now or at some moment."""
+    """For each config name, the approval that made its tariff live: now, or at the moment `at`."""
     return {a.name: a for a in approvals if a.approved_at and (at is None or a.approved_at <= at)}
 
 
 def interrupted(approvals: list[Approval]) -> dict[str, Approval]:
-    """For each config name, an approval that was begun and that no later one has settled."""
+    """For each config name whose newest approval never took effect, that approval."""
     newest = {approval.name: approval for approval in approvals}
     return {name: approval for name, approval in newest.items() if approval.approved_at is None}
 
 
 def unfinished(approval: Approval) -> str:
+    """The message that says an approval was interrupted, and how to settle it."""
     return (
         f"The approval of version {approval.model_version} by {approval.approved_by} was interrupted. "
         "Approve that version again to complete it, or approve the live one to undo it."
@@ -64,18 +65,22 @@ def unfinished(approval: Approval) -> str:
 
 
 def _targets(workspace: Workspace, name: str, run: Run | None) -> list[tuple[str, int | None]]:
+    """Each registered model's name, and its registry version in `run`: None if the run lacks it."""
     held = run.models if run else {}
     return [held.get(model, (workspace.model_name(name, model), None)) for model in REGISTERED]
 
 
 def point_aliases(workspace: Workspace, tracker: Tracker, alias: str, name: str, run: Run | None) -> None:
-    """Give an alias to a run's models. One that the run lacks loses it, so that versions never mix."""
+    """Move `alias` to each of a run's models.
+
+    It is removed from any model that the run lacks, so that it never marks the models of two runs.
+    """
     for model, version in _targets(workspace, name, run):
         tracker.point(model, alias, version)
 
 
 def registry_faults(workspace: Workspace, tracker: Tracker, live: Run) -> list[str]:
-    """Where the `production` aliases are not on the live version's models."""
+    """A message for each model whose `production` alias is not on the live version."""
     return [
         f"{model}@{PRODUCTION} is {found or 'unset'}, but live version {live.model_version} "
         f"needs it {version or 'unset'}. Approve version {live.model_version} again to mend it."
@@ -97,10 +102,11 @@ def _check_fit_to_go_live(workspace: Workspace, run: Run) -> None:
         raise DataError(f"{version} is {run.status}, not exported. Rerun run {run.run_id} to finish it.")
     if faults := export_faults(workspace, run):
         raise DataError(f"{version}'s files are not as exported. Restore them first.\n" + "\n".join(faults))
-    snapshot(workspace, run)  # a price that could never be audited must not go live
+    snapshot(workspace, run)  # raises if it is gone: a price that cannot be audited must not go live
 
 
 def _request(workspace: Workspace, approvals: list[Approval], run: Run, by: str, reason: str) -> Approval:
+    """Record a pending approval and return it. A repeat of an interrupted one reuses its row."""
     waiting = interrupted(approvals).get(run.name)
     if waiting and (waiting.run_id, waiting.approved_by, waiting.reason) == (run.run_id, by, reason):
         return waiting
@@ -137,7 +143,7 @@ def approve(workspace: Workspace, version: int, by: str, reason: str) -> Approva
         approval = replace(request, approved_at=now())
         row = pl.DataFrame([asdict(approval)], APPROVALS)
         workspace.table("approvals").replace(row, equals("approval", approval.approval), run.run_id)
-        # A later approval may have overtaken this one, and then the aliases are its.
+        # If a later approval finished first, it stays live, and the aliases must go back to its models.
         live = in_force(all_approvals(workspace))[run.name]
         if live != approval:
             newer = find_version(all_runs(workspace), live.model_version)

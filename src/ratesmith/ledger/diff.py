@@ -1,4 +1,4 @@
-"""Any two tariffs side by side: what moved, and what that does to the prices of a book."""
+"""Compare two tariffs: which relativities moved, and how a book's prices change as a result."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import tariff_moves
 from ratesmith.tariff.table import Tariff
 
-_MOVES, _SEGMENTS = 30, 5
+_MOVES, _SEGMENTS = 30, 5  # rows listed; a judgement of what can be read on a screen
+_NO_CHANGE = 1e-9  # a smaller relative change is rounding in floating point
 
 
 def _percent(*columns: str) -> list[pl.Expr]:
@@ -29,8 +30,9 @@ def _percent(*columns: str) -> list[pl.Expr]:
 
 
 def _moves(before: Tariff, after: Tariff) -> list[str]:
+    """Paragraphs on the base rates and relativities that differ between two tariffs."""
     moves = tariff_moves(before, after)
-    moved = moves.filter((pl.col("change").abs() > 1e-9).fill_null(True))
+    moved = moves.filter((pl.col("change").abs() > _NO_CHANGE).fill_null(True))
     if moved.is_empty():
         return ["No relativity or base rate differs."]
     ordered = moved.sort(
@@ -43,6 +45,7 @@ def _moves(before: Tariff, after: Tariff) -> list[str]:
 
 
 def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
+    """Paragraphs on how the prices of `book` change. `whose` names the book in the heading."""
     spread, segments = dislocation(book, before, after)
     if spread.is_empty():
         return ["The two tariffs have no price in common."]
@@ -53,7 +56,9 @@ def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
     ranked = segments.filter(model=model).select("feature", "level", "n_obs", "before", "after", "change")
     parts = [section(f"Changes in {model} over the newest period of {whose}", text_table(spread))]
     for title, sign in (("rise", 1), ("fall", -1)):
-        most = ranked.filter(sign * pl.col("change") > 1e-9).sort(-sign * pl.col("change")).head(_SEGMENTS)
+        most = (
+            ranked.filter(sign * pl.col("change") > _NO_CHANGE).sort(-sign * pl.col("change")).head(_SEGMENTS)
+        )
         if most.height:
             parts.append(
                 section(
@@ -64,7 +69,7 @@ def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
 
 
 def _can_rate(prepared_by: Config, tariff: Tariff, config: Config) -> bool:
-    """Whether a book prepared under one config holds another's factors, meaning the same."""
+    """Whether a book prepared under `prepared_by` has every factor of `tariff`, as `config` defines it."""
     return all(
         name in prepared_by.factors
         and prepared_by.factors[name].type == config.factors[name].type
@@ -77,7 +82,7 @@ _NO_COMMON_BOOK = "No dislocation: no book at hand has the factors of both tarif
 
 
 def diff_versions(workspace: Workspace, a: int, b: int) -> str:
-    """From version `a` to version `b`, over the newest kept book that both can rate."""
+    """Describe the change from version `a` to `b`, on the newest snapshot that both can rate."""
     runs = all_runs(workspace)
     pair = [find_version(runs, a), find_version(runs, b)]
     before, after = (earlier_run(workspace, run).tariff for run in pair)
@@ -92,7 +97,7 @@ def diff_versions(workspace: Workspace, a: int, b: int) -> str:
 
 
 def diff_folders(a: Path, b: Path, data: Path | None = None, claims: Path | None = None) -> str:
-    """From one `fit` or export folder to another, over any file of policies, with no Spark."""
+    """Describe the change from one `fit` or export folder to another, on the policies in `data`."""
     tariffs = [read_earlier_run(folder).tariff for folder in (a, b)]
     configs = [read_tariff(folder)[1] for folder in (a, b)]
     parts = [f"From {a} to {b}", *_moves(*tariffs)]

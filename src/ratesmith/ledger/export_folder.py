@@ -13,7 +13,10 @@ from ratesmith.publish.export.manifest import MANIFEST, checksum, verify_checksu
 
 
 def export_faults(workspace: Workspace, run: Run) -> list[str]:
-    """How a version's files differ from those exported. `runs` vouches for the manifest, and it for them."""
+    """A message for each of a version's files that has changed since its export.
+
+    `runs` holds the checksum of the manifest, and the manifest holds those of the other files.
+    """
     folder = workspace.export_folder(run.model_version)
     if not (folder / MANIFEST).is_file():
         return [f"{folder / MANIFEST} is missing."]
@@ -23,7 +26,10 @@ def export_faults(workspace: Workspace, run: Run) -> list[str]:
 
 
 def _copy(source: Path, target: Path) -> None:
-    """Contents alone, as a Volume takes no permissions; the manifest last, as it marks a whole folder."""
+    """Copy a folder's files, with the manifest last, because a manifest marks a folder as complete.
+
+    Permissions are not copied, as a Volume does not take them.
+    """
     for path in sorted(source.rglob("*"), key=lambda path: path == source / MANIFEST):
         if path.is_file():
             copy = target / path.relative_to(source)
@@ -41,7 +47,7 @@ def put_in_place(built: Path, target: Path, run: Run) -> None:
         )
         if not ours and any(target.iterdir()):
             raise SetupError(f"{target} holds files that this run did not write. Move them away, and rerun.")
-        staging.mkdir(exist_ok=True)  # until the copy is whole, this shows whose the target is
+        staging.mkdir(exist_ok=True)  # tells a rerun that a target with no manifest is ours to replace
         manifest.unlink(missing_ok=True)
         shutil.rmtree(target)
     try:

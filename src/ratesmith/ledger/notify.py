@@ -11,11 +11,14 @@ from ratesmith.ledger.results import amended_log, fetch_result, replace_result
 from ratesmith.ledger.runs import Run
 from ratesmith.ledger.workspace import Workspace
 
-_LISTED_FLAGS = 20
+_LISTED_FLAGS = 20  # a judgement: enough to see the cause, and short enough for a chat message
 
 
 def notify(workspace: Workspace, run: Run, event: str, text: str, **details: object) -> None:
-    """Post an event. A webhook that is down must not undo a good run, so that is logged and not raised."""
+    """Post an event to the webhook, if there is one.
+
+    A webhook that is down must not fail a good run, so a failure only adds a row to the validation log.
+    """
     if not workspace.webhook_url:
         return
     about = {"name": run.name, "model_version": run.model_version, "run_id": run.run_id}
@@ -30,6 +33,7 @@ def notify(workspace: Workspace, run: Run, event: str, text: str, **details: obj
 
 
 def notify_drift(workspace: Workspace, run: Run, drift: pl.DataFrame, found_by: str, blocked: bool) -> None:
+    """Announce the flagged rows of `drift`, if there are any. `found_by` starts the sentence."""
     flagged = drift.filter("is_flagged").drop("is_flagged", "position").fill_nan(None)
     if flagged.is_empty():
         return

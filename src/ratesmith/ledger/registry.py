@@ -1,4 +1,4 @@
-"""What MLflow keeps of a run: its config, trials, folds, metrics, inputs, report and models."""
+"""What MLflow keeps of a run: its config, trials, scores, inputs, report and models."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from importlib.metadata import version
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +32,12 @@ _SERVING_NEEDS = (
     "catboost charset-normalizer fastexcel numba numpy pandas polars pyarrow pydantic pyyaml scipy"
 )
 _LOGGED_TABLES = ("scorecard", "folds", "trials", "validation_log", "reconciliation", "proxies")
+_PROBED_LEVELS = 50  # of each factor; a judgement, as a model that loads wrongly shows it on a few rows
+_SAME_PREDICTION = 1e-9  # relative; it allows for rounding in floating point and no more
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each setting in a nested mapping, under its dotted name."""
     for key, value in settings.items():
         if isinstance(value, Mapping):
             yield from _flat(value, f"{prefix}{key}.")
@@ -42,49 +46,48 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
+    """Log a study's settings and scores, with a child run for the test fold and for each trial."""
     # Sections keyed by the user's own names stay in config.yml: MLflow restricts the keys of parameters.
     settings = study.config.model_dump(mode="json", exclude={"factors", "derived", "data", "export"})
     params = dict(_flat(settings | {"factors": list(study.config.factors)} | asdict(study.facts)))
     metrics = {f"{model}.base_rate": rating.base_rate for model, rating in study.tariff.ratings.items()}
-    for (fold,), scores in study.tables["scorecard"].group_by("fold", maintain_order=True):
-        figures = {
-            f"{row['model']}.{row['candidate']}.{metric}": row[metric]
-            for row in scores.iter_rows(named=True)
-            for metric in ("deviance", "gini", "actual_to_expected", "gain_kept")
-        }
-        tracker.log_child(run_id, f"fold {fold}", {"fold": fold}, figures)
-        if fold == study.facts.test_fold:
-            metrics |= figures
+    scores = {
+        f"{row['model']}.{row['candidate']}.{metric}": row[metric]
+        for row in study.tables["scorecard"].iter_rows(named=True)
+        for metric in ("deviance", "gini", "actual_to_expected", "gain_kept")
+    }
+    tracker.log_child(run_id, f"fold {study.facts.test_fold}", {"fold": study.facts.test_fold}, scores)
     for trial in study.tables["trials"].drop("position").iter_rows(named=True):
         deviance = {"deviance": trial.pop("deviance")}
         tracker.log_child(run_id, f"{trial['model']} trial {trial['trial']}", trial, deviance)
-    tracker.log(run_id, params, metrics)
+    tracker.log(run_id, params, metrics | scores)
 
 
 def _probe(study: Study) -> pl.DataFrame:
-    """Made-up risks that meet every factor's levels, a null and a level never seen."""
+    """Made-up risks to compare two copies of a model on: known levels, a null and an unseen level."""
     columns = {}
     for name, factor in study.config.factors.items():
         axis = study.tariff.levels.get(name)
         known = [] if axis is None else list(axis.edges if isinstance(axis, Bands) else axis.members)
-        values = [None, 0.0 if factor.numeric else "never seen", *known[:50]]
+        values = [None, 0.0 if factor.numeric else "never seen", *known[:_PROBED_LEVELS]]
         dtype = pl.Float64 if factor.numeric else pl.String
-        columns[name] = pl.Series([values[i % len(values)] for i in range(52)], dtype=dtype)
+        columns[name] = pl.Series(list(islice(cycle(values), _PROBED_LEVELS + 2)), dtype=dtype)
     return pl.DataFrame(columns)
 
 
 def _loads_back(model: str, loaded: Any, study: Study) -> Check:
+    """The gate that a model loaded from the registry predicts as the fitted one does."""
     rows = _probe(study)
     expected = study.glm.rate(rows).to_numpy() if model == "glm" else study.models.risk[model].predict(rows)
     found = loaded.get_raw_model().rate(rows).to_numpy()
     error = float(np.max(np.abs(found.ravel() / expected.ravel() - 1)))
     message = f"The registered {model} model, loaded back, differs from the fitted one by {error:.1e}."
-    return Check(
-        "all" if model == "glm" else model, "registered_model", error <= 1e-9, error, 1e-9, message, True
-    )
+    subject, passed = "all" if model == "glm" else model, error <= _SAME_PREDICTION
+    return Check(subject, "registered_model", passed, error, _SAME_PREDICTION, message, True)
 
 
 def _register(workspace: Workspace, tracker: Tracker, run: Run, study: Study, scratch: Path) -> Run:
+    """Register each model and check that it loads back. Returns the run with their names and versions."""
     needs = [f"{package}=={version(package)}" for package in _SERVING_NEEDS.split()]
     registered, checks = {}, []
     for model in [*study.models.risk, "glm"]:

@@ -21,21 +21,24 @@ from ratesmith.tariff.frame import tariff_from_frame
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Written last, so that a reader who ignores `runs` is the least likely to meet a price from a dead run.
+# These are written last, so a query that ignores `runs` is unlikely to find prices from a run that died.
 _PRICES = ("scorecard", "relativities", "tariff")
+_TABLES_AT_ONCE = 4  # a judgement: it overlaps the waiting without crowding a small driver
 
 
 def together(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """A Delta commit is mostly waiting, so several tables are best written at once."""
-    with ThreadPoolExecutor(4) as threads:
+    """`work(item)` for each item, in order, on several threads: a Delta commit is mostly waiting."""
+    with ThreadPoolExecutor(_TABLES_AT_ONCE) as threads:
         return list(threads.map(work, items))
 
 
 def rows_of(run: Run) -> str:
+    """The SQL condition that selects one run's rows in a result table."""
     return f"{equals('run_id', run.run_id)} AND {equals('model_version', run.model_version)}"
 
 
 def stamped(rows: pl.DataFrame, run: Run) -> pl.DataFrame:
+    """`rows` with the columns that say which run they belong to."""
     return rows.with_columns(
         run_id=pl.lit(run.run_id),
         model_version=pl.lit(run.model_version, pl.Int64),
@@ -44,7 +47,7 @@ def stamped(rows: pl.DataFrame, run: Run) -> pl.DataFrame:
 
 
 def append_results(workspace: Workspace, run: Run, tables: Mapping[str, pl.DataFrame]) -> None:
-    """Add the rows of a run that has none. Plain appends never conflict with another run's."""
+    """Store the result tables of a run that has none yet. Appends never conflict with another run's."""
 
     def append(name: str) -> None:
         workspace.table(name).append(stamped(tables[name], run), run.run_id)
@@ -72,14 +75,14 @@ def fetch_results(workspace: Workspace, run: Run, names: Iterable[str]) -> dict[
 
 
 def amended_log(log: pl.DataFrame, checks: pl.DataFrame) -> pl.DataFrame:
-    """A validation log with further checks, which take the place of earlier results of the same checks."""
+    """`log` with the rows of `checks` added. They replace any earlier rows for the same checks."""
     earlier = log.join(checks, on=["model", "check"], how="anti", nulls_equal=True, maintain_order="left")
     return result_table("validation_log", [earlier, checks])
 
 
 @contextmanager
 def following(log: pl.DataFrame) -> Iterator[None]:
-    """Make a gate that fails in this block report the checks that came before it too."""
+    """If a gate fails in this block, put the earlier checks in `log` before its own in the error's log."""
     try:
         yield
     except GateError as error:
@@ -87,6 +90,7 @@ def following(log: pl.DataFrame) -> Iterator[None]:
 
 
 def complete(run: Run) -> Run:
+    """The same run if all its results are stored. Otherwise raise DataError."""
     if not run.is_complete:
         raise DataError(
             f"Version {run.model_version} has no results: its status is {run.status}. "
@@ -96,7 +100,20 @@ def complete(run: Run) -> Run:
 
 
 def read_result(workspace: Workspace, name: str, version: int | None = None) -> pl.DataFrame:
-    """One result table of a complete run, in order: by default the newest complete run."""
+    """Read one result table of one version. Rows that an unfinished run left are never returned.
+
+    Args:
+        workspace: Where the job keeps its tables.
+        name: The table, such as `relativities` or `tariff`.
+        version: The version to read. By default it is the newest complete one, which may not be live.
+
+    Returns:
+        The table's rows in order, with `run_id`, `model_version` and `run_date` added.
+
+    Raises:
+        ConfigError: There is no such table or version.
+        DataError: The version is not complete, or no version is.
+    """
     if name not in SCHEMAS:
         raise ConfigError(f"There is no result table {name!r}. Choose from: {', '.join(SCHEMAS)}.")
     runs = all_runs(workspace)
@@ -109,6 +126,7 @@ def read_result(workspace: Workspace, name: str, version: int | None = None) -> 
 
 
 def earlier_run(workspace: Workspace, run: Run) -> EarlierRun:
+    """A stored run's tariff and relativities, to compare another run with."""
     tables = fetch_results(workspace, complete(run), ["tariff", "relativities"])
     return EarlierRun(str(run.model_version), tariff_from_frame(tables["tariff"]), tables["relativities"])
 
@@ -121,5 +139,5 @@ def snapshot(workspace: Workspace, run: Run) -> SparkBook:
             f"The training rows of version {run.model_version} are no longer kept. "
             "Start a new run, and raise job.keep_snapshots to keep them for longer."
         )
-    # The newest version, not a pinned one: OPTIMIZE and VACUUM leave these rows, but not their first files.
+    # Read the newest Delta version: after OPTIMIZE and VACUUM it has the same rows, and the first is gone.
     return SparkBook(table.read(), tuple(json.loads(run.snapshot_columns or "[]")))

@@ -1,8 +1,10 @@
-"""The `runs` table: one row for each run, whose status is the commit marker for all else that it wrote."""
+"""The `runs` table: one row for each run. Its status says whether the run's other rows can be trusted."""
 
 from __future__ import annotations
 
 import json
+import logging
+import re
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, date, datetime
 from enum import StrEnum
@@ -17,6 +19,8 @@ from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.workspace import Workspace
 from ratesmith.study.results import result_table
+
+_log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 MOMENT = pl.Datetime("us", "UTC")
@@ -36,7 +40,7 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class Run:
-    """One row of `runs`. What has a shape of its own is held as JSON, and the config as YAML."""
+    """One row of `runs`. Lists and mappings are held as JSON text, and the config as YAML."""
 
     run_id: str
     model_version: int
@@ -88,7 +92,7 @@ class Run:
 
     @property
     def reconciled(self) -> pl.DataFrame:
-        """The reconciliation. It waits here, since a run that fails a gate may leave no result rows."""
+        """The reconciliation table. `runs` holds it, because a run that fails a gate stores no results."""
         steps = pl.DataFrame(json.loads(self.reconciliation or "[]"), infer_schema_length=None)
         return result_table("reconciliation", [steps])
 
@@ -130,6 +134,12 @@ def find_run(runs: list[Run], run_id: str) -> Run | None:
     return next((run for run in runs if run.run_id == run_id), None)
 
 
+def version_number(text: str) -> int | None:
+    """The version that a user means by text such as `3` or `v3`, or None if it is not one."""
+    found = re.fullmatch(r"v?([0-9]{1,9})", text)
+    return int(found[1]) if found else None
+
+
 def find_version(runs: list[Run], model_version: int) -> Run:
     for run in runs:
         if run.model_version == model_version:
@@ -146,4 +156,5 @@ def update(workspace: Workspace, run: Run, **changes: Any) -> Run:
     """Store a change to a run, in one commit."""
     run = replace(run, updated_at=now(), **changes)
     workspace.table("runs").replace(run_row(run), equals("model_version", run.model_version), run.run_id)
+    _log.info("Version %d (run %s) is %s", run.model_version, run.run_id, run.status)
     return run

@@ -23,7 +23,7 @@ LOADER = "ratesmith.tasks.served"  # the module that a stored model tells MLflow
 
 
 def _cells(column: pd.Series) -> pl.Series:
-    """pandas may hold numbers, text and None in one column, which is then read as a file's cells would be."""
+    """A pandas column in Polars. One that mixes numbers and text becomes text, as it would be in a file."""
     try:
         return pl.Series(column)
     except (TypeError, ValueError):
@@ -32,7 +32,10 @@ def _cells(column: pd.Series) -> pl.Series:
 
 @dataclass(frozen=True)
 class Served:
-    """Takes the source table's own columns. Gives claims per unit of exposure, or cost per claim."""
+    """A registered model as MLflow loads it. `predict` takes the source table's own columns.
+
+    It gives claims per unit of exposure for frequency, and cost per claim for severity.
+    """
 
     config: Config
     rate: Callable[[pl.DataFrame], pl.DataFrame]
@@ -47,7 +50,7 @@ class Served:
 
 
 def _rating_on(config: Config, factors: Sequence[str]) -> Config:
-    """The config with just these factors, all rated: a GBM needs its controls too."""
+    """`config` with only these factors, and none marked as a control, since a GBM needs those too."""
     rated = {name: config.factors[name].model_copy(update={"control": False}) for name in factors}
     return config.model_copy(update={"factors": rated})
 
@@ -59,6 +62,7 @@ def input_columns(study: Study, model: str) -> list[str]:
 
 
 def save_served(study: Study, model: str, folder: Path) -> None:
+    """Write to a new `folder` all that `_load_pyfunc` needs to load one of a study's models."""
     folder.mkdir(parents=True)
     (folder / "served.json").write_text(json.dumps({"format_version": FORMAT_VERSION, "model": model}))
     (folder / "config.yml").write_text(dump_config(study.config), encoding="utf-8")
@@ -69,6 +73,7 @@ def save_served(study: Study, model: str, folder: Path) -> None:
 
 
 def _load_pyfunc(data: str) -> Served:
+    """Load the model in the folder `data`. MLflow calls this function by its name."""
     folder = Path(data)
     stated = json.loads((folder / "served.json").read_text())
     if stated["format_version"] > FORMAT_VERSION:

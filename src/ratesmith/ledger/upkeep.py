@@ -1,4 +1,4 @@
-"""Keeping the workspace true: failed gates, dead runs, old snapshots and the `challenger` alias."""
+"""Tidy a workspace: after a failed gate or a killed run, and as snapshots age."""
 
 from __future__ import annotations
 
@@ -14,17 +14,17 @@ from ratesmith.ledger.workspace import Workspace
 from ratesmith.study.results import result_table
 
 CHALLENGER = "challenger"
-DEAD_AFTER = timedelta(hours=1)  # storing takes a minute or two, whatever the size of the book
+DEAD_AFTER = timedelta(hours=1)  # a judgement: storing takes a minute or two, for a book of any size
 
 
 def point_challenger(workspace: Workspace, tracker: Tracker, name: str) -> None:
-    """The challenger is the newest complete run, whichever of two overlapping runs finishes last."""
+    """Put the `challenger` alias on the newest complete run, even if an older run finishes after it."""
     complete = [run for run in all_runs(workspace) if run.is_complete and run.name == name]
     point_aliases(workspace, tracker, CHALLENGER, name, complete[-1] if complete else None)
 
 
 def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None:
-    """Leave the validation log, and nothing else, of a run whose gate failed."""
+    """Mark a run as failed and store its validation log. Any results that it had stored are removed."""
     log = result_table("validation_log", [] if error.log is None else [error.log])
     if run.is_complete:  # the export's own gate: what the run stored is withdrawn
         run = update(workspace, run, status=Status.STORING)
@@ -38,13 +38,14 @@ def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None
 
 
 def abandon(workspace: Workspace, run: Run) -> Run:
+    """Remove the rows of a run that stopped while storing them, and mark it as abandoned."""
     remove_results(workspace, run)
     message = "It stopped while storing its results. Rerun it with the same run id."
     return update(workspace, run, status=Status.ABANDONED, message=message, registered_models=None)
 
 
 def clear_dead_runs(workspace: Workspace, runs: list[Run]) -> None:
-    """Remove the rows of runs that died while storing. In a locked folder, no other run is alive."""
+    """Abandon runs that died while storing. A local workspace is locked, so there they are surely dead."""
     for run in runs:
         if run.status == Status.STORING and (workspace.folder or now() - run.updated_at > DEAD_AFTER):
             workspace.progress(f"Removing what the interrupted version {run.model_version} left")
@@ -52,7 +53,7 @@ def clear_dead_runs(workspace: Workspace, runs: list[Run]) -> None:
 
 
 def expire_snapshots(workspace: Workspace, runs: list[Run], approvals: list[Approval], newest: Run) -> None:
-    """Keep the rows behind every version ever approved, and behind the newest `job.keep_snapshots` others."""
+    """Drop old snapshots, but not those of approved versions or of the newest `job.keep_snapshots` others."""
     approved = {approval.model_version for approval in approvals}
     others = [
         r for r in runs if r.name == newest.name and r.model_version not in approved and r.snapshot_table

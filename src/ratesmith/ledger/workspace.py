@@ -25,18 +25,31 @@ REGISTERED = (Measure.FREQUENCY.value, Measure.SEVERITY.value, "glm")
 
 @dataclass(frozen=True)
 class Workspace:
-    """The tables, files and models that runs share. Approval, history and audit need nothing else."""
+    """Where a deployment keeps the tables, files and models that its runs share.
+
+    Args:
+        spark: The Spark session, with Delta.
+        schema: The `catalog.schema` for every table that the job writes. It must exist.
+        export_root: The folder, a Volume on Databricks, in which each version gets a folder of files.
+        experiment: The name of the MLflow experiment.
+        models: Registered names for `frequency`, `severity` and `glm`, in place of the default ones.
+        tracking_uri: The MLflow tracking server. None leaves MLflow as it is set up.
+        registry_uri: The model registry: `databricks-uc` on Databricks. By default it is `tracking_uri`.
+        webhook_url: Where to post notifications, if anywhere. It is never stored or shown.
+        progress: Called with a line of text at each step.
+        folder: For a local workspace, the folder of its tables and artifacts. The caller must lock it.
+    """
 
     spark: SparkSession
-    schema: str  # catalog.schema: it must exist, and takes every table that the job writes
-    export_root: Path  # a Volume on Databricks; each version gets a folder in it
+    schema: str
+    export_root: Path
     experiment: str = "ratesmith"
-    models: Mapping[str, str] = field(default_factory=dict)  # registered names, by the keys in REGISTERED
-    tracking_uri: str | None = None  # None leaves MLflow as it is set up
-    registry_uri: str | None = None  # "databricks-uc" on Databricks
+    models: Mapping[str, str] = field(default_factory=dict)
+    tracking_uri: str | None = None
+    registry_uri: str | None = None
     webhook_url: str | None = field(default=None, repr=False)
     progress: Callable[[str], None] = print
-    folder: Path | None = None  # on a laptop: it holds the tables and artifacts, and the caller locks it
+    folder: Path | None = None
 
     def __post_init__(self) -> None:
         name_parts(self.schema, most=2)
@@ -58,12 +71,13 @@ class Workspace:
     def model_name(self, config_name: str, model: str) -> str:
         """The registered name of a model: the one given, else `<schema>.<config name>_<model>`."""
         stem = re.sub(r"[^a-z0-9_]", "_", config_name)[:100]
-        if stem != config_name:  # two names must never share an alias
+        if stem != config_name:  # a hash keeps apart names such as `a b` and `a-b`, which share a stem
             stem += "_" + hashlib.sha256(config_name.encode()).hexdigest()[:6]
         return self.models.get(model) or ".".join([*name_parts(self.schema), f"{stem}_{model}"])
 
 
 def check_run_id(run_id: str) -> str:
+    """The same id, if it is safe to write into SQL and MLflow filters. Otherwise raise ConfigError."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.:-]{0,99}", run_id):
         raise ConfigError(f"{run_id!r} cannot be a run id. Use up to 100 letters, digits and _ . : -")
     return run_id

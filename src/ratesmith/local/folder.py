@@ -1,4 +1,4 @@
-"""The job on one machine: a workspace in a folder, and files loaded as its source tables."""
+"""A workspace in a folder on this machine, and the lock that lets one command write to it at a time."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def new_run_id(kind: str) -> str:
 
 
 def local_workspace(spark: SparkSession, folder: Path, progress: Callable[[str], None] = print) -> Workspace:
-    """Delta tables, MLflow on SQLite and the exports, all under one folder."""
+    """A workspace that keeps its Delta tables, SQLite MLflow database and exports under `folder`."""
     folder = folder.resolve()
     folder.mkdir(parents=True, exist_ok=True)
     return Workspace(
@@ -43,9 +43,10 @@ def local_workspace(spark: SparkSession, folder: Path, progress: Callable[[str],
 
 @contextmanager
 def _locked(folder: Path, progress: Callable[[str], None]) -> Iterator[None]:
-    """Delta's commits are not atomic between processes on a local disk, so writers take turns.
+    """Hold the folder's lock for the block, waiting first for any command that has it.
 
-    The system frees the lock of a process that is killed.
+    Delta's commits are not atomic between processes on a local disk, so writers must take turns. The system
+    frees the lock of a process that is killed.
     """
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -63,7 +64,7 @@ def _locked(folder: Path, progress: Callable[[str], None]) -> Iterator[None]:
 def opened(
     folder: Path, progress: Callable[[str], None], *, create: bool = False, write: bool = True
 ) -> Iterator[Workspace]:
-    """A workspace with Spark started. A command that writes holds it against others until the block ends."""
+    """Start Spark and give the workspace in `folder`. With `write`, it is locked until the block ends."""
     folder = folder.expanduser().resolve()
     if folder.exists() and not folder.is_dir():
         raise ConfigError(f"{folder} is not a folder. Give a folder as --workspace.")

@@ -1,7 +1,7 @@
 """Load files as a local workspace's source tables.
 
-A file is read before Spark starts, so that a faulty one is refused at once. Its rows then wait in a
-Parquet file that Spark reads for itself: the driver holds one copy, and only for a moment.
+A file is read before Spark starts, so that a faulty one is refused at once. Its rows are then staged: written
+to a temporary Parquet file, which Spark reads directly. So Python holds the rows only briefly.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ Progress = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Staged:
-    """Rows that are waiting to become a table."""
+    """A staged Parquet file, with a note of where its rows came from and their true column names."""
 
     origin: str
     path: Path
@@ -36,10 +36,11 @@ class Staged:
     partition_by: tuple[str, ...] = ()
 
 
-Files = dict[str, Staged]  # by the table that each becomes
+Files = dict[str, Staged]  # keyed by the name of the table that each will replace
 
 
 def stage(rows: pl.DataFrame, origin: str, path: Path, partition_by: tuple[str, ...] = ()) -> Staged:
+    """Write `rows` to the Parquet file `path`, under column names that Spark can read."""
     if len({name.lower() for name in rows.columns}) < rows.width:
         raise DataError(
             f"{origin} has columns whose names differ only in case, as Delta's cannot. Rename one."
@@ -54,6 +55,7 @@ def stage(rows: pl.DataFrame, origin: str, path: Path, partition_by: tuple[str, 
 def stage_files(
     config: Config, data: Path | None, claims: Path | None, progress: Progress
 ) -> Iterator[Files]:
+    """Read and stage whichever of the two files are given. The copies last until the block ends."""
     with tempfile.TemporaryDirectory(prefix="ratesmith-") as scratch:
         files = {}
         for table, path, read in ((SOURCE_TABLE, data, read_policies), (CLAIMS_TABLE, claims, read_claims)):
@@ -73,7 +75,7 @@ def stage_demo() -> Iterator[Files]:
 def load(workspace: Workspace, files: Files) -> str | None:
     """Replace the source tables with any files. Returns the name of the claims table, if there is one."""
     source, claims = workspace.source(SOURCE_TABLE), workspace.source(CLAIMS_TABLE)
-    # The two tables cannot change in one commit. A load that is cut short must not pass for a book.
+    # The two tables cannot change in one commit. This file marks a load that was cut short between them.
     unfinished = Path(workspace.folder or "") / ".loading"
     if files:
         with writing_to(unfinished):

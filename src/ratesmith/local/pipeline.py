@@ -1,4 +1,4 @@
-"""The tasks one after another on one machine, and the summaries that close the commands."""
+"""Run the job's tasks in order on one machine, and word the summary that each command prints."""
 
 from __future__ import annotations
 
@@ -53,6 +53,7 @@ def run_locally(
     run_id: str | None = None,
     accept_drift: str | None = None,
 ) -> str:
+    """Load `files` into the workspace in `folder`, run the job, and return its summary."""
     chosen = check_run_id(run_id or new_run_id("run"))
     with opened(folder, progress, create=bool(files)) as workspace:
         earlier = find_run(all_runs(workspace), chosen) if run_id else None
@@ -71,11 +72,13 @@ def run_locally(
 def export_version(
     workspace: Workspace, version: int, config: Config | None, accept_drift: str | None
 ) -> str:
+    """Export a stored version, under `config` if its export names were mended. Returns its summary."""
     run = find_version(all_runs(workspace), version)
     return _summary(workspace, export(Job(workspace, config or run.settings, run.run_id), accept_drift))
 
 
 def refresh_locally(workspace: Workspace, data: Path | None, claims: Path | None, name: str | None) -> str:
+    """Load any newer book, refresh the live tariff, and return a summary."""
     live = [
         approval for approval in in_force(all_approvals(workspace)).values() if name in (None, approval.name)
     ]

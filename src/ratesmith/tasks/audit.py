@@ -1,4 +1,4 @@
-"""What was live on a date, what lay behind it, and whether that can still be shown to be so."""
+"""The history of a workspace, and the audit of the tariff that was live on a date."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from ratesmith.publish.folder import read_earlier_run
 from ratesmith.publish.text import section, text_table
 from ratesmith.tariff.frame import tariff_to_frame
 
-TOLERANCE = 1e-6  # sums over executors differ in their last digits
+TOLERANCE = 1e-6  # relative; a judgement, well above the rounding that the order of Spark's sums causes
 
 _HISTORY = {
     "model_version": pl.Int64,
@@ -39,12 +39,12 @@ _HISTORY = {
 }
 
 
-def _said(approval: Approval) -> str:
+def _approval_text(approval: Approval) -> str:
     return f"{approval.approved_at:%Y-%m-%d %H:%M:%S} UTC by {approval.approved_by}: {approval.reason}"
 
 
-def _discord(workspace: Workspace, runs: list[Run], approvals: list[Approval]) -> dict[int, str]:
-    """By version, where an approval is unfinished or the registry is at odds with the tables."""
+def _warnings(workspace: Workspace, runs: list[Run], approvals: list[Approval]) -> dict[int, str]:
+    """A warning for each version whose approval was interrupted, or whose aliases have been moved."""
     waiting = interrupted(approvals)
     notes = {approval.model_version: unfinished(approval) for approval in waiting.values()}
     for name, approval in in_force(approvals).items():
@@ -59,13 +59,22 @@ def _discord(workspace: Workspace, runs: list[Run], approvals: list[Approval]) -
 
 
 def history(workspace: Workspace) -> pl.DataFrame:
-    """One row for each version, oldest first, with its approvals and anything that needs attention."""
+    """List every version, oldest first.
+
+    Args:
+        workspace: Where the job keeps its tables and models.
+
+    Returns:
+        A row for each version: its status, whether it is live, its approvals and any warning, as `note`.
+    """
     runs, approvals = all_runs(workspace), all_approvals(workspace)
     live = {approval.model_version for approval in in_force(approvals).values()}
-    notes = _discord(workspace, runs, approvals)
+    notes = _warnings(workspace, runs, approvals)
     rows = []
     for run in runs:
-        given = [_said(a) for a in approvals if a.model_version == run.model_version and a.approved_at]
+        given = [
+            _approval_text(a) for a in approvals if a.model_version == run.model_version and a.approved_at
+        ]
         note = notes.get(run.model_version) or run.message or run.drift_accepted
         added = {"is_live": run.model_version in live, "approvals": "; ".join(given) or None, "note": note}
         rows.append({name: added[name] if name in added else getattr(run, name) for name in _HISTORY})
@@ -73,6 +82,7 @@ def history(workspace: Workspace) -> pl.DataFrame:
 
 
 def history_text(workspace: Workspace) -> str:
+    """The history as text, for a terminal or a notebook."""
     rows = history(workspace)
     if rows.is_empty():
         return "The job has not run here yet."
@@ -89,23 +99,24 @@ def history_text(workspace: Workspace) -> str:
 
 
 def moment_of(on: date | str) -> datetime:
-    """The moment meant: a day stands for its end, and a time with no zone is UTC."""
+    """A date or a time as a moment in UTC. A date means the end of that day, and no zone means UTC."""
     try:
         if isinstance(on, str):
-            on = (
-                date.fromisoformat(on.strip())
-                if len(on.strip()) <= 10
-                else datetime.fromisoformat(on.strip())
-            )
+            has_time = len(on.strip()) > len("2026-03-31")
+            on = (datetime if has_time else date).fromisoformat(on.strip())
     except ValueError:
         raise ConfigError(f"{on!r} is not a date. Write it as 2026-03-31, or as 2026-03-31T09:00.") from None
     moment = on if isinstance(on, datetime) else datetime.combine(on, time.max)
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
-def _dossier(workspace: Workspace, run: Run, approval: Approval) -> str:
+def _record_of(workspace: Workspace, run: Run, approval: Approval) -> str:
+    """A live version's approval, lineage, folds, scores and config, as text."""
     facts = json.loads(run.facts or "{}")
-    lines = {"approved": _said(approval), **{k.replace("_", " "): v for k, v in run.lineage.items()}} | {
+    lines = {
+        "approved": _approval_text(approval),
+        **{k.replace("_", " "): v for k, v in run.lineage.items()},
+    } | {
         "snapshot rows": f"{run.snapshot_rows:,}",
         "training rows": f"{facts['training_rows']:,}",
         "training periods": ", ".join(map(str, facts["training_periods"]))
@@ -129,6 +140,7 @@ def _dossier(workspace: Workspace, run: Run, approval: Approval) -> str:
 
 
 def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], source: str) -> list[str]:
+    """A message if the rows `found` in `source` differ from those `stored`, or else an empty list."""
     values = [name for name in ("relativity", "exposure_weight", "claim_count") if name in stored.columns]
     both = stored.join(found, on=keys, how="full", coalesce=True, nulls_equal=True, suffix="_found")
     agrees = (pl.col(name).is_close(pl.col(f"{name}_found"), rel_tol=TOLERANCE) for name in values)
@@ -139,7 +151,8 @@ def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], sou
     return [f"{wrong.height} of {stored.height} stored rows differ from the {found.height} {source}.{first}"]
 
 
-def _recomputed(workspace: Workspace, run: Run) -> list[str]:
+def _relativity_faults(workspace: Workspace, run: Run) -> list[str]:
+    """Recompute a version's relativities from its models and snapshot, and say if they differ."""
     # Imported here, so that `history` starts without CatBoost.
     from ratesmith.ledger.registry import fitted_models
     from ratesmith.study.refreshing import explain_again
@@ -154,7 +167,8 @@ def _recomputed(workspace: Workspace, run: Run) -> list[str]:
     return _differences(stored, found, ["model", "feature", "level"], "relativities recomputed")
 
 
-def _filed(workspace: Workspace, run: Run) -> list[str]:
+def _file_faults(workspace: Workspace, run: Run) -> list[str]:
+    """Check a version's files against their checksums, and its `tariff` table against the files."""
     if faults := export_faults(workspace, run):
         return faults
     filed = tariff_to_frame(read_earlier_run(workspace.export_folder(run.model_version)).tariff)
@@ -163,9 +177,9 @@ def _filed(workspace: Workspace, run: Run) -> list[str]:
 
 
 def verification_faults(workspace: Workspace, run: Run) -> list[str]:
-    """What no longer agrees with a version's record. It needs nothing from the source table."""
+    """A message for each thing that no longer agrees with a version's record. It reads no source table."""
     faults = []
-    for check in (_recomputed, _filed):
+    for check in (_relativity_faults, _file_faults):
         try:
             faults += check(workspace, run)
         except RatesmithError as error:
@@ -174,7 +188,20 @@ def verification_faults(workspace: Workspace, run: Run) -> list[str]:
 
 
 def audit(workspace: Workspace, on: date | str, verify: bool = False) -> str:
-    """The tariff that was live at the end of a day (UTC), in words. A failed `verify` raises GateError."""
+    """Say which tariff was live on a date, who approved it, and how it was made.
+
+    Args:
+        workspace: Where the job keeps its tables, files and models.
+        on: A date, meaning the end of that day in UTC, or a time. Text is read as ISO 8601.
+        verify: Also recompute the relativities, and check the exported files against their checksums.
+
+    Returns:
+        The findings, as text.
+
+    Raises:
+        ConfigError: `on` is not a date.
+        GateError: `verify` found a difference. The message holds the findings too.
+    """
     moment = moment_of(on)
     runs, approvals = all_runs(workspace), all_approvals(workspace)
     live = in_force(approvals, moment)
@@ -182,19 +209,20 @@ def audit(workspace: Workspace, on: date | str, verify: bool = False) -> str:
     if that_day := [a for a in approvals if a.approved_at and a.approved_at.date() == moment.date()]:
         parts.append(
             section(
-                "Approved that day", "\n".join(f"version {a.model_version}, {_said(a)}" for a in that_day)
+                "Approved that day",
+                "\n".join(f"version {a.model_version}, {_approval_text(a)}" for a in that_day),
             )
         )
     faults = []
     for approval in live.values():
         run = find_version(runs, approval.model_version)
-        parts.append(_dossier(workspace, run, approval))
+        parts.append(_record_of(workspace, run, approval))
         if verify:
             workspace.progress(f"Recomputing the relativities of version {run.model_version}")
             faults += [
                 f"Version {run.model_version}: {fault}" for fault in verification_faults(workspace, run)
             ]
-    parts += [f"Warning: {note}" for note in _discord(workspace, runs, approvals).values()]
+    parts += [f"Warning: {note}" for note in _warnings(workspace, runs, approvals).values()]
     if faults:
         remedy = "Restore what has changed: DESCRIBE HISTORY shows who changed a table."
         raise GateError("\n\n".join([*parts, section("Verification FAILED", "\n".join(faults)), remedy]))

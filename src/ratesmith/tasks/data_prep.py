@@ -12,7 +12,7 @@ from ratesmith.tasks.job import Job, resume_run, start_run
 
 
 def data_prep(job: Job) -> Run:
-    """Prepare a run's book, once: a repair finds the same snapshot, whatever has become of the source."""
+    """Write a run's snapshot. A rerun keeps the one that it finds, even if the source has changed since."""
     workspace = job.workspace
     runs = all_runs(workspace)
     earlier = find_run(runs, job.run_id)

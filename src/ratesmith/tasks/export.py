@@ -28,6 +28,7 @@ from ratesmith.tasks.job import Job, resume_run
 
 
 def _cleared(run: Run, accept_drift: str) -> Run:
+    """The run, if it may be exported, with any reason for accepting its drift. Otherwise raise."""
     if run.status == Status.FAILED:
         raise GateError(f"Version {run.model_version} failed a gate, so it has no export.\n{run.message}")
     if not run.is_complete:
@@ -45,6 +46,7 @@ def _cleared(run: Run, accept_drift: str) -> Run:
 
 
 def _write(job: Job, run: Run) -> Run:
+    """Write and check a run's files, list them in `radar_exports`, and mark the run as exported."""
     workspace, config = job.workspace, job.config
     tables = fetch_results(workspace, run, ["tariff", "adjustments", "relativities", "validation_log"])
     tariff, log = tariff_from_frame(tables["tariff"]), tables["validation_log"]

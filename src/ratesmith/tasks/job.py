@@ -13,12 +13,12 @@ from ratesmith.ledger.runs import Run, Status, all_runs, find_run, now, run_row,
 from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace, check_run_id
 from ratesmith.version import code_version
 
-_NUMBERING_ATTEMPTS = 20  # far more than the runs that could race for one version number
+_NUMBERING_ATTEMPTS = 20  # a judgement: far more than the runs that could start at the same moment
 
 
 @dataclass(frozen=True)
 class Job:
-    """One run. Its tasks share nothing but the workspace, so each may be in a process of its own."""
+    """What one run is given. Its tasks share only the workspace, so each may run in its own process."""
 
     workspace: Workspace
     config: Config
@@ -39,7 +39,7 @@ def _numbered(job: Job, run: Run, number: int) -> Run:
 
 
 def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
-    """Record a run under the next free version, or under its own if this is a second attempt."""
+    """Add the run to `runs` under the next free version. A second attempt keeps its first version."""
     began = now()
     run = Run(
         run_id=job.run_id,
@@ -66,12 +66,12 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
 
 
 def same_method(one: Config, other: Config) -> bool:
-    """Whether two configs give the same results. Names in the export may be mended with no retraining."""
+    """Whether two configs differ only in `export` and `job`, which change no result."""
     return one.model_copy(update={"export": other.export, "job": other.job}) == other
 
 
 def resume_run(job: Job, runs: list[Run]) -> Run:
-    """The run that an earlier task began, which must have had the same config."""
+    """Find the run that `data_prep` began, and check that the config has not changed since."""
     run = find_run(runs, job.run_id)
     if run is None or not run.is_prepared:
         raise ConfigError(

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.ledger import approval
+from ratesmith.ledger.runs import version_number
 from ratesmith.ledger.workspace import REGISTERED, Workspace
 from ratesmith.tasks import audit as auditing
 from ratesmith.tasks import data_prep as preparing
@@ -20,7 +21,7 @@ from ratesmith.tasks.job import Job
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-REGISTRY = "databricks-uc"
+REGISTRY = "databricks-uc"  # MLflow's name for the model registry in Unity Catalog
 
 
 def data_prep(spark: SparkSession, dbutils: Any) -> None:
@@ -44,9 +45,9 @@ def refresh(spark: SparkSession, dbutils: Any) -> None:
 
 def approve(spark: SparkSession, dbutils: Any) -> None:
     version, by, reason = (_required(dbutils, name) for name in ("version", "approved_by", "reason"))
-    if not (number := re.fullmatch(r"v?([0-9]{1,9})", version)):
+    if (number := version_number(version)) is None:
         raise ConfigError(f"{version!r} is not a version. Give a number that the audit job lists.")
-    given = approval.approve(_workspace(spark, dbutils), int(number[1]), by, reason)
+    given = approval.approve(_workspace(spark, dbutils), number, by, reason)
     print(f"{given.name} version {given.model_version} is live, approved by {given.approved_by}")
 
 
@@ -85,7 +86,7 @@ def _workspace(spark: SparkSession, dbutils: Any) -> Workspace:
 def _webhook_url(dbutils: Any) -> str | None:
     if not (secret := _optional(dbutils, "webhook_secret")):
         return None
-    # The value is not quoted back, in case it is the URL itself.
+    # The error must not repeat the value, in case someone gave the secret URL itself.
     if not (named := re.fullmatch(r"([\w.@-]+)/([\w.@-]+)", secret)):
         raise ConfigError("webhook_secret must name a secret, as scope/key. Keep the URL in that secret.")
     try:
@@ -100,7 +101,7 @@ def _webhook_url(dbutils: Any) -> str | None:
 def _optional(dbutils: Any, name: str) -> str | None:
     try:
         return str(dbutils.widgets.get(name)).strip() or None
-    except Exception:  # as above
+    except Exception:  # the class differs between serverless and classic compute
         raise ConfigError(
             f"The notebook was given no parameter {name}. Run it through its job: databricks bundle run."
         ) from None

@@ -21,7 +21,7 @@ from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
 
 @dataclass(frozen=True)
 class Refresh:
-    """One row of `refreshes`. It is written last, so it marks the rows of the other tables as whole."""
+    """One row of `refreshes`. It is written last, so it shows that the refresh's other rows are all there."""
 
     run_id: str
     model_version: int
@@ -44,6 +44,7 @@ def _fetch(workspace: Workspace, live: Run, refresh: Refresh, name: str) -> pl.D
 
 
 def _explain(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -> dict[str, pl.DataFrame]:
+    """Prepare the current source, and return its relativities, drift and checks under the live models."""
     with workspace.tracking() as tracker:
         if faults := registry_faults(workspace, tracker, live):
             raise SetupError("\n".join(faults))
@@ -52,7 +53,7 @@ def _explain(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     if last:
         relativities = _fetch(workspace, live, last, "relativities")
         previous = EarlierRun(f"refresh {last.run_id}", approved.tariff, relativities)
-    # Each pass would otherwise prepare the source again. One left by a killed refresh is overwritten.
+    # Store the prepared book, or each pass would prepare it again. This replaces any that a killed run left.
     scratch = workspace.table(f"refresh_book_v{live.model_version}")
     try:
         book = prepare_in_spark(workspace, this, scratch, None).book
@@ -64,6 +65,7 @@ def _explain(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
 
 
 def _refresh(workspace: Workspace, live: Run, run_id: str, source: str | None, claims: str | None) -> Refresh:
+    """Refresh one live version and store the results. A repeat of a finished one only notifies again."""
     rows = workspace.table("refreshes").fetch(REFRESHES).sort("finished_at")
     ours = rows.filter(model_version=live.model_version, status="complete")
     done = [Refresh(**row) for row in ours.iter_rows(named=True)]

@@ -61,7 +61,7 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
 
 
 def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
-    """Put the files through their gate now, so that no gate is left to fail once results are stored."""
+    """Write the export to a scratch folder and check it, so that it fails before any result is stored."""
     log, adjustments = study.tables["validation_log"], study.tables["adjustments"]
     with tempfile.TemporaryDirectory() as folder, writing_to(Path(folder)), following(log):
         gate = write_export(
@@ -71,7 +71,8 @@ def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
 
 
 def _store(workspace: Workspace, run: Run, study: Study) -> Run:
-    # A failed gate writes its log before its status, so a run killed between the two has a log as well.
+    """Store a study's tables, then mark the run as complete. If that fails, its rows are removed."""
+    # An earlier attempt that failed a gate has left a log, even if it was killed before its status changed.
     log = workspace.table("validation_log")
     if log.fetch({"check": pl.String}, rows_of(run)).height:
         log.delete(rows_of(run))
@@ -91,6 +92,7 @@ def _store(workspace: Workspace, run: Run, study: Study) -> Run:
 
 
 def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
+    """Clear up after earlier attempts, then run, log and store the study. Returns the run and its drift."""
     workspace = job.workspace
     with workspace.tracking() as tracker:  # which also finds, before any training, that MLflow is down
         forget_attempts(workspace, tracker, run)
