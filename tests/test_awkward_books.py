@@ -117,6 +117,7 @@ def assert_usable(study, rows):
     assert np.all(ratesmith.score(study, strangers).to_numpy() > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quirk", QUIRKS)
 def test_an_awkward_book_is_priced_and_flagged(quirk, config, tmp_path):
     change, flag = QUIRKS[quirk]
@@ -126,6 +127,7 @@ def test_an_awkward_book_is_priced_and_flagged(quirk, config, tmp_path):
     assert flag is None or flag in study.tables["validation_log"].filter(passed=False)["check"]
 
 
+@pytest.mark.slow
 @search(max_examples=12, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.integers(0, 999),

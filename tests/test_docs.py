@@ -91,6 +91,7 @@ def test_the_python_examples_run(tmp_path, monkeypatch):
     assert names["rates"].height == 20_000 and (tmp_path / "rebanded/state.json").exists()
 
 
+@pytest.mark.slow
 def test_the_first_hour_runs_as_written(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(blocks("start.md", "python")[0], {})

@@ -25,6 +25,7 @@ def fit(tmp_path, synthetic_rows, settings):
     return run
 
 
+@pytest.mark.slow
 def test_fit_needs_no_spark_and_writes_the_fixed_files(fit, tmp_path):
     done = fit()
     assert done.returncode == 0 and "gates passed" in done.stdout and "Warning" not in done.stderr, (
@@ -47,6 +48,7 @@ def test_bad_data_exits_2_with_the_cause_and_no_traceback(fit, synthetic_rows, t
     assert "Traceback" not in done.stderr and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_failed_gate_exits_3_and_leaves_only_its_log(fit, tmp_path):
     override = {"factor": "area_band", "level": "B", "fix": 1e6, "reason": "A slip", "author": "pricing"}
     done = fit(tariff={"overrides": [override]})

@@ -56,6 +56,7 @@ def test_overdispersed_claims_widen_the_intervals(synthetic_rows, settings):
     assert fours.to_list() == pytest.approx(single.to_list(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_bootstrap_refits_find_about_the_same_noise_as_the_formula(synthetic_rows, settings):
     del settings["columns"]["incurred"]
     formula, refits = (

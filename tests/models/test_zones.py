@@ -39,6 +39,7 @@ def test_zones_follow_the_true_risk_and_every_postcode_is_exported(tmp_path):
     assert ratesmith.score(tmp_path, rows)["frequency"].sum() == pytest.approx(rows["claims"].sum(), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["shap", "refit"])
 def test_postcodes_that_mean_nothing_get_no_effect(method):
     """Zoning on the rows' own claims would make these 20,000 postcodes look like the strongest factor."""
@@ -46,6 +47,7 @@ def test_postcodes_that_mean_nothing_get_no_effect(method):
     assert np.abs(np.log(study.tariff.ratings["frequency"].main["postcode"].relativities)).max() < 0.15
 
 
+@pytest.mark.slow
 def test_hundreds_of_levels_can_be_rated_one_by_one_through_catboosts_own_shap():
     rows, risk = book_of(300, 0.5)
     factors = CONFIG["factors"] | {"postcode": {"type": "categorical", "zones": 0}}
