@@ -8,10 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import polars as pl
+
+from ratesmith.progress import working
+
+T = TypeVar("T")
 
 KEY = "_key"  # Int64: a stable hash, shared by one policy's rows; with no policy id, unique to the row
 PERIOD = "_period"  # Int64; 0 throughout when the book has no period column
@@ -62,11 +66,14 @@ class LocalBook:
 
     rows: pl.DataFrame
 
-    def _batches(self) -> Iterator[pl.DataFrame]:
-        return self.rows.iter_slices(BATCH_ROWS)
+    def _each_batch(self, work: Callable[[pl.DataFrame], T]) -> Iterator[T]:
+        with working("A pass over the book", self.rows.height) as advance:
+            for batch in self.rows.iter_slices(BATCH_ROWS):
+                yield work(batch)
+                advance(batch.height)
 
     def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
-        return combine(map(summarise, self._batches()))
+        return combine(self._each_batch(summarise))
 
     def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
-        return pl.concat(map(keep, self._batches()))
+        return pl.concat(self._each_batch(keep))

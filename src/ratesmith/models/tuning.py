@@ -26,6 +26,7 @@ from ratesmith.models.training import (
     thinned,
 )
 from ratesmith.models.zones import zone_rows
+from ratesmith.progress import Advance, working
 
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Maps a function over items, in order, wherever there are cores to do it."""
@@ -128,7 +129,9 @@ class _Objective:
         return attempt
 
 
-def _search(objective: _Objective, defaults: Parameters, spread: Spread | None) -> list[_Attempt]:
+def _search(
+    objective: _Objective, defaults: Parameters, spread: Spread | None, advance: Advance
+) -> list[_Attempt]:
     import optuna
 
     config, folds = objective.config, len(objective.splits)
@@ -160,6 +163,7 @@ def _search(objective: _Objective, defaults: Parameters, spread: Spread | None) 
             else:
                 study.tell(trial, state=optuna.trial.TrialState.PRUNED)
         attempts += results
+        advance(len(results))
     return attempts
 
 
@@ -198,10 +202,11 @@ def tune(
         )
 
     objective = _Objective(splits, config)
-    untuned = config.tuning.trials == 0
-    attempts = (
-        [objective((defaults, [np.inf] * len(splits)))] if untuned else _search(objective, defaults, spread)
-    )
+    if config.tuning.trials == 0:
+        attempts = [objective((defaults, [np.inf] * len(splits)))]
+    else:
+        with working(f"Tuning {target.name}", config.tuning.trials) as advance:
+            attempts = _search(objective, defaults, spread, advance)
     best = min((a for a in attempts if len(a.curves) == len(splits)), key=lambda attempt: attempt.best()[1])
     trees, teachers = best.best()[0], []
     for view, booster in zip(held_out, best.boosters, strict=True):
