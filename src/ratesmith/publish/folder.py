@@ -41,11 +41,12 @@ _FILES = (
 
 
 def _is_failed_log(path: Path) -> bool:
-    """A failed run leaves no manifest, so its log is known by its name and its header."""
+    """Whether a file is a failed run's log. With no manifest to list it, its name and header must show it."""
     if path.name.replace("failed_", "") != _LOG or not path.is_file():
         return False
+    header = ",".join(SCHEMAS["validation_log"]).encode()
     with path.open("rb") as file:
-        return file.readline(200).strip() == ",".join(SCHEMAS["validation_log"]).encode()
+        return file.readline(len(header) + len(b"\r\n")).strip() == header
 
 
 def check_folder(folder: str | Path) -> None:
@@ -107,7 +108,7 @@ def write_study(
 
 
 def write_failed_log(folder: str | Path, log: pl.DataFrame) -> Path:
-    """Write a failed run's log where it cannot be taken for that of an earlier result, and say where."""
+    """Write a failed run's log, under a name that sets it apart from an earlier result. Returns its path."""
     folder = Path(folder)
     finish_swap(folder)
     path = folder / (_FAILED_LOG if (folder / MANIFEST).exists() else _LOG)
@@ -119,12 +120,14 @@ def write_failed_log(folder: str | Path, log: pl.DataFrame) -> Path:
 
 
 def _open(folder: Path) -> dict[str, Any]:
+    """The folder's manifest, after finishing any write that was interrupted."""
     with writing_to(folder):
         finish_swap(folder)
     return read_manifest(folder)
 
 
 def _intact(folder: Path, name: str, manifest: Mapping[str, Any]) -> Path:
+    """The path of the file `name`, checked against its checksum in the manifest."""
     if fault := checksum_fault(folder, name, manifest):
         raise DataError(
             f"{folder}: {fault}. Restore the file, or run again. To change a price, use tariff.overrides."
@@ -146,7 +149,7 @@ def read_tariff(folder: str | Path) -> tuple[Tariff, Config]:
 
 
 def read_earlier_run(folder: str | Path) -> EarlierRun:
-    """A result, to compare a new run with. Levels that only the engine knows are left out."""
+    """A folder's tariff and relativities, to compare a run with. Levels added for the engine are left out."""
     manifest = _open(Path(folder))
     cells = read_table(folder, "tariff")
     for added in manifest["added_levels"]:

@@ -18,11 +18,13 @@ from ratesmith.publish.writing import replacing
 from ratesmith.tariff.names import examples
 from ratesmith.tariff.table import Tariff
 
-_BATCH_ROWS = 100_000
+_BATCH_ROWS = 100_000  # a judgement of what fits the processor's cache
 
 
 @dataclass(frozen=True)
 class Scored:
+    """What `score_file` did: how many rows it rated, for which models, and what the user should know."""
+
     n_rows: int
     models: list[str]
     warnings: list[str]
@@ -51,6 +53,7 @@ def _trained_on_nulls(folder: Path) -> set[str] | None:
 
 
 def _unknowns(tariff: Tariff, factors: pl.DataFrame, folder: Path) -> list[str]:
+    """A warning for each factor with levels that the tariff does not list, or nulls that training lacked."""
     warnings, total = [], f"of {factors.height:,} rows"
     trained = _trained_on_nulls(folder) if any(column.has_nulls() for column in factors) else None
     for factor, axis in tariff.levels.items():
@@ -71,7 +74,7 @@ def _unknowns(tariff: Tariff, factors: pl.DataFrame, folder: Path) -> list[str]:
 
 
 def _rate(tariff: Tariff, factors: pl.DataFrame) -> pl.DataFrame:
-    """In batches that fit the processor's cache, on every core: NumPy and Polars both release the GIL."""
+    """Rate the rows in batches, on every core. Threads are enough, as NumPy and Polars release the GIL."""
     batches = list(factors.iter_slices(_BATCH_ROWS)) or [factors]
     with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
         return pl.concat(pool.map(tariff.rate, batches))

@@ -11,7 +11,8 @@ from ratesmith.publish import verdict
 from ratesmith.publish.wording import in_words, spell_cell
 from ratesmith.tariff.frame import BASE
 
-_WIDTH = 100
+_WIDTH = 100  # characters; a judgement of what a terminal has
+_MOST_MOVES = 5  # a judgement: the report lists more
 
 
 def _printable(text: str) -> str:
@@ -61,7 +62,7 @@ def _moves(tables: verdict.Tables) -> list[str]:
     heading, moves = largest
     rows = [
         [factor, level, f"{change:+.1%}"]
-        for factor, level, change in moves.head(5)["feature", "level", "change"].rows()
+        for factor, level, change in moves.head(_MOST_MOVES)["feature", "level", "change"].rows()
     ]
     return [heading, *_columns(rows, 2)] if rows else [f"{heading}: none"]
 

@@ -1,8 +1,8 @@
 """Replace ratesmith's files in a folder that may hold the user's too, and never leave it half-written.
 
-Files are written aside. A new folder then appears in one rename. In an existing one, a rename marks
-the files as ready and they are moved in, manifest last; if that is cut short, the next reader or
-writer finishes it.
+The files are first written to a hidden folder. If the target is new, that folder is renamed to become it.
+Otherwise it is renamed to mark it as ready, and its files are moved in one by one, with the manifest last. If
+that is interrupted, the next reader or writer finishes it.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ _RETIRED = ".retired"  # inside _READY: holds the manifest of the result that is
 
 @contextmanager
 def _one_at_a_time(folder: Path) -> Iterator[None]:
+    """Lock the folder's parent for the block, where the system allows. The folder may not exist yet."""
     with ExitStack() as stack:
         if sys.platform != "win32":
             import fcntl
@@ -45,12 +46,13 @@ def _parents(folder: Path, name: str) -> list[Path]:
 
 
 def _retire(folder: Path, name: str, written: str) -> None:
+    """Delete an earlier result's file if it still has the checksum `written`. If not, rename it."""
     path = folder / name
     if not path.is_file() or any(parent.is_symlink() for parent in _parents(folder, name)):
         return
     if (found := checksum(path)) == written:
         path.unlink()
-    else:  # someone has put work into it
+    else:  # someone has edited it, so keep their work
         path.replace(path.with_stem(f"{path.stem}.edited-{found[:8]}"))
     for parent in _parents(folder, name):
         with suppress(OSError):
@@ -58,6 +60,7 @@ def _retire(folder: Path, name: str, written: str) -> None:
 
 
 def _move_in(folder: Path) -> None:
+    """Replace the earlier result with the files that are marked as ready, if there are any."""
     ready = folder / _READY
     if not ready.is_dir():
         return

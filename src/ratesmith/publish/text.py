@@ -10,7 +10,9 @@ import polars as pl
 
 def _cell(value: object) -> str:
     text = "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)  # a level or a reason must not drive the terminal
+    return re.sub(
+        r"[\x00-\x1f\x7f-\x9f]+", " ", text
+    )  # a control character in a level could act on a terminal
 
 
 def text_table(rows: pl.DataFrame) -> str:

@@ -1,4 +1,4 @@
-"""What a reader needs first from a run's tables. The report and the terminal summary both use it."""
+"""A run's main findings, drawn from its tables. The report and the terminal summary both open with them."""
 
 from __future__ import annotations
 
@@ -17,21 +17,26 @@ from ratesmith.study.results import result_table
 
 Tables = Mapping[str, pl.DataFrame]
 
-_LONGEST = 240
+# These are judgements of what fits on a first screen.
+_LONGEST = 240  # characters in a message
+_SHORTEST_FINDING = 60  # characters left for what was found, when a message's advice is kept whole
+_MOST_FACTORS = 4  # named in a point on drift
+_MOVES_PER_TABLE = 2
+_SMALLEST_MOVE = 0.0005  # anything less would print as 0.0%
 
 
 def table_of(tables: Tables, name: str) -> pl.DataFrame:
-    """A table in its own order, and empty if the caller does not have it."""
+    """The table `name`, in order. It is empty if `tables` lacks it."""
     return tables[name].sort("position") if name in tables else result_table(name)
 
 
 def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
-    """The adjustments that are in a base rate. The rest say how a refit was blended."""
+    """The rows of `adjustments` that are part of a base rate. The others record how a refit was blended."""
     return adjustments.filter(~pl.col("adjustment").str.starts_with("blend:"))
 
 
 def _left_out(tables: Tables) -> list[str]:
-    """Claims and rows that were set aside, and so are not in the price."""
+    """A phrase for each group of claims or rows that was set aside, and so is not in the price."""
     steps = [QUARANTINED, "claims quarantined", NO_POLICY, CLAIMS_WITHOUT_EXPOSURE]
     found = []
     for row in table_of(tables, "reconciliation").filter(pl.col("step").is_in(steps)).iter_rows(named=True):
@@ -56,9 +61,9 @@ def gates_sentence(tables: Tables) -> str:
 
 
 def _brief(message: str) -> str:
-    """Most messages list levels, then advise. Cut the list, and keep the advice."""
+    """Shorten a check's message. Most list levels and then advise, so cut the list and keep the advice."""
     found, colon, advice = message.rpartition(": ")
-    if len(message) <= _LONGEST or not 0 < len(advice) < _LONGEST - 60 or not colon:
+    if len(message) <= _LONGEST or not 0 < len(advice) < _LONGEST - _SHORTEST_FINDING or not colon:
         return textwrap.shorten(message, _LONGEST, placeholder=" ...")
     return textwrap.shorten(found, _LONGEST - len(advice) - 2, placeholder=" ...") + colon + advice
 
@@ -69,7 +74,7 @@ def _drift_points(tables: Tables) -> dict[str, str]:
         table_of(tables, "drift").filter("is_flagged").group_by("against", maintain_order=True)
     ):
         kinds = ", ".join(counted(n, kind.replace("_", " ")) for kind, n in Counter(rows["kind"]).items())
-        factors = listed(rows["feature"].unique(maintain_order=True).to_list(), 4)
+        factors = listed(rows["feature"].unique(maintain_order=True).to_list(), _MOST_FACTORS)
         beyond = rows["exceeds_noise"].sum() or "none"
         points[f"Drift from the {EARLIER[str(against)]}"] = (
             f"Flagged: {kinds}, in {factors}. Shown to be beyond noise: {beyond}."
@@ -100,16 +105,14 @@ def decisions(tables: Tables) -> dict[str, str]:
 
 
 def held_out_scores(tables: Tables) -> pl.DataFrame:
-    """The scorecard of the test fold, which is the one on which the tariff was scored last."""
-    scores = table_of(tables, "scorecard")
-    folds = scores.filter(pl.col("candidate") == "tariff")["fold"]
-    rank = pl.col("candidate").replace_strict({name: i for i, name in enumerate(CANDIDATES)}, default=99)
-    held_out = scores.filter(pl.col("fold") == folds[-1]) if folds.len() else scores
-    return held_out.sort(pl.col("position").min().over("model"), rank)
+    """The test fold's scorecard, by model, with the candidates in the order that readers see them."""
+    order = {name: i for i, name in enumerate(CANDIDATES)}
+    rank = pl.col("candidate").replace_strict(order, default=len(order))
+    return table_of(tables, "scorecard").sort(pl.col("position").min().over("model"), rank)
 
 
 def against_glm(tables: Tables, model: str) -> str:
-    """Whether the tariff beats the GLM on the test fold, and whether that is more than noise."""
+    """A sentence on whether the tariff beats the GLM on the test fold, and by more than noise."""
     rows = table_of(tables, "comparisons").filter(
         model=model, candidate="tariff", against="glm", metric="deviance"
     )
@@ -140,6 +143,6 @@ def largest_moves(tables: Tables) -> tuple[str, pl.DataFrame] | None:
     against = "live" if "live" in moves["against"] else "previous"
     moves = moves.filter(against=against)
     price, size = price_among(moves["model"]), pl.col("change").abs()
-    moves = moves.filter(size >= 0.0005, model=price).sort(size, descending=True, maintain_order=True)
+    moves = moves.filter(size >= _SMALLEST_MOVE, model=price).sort(size, descending=True, maintain_order=True)
     heading = f"Largest moves in {in_words(price).lower()} from the {EARLIER[against]}"
-    return heading, moves.filter(pl.int_range(pl.len()).over("feature") < 2)
+    return heading, moves.filter(pl.int_range(pl.len()).over("feature") < _MOVES_PER_TABLE)

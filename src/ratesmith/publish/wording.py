@@ -28,7 +28,10 @@ def counted(count: int, noun: str) -> str:
 
 
 def spell_cell(value: object, spec: str = "") -> str:
-    """A table's cell. `spec` is a format, or `words` for `in_words`, or `amount` for about five figures."""
+    """A value as text for a table.
+
+    `spec` is a Python format, or `words` to apply `in_words`, or `amount` for about five significant figures.
+    """
     if value is None or value != value:
         return ""
     if isinstance(value, bool):

@@ -1,4 +1,7 @@
-"""The committee pack's charts. Each takes a Study, and shows itself in a notebook."""
+"""The committee pack's charts, for use in a notebook.
+
+Each function takes a Study and returns a Chart. It raises ConfigError if the study has nothing to draw.
+"""
 
 from ratesmith.publish.charts.factors import (
     curve_chart,

@@ -25,16 +25,22 @@ from ratesmith.study.results import Study
 from ratesmith.tariff.overrides import on_levels
 from ratesmith.tariff.table import Tariff
 
-_THIN = "#f6dfb8"
+_THIN = "#f6dfb8"  # amber, for the bar of a thin or unstable level
+_DEARER, _CHEAPER = (232, 130, 80), (86, 156, 214)  # the ends of a heat map's scale, as red, green and blue
+# These set the axes. All are judgements of what reads well.
+_LEAST_RANGE = 0.95, 1.05  # of relativities, so that a flat factor looks flat
+_SLACK, _STABILITY_SLACK = 1.6, 2.5  # how many times an interval, or a window's value, may stretch the axis
+_ONE_WAY_HEADROOM = 1.8  # times the highest expected rate, so that one wild level cannot squash the rest
+_SKEWED = 10  # a factor whose largest value is this many times its median gets a log scale
 
 
 def _title(factor: str, model: str, what: str) -> str:
     return f"{svg.shorten(factor, 32)}: {in_words(model).lower()} {what}"
 
 
-def _span(firm: svg.Values, loose: svg.Values, slack: float = 1.6) -> list[float]:
-    """A range that holds all of `firm`, and as much of `loose` as will not squash it."""
-    low, high = min([0.95, *finite(firm)]), max([1.05, *finite(firm)])
+def _span(firm: svg.Values, loose: svg.Values, slack: float = _SLACK) -> list[float]:
+    """Values for an axis to cover: all of `firm`, and `loose` as far as `slack` times beyond those."""
+    low, high = min([*_LEAST_RANGE, *finite(firm)]), max([*_LEAST_RANGE, *finite(firm)])
     return [low, high, *(min(max(value, low / slack), high * slack) for value in finite(loose))]
 
 
@@ -48,13 +54,19 @@ def tariff_by_level(study: Study, tariff: Tariff, factor: str, model: str) -> di
 
 
 def _joined(study: Study, factor: str, levels: list[str], in_order: bool = True) -> list[float | None]:
-    """The places of the levels that a line may join: bands have an order, and categories do not."""
+    """Each level's x position for a line, or None if no line should join it: only bands have an order."""
     ordered = in_order and study.config.factors[factor].numeric
     return [at if ordered and level != MISSING else None for at, level in enumerate(levels)]
 
 
 def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """SHAP relativities and their intervals over exposure bars, with the tariff, GLM and live tariff."""
+    """SHAP relativities and their intervals over exposure bars, with the tariff, GLM and live tariff.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        factor: The factor's name in the config.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     every = rows_of(study, "relativities", model=model, feature=factor)
     rows, note = largest_levels(every, "exposure_weight")
     levels, shap = rows["level"].to_list(), rows["relativity"].to_list()
@@ -103,12 +115,18 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
 
 
 def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """A numeric factor's effect before banding: LOESS with its interval, and the isotonic fit."""
+    """A numeric factor's effect before banding: LOESS with its interval, and the isotonic fit.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        factor: The factor's name in the config.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     rows = rows_of(study, "curves", model=model, feature=factor)
     plot = Plot(_title(factor, model, "curve"), "Before banding. Log scale. The shading is a 95% interval.")
     xs = rows["x"].to_list()
     middle = float(np.median(xs))
-    skewed = min(xs) > 0 and max(xs) > 10 * middle
+    skewed = min(xs) > 0 and max(xs) > _SKEWED * middle
     plot.x_axis(xs, factor + " (log scale)" * skewed, log=skewed, pad=0.01)
     plot.y_axis(
         _span(rows["relativity"].to_list(), [*rows["lower_ci"], *rows["upper_ci"]]), "Relativity", log=True
@@ -124,7 +142,14 @@ def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample: str = "test") -> Chart:
-    """Actual against expected rates by level, on the `test` fold or the `training` periods."""
+    """Actual against expected rates at each level of a factor.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        factor: The factor's name in the config.
+        model: The model's name, such as `frequency` or `severity`.
+        sample: `test` for the test fold, or `training` for the training periods.
+    """
     every = rows_of(study, "one_ways", model=model, sample=sample, feature=factor)
     weight = "claim_count" if Measure.of(model) is Measure.SEVERITY else "exposure"
     rows, note = largest_levels(every.filter(candidate=every["candidate"][0]), weight)
@@ -146,7 +171,9 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
     thin = " Amber bars are thin." * rows["is_thin"].any()
     plot = Plot(_title(factor, model, "one-way"), f"{note}{where}.{overall}{thin}")
     plot.level_axis(levels)
-    ceiling = 1.8 * max(finite(rate for rates in expected.values() for rate in rates) or finite(actual))
+    ceiling = _ONE_WAY_HEADROOM * max(
+        finite(rate for rates in expected.values() for rate in rates) or finite(actual)
+    )
     seen = finite([*actual, *upper, *(rate for rates in expected.values() for rate in rates)])
     unit = {Measure.FREQUENCY: "Claims per unit of exposure", Measure.SEVERITY: "Cost per claim"}.get(
         Measure.of(model), "Cost per unit of exposure"
@@ -180,7 +207,13 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
 
 
 def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """The factor's relativities, refitted on each window of periods."""
+    """The factor's relativities, refitted on each window of periods.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        factor: The factor's name in the config.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     rows = rows_of(study, "stability", model=model, feature=factor)
     weights, note = largest_levels(
         rows_of(study, "relativities", model=model, feature=factor), "exposure_weight"
@@ -189,7 +222,7 @@ def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Ch
     plot = Plot(_title(factor, model, "by window"), note + "Log scale. Unstable levels have amber bars.")
     plot.level_axis(levels)
     shown = rows.filter(pl.col("level").is_in(levels))["relativity"].to_list()
-    plot.y_axis(_span(weights["relativity"].to_list(), shown, 2.5), "Relativity", log=True)
+    plot.y_axis(_span(weights["relativity"].to_list(), shown, _STABILITY_SLACK), "Relativity", log=True)
     colours = [_THIN if level in unstable else svg.BAR for level in levels]
     plot.bars(weights["exposure_weight"].to_list(), "", levels, colours)
     plot.rule(1)
@@ -206,12 +239,19 @@ def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Ch
 
 def _heat(relativity: float, reach: float) -> str:
     strength = math.log(relativity) / reach
-    ends = (232, 130, 80) if strength > 0 else (86, 156, 214)
+    ends = _DEARER if strength > 0 else _CHEAPER
     return "#" + "".join(f"{round(250 + (end - 250) * abs(strength)):02x}" for end in ends)
 
 
 def two_way_chart(study: Study, factor: str, factor_2: str, model: str = DEFAULT_MODEL) -> Chart:
-    """A heat map of one of the tariff's two-way tables."""
+    """A heat map of one of the tariff's two-way tables.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        factor: The factor's name in the config.
+        factor_2: The table's other factor.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     pairs = study.tariff.ratings[model].two_way if model in study.tariff.ratings else []
     table = next((table for table in pairs if set(table.factors) == {factor, factor_2}), None)
     if table is None:

@@ -19,6 +19,7 @@ from ratesmith.publish.wording import in_words
 from ratesmith.study.results import Study
 from ratesmith.tariff.engine import rebased
 
+# Both are judgements of what one chart can show clearly.
 _MOST_POINTS = 500
 _MOST_RANGES = 10
 
@@ -32,7 +33,12 @@ def _by_candidate(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
 
 
 def shap_against_glm_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """Each level's SHAP relativity against the GLM's. Levels that agree lie on the 45-degree line."""
+    """Each level's SHAP relativity against the GLM's. Levels that agree lie on the 45-degree line.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     rows = rows_of(study, "glm_relativities", model=model).filter(~pl.col("is_base"))
     held = study.tables["relativities"].filter(pl.col("exposure_weight") > 0)
     rows = rows.join(
@@ -60,7 +66,12 @@ def shap_against_glm_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def calibration_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """Actual against predicted, in bins of equal weight, on the test fold."""
+    """Actual against predicted, in bins of equal weight, on the test fold.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     candidates = _by_candidate(rows_of(study, "lift", model=model))
     plot = _on_test(study, model, "calibration", "On the dashed line, actual equals predicted.")
     span = [rate for rows in candidates.values() for rate in (*rows["actual"], *rows["expected"])]
@@ -86,7 +97,13 @@ def _binned(plot: Plot, rows: pl.DataFrame, name: str, lines: dict[str, pl.Serie
 
 
 def lift_chart(study: Study, model: str = DEFAULT_MODEL, candidate: str = "tariff") -> Chart:
-    """Actual and predicted rates, from the candidate's cheapest risks to its dearest."""
+    """Actual and predicted rates, from the candidate's cheapest risks to its dearest.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+        candidate: Whose predictions to draw: `tariff`, `glm`, `gbm`, `incumbent` or `ebm`.
+    """
     rows = rows_of(study, "lift", model=model, candidate=candidate).sort("bin")
     plot = _on_test(study, model, "lift", "Steeper separates risks better.")
     return _binned(plot, rows, "Bins of equal weight, cheapest first", {candidate: rows["expected"]})
@@ -95,7 +112,14 @@ def lift_chart(study: Study, model: str = DEFAULT_MODEL, candidate: str = "tarif
 def double_lift_chart(
     study: Study, model: str = DEFAULT_MODEL, candidate: str = "tariff", against: str = "glm"
 ) -> Chart:
-    """Where two candidates disagree most, which of them the claims follow."""
+    """Actual rates beside two candidates' predictions, in bins ordered by the ratio of the two.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+        candidate: Whose predictions to draw: `tariff`, `glm`, `gbm`, `incumbent` or `ebm`.
+        against: The candidate to compare it with.
+    """
     rows = rows_of(study, "double_lift", model=model, candidate=candidate, against=against).sort("bin")
     ratio = f"{in_words(candidate)} / {in_words(against)}"
     plot = _on_test(study, model, f"double lift, {ratio}", "Each is scaled to the actual total.")
@@ -107,7 +131,12 @@ def double_lift_chart(
 
 
 def lorenz_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """The share of the outcome against the share of the book, with risks in order of price."""
+    """The share of the outcome against the share of the book, with risks in order of price.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     candidates = _by_candidate(rows_of(study, "lorenz", model=model))
     plot = _on_test(study, model, "Lorenz curve", "Further from the diagonal is better.")
     measure = Measure.of(model)
@@ -123,7 +152,12 @@ def lorenz_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def importance_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """Each factor's share of the mean absolute SHAP value, and of CatBoost's own importance."""
+    """Each factor's share of the mean absolute SHAP value, and of CatBoost's own importance.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     measures = {
         "mean_abs_shap": ("Mean absolute SHAP", svg.BLUE),
         "catboost_importance": ("CatBoost's measure", svg.SKY),
@@ -151,7 +185,12 @@ def importance_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """The lowest and highest relativity of the factors that move the price most."""
+    """The lowest and highest relativity of the factors that move the price most.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     if model not in study.tariff.ratings:
         raise NothingToChart(f"The tariff has no {model} model. It has {', '.join(study.tariff.ratings)}.")
     tables = rebased(study.tariff.ratings[model]).main
@@ -178,7 +217,12 @@ def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """The spread of price changes, when the current book moves from the live tariff to this one."""
+    """The spread of price changes, when the current book moves from the live tariff to this one.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     rows = rows_of(study, "dislocation", model=model)
     plot = Plot(f"{in_words(model)}: change from the live tariff", "The current book, rated under both.")
     plot.top = 46
@@ -190,7 +234,7 @@ def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
         if lower is not None and lower > 0
         else svg.BLUE
         if upper is not None and upper < 0
-        else "#9aa5b1"
+        else svg.GREY
         for lower, upper in rows.select("lower", "upper").rows()
     ]
     plot.bars(shares, "", rows["band"].to_list(), colours, reach=max(shares) / plot.y.high)
@@ -201,7 +245,12 @@ def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def tuning_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """How far each finished trial's validation deviance lies above the best."""
+    """How far each finished trial's validation deviance lies above the best.
+
+    Args:
+        study: The result of `ratesmith.fit`.
+        model: The model's name, such as `frequency` or `severity`.
+    """
     rows = rows_of(study, "trials", model=model).filter(pl.col("deviance").is_finite())
     folds = pl.col("fold").n_unique().over("trial")
     trials = (

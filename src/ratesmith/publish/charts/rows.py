@@ -11,7 +11,7 @@ from ratesmith.publish.charts import svg
 from ratesmith.study.results import Study
 
 DEFAULT_MODEL = Measure.FREQUENCY.value
-MOST_LEVELS = 40
+MOST_LEVELS = 40  # a judgement: about as many labels as fit along a chart
 COLOURS = {"tariff": svg.GREEN, "glm": svg.ORANGE, "gbm": svg.BLUE, "incumbent": svg.PURPLE, "ebm": svg.SKY}
 
 
@@ -20,7 +20,7 @@ class NothingToChart(ConfigError):
 
 
 def rows_of(study: Study, table: str, **wanted: str) -> pl.DataFrame:
-    """The table's rows with these values, of which there must be some."""
+    """The rows of a study's table that have the `wanted` values. Raises NothingToChart if there are none."""
     rows = study.tables[table]
     for column, value in wanted.items():
         if (kept := rows.filter(rows[column] == value)).is_empty():

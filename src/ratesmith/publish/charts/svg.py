@@ -1,7 +1,8 @@
 """Just enough SVG for the report's charts.
 
 A pack holds about a hundred charts. Written as text they take a fraction of a second, keep their
-labels searchable, and need no fonts, scripts or plotting library.
+labels searchable, and need no fonts, scripts or plotting library. The bare numbers in this package are
+sizes and offsets for the layout, in pixels. None affects a value that is drawn.
 """
 
 from __future__ import annotations
@@ -13,10 +14,10 @@ from dataclasses import dataclass
 from html import escape
 from typing import Literal
 
-INK, MUTED, GRID, BAR = "#1c2733", "#5b6775", "#e6eaef", "#dbe2ea"
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+INK, MUTED, GRID, BAR, GREY = "#1c2733", "#5b6775", "#e6eaef", "#dbe2ea", "#9aa5b1"
+# Adapted from Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0b5fa5", "#e08a00", "#00896a", "#b85c96", "#56b4e9", "#c8401e"
-CHARACTER = 6.3  # the mean width of a label's characters
+CHARACTER = 6.3  # the mean width of a label's characters, in pixels; an estimate for the font
 
 Values = Sequence[float | None]
 Shape = Literal["dot", "ring"]
@@ -24,7 +25,12 @@ Shape = Literal["dot", "ring"]
 
 @dataclass(frozen=True, repr=False)
 class Chart:
-    """A picture that a notebook shows by itself. `svg` is a whole SVG document."""
+    """A picture that a notebook displays by itself.
+
+    Attributes:
+        title: The chart's heading.
+        svg: A whole SVG document, which can be saved as a file.
+    """
 
     title: str
     svg: str
@@ -157,10 +163,10 @@ class Plot:
         self.text(10, middle, name, "middle", more=f'transform="rotate(-90 10 {middle:.1f})"')
 
     def rule(self, at: float) -> None:
-        self.stroke(f"M{self.left} {self.y(at)}H{self.right}", "#9aa5b1")
+        self.stroke(f"M{self.left} {self.y(at)}H{self.right}", GREY)
 
     def diagonal(self) -> None:
-        self.stroke(f"M{self.left} {self.bottom}L{self.right} {self.top}", "#9aa5b1", dashed=True)
+        self.stroke(f"M{self.left} {self.bottom}L{self.right} {self.top}", GREY, dashed=True)
 
     def bars(
         self,

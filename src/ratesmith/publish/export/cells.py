@@ -1,4 +1,4 @@
-"""A factor table as the labelled cells that a file lists, and the table that such cells describe."""
+"""Convert between a factor table and the labelled cells that an exported file lists."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ def listed_relativities(table: FactorTable) -> np.ndarray:
 
 
 def _axis(factor: str, labels: Sequence[str], config: Config) -> tuple[Levels, list[int]]:
+    """The levels that a column of labels describes, and each label's position among them."""
     distinct = list(dict.fromkeys(labels))
     axis: Levels
     if config.factors[factor].numeric:

@@ -21,12 +21,13 @@ from ratesmith.publish.export.workbook import read_workbook
 from ratesmith.tariff.frame import read_tariff_csv
 from ratesmith.tariff.table import Tariff
 
-FULL_PRECISION = 1e-12
+FULL_PRECISION = 1e-12  # relative; a judgement that allows for rounding in floating point and no more
 
 _DAMAGE = (OSError, ValueError, LookupError, DataError, pl.exceptions.PolarsError, fastexcel.FastExcelError)
 
 
 def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFrame) -> Totals:
+    """For each copy and model, the largest relative difference from `tariff` in any row's price."""
     gaps: Totals = {"rows": np.array(rows.height)}
     expected = tariff.rate(rows)
     for name, copy in copies.items():
@@ -38,6 +39,7 @@ def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFra
 
 
 def _outline(tariff: Tariff) -> dict[str, list[list[str]]]:
+    """The factors of each table of each model, in a form that can be compared."""
     return {
         model: sorted(sorted(t.factors) for t in rating.tables) for model, rating in tariff.ratings.items()
     }

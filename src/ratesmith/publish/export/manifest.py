@@ -35,6 +35,7 @@ def seal(folder: Path) -> None:
 
 
 def _is_inside(name: str) -> bool:
+    """Whether a file name from a manifest stays inside the manifest's folder."""
     path = PurePosixPath(name)
     return (
         bool(path.parts) and not path.is_absolute() and ".." not in path.parts and not {"\\", ":"} & set(name)

@@ -12,14 +12,17 @@ from ratesmith.config import Config
 from ratesmith.tariff.names import factor_name
 from ratesmith.tariff.table import Tariff
 
+_STEP_BELOW_EDGE = 0.01  # a judgement: close to the edge, and still easy to type into an engine
+
 
 def _just_below(bands: Bands) -> list[float]:
-    step = min([0.01, *((upper - lower) / 2 for lower, upper in pairwise(bands.edges))])
+    """A value just below each band edge, and above the edge before it."""
+    step = min([_STEP_BELOW_EDGE, *((upper - lower) / 2 for lower, upper in pairwise(bands.edges))])
     return [float(f"{edge - step:.15g}") for edge in bands.edges]
 
 
 def _one_of_each(axis: Levels, unlisted: str) -> list[Any]:
-    """A value for each position on the axis."""
+    """A value that falls in each of the axis's levels. `unlisted` is the one for `(other)`."""
     if isinstance(axis, Bands):
         return [(_just_below(axis) or [0.0])[0] // 1, *map(float, axis.edges), None]
     first = {position: value for value, position in reversed(list(axis.members.items()))}

@@ -20,7 +20,7 @@ from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
 def _places(relativity: float, decimals: int) -> int:
-    """Decimal places, with more below 0.1, so that a small relativity keeps its significant figures."""
+    """The decimal places to write a relativity with. Below 0.1 it gets more, to keep its precision."""
     return decimals if not 0 < relativity < 0.1 else decimals - 1 - math.floor(math.log10(relativity))
 
 

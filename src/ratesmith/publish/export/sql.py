@@ -15,6 +15,7 @@ from ratesmith.config.section import RESPELLED, WHOLE_CODE, fold_name
 from ratesmith.tariff.table import FactorTable, Tariff
 
 SOURCE = "policies"
+_PER_LINE = 10  # levels on one line of the query; a judgement of what is easy to read
 
 
 @dataclass(frozen=True)
@@ -51,18 +52,22 @@ DIALECTS = {
 
 
 def _number(value: float) -> str:
-    """With an exponent, a literal is a double and not a decimal."""
+    """A number as a SQL literal. It has an exponent, so that SQL reads a double and not a decimal."""
     text = repr(float(value)).upper()
     return text if "E" in text else f"{text}E0"
 
 
 def _comment(text: str) -> str:
-    """Users' text on one line, in quotes, and so unable to end the comment that it is in."""
+    """A user's text, quoted and on one line, so that it cannot end the SQL comment that holds it."""
     return json.dumps(text).replace("${", "$ {")
 
 
 def source_column(factor: str, config: Config) -> str:
-    """The column that the query reads. A factor derived from its own namesake must not read that raw."""
+    """The name of the column that the query reads for a factor.
+
+    A factor that is derived from a column of the same name is read from `<factor>_derived`. Otherwise the
+    query would rate the raw column unnoticed.
+    """
     in_place = factor in config.derived and fold_name(factor) in map(
         fold_name, sources(factor, config.derived)
     )
@@ -70,9 +75,10 @@ def source_column(factor: str, config: Config) -> str:
 
 
 def _typed(factor: str, config: Config, sql: Dialect) -> str:
+    """SQL that reads a factor's column as Python would: as a double, or as trimmed text."""
     text = f"CAST({sql.name(source_column(factor, config))} AS STRING)"
     if config.factors[factor].numeric:
-        # By way of its digits: widening a 32-bit 0.7 would put it below a band edge of 0.7.
+        # Cast through text: cast directly, a 32-bit 0.7 would fall just below a band edge of 0.7.
         return f"CAST({text} AS DOUBLE)"
     for pattern in (r"(?s)^[\s\p{Z}]*(.*?)[\s\p{Z}]*$", WHOLE_CODE):
         text = f"REGEXP_REPLACE({text}, {sql.text(pattern)}, {sql.text(sql.group)})"
@@ -80,7 +86,7 @@ def _typed(factor: str, config: Config, sql: Dialect) -> str:
 
 
 def _level(axis: Levels, value: str, sql: Dialect) -> str:
-    """The label of the level that holds `value`."""
+    """SQL that gives the label of the level that holds the expression `value`."""
     if isinstance(axis, Bands):
         tests = {f"{value} IS NULL OR ISNAN({value})": sql.text(MISSING)}
         tests |= {f"{value} < {_number(edge)}": sql.text(axis.labels[i]) for i, edge in enumerate(axis.edges)}
@@ -96,7 +102,7 @@ def _level(axis: Levels, value: str, sql: Dialect) -> str:
                 sql.text(member)
             )
         for label, members in listed.items():
-            lines = (", ".join(members[at : at + 10]) for at in range(0, len(members), 10))
+            lines = (", ".join(members[at : at + _PER_LINE]) for at in range(0, len(members), _PER_LINE))
             tests[f"{value} IN (" + ",\n        ".join(lines) + ")"] = label
         otherwise = OTHER
     cases = "".join(f"\n      WHEN {test} THEN {label}" for test, label in tests.items())
@@ -104,6 +110,7 @@ def _level(axis: Levels, value: str, sql: Dialect) -> str:
 
 
 def _values(name: str, by_model: dict[str, FactorTable], sql: Dialect) -> str:
+    """SQL that defines the table `name`: a row for each cell, and a column for each model's relativity."""
     axes = next(iter(by_model.values())).axes
     labels = product(*([sql.text(label) for label in axis.labels] for axis in axes))
     cells = zip(labels, *(map(_number, table.relativities.flat) for table in by_model.values()), strict=True)
@@ -133,7 +140,7 @@ def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
     """One SELECT that finds each row's levels, joins each table on them, and multiplies."""
     sql = DIALECTS[dialect]
     values = {factor: f"_value_{n}" for n, factor in enumerate(tariff.levels, 1)}
-    levels: dict[str, str] = {}  # by its expression, the column that holds a level
+    levels: dict[str, str] = {}  # from a level's SQL to the name of the column that holds it
     tables: dict[tuple[str, ...], dict[str, FactorTable]] = {}  # models that share levels share a table
     for model, rating in tariff.ratings.items():
         for table in rating.tables:

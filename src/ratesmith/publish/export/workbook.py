@@ -1,4 +1,4 @@
-"""The tariff as a formatted Excel workbook, at full precision, and its reading back."""
+"""Write the tariff as a formatted Excel workbook, at full precision, and read it back."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ from ratesmith.tariff.table import FactorTable, Rating, Tariff
 SUMMARY = "Summary"
 HEADER_ROW = 2
 NAVY = "#1F3A5F"
+_LONGEST_SHEET_NAME = 27  # Excel allows 31 characters, and a repeated name needs 4 for its number
+_LEAST_COLOUR_RANGE = 1.05  # a judgement: with a narrower scale, a flat table would look steep
 
 _TEXT = {"num_format": "@", "valign": "top"}
 _STYLES: dict[str, dict[str, Any]] = {
@@ -49,7 +51,8 @@ class _Sheet:
     """A worksheet on which text is always text: never a formula, a number, a date or a link."""
 
     def __init__(self, book: Any, styles: Mapping[str, Any], name: str, title: str, note: str) -> None:
-        stem = re.sub(r"[^\w .-]", "_", name)[:27].strip()
+        stem = re.sub(r"[^\w .-]", "_", name)[:_LONGEST_SHEET_NAME].strip()
+        # Excel keeps the name History for itself.
         taken = {"history", *(sheet.name.lower() for sheet in book.worksheets())}
         choices = (stem if n == 1 else f"{stem} {n}" for n in range(1, 999))
         self.name = next(choice for choice in choices if choice and choice.lower() not in taken)
@@ -84,7 +87,7 @@ class _Sheet:
         self.cells.freeze_panes(HEADER_ROW + 1, 1)
         self.cells.repeat_rows(HEADER_ROW)
         last = (HEADER_ROW + len(levels), relativities.shape[1])
-        reach = max(1.05, relativities.max(), 1 / relativities.min())
+        reach = max(_LEAST_COLOUR_RANGE, relativities.max(), 1 / relativities.min())
         scale = {"min_type": "num", "min_value": 1 / reach, "max_type": "num", "max_value": reach}
         self.cells.conditional_format(HEADER_ROW + 1, 1, *last, {"type": "3_color_scale", **_HEAT, **scale})
 
@@ -160,7 +163,7 @@ def write_workbook(
 
 
 def read_workbook(path: Path, config: Config) -> Tariff:
-    """The tariff that a reader of the workbook would find in it."""
+    """Rebuild the tariff from the workbook's cells alone, so that the export gate can check them."""
     book = fastexcel.read_excel(path.read_bytes())
 
     def load(sheet: str) -> tuple[list[tuple[Any, ...]], np.ndarray]:

@@ -14,6 +14,8 @@ from ratesmith.publish.charts.svg import Chart
 from ratesmith.publish.wording import spell_cell
 from ratesmith.study.results import Study
 
+_MOST_ROWS = 60  # a judgement: about one printed page
+
 
 @dataclass(frozen=True)
 class PageTable:
@@ -52,10 +54,10 @@ def table(
     caption: str = "",
     *,
     flag: pl.Expr | None = None,
-    most: int = 60,
+    most: int = _MOST_ROWS,
     grouped: bool = False,
 ) -> PageTable | None:
-    """Spell a frame's first `most` rows. `columns` maps each heading to `column` or `column:format`.
+    """A table of a frame's first `most` rows. `columns` maps each heading to `column` or `column:format`.
 
     A column with nothing in it is left out, and so is a table with no rows. If the rows are `grouped` by
     model, each model is named once.
@@ -90,7 +92,7 @@ def charts(draw: Callable[..., Chart], study: Study, choices: Iterable[Sequence[
 
 
 def interval(spec: str = ".3f", lower: str = "lower_ci", upper: str = "upper_ci") -> pl.Expr:
-    """Two columns as one of text."""
+    """An expression that writes the two ends of an interval as text, such as `0.950 to 1.100`."""
 
     def spell(ends: Mapping[str, float | None]) -> str:
         low, high = (spell_cell(ends[end], spec) for end in (lower, upper))

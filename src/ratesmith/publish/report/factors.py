@@ -13,7 +13,8 @@ from ratesmith.publish.report.blocks import Charts, PageTable, Section, charts, 
 from ratesmith.publish.wording import counted
 from ratesmith.study.results import Study
 
-_MOST_CHARTS = 24
+# How many of each are shown. They are judgements of what a committee will read.
+_MOST_CHARTS, _MOST_PAIRS, _MOST_UNSTABLE = 24, 6, 25
 
 
 def risk_models(study: Study) -> list[str]:
@@ -21,7 +22,7 @@ def risk_models(study: Study) -> list[str]:
 
 
 def _levels(study: Study, factor: str) -> PageTable | None:
-    """Each level's price beside the evidence for it."""
+    """A table of a factor's levels: exposure, claims, SHAP relativity with its interval, and the tariff's."""
     every = study.tables["relativities"].filter(feature=factor)
     rows = every.filter(model=Measure.FREQUENCY).select(
         "level", "exposure_weight", "claim_count", "is_base", "position"
@@ -101,7 +102,7 @@ def two_way(study: Study) -> Section:
         about = "No pair earned a two-way table out of sample, so the tariff has main effects only."
     else:
         about = "The tariff has main effects only. Set tariff.max_interactions to let strong pairs in."
-    ranked = study.tables["interactions"].filter(pl.int_range(pl.len()).over("model") < 6)
+    ranked = study.tables["interactions"].filter(pl.int_range(pl.len()).over("model") < _MOST_PAIRS)
     columns = {
         "Model": "model:words",
         "Factor": "feature",
@@ -144,4 +145,6 @@ def stability(study: Study) -> Section:
         "Highest": "high:.3f",
     }
     drawn = Charts(charts(draw.stability_chart, study, choices))
-    return Section("Stability", [about, table(unstable, columns, "Unstable levels", most=25), drawn])
+    return Section(
+        "Stability", [about, table(unstable, columns, "Unstable levels", most=_MOST_UNSTABLE), drawn]
+    )

@@ -17,6 +17,7 @@ from ratesmith.publish.wording import counted, in_words, spell_cell
 from ratesmith.study.results import Study
 from ratesmith.tariff.engine import rebased
 
+# Both are judgements of what fits on the first screen.
 _MOST_DECISIONS = 5
 _MOST_MOVES = 10
 
@@ -37,7 +38,10 @@ def _scores(study: Study) -> PageTable | None:
 
 
 def _moves(study: Study) -> tuple[str, str, Block]:
-    """A heading, a remark and a table. With nothing to compare with, the factors that move the price most."""
+    """A heading, a remark and a table of the largest moves.
+
+    With no earlier tariff to compare with, a chart of each factor's range takes the table's place.
+    """
     if largest := verdict.largest_moves(study.tables):
         heading, moves = largest
         columns = {"Factor": "feature", "Level": "level", "Change": "change:+.1%", "Beyond noise": "noise"}

@@ -12,6 +12,10 @@ from ratesmith.publish.report.blocks import Block, Charts, Section, charts, inte
 from ratesmith.publish.report.factors import risk_models
 from ratesmith.study.results import Study
 
+# Rows shown in each table. They are judgements of what a committee will read.
+_MOST_DISAGREEMENTS, _MOST_FLAGS, _MOST_SEGMENTS = 20, 25, 8
+_MOST_COUNTED = 500  # disagreements that are formatted, to keep a factor with many levels quick
+
 LEVEL = {"Model": "model:words", "Factor": "feature", "Level": "level"}
 MOVE = {"Before": "before:amount", "After": "after:amount", "Change": "change:+.1%"}
 BEYOND_NOISE = (
@@ -48,7 +52,10 @@ def against_glm(study: Study) -> Section:
     }
     drawn = Charts(charts(draw.shap_against_glm_chart, study, _each(risk_models(study))))
     listed = table(
-        apart.head(500).with_columns(ci=interval()), columns, "Where they disagree, widest first", most=20
+        apart.head(_MOST_COUNTED).with_columns(ci=interval()),
+        columns,
+        "Where they disagree, widest first",
+        most=_MOST_DISAGREEMENTS,
     )
     return Section("SHAP against GLM", [about, drawn, listed])
 
@@ -144,7 +151,7 @@ def change(study: Study) -> Section:
                 columns,
                 "Flagged, largest first",
                 flag=pl.col("exceeds_noise"),
-                most=25,
+                most=_MOST_FLAGS,
             ),
             Charts(
                 charts(
@@ -154,11 +161,15 @@ def change(study: Study) -> Section:
                 )
             ),
             table(
-                segments.filter(pl.col("change") > 0).reverse().head(8),
+                segments.filter(pl.col("change") > 0).reverse().head(_MOST_SEGMENTS),
                 segment,
                 f"Segments whose {of} rises most",
             ),
-            table(segments.filter(pl.col("change") < 0).head(8), segment, f"Segments whose {of} falls most"),
+            table(
+                segments.filter(pl.col("change") < 0).head(_MOST_SEGMENTS),
+                segment,
+                f"Segments whose {of} falls most",
+            ),
         ],
     )
 
@@ -171,9 +182,6 @@ def folds_and_tuning(study: Study) -> Section:
     )
     folds = {"Fold": "fold", "Role": "role:words", "Trained on": "train_periods", "Scored on": "test_periods"}
     folds |= {"Training rows": "train_rows:,", "Scored rows": "test_rows:,"}
-    scorecard = study.tables["scorecard"]
-    by_fold = scorecard.filter(pl.col("fold").n_unique().over("model", "candidate") > 1)
-    scores = {"Model": "model:words", "Candidate": "candidate:words", "Fold": "fold"} | _SCORES
     settings = {
         "Depth": "depth:.0f",
         "Learning rate": "learning_rate:.3g",
@@ -193,7 +201,6 @@ def folds_and_tuning(study: Study) -> Section:
         [
             about,
             table(study.tables["folds"], folds, "Folds"),
-            table(by_fold, scores, "Scores by fold"),
             table(chosen, {"Model": "model:words"} | settings, caption),
             Charts(charts(draw.tuning_chart, study, _each(risk_models(study))) if trials > 1 else []),
         ],

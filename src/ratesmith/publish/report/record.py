@@ -1,4 +1,4 @@
-"""The report's sections for the record: judgement, data, checks, lineage and limits."""
+"""The report's sections on how the result was made: overrides, data, checks, lineage and limits."""
 
 from __future__ import annotations
 
@@ -9,6 +9,9 @@ import polars as pl
 from ratesmith.publish.report.blocks import Points, Section, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
 from ratesmith.study.results import Study
+
+# Rows shown. They are judgements: the strongest proxies, and room for every check or override of a real run.
+_MOST_PROXIES, _MOST_RECORDS = 12, 200
 
 
 def development_point(study: Study) -> str:
@@ -30,7 +33,7 @@ def development_point(study: Study) -> str:
 
 
 def basis(study: Study) -> Points:
-    """The three things that no reader should miss."""
+    """The points that say what the figures mean: risk cost only, the SHAP method and the claims' maturity."""
     refit = study.config.tariff.method == "refit"
     made = (
         "The tariff is refitted jointly on their structure."
@@ -65,7 +68,8 @@ def proxies(study: Study) -> Section:
         "Strength": "strength:.3f",
     }
     return Section(
-        "Proxy check", [about, table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=12)]
+        "Proxy check",
+        [about, table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=_MOST_PROXIES)],
     )
 
 
@@ -83,7 +87,7 @@ def overrides(study: Study) -> Section:
         "Reason": "reason",
         "Author": "author",
     }
-    agreed = table(study.tables["overrides"], columns, "Overrides", most=200)
+    agreed = table(study.tables["overrides"], columns, "Overrides", most=_MOST_RECORDS)
     about = (
         "The base rate was rebalanced after these overrides." if agreed else "No relativity was overridden."
     )
@@ -134,7 +138,7 @@ def checks(study: Study) -> Section:
         "Finding": "message",
     }
     about = "A gate that fails stops the run. Any other check asks for judgement."
-    return Section("Validation log", [about, table(log, columns, flag=~pl.col("passed"), most=200)])
+    return Section("Validation log", [about, table(log, columns, flag=~pl.col("passed"), most=_MOST_RECORDS)])
 
 
 def lineage_of(study: Study, lineage: Mapping[str, str]) -> Section:
