@@ -26,6 +26,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker("spark")
+        if "_studied" in item.fixturenames:  # through `study` or `book`
+            item.add_marker("slow")
 
 
 @pytest.hookimpl(wrapper=True)
