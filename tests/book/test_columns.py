@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ratesmith.book.columns import years_between
-from ratesmith.book.prepare import prepare_factors
+from ratesmith.book.prepare import prepare_book, prepare_factors
 from ratesmith.config import load_config
-from ratesmith.errors import DataError
+from ratesmith.errors import ConfigError, DataError
 
 
 def derive(rules, **columns):
@@ -78,3 +78,33 @@ def test_names_match_across_case_and_spacing_unless_that_is_ambiguous():
     assert derive({"x": {"from": "age"}}, age=[1], AGE=[2]) == [1]
     with pytest.raises(DataError, match="could be 'Age' or 'AGE'"):
         derive({"x": {"from": "age"}}, Age=[1], AGE=[2])
+
+
+def costs_of(rule, **columns):
+    rows = pl.DataFrame({"n": 2, "a": "x", **columns}, strict=False)
+    roles = {"exposure": 1, "claim_count": "n", "incurred": "cost"}
+    config = load_config(
+        {"columns": roles, "derived": {"cost": rule}, "factors": {"a": {"type": "categorical"}}}
+    )
+    return prepare_book(rows, config).rows["_incurred"].to_list()
+
+
+def test_a_cost_may_be_a_sum_or_a_product_and_an_empty_part_is_nil():
+    parts = {"paid": [1, None, 3, None], "reserve": ["10", "20", "-", None], "fees": [100, None, None, None]}
+    assert costs_of({"from": "paid", "plus": ["reserve", "fees"]}, **parts) == [111, 20, 3, 0]
+    assert costs_of({"from": "paid", "minus": "back"}, paid=[5, 7, None], back=[1, None, 2]) == [4, 7, 0]
+    assert costs_of({"from": "average", "times": "n"}, average=[0.35, None]) == [0.7, 0]
+
+
+def test_part_of_the_cost_cannot_be_a_factor():
+    roles = {"exposure": 1, "claim_count": "n", "incurred": "cost"}
+    settings = {"columns": roles, "derived": {"cost": {"from": "paid", "plus": "reserve"}}}
+    with pytest.raises(ConfigError, match="'reserve' is the outcome"):
+        load_config(settings | {"factors": {"reserve": {"type": "numeric"}}})
+
+
+def test_a_prefix_keeps_a_codes_leading_zeros():
+    factors, rule = {"area": {"type": "categorical"}}, {"from": "code", "prefix": 2}
+    config = load_config({"columns": {"exposure": 1}, "derived": {"area": rule}, "factors": factors})
+    rows = pl.DataFrame({"code": ["01004", " 2A247", "7", None]})
+    assert prepare_factors(rows, config)["area"].to_list() == ["01", "2A", "7", None]

@@ -1,4 +1,3 @@
-import pickle
 import subprocess
 import sys
 from datetime import date, datetime
@@ -11,10 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ratesmith.book import contract
-from ratesmith.book.preparation import Preparation
 from ratesmith.book.prepare import prepare_book, prepare_factors
-from ratesmith.book.rows import combine
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.ingest.reading import read_claims, read_policies
@@ -198,19 +194,11 @@ def messy_book(rows):
 
 @settings(max_examples=30)
 @given(MESSY, st.integers(1, 10))
-def test_any_batching_gives_the_same_book(rows, size):
-    rows = messy_book(rows)
-    settings = config(data={"on_invalid": "quarantine", "periods": {"first": 2020}})
-    whole = prepare_book(rows, settings)
-    assert_reconciles(whole)
-    plan = pickle.loads(pickle.dumps(Preparation.of(settings, rows.columns)))
-    marked = [plan.mark(batch) for batch in (rows.clear(), *rows.iter_slices(size))]
-    assert all(batch.schema == plan.marked_schema for batch in marked)
-    assert pl.concat(map(plan.prepared, marked)).equals(whole.rows)
-    assert whole.rows.schema == plan.schema
-    examples = pl.concat(contract.first_faults(plan.quarantined(batch)) for batch in marked)
-    assert plan.conclude(combine(map(plan.tally, marked)), examples).equals(whole.reconciliation)
-    assert contract.first_faults(examples)["count"].sum() == whole.quarantined.height
+def test_any_batching_gives_the_same_book(same_in_batches, rows, size):
+    settings = config(
+        data={"on_invalid": "quarantine", "periods": {"first": 2020}, "repeated_rows": "claims"}
+    )
+    assert_reconciles(same_in_batches(messy_book(rows), settings, None, size))
 
 
 @settings(max_examples=20)

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ratesmith.book.values import as_category, as_date, as_number, as_year
+from ratesmith.book.periods import as_period
+from ratesmith.book.values import as_category, as_date, as_number
 from ratesmith.config.section import spell_level
 from ratesmith.errors import DataError
 
@@ -111,7 +112,7 @@ def test_a_date_is_never_guessed():
 
 def test_a_period_is_a_year_or_a_date():
     values = pl.Series(["2019", "2020.0", "2021-06-30", "20220101", "2019.5", "45000", "soon"])
-    assert as_year(values).to_list() == [2019, 2020, 2021, 2022, None, None, None]
+    assert as_period(values).to_list() == [2019, 2020, 2021, 2022, None, None, None]
 
 
 def test_a_nested_column_is_refused_by_name():

@@ -27,7 +27,7 @@ def test_the_draft_finds_the_roles_and_leaves_out_what_leaks(init):
     rows.write_csv("book.csv")
     assert "ratesmith fit --config ratesmith.yml --data book.csv" in init("book.csv")
     config = load_config("ratesmith.yml")
-    assert dict(config.columns) == {
+    assert config.columns.model_dump(exclude_none=True) == {
         "exposure": "exposure_years",
         "claim_count": "claim_count",
         "period": "accident_year",
@@ -84,3 +84,16 @@ def test_drafts_for_public_books(init, public_data):
     policies, claims = public_data / "pg16trainpol.parquet", public_data / "pg16trainclaim.parquet"
     assert "14 rating factors on 87,228 rows" in init(policies, "--claims", claims)
     assert "3 rating factors on 64 rows" in init(public_data / "MASS_Insurance.parquet", "--out", "cells.yml")
+
+
+def test_it_ends_with_the_figures_that_an_actuary_would_check(init):
+    pl.DataFrame({"policy_id": range(1, 41), "years_on_risk": 0.5, "zone": list("AB") * 20}).write_csv(
+        "book.csv"
+    )
+    pl.DataFrame({"policy_id": [3, 3, 7, 99], "incurred": [100, 200, 600, 100]}).write_csv("claims.csv")
+    output = " ".join(init("book.csv", "--claims", "claims.csv").split())
+    assert "needs your attention" in output and "'99'" in output
+    assert output.endswith(
+        "exposure 20.0 claims 3 frequency 0.1500 severity 300 pure premium 45.00 "
+        "matched 75.0% of claims, 90.0% of cost"
+    )

@@ -1,5 +1,5 @@
 import json
-from datetime import date
+from datetime import date, timedelta
 from decimal import Decimal
 
 import polars as pl
@@ -99,3 +99,45 @@ def test_names_are_checked_before_any_work(tmp_path, configured):
     names = {workspace.model_name(name, "glm") for name in ("../a b", "../a_b", "___a_b")}
     assert len(names) == 3
     assert all(name.replace(".", "", 2).isidentifier() for name in names)
+
+
+def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path):
+    number, start = pl.int_range(pl.len()), pl.col("start")
+    terms = pl.select(n=pl.int_range(300)).select(
+        id=(number // 3).cast(str).str.zfill(4),
+        start=pl.date(2020 + number % 3, 7, 1),
+        zone=number % 4,
+        years=pl.lit(1.0),
+    )
+    terms = terms.with_columns(end=start.dt.offset_by("1y") - timedelta(1))
+    changed = terms.gather_every(5).with_columns(start=start.dt.offset_by("6mo"), years=0.5)
+    policies = pl.concat([terms, changed.with_columns(years=-0.5), changed.with_columns(pl.col("zone") + 4)])
+    claims = terms.select("id", ref=number, loss=start + pl.duration(days=number), cover=number % 2)
+    claims = pl.concat([claims.with_columns(paid=paid) for paid in (10.0, 30.0)])
+    claims = claims.with_columns(pl.col("id").replace("0007", "7"))
+    listed = {"claim_id": "ref", "rows": "transactions", "loss_date": "loss", "keep": {"cover": 0}}
+    columns = {
+        "policy_id": "id",
+        "start_date": "start",
+        "end_date": "end",
+        "exposure": "years",
+        "incurred": "paid",
+    }
+    data = {"period_length": "quarter", "claims": listed}
+    config = load_config({"columns": columns, "factors": {"zone": {"type": "categorical"}}, "data": data})
+    workspace = local_workspace(spark, tmp_path, lambda step: None)
+    for name, rows in (("policies", policies), ("claims", claims)):
+        workspace.table(name).overwrite(spark.createDataFrame(rows.to_arrow()).repartition(3), "a test")
+    run = data_prep(Job(workspace, config, "terms", "pricing.motor.policies", "pricing.motor.claims"))
+    found, expected = (
+        snapshot(workspace, run).collect(lambda rows: rows),
+        prepare_book(policies, config, claims),
+    )
+    assert found.select("_exposure", "_claims", "_incurred").sum().row(0) == pytest.approx(
+        (300, 149, 149 * 40)
+    )
+    assert_frame_equal(found.sort("_key", "_period"), expected.rows.sort("_key", "_period"))
+    assert_frame_equal(pl.DataFrame(json.loads(run.reconciliation)), expected.reconciliation)
+    assert (
+        "'7' (a policy has '0007')" in expected.reconciliation.filter(step="claims with no policy")["rule"][0]
+    )

@@ -11,8 +11,10 @@ import polars as pl
 from ratesmith.api.sources import Settings, Source, prepared
 from ratesmith.book.grid import plain_levels
 from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.lookalikes import warn_of_lookalikes
 from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import LocalBook
+from ratesmith.book.shortfalls import warn_of_shortfalls
 from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.experience.measures import TWEEDIE, Family, Measure
@@ -30,8 +32,10 @@ MAX_GLM_LEVELS = 5000  # the solver's matrix then takes 200 MB
 def _book(
     data: Source, config: Config, claims: Source | None
 ) -> tuple[pl.DataFrame, Peril, dict[str, Levels]]:
-    rows = prepared(data, config, claims).rows
-    peril = Peril.of(rows, config)
+    book = prepared(data, config, claims)
+    rows, peril = book.rows, Peril.of(book.rows, config)
+    warn_of_shortfalls(book.reconciliation, config)
+    warn_of_lookalikes(rows, config.rated_factors)
     if not all(target.experience(rows).claims.any() for target in peril.targets):
         raise DataError(
             "The book has no claims, or none with a cost. Check columns.claim_count and columns.incurred."

@@ -12,6 +12,7 @@ import polars as pl
 from ratesmith.book.prepare import Prepared, prepare_book
 from ratesmith.config import Config
 from ratesmith.errors import DataError
+from ratesmith.ingest.datasets import files_in
 from ratesmith.ingest.reading import read_claims, read_policies
 
 if TYPE_CHECKING:
@@ -43,8 +44,13 @@ def prepared(data: Source, config: Config, claims: Source | None = None) -> Prep
 
 
 def lineage_of(name: str, source: Source | None) -> dict[str, str]:
-    """A file's name and checksum. A frame has neither."""
+    """The name and checksum of a file, or of a folder's files together. A frame has neither."""
     if not isinstance(source, str | Path):
         return {}
-    with Path(source).open("rb") as file:
-        return {name: Path(source).name, f"{name}_sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+    path, digest = Path(source), hashlib.sha256()
+    # A Delta table's log names every file that is part of it.
+    log = path / "_delta_log"
+    for part in files_in(log if log.is_dir() else path) if path.is_dir() else [path]:
+        with part.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
+    return {name: path.name, f"{name}_sha256": digest.hexdigest()}

@@ -1,46 +1,70 @@
-"""A table with one row for each claim, and how it joins the policies."""
+"""The claims table: read its rows, and combine those of one claim.
+
+A row may be a claim, a transaction or a valuation. `ClaimsTable.mark` keeps every row, and so the whole
+history of each claim. `ClaimsTable.settle` then says which rows stand, and `whole_claims` adds those up.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book import contract
+from ratesmith.book import contract, reconcile
 from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
-from ratesmith.book.contract import FAULTS
-from ratesmith.book.rows import AMOUNTS, INCURRED, Totals
+from ratesmith.book.contract import FAULTS, TOTALS_ROWS
+from ratesmith.book.marks import (
+    AMOUNT,
+    AS_AT,
+    CLAIM,
+    JOIN,
+    LOSS_DATE,
+    OUTCOME,
+    PLACE,
+    POLICY,
+    WANTED,
+    join_key,
+    loosely,
+)
+from ratesmith.book.periods import grain_of, ordinal_of
+from ratesmith.book.rows import PERIOD, Totals
 from ratesmith.config import Config
-from ratesmith.config.data import Derived
+from ratesmith.config.data import Claims, Derived
+from ratesmith.config.section import fold_name, name_words
 from ratesmith.errors import ConfigError
 
-JOIN = "_join"  # String: the key columns as one value; null, so matching nothing, if all are empty
-AMOUNT = "_amount"
-FOUND = "_found"
-OUTCOME = "_outcome"  # String: the step of the reconciliation that sets a policy row aside, if one does
-COPIES = "_copies"  # Int64: how many rows with a null OUTCOME share the row's JOIN
+_CLIPPED = "_clipped"  # Float64: how far a derived clip moved the amount
+_PART = "_part"  # String: the values of the filtered columns, which tell the parts of a claim apart
+MONEY_DECIMALS = 6  # kept in a sum, so that payments which cancel leave 0 and not 1e-13
 
-CLAIMS_SCHEMA = pl.Schema(
-    {
-        JOIN: pl.String,
-        AMOUNT: pl.Float64,
-        "_clipped": pl.Float64,
-        "_line": pl.Int64,
-        "_policy": pl.String,
-        FAULTS: pl.String,
-    }
-)
+_THING = r"(claims?|clm|loss|incident|accident|case|file|sinistre|siniestro|sinistro|schaden|schade|dossier)"
+_LABEL = r"(id|identifier|ref|reference|key|no|nr|nb|nbr|num|number|numero|nummer)"
+_REFERENCE = rf"{_THING} ?{_LABEL}|{_LABEL} ?{_THING}|claim|id|ref|reference"
+_SURELY_OF_A_CLAIM = rf"{_THING} ?(id|ref|key)|(id|ref) ?{_THING}"
+_MAY_BE_A_COUNT = r"^[0-9]{1,2}$"
 
 
-def join_key(columns: TypedColumns, names: Iterable[str]) -> pl.Series:
-    """The key columns as one text value. Each is spelled as a category, so that 1552.0 matches 1552."""
-    parts = [columns.category(name) for name in names]
-    known = pl.any_horizontal(part.is_not_null() for part in parts)
-    joined = pl.concat_str([part.fill_null("") for part in parts], separator="\x1f")
-    return pl.select(pl.when(known).then(joined)).to_series()
+def looks_like_a_reference(column: str) -> bool:
+    """Whether a column's name is one that a claim reference might have."""
+    return bool(re.fullmatch(_REFERENCE, name_words(column)))
+
+
+def repeats_a_reference(name: str, values: pl.Expr, key: pl.Expr) -> pl.Expr:
+    """The rows that share a value with another row of their policy, in a column that may be a reference.
+
+    `claim_nb` may be a count, and `id` may be the policy's. Either would be the same on all of a policy's
+    rows, so there a repeat counts only if the policy has other values too.
+    """
+    words = name_words(name)
+    sure = pl.lit(bool(re.match(_SURELY_OF_A_CLAIM, words)))
+    if re.search(_THING, words):
+        sure |= ~values.str.contains(_MAY_BE_A_COUNT)
+    varies = values.drop_nulls().n_unique().over(key) > 1
+    return key.is_not_null() & values.is_not_null() & (pl.len().over(key, values) > 1) & (sure | varies)
 
 
 @dataclass(frozen=True)
@@ -66,68 +90,130 @@ class ClaimsTable:
                     "A claims table needs keys to join on. Set columns.policy_id, or list data.claims.keys."
                 )
             keys = {roles.policy_id: roles.policy_id}
-            if roles.period and not absent_columns([roles.period], derived, columns):
+            by_term = roles.has_terms and settings.loss_date
+            if roles.period and not by_term and not absent_columns([roles.period], derived, columns):
                 keys[roles.period] = roles.period
         return cls(config, tuple(columns), derived, keys, settings.amount or roles.incurred)
 
     @property
+    def settings(self) -> Claims:
+        return self.config.data.claims
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that the config asks of this table."""
+        settings = self.settings
+        roles = (self.amount, settings.claim_id, settings.as_at, settings.loss_date)
+        return [*self.keys.values(), *filter(None, roles), *settings.keep, *settings.drop]
+
+    @property
+    def references(self) -> dict[str, str]:
+        """The columns that must not repeat if each row is one claim, by the name of their working column."""
+        settings, used = self.settings, set(map(fold_name, self.needed))
+        if settings.claim_id:
+            return {CLAIM: settings.claim_id} if settings.rows in (None, "claims") else {}
+        suspects = [c for c in self.columns if looks_like_a_reference(c) and fold_name(c) not in used]
+        return {} if settings.rows else {f"_reference_{n}": name for n, name in enumerate(suspects)}
+
+    @property
     def absent(self) -> list[str]:
-        """A message for each column that the join needs and the claims lack."""
-        names = [*self.keys.values(), *filter(None, [self.amount])]
-        lines = describe_absent(
-            absent_columns(names, self.derived, self.columns), self.columns, "The claims table"
-        )
-        return [*lines, "Name its columns under data.claims.keys and data.claims.amount."] if lines else []
+        """A message for each column that is needed and that the claims lack."""
+        absent = absent_columns(self.needed, self.derived, self.columns)
+        lines = describe_absent(absent, self.columns, "The claims table")
+        return [*lines, "Name its columns under data.claims, as in keys and amount."] if lines else []
+
+    @property
+    def schema(self) -> pl.Schema:
+        """The columns that `mark` gives."""
+        text = dict.fromkeys([JOIN, POLICY, CLAIM, *self.references, _PART, OUTCOME, FAULTS], pl.String())
+        numbers = dict.fromkeys([AMOUNT, _CLIPPED], pl.Float64())
+        whole = dict.fromkeys([PERIOD, PLACE, TOTALS_ROWS], pl.Int64())
+        return pl.Schema({**text, **numbers, **whole, AS_AT: pl.Date(), LOSS_DATE: pl.Date()})
+
+    def _period(self, typed: TypedColumns) -> pl.Expr:
+        """Each claim's period, where its own row gives one."""
+        if key := self.keys.get(self.config.columns.period or ""):
+            return pl.lit(typed.unchecked().period(key))
+        return ordinal_of(pl.col(LOSS_DATE), grain_of(self.config))
 
     def mark(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """One batch of claims, in CLAIMS_SCHEMA. A claim with no amount yet costs 0."""
-        typed = TypedColumns(rows, self.derived, self.config.data)
+        """Type, filter and check one batch, giving `schema`. A claim with no amount yet costs 0."""
+        settings = self.settings
+        typed = TypedColumns(rows, self.derived, self.config.data, filter(None, [self.amount]))
         place, _ = contract.place_column(self.columns)
         amount = typed.amount(self.amount) if self.amount else typed.constant(0, pl.Float64)
         marked = pl.DataFrame({JOIN: join_key(typed, self.keys.values()), AMOUNT: amount.fill_null(0)})
-        return marked.with_columns(
-            _clipped=typed.clipped.get(self.amount or "", 0.0),
-            _line=rows.get_column(place) if place else None,
-            _policy=typed.category(next(iter(self.keys.values()))),
-            **{FAULTS: contract.faults_by_row(typed.faults)},
-        ).cast(CLAIMS_SCHEMA)
+        for column, name, read, dtype in (
+            (CLAIM, settings.claim_id, typed.category, pl.String),
+            (AS_AT, settings.as_at, typed.date, pl.Date),
+            (LOSS_DATE, settings.loss_date, typed.date, pl.Date),
+        ):
+            values = typed.required(name, read(name)) if name else typed.constant(None, dtype)
+            marked = marked.with_columns(values.alias(column))
+        filtered = [*settings.keep, *settings.drop]
+        marks = {
+            **{column: typed.category(name) for column, name in self.references.items()},
+            _CLIPPED: typed.clipped.get(self.amount or "", 0.0),
+            _PART: join_key(typed, filtered) if filtered else None,
+            PLACE: rows.get_column(place) if place else None,
+            TOTALS_ROWS: rows.get_column(TOTALS_ROWS, default=None),
+            POLICY: typed.category(next(iter(self.keys.values()))),
+            PERIOD: self._period(typed),
+            OUTCOME: typed.left_out(settings.keep, settings.drop, reconcile.claims_filter_step),
+            JOIN: loosely(pl.col(JOIN)) if settings.match == "loose" else pl.col(JOIN),
+        }
+        marked = marked.with_columns(**marks, **{FAULTS: contract.faults_by_row(typed.faults)})
+        return marked.select(list(self.schema)).cast(self.schema)
+
+    def settle(self, marked: pl.DataFrame) -> pl.DataFrame:
+        """Give an OUTCOME to each row that does not stand. `marked` holds every row of its claims."""
+        settings, claim = self.settings, (JOIN, CLAIM)
+        if settings.rows == "valuations":
+            # Before the filters, so that dropping repudiated claims does not revive an earlier valuation.
+            earlier = pl.col(AS_AT) < pl.col(AS_AT).max().over(claim)
+            superseded = pl.when(earlier & pl.col(CLAIM).is_not_null()).then(pl.lit(reconcile.SUPERSEDED))
+            marked = marked.with_columns(pl.coalesce(superseded, OUTCOME).alias(OUTCOME))
+            dated = pl.col(CLAIM).is_not_null() & pl.col(AS_AT).is_not_null()
+            tied = dated & (pl.len().over(*claim, AS_AT, _PART) > 1)
+            marked = contract.with_fault(
+                marked, tied, str(settings.claim_id), contract.TIED_VALUATIONS, pl.col(CLAIM)
+            )
+        for column, name in self.references.items():
+            repeats = repeats_a_reference(
+                "claim_id" if column == CLAIM else name, pl.when(WANTED).then(column), pl.col(JOIN)
+            )
+            marked = contract.with_fault(marked, repeats, name, contract.REPEATED_CLAIM, pl.col(column))
+        marked = marked.with_columns(pl.when(WANTED).then(FAULTS).alias(FAULTS))
+        # Part of a claim's cost would be a wrong cost, so one faulty row sets the whole claim aside.
+        faulty = pl.col(FAULTS).is_not_null()
+        spoiled = faulty | (faulty.any().over(claim) & pl.col(CLAIM).is_not_null())
+        aside = pl.when(spoiled).then(pl.lit(reconcile.CLAIMS_QUARANTINED))
+        return marked.with_columns(pl.coalesce(OUTCOME, aside).alias(OUTCOME))
+
+    def whole_claims(self, settled: pl.DataFrame) -> pl.DataFrame:
+        """One row for each claim that stands, with its whole cost and the details of its latest row."""
+        standing = settled.filter(WANTED).select(JOIN, CLAIM, PERIOD, AS_AT, LOSS_DATE, AMOUNT)
+        if self.settings.rows in (None, "claims"):
+            return standing
+        # Sorted, so that neither the latest row nor the sum depends on the order of the table.
+        rows = standing.sort(AS_AT, LOSS_DATE, AMOUNT).group_by(JOIN, CLAIM, maintain_order=True)
+        return rows.agg(pl.col(PERIOD, AS_AT, LOSS_DATE).last(), pl.col(AMOUNT).sum().round(MONEY_DECIMALS))
 
 
-def tally_claims(marked: pl.DataFrame) -> Totals:
-    """The claims' part of the reconciliation: rows, exposure, claims and cost."""
-    faulty = marked.filter(pl.col(FAULTS).is_not_null())
-    clipped = marked["_clipped"].filter(marked["_clipped"].is_finite()).sum()
+def measure_claims(claims: pl.DataFrame) -> np.ndarray:
+    """Rows of the claims table as the reconciliation counts them: no policy rows or exposure."""
+    return np.array([0, 0, claims.height, claims[AMOUNT].sum()], float)
+
+
+def tally_claims(settled: pl.DataFrame, whole: pl.DataFrame) -> Totals:
+    """The reconciliation's steps from the rows of the claims table to whole claims."""
+    clipped = np.array([0, 0, 0, settled[_CLIPPED].filter(settled[_CLIPPED].is_finite()).sum()], float)
+    totals_rows = np.array([0, 0, settled[TOTALS_ROWS].sum(), 0], float)
+    combined = whole.height - settled[OUTCOME].null_count()
     return {
-        "claims table": np.array([0, 0, marked.height, marked[AMOUNT].sum() - clipped], float),  # type: ignore[operator]
-        "claims clipped": np.array([0, 0, 0, clipped], float),
-        "claims quarantined": -np.array([0, 0, faulty.height, faulty[AMOUNT].sum()], float),
+        reconcile.CLAIMS_TABLE: measure_claims(settled) - clipped + totals_rows,
+        reconcile.CLAIMS_TOTALS: -totals_rows,
+        "claims clipped": clipped,
+        reconcile.COMBINED: np.array([0, 0, combined, 0], float),
+        **{str(step): -measure_claims(part) for (step,), part in settled.filter(~WANTED).group_by(OUTCOME)},
     }
-
-
-def total_amounts(amounts: pl.Series) -> pl.DataFrame:
-    """Each row's AMOUNTS, their sum as INCURRED, and their number as FOUND.
-
-    They are sorted, so that the sum does not depend on the order in which the join met them.
-    """
-    # Sorting list by list is slow, so all are sorted at once; and rows with no claim share one empty list.
-    claimed = amounts.is_not_null()
-    claims = amounts.filter(claimed).cast(pl.List(pl.Float64)).to_frame(AMOUNTS).with_row_index()
-    in_order = claims.explode(AMOUNTS).sort("index", AMOUNTS).group_by("index", maintain_order=True).all()
-    lists = pl.concat([pl.Series(AMOUNTS, [[]], pl.List(pl.Float64)), in_order[AMOUNTS]], rechunk=True)
-    totals = {AMOUNTS: lists, INCURRED: lists.list.sum(), FOUND: lists.list.len().cast(pl.Float64)}
-    return pl.DataFrame(totals)[claimed.cum_sum() * claimed.cast(pl.UInt32)]
-
-
-def join_claims(policies: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
-    """Add AMOUNTS and COPIES to the whole marked book. One row of a key gets its claims, so none doubles."""
-    amounts = claims.filter(pl.col(FAULTS).is_null()).group_by(JOIN).agg(pl.col(AMOUNT).alias(AMOUNTS))
-    joined = policies.join(amounts, on=JOIN, how="left", maintain_order="left")
-    wanted = pl.col(OUTCOME).is_null()
-    if policies[JOIN].n_unique() == policies.height:
-        return joined.with_columns(wanted.cast(pl.Int64).alias(COPIES))
-    joined = joined.with_columns(wanted.cast(pl.Int64).alias(COPIES)).with_columns(
-        pl.col(COPIES).sum().over(JOIN)
-    )
-    eligible = wanted | (pl.col(COPIES) == 0)
-    first = eligible & pl.when(eligible).then(pl.col(JOIN)).is_first_distinct()
-    return joined.with_columns(pl.when(first).then(pl.col(AMOUNTS)).alias(AMOUNTS))

@@ -11,7 +11,8 @@ import polars as pl
 
 from ratesmith.book import contract
 from ratesmith.book.contract import Fault
-from ratesmith.book.values import as_category, as_date, as_number, as_year, is_blank, only_where
+from ratesmith.book.periods import Grain, as_period
+from ratesmith.book.values import as_category, as_date, as_number, is_blank, only_where
 from ratesmith.config.data import Data, Derived, Flag, lineage, sources
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.errors import DataError
@@ -19,6 +20,8 @@ from ratesmith.errors import DataError
 # A Float64 holds 15 to 16 digits, and arithmetic spoils the last two or three.
 _SIGNIFICANT_DIGITS = 13
 _DECIMALS_OF_A_DIFFERENCE = 9
+
+Filters = Mapping[str, Sequence[str | None]]
 
 
 def find_column(name: str, columns: Sequence[str]) -> str | None:
@@ -40,7 +43,7 @@ def absent_columns(names: Iterable[str], derived: Mapping[str, Derived], columns
 
 
 def describe_absent(absent: Iterable[str], columns: Sequence[str], table: str = "The data") -> list[str]:
-    own = [column for column in columns if column not in (contract.LINE, contract.ROW)]
+    own = [column for column in columns if column not in contract.READERS_COLUMNS]
     return [f"{table} has no column {name!r}. {nearest(name, own)}" for name in absent]
 
 
@@ -95,10 +98,14 @@ class TypedColumns:
     """One batch's columns, typed on demand. What cannot be read becomes null and is noted in `faults`.
 
     A column that the table lacks is all null, so that the other columns' faults are still found.
+    `amounts` names the counts and costs. Where one is derived, an empty part of a sum is nil.
     """
 
-    def __init__(self, rows: pl.DataFrame, derived: Mapping[str, Derived], settings: Data) -> None:
+    def __init__(
+        self, rows: pl.DataFrame, derived: Mapping[str, Derived], settings: Data, amounts: Iterable[str] = ()
+    ) -> None:
         self._rows, self._derived, self._settings = rows, derived, settings
+        self._amounts = {part for name in amounts for part in lineage(name, derived)}
         self._computed: dict[str, pl.Series] = {}
         self._faults: dict[tuple[str, str], Fault] = {}
         self.clipped: dict[str, pl.Series] = {}  # by derived column, how far its clip moved each value
@@ -109,7 +116,7 @@ class TypedColumns:
 
     def unchecked(self) -> TypedColumns:
         """A second reader of the same rows, whose faults are not added to this one's."""
-        return TypedColumns(self._rows, self._derived, self._settings)
+        return TypedColumns(self._rows, self._derived, self._settings, self._amounts)
 
     def constant(self, value: object, dtype: type[pl.DataType]) -> pl.Series:
         return pl.Series([value], dtype=dtype).new_from_index(0, self._rows.height)
@@ -141,13 +148,38 @@ class TypedColumns:
 
     def amount(self, name: str) -> pl.Series:
         """A count or a cost, for which accountants write a dash to mean nil."""
-        found = None if name in self._derived else find_column(name, self._rows.columns)
-        if found is not None and (text := self._rows.get_column(found)).dtype == pl.String:
-            self._rows = self._rows.with_columns(text.str.replace(r"^\s*[-\u2013\u2014]\s*$", "0"))
+        if name not in self._derived:
+            self._dashes_to_nil(name)
         return self.number(name)
 
-    def year(self, name: str) -> pl.Series:
-        return self._read(name, None, as_year, self._settings.dates, contract.NOT_A_PERIOD)
+    def date(self, name: str, reader: str | None = None) -> pl.Series:
+        return self._read(name, reader, as_date, self._settings.dates, contract.NOT_A_DATE)
+
+    def period(self, name: str, reader: str | None = None) -> pl.Series:
+        """The ordinal of each row's period, of the length that `data.period_length` gives."""
+        grain = Grain(self._settings.period_length)
+
+        def convert(values: pl.Series, order: str | None) -> pl.Series:
+            return as_period(values, grain, order)
+
+        return self._read(name, reader, convert, self._settings.dates, contract.not_a_period(grain))
+
+    def left_out(self, keep: Filters, drop: Filters, step: Callable[[str, str], str]) -> pl.Expr:
+        """For each row, `step(action, column)` of the first filter that leaves it out, or else null.
+
+        A row whose value is unreadable is not left out, so that it is reported as a fault.
+        """
+        steps: list[pl.Expr] = [pl.lit(None, pl.String)]
+        for action, filters in (("keep", keep), ("drop", drop)):
+            for name, values in filters.items():
+                applies = is_among(self.category(name), values) == (action == "drop")
+                steps.append(pl.when(applies & ~self.spoiled(name)).then(pl.lit(step(action, name))))
+        return pl.coalesce(steps)
+
+    def _dashes_to_nil(self, name: str) -> None:
+        found = find_column(name, self._rows.columns)
+        if found is not None and (text := self._rows.get_column(found)).dtype == pl.String:
+            self._rows = self._rows.with_columns(text.str.replace(r"^\s*[-\u2013\u2014]\s*$", "0"))
 
     def _column(self, name: str, reader: str | None = None) -> pl.Series:
         """A column, derived if need be but not yet typed.
@@ -181,7 +213,9 @@ class TypedColumns:
     def _start(self, name: str, rule: Derived) -> pl.Series:
         if rule.source is not None:
             return self._numbers(rule.source, name)
-        dates = [self._read(d, name, as_date, self._settings.dates, contract.NOT_A_DATE) for d in rule.dates]
+        if rule.period_of is not None:
+            return self.period(rule.period_of, name) / Grain(self._settings.period_length).per_year
+        dates = [self.date(source, name) for source in rule.dates]
         if rule.year_of:
             return dates[0].dt.year().cast(pl.Float64)
         if rule.days_between:
@@ -189,9 +223,20 @@ class TypedColumns:
         return years_between(*dates)
 
     def _compute(self, name: str, rule: Derived) -> pl.Series:
+        if name in self._amounts:
+            for source in rule.inputs:
+                self._dashes_to_nil(source)
         numbers = self._start(name, rule)
-        if rule.minus is not None:
-            numbers = _difference(numbers, self._numbers(rule.minus, name))
+        terms = [(1, source) for source in rule.plus] + ([(-1, rule.minus)] if rule.minus else [])
+        for sign, source in terms:
+            other = self._numbers(source, name)
+            if name in self._amounts:  # or an empty reserve would wipe out what was paid
+                # An excess on a row with no cost is no recovery, so an empty cost less anything stays empty.
+                numbers = numbers.fill_null(other * 0) if sign > 0 else numbers
+                other = other.fill_null(0)
+            numbers = _difference(numbers, -sign * other)
+        if rule.times is not None:
+            numbers = _tidy(numbers * self._numbers(rule.times, name))
         if rule.fill is not None:
             numbers = numbers.fill_null(rule.fill)
         if rule.scale or rule.divide:
@@ -209,7 +254,12 @@ class TypedColumns:
         return numbers.fill_nan(None)
 
     def _derive(self, name: str, rule: Derived) -> pl.Series:
-        values = self._compute(name, rule) if rule.computes else self._column(rule.inputs[0], name)
+        if rule.earliest:
+            values = pl.select(pl.min_horizontal(self.date(day, name) for day in rule.earliest)).to_series()
+        else:
+            values = self._compute(name, rule) if rule.computes else self._column(rule.inputs[0], name)
+        if rule.prefix:
+            values = as_category(values).str.slice(0, rule.prefix)
         if rule.flag is None:
             return values
         if rule.flag.among is None:

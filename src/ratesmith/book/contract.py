@@ -11,6 +11,8 @@ from ratesmith.errors import DataError
 
 LINE = "_ratesmith_line"  # a row's line in the text file that it came from
 ROW = "_ratesmith_row"  # or else its row in the sheet or table
+TOTALS_ROWS = "_ratesmith_totals"  # in a file's first row, how many totals rows were left out, if any were
+READERS_COLUMNS = (LINE, ROW, TOTALS_ROWS)
 FAULTS = "_faults"  # String: all that is wrong with a row, null if nothing is
 MAX_LEVELS = 50_000  # a judgement: above France's 35,000 communes, and below most books' policy ids
 MAX_FAULTS_SHOWN = 30  # about a screen
@@ -36,10 +38,25 @@ FRACTIONAL = "not whole numbers"
 INFINITE = "infinite"
 NOT_A_NUMBER = "not numbers"
 NOT_A_DATE = "not readable dates"
-NOT_A_PERIOD = "not years or readable dates"
 NO_LOG = "0 or less, so have no log"
 NOT_POSITIVE = "not above 0"
 REPEATED = "repeats, so a claim cannot tell which row is its own"
+UNMATCHED_REVERSAL = "reversals that match none of their policy's rows"
+BEFORE_THE_START = "before the start date"
+ENDLESS = "too long after the start date for a term"
+UNDATED_CLAIMS = "terms in two periods or more, with claims that have no date"
+REPEATED_CLAIM = "repeats of a claim reference"
+TIED_VALUATIONS = "one of two valuations of a claim on its latest date"
+
+# Setting these rows aside would change the price, so it is never advised.
+CHANGE_THE_PRICE = (REPEATED, UNMATCHED_REVERSAL, ENDLESS, UNDATED_CLAIMS, REPEATED_CLAIM, TIED_VALUATIONS)
+# These say that the config misreads the table, so they stop the run even under quarantine.
+ALWAYS_STOP = (UNDATED_CLAIMS, REPEATED_CLAIM, TIED_VALUATIONS)
+
+
+def not_a_period(length: str) -> str:
+    return f"not {length}s or readable dates"
+
 
 _DATE_HINT = (
     "Write dates with the year in full, and not as serial numbers. "
@@ -49,9 +66,24 @@ _HINTS = {
     NOT_A_NUMBER: "For numbers such as 1,234 or 0,5, set data.decimal: point or comma. "
     "A factor that holds text needs type: categorical.",
     NOT_A_DATE: _DATE_HINT,
-    NOT_A_PERIOD: _DATE_HINT,
+    **dict.fromkeys(
+        map(not_a_period, ("year", "quarter", "month")),
+        "A period is a date, or is written as 2022, 2019/20, FY21, 2022Q4, 2022-11 or 202211, "
+        f"and is no longer than data.period_length. {_DATE_HINT}",
+    ),
     NO_LOG: "A clip in the derived column can set a lower limit.",
-    REPEATED: "List under data.claims.keys enough columns to single out one policy row.",
+    REPEATED: "If they are renewals or mid-term changes, set columns.start_date, columns.end_date and "
+    "data.claims.loss_date. Otherwise list under data.claims.keys enough columns to single out one row.",
+    UNMATCHED_REVERSAL: "A reversal needs the policy, period and factors of the row that it reverses, and "
+    "no more exposure or claims. Correct it, or take both rows out with data.drop.",
+    ENDLESS: "For cover with no end yet, set data.earned_to and leave out columns.exposure.",
+    UNDATED_CLAIMS: "Give a claims table and set data.claims.loss_date. Or set columns.period to the start "
+    "date, to keep each term whole in the period in which it starts.",
+    REPEATED_CLAIM: "Name the reference in data.claims.claim_id, and set data.claims.rows: transactions if a "
+    "claim's rows add up, or valuations (with as_at) if the latest stands. If each row is a claim of its "
+    "own, set rows: claims and no claim_id.",
+    TIED_VALUATIONS: "If they are parts of the claim, such as its covers, list that column's values under "
+    "data.claims.keep, and they are added up. Otherwise remove the one that does not stand.",
 }
 
 
@@ -72,6 +104,16 @@ def fault_text(column: str, kind: str, value: pl.Expr) -> pl.Expr:
 
 def add_fault(faults: pl.Expr, fault: pl.Expr) -> pl.Expr:
     return pl.coalesce(faults + _RECORD + fault, faults, fault)
+
+
+def with_fault(rows: pl.DataFrame, where: pl.Expr, column: str, kind: str, value: pl.Expr) -> pl.DataFrame:
+    """`rows`, with one more fault in the FAULTS of those that `where` picks."""
+    found = rows.select(where.fill_null(False)).to_series()
+    if not found.any():
+        return rows
+    return rows.with_columns(
+        add_fault(pl.col(FAULTS), pl.when(found).then(fault_text(column, kind, value))).alias(FAULTS)
+    )
 
 
 def faults_by_row(faults: Iterable[Fault]) -> pl.Expr:

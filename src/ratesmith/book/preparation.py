@@ -1,98 +1,105 @@
-"""The rules that prepare a book, as functions of one batch of rows.
+"""The steps that prepare a book, as functions of one batch of rows.
 
-Spark's executors and a laptop call the same functions, so both give the same book.
+Spark's executors and a laptop call the same functions, so both give the same book:
+
+1. `policies.mark` and `claims.mark` read each row on its own, in any batches.
+2. `settle` takes batches that hold all the rows and claims of their policies. It nets reversals, combines
+   each claim's rows, places the claims and cuts the terms.
+3. `conclude` reads every batch's `Account`, and either stops the run or gives the reconciliation.
+4. `prepared` gives the rows that are modelled.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book import contract, reconcile
-from ratesmith.book.claims import COPIES, FOUND, JOIN, OUTCOME, ClaimsTable, join_key, total_amounts
-from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent, is_among
+from ratesmith.book import contract, matching, reconcile, terms
+from ratesmith.book.claims import ClaimsTable, measure_claims, tally_claims
 from ratesmith.book.contract import FAULTS
 from ratesmith.book.keys import hash_rows
-from ratesmith.book.reconcile import measure
-from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCUMBENT, INCURRED, KEY, PERIOD, Totals
+from ratesmith.book.marks import INDEX, JOIN, LOSS_DATE, OUTCOME, POLICY, WANTED
+from ratesmith.book.matching import FOUND
+from ratesmith.book.policies import PolicyTable, tally_source
+from ratesmith.book.reconcile import MISCOUNTED, measure
+from ratesmith.book.repeats import describe_repeats, share_repeated_exposure
+from ratesmith.book.reversals import net_reversals
+from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Totals, combine
 from ratesmith.config import Config
-from ratesmith.errors import DataError
+from ratesmith.errors import ConfigError, DataError
 
-_CLIPPED = {name: f"_clipped{name}" for name in (EXPOSURE, CLAIMS, INCURRED)}
+_CLAIMED = (pl.col(CLAIMS).fill_null(0) != 0) | (pl.col(INCURRED) != 0)
 
 
-def type_factor(typed: TypedColumns, name: str, config: Config) -> pl.Series:
-    return (typed.number(name) if config.factors[name].numeric else typed.category(name)).alias(name)
+@dataclass(frozen=True, eq=False)
+class Account:
+    """What some batches add to the reconciliation, with examples of their faults and unmatched keys."""
+
+    totals: Totals
+    faults: pl.DataFrame
+    strays: pl.DataFrame
+
+    @classmethod
+    def of(cls, parts: Iterable[Account]) -> Account:
+        """The account of several batches. Its size does not grow with their number."""
+        whole = cls({}, contract.first_faults(contract.QUARANTINE_SCHEMA.to_frame()), matching.NO_STRAYS)
+        for part in parts:
+            whole = cls(
+                combine([whole.totals, part.totals]),
+                contract.first_faults(pl.concat([whole.faults, part.faults])),
+                matching.first_strays(pl.concat([whole.strays, part.strays])),
+            )
+        return whole
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """One batch: its policy rows, each with its final OUTCOME, and all its faults, in QUARANTINE_SCHEMA."""
+
+    rows: pl.DataFrame
+    quarantined: pl.DataFrame
+    account: Account
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """How one policy table, with or without a claims table, becomes a prepared book. It pickles.
-
-    `mark` each batch of policies; join the claims, if any; then `tally`, `quarantined` and `prepared`
-    each read batches of the result, and `conclude` stops the run or gives the reconciliation.
-    """
+    """How one policy table, with or without a claims table, becomes a prepared book. It pickles."""
 
     config: Config
-    columns: tuple[str, ...]
-    claims: ClaimsTable | None = None
+    policies: PolicyTable
+    claims: ClaimsTable | None
 
     @classmethod
     def of(cls, config: Config, columns: Sequence[str], claim_columns: Sequence[str] | None = None) -> Self:
-        return cls(
-            config, tuple(columns), None if claim_columns is None else ClaimsTable.of(config, claim_columns)
-        )
-
-    def _has(self, name: str | None) -> bool:
-        return name is not None and not absent_columns([name], self.config.derived, self.columns)
-
-    @property
-    def counts_claim_rows(self) -> bool:
-        by_choice = self.config.data.claims.count_from == "claims"
-        return self.claims is not None and (by_choice or not self._has(self.config.columns.claim_count))
-
-    @property
-    def _incumbent(self) -> dict[str, str]:
-        named = {column: getattr(self.config.review.incumbent, model) for model, column in INCUMBENT.items()}
-        return {column: name for column, name in named.items() if name}
+        claims, settings = None, config.data.claims
+        if claim_columns is not None:
+            claims = ClaimsTable.of(config, claim_columns)
+        elif not config.columns.claim_count:
+            raise ConfigError(
+                "There are no claims to count. Set columns.claim_count, or give a claims table."
+            )
+        elif settings.keep or settings.drop:
+            raise ConfigError("data.claims filters a claims table, but there is none. Give one.")
+        return cls(config, PolicyTable(config, tuple(columns), claims), claims)
 
     @property
     def absent(self) -> list[str]:
         """A message for each column that is needed and missing."""
-        config, roles = self.config, self.config.columns
-        outcomes = list(self.claims.keys) if self.claims else [roles.claim_count, roles.incurred]
-        names = [roles.policy_id, roles.period, roles.exposure, *outcomes, *config.factors, *config.protected]
-        names += [*config.data.keep, *config.data.drop, *self._incumbent.values()]
-        absent = absent_columns(filter(None, names), config.derived, self.columns)
-        return describe_absent(absent, self.columns) + (self.claims.absent if self.claims else [])
+        return self.policies.absent + (self.claims.absent if self.claims else [])
 
     @property
     def schema(self) -> pl.Schema:
         """The columns of the prepared book."""
-        config = self.config
         schema = pl.Schema({KEY: pl.Int64, PERIOD: pl.Int64, EXPOSURE: pl.Float64, CLAIMS: pl.Float64})
-        if config.columns.incurred:
+        if self.config.columns.incurred:
             schema[INCURRED] = pl.Float64
             if self.claims:
                 schema[AMOUNTS] = pl.List(pl.Float64)
-        schema.update(dict.fromkeys(self._incumbent, pl.Float64()))
-        schema.update(
-            {name: pl.Float64() if f.numeric else pl.String() for name, f in config.factors.items()}
-        )
-        schema.update(dict.fromkeys(config.protected, pl.String()))
-        return schema
-
-    @property
-    def marked_schema(self) -> pl.Schema:
-        """The columns that `mark` gives."""
-        kept = {name: dtype for name, dtype in self.schema.items() if name not in (KEY, AMOUNTS)}
-        numbers = dict.fromkeys([INCURRED, *_CLIPPED.values()], pl.Float64())
-        text = dict.fromkeys(["_policy", JOIN, OUTCOME, FAULTS], pl.String())
-        return pl.Schema({**kept, **numbers, "_line": pl.Int64(), **text})
+        return pl.Schema({**schema, **self.policies.attributes})
 
     @property
     def twin_order(self) -> list[str]:
@@ -101,165 +108,141 @@ class Preparation:
             return []
         return [name for name in self.schema if name not in (KEY, PERIOD, EXPOSURE, *self.config.factors)]
 
-    def _measures(self, typed: TypedColumns) -> dict[str, pl.Series]:
-        roles = self.config.columns
-        exposure = typed.required(roles.exposure, typed.number(roles.exposure))
-        typed.note(roles.exposure, contract.NEGATIVE, exposure < 0)
-        # What the claims table replaces is read only to reconcile it, so its faults do not count.
-        unchecked = typed.unchecked()
-        counter, coster = unchecked if self.counts_claim_rows else typed, unchecked if self.claims else typed
-        counts = counter.required(roles.claim_count, counter.amount(roles.claim_count))
-        counter.note(roles.claim_count, contract.NEGATIVE, counts < 0)
-        counter.note(roles.claim_count, contract.FRACTIONAL, counts != counts.floor())
-        costs = coster.amount(roles.incurred) if roles.incurred else typed.constant(0, pl.Float64)
-        measures = {EXPOSURE: exposure, CLAIMS: counts, INCURRED: costs.fill_null(0)}
-        for column, name in zip(
-            _CLIPPED.values(), (roles.exposure, roles.claim_count, roles.incurred), strict=True
-        ):
-            measures[column] = (unchecked.clipped | typed.clipped).get(
-                name or "", typed.constant(0, pl.Float64)
-            )
-        for column, name in self._incumbent.items():
-            measures[column] = typed.required(name, typed.number(name))
-            typed.note(name, contract.NOT_POSITIVE, measures[column] <= 0)
-        return measures
+    def _place(self, rows: pl.DataFrame, claims: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The rows, now faulty where a claim could not tell them apart, and the claims with their INDEX."""
+        assert self.claims
+        config = self.config
+        if config.data.claims.loss_date and config.columns.has_terms:
+            return rows, matching.place_by_term(rows, claims, list(config.factors))
+        on = [JOIN, PERIOD] if config.data.claims.loss_date else [JOIN]
+        if rows[JOIN].n_unique() < rows.height:
+            repeats = WANTED & pl.col(JOIN).is_not_null() & (WANTED.sum().over(on) > 1)
+            keys = " + ".join(self.claims.keys)
+            rows = contract.with_fault(rows, repeats, keys, contract.REPEATED, pl.col(JOIN))
+        return rows, matching.place_by_key(rows, claims, on)
 
-    def _filtered(self, typed: TypedColumns) -> pl.Expr:
-        """The first filter that leaves each row out. A row whose value is unreadable is a fault instead."""
-        data, period = self.config.data, pl.col(PERIOD)
-        steps: list[pl.Expr] = [pl.lit(None, pl.String)]
-        if data.periods.first is not None:
-            steps.append(pl.when(period < data.periods.first).then(pl.lit(reconcile.OUTSIDE_PERIODS)))
-        if data.periods.last is not None:
-            steps.append(pl.when(period > data.periods.last).then(pl.lit(reconcile.OUTSIDE_PERIODS)))
-        for action, filters in (("keep", data.keep), ("drop", data.drop)):
-            for name, values in filters.items():
-                left_out = (is_among(typed.category(name), values) == (action == "drop")) & ~typed.spoiled(
-                    name
-                )
-                steps.append(pl.when(left_out).then(pl.lit(reconcile.filter_step(action, name))))
-        return pl.coalesce(steps)
+    def _cut(self, rows: pl.DataFrame, claimed: pl.Expr) -> tuple[pl.DataFrame, Totals]:
+        """Cut the terms. `claimed` picks the rows that have claims with no date."""
+        if self.config.columns.cuts_terms:
+            rows = terms.refuse_undated_claims(rows, claimed, self.config)
+        pieces = terms.cut_terms(rows, self.config)
+        added = np.array([pieces.height - rows.height, 0, 0, 0], float)
+        return pieces, {reconcile.CUT: added, **terms.tally_overlaps(rows)}
 
-    def mark(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Type, derive, filter and check one batch. Every row stays, marked with what is to become of it."""
-        config, roles = self.config, self.config.columns
-        typed = TypedColumns(rows, config.derived, config.data)
-        place, _ = contract.place_column(self.columns)
-        nothing = typed.constant(None, pl.String)
-        period = typed.required(roles.period, typed.year(roles.period)) if roles.period else None
-        marked = pl.DataFrame(
-            {
-                PERIOD: typed.constant(0, pl.Int64) if period is None else period,
-                **self._measures(typed),
-                **{name: type_factor(typed, name, config) for name in config.factors},
-                **{name: typed.category(name) for name in config.protected},
-                "_line": rows.get_column(place) if place else nothing,
-                "_policy": typed.category(roles.policy_id) if roles.policy_id else nothing,
-                JOIN: join_key(typed, self.claims.keys) if self.claims else nothing,
-            }
-        )
-        # A row with no exposure is not modelled, so nothing else about it needs to be right.
-        unexposed = pl.when(pl.col(EXPOSURE) == 0).then(pl.lit(reconcile.NO_EXPOSURE))
-        marked = marked.with_columns(pl.coalesce(self._filtered(typed), unexposed).alias(OUTCOME))
-        faults = pl.when(pl.col(OUTCOME).is_null()).then(contract.faults_by_row(typed.faults))
-        schema = self.marked_schema
-        return marked.with_columns(faults.alias(FAULTS)).select(list(schema)).cast(schema)
+    def _join(self, rows: pl.DataFrame, claims: pl.DataFrame) -> tuple[pl.DataFrame, Totals, pl.DataFrame]:
+        """Give each row the count and cost of its whole `claims`. Also returns totals, and stray keys."""
+        config, counts_rows = self.config, self.policies.counts_claim_rows
+        rows, claims = self._place(rows, claims)
+        lost = matching.unplaced(rows, claims, config)
+        matched = measure_claims(claims.drop_nulls(INDEX))
+        unused = rows[CLAIMS].sum() if counts_rows else matched[2]
+        totals = {str(step): -measure_claims(part) for (step,), part in lost.group_by(OUTCOME)}
+        totals |= {
+            "matched": matched,
+            reconcile.IN_BOTH: -np.array([0, 0, unused, rows[INCURRED].sum()], float),
+        }
+        found = pl.Series(np.bincount(claims[INDEX].drop_nulls().to_numpy(), minlength=rows.height))
+        rows = rows.with_columns((pl.col(CLAIMS) != found).alias(MISCOUNTED))
+        if config.columns.has_terms:
+            claimed = pl.lit(found > 0) if counts_rows else pl.lit(found > 0) | _CLAIMED
+            rows, cutting = self._cut(rows, claimed & (config.data.claims.loss_date is None))
+            claims, totals = terms.place_on_pieces(rows, claims), totals | cutting
+        if config.columns.has_terms and config.data.claims.loss_date:
+            kept = rows.select(WANTED & pl.col(FAULTS).is_null()).to_series()
+            totals |= terms.tally_days(rows.filter(kept), claims[LOSS_DATE].filter(kept[claims[INDEX]]))
+        rows = rows.with_columns(*matching.claims_by_row(claims, rows.height))
+        rows = rows.with_columns(pl.col(FOUND if counts_rows else CLAIMS).alias(CLAIMS))
+        return rows, totals, matching.stray_keys(rows, lost)
 
-    def _settle(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Take counts and costs from any claims, and decide each row's outcome."""
-        outcome = pl.col(OUTCOME)
-        if self.claims:
-            repeats = outcome.is_null() & (pl.col(COPIES) > 1) & pl.col(JOIN).is_not_null()
-            repeat = contract.fault_text(" + ".join(self.claims.keys), contract.REPEATED, pl.col(JOIN))
-            if rows.select(repeats.any()).item():
-                rows = rows.with_columns(contract.add_fault(pl.col(FAULTS), pl.when(repeats).then(repeat)))
-            found = pl.col(FOUND)
-            rows = rows.with_columns(*total_amounts(rows[AMOUNTS])).with_columns(
-                (found if self.counts_claim_rows else pl.col(CLAIMS)).alias(CLAIMS),
-                _miscounted=found != pl.col(CLAIMS),
-            )
-        claimed = (pl.col(CLAIMS).fill_null(0) != 0) | (pl.col(INCURRED) != 0)
-        return rows.with_columns(
+    def settle(self, marked: pl.DataFrame, claims: pl.DataFrame | None = None) -> Settled:
+        """Decide what becomes of each marked row. The batch holds every row and claim of its policies."""
+        rows = net_reversals(marked, self.config)
+        tallies, faults, strays = [tally_source(marked)], [], matching.NO_STRAYS
+        if self.claims and claims is not None:
+            claims = self.claims.settle(claims)
+            whole = self.claims.whole_claims(claims)
+            rows, joining, strays = self._join(rows.with_row_index(INDEX), whole)
+            tallies += [tally_claims(claims, whole), joining]
+            faults.append(contract.list_faults(claims, "claims"))
+        else:
+            rows, repeats = share_repeated_exposure(rows, self.config)
+            rows, cutting = self._cut(rows, _CLAIMED) if self.config.columns.has_terms else (rows, {})
+            tallies += [repeats, cutting]
+        rows = rows.with_columns(
             pl.when(pl.col(FAULTS).is_not_null())
             .then(pl.lit(reconcile.QUARANTINED))
-            .when((outcome == reconcile.NO_EXPOSURE) & claimed)
+            .when(pl.col(OUTCOME).is_in([reconcile.NO_EXPOSURE, reconcile.REVERSED]) & _CLAIMED)
             .then(pl.lit(reconcile.CLAIMS_WITHOUT_EXPOSURE))
-            .otherwise(outcome)
+            .otherwise(OUTCOME)
             .alias(OUTCOME)
         )
+        quarantined = pl.concat([contract.list_faults(rows, "policies"), *faults])
+        totals = combine([*tallies, self._tally_outcomes(rows)])
+        return Settled(rows, quarantined, Account(totals, contract.first_faults(quarantined), strays))
 
-    def tally(self, rows: pl.DataFrame) -> Totals:
-        """One joined batch's part of the reconciliation."""
+    def _tally_outcomes(self, rows: pl.DataFrame) -> Totals:
         notes = reconcile.NOTES | (reconcile.COST_NOTES if self.config.columns.incurred else {})
-        clipped = np.array(
-            [0, *(rows[name].filter(rows[name].is_finite()).sum() for name in _CLIPPED.values())]
-        )
-        totals = {"source": measure(rows) - clipped, "clipped": clipped}
-        settled = self._settle(rows)
-        if self.claims:
-            notes |= reconcile.COUNT_NOTES
-            matched = np.array([0, 0, settled[FOUND].sum(), settled[INCURRED].sum()], float)
-            unused = rows[CLAIMS].sum() if self.counts_claim_rows else matched[2]
-            totals |= {
-                "matched": matched,
-                "in both tables": -np.array([0, 0, unused, rows[INCURRED].sum()], float),
-            }
-        settled = settled.select(
-            OUTCOME, EXPOSURE, CLAIMS, INCURRED, *(["_miscounted"] if self.claims else [])
-        )
-        for (step,), part in settled.filter(pl.col(OUTCOME).is_not_null()).group_by(OUTCOME):
-            totals[str(step)] = -measure(part)
-        kept = settled.filter(pl.col(OUTCOME).is_null())
-        totals |= {f"of which {name}": measure(kept.filter(applies)) for name, (applies, _) in notes.items()}
-        return totals | {reconcile.PREPARED: measure(kept)}
+        notes |= reconcile.COUNT_NOTES if self.claims else {}
+        rows = rows.select(OUTCOME, EXPOSURE, CLAIMS, INCURRED, *([MISCOUNTED] if self.claims else []))
+        kept = rows.filter(WANTED)
+        return {
+            **{str(step): -measure(part) for (step,), part in rows.filter(~WANTED).group_by(OUTCOME)},
+            **{step: measure(kept.filter(applies)) for step, (applies, _) in notes.items()},
+            reconcile.PREPARED: measure(kept),
+        }
 
-    def quarantined(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """The faults in one joined batch, in contract.QUARANTINE_SCHEMA."""
-        suspect = pl.col(FAULTS).is_not_null() | ((pl.col(COPIES) > 1) if self.claims else False)
-        return contract.list_faults(self._settle(rows.filter(suspect)), "policies")
-
-    def prepared(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """The rows of one joined batch that are modelled, in `schema`. Twins are not yet numbered."""
-        kept = self._settle(rows).filter(pl.col(OUTCOME).is_null())
-        anonymous = kept["_policy"].is_null()
-        keys = hash_rows([kept["_policy"]])
+    def prepared(self, settled: Settled) -> pl.DataFrame:
+        """The rows of one batch that are modelled, in `schema`. Twins are not yet numbered."""
+        kept = settled.rows.filter(WANTED)
+        anonymous = kept[POLICY].is_null()
+        keys = hash_rows([kept[POLICY]])
         if anonymous.any():
             contents = hash_rows([kept[name] for name in (*sorted(self.config.factors), PERIOD, EXPOSURE)])
             keys = contents.zip_with(anonymous, keys)
         return kept.with_columns(keys).select(list(self.schema))
 
-    def conclude(self, totals: Totals, faults: pl.DataFrame) -> pl.DataFrame:
-        """Raise one DataError that holds every fault, or give the reconciliation.
+    def _describe_faults(self, faults: pl.DataFrame, rows: int, claims: int) -> list[str]:
+        """A line for each kind of fault, then the remedies."""
+        config, (_, unit) = self.config, contract.place_column(self.policies.columns)
+        lines = contract.describe_faults(faults, "policies", rows, unit)
+        if self.claims:
+            unit = contract.place_column(self.claims.columns)[1]
+            lines += contract.describe_faults(faults, "claims", claims, unit)
+        if faults["fault"].is_in(contract.CHANGE_THE_PRICE).any():
+            return lines
+        negative = faults.filter(column_name=str(config.columns.exposure), fault=contract.NEGATIVE).height
+        or_else = ", or set data.on_invalid: quarantine to set them aside" * (
+            config.data.on_invalid == "stop"
+        )
+        if negative and not (config.columns.policy_id or self.claims):
+            netting = "If negative rows are reversals, set columns.policy_id so that they can be netted."
+            return [*lines, netting, f"Only if they are not: correct them{or_else}."]
+        return [*lines, f"Correct them{or_else}."]
 
-        `totals` combines every `tally`. `faults` stacks every batch's quarantined rows, of policies and of
-        claims, or just their contract.first_faults.
-        """
-        rows = int(totals["source"][0]) if "source" in totals else 0
-        claims = int(totals["claims table"][2]) if "claims table" in totals else 0
-        left = int(totals[reconcile.PREPARED][0]) if rows else 0
-        lines = self.absent
-        if faults.height and (lines or not left or self.config.data.on_invalid == "stop"):
-            examples = contract.first_faults(faults)
-            lines += contract.describe_faults(
-                examples, "policies", rows, contract.place_column(self.columns)[1]
-            )
-            if self.claims:
-                unit = contract.place_column(self.claims.columns)[1]
-                lines += contract.describe_faults(examples, "claims", claims, unit)
-            or_else = ", or set data.on_invalid: quarantine to set them aside"
-            lines.append(f"Correct them{or_else if self.config.data.on_invalid == 'stop' else ''}.")
+    def conclude(self, account: Account) -> pl.DataFrame:
+        """From the account of the whole book, the reconciliation, or one DataError that holds every fault."""
+        config, totals, faults = self.config, account.totals, account.faults
+        rows, left = (int(totals.get(step, [0])[0]) for step in (reconcile.SOURCE, reconcile.PREPARED))
+        claims = int(totals.get(reconcile.CLAIMS_TABLE, np.zeros(4))[2])
+        lines, strays = self.absent, matching.describe_strays(account.strays)
+        must_stop = lines or not left or faults["fault"].is_in(contract.ALWAYS_STOP).any()
+        if faults.height and (must_stop or config.data.on_invalid == "stop"):
+            lines += self._describe_faults(faults, rows, claims)
         elif lines:
             lines.append("Correct the name in the config, or add the column.")
         elif not rows:
             lines.append("The data has no rows. Check that it is the right file or table.")
         elif self.claims and not totals["matched"][2]:
             lines.append(
-                f"None of the {claims:,} claims matches a policy on {', '.join(self.claims.keys)}. "
-                "Check data.claims.keys, and that both tables spell the keys alike."
+                f"None of the {claims:,} claims matches a policy on {', '.join(self.claims.keys)}.{strays} "
+                "Check the keys, dates and filters under data.claims, and that both tables spell them alike."
             )
-        if lines:
+        if lines := lines + describe_repeats(totals, config):
             raise DataError("\n".join(lines))
-        table = reconcile.reconciliation(totals, self.config, self.counts_claim_rows)
+        silent, advice = terms.cover_without_losses(totals)
+        totals = totals | {reconcile.NO_LOSSES: np.array([0, silent, 0, 0])}
+        details = {reconcile.NO_POLICY: strays, reconcile.NO_LOSSES: advice}
+        table = reconcile.reconciliation(totals, config, self.policies.counts_claim_rows, details)
         if not left:
             steps = ", ".join(
                 f"{step} ({-n:,})" for step, n in table.select("step", "n_rows").rows() if n < 0

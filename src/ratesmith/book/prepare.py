@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import polars as pl
 
 from ratesmith.book import contract
-from ratesmith.book.claims import join_claims, tally_claims
 from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.book.keys import number_twins
-from ratesmith.book.preparation import Preparation, type_factor
+from ratesmith.book.policies import type_factor
+from ratesmith.book.preparation import Preparation
 from ratesmith.config import Config
 from ratesmith.errors import DataError
 
@@ -39,21 +39,14 @@ def prepare_book(rows: pl.DataFrame, config: Config, claims: pl.DataFrame | None
     """
     rows, claims = _numbered(rows), None if claims is None else _numbered(claims)
     plan = Preparation.of(config, rows.columns, None if claims is None else claims.columns)
-    marked, totals, faults = plan.mark(rows), {}, []
-    if plan.claims and claims is not None:
-        claims = plan.claims.mark(claims)
-        marked, totals, faults = (
-            join_claims(marked, claims),
-            tally_claims(claims),
-            [contract.list_faults(claims, "claims")],
-        )
-    quarantined = pl.concat([plan.quarantined(marked), *faults])
-    reconciliation = plan.conclude(plan.tally(marked) | totals, quarantined)
-    book = plan.prepared(marked)
+    marked_claims = plan.claims.mark(claims) if plan.claims and claims is not None else None
+    settled = plan.settle(plan.policies.mark(rows), marked_claims)
+    reconciliation = plan.conclude(settled.account)
+    book = plan.prepared(settled)
     categorical = [name for name, factor in config.factors.items() if not factor.numeric]
     contract.limit_levels({name: book[name].drop_nulls().n_unique() for name in categorical})
     return Prepared(
-        number_twins(book, plan.twin_order) if plan.twin_order else book, quarantined, reconciliation
+        number_twins(book, plan.twin_order) if plan.twin_order else book, settled.quarantined, reconciliation
     )
 
 

@@ -5,43 +5,68 @@ The steps above `prepared` add up to it. The notes below it describe rows that w
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 import polars as pl
 
 from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Totals
 from ratesmith.config import Config
+from ratesmith.config.data import Claims, Data
 
+SOURCE = "source"
+TOTALS = "totals rows"
+REPEATED_EXPOSURE = "repeated exposure"
+CUT = "terms cut"
+# The steps that start with "claims " add up to the claims that found a policy row.
+CLAIMS_TABLE = "claims table"
+CLAIMS_TOTALS = "claims totals rows"
+SUPERSEDED = "claims valued again"
+CLAIMS_QUARANTINED = "claims quarantined"
+COMBINED = "claims combined"
+CLAIMS_OUTSIDE_PERIODS = "claims outside the periods"
+NO_POLICY = "claims with no policy"
+NO_TERM = "claims outside every term"
+IN_BOTH = "in both tables"
 OUTSIDE_PERIODS = "outside the periods"
+UNEARNED = "not yet earned"
+REVERSED = "reversals"
 QUARANTINED = "quarantined"
 NO_EXPOSURE = "zero exposure"
 CLAIMS_WITHOUT_EXPOSURE = "zero exposure with claims"
 PREPARED = "prepared"
-NO_POLICY = "claims with no policy"
+UNCOUNTED_COST = "of which amounts without counts"
+OVERLAPS = "of which overlapping terms"
+GAPS = "of which terms after a gap"
+NO_LOSSES = "of which cover without losses"
+
+MISCOUNTED = "_miscounted"  # Boolean: whether a policy's own count differs from its number of claims
 
 _claims, _cost = pl.col(CLAIMS), pl.col(INCURRED)
 NOTES = {
-    "exposure above 1": (
+    "of which exposure above 1": (
         pl.col(EXPOSURE) > 1,
         "Kept as given, as aggregated cells need. A derived column can clip it, or turn days into years.",
     )
 }
 COST_NOTES = {
-    "counts without amounts": (
+    "of which counts without amounts": (
         (_claims > 0) & (_cost == 0),
         "Claims with a nil or empty cost. They count for frequency, and severity is not fitted on them.",
     ),
-    "negative costs": (
+    "of which negative costs": (
         _cost < 0,
         "Net recoveries. Their claims count for frequency, and severity is not fitted on them.",
     ),
-    "amounts without counts": (
+    UNCOUNTED_COST: (
         (_claims == 0) & (_cost > 0),
-        "A cost with no claim counted. No claim is invented, so severity is not fitted on them.",
+        "A cost with no claim counted. No claim is invented, so severity is not fitted on them. "
+        "Check that columns.claim_count counts the claims whose cost is columns.incurred.",
     ),
 }
 COUNT_NOTES = {
-    "counts that differ": (
-        pl.col("_miscounted"),
+    "of which counts that differ": (
+        pl.col(MISCOUNTED),
         "The policy's count is not its number of claim rows. data.claims.count_from says which is used.",
     )
 }
@@ -56,52 +81,71 @@ def filter_step(action: str, column: str) -> str:
     return f"{action}: {column}"
 
 
-def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
-    """Every step that can apply, in order, with its rule."""
-    data = config.data
-    counted = "the claim rows" if counts_claim_rows else "the policy table"
-    filters = {
-        filter_step(action, column): f"Left out: {column} is {word} "
+def claims_filter_step(action: str, column: str) -> str:
+    return f"claims {action}: {column}"
+
+
+def _filters(settings: Data | Claims, step: Callable[[str, str], str]) -> dict[str, str]:
+    """The step of each filter, with its rule."""
+    return {
+        step(action, column): f"Left out: {column} is {word} "
         + ", ".join("empty" if value is None else value for value in values)
         + "."
-        for action, word, listed in (("keep", "not", data.keep), ("drop", "one of", data.drop))
+        for action, word, listed in (("keep", "not", settings.keep), ("drop", "one of", settings.drop))
         for column, values in listed.items()
     }
+
+
+def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
+    """Every step that can apply, in order, with its rule."""
+    counted = "the claim rows" if counts_claim_rows else "the policy table"
+    row = (config.data.claims.rows or "claims").removesuffix("s")
     return {
-        "source": "Every row of the policy table.",
+        SOURCE: "Every row of the policy table.",
+        TOTALS: "Left out: their amounts are the sums of other rows, and are not counted in the source.",
         "clipped": "What the clips in derived columns added or took away.",
-        "claims table": "Every row of the claims table is one claim.",
+        REPEATED_EXPOSURE: "Counted once: exposure, and any count, that was repeated on each claim.",
+        CUT: "Rows added by cutting terms at the ends of periods. Exposure is shared by days.",
+        CLAIMS_TABLE: f"Every row of the claims table is one {row}.",
+        CLAIMS_TOTALS: "Left out: their amounts are the sums of other rows, and are not counted above.",
         "claims clipped": "What the clip in the derived amount added or took away.",
-        "claims quarantined": "Set aside: claim rows that break the data contract.",
+        SUPERSEDED: "Left out: the claim has a later valuation.",
+        **_filters(config.data.claims, claims_filter_step),
+        CLAIMS_QUARANTINED: "Set aside: claims with a row that breaks the data contract.",
+        COMBINED: "Counted once: rows that belong to one claim. Their amounts are added.",
+        CLAIMS_OUTSIDE_PERIODS: "Left out: they have no policy row, and are outside the periods wanted.",
         NO_POLICY: "Left out: no policy row has their keys.",
-        "in both tables": f"Counted once: claims come from {counted}, and costs from the claim rows.",
+        NO_TERM: "Left out: their policy has no row that covers the loss date. Check the dates, and set "
+        "data.periods if the claims go back further than the policies.",
+        IN_BOTH: f"Counted once: claims come from {counted}, and costs from the claim rows.",
         OUTSIDE_PERIODS: "Left out: the period is outside data.periods.",
-        **filters,
+        **_filters(config.data, filter_step),
+        UNEARNED: "Left out: cover after data.earned_to.",
+        REVERSED: "Netted: rows with negative exposure, and the rows that they cancel.",
         QUARANTINED: "Set aside: rows that break the data contract.",
         NO_EXPOSURE: "Left out: with no exposure and no claims, they say nothing about a rate.",
         CLAIMS_WITHOUT_EXPOSURE: "Left out, with their claims and cost: a rate needs exposure. "
         "To keep them, give the exposure a lower limit with a derived clip.",
         PREPARED: "The book that is modelled: the sum of the steps above.",
-        **{f"of which {name}": rule for name, (_, rule) in (NOTES | COST_NOTES | COUNT_NOTES).items()},
+        **{step: rule for step, (_, rule) in (NOTES | COST_NOTES | COUNT_NOTES).items()},
+        OVERLAPS: "Days that an earlier term of the policy covers too. Both rows keep them, and a claim goes "
+        "to the later. If one replaces the other, correct its dates. If they are separate risks, add the "
+        "column that tells them apart to data.claims.keys.",
+        GAPS: "Terms that start some time after their policy's last one ended. The exposure is the gaps'.",
+        NO_LOSSES: "Too long a time with no claim to be chance.",
     }
 
 
-def reconciliation(totals: Totals, config: Config, counts_claim_rows: bool) -> pl.DataFrame:
-    """The table, from the combined tallies of every batch."""
-    data = config.data
+def reconciliation(
+    totals: Totals, config: Config, counts_claim_rows: bool, details: Mapping[str, str]
+) -> pl.DataFrame:
+    """The table, from the combined tallies of every batch. `details` are added to their steps' rules."""
     # A filter is listed even where it removes nothing, which is how a misspelt value shows.
-    always = [
-        "source",
-        PREPARED,
-        *(filter_step(a, name) for a in ("keep", "drop") for name in getattr(data, a)),
-    ]
+    filters = _filters(config.data, filter_step) | _filters(config.data.claims, claims_filter_step)
+    always = [SOURCE, PREPARED, *filters]
     totals = dict.fromkeys(always, np.zeros(4)) | totals
-    if "claims table" in totals:
-        sound = sum(totals[step] for step in ("claims table", "claims clipped", "claims quarantined"))
-        unmatched = totals["matched"] - sound
-        totals[NO_POLICY] = unmatched * (unmatched[2] != 0)
     steps = [
-        (step, rule, *(totals[step][1:] + 0.0), int(totals[step][0]))
+        (step, rule + details.get(step, ""), *(totals[step][1:] + 0.0), int(totals[step][0]))
         for step, rule in _rules(config, counts_claim_rows).items()
         if step in totals and (totals[step].any() or step in always)
     ]

@@ -1,4 +1,4 @@
-"""Convert a column of any type to categories, numbers, dates or years.
+"""Convert a column of any type to categories, numbers or dates.
 
 Every rule here looks at one value alone, so the result is the same in any batch and any file format.
 """
@@ -24,7 +24,7 @@ DAY_AND_MONTH = r"^([0-9]{1,2})[-/]([0-9]{1,2})[-/]([0-9]{4})" + _TIME
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def _each_value(values: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
+def each_value(values: pl.Series, convert: Callable[[pl.Series], pl.Series]) -> pl.Series:
     """Convert each distinct value once: a column has far fewer of them than rows."""
     distinct = values.unique().drop_nulls()
     converted = convert(distinct)
@@ -35,7 +35,7 @@ def _each_value(values: pl.Series, convert: Callable[[pl.Series], pl.Series]) ->
     return values.replace_strict(distinct, converted, default=None, return_dtype=converted.dtype)
 
 
-def _first_of(*candidates: pl.Series) -> pl.Series:
+def first_of(*candidates: pl.Series) -> pl.Series:
     return pl.select(pl.coalesce(candidates)).to_series()
 
 
@@ -77,7 +77,7 @@ def as_category(values: pl.Series) -> pl.Series:
             return whole.cast(pl.String)
         text = values.cast(pl.String).str.replace(r"\.0+$", "").replace("-0", "0")
         return only_where(text, text != "NaN")
-    return _each_value(as_text(values), _spell)
+    return each_value(as_text(values), _spell)
 
 
 def is_blank(values: pl.Series) -> pl.Series:
@@ -128,13 +128,17 @@ def as_number(values: pl.Series, decimal: str | None = None) -> pl.Series:
         text = as_text(values)
         numbers = text.cast(pl.Float64, strict=False)
         if decimal == "comma":
-            numbers = _each_value(text, lambda distinct: _parse_numbers(distinct, decimal))
+            numbers = each_value(text, lambda distinct: _parse_numbers(distinct, decimal))
         elif numbers.null_count() > text.null_count():
             rest = only_where(text, numbers.is_null())
-            numbers = _first_of(
-                numbers, _each_value(rest, lambda distinct: _parse_numbers(distinct, decimal))
-            )
+            numbers = first_of(numbers, each_value(rest, lambda distinct: _parse_numbers(distinct, decimal)))
     return numbers.fill_nan(None)
+
+
+def month_numbers(text: pl.Series, spelling: str) -> pl.Series:
+    """Lower-case text with each month's name replaced by its number, which goes at the {} in `spelling`."""
+    short = text.str.replace(rf"({'|'.join(_MONTHS)})[a-z]*", "${1}")
+    return short.str.replace_many(list(_MONTHS), [spelling.format(month) for month in range(1, 13)])
 
 
 def _parse_dates(text: pl.Series, order: str | None) -> pl.Series:
@@ -151,26 +155,14 @@ def _parse_dates(text: pl.Series, order: str | None) -> pl.Series:
     forms = {f"(?i){form}{_TIME}": parts for form, parts in forms.items()}
     if order:
         forms[DAY_AND_MONTH] = day_first if order == "day_first" else month_first
-    spelled = _first_of(
+    spelled = first_of(
         *(only_where(text.str.replace(f, to), text.str.contains(f)) for f, to in forms.items())
     )
-    numbered = spelled.str.replace_many(list(_MONTHS), [str(month) for month in range(1, 13)])
-    return numbered.str.to_date("%Y-%m-%d", strict=False)
+    return month_numbers(spelled, "{}").str.to_date("%Y-%m-%d", strict=False)
 
 
 def as_date(values: pl.Series, order: str | None = None) -> pl.Series:
     """Dates, with null for what is not one. 01/02/2024 is one only once `order` says how to read it."""
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.date()
-    return _each_value(as_category(values), lambda distinct: _parse_dates(distinct, order))
-
-
-def as_year(values: pl.Series, order: str | None = None) -> pl.Series:
-    """The year that each value gives, as a number or as a date, with null where it gives none."""
-    if values.dtype in (pl.Date, pl.Datetime):
-        return values.dt.year().cast(pl.Int64)
-    numbers = as_number(values)
-    years = only_where(numbers, numbers.is_between(0, 9999) & (numbers == numbers.floor())).cast(pl.Int64)
-    if years.count() == values.count():
-        return years
-    return _first_of(years, as_date(values, order).dt.year().cast(pl.Int64))
+    return each_value(as_category(values), lambda distinct: _parse_dates(distinct, order))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -23,31 +24,41 @@ def _write_new(path: Path, text: str) -> None:
         raise ConfigError(f"Cannot write {path}: {error.strerror}. Name another file with --out.") from None
 
 
+def _check(out: Path, file: Path, claims: Path | None) -> tuple[list[str], bool]:
+    """Prepare the book under the draft. Gives the lines that describe it, and whether `fit` would start."""
+    from ratesmith.api.sources import prepared
+    from ratesmith.config import load_config
+    from ratesmith.ingest.draft.glance import at_a_glance
+
+    try:
+        config = load_config(out)
+        return at_a_glance(prepared(file, config, claims), config)
+    except RatesmithError as error:
+        return [str(error)], False
+
+
 @app.command()
 def init(
-    file: Annotated[Path, typer.Argument(help="The policies: CSV, TSV, Parquet or xlsx.")],
-    claims: Annotated[Path | None, typer.Option(help="A file with one row for each claim.")] = None,
+    file: Annotated[
+        Path, typer.Argument(help="The policies: a CSV, Parquet, xlsx or SAS file, or a folder.")
+    ],
+    claims: Annotated[Path | None, typer.Option(help="The claims, their transactions or valuations.")] = None,
     out: Annotated[Path, typer.Option(help="The config to write. Never overwritten.")] = Path(
         "ratesmith.yml"
     ),
     encoding: Annotated[str | None, typer.Option(help="The code page of a file that is not Unicode.")] = None,
 ) -> None:
     """Draft a commented config from your own data, and check the data against it."""
-    from ratesmith.book.prepare import prepare_book
-    from ratesmith.config import load_config
     from ratesmith.ingest.draft import draft_config
-    from ratesmith.ingest.reading import read_claims, read_policies
 
-    _write_new(out, draft_config(file, claims, encoding))
-    try:
-        config = load_config(out)
-        book = prepare_book(
-            read_policies(file, config), config, read_claims(claims, config) if claims else None
-        )
-    except RatesmithError as error:
-        typer.echo(f"Wrote {out}. It needs your attention before it will run.\n\n{error}")
-        return
+    draft = draft_config(file, claims, encoding)
+    _write_new(out, draft)
+    questions = [f"  {line.strip()}" for line in draft.splitlines() if re.search("# FILL IN|# keep:", line)]
+    lines, ready = _check(out, file, claims)
     inputs = ["--data", str(file), *(["--claims", str(claims)] if claims else [])]
     command = shlex.join(["ratesmith", "fit", "--config", str(out), *inputs, "--out", "results"])
-    typer.echo(f"Wrote {out}: {len(config.rated_factors)} rating factors on {book.rows.height:,} rows.")
-    typer.echo(f"Check its guesses, then run:\n\n  {command}")
+    if ready:
+        typer.echo(f"Wrote {out}. Check it, then run:\n\n  {command}\n")
+    else:
+        typer.echo(f"Wrote {out}. It needs your attention before it will run.\n")
+    typer.echo("\n".join([*["In the draft:", *questions, ""] * bool(questions), *lines]))

@@ -41,7 +41,7 @@ def _origins(name: str, derived: Mapping[str, Derived], *, renames_only: bool = 
     """
     names = [name]
     while (rule := derived.get(names[-1])) and rule.source and rule.source not in names:
-        if renames_only and (rule.computes or rule.flag):
+        if renames_only and (rule.computes or rule.flag or rule.prefix):
             break
         names.append(rule.source)
     return {fold_name(name) for name in names}
@@ -57,7 +57,8 @@ def _leaks(config: Outline) -> Iterator[str]:
     } | {
         origin: f"the outcome {name!r}, so the model would be given its own answer"
         for name in filter(None, (roles.claim_count, roles.incurred, config.data.claims.amount))
-        for origin in _origins(name, derived)
+        for part in (name, *(derived[name].plus if name in derived else ()))
+        for origin in _origins(part, derived)
     }
     for factor in config.factors:
         if used := next((name for name in lineage(factor, derived) if fold_name(name) in barred), None):
@@ -76,10 +77,29 @@ def _roles(config: Outline) -> Iterator[str]:
     roles, data = config.columns, config.data
     taken: dict[str, str] = {}
     for role, name in roles:
-        if name and (first := taken.setdefault(name, role)) != role:
+        if role == "start_date" and name == roles.period:
+            continue  # the period in which a term starts is its underwriting period
+        if isinstance(name, str) and (first := taken.setdefault(name, role)) != role:
             yield f"columns.{first} and columns.{role} are both {name!r}. Give each its own column."
-    if not roles.period and (data.periods.first is not None or data.periods.last is not None):
-        yield "data.periods needs a period to filter on. Set columns.period."
+    if bool(roles.start_date) != bool(roles.end_date):
+        yield "columns.start_date and columns.end_date go together. Set both."
+    if roles.exposure is None and not roles.has_terms:
+        yield (
+            "columns.exposure is required. Name the column of years on risk, write 1 if every row is a "
+            "whole year, or set columns.start_date and columns.end_date."
+        )
+    need_periods = {
+        "data.periods": data.periods.first is not None or data.periods.last is not None,
+        "data.period_length": data.period_length != "year",
+        "data.claims.loss_date": data.claims.loss_date,
+    }
+    for setting, is_set in need_periods.items():
+        if is_set and not roles.has_periods:
+            yield f"{setting} needs a period. Set columns.period, or columns.start_date and columns.end_date."
+    if data.earned_to and not roles.has_terms:
+        yield "data.earned_to shortens terms. Set columns.start_date and columns.end_date."
+    if data.repeated_rows == "claims" and not roles.policy_id:
+        yield "data.repeated_rows needs to know which rows are one policy's. Set columns.policy_id."
     if data.claims.amount and not roles.incurred:
         yield "data.claims.amount is for severity, which is not modelled. Set columns.incurred."
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Mapping
+from datetime import date
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -20,36 +22,110 @@ Values = Annotated[tuple[Level | None, ...], BeforeValidator(_listed), Field(min
 """Values of a column, of which null is an empty cell. One value needs no list."""
 
 
-class Columns(Section):
-    """Which of the user's columns plays each role."""
+def _name_or_number(value: object) -> object:
+    """A number is every row's exposure. One with four digits is a column's name, as 2021 might be."""
+    if not isinstance(value, str | int | float | None):
+        raise ValueError("must be one column's name, or a number.")
+    if not re.fullmatch(r"-?(\d{1,3}(\.\d*)?|\.\d+)", str(value)):
+        return None if value is None else str(value)
+    if float(str(value)) <= 0:
+        raise ValueError("must be above 0. Give the years that each row was on risk, or name a column.")
+    return float(str(value))
 
-    exposure: Text
-    claim_count: Text
+
+class Columns(Section):
+    """Which of the user's columns plays each role. `exposure` may be a number, which every row then has."""
+
+    exposure: Annotated[str | float | None, BeforeValidator(_name_or_number)] = None
+    claim_count: Text | None = None
     period: Text | None = None
     incurred: Text | None = None
     policy_id: Text | None = None
+    start_date: Text | None = None
+    end_date: Text | None = None
+
+    @property
+    def exposure_column(self) -> str | None:
+        return self.exposure if isinstance(self.exposure, str) else None
+
+    @property
+    def has_terms(self) -> bool:
+        """Whether each row has the dates on which its cover starts and ends."""
+        return bool(self.start_date and self.end_date)
+
+    @property
+    def cuts_terms(self) -> bool:
+        """Whether periods come from cutting each term at their boundaries, and not from a column."""
+        return self.has_terms and not self.period
+
+    @property
+    def has_periods(self) -> bool:
+        return bool(self.period) or self.has_terms
+
+
+def months_of(period: int | str) -> tuple[int, int]:
+    """The first and last month of a year, quarter or month, counted from the start of year 0.
+
+    >>> months_of(1), months_of("0001Q2"), months_of("0001-12")
+    ((12, 23), (15, 17), (23, 23))
+    """
+    if isinstance(period, int):
+        return 12 * period, 12 * period + 11
+    length = 3 if "Q" in period else 1
+    first = 12 * int(period[:4]) + length * (int(period[5:]) - 1)
+    return first, first + length - 1
+
+
+def _period(value: object) -> object:
+    if value is None or re.fullmatch(r"\d{4}(Q[1-4]|-0[1-9]|-1[0-2])", str(value)):
+        return value
+    if re.fullmatch(r"-?\d{1,4}(\.0*)?", str(value)):
+        return int(float(str(value)))
+    raise ValueError("must be a year, a quarter or a month, such as 2022, 2022Q4 or 2022-11.")
 
 
 class Periods(Section):
-    """The years to keep, both ends included."""
+    """The periods to keep, both ends included."""
 
-    first: int | None = None
-    last: int | None = None
+    first: Annotated[int | str | None, BeforeValidator(_period)] = None
+    last: Annotated[int | str | None, BeforeValidator(_period)] = None
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
-        if self.first is not None and self.last is not None and self.first > self.last:
+        if (
+            self.first is not None
+            and self.last is not None
+            and months_of(self.first)[0] > months_of(self.last)[1]
+        ):
             raise ValueError("first is after last. Swap them.")
         return self
 
 
 class Claims(Section):
-    """How a table with one row for each claim joins the policies. `keys` maps policy to claim columns."""
+    """What a row of the claims table is, and how it finds its policy. `keys` maps policy to claim columns."""
 
     keys: dict[Text, Text] = Field({})
+    match: Literal["exact", "loose"] = "exact"
     amount: Text | None = None
+    claim_id: Text | None = None
+    # Unset means claims, once the table has been searched for a repeated claim reference.
+    rows: Literal["claims", "transactions", "valuations"] | None = None
+    as_at: Text | None = None
+    loss_date: Text | None = None
+    keep: dict[Text, Values] = Field({})
+    drop: dict[Text, Values] = Field({})
     count_from: Literal["policies", "claims"] = "policies"
     sheet: Text | None = None
+
+    @model_validator(mode="after")
+    def _rows_can_be_combined(self) -> Self:
+        if self.rows in ("transactions", "valuations") and not self.claim_id:
+            raise ValueError(f"rows: {self.rows} needs claim_id, the column that one claim's rows share.")
+        if self.rows == "valuations" and not self.as_at:
+            raise ValueError("rows: valuations needs as_at, the column that holds each valuation's date.")
+        if self.as_at and not self.rows:
+            raise ValueError("as_at dates a transaction or a valuation. Say which in rows.")
+        return self
 
     @field_validator("keys", mode="before")
     @classmethod
@@ -65,7 +141,11 @@ class Data(Section):
     """Which rows to use, and how to read what a file leaves ambiguous."""
 
     on_invalid: Literal["stop", "quarantine"] = "stop"
+    period_length: Literal["year", "quarter", "month"] = "year"
     periods: Periods = Periods()
+    earned_to: date | None = None
+    repeated_rows: Literal["claims", "separate"] | None = None
+    max_lost_share: float = Field(0.05, ge=0, le=1)  # a judgement: about a motor book's whole profit margin
     keep: dict[Text, Values] = Field({})
     drop: dict[Text, Values] = Field({})
     claims: Claims = Claims()
@@ -74,6 +154,14 @@ class Data(Section):
     encoding: str | None = None
     sheet: Text | None = None
     max_unpacked_gb: float = Field(2.0, gt=0)  # a judgement of what a laptop can read and still model
+
+    @field_validator("earned_to", mode="before")
+    @classmethod
+    def _written_in_full(cls, day: Any) -> Any:
+        # Pydantic would read 20241231 as a count of seconds.
+        if day is not None and not re.fullmatch(r"\d{4}-\d\d-\d\d", str(day)):
+            raise ValueError("must be a date, written as 2024-12-31.")
+        return day
 
     @field_validator("encoding")
     @classmethod
@@ -108,7 +196,12 @@ class Derived(Section):
     year_of: Text | None = None
     days_between: tuple[Text, Text] | None = None
     years_between: tuple[Text, Text] | None = None
+    period_of: Text | None = None
+    earliest: tuple[Text, Text] | None = None
+    prefix: int | None = Field(None, ge=1)
+    plus: Names = ()
     minus: Text | None = None
+    times: Text | None = None
     fill: float | None = None
     scale: float | None = None
     divide: float | None = None
@@ -121,24 +214,35 @@ class Derived(Section):
     @property
     def dates(self) -> tuple[str, ...]:
         """The columns that are read as dates."""
-        return (self.year_of,) if self.year_of else self.days_between or self.years_between or ()
+        return (
+            (self.year_of,)
+            if self.year_of
+            else self.days_between or self.years_between or self.earliest or ()
+        )
 
     @property
     def inputs(self) -> list[str]:
-        return [name for name in (self.source, *self.dates, self.minus) if name is not None]
+        names = (self.source, *self.dates, self.period_of, *self.plus, self.minus, self.times)
+        return [name for name in names if name is not None]
 
     @property
     def computes(self) -> bool:
-        """Whether it does arithmetic, as against renaming a column or looking for listed values."""
-        numbers = (self.minus, self.fill, self.scale, self.divide, self.clip, self.centre)
+        """Whether it does arithmetic, as against renaming, shortening or choosing between values."""
+        sources = (self.year_of, self.days_between, self.years_between, self.period_of)
+        steps = (self.minus, self.times, self.fill, self.scale, self.divide, self.clip, self.centre)
         compares = self.flag is not None and self.flag.among is None
-        return bool(self.dates) or self.floor or self.log or compares or any(n is not None for n in numbers)
+        given = any(part is not None for part in (*sources, *steps))
+        return given or bool(self.plus) or self.floor or self.log or compares
 
     @model_validator(mode="after")
     def _can_be_computed(self) -> Self:
         sources = (self.source, self.year_of, self.days_between, self.years_between)
-        if sum(source is not None for source in sources) != 1:
-            raise ValueError("give exactly one of from, year_of, days_between and years_between.")
+        if sum(source is not None for source in (*sources, self.period_of, self.earliest)) != 1:
+            raise ValueError(
+                "give exactly one of from, year_of, days_between, years_between, period_of and earliest."
+            )
+        if (self.prefix or self.earliest) and self.computes:
+            raise ValueError("prefix and earliest give no number. Do the arithmetic in another column.")
         if 0 in (self.scale, self.divide):
             raise ValueError("scale and divide cannot be 0. Give another number, or remove the key.")
         low, high = self.clip or (None, None)

@@ -72,6 +72,12 @@ def _explain(error: Mapping[str, Any]) -> str:
     """Pydantic's account of one fault, as a cause and a remedy."""
     kind, context = error["type"], error.get("ctx", {})
     given = "empty" if error["input"] is None else repr(error["input"])[:_LONGEST_QUOTE]
+    # `init` writes {choose: [a, b]} where the data does not settle a setting.
+    choices = error["input"] if error["loc"][-1:] == ("choose",) else None
+    if isinstance(error["input"], Mapping) and list(error["input"]) == ["choose"]:
+        choices = error["input"]["choose"]
+    if isinstance(choices, list):
+        return f"is waiting for your choice. Write one of: {', '.join(map(str, choices))}."
     if kind == "extra_forbidden":
         return _unknown_key(error["loc"])
     if kind == "missing":
@@ -108,7 +114,7 @@ def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
             field = Config.model_fields[name]
             parts[name] = TypeAdapter(field.rebuild_annotation()).validate_python(settings[name])
     roles: dict[str, Any] = {
-        role: columns[role] if isinstance(columns.get(role), str) else None for role in Columns.model_fields
+        role: None if columns.get(role) is None else str(columns[role]) for role in Columns.model_fields
     }
     parts["columns"], parts["factors"] = Columns.model_construct(**roles), {}
     for name, factor in factors.items():

@@ -50,6 +50,18 @@ def fold_name(name: str) -> str:
     return re.sub(r"[\s_\ufeff]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
+def name_words(name: str) -> str:
+    """A column's name as lower-case words without accents, with spaces between.
+
+    >>> name_words("IDClaim_Réf2"), name_words("IDpol"), name_words("drv_sex1")
+    ('id claim ref 2', 'id pol', 'drv sex 1')
+    """
+    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", name))
+    breaks = r"[\W_]+|(?<=[a-z])(?=[A-Z0-9])|(?<=[A-Z])(?=[A-Z][a-z]|[0-9])"
+    plain = re.sub("^ID(?=[a-z])", "id ", plain)
+    return " ".join(re.sub(breaks, " ", plain).lower().split())
+
+
 def nearest(name: str, known: list[str]) -> str:
     """A sentence that offers the likeliest intended name, or else lists the choices."""
     folded = {candidate.casefold(): candidate for candidate in known}

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Collection
 
 import fastexcel
 import polars as pl
+import python_calamine
 
 from ratesmith.book.contract import ROW
 from ratesmith.book.values import as_category, only_where
-from ratesmith.config.section import nearest
+from ratesmith.config.section import fold_name, nearest
 from ratesmith.errors import DataError
 from ratesmith.ingest.header import ROWS_SEARCHED, Header, column_names, find_header
 
@@ -64,20 +66,57 @@ def _read_cells(workbook: fastexcel.ExcelReader, sheet: str) -> tuple[list[pl.Se
     return texts, numbers
 
 
+def _merged_cells(raw: bytes, sheet: str, height: int) -> list[tuple[range, range]]:
+    """The rows and columns of each merged cell, numbered as `_read_cells` numbers them."""
+    cells = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw)).get_sheet_by_name(sheet)
+    first = cells.start[1] if cells.start else 0  # the first column in use
+    return [
+        (range(top, min(bottom + 1, height)), range(left - first, right + 1 - first))
+        for (top, left), (bottom, right) in cells.merged_cell_ranges or []
+        if left >= first and top < height
+    ]
+
+
+def _unmerged(
+    columns: list[pl.Series], merged: list[tuple[range, range]], among: set[int]
+) -> list[pl.Series]:
+    """The columns, with each merged cell's value repeated wherever it spans one of those `among`."""
+    fills: dict[int, dict[int, object]] = {}
+    for rows, spanned in merged:
+        for number in among.intersection(spanned):
+            fills.setdefault(number, {}).update(dict.fromkeys(rows, columns[spanned[0]][rows[0]]))
+    return [
+        column.clone().scatter(list(fills[n]), pl.Series(list(fills[n].values()), dtype=column.dtype))
+        if n in fills
+        else column
+        for n, column in enumerate(columns)
+    ]
+
+
 def read_workbook(
-    raw: bytes, wanted: Collection[str], sheet: str | None, file: str
+    raw: bytes, wanted: Collection[str], sheet: str | None, file: str, amounts: Collection[str]
 ) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
     """The table as text, and each column's number cells. The sheet's row r is at index r - 1 of those."""
     try:
         workbook = fastexcel.read_excel(raw)
         sheet, header = _choose_sheet(workbook, wanted, sheet, file)
         texts, numbers = _read_cells(workbook, sheet)
-    except fastexcel.FastExcelError:
+        merged = _merged_cells(raw, sheet, len(texts[0]))
+    except (fastexcel.FastExcelError, python_calamine.CalamineError):
         raise DataError(
             f"{file} is not a workbook that can be opened: it may be damaged, or have a password. "
             "Save it again as xlsx or CSV."
         ) from None
-    names = column_names([text[header.position] for text in texts], wanted, file)
-    rows = pl.DataFrame(dict(zip(names, texts, strict=True)))
-    rows = rows.with_columns(pl.int_range(1, rows.height + 1).alias(ROW)).slice(header.position + 1)
-    return rows, dict(zip(names, numbers, strict=True))
+    heading = [text[header.position] for text in texts]
+    for rows, columns in merged:
+        if header.position in rows and len(columns) == 1 and columns[0] < len(texts):
+            heading[columns[0]] = texts[columns[0]][rows[0]]
+    names = column_names(heading, wanted, file)
+    # Repeating a merged exposure or cost on each row would multiply it.
+    summed = set(map(fold_name, amounts))
+    labels = {number for number, name in enumerate(names) if fold_name(name) not in summed}
+    body = [cell for cell in merged if cell[0][0] > header.position]
+    texts, numbers = _unmerged(texts, body, labels), _unmerged(numbers, body, labels)
+    table = pl.DataFrame(dict(zip(names, texts, strict=True)))
+    table = table.with_columns(pl.int_range(1, table.height + 1).alias(ROW)).slice(header.position + 1)
+    return table, dict(zip(names, numbers, strict=True))

@@ -34,7 +34,9 @@ def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -
         return Header(best, merits.index(best))
     widths = sorted(width for _, width in merits if width)
     usual = widths[len(widths) // 2] if widths else 0
-    full = (i for i, (_, width) in enumerate(merits) if width >= _NEARLY_FULL * usual)
+    # pandas and R leave the column of row numbers unnamed.
+    unnamed = [len(row) > 2 and not (row[0] or "").strip() for row in rows]
+    full = (i for i, (_, width) in enumerate(merits) if width and width + unnamed[i] >= _NEARLY_FULL * usual)
     return Header((0, usual), next(full, 0))
 
 

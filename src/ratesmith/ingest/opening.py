@@ -8,22 +8,23 @@ import zipfile
 import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from ratesmith.book.contract import LINE, ROW, place_column
+from ratesmith.book.contract import LINE, READERS_COLUMNS, ROW, place_column
 from ratesmith.config.data import Data
 from ratesmith.config.decoding import UndecodableError, to_utf8
 from ratesmith.errors import DataError
+from ratesmith.ingest import datasets
 from ratesmith.ingest.delimited import read_delimited
 
 # The bytes with which each format's files start.
 _PARQUET, _GZIP, _ZIP, _OLD_EXCEL = b"PAR1", b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _CHUNK_BYTES = 1 << 24  # unpacked at a time; it changes no result
 _KEPT_WHILE_MEASURING = 1 << 28  # a gzip larger than this is unpacked twice: to measure it, then to read it
-_LEAST_CELL_BYTES = 4  # a Parquet value in memory, taken as a 32-bit number
-_KINDS = "Give a CSV, TSV, Parquet or xlsx file, gzipped or not."
+_KINDS = "Give a CSV, TSV, Parquet, xlsx or SAS file, a folder of Parquet parts, or a Delta table."
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class RawTable:
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in self.rows.columns if name not in (LINE, ROW)]
+        return [name for name in self.rows.columns if name not in READERS_COLUMNS]
 
     def place(self, index: int) -> str:
         return f"{place_column(self.rows.columns)[1]} {self.places[index]}"
@@ -86,15 +87,8 @@ def _unzip(raw: bytes, name: str, settings: Data) -> bytes:
     return raw
 
 
-def _read_parquet(source: Path | bytes, name: str, settings: Data) -> RawTable:
-    try:
-        table = pl.scan_parquet(source, glob=False)
-        cells = table.select(pl.len()).collect().item() * len(table.collect_schema())
-        _limit_size(cells * _LEAST_CELL_BYTES, name, settings)
-        rows = table.collect().drop(LINE, ROW, strict=False)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        cause = str(error).splitlines()[0]
-        raise DataError(f"{name} is damaged or cut short ({cause}). Export it again.") from None
+def _typed_table(rows: pl.DataFrame, name: str) -> RawTable:
+    rows = rows.drop(LINE, ROW, strict=False)
     return RawTable(name, rows.with_columns(pl.int_range(1, rows.height + 1).alias(ROW)), typed=True)
 
 
@@ -118,16 +112,29 @@ def _unpacked(path: Path, settings: Data) -> bytes | None:
         raise DataError(f"{name} is damaged, cut short or has a password. Export it again.") from None
 
 
-def open_table(path: Path, wanted: Collection[str], settings: Data, sheet: str | None = None) -> RawTable:
-    """Read a file. `wanted` names the columns that are looked for, which is how the header is found."""
-    name = path.name
+def open_table(
+    path: Path,
+    wanted: Collection[str],
+    settings: Data,
+    sheet: str | None = None,
+    amounts: Collection[str] = (),
+) -> RawTable:
+    """Read a file or a folder. `wanted` names the columns that are looked for, which finds the header.
+
+    A workbook's merged cell gives its value to each row that it spans, except in the columns of `amounts`.
+    """
+    name, limit = path.name, partial(_limit_size, name=path.name, settings=settings)
+    if path.is_dir():
+        return _typed_table(datasets.read_folder(path, limit), name)
     raw = _unpacked(path, settings)
     if raw is None or raw.startswith(_PARQUET):
-        return _read_parquet(raw or path, name, settings)
+        return _typed_table(datasets.read_parquet(raw or path, name, limit), name)
+    if raw.startswith((datasets.SAS_TABLE, datasets.SAS_TRANSPORT)):
+        return _typed_table(datasets.read_sas(raw, name, settings.encoding), name)
     if raw.startswith((_ZIP, _OLD_EXCEL)):
         from ratesmith.ingest.excel import read_workbook
 
-        rows, numbers = read_workbook(raw, wanted, sheet, name)
+        rows, numbers = read_workbook(raw, wanted, sheet, name, amounts)
         return RawTable(name, rows, sheet_numbers=numbers)
     try:
         text = to_utf8(raw, name, settings.encoding)

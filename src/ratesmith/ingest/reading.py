@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
 
 import polars as pl
 
 from ratesmith.book.columns import find_column
+from ratesmith.book.contract import TOTALS_ROWS
 from ratesmith.book.values import as_category, as_date, as_number, is_blank, only_where
 from ratesmith.config import Config
-from ratesmith.config.data import Data, Derived
+from ratesmith.config.data import Data
+from ratesmith.errors import DataError
 from ratesmith.ingest.conventions import date_clues, decide, number_clues
 from ratesmith.ingest.opening import RawTable, open_table
 from ratesmith.ingest.totals import find_totals
+from ratesmith.ingest.uses import Use, Uses, claim_uses, policy_uses, quote_uses
 
 log = logging.getLogger("ratesmith")
 
-Use = Literal["number", "date", "period", "category", "key"]
-Uses = dict[str, set[Use]]
 _DATES_SAMPLED = 100  # values of a key or a period that are looked at to see whether it may hold dates
 
 
@@ -32,39 +31,6 @@ class Quotes:
 
     as_written: pl.DataFrame
     typed: pl.DataFrame
-
-
-def _trace(named: Iterable[tuple[str | None, Use]], derived: Mapping[str, Derived]) -> Uses:
-    """What each source column is used as, followed back through the derived columns."""
-    uses: Uses = defaultdict(set)
-
-    def follow(name: str, use: Use, reader: str | None = None) -> None:
-        if name not in derived or name == reader:
-            uses[name].add(use)
-            return
-        rule = derived[name]
-        passed: Use = "number" if rule.computes else "category" if rule.flag else use
-        for source in rule.inputs:
-            follow(source, "date" if source in rule.dates else passed, name)
-
-    for name, use in named:
-        if name is not None:
-            follow(name, use)
-    return dict(uses)
-
-
-def _factor_uses(config: Config, names: Iterable[str]) -> list[tuple[str | None, Use]]:
-    return [(name, "number" if config.factors[name].numeric else "category") for name in names]
-
-
-def _policy_uses(config: Config) -> Uses:
-    roles, data, incumbent = config.columns, config.data, config.review.incumbent
-    numbers = (roles.exposure, roles.claim_count, roles.incurred, incumbent.frequency, incumbent.severity)
-    named = _factor_uses(config, config.factors)
-    named += [(name, "number") for name in numbers]
-    named += [(name, "category") for name in (*config.protected, *data.keep, *data.drop)]
-    named += [(name, "key") for name in (roles.policy_id, *data.claims.keys)]
-    return _trace([*named, (roles.period, "period")], config.derived)
 
 
 def _found(table: RawTable, uses: Uses) -> Uses:
@@ -95,24 +61,26 @@ def _without(table: RawTable, positions: list[int]) -> RawTable:
     return replace(table, rows=table.rows.filter(~pl.int_range(pl.len()).is_in(positions)))
 
 
-def drop_totals(table: RawTable, uses: Uses, amount: str | None) -> RawTable:
-    """Leave out totals rows, and say so. `amount` is the column that they would add up."""
+def drop_totals(table: RawTable, uses: Uses) -> RawTable:
+    """Leave out the rows whose amounts are the sum of others, and note their number in TOTALS_ROWS."""
     if table.rows.is_empty() or not uses:
         return table
 
-    def used_as(*kinds: Use) -> list[pl.Series]:
-        return [table.rows.get_column(name) for name, used in uses.items() if used.intersection(kinds)]
+    def used_as(kind: Use) -> list[pl.Series]:
+        return [table.rows.get_column(name) for name, used in uses.items() if kind in used]
 
-    positions = find_totals(
-        table.rows.to_series(0).alias(""),
-        None if amount is None else table.rows.get_column(amount),
-        numbers=used_as("number", "date", "period"),
-        labels=used_as("category", "key", "period"),
-    )
-    if positions:
-        first = table.place(positions[0])
-        log.warning("%s: left out %d totals row(s) (first: %s).", table.name, len(positions), first)
-    return _without(table, positions)
+    used, identifier = list(map(table.rows.get_column, uses)), next(iter(used_as("identifier")), None)
+    found, doubtful = find_totals(table.rows.to_series(0), used_as("amount"), used, identifier)
+    if doubtful:
+        raise DataError(
+            f"{table.name}, {table.place(doubtful[0])}, looks like a total, but its amounts are not the sum "
+            "of the other rows. Check that no rows are missing, and delete it."
+        )
+    if not found:
+        return table
+    log.warning("%s: left out %d totals row(s) (first: %s).", table.name, len(found), table.place(found[0]))
+    noted = pl.when(pl.int_range(pl.len()) == 0).then(pl.lit(len(found), pl.Int64)).alias(TOTALS_ROWS)
+    return replace(table, rows=_without(table, found).rows.with_columns(noted))
 
 
 def _text_cells(table: RawTable, column: str) -> pl.Series:
@@ -152,7 +120,7 @@ def type_columns(table: RawTable, uses: Uses, settings: Data) -> pl.DataFrame:
         typed = typed if cells is None else cells.zip_with(cells.is_not_null(), typed)
         written = columns[name].cast(pl.String)
         # A column that is also a category keeps its spelling, if preparation reads the same numbers in it.
-        if uses[name] == {"number"} or not as_number(written, settings.decimal).equals(typed):
+        if uses[name] <= {"number", "amount"} or not as_number(written, settings.decimal).equals(typed):
             columns[name] = _retyped(written, typed, settings.decimal)
     for name, text in dates.items():
         # An identifier or a year may look like 20240131 by chance.
@@ -182,60 +150,51 @@ def _storable(column: pl.Series) -> pl.Series:
     return column.cast(pl.String) if column.dtype in as_text else column
 
 
-def _read(path: str | Path, uses: Uses, amounts: Uses, settings: Data, sheet: str | None) -> pl.DataFrame:
-    table = drop_padding(open_table(Path(path), uses, settings, sheet))
+def _read(path: str | Path, uses: Uses, settings: Data, sheet: str | None) -> pl.DataFrame:
+    amounts = [name for name, used in uses.items() if "amount" in used]
+    table = drop_padding(open_table(Path(path), uses, settings, sheet, amounts))
     found = _found(table, uses)
-    table = drop_totals(table, found, _amount_column(table, amounts))
-    return pl.DataFrame([_storable(column) for column in type_columns(table, found, settings)])
-
-
-def _amount_column(table: RawTable, amounts: Uses) -> str | None:
-    return next((name for name, used in _found(table, amounts).items() if "number" in used), None)
-
-
-def _policy_amounts(config: Config) -> Uses:
-    roles = config.columns
-    return _trace(
-        [(name, "number") for name in (roles.exposure, roles.claim_count, roles.incurred)], config.derived
-    )
+    typed = type_columns(drop_totals(table, found), found, settings)
+    return pl.DataFrame([_storable(column) for column in typed])
 
 
 def read_policies(path: str | Path, config: Config) -> pl.DataFrame:
     """Every column of a policy file, with the line or row that each row came from."""
-    return _read(path, _policy_uses(config), _policy_amounts(config), config.data, config.data.sheet)
+    return _read(path, policy_uses(config), config.data, config.data.sheet)
 
 
 def read_claims(path: str | Path, config: Config) -> pl.DataFrame:
-    """Every column of a file with one row for each claim."""
-    roles, claims = config.columns, config.data.claims
-    keys = tuple(claims.keys.values()) or (roles.policy_id, roles.period)
-    amount: tuple[str | None, Use] = (claims.amount or roles.incurred, "number")
-    named: list[tuple[str | None, Use]] = [amount, *((key, "key") for key in keys)]
-    # The claims may hold a derived column ready made, or the columns to compute it from.
-    uses = _trace(named, {}) | _trace(named, config.derived)
-    amounts = _trace([amount], {}) | _trace([amount], config.derived)
-    return _read(path, uses, amounts, config.data, claims.sheet)
+    """Every column of a file of claims, or of their transactions or valuations."""
+    return _read(path, claim_uses(config), config.data, config.data.claims.sheet)
+
+
+def _quotes_mark(table: RawTable, needed: Uses, chosen: str | None) -> str | None:
+    """The decimal mark of a quotes file. `chosen`, the config's, describes the training file.
+
+    It stands only where this file shows nothing. None means that a value in doubt must be refused.
+    """
+    doubts = (
+        number_clues(_text_cells(table, name)).doubtful for name, used in needed.items() if "number" in used
+    )
+    doubtful = next(filter(None, doubts), None)
+    if doubtful is None:
+        return chosen
+    text = (name for name in table.columns if table.rows.schema[name] == pl.String)
+    shown = {mark for name in text for mark in number_clues(_text_cells(table, name)).proofs}
+    if len(shown) == 1:
+        return shown.pop()
+    if "." in doubtful and (table.typed or table.separator == ",") and not shown:
+        return "point"
+    return None if table.separator == ";" and chosen == "point" and "," in doubtful else chosen
 
 
 def read_quotes(path: str | Path, config: Config) -> Quotes:
-    """A file to rate. It needs only the columns behind the rated factors, and no filter is applied."""
-    rated = _trace(_factor_uses(config, config.rated_factors), config.derived)
-    every = _policy_uses(config)
+    """A file to rate. It needs only the columns behind the rated factors. No quote is ever left out."""
+    rated = quote_uses(config)
     table = open_table(Path(path), rated, config.data)
     needed = _found(table, rated)
     if set(table.columns) != set(needed) or table.sheet_numbers:
         table = drop_padding(table)  # with factors alone, an empty row is a quote with every factor missing
-    if not table.typed:
-        known = _found(table, every)
-        table = drop_totals(table, known, _amount_column(table, _policy_amounts(config)))
-        needed = _with_witnesses(table, needed, known)
-    return Quotes(
-        pl.DataFrame([table.rows.get_column(name) for name in table.columns]),
-        type_columns(table, needed, config.data),
-    )
-
-
-def _with_witnesses(table: RawTable, needed: Uses, known: Uses) -> Uses:
-    """`needed`, plus any other number column whose values prove which decimal mark the file uses."""
-    spare = (name for name, used in known.items() if name not in needed and "number" in used)
-    return needed | {n: {"number"} for n in spare if len(number_clues(_text_cells(table, n)).proofs) == 1}
+    settings = config.data.model_copy(update={"decimal": _quotes_mark(table, needed, config.data.decimal)})
+    typed = type_columns(table, needed, settings)
+    return Quotes(pl.DataFrame([table.rows.get_column(name) for name in table.columns]), typed)

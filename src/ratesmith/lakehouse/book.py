@@ -113,6 +113,10 @@ class SparkBook:
 
     def transform(self, change: Callable[[pl.DataFrame], pl.DataFrame], shape: pl.Schema) -> SparkBook:
         """A book with `change` applied to each batch, giving the columns `shape`. It runs only when read."""
+        return self.transform_partitions(lambda batches: map(change, batches), shape)
+
+    def transform_partitions(self, change: Callable[[Batches], Batches], shape: pl.Schema) -> SparkBook:
+        """As `transform`, but `change` is given each partition's batches in order, and may regroup them."""
         from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
         before, after = self.columns, shape.names()
@@ -120,8 +124,8 @@ class SparkBook:
         wire = to_arrow_schema(schema)
 
         def work(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for rows in _rechunked(batches, before):
-                changed = change(rows).select(after).to_arrow()
+            for rows in change(_rechunked(batches, before)):
+                changed = rows.select(after).to_arrow()
                 yield from changed.rename_columns(wire.names).cast(wire).to_batches()
 
         return SparkBook(self.rows.mapInArrow(work, schema), tuple(after))

@@ -13,6 +13,7 @@ from catboost import CatBoost, Pool
 
 from ratesmith.book.grid import middle_values, with_values
 from ratesmith.book.levels import Levels
+from ratesmith.book.periods import tells_the_time
 from ratesmith.config import Config
 from ratesmith.experience.outcomes import Experience
 from ratesmith.experience.targets import Target
@@ -85,7 +86,11 @@ class _Split:
     def of(cls, fold: HeldOut, config: Config) -> _Split:
         # Each side's label is relative to its own mean, so inflation and immaturity cannot steer the choice.
         # A control such as the year would bring the shift back, so it is set to the middle of its range.
-        years = [name for name in config.controls if fold.test.rows[name].n_unique() == 1]
+        years = [
+            name
+            for name in config.controls
+            if tells_the_time(name, config) or fold.test.rows[name].n_unique() == 1
+        ]
         held = replace(fold.test, rows=with_values(fold.test.rows, middle_values(fold.train.rows, years)))
         train, test = (TrainingSet.of(data, config, fold.zones) for data in (fold.train, held))
         flat = held.deviance(np.full(len(held.weight), held.rate))

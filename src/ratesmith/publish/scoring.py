@@ -9,6 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from ratesmith.book.levels import MISSING, OTHER, Categories
+from ratesmith.book.lookalikes import describe_misspelt
 from ratesmith.book.prepare import prepare_factors
 from ratesmith.errors import ConfigError
 from ratesmith.ingest.reading import read_quotes
@@ -63,7 +64,7 @@ def _unknowns(tariff: Tariff, factors: pl.DataFrame, folder: Path) -> list[str]:
             found = values.filter(unlisted).unique(maintain_order=True).to_list()
             warnings.append(
                 f"{factor}: {unlisted.sum():,} {total} hold an unseen level ({examples(found)}), "
-                f"and are rated as {OTHER}."
+                f"and are rated as {OTHER}.{describe_misspelt(found, axis.members)}"
             )
         if values.has_nulls() and factor not in (trained or ()):
             untrained = "" if trained is None else ", which had no training data"

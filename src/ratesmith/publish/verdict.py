@@ -9,7 +9,13 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from ratesmith.book.reconcile import CLAIMS_WITHOUT_EXPOSURE, NO_POLICY, QUARANTINED
+from ratesmith.book.reconcile import (
+    CLAIMS_QUARANTINED,
+    CLAIMS_WITHOUT_EXPOSURE,
+    NO_POLICY,
+    NO_TERM,
+    QUARANTINED,
+)
 from ratesmith.checks import listed
 from ratesmith.experience.measures import price_among
 from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
@@ -37,7 +43,7 @@ def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
 
 def _left_out(tables: Tables) -> list[str]:
     """A phrase for each group of claims or rows that was set aside, and so is not in the price."""
-    steps = [QUARANTINED, "claims quarantined", NO_POLICY, CLAIMS_WITHOUT_EXPOSURE]
+    steps = [QUARANTINED, CLAIMS_QUARANTINED, NO_POLICY, NO_TERM, CLAIMS_WITHOUT_EXPOSURE]
     found = []
     for row in table_of(tables, "reconciliation").filter(pl.col("step").is_in(steps)).iter_rows(named=True):
         counts = [

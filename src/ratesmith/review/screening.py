@@ -8,12 +8,15 @@ import numpy as np
 import polars as pl
 from scipy.special import xlogy
 
+from ratesmith.book import lookalikes
+from ratesmith.book.dependence import follows
 from ratesmith.book.grid import categories_in, fine_levels
-from ratesmith.book.periods import grain_of, periods_in, span
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED
+from ratesmith.book.periods import grain_of, periods_in, span, tells_the_time
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
 from ratesmith.book.sample import Sample, draws, stands_for
 from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
+from ratesmith.config.data import sources
 from ratesmith.errors import DataError
 from ratesmith.experience.costs import CostedClaims
 from ratesmith.experience.targets import Peril
@@ -99,6 +102,28 @@ def _leakage(rows: pl.DataFrame, config: Config, model: str) -> Check:
     return none_of(model, "outcome_leakage", suspects, "No factor gives the outcome away.", advice)
 
 
+def _not_for_rating(rows: pl.DataFrame, config: Config, model: str) -> Check:
+    """A quote's exposure is not known until its term is over, and next year's period is not in the data."""
+    exposure = (rows[EXPOSURE] / stands_for(rows)).round(9)  # as it was before any sampling
+    column = config.columns.exposure_column
+    behind_exposure = set(sources(column, config.derived) if column else ())
+    found = [
+        name
+        for name in config.rated_factors
+        if tells_the_time(name, config)
+        or behind_exposure.issuperset(sources(name, config.derived))
+        or follows(rows[name], exposure)
+        or follows(rows[name], rows[PERIOD])
+    ]
+    advice = "follows from exposure or the period, so cannot rate a quote. Remove it, or set control: true."
+    return none_of(model, "exposure_or_period_rated", found, "No rated factor is exposure or time.", advice)
+
+
+def _lookalikes(rows: pl.DataFrame, config: Config, model: str) -> Check:
+    found = lookalikes.lookalike_levels(rows, config.rated_factors)
+    return none_of(model, "lookalike_levels", found, "No two levels look alike.", lookalikes.ADVICE)
+
+
 def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str) -> list[Check]:
     sparse = [
         f.name
@@ -108,7 +133,9 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str)
     advice = f"under {MIN_VALIDATION_CLAIMS} claims. It is not tuned on, and as a test it is mostly noise."
     checks = [none_of(model, "sparse_folds", sparse, "Every fold has enough claims.", advice)]
     if not folds.out_of_time:
-        message = "With no period column the folds are split by policy, so every figure is not out of time."
+        message = (
+            "With no periods to compare, the folds are split by policy, so every figure is not out of time."
+        )
         return [*checks, Check(model, "out_of_time", False, None, None, message)]
     periods = periods_in(rows, grain_of(config))
     gaps = [f"between {a.label} and {b.label}" for a, b in pairwise(periods) if b.ordinal - a.ordinal > 1]
@@ -136,6 +163,8 @@ def screen(sample: Sample, folds: Folds, config: Config, peril: Peril) -> list[C
     checks = [
         _leakage(folds.final, config, model),
         _exposure_units(folds.final, model),
+        _not_for_rating(sample.rows, config, model),
+        _lookalikes(sample.rows, config, model),
         *_period_checks(sample.rows, folds, config, model),
     ]
     if peril.severity:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Levels
-from ratesmith.book.periods import Periods, is_in, span
+from ratesmith.book.periods import Grain, Periods, is_in, span
 from ratesmith.config import Config
 from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.bootstrap import mean_shap
@@ -26,8 +26,11 @@ UNSTABLE_ERRORS = 3.0  # not 2, because every level is compared across every pai
 def windows(periods: Periods, length: int | None) -> list[Periods]:
     """Runs of consecutive periods: by default three of them, where there are periods enough to overlap.
 
-    For 2019 to 2022 they are 2019-2020, 2020-2021 and 2021-2022.
+    For 2019 to 2022 they are 2019-2020, 2020-2021 and 2021-2022. Quarters and months are taken two thirds
+    at a time, since windows that differ by a month or two could hardly disagree.
     """
+    if length is None and periods and periods[0].grain is not Grain.YEAR:
+        length = 2 * len(periods) // 3
     length = max(len(periods) - 2, min(2, len(periods) - 1)) if length is None else length
     if not 0 < length < len(periods):
         return []

@@ -10,6 +10,8 @@ import polars as pl
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.rows import Book, LocalBook
 from ratesmith.book.sample import BookInPeriods, Sample, training_sample
+from ratesmith.book.shortfalls import shortfall_checks
+from ratesmith.checks import enforce
 from ratesmith.config import Config
 from ratesmith.experience.targets import Peril
 from ratesmith.models.folds import Folds, folds_table, make_folds
@@ -77,8 +79,11 @@ def plan_study(
     if config.review.ebm:
         require_interpret()
     sample = training_sample(book, config)
+    model = Peril.of(sample.rows, config).frequency.name
+    shortfalls = [] if preparation is None else shortfall_checks(preparation, config, model)
+    enforce(shortfalls)  # first, because lost claims can be why a book is too small to split
     folds = make_folds(sample.rows, config)
-    checks = screen(sample, folds, config, Peril.of(folds.final, config))
+    checks = shortfalls + screen(sample, folds, config, Peril.of(folds.final, config))
     final = Basis.of(BookInPeriods(book, folds.final_periods), folds.final, config)
     trial = Basis.of(LocalBook(folds.test.train), folds.test.train, config)
     plan = Plan(config, book, sample, folds, trial, final, live)

@@ -31,13 +31,14 @@ def explain_again(
 ) -> dict[str, pl.DataFrame]:
     """The tables `relativities`, `validation_log` and `drift`, from stored models.
 
-    They cover the models' own training periods, or if `current`, the last of those and all that came after.
+    They cover the models' own training periods, or if `current`, their last year and all that came after.
     """
     sample = training_sample(book, config).rows
+    last_year = max(models.periods) - grain_of(config).per_year + 1
     periods = tuple(
         period
         for period in periods_in(sample, grain_of(config))
-        if (period.ordinal >= max(models.periods) if current else period.ordinal in models.periods)
+        if (period.ordinal >= last_year if current else period.ordinal in models.periods)
     )
     rows, book = in_periods(sample, periods), BookInPeriods(book, periods)
     if not rows[CLAIMS].sum() or not all(t.experience(rows).claims.any() for t in models.peril.targets):

@@ -7,6 +7,7 @@ from datetime import UTC, date, datetime, time
 
 import polars as pl
 
+from ratesmith.book.periods import Period, grain_of
 from ratesmith.errors import ConfigError, GateError, RatesmithError
 from ratesmith.ledger.approval import (
     Approval,
@@ -112,14 +113,14 @@ def moment_of(on: date | str) -> datetime:
 
 def _record_of(workspace: Workspace, run: Run, approval: Approval) -> str:
     """A live version's approval, lineage, folds, scores and config, as text."""
-    facts = json.loads(run.facts or "{}")
+    facts, grain = json.loads(run.facts or "{}"), grain_of(run.settings)
     lines = {
         "approved": _approval_text(approval),
         **{k.replace("_", " "): v for k, v in run.lineage.items()},
     } | {
         "snapshot rows": f"{run.snapshot_rows:,}",
         "training rows": f"{facts['training_rows']:,}",
-        "training periods": ", ".join(map(str, facts["training_periods"]))
+        "training periods": ", ".join(Period(grain, n).label for n in facts["training_periods"])
         if facts["out_of_time"]
         else "none",
         "export": str(workspace.export_folder(run.model_version)),

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from ratesmith.book.periods import Period, grain_of
 from ratesmith.publish.report.blocks import Points, Section, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
 from ratesmith.study.results import Study
@@ -19,11 +20,8 @@ def development_point(study: Study) -> str:
     as_held = "Claims are as the source held them, not developed to ultimate."
     if not facts.out_of_time:
         return f"Unknown: the book has no periods, so every figure is not out of time. {as_held}"
-    first, last, buffer = (
-        min(facts.training_periods),
-        max(facts.training_periods),
-        study.config.validation.ibnr_buffer,
-    )
+    grain, buffer = grain_of(study.config), study.config.validation.ibnr_buffer
+    first, last = (Period(grain, end(facts.training_periods)).label for end in (min, max))
     held_back = f"the newest {counted(buffer, 'period')} held back" if buffer else "no period held back"
     held_back = held_back.replace("newest 1 ", "newest ")
     return (

@@ -1,0 +1,163 @@
+"""The policy table: type, derive, filter and check each row on its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book import contract, reconcile
+from ratesmith.book.claims import ClaimsTable
+from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
+from ratesmith.book.contract import FAULTS, TOTALS_ROWS
+from ratesmith.book.marks import END, JOIN, OUTCOME, PLACE, POLICY, REVERSAL, START, WANTED, join_key, loosely
+from ratesmith.book.periods import grain_of, is_outside, ordinal_of
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCUMBENT, INCURRED, PERIOD, Totals
+from ratesmith.book.terms import DAYS, DAYS_IN_A_YEAR, end_where_earned, read_terms
+from ratesmith.config import Config
+
+_CLIPPED = {name: f"_clipped{name}" for name in (EXPOSURE, CLAIMS, INCURRED)}
+
+
+def type_factor(typed: TypedColumns, name: str, config: Config) -> pl.Series:
+    return (typed.number(name) if config.factors[name].numeric else typed.category(name)).alias(name)
+
+
+@dataclass(frozen=True)
+class PolicyTable:
+    """How to read a policy table that has these `columns`, beside the `claims` table if there is one."""
+
+    config: Config
+    columns: tuple[str, ...]
+    claims: ClaimsTable | None
+
+    @property
+    def counts_claim_rows(self) -> bool:
+        """Whether claims are counted in the claims table. A policy's own count knows no filter or date."""
+        config, settings = self.config, self.config.data.claims
+        count = config.columns.claim_count
+        has_count = count is not None and not absent_columns([count], config.derived, self.columns)
+        must = settings.count_from == "claims" or settings.keep or settings.drop or settings.loss_date
+        return self.claims is not None and bool(must or not has_count)
+
+    @property
+    def _incumbent(self) -> dict[str, str]:
+        named = {column: getattr(self.config.review.incumbent, model) for model, column in INCUMBENT.items()}
+        return {column: name for column, name in named.items() if name}
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns that the config asks of this table."""
+        config, roles = self.config, self.config.columns
+        outcomes = list(self.claims.keys) if self.claims else [roles.claim_count, roles.incurred]
+        names = [roles.policy_id, roles.period, roles.exposure_column, roles.start_date, roles.end_date]
+        names += [*outcomes, *config.factors, *config.protected, *config.data.keep, *config.data.drop]
+        return [name for name in (*names, *self._incumbent.values()) if name]
+
+    @property
+    def absent(self) -> list[str]:
+        """A message for each column that is needed and missing."""
+        return describe_absent(absent_columns(self.needed, self.config.derived, self.columns), self.columns)
+
+    @property
+    def attributes(self) -> pl.Schema:
+        """The columns that pass to the prepared book as they are read."""
+        factors = {n: pl.Float64() if f.numeric else pl.String() for n, f in self.config.factors.items()}
+        protected = dict.fromkeys(self.config.protected, pl.String())
+        return pl.Schema({**dict.fromkeys(self._incumbent, pl.Float64()), **factors, **protected})
+
+    @property
+    def schema(self) -> pl.Schema:
+        """The columns that `mark` gives."""
+        numbers = dict.fromkeys([EXPOSURE, CLAIMS, INCURRED, *_CLIPPED.values()], pl.Float64())
+        whole = dict.fromkeys([PERIOD, PLACE, TOTALS_ROWS], pl.Int64())
+        text = dict.fromkeys([POLICY, JOIN, OUTCOME, FAULTS], pl.String())
+        term = {START: pl.Date(), END: pl.Date(), REVERSAL: pl.Boolean()}
+        return pl.Schema({**numbers, **whole, **text, **term, **self.attributes})
+
+    def _exposure(self, typed: TypedColumns, terms: pl.DataFrame) -> pl.Series:
+        given = self.config.columns.exposure
+        if given is None:
+            return terms.select(DAYS / DAYS_IN_A_YEAR).to_series()
+        if not isinstance(given, str):
+            return typed.constant(given, pl.Float64)
+        exposure = typed.required(given, typed.number(given))
+        typed.note(given, contract.NEGATIVE, exposure < 0)
+        return exposure
+
+    def _measures(self, typed: TypedColumns, terms: pl.DataFrame) -> dict[str, pl.Series]:
+        roles, nil = self.config.columns, typed.constant(0, pl.Float64)
+        measures = {EXPOSURE: self._exposure(typed, terms), CLAIMS: typed.constant(None, pl.Float64)}
+        # What the claims table replaces is read only to reconcile it, so its faults do not count.
+        unchecked = typed.unchecked()
+        counter, coster = unchecked if self.counts_claim_rows else typed, unchecked if self.claims else typed
+        if count := roles.claim_count:
+            measures[CLAIMS] = counts = counter.required(count, counter.amount(count))
+            counter.note(count, contract.NEGATIVE, counts < 0)
+            counter.note(count, contract.FRACTIONAL, counts != counts.floor())
+        measures[INCURRED] = coster.amount(roles.incurred).fill_null(0) if roles.incurred else nil
+        for column, name in zip(
+            _CLIPPED.values(), (roles.exposure_column, count, roles.incurred), strict=True
+        ):
+            measures[column] = (unchecked.clipped | typed.clipped).get(name or "", nil)
+        for column, name in self._incumbent.items():
+            measures[column] = typed.required(name, typed.number(name))
+            typed.note(name, contract.NOT_POSITIVE, measures[column] <= 0)
+        return measures
+
+    def _outcome(self, typed: TypedColumns) -> pl.Expr:
+        """The first reason, if there is one, to leave each row out without checking it."""
+        config = self.config
+        first = last = pl.col(PERIOD)
+        if config.columns.cuts_terms:
+            first, last = (ordinal_of(pl.col(day), grain_of(config)) for day in (START, END))
+        return pl.coalesce(
+            pl.when(is_outside(first, last, config)).then(pl.lit(reconcile.OUTSIDE_PERIODS)),
+            typed.left_out(config.data.keep, config.data.drop, reconcile.filter_step),
+            pl.when((pl.col(EXPOSURE) == 0) | (DAYS == 0)).then(pl.lit(reconcile.NO_EXPOSURE)),
+        )
+
+    def mark(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Type, derive, filter and check one batch. Every row stays, marked with what is to become of it."""
+        config, roles = self.config, self.config.columns
+        amounts = filter(None, (roles.claim_count, roles.incurred))
+        typed = TypedColumns(rows, config.derived, config.data, amounts)
+        place, _ = contract.place_column(self.columns)
+        nothing = typed.constant(None, pl.String)
+        period = typed.required(roles.period, typed.period(roles.period)) if roles.period else None
+        policy, terms = (
+            typed.category(roles.policy_id) if roles.policy_id else nothing,
+            read_terms(typed, config),
+        )
+        marked = pl.DataFrame(
+            {
+                PERIOD: typed.constant(0, pl.Int64) if period is None else period,
+                **self._measures(typed, terms),
+                **{name: type_factor(typed, name, config) for name in config.factors},
+                **{name: typed.category(name) for name in config.protected},
+                PLACE: rows.get_column(place) if place else nothing,
+                TOTALS_ROWS: rows.get_column(TOTALS_ROWS, default=nothing),
+                POLICY: policy,
+                JOIN: join_key(typed, self.claims.keys) if self.claims else policy,
+            }
+        ).hstack(terms)
+        if self.claims and config.data.claims.match == "loose":
+            marked = marked.with_columns(loosely(pl.col(JOIN)))
+        if config.data.earned_to and roles.exposure_column:
+            marked = end_where_earned(marked, config.data.earned_to)
+        marked = marked.with_columns(self._outcome(typed).alias(OUTCOME))
+        others = contract.faults_by_row(fault for fault in typed.faults if fault.kind != contract.NEGATIVE)
+        marked = marked.with_columns(
+            pl.when(WANTED).then(contract.faults_by_row(typed.faults)).alias(FAULTS),
+            (WANTED & (pl.col(EXPOSURE) < 0) & others.is_null()).fill_null(False).alias(REVERSAL),
+        )
+        return marked.select(list(self.schema)).cast(self.schema)
+
+
+def tally_source(marked: pl.DataFrame) -> Totals:
+    """The reconciliation's first steps: the policy table as it was given, and what reading it changed."""
+    moved = (marked[name].filter(marked[name].is_finite()).sum() for name in _CLIPPED.values())
+    clipped, totals_rows = np.array([0, *moved], float), np.array([marked[TOTALS_ROWS].sum(), 0, 0, 0], float)
+    source = reconcile.measure(marked) - clipped + totals_rows
+    return {reconcile.SOURCE: source, reconcile.TOTALS: -totals_rows, "clipped": clipped}

@@ -1,0 +1,99 @@
+"""Checks that the book's claims and exposure belong together, read from the reconciliation.
+
+A claim that finds no policy lowers the price, and so does cover that is counted twice or is not yet earned.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+
+import polars as pl
+
+from ratesmith.book import reconcile
+from ratesmith.checks import Check
+from ratesmith.config import Config
+
+log = logging.getLogger("ratesmith")
+
+FLAGGED_SHARE = 0.005  # a judgement: below it, a shortfall is lost in the rounding of a rate
+LOST_MONEY = "lost_money"
+_FROM_THE_CLAIMS_TABLE = (reconcile.CLAIMS_QUARANTINED, reconcile.NO_POLICY, reconcile.NO_TERM)
+_FROM_THE_POLICIES = (reconcile.CLAIMS_WITHOUT_EXPOSURE, reconcile.UNCOUNTED_COST)
+_MEASURES = ("claim_count", "incurred")
+
+Steps = Mapping[str, Mapping]
+
+
+def _steps(reconciliation: pl.DataFrame) -> Steps:
+    return {row["step"]: row for row in reconciliation.fill_null(0).iter_rows(named=True)}
+
+
+def _share(steps: Steps, step: str, measure: str) -> float:
+    """A step's claims or cost, as a share of all those that it was drawn from."""
+    if step in _FROM_THE_CLAIMS_TABLE:
+        drawn_from = [
+            name for name in steps if name.startswith("claims ") and name not in _FROM_THE_CLAIMS_TABLE
+        ]
+        whole = sum(steps[name][measure] for name in drawn_from)
+    else:
+        unexposed = steps.get(reconcile.CLAIMS_WITHOUT_EXPOSURE, {}).get(measure, 0)
+        whole = steps[reconcile.PREPARED][measure] - unexposed
+    part = abs(steps[step][measure])
+    return part / max(whole, part) if part else 0.0
+
+
+def matched_shares(reconciliation: pl.DataFrame) -> tuple[float, ...]:
+    """The shares of the claims table's claims, and of its cost, that found a policy row."""
+    steps = _steps(reconciliation)
+    lost = [step for step in _FROM_THE_CLAIMS_TABLE if step in steps]
+    return tuple(1 - sum(_share(steps, step, measure) for step in lost) for measure in _MEASURES)
+
+
+def _flag_and_gate(name: str, share: float, found: str, model: str, limit: float | None) -> list[Check]:
+    """A flag above FLAGGED_SHARE, and a gate above `limit` if there is one."""
+    flag = Check(model, name, share <= FLAGGED_SHARE, share, FLAGGED_SHARE, found)
+    if limit is None:
+        return [flag]
+    verdict = f"{share:.1%} is within data.max_lost_share."
+    if share > limit:
+        verdict = f"{found}\nMend that. Only if the price is right as it stands, set data.max_lost_share "
+        verdict += f"to {math.ceil(share * 100) / 100:g} or more."
+    return [flag, Check(model, f"{name}_limit", share <= limit, share, limit, verdict, is_gate=True)]
+
+
+def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -> list[Check]:
+    """Flags and gates, logged under `model`, for lost money and for exposure that should not be there."""
+    steps, limit = _steps(reconciliation), config.data.max_lost_share
+    if reconcile.PREPARED not in steps:
+        return []
+    lost = [step for step in (*_FROM_THE_CLAIMS_TABLE, *_FROM_THE_POLICIES) if step in steps]
+    shares = {step: [_share(steps, step, measure) for measure in _MEASURES] for step in lost}
+    found = [
+        f"{step.removeprefix('of which ').capitalize()}: {claims:.1%} of claims"
+        + (f" and {cost:.1%} of cost. " if config.columns.incurred else ". ")
+        + steps[step]["rule"]
+        for step, (claims, cost) in shares.items()
+    ]
+    share = min(1.0, max(map(sum, zip(*shares.values(), strict=True)), default=0.0))
+    message = " ".join(found) or "Every claim has a policy, and every cost has a claim."
+    checks = _flag_and_gate(LOST_MONEY, share, message, model, limit)
+    # Without loss dates to place, overlapping rows may be a fleet's vehicles, and do no harm.
+    for name, step, gate in (
+        ("overlapping_terms", reconcile.OVERLAPS, limit if config.data.claims.loss_date else None),
+        ("cover_without_losses", reconcile.NO_LOSSES, limit),
+    ):
+        if step in steps:
+            share = min(1.0, steps[step]["exposure"] / steps[reconcile.PREPARED]["exposure"])
+            checks += _flag_and_gate(
+                name, share, f"{share:.1%} of exposure. {steps[step]['rule']}", model, gate
+            )
+    return checks
+
+
+def warn_of_shortfalls(reconciliation: pl.DataFrame, config: Config) -> None:
+    """Log the flags, for work such as one-ways that has no validation log."""
+    for check in shortfall_checks(reconciliation, config, ""):
+        if not check.passed and not check.is_gate:
+            log.warning("%s", check.message)

@@ -1,0 +1,80 @@
+"""Draft a commented config from a user's own files.
+
+A column's name suggests its role, and the data must bear it out. Where it does not, or where two columns
+would do, the draft lists the choices and will not load until one is made.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from ratesmith.config.data import Data
+from ratesmith.errors import ConfigError, DataError
+from ratesmith.ingest.draft import cover, joining, outcomes, timing
+from ratesmith.ingest.draft.factors import draft_factors
+from ratesmith.ingest.draft.page import Draft
+from ratesmith.ingest.draft.profile import Profile, profile_table
+from ratesmith.ingest.opening import open_table
+from ratesmith.ingest.reading import drop_padding
+
+
+def _profiles(path: Path, settings: Data) -> list[Profile]:
+    table = drop_padding(open_table(path, (), settings, settings.sheet))
+    if table.rows.is_empty():
+        raise DataError(f"{path.name} has no rows. Check that it is the right file.")
+    return profile_table(table)
+
+
+def _draft_reading(draft: Draft, columns: Sequence[Profile], settings: Data) -> None:
+    draft.set("data", "on_invalid", "stop", "or quarantine, to set faulty rows aside and go on")
+    if settings.encoding:
+        draft.set("data", "encoding", settings.encoding)
+    for key, kind in (("decimal", "number"), ("dates", "date")):
+        readings = {column.reading for column in columns if column.kind == kind and column.reading}
+        if len(readings) == 1 and readings != {"point"}:
+            draft.set("data", key, readings.pop())
+
+
+def draft_config(path: Path, claims_path: Path | None = None, encoding: str | None = None) -> str:
+    """YAML for a first run on the policies at `path`. A line that the data cannot settle says FILL IN."""
+    try:
+        settings = Data.model_validate({"encoding": encoding})
+    except ValueError:
+        raise ConfigError(f"{encoding!r} is not an encoding. Name one such as cp1252.") from None
+    columns = _profiles(path, settings)
+    claims = _profiles(claims_path, settings) if claims_path else []
+    draft = Draft(list(columns), {column.name.casefold() for column in (*columns, *claims)})
+    _draft_reading(draft, columns, settings)
+    if ids := joining.policy_id_candidates(columns):
+        draft.settle("columns", "policy_id", ids, "the identifier that a policy keeps when it is renewed")
+
+    terms, periods = cover.term_candidates(columns), timing.period_candidates(columns)
+    starts = list(dict.fromkeys(term.start for term in terms)) or cover.start_candidates(columns)
+    loss_dates: list[Profile] = []
+    if claims:
+        dates = [day for term in terms[:1] for day in (term.start, term.end)]
+        listing = joining.draft_join(draft, columns, claims, dates, periods)
+        count, loss_dates = (
+            outcomes.draft_listed_outcomes(draft, claims, listing.claim_rows),
+            listing.loss_dates,
+        )
+    else:
+        count = outcomes.draft_own_outcomes(draft)
+
+    by_policy = bool(ids) or (count is not None and (count.amounts == 0).mean() > 0.5)
+    dated = cover.draft_cover(draft, terms, count, by_policy=by_policy, places_claims=bool(loss_dates))
+    if loss_dates and not terms and periods[0].named(r"policy|underwrit|\b(uwy?|uy|yoa|fy)\b"):
+        question = "right only if each row covers a calendar period. If not, set start_date and end_date too"
+        draft.ask("claims", "loss_date", loss_dates, question)
+    elif loss_dates:
+        draft.settle("claims", "loss_date", loss_dates, "the date on which the loss occurred")
+    if loss_dates and terms:
+        timing.draft_period(draft, starts, terms[0].end, required=True)
+    else:
+        timing.draft_period(draft, periods or starts, None, required=dated)
+
+    draft_factors(draft, count, next(iter(starts), None), [*cover.exposure_candidates(columns), *periods])
+    draft.add("tuning", "trials: 0 # quick, with good fixed parameters; 20 searches for better")
+    return draft.text(re.sub(r"\W+", "_", path.name.split(".")[0])[:100].strip("_") or "motor")
