@@ -41,6 +41,12 @@ def test_a_single_fold_tunes_on_a_split_of_its_own_training_rows(prepared_rows, 
         assert {*fold.train["_period"], *fold.test["_period"]} == {2019, 2020}
 
 
+def test_no_tuning_fold_holds_a_period_that_the_buffer_calls_immature(prepared_rows, settings):
+    for validation in ({"ibnr_buffer": 2}, {"ibnr_buffer": 2, "min_train_periods": 1}):
+        folds = make_folds(prepared_rows, load_config(settings | {"validation": validation}))
+        assert folds.test.name == "2024" and max(fold.test["_period"].max() for fold in folds.tuning) <= 2022
+
+
 def test_with_no_period_no_policy_is_on_both_sides(prepared_rows, settings):
     del settings["columns"]["period"]
     folds = make_folds(prepared_rows, load_config(settings))

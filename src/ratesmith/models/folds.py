@@ -87,6 +87,8 @@ def make_folds(rows: pl.DataFrame, config: Config) -> Folds:
         test = Fold(NOT_OUT_OF_TIME, rows.filter(~held_out), rows.filter(held_out))
         return Folds(policy_folds(test.train, config.seed), test, rows, periods, [])
     *plan, (final, _) = walk_forward(periods, config.validation)
+    # A period that the buffer calls immature may be the test, but nothing is ever tuned on it.
+    plan = [*(fold for fold in plan[:-1] if fold[1] and fold[1] <= final[-1]), plan[-1]]
     *earlier, test = (
         Fold(scored.label, in_periods(rows, train), in_periods(rows, (scored,)), train)
         for train, scored in plan
