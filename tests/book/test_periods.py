@@ -1,9 +1,10 @@
 import polars as pl
 import pytest
 
-from ratesmith import ConfigError, DataError, load_config
+from ratesmith import ConfigError, DataError, fit, load_config, synthetic_book
 from ratesmith.book.periods import Grain, Period, as_period
 from ratesmith.book.prepare import prepare_book
+from ratesmith.publish.report.record import development_point
 
 LABELS = {
     "2019": [
@@ -55,3 +56,22 @@ def test_periods_are_filtered_by_year_or_by_label():
         prepare_book(rows, config(period_length="month"))
     with pytest.raises(ConfigError, match="such as 2022, 2022Q4"):
         config(periods={"first": "spring"})
+
+
+def test_two_years_of_months_get_an_out_of_time_test(settings):
+    month = (2022 + pl.col("accident_year") % 2) * 100 + 1 + pl.col("policy_id") % 12
+    rows = synthetic_book(30_000).with_columns(month=month)
+    settings["columns"]["period"], settings["derived"]["year"] = (
+        "month",
+        {"period_of": "month", "centre": 2023},
+    )
+    settings |= {"data": {"period_length": "month"}, "validation": {"ibnr_buffer": 3, "min_train_periods": 6}}
+    study = fit(rows, settings)
+    folds = study.tables["folds"].select("role", "train_periods", "test_periods").rows()
+    assert folds[-2:] == [
+        ("test", "2022-01 to 2023-06", "2023-10 to 2023-12"),
+        ("final", "2022-01 to 2023-09", ""),
+    ]
+    assert study.tables["folds"]["test_rows"][-2] == rows.filter(pl.col("month") >= 202310).height
+    assert study.tables["stability"]["window"][0] == "2022-01 to 2023-02"
+    assert development_point(study).startswith("Trained on 2022-01 to 2023-09")

@@ -24,7 +24,7 @@ YEARS = tuple(Period(Grain.YEAR, year) for year in range(2019, 2025))
 )
 def test_folds_walk_forward_behind_the_buffer(periods, settings, expected):
     assert [
-        f"{span(train)}>{test and test.label}"
+        f"{span(train)}>{span(test) if test else None}"
         for train, test in walk_forward(periods, Validation(**settings))
     ] == expected
 
@@ -65,3 +65,40 @@ def test_a_fold_with_almost_no_claims_is_not_tuned_on(prepared_rows, settings):
         "2024": "test",
         "final": "final",
     }
+
+
+@pytest.mark.parametrize(
+    ("length", "count", "buffer", "tuning", "test"),
+    [
+        ("quarter", 8, 1, ["2020Q4", "2021Q1", "2021Q2", "2021Q3"], "2021Q4"),
+        (
+            "month",
+            24,
+            3,
+            ["2020-10 to 2020-12", "2021-01 to 2021-03", "2021-04 to 2021-06", "2021-07 to 2021-09"],
+            "2021-10 to 2021-12",
+        ),
+        (
+            "month",
+            60,
+            12,
+            ["2022-01 to 2022-06", "2022-07 to 2022-12", "2023-01 to 2023-06", "2023-07 to 2023-12"],
+            "2024-07 to 2024-12",
+        ),
+    ],
+)
+def test_short_periods_are_pooled_into_a_few_folds(
+    prepared_rows, settings, length, count, buffer, tuning, test
+):
+    rows = prepared_rows.with_columns(_period=2020 * Grain(length).per_year + pl.int_range(pl.len()) % count)
+    settings |= {"data": {"period_length": length}, "validation": {"ibnr_buffer": buffer}}
+    folds = make_folds(rows, load_config(settings))
+    assert ([fold.name for fold in folds.tuning], folds.test.name) == (tuning, test)
+    for fold in (*folds.tuning, folds.test):
+        assert fold.test["_period"].min() - fold.train["_period"].max() == buffer + 1
+
+
+def test_cut_terms_are_tested_out_of_time_unless_they_lie_in_one_period(prepared_rows, settings):
+    settings["columns"] |= {"period": None, "start_date": "start", "end_date": "end"}
+    assert make_folds(prepared_rows, load_config(settings)).test.name == "2024"
+    assert not make_folds(prepared_rows.filter(_period=2024), load_config(settings)).out_of_time

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import Period, Periods, grain_of, periods_in, span
+from ratesmith.book.periods import Grain, Periods, grain_of, periods_in, span
 from ratesmith.book.rows import CLAIMS
 from ratesmith.book.sample import draws, in_periods, stands_for
 from ratesmith.config import Config
@@ -17,6 +17,9 @@ from ratesmith.errors import DataError
 NOT_OUT_OF_TIME = "not out of time"
 PARTS = 5  # of a split by policy, as in the usual five-fold cross-validation
 MIN_VALIDATION_CLAIMS = 20  # a judgement: with fewer, a fold's score is nearly all noise
+# These two are judgements. One month has too few claims to score on, and each tuning fold costs a fit.
+BOOK_PARTS = 8  # a fold of quarters or months scores up to one of these
+MAX_SHORT_FOLDS = 4  # of quarters or months, to tune on
 AMPLE_CLAIMS = 2000  # held-out claims beyond which more splits add cost and little precision
 
 
@@ -45,27 +48,32 @@ class Folds:
         return self.test.train_periods is not None
 
 
-def walk_forward(periods: Periods, settings: Validation) -> list[tuple[Periods, Period | None]]:
-    """Training periods and the period that each scores. The last entry is the final fit, which scores none.
+def _periods_scored(periods: Periods) -> int:
+    """How many periods one fold scores: an even part of a year, and no more than its share of the book."""
+    per_year = periods[0].grain.per_year
+    most = max(1, len(periods) // BOOK_PARTS)
+    return max(count for count in range(1, most + 1) if per_year % count == 0)
+
+
+def walk_forward(periods: Periods, settings: Validation) -> list[tuple[Periods, Periods]]:
+    """Training periods, and the periods that each scores. The last entry is the final fit, which scores none.
 
     With 2020 to 2023 and a buffer of 1, 2020-2021 scores 2023, and the final fit is 2020-2022.
     """
     window, buffer = settings.train_periods or len(periods), settings.ibnr_buffer
     least = min(settings.min_train_periods, settings.train_periods or settings.min_train_periods)
-    if len(periods) < least + buffer + 1:
-        remedy = (
-            "Add periods, lower validation.min_train_periods or validation.ibnr_buffer, or remove"
-            if len(periods) > 1
-            else "Add periods, or remove"
-        )
+    spare = len(periods) - least - buffer
+    if spare < 1:
+        lower = "lower validation.min_train_periods or validation.ibnr_buffer, " * (len(periods) > 1)
         raise DataError(
             f"The book has {len(periods)} period(s) ({span(periods)}), but {least} to train on, an IBNR "
             f"buffer of {buffer} and 1 to test on make {least + buffer + 1}.\n"
-            f"{remedy} columns.period to split by policy (not out of time)."
+            f"Add periods, {lower}or shorten data.period_length if the data has dates. "
+            "With no columns.period and no terms, the split is by policy (not out of time)."
         )
-    scored = [*periods, None]
-    ends = range(least, len(periods) - buffer + 1)
-    return [(periods[max(end - window, 0) : end], scored[end + buffer]) for end in ends]
+    step, last = min(_periods_scored(periods), spare), len(periods) - buffer
+    ends = reversed(range(last, least - 1, -step))
+    return [(periods[max(end - window, 0) : end], periods[end + buffer :][:step]) for end in ends]
 
 
 def parts(rows: pl.DataFrame, seed: int, purpose: str) -> np.ndarray:
@@ -82,17 +90,19 @@ def policy_folds(rows: pl.DataFrame, seed: int) -> list[Fold]:
 
 def make_folds(rows: pl.DataFrame, config: Config) -> Folds:
     periods = periods_in(rows, grain_of(config))
-    if config.columns.period is None:
+    # Terms may be given only to place the claims, so one period's worth of them is no fault.
+    if not config.columns.has_periods or (config.columns.has_terms and len(periods) == 1):
         held_out = parts(rows, config.seed, "test") == 0
         test = Fold(NOT_OUT_OF_TIME, rows.filter(~held_out), rows.filter(held_out))
         return Folds(policy_folds(test.train, config.seed), test, rows, periods, [])
     *plan, (final, _) = walk_forward(periods, config.validation)
     # A period that the buffer calls immature may be the test, but nothing is ever tuned on it.
-    plan = [*(fold for fold in plan[:-1] if fold[1] and fold[1] <= final[-1]), plan[-1]]
+    mature = [(train, scored) for train, scored in plan[:-1] if scored[-1] <= final[-1]]
+    if grain_of(config) is not Grain.YEAR:
+        mature = mature[-MAX_SHORT_FOLDS:]
     *earlier, test = (
-        Fold(scored.label, in_periods(rows, train), in_periods(rows, (scored,)), train)
-        for train, scored in plan
-        if scored
+        Fold(span(scored), in_periods(rows, train), in_periods(rows, scored), train)
+        for train, scored in (*mature, plan[-1])
     )
     sparse = [
         fold
