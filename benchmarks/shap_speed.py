@@ -16,7 +16,7 @@ import ratesmith
 from ratesmith.book.prepare import prepare_book
 from ratesmith.experience.targets import Peril
 from ratesmith.explain.explainer import Explainer
-from ratesmith.models.booster import RiskModel, make_pool
+from ratesmith.models.booster import Encoding, RiskModel, make_pool
 from ratesmith.models.training import Parameters, fit_risk_model
 
 REPEATS = 3
@@ -63,7 +63,7 @@ def main() -> None:
         Peril.of(rows, config).frequency.experience(rows),
         Parameters(6, 0.08, 30, 500),
         config,
-        {},
+        Encoding(list(config.factors)),
         quick=True,
     )
     methods = {

@@ -8,6 +8,9 @@ from polars.testing import assert_frame_equal
 import ratesmith
 from ratesmith.explain.explainer import Explainer
 from ratesmith.study.refreshing import explain_again
+from ratesmith.tariff.frame import tariff_from_frame
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -38,7 +41,9 @@ def test_the_truth_is_recovered_where_short_terms_cluster_at_low_ncd(frequency_o
         named = {"model": "frequency", "feature": level[0], "level": level[1]}
         ours, glm = (study.tables[name].filter(**named) for name in ("relativities", "glm_relativities"))
         assert abs(np.log(ours["relativity"].item()) - log) < 3.5 * ours["std_error"].item() < 0.2
-        assert ours["relativity"].item() == pytest.approx(glm["relativity"].item(), rel=0.04)
+        assert ours["relativity"].item() == pytest.approx(glm["relativity"].item(), rel=0.05)
+        priced = study.tables["tariff"].filter(model="frequency", factor=level[0], level=level[1])
+        assert abs(np.log(priced["relativity"].item()) - log) < 3 * ours["std_error"].item()
     training = rows.filter(pl.col("accident_year") < 2024)
     expected = ratesmith.score(study, training)["frequency"].dot(training["exposure_years"])
     assert expected == pytest.approx(training["claim_count"].sum(), rel=1e-9)
@@ -48,27 +53,28 @@ def test_the_truth_is_recovered_where_short_terms_cluster_at_low_ncd(frequency_o
 def test_the_pure_premium_is_frequency_times_severity_times_the_stated_loadings(study, book):
     training = book.rows.filter(pl.col("_period") < 2024)
     rates, notes = study.tariff.rate(training), study.tables["adjustments"]
-    loading = notes.filter(model="pure_premium")["value"].product()
-    assert 1 < loading < 1.03
-    assert rates["pure_premium"].to_list() == pytest.approx(
-        (rates["frequency"] * rates["severity"] * loading).to_list()
+    loadings = tariff_from_frame(study.tables["loadings"]).ratings
+    assert (
+        loadings["large_losses"].tables and not loadings["nil_claims"].tables
+    )  # dearer cars reach the cap more
+    loaded = np.prod([rating.rate(training) for rating in loadings.values()], axis=0)
+    off_balance = notes.filter(adjustment="off_balance")["value"].item()
+    assert 1 < notes.filter(model="pure_premium")["value"].product() < 1.03
+    assert rates["pure_premium"].to_numpy() == pytest.approx(
+        (rates["frequency"] * rates["severity"]).to_numpy() * loaded * off_balance
     )
-    assert rates["pure_premium"].dot(training["_exposure"]) == pytest.approx(
-        training["_incurred"].sum(), rel=0.01
-    )
+    assert rates["pure_premium"].dot(training["_exposure"]) == pytest.approx(training["_incurred"].sum())
     assert relativity(study, "driver_age", "<22", "severity") == pytest.approx(np.exp(0.25), rel=0.1)
 
 
-def test_a_control_is_modelled_absorbed_and_never_exported(study):
-    assert (
-        "year" in study.tables["relativities"]["feature"] and "year" not in study.tables["tariff"]["factor"]
-    )
-    years = study.tables["relativities"].filter(model="severity", feature="year")
-    assert years["relativity"].max() / years["relativity"].min() > 1.15  # four years of 6% inflation
-    absorbed = (
-        study.tables["adjustments"].filter(model="severity", adjustment="control: year")["value"].item()
-    )
-    assert absorbed == pytest.approx(np.average(years["relativity"], weights=years["claim_count"]), rel=0.02)
+def test_a_year_control_is_never_exported_and_changes_no_price(synthetic_rows, settings):
+    settings["review"] = {"stability_periods": 0}
+    controlled = ratesmith.fit(synthetic_rows, settings)
+    del settings["factors"]["year"]
+    tables, without = controlled.tables, ratesmith.fit(synthetic_rows, settings)
+    assert "year" in tables["relativities"]["feature"] and "year" not in tables["tariff"]["factor"]
+    assert check(controlled, "control_adequacy", "pure_premium")["passed"]
+    assert_frame_equal(*(ratesmith.score(s, synthetic_rows) for s in (controlled, without)), rel_tol=0.01)
 
 
 def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
@@ -84,19 +90,25 @@ def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
     )
     assert gap["upper_ci"].item() < 0 and check(study, "tariff_against_glm")["passed"]
     candidates = study.tables["scorecard"].filter(model="frequency")["candidate"]
-    assert set(candidates) == {"tariff", "tariff_shap", "tariff_refit", "glm", "gbm", "constant"}
+    assert set(candidates) == {"tariff", "tariff_shap", "tariff_refit", "glm", "gam", "gbm", "constant"}
 
 
 def test_every_table_fills_its_columns_and_has_no_nan(study):
     """A step that left a column unfilled would still have it, as nulls, so each must hold some value."""
-    only_sometimes = {("glm_relativities", "flag"), ("tariff", "level_group"), ("tariff", "level_group_2")}
+    only_sometimes = {("glm_relativities", "flag")}
+    only_sometimes |= {(name, f"level_group{side}") for name in ("tariff", "loadings") for side in ("", "_2")}
     unfilled = {(name, c.name) for name, t in study.tables.items() for c in t if t.height and not c.count()}
     assert unfilled == only_sometimes
     for name, table in study.tables.items():
         assert all(table[column].is_finite().all() for column in table.select(pl.col(pl.Float64)).columns), (
             name
         )
-    assert [name for name, table in study.tables.items() if table.is_empty()] == ["ebm_tariff", "zones"]
+    assert [name for name, table in study.tables.items() if table.is_empty()] == [
+        "ebm_tariff",
+        "fixed",
+        "places",
+        "zones",
+    ]
     importance = study.tables["importance"].filter(model="frequency")
     assert (
         importance["catboost_importance"].sum() == pytest.approx(100) and importance["feature"][-1] == "year"

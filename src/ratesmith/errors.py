@@ -45,3 +45,7 @@ class GateError(RatesmithError):
     def __init__(self, message: str, log: pl.DataFrame | None = None) -> None:
         super().__init__(message)
         self.log = log
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solver stopped short of its answer, so its estimates are approximate."""

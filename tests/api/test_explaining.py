@@ -33,7 +33,7 @@ def test_a_users_own_model_gives_relativities_from_catboosts_shap_values(synthet
         own_frequency(synthetic_rows, one_hot_max_size=one_hot_max_size),
         synthetic_rows.to_pandas(),
     )
-    found = ratesmith.explain_model(model, frame, CONFIG)
+    found = ratesmith.explain_model(model, frame, CONFIG | {"explain": {"shap": "path"}})
     shap = model.get_feature_importance(
         Pool(frame[list(FACTORS)], cat_features=["area_band"]), type="ShapValues"
     )

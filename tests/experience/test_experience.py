@@ -52,7 +52,9 @@ def test_a_named_peril_prefixes_its_models_and_one_with_no_costs_has_no_pure_pre
 @pytest.mark.parametrize("rows", [ROWS, ROWS.drop("_amounts")])
 def test_frequency_times_severity_times_the_loadings_is_the_whole_net_cost(rows):
     premium = experience("frequency", rows).rate * experience("severity", rows, 500).rate
-    assert 6 * premium * Loadings.of(rows, Cap(500)).total == pytest.approx(1230)
+    assert 6 * premium * np.prod(
+        [loading.average for loading in Loadings.flat(rows, Cap(500)).by_name.values()]
+    ) == pytest.approx(1230)
 
 
 def test_dispersion_sees_a_policy_that_claims_year_after_year():

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from ratesmith.explain.explainer import Explainer, catboost_shap
 from ratesmith.explain.shapley import leaf_interactions
-from ratesmith.models.booster import RiskModel, as_json, make_pool, model_inputs, with_settled_leaves
+from ratesmith.models.booster import Encoding, RiskModel, as_json, make_pool, with_settled_leaves
 
 FACTORS = ["a", "kind", "b", "c"]
 
@@ -37,7 +37,7 @@ def model_of(rows, random, **options):
         0.2 * pl.col("a") * (1 + (pl.col("kind") == "x").fill_null(True)) - pl.col("c").fill_null(2) / 3
     )
     pool = make_pool(
-        model_inputs(rows, FACTORS, {}),
+        Encoding(FACTORS).inputs(rows),
         label=random.poisson(np.exp(signal.to_series())),
         weight=random.uniform(0.1, 2, rows.height),
     )
@@ -52,7 +52,7 @@ def model_of(rows, random, **options):
         pool
     )
     booster.set_scale_and_bias(1 if "grow_policy" in options else 0.9, -2.0)
-    return RiskModel(with_settled_leaves(booster), FACTORS)
+    return RiskModel(with_settled_leaves(booster), Encoding(FACTORS))
 
 
 def awkward_rows(model, random):
@@ -166,9 +166,7 @@ def test_many_blocks_of_rows_and_trees_agree_with_catboost():
 def test_settled_leaves_keep_predictions_and_free_catboosts_shap_from_the_batch():
     random = np.random.default_rng(0)
     rows = random_rows(random, 400)
-    pool = make_pool(
-        model_inputs(rows, FACTORS, {}), label=random.poisson(np.exp(0.3 * rows["a"].to_numpy()))
-    )
+    pool = make_pool(Encoding(FACTORS).inputs(rows), label=random.poisson(np.exp(0.3 * rows["a"].to_numpy())))
     options = {
         "loss_function": "Poisson",
         "iterations": 30,
@@ -176,8 +174,10 @@ def test_settled_leaves_keep_predictions_and_free_catboosts_shap_from_the_batch(
         "monotone_constraints": [1, 0, 0, 0],
         "one_hot_max_size": 9,
     }
-    raw = RiskModel(CatBoost(options | {"verbose": 0, "allow_writing_files": False}).fit(pool), FACTORS)
-    settled = RiskModel(with_settled_leaves(raw.booster), FACTORS)
+    raw = RiskModel(
+        CatBoost(options | {"verbose": 0, "allow_writing_files": False}).fit(pool), Encoding(FACTORS)
+    )
+    settled = RiskModel(with_settled_leaves(raw.booster), Encoding(FACTORS))
     assert settled.log_predict(rows) == pytest.approx(raw.log_predict(rows), abs=1e-12)
     gaps = [np.abs(catboost_shap(m, rows)[:3] - catboost_shap(m, rows[:3])).max() for m in (raw, settled)]
     assert gaps[0] > 1e-5 and gaps[1] == 0

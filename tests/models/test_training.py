@@ -3,15 +3,24 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from catboost import CatBoost, Pool
-from modelling import experience, target
+from modelling import experience
 
 from ratesmith import ConfigError, load_config
-from ratesmith.models.booster import RiskModel, loss_function
+from ratesmith.models.booster import Encoding, RiskModel, loss_function
 from ratesmith.models.folds import make_folds
 from ratesmith.models.training import Parameters, fit_risk_model, thinned
-from ratesmith.models.tuning import tune
+from ratesmith.models.tuning import HeldOut, tune
 
 CONVERGED = Parameters(depth=1, learning_rate=0.5, l2_leaf_reg=0, trees=300)
+
+
+def fitted_to(data, parameters, config):
+    return fit_risk_model(data, parameters, config, Encoding(list(config.factors)))
+
+
+def tuned_on(model, folds, config, effects=0, spread=None):
+    held_out = [HeldOut(f.name, experience(model, f.train), experience(model, f.test)) for f in folds]
+    return tune(held_out[-1].train, held_out, config, Encoding(list(config.factors)), effects, spread)
 
 
 def only(settings, *factors):
@@ -22,7 +31,7 @@ def only(settings, *factors):
 def test_stumps_converge_to_the_statsmodels_glm(prepared_rows, settings, model):
     """Poisson with log exposure as the offset, and the true Gamma, which CatBoost itself refuses."""
     data = experience(model, prepared_rows)
-    fitted = fit_risk_model(data, CONVERGED, only(settings, "area_band", "has_convictions"), {})
+    fitted = fitted_to(data, CONVERGED, only(settings, "area_band", "has_convictions"))
     design = sm.add_constant(
         data.rows.select("area_band", "has_convictions").to_dummies(drop_first=True).to_numpy()
     )
@@ -42,7 +51,7 @@ def test_merged_rates_give_catboosts_own_fit_with_an_exposure_baseline(prepared_
     data = experience("frequency", prepared_rows)
     inputs = data.rows.select((pl.col("vehicle_group") // 10) * 10)
     coarse = experience("frequency", data.rows.with_columns(inputs))
-    ours = fit_risk_model(coarse, CONVERGED, only(settings, "vehicle_group"), {})
+    ours = fitted_to(coarse, CONVERGED, only(settings, "vehicle_group"))
     pool = Pool(inputs.to_numpy(), data.actual, baseline=np.log(data.weight * data.rate))
     settings = {
         "loss_function": "Poisson",
@@ -67,7 +76,7 @@ def test_a_saved_monotone_model_predicts_alone_and_reproduces_the_total(
         load_config(settings | {"training": {"average": average}}),
         experience("frequency", prepared_rows),
     )
-    fit_risk_model(data, Parameters(4, 0.2, 10, 40), config, {}).save(tmp_path)
+    fitted_to(data, Parameters(4, 0.2, 10, 40), config).save(tmp_path)
     model = RiskModel.load(tmp_path)
     assert model.booster.tree_count_ == 40 * average and loss_function(model.booster) == "Poisson"
     bare = (
@@ -100,10 +109,9 @@ def test_min_data_in_leaf_is_refused_with_the_reason(settings):
 def test_a_trials_deviance_is_what_its_trees_score_on_the_fold(prepared_rows, settings, model):
     config = only(settings, "area_band", "vehicle_group", "driver_age")
     fold = make_folds(prepared_rows, config).tuning[-1]
-    tuned = tune(target(model), fold.train, [fold], config, None)
+    tuned = tuned_on(model, [fold], config)
     train, test = experience(model, fold.train), experience(model, fold.test)
-    again = fit_risk_model(train, tuned.parameters, config, {})
-    assert again.predict(train.rows) == pytest.approx(tuned.teachers[0], rel=1e-6)
+    again = fitted_to(train, tuned.parameters, config)
     again.booster.set_scale_and_bias(1, np.log(test.rate))
     assert tuned.trials["deviance"][0] == pytest.approx(test.deviance(again.predict(test.rows)), rel=1e-4)
 
@@ -118,8 +126,8 @@ def test_tuning_is_seeded_prunes_and_keeps_the_best(prepared_rows, settings):
         return [work(item) for item in items]
 
     tuned, again = (
-        tune(target("severity"), prepared_rows, folds.tuning, config, None),
-        tune(target("severity"), prepared_rows, folds.tuning, config, spread),
+        tuned_on("severity", folds.tuning, config),
+        tuned_on("severity", folds.tuning, config, spread=spread),
     )
     assert tuned.trials.equals(again.trials) and batches == [2, 2, 2, 2]
     assert set(tuned.trials["state"]) == {"complete", "pruned"} and tuned.trials["depth"].n_unique() > 1

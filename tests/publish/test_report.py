@@ -89,7 +89,7 @@ def test_the_verdict_fits_the_first_screen_and_the_pack_prints(show, study):
     for words in (
         f"All {gates} gates passed",
         "Risk only",
-        "path-dependent",
+        "interventional",
         "Development point",
         "from the live tariff",
     ):

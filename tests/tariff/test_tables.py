@@ -1,6 +1,6 @@
 """Bands, two-way tables, monotone constraints, overrides and the stored form, each on its own."""
 
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -12,9 +12,8 @@ from sklearn.isotonic import IsotonicRegression
 
 from ratesmith import ConfigError, DataError
 from ratesmith.book.levels import Bands, Categories
-from ratesmith.config.method import Override, TariffSettings
+from ratesmith.config.method import Override
 from ratesmith.tariff.assemble import balanced, centred
-from ratesmith.tariff.bands import best_edges
 from ratesmith.tariff.frame import read_tariff_csv, tariff_from_frame, tariff_to_frame
 from ratesmith.tariff.monotone import made_monotone, worst_reversal
 from ratesmith.tariff.overrides import apply_overrides, check_overrides
@@ -66,36 +65,6 @@ def test_the_stored_table_rates_the_same_in_any_row_order_and_through_csv(tmp_pa
 def test_a_damaged_table_is_refused(damage, message):
     with pytest.raises(DataError, match=message):
         tariff_from_frame(damage(tariff_to_frame(Tariff({"frequency": rating_of(random_logs(0))}))))
-
-
-@given(st.integers(0, 10_000), st.integers(2, 4))
-@settings(max_examples=25)
-def test_found_edges_are_the_best_that_the_limits_allow(seed, max_bands):
-    random = np.random.default_rng(seed)
-    weight, curve = random.uniform(1, 10, 9) * 1e4, random.normal(size=9)
-    limits = TariffSettings(max_bands=max_bands, min_exposure_share=0.15)
-    found = best_edges(
-        Bands("x", tuple(range(1, 9))),
-        np.r_[weight, 0],
-        [(np.r_[weight, 0], np.r_[weight * curve, 0])],
-        limits,
-    )
-
-    def misfit(edges):
-        bands = np.split(np.arange(9), [int(edge) for edge in edges])
-        if min(weight[band].sum() for band in bands) < 0.15 * weight.sum():
-            return np.inf
-        return sum(weight[b] @ (curve[b] - np.average(curve[b], weights=weight[b])) ** 2 for b in bands)
-
-    best = min(misfit(edges) for count in range(max_bands) for edges in combinations(range(1, 9), count))
-    assert len(found.edges) < max_bands and misfit(found.edges) <= best + 1e-3 * misfit(())
-
-
-def test_a_flat_curve_gets_one_band_and_a_smooth_one_gets_round_edges():
-    grid, weight = Bands("x", tuple(range(1, 100))), np.r_[np.ones(100), 0]
-    assert best_edges(grid, weight, [(weight, weight)], TariffSettings()).edges == ()
-    edges = best_edges(grid, weight, [(weight, weight * np.arange(101) / 80)], TariffSettings()).edges
-    assert edges and all(edge % 5 == 0 for edge in edges)
 
 
 def test_centring_changes_no_price_and_leaves_each_row_and_column_averaging_one():

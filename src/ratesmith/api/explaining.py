@@ -13,7 +13,8 @@ from catboost import CatBoost, CatBoostError, Pool
 
 from ratesmith.api.sources import Settings, Source, as_frame, prepared
 from ratesmith.book.columns import absent_columns
-from ratesmith.book.grid import middle_values, with_values
+from ratesmith.book.grid import fine_bands, level_sums, middle_values, with_values
+from ratesmith.book.levels import Bands
 from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import EXPOSURE, LocalBook
 from ratesmith.checks import enforce, listed
@@ -27,11 +28,11 @@ from ratesmith.explain.gates import reference_checks
 from ratesmith.explain.importance import importance_table, ranked_pairs
 from ratesmith.explain.mshap import in_own_units, mshap
 from ratesmith.explain.state import ShapState
-from ratesmith.models.booster import RiskModel, loss_function, with_settled_leaves
+from ratesmith.models.booster import Encoding, RiskModel, loss_function, with_settled_leaves
 from ratesmith.models.fitted import FittedModels
 from ratesmith.publish.folder import read_tariff
 from ratesmith.study.results import Study
-from ratesmith.tariff.bands import find_bands
+from ratesmith.tariff.bands import find_bands, kept_bands
 from ratesmith.tariff.levels import settle_levels
 
 LOG_LINK_LOSSES = ("Poisson", "Tweedie")
@@ -62,7 +63,7 @@ def _adopt(booster: CatBoost, name: str, config: Config) -> RiskModel:
         raise ConfigError(
             f"`factors` must list exactly the {name} model's features. They differ in {listed(differing)}."
         )
-    return RiskModel(with_settled_leaves(booster), features)
+    return RiskModel(with_settled_leaves(booster), Encoding(features))
 
 
 def _check_inputs(model: RiskModel, name: str, raw: pl.DataFrame, config: Config) -> None:
@@ -84,6 +85,20 @@ def _check_inputs(model: RiskModel, name: str, raw: pl.DataFrame, config: Config
             f"The {name} model was fitted on categories that ratesmith spells differently, such as True, "
             "1.0, an empty text or one with spaces round it. Tidy those columns and refit."
         )
+
+
+def _bands(explained: Explained, config: Config) -> dict[str, Bands]:
+    """Each numeric factor's bands: as given, or else cut from the models' own mean SHAP values."""
+    bands, fitted = kept_bands(config, {}), [explained.fitted(target) for target in explained.peril.targets]
+    for i, name in enumerate(explained.factors):
+        if config.factors[name].numeric and name not in bands:
+            grid, curves = fine_bands(explained.rows, name), []
+            for data, shap, rates in fitted:
+                weight = data.information(rates) / data.dispersion(rates)
+                information, total = (level_sums(grid, data.rows, w) for w in (weight, weight * shap[:, i]))
+                curves.append((information, total / np.maximum(information, 1e-12)))
+            bands[name] = find_bands(grid, explained.rows, curves, config.tariff)
+    return bands
 
 
 def explain_model(
@@ -128,9 +143,7 @@ def explain_model(
     explainers = explainers_for(models, config.explain.shap, rows, LocalBook(rows))
     explained = explain_rows(rows, explainers, peril)
     enforce(reference_checks(explainers, rows))
-    state = ShapState.of(
-        explained, settle_levels(rows, config, find_bands(explained, config, {}), {}), config
-    )
+    state = ShapState.of(explained, settle_levels(rows, config, _bands(explained, config), {}), config)
     importance, pairs = [], []
     for target in peril.targets:
         (fitted_to, shap, _), name, explainer = explained.fitted(target), target.name, explainers[target.name]
@@ -174,9 +187,8 @@ def breakdown(result: Study | str | Path, policy: Mapping[str, Any]) -> pl.DataF
     explainers = explainers_for(models.risk, config.explain.shap, book, LocalBook(book))
     row = _policy_row(policy, config, book)
     parts = Explained.of(row, explainers, peril).explanations.values()
-    mean = float(
-        np.average(np.exp(state.explained.explanation(peril.pure_premium).log_rate), weights=book[EXPOSURE])
-    )
+    log_rate = sum(explanation.log_rate for explanation in state.explained.explanations.values())
+    mean = float(np.average(np.exp(log_rate), weights=book[EXPOSURE]))
     (counts, base_count), (costs, base_cost) = (in_own_units(part.shap[0], part.expected) for part in parts)
     factors = state.explained.factors
     columns = {

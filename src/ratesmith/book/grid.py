@@ -10,13 +10,13 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import MISSING, Bands, Categories, Levels
+from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
 from ratesmith.book.rows import EXPOSURE
 from ratesmith.config import Factor
 from ratesmith.config.section import nearest
 from ratesmith.errors import ConfigError
 
-FINE_BANDS = 128
+FINE_BANDS = 128  # enough for each year of age, or each step of a bonus scale, to have its own
 
 
 def roundest(above: float, up_to: float) -> float:
@@ -60,6 +60,20 @@ def categories_in(rows: pl.DataFrame, factor: str) -> Categories:
     return Categories.of(factor, sorted(values, key=_natural_order))
 
 
+def categories_for(rows: pl.DataFrame, name: str, factor: Factor, also: Iterable[str] = ()) -> Categories:
+    """A factor's categories: those in `rows` and in `also`, and any that its `order` or `fixed` lists."""
+    found = categories_in(rows, name).groups
+    if factor.order is None:
+        listed = {*found, *also, *(factor.fixed or ())} - {MISSING, OTHER}
+        return Categories.of(name, sorted(listed, key=_natural_order))
+    if strays := [value for value in found if value not in factor.order]:
+        raise ConfigError(
+            f"factors.{name}.order lacks {len(strays):,} of the data's levels (first: {strays[0]!r}). "
+            "Add each in its place."
+        )
+    return Categories.of(name, [level for level in factor.order if level not in (MISSING, OTHER)])
+
+
 def fine_levels(rows: pl.DataFrame, factor: str, count: int = FINE_BANDS) -> Levels:
     return fine_bands(rows, factor, count) if rows[factor].dtype.is_numeric() else categories_in(rows, factor)
 
@@ -86,8 +100,8 @@ def based(levels: Levels, rows: pl.DataFrame, base: str | None, *, required: boo
 
 def plain_levels(rows: pl.DataFrame, name: str, factor: Factor, bands: int = 10) -> Levels:
     """Levels that need no model: the categories, the given bands, or round bands of equal exposure."""
-    if factor.bands is not None:
-        return Bands(name, factor.bands)
+    if factor.edges is not None:
+        return Bands(name, factor.edges)
     return fine_levels(rows, name, bands)
 
 

@@ -13,7 +13,7 @@ from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.book.contract import FAULTS, TOTALS_ROWS
 from ratesmith.book.marks import END, JOIN, OUTCOME, PLACE, POLICY, REVERSAL, START, WANTED, join_key, loosely
 from ratesmith.book.periods import grain_of, is_outside, ordinal_of
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCUMBENT, INCURRED, PERIOD, Totals
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCUMBENT, INCURRED, PERIOD, Totals, coordinates
 from ratesmith.book.terms import DAYS, DAYS_IN_A_YEAR, end_where_earned, read_terms
 from ratesmith.config import Config
 
@@ -47,13 +47,26 @@ class PolicyTable:
         return {column: name for column, name in named.items() if name}
 
     @property
+    def _coordinates(self) -> dict[str, str]:
+        """The user's column behind each prepared coordinate.
+
+        Where a lookup file has them, they are optional.
+        """
+        return {
+            column: name
+            for factor, settings in self.config.factors.items()
+            for column, name in zip(coordinates(factor), settings.location or (), strict=False)
+            if not (settings.lookup and absent_columns([name], self.config.derived, self.columns))
+        }
+
+    @property
     def needed(self) -> list[str]:
         """The columns that the config asks of this table."""
         config, roles = self.config, self.config.columns
         outcomes = list(self.claims.keys) if self.claims else [roles.claim_count, roles.incurred]
         names = [roles.policy_id, roles.period, roles.exposure_column, roles.start_date, roles.end_date]
         names += [*outcomes, *config.factors, *config.protected, *config.data.keep, *config.data.drop]
-        return [name for name in (*names, *self._incumbent.values()) if name]
+        return [name for name in (*names, *self._incumbent.values(), *self._coordinates.values()) if name]
 
     @property
     def absent(self) -> list[str]:
@@ -65,7 +78,9 @@ class PolicyTable:
         """The columns that pass to the prepared book as they are read."""
         factors = {n: pl.Float64() if f.numeric else pl.String() for n, f in self.config.factors.items()}
         protected = dict.fromkeys(self.config.protected, pl.String())
-        return pl.Schema({**dict.fromkeys(self._incumbent, pl.Float64()), **factors, **protected})
+        return pl.Schema(
+            {**dict.fromkeys([*self._incumbent, *self._coordinates], pl.Float64()), **factors, **protected}
+        )
 
     @property
     def schema(self) -> pl.Schema:
@@ -104,7 +119,7 @@ class PolicyTable:
         for column, name in self._incumbent.items():
             measures[column] = typed.required(name, typed.number(name))
             typed.note(name, contract.NOT_POSITIVE, measures[column] <= 0)
-        return measures
+        return measures | {column: typed.number(name) for column, name in self._coordinates.items()}
 
     def _outcome(self, typed: TypedColumns) -> pl.Expr:
         """The first reason, if there is one, to leave each row out without checking it."""

@@ -41,6 +41,22 @@ class Largest:
         return Largest(float(np.maximum(self.value, other.value)))
 
 
+def coordinates(factor: str) -> tuple[str, str]:
+    """The Float64 columns that hold the latitude and longitude of a factor that has a `location`."""
+    return f"_latitude_{factor}", f"_longitude_{factor}"
+
+
+def quoted(factor: str) -> str:
+    """The column that keeps a zoned factor's own values, in rows where stand-ins have replaced them."""
+    return f"_quoted_{factor}"
+
+
+def as_quoted(rows: pl.DataFrame) -> pl.DataFrame:
+    """`rows` with any stand-ins replaced by the factors' own values."""
+    kept = {quoted(name): name for name in rows.columns if quoted(name) in rows.columns}
+    return rows.drop(kept.values()).rename(kept)
+
+
 def combine(parts: Iterable[Totals]) -> Totals:
     """Merge the summaries of batches."""
     merged: Totals = {}

@@ -111,6 +111,8 @@ def _rated(config: Outline) -> Iterator[str]:
         if override.factor not in config.rated_factors:
             hint = nearest(override.factor, config.rated_factors)
             yield f"An override names {override.factor!r}, which is not a rated factor. {hint}"
+        elif config.factors[override.factor].fixed:
+            yield f"An override names {override.factor!r}, which is fixed. Change it under fixed instead."
         if override.model == "severity" and not config.columns.incurred:
             yield "An override is for severity, which is not modelled. Set columns.incurred."
     yield from config.export.faults(config.rated_factors)

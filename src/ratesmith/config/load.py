@@ -195,11 +195,19 @@ def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
         return _validate(source, "The config")
     path = Path(source)
     config = parse_config(_read(path), path.name)
-    if table := config.review.incumbent.table:
-        resolved = str((path.parent / Path(table).expanduser()).absolute())
-        incumbent = config.review.incumbent.model_copy(update={"table": resolved})
-        return config.model_copy(update={"review": config.review.model_copy(update={"incumbent": incumbent})})
-    return config
+    return _with_paths_from(path.parent, config)
+
+
+def _with_paths_from(folder: Path, config: Config) -> Config:
+    """`config` with each file that it names made absolute, from `folder`."""
+
+    def resolved(section: Section, key: str) -> Any:
+        given = getattr(section, key)
+        return section.model_copy(update={key: given and str((folder / Path(given).expanduser()).absolute())})
+
+    review = config.review.model_copy(update={"incumbent": resolved(config.review.incumbent, "table")})
+    factors = {name: resolved(factor, "lookup") for name, factor in config.factors.items()}
+    return config.model_copy(update={"review": review, "factors": factors})
 
 
 def dump_config(config: Config) -> str:

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from ratesmith.config.section import Level, ModelName, Section, Text
 
-MAX_BANDS = 200
+MAX_BANDS = 200  # far more than a committee would read
+
+LoadingName = Literal["nil_claims", "large_losses", "recoveries", "off_balance"]
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
 
 
 class Factor(Section):
@@ -21,6 +31,10 @@ class Factor(Section):
     monotone: Literal["increasing", "decreasing"] | None = None
     control: bool = False
     zones: int | None = Field(None, ge=0, le=100)
+    order: tuple[Level, ...] | None = Field(None, min_length=2, max_length=MAX_BANDS)
+    fixed: dict[Level, Annotated[float, Field(gt=0)]] | None = Field(None, min_length=1, max_length=1000)
+    location: tuple[Text, Text] | None = None
+    lookup: str | None = None
 
     @property
     def numeric(self) -> bool:
@@ -31,26 +45,44 @@ class Factor(Section):
         """1 if the price must rise with the factor, -1 if it must fall, else 0."""
         return {"increasing": 1, "decreasing": -1, None: 0}[self.monotone]
 
-    @model_validator(mode="after")
-    def _fits_its_type(self) -> Self:
-        if not self.numeric:
-            if self.bands is not None or self.monotone:
-                raise ValueError(
-                    "bands and monotone need an ordered factor. Set type: numeric, or remove them."
-                )
-            if self.zones == 1:
-                raise ValueError("one zone would rate every level alike. Ask for 2 or more, or 0 for none.")
-            return self
-        if self.zones is not None:
-            raise ValueError("zones group categories. Set type: categorical, or remove zones.")
+    @property
+    def edges(self) -> tuple[float, ...] | None:
+        """The inner edges of a numeric factor's bands, if given. Each fixed value starts a band."""
+        if self.bands is None and self.numeric and self.fixed:
+            return tuple(sorted(map(float, self.fixed.keys() - {"(missing)"}))[1:])
+        return self.bands
+
+    def _check_numeric(self) -> None:
+        for key in ("zones", "order", "location"):
+            if getattr(self, key) is not None:
+                raise ValueError(f"{key} is for categories. Set type: categorical, or remove {key}.")
         if self.bands and any(low >= high for low, high in pairwise(self.bands)):
             raise ValueError("bands must rise strictly. List each inner edge once, smallest first.")
-        try:
-            finite = abs(float(self.base or 0)) < float("inf")
-        except ValueError:
-            finite = False
-        if not finite:
+        if not _is_number(self.base or "0"):
             raise ValueError(f"base {self.base!r} is not a number. Give a value inside the base band.")
+        if self.bands is None and not all(key == "(missing)" or _is_number(key) for key in self.fixed or ()):
+            raise ValueError("fixed names bands that are not given. Add bands, or key it by lower edges.")
+
+    def _check_categorical(self) -> None:
+        if self.bands is not None or (self.monotone and not self.order):
+            raise ValueError(
+                "bands and monotone need an ordered factor. Set type: numeric, or remove them. "
+                "For monotone, it is enough to list the levels under order."
+            )
+        if self.zones == 1:
+            raise ValueError("one zone would rate every level alike. Ask for 2 or more, or 0 for none.")
+        if self.order and len(set(self.order)) < len(self.order):
+            raise ValueError("order lists a level twice. List each once.")
+        if (self.order or self.fixed) and (self.zones or self.location):
+            raise ValueError("zones and location cannot go with order or fixed. Keep one kind.")
+
+    @model_validator(mode="after")
+    def _fits_its_type(self) -> Self:
+        self._check_numeric() if self.numeric else self._check_categorical()
+        if self.lookup and not self.location:
+            raise ValueError("lookup needs location, to name its latitude and longitude columns. Add it.")
+        if self.fixed and self.control:
+            raise ValueError("a control is not priced, so it cannot be fixed. Keep one.")
         return self
 
 
@@ -98,7 +130,7 @@ class LargeLosses(Section):
 
 
 class Explain(Section):
-    shap: Literal["path", "interventional"] = "path"
+    shap: Literal["path", "interventional"] = "interventional"
     normalise: Literal["base", "mean"] = "base"
     bootstrap: int = Field(0, ge=0, le=1000)
 
@@ -136,13 +168,14 @@ class Override(Section):
 
 
 class TariffSettings(Section):
-    method: Literal["shap", "refit"] = "shap"
+    method: Literal["shap", "refit"] = "refit"
     max_interactions: int = Field(0, ge=0, le=20)
     max_two_way_cells: int = Field(450, ge=4, le=2500)
     max_bands: int = Field(40, ge=2, le=MAX_BANDS)
     min_exposure_share: float = Field(0.001, ge=0, le=0.25)
     keep_bands: bool = True
     overrides: tuple[Override, ...] = ()
+    accept_loadings: dict[LoadingName, Annotated[Text, Field(min_length=1)]] = Field({})  # each with a reason
 
 
 class Incumbent(Section):

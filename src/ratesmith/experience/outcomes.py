@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import KEY
+from ratesmith.book.rows import KEY, PERIOD
 from ratesmith.book.sample import stands_for
 from ratesmith.experience.measures import Family, Measure
 
@@ -54,6 +54,12 @@ class Experience:
         """The same rates, with each row counting `times` as much."""
         return replace(self, actual=self.actual * times, weight=self.weight * times)
 
+    def relative_to(self, multipliers: np.ndarray) -> Self:
+        """The experience that is left once each row's rate is divided by a known multiplier: an offset."""
+        if self.power == 1:
+            return replace(self, weight=self.weight * multipliers)
+        return replace(self, actual=self.actual / multipliers)
+
     def score(self, rates: np.ndarray) -> np.ndarray:
         """Each row's slope of the log-likelihood in the log of its rate."""
         return (self.actual - self.weight * rates) * rates ** (1 - self.power)
@@ -74,6 +80,12 @@ class Experience:
         """`rates` scaled to reproduce the actual total."""
         return rates * (self.actual.sum() / (self.weight * rates).sum())
 
+    def balanced_by_period(self, rates: np.ndarray) -> np.ndarray:
+        """`rates` scaled to reproduce the actual total of each period that has any."""
+        period = np.unique(self.rows[PERIOD].to_numpy(), return_inverse=True)[1]
+        scales = np.bincount(period, self.actual) / np.bincount(period, self.weight * rates)
+        return rates * np.where(scales > 0, scales, 1)[period]
+
     @cached_property
     def _policies(self) -> np.ndarray:
         return np.unique(self.rows[KEY].to_numpy(), return_inverse=True)[1]
@@ -82,7 +94,7 @@ class Experience:
         """The sum of `values` for each policy. Policies are independent of each other; their rows are not."""
         return np.bincount(self._policies, values)
 
-    def dispersion(self, rates: np.ndarray, parameters: int = 1) -> float:
+    def dispersion(self, rates: np.ndarray, parameters: float = 1) -> float:
         """How much noisier the outcomes are than the variance function alone says; at least 1 for counts.
 
         It is a ratio of sums over policies. Pearson's mean of ratios would be ruled by the few one-day
@@ -91,7 +103,7 @@ class Experience:
         scores = self.by_policy(self.score(rates))
         spare = max(len(scores) - parameters, len(scores) / 4)
         estimate = float((scores**2).sum() / self.information(rates).sum() * len(scores) / spare)
-        return max(estimate, 1.0 if self.power == 1 else 1e-9)
+        return max(estimate, 1.0 if self.measure is Measure.FREQUENCY else 1e-9)
 
 
 Adjustment = Callable[[Experience], Experience]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -59,11 +60,17 @@ class Peril:
     loadings: Loadings = field(default_factory=Loadings)
 
     @classmethod
-    def modelled_by(cls, models: Collection[str], cap: Cap = NO_CAP) -> Peril:
+    def modelled_by(
+        cls, models: Collection[str], cap: Cap = NO_CAP, loadings: Loadings | None = None
+    ) -> Peril:
         """The peril whose GBMs have these names, as stored results list them."""
         frequency = Target(UNNAMED, Measure.FREQUENCY, POISSON)
         severity = Target(UNNAMED, Measure.SEVERITY, GAMMA, cap)
-        return cls(UNNAMED, tuple(target for target in (frequency, severity) if target.name in models))
+        return cls(
+            UNNAMED,
+            tuple(target for target in (frequency, severity) if target.name in models),
+            loadings or Loadings(),
+        )
 
     @classmethod
     def of(cls, rows: pl.DataFrame, config: Config) -> Peril:
@@ -72,9 +79,17 @@ class Peril:
             return cls.modelled_by([Measure.FREQUENCY])
         return cls.modelled_by([Measure.FREQUENCY, Measure.SEVERITY], Cap.of(rows, config.large_losses))
 
+    def to_json(self) -> dict[str, Any]:
+        """What stored models and SHAP state need, beside their models' names, to rebuild this peril."""
+        return {"cap": self.cap.limit, "loadings": self.loadings.to_json()}
+
+    @classmethod
+    def from_json(cls, models: Collection[str], saved: Mapping[str, Any]) -> Peril:
+        return cls.modelled_by(models, Cap(saved["cap"]), Loadings.from_json(saved.get("loadings", {})))
+
     def loaded(self, rows: pl.DataFrame) -> Peril:
-        """This peril with the loadings that restore the whole net cost of `rows`."""
-        return replace(self, loadings=Loadings.of(rows, self.cap)) if self.severity else self
+        """This peril with the flat loadings that restore the whole net cost of `rows`."""
+        return replace(self, loadings=Loadings.flat(rows, self.cap)) if self.severity else self
 
     def _measuring(self, measure: Measure) -> Target | None:
         return next((target for target in self.targets if target.measure is measure), None)
@@ -92,6 +107,11 @@ class Peril:
     def pure_premium(self) -> Target | None:
         """The product of the targets, which has no GBM of its own. None where the book has no costs."""
         return self.severity and Target(self.name, Measure.PURE_PREMIUM, TWEEDIE, self.cap)
+
+    @property
+    def price(self) -> Target:
+        """The model that stands for the whole price: the pure premium if there is one, else frequency."""
+        return self.pure_premium or self.frequency
 
     @property
     def reported(self) -> tuple[Target, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Levels
-from ratesmith.book.rows import CLAIMS, EXPOSURE, Largest, Totals
+from ratesmith.book.rows import CLAIMS, EXPOSURE, Largest, Totals, as_quoted
 from ratesmith.book.sample import stands_for
 from ratesmith.experience.measures import Measure
 from ratesmith.experience.outcomes import Experience
@@ -60,13 +60,23 @@ class Explained:
         if target in self.peril.targets:
             return self.explanations[target.name]
         # Every link is a log, so the SHAP values of the product are the sums of its parts'.
-        return reduce(add, self.explanations.values())
+        return reduce(add, [*self.explanations.values(), *self._loadings()])
+
+    def _loadings(self) -> Iterator[Explanation]:
+        """A loading is a product of tables, so each factor's log effect is its share."""
+        for loading in self.peril.loadings.by_name.values():
+            if logs := loading.logs(as_quoted(self.rows)):
+                shares = np.column_stack(
+                    [logs.get(name, np.zeros(self.rows.height)) for name in self.factors]
+                )
+                yield Explanation(shares, 0.0, shares.sum(axis=1))
 
     def fitted(self, target: Target) -> tuple[Experience, np.ndarray, np.ndarray]:
-        """A GBM's experience, with its SHAP values and its rates on those rows."""
+        """A GBM's experience, with its SHAP values, and its rates at the level of each row's period."""
         explanation, weighted = self.explanations[target.name], target.weights(self.rows) > 0
         used = slice(None) if weighted.all() else weighted
-        return target.experience(self.rows), explanation.shap[used], np.exp(explanation.log_rate[used])
+        data = target.experience(self.rows)
+        return data, explanation.shap[used], data.balanced_by_period(np.exp(explanation.log_rate[used]))
 
     def totals(self, levels: Mapping[str, Levels]) -> Totals:
         """Under each target, its worst reconstruction error; under (target, factor), sums for LevelMeans."""

@@ -15,6 +15,7 @@ from ratesmith.models.booster import RiskModel, make_pool
 Pair = tuple[str, str]
 
 FALLBACK_BACKGROUND_ROWS = 50  # CatBoost's cost grows with every reference row
+# The rest are as many rows as the slower libraries can explain in about a second.
 FALLBACK_INTERACTION_ROWS = 2000
 CROSS_CHECK_ROWS = 100
 CROSS_CHECK_BACKGROUND_ROWS = 5
@@ -32,7 +33,8 @@ def catboost_shap(model: RiskModel, rows: pl.DataFrame, background: pl.DataFrame
         return make_pool(model.inputs(part), label=np.ones(part.height))
 
     reference = None if background is None else labelled(background)
-    return model.booster.get_feature_importance(labelled(rows), type="ShapValues", reference_data=reference)
+    found = model.booster.get_feature_importance(labelled(rows), type="ShapValues", reference_data=reference)
+    return np.c_[model.encoding.by_factor(found[:, :-1]), found[:, -1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Explainer:
         if trees is None:
             return cls(model, None, float(catboost_shap(model, rows.head(1))[0, -1]))
         vectors, expected = leaf_shap(trees)
-        return cls(model, trees, expected, vectors)
+        return cls(model, trees, expected, model.encoding.by_factor(vectors))
 
     def leaf_weights(self, rows: pl.DataFrame, weight: np.ndarray) -> np.ndarray:
         """What interventional SHAP needs to know of a background. It adds up over batches."""
@@ -67,7 +69,9 @@ class Explainer:
             expected = float(self.model.log_predict(background).mean())
             return replace(self, expected=expected, background=background)
         vectors, expected = leaf_shap(self.trees, leaf_weights)
-        return replace(self, expected=expected, vectors=vectors, background=background)
+        return replace(
+            self, expected=expected, vectors=self.model.encoding.by_factor(vectors), background=background
+        )
 
     def values(self, rows: pl.DataFrame) -> np.ndarray:
         """Rows by factors."""
@@ -94,7 +98,8 @@ class Explainer:
             self.trees, self.trees.leaf_weights(bins, weight)
         ).items():
             shared = replace(self.trees, splits=self.trees.splits[at])
-            found[names[i], names[j]] = variance(shared.add_up(bins, leaves[:, :, None])[:, 0], weight)
+            if j < len(names):  # the other inputs are null flags
+                found[names[i], names[j]] = variance(shared.add_up(bins, leaves[:, :, None])[:, 0], weight)
         return found
 
     def gap_to_reference(self, rows: pl.DataFrame) -> float:
@@ -107,7 +112,7 @@ class Explainer:
         sample = spaced(rows, CROSS_CHECK_ROWS)
         path = self if self.background is None else self.of(self.model, rows)
         reference = shap.TreeExplainer(self.model.booster).shap_values(make_pool(self.model.inputs(sample)))
-        gaps = [np.abs(path.values(sample) - reference).max()]
+        gaps = [np.abs(path.values(sample) - self.model.encoding.by_factor(reference)).max()]
         if self.background is not None and self.trees is not None:
             few = spaced(self.background, CROSS_CHECK_BACKGROUND_ROWS)
             ours = self.interventional(self.leaf_weights(few, np.ones(few.height)), few).values(sample)

@@ -8,7 +8,7 @@ import polars as pl
 from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.explainer import Explainer, Pair, variance
 
-INTERACTION_ROWS = 50_000
+INTERACTION_ROWS = 50_000  # enough to rank the pairs
 
 
 def importance_table(explainer: Explainer, data: Experience, shap: np.ndarray) -> pl.DataFrame:
@@ -17,7 +17,7 @@ def importance_table(explainer: Explainer, data: Experience, shap: np.ndarray) -
     columns = {
         "model": data.model,
         "feature": explainer.model.factors,
-        "catboost_importance": np.nan_to_num(own),
+        "catboost_importance": explainer.model.encoding.by_factor(np.nan_to_num(own)),
         "mean_abs_shap": data.weight @ np.abs(shap) / data.weight.sum(),
     }
     return pl.DataFrame(columns).sort("mean_abs_shap", descending=True, maintain_order=True)

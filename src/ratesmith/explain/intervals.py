@@ -1,7 +1,9 @@
-"""Intervals that count the noise in the claims, and allow for the GBM's shrinkage.
+"""Intervals for the relativities, from the claims themselves.
 
-A GLM on the claims, with the GBM as its offset, gives each level a correction and a standard error. The
-interval is centred on the corrected value, and widened by the correction so that it holds the GBM's too.
+SHAP values say how a GBM shares credit, which is not always how the factors truly share it: the GBM shrinks
+weak effects, and correlated factors trade credit. So each level is estimated again by a GLM that has every
+factor and the period in it. The interval is centred on that estimate, and stretched if need be to hold
+SHAP's.
 """
 
 from __future__ import annotations
@@ -12,21 +14,32 @@ from functools import reduce
 from operator import add
 
 import numpy as np
+from scipy import linalg, sparse
 
-from ratesmith.book.levels import Levels
-from ratesmith.experience.targets import Peril
+from ratesmith.book.levels import Bands, Levels, parent_positions
+from ratesmith.book.sample import draws
+from ratesmith.experience.levelling import period_levels
+from ratesmith.experience.loadings import loading_experience
+from ratesmith.experience.measures import Measure
+from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.explained import Explained, LevelMeans
-from ratesmith.models.glm import ALIASED, CLAIM_FREE, NO_DATA, Effect, fit_glm
+from ratesmith.models.glm import ALIASED, CLAIM_FREE, NO_DATA, Effect
+from ratesmith.models.loglinear import Cells, project, solve
+from ratesmith.smoothing.grids import curve_grid, mean_values
 
 Z = 1.959963984540054  # standard errors on each side of a normal 95% interval
 NO_EVIDENCE = 2.0  # the standard error, on the log scale, at which an interval says only "unknown"
+FREE = 20.0  # the prior size of the intercept and of each period's level, which leaves them free
+SLOPE_SIZE = 0.5  # the prior size of the rise within one band: more than all but the widest bands have
+SLOPE_BANDS = 30  # fine bands, over which those rises are measured
+TOLERANCE = 1e-4  # of the log-likelihood: a hundredth of a standard error
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """How far the claims would move each level of one factor, with the covariance, on the log scale."""
+    """The claims' own estimate of one factor's log effects, with its covariance."""
 
-    correction: np.ndarray
+    centre: np.ndarray
     covariance: np.ndarray
     claim_free: np.ndarray
 
@@ -42,13 +55,13 @@ class Noise:
     def __add__(self, other: Noise) -> Noise:
         """The noise in a product of two independent models."""
         either = self.claim_free | other.claim_free
-        return Noise(self.correction + other.correction, self.covariance + other.covariance, either)
+        return Noise(self.centre + other.centre, self.covariance + other.covariance, either)
 
     def against(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each level's correction and standard error, relative to a weighted mean of the levels."""
+        """Each level's estimate and standard error, relative to a weighted mean of the levels."""
         across = self.covariance @ reference
         variance = np.diag(self.covariance) - 2 * across + reference @ across
-        return self.correction - reference @ self.correction, np.sqrt(np.clip(variance, 0, NO_EVIDENCE**2))
+        return self.centre - reference @ self.centre, np.sqrt(np.clip(variance, 0, NO_EVIDENCE**2))
 
 
 Noises = Mapping[str, Mapping[str, Noise]]
@@ -63,28 +76,80 @@ def reference_weights(means: LevelMeans, normalise: str) -> np.ndarray:
 
 
 def widened(estimate: np.ndarray, correction: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The 95% bounds of a relativity, from its log `estimate`."""
+    """The 95% bounds of a relativity, from its log `estimate` and how far the claims would move that."""
     correction = np.clip(correction, -Z * NO_EVIDENCE, Z * NO_EVIDENCE)
-    reach = np.hypot(Z * error, correction)
-    return np.exp(estimate + np.minimum(correction - reach, 0)), np.exp(
-        estimate + np.maximum(correction + reach, 0)
-    )
+    lower, upper = np.minimum(correction - Z * error, 0), np.maximum(correction + Z * error, 0)
+    return np.exp(estimate + lower), np.exp(estimate + upper)
 
 
-def with_pure_premium(noises: dict[str, dict[str, Noise]], peril: Peril) -> Noises:
-    """The noise of each of a peril's GBMs, and of their product if the peril has a pure premium."""
+def _columns(axis: Levels, data: Experience) -> tuple[Levels, np.ndarray]:
+    """A factor's fine levels, and on them a column for each of its levels, then for any slope within a band.
+
+    Without the slopes, what a band hides of age would be credited to the years that a licence has been held.
+    """
+    if not isinstance(axis, Bands):
+        return axis, NO_EVIDENCE * np.eye(len(axis))
+    fine = curve_grid(data.rows, axis.factor, SLOPE_BANDS, axis.edges)
+    inside = np.eye(len(axis))[parent_positions(fine, axis)]
+    values = np.nan_to_num(np.r_[mean_values(fine, data.rows), 0])
+    values /= max(np.abs(values).max(), 1e-300)
+    weight = np.bincount(fine.locate(data.rows[axis.factor]), data.weight, len(fine))
+    means = (weight * values) @ inside / np.maximum(weight @ inside, 1e-300)
+    slopes = (values[:, None] - means) * inside * (weight > 0)[:, None]
+    rises = np.ptp(slopes, axis=0)
+    return fine, np.c_[NO_EVIDENCE * inside, SLOPE_SIZE * slopes[:, rises > 1e-9] / rises[rises > 1e-9]]
+
+
+def level_noise(
+    data: Experience, levels: Mapping[str, Levels], refits: int = 0, seed: int = 0
+) -> dict[str, Noise]:
+    """Each factor's Noise in one model. With `refits`, the covariance is measured and not calculated.
+
+    Each refit gives every policy an exponential weight (the Bayesian bootstrap), so no level ever drops out.
+    """
+    periods, designs = period_levels(data.rows), [_columns(axis, data) for axis in levels.values()]
+    cells = Cells.of([(periods,), *((fine,) for fine, _ in designs)], data)
+    blocks = [np.ones((1, 1)), FREE * np.eye(len(periods)), *(columns for _, columns in designs)]
+    basis = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
+    prior = sparse.diags_array(np.r_[FREE**-2, np.ones(basis.shape[1] - 1)], format="csr")
+    rough = data.dispersion(data.balanced_by_period(np.ones(len(data.weight))))
+    theta, _ = solve(cells, basis, rough * prior, tolerance=TOLERANCE * rough)
+
+    cell_rates = cells.rates(basis @ theta)
+    rates, information = cell_rates[cells.of_row], project(cells.gram(cells.information(cell_rates)), basis)
+    fitted = np.trace(linalg.solve(information + rough * prior, information, assume_a="pos"))
+    dispersion = data.dispersion(rates, fitted)
+    covariance = linalg.inv(information / max(dispersion, 1e-6 * rough) + prior)
+    if refits:
+        times = (1e-9 - np.log1p(-draws(data.rows, seed, f"bootstrap {refit}")) for refit in range(refits))
+        resampled = (cells.holding(data.reweighted(by)) for by in times)
+        found = [solve(again, basis, rough * prior, theta, TOLERANCE * rough)[0] for again in resampled]
+        # Resampling cannot vary what the claims say nothing of, so that part comes from the formula.
+        covariance = np.cov(found, rowvar=False) + covariance @ (prior @ covariance)
+
+    noises, firsts = {}, np.cumsum([block.shape[1] for block in blocks])[1:]
+    for (name, axis), first in zip(levels.items(), firsts, strict=False):
+        at, position = slice(first, first + len(axis)), axis.locate(data.rows[name])
+        claims, known, spread = (
+            np.bincount(position, by_row, len(axis))
+            for by_row in (data.claims, data.information(rates), data.score(rates) ** 2)
+        )
+        # A level whose costs are more scattered than the book's is that much less certain.
+        extra = np.maximum(spread - dispersion * known, 0) / np.maximum(known, 1e-100) ** 2
+        is_count = data.measure is Measure.FREQUENCY
+        own = NO_EVIDENCE**2 * covariance[at, at] + np.diag(extra * (not is_count and not refits))
+        noises[name] = Noise(NO_EVIDENCE * theta[at], own, is_count & (claims == 0))
+    return noises
+
+
+def claims_noise(
+    explained: Explained, levels: Mapping[str, Levels], refits: int = 0, seed: int = 0
+) -> Noises:
+    """The Noise of each model. That of the pure premium includes the noise in its loadings."""
+    peril, rows = explained.peril, explained.rows
+    noises = {t.name: level_noise(t.experience(rows), levels, refits, seed) for t in peril.targets}
     if peril.pure_premium is None:
         return noises
-    factors = noises[peril.frequency.name]
-    product = {name: reduce(add, (by_factor[name] for by_factor in noises.values())) for name in factors}
-    return noises | {peril.pure_premium.name: product}
-
-
-def claims_noise(explained: Explained, levels: Mapping[str, Levels]) -> Noises:
-    """Each level's correction and its covariance, from a GLM on the claims with the GBM as its offset."""
-    noises = {}
-    for target in explained.peril.targets:
-        data, _, rates = explained.fitted(target)
-        effects = fit_glm(data, levels, offset=rates).effects
-        noises[target.name] = {name: Noise.of(effect) for name, effect in effects.items()}
-    return with_pure_premium(noises, explained.peril)
+    loadings = loading_experience(rows, peril.cap).values() if peril.loadings.by_name else ()
+    parts = [*noises.values(), *(level_noise(d, levels, refits, seed) for d in loadings if d.claims.any())]
+    return noises | {peril.pure_premium.name: {n: reduce(add, (part[n] for part in parts)) for n in levels}}

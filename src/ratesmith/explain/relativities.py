@@ -17,8 +17,8 @@ def log_relativities(means: LevelMeans, normalise: str = "base") -> np.ndarray:
 
 def _factor_rows(means: LevelMeans, noise: Noise, normalise: str) -> pl.DataFrame:
     reference, log = reference_weights(means, normalise), log_relativities(means, normalise)
-    correction, error = noise.against(reference)
-    lower, upper = widened(log, correction, error)
+    centre, error = noise.against(reference)
+    lower, upper = widened(log, centre - log, error)
     # The usual SHAP interval: how precisely the mean of the model's own values is known.
     variance = means.spread**2 / np.maximum(means.rows, 1)
     reach = Z * np.sqrt(np.maximum(variance * (1 - 2 * reference) + reference**2 @ variance, 0))

@@ -12,12 +12,11 @@ import polars as pl
 
 from ratesmith.book.grid import based
 from ratesmith.book.levels import Bands, Levels, levels_from_json, levels_to_json
-from ratesmith.book.rows import INCUMBENT, Totals
+from ratesmith.book.rows import INCUMBENT, Totals, coordinates
 from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config, Factor
 from ratesmith.config.section import nearest, spell_level
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.experience.costs import Cap
 from ratesmith.experience.targets import Peril
 from ratesmith.explain.curves import factor_curves
 from ratesmith.explain.explained import Explained, Explanation, level_means
@@ -26,7 +25,7 @@ from ratesmith.explain.intervals import Noises, claims_noise
 from ratesmith.explain.relativities import relativities_table
 from ratesmith.stored import read_versioned, write_versioned
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2  # format 1 has no loadings
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +39,9 @@ class ShapState:
 
     @classmethod
     def of(cls, explained: Explained, levels: Mapping[str, Levels], config: Config) -> ShapState:
-        """The state of explained rows, without their protected columns or an incumbent's predictions."""
-        rows = explained.rows.drop([*config.protected, *INCUMBENT.values()], strict=False)
+        """The state of explained rows, without protected columns, coordinates or an incumbent's rates."""
+        places = (column for name in config.factors for column in coordinates(name))
+        rows = explained.rows.drop([*config.protected, *INCUMBENT.values(), *places], strict=False)
         directions = {name: factor.direction for name, factor in config.factors.items() if factor.monotone}
         return cls(replace(explained, rows=rows), levels, config.controls, directions)
 
@@ -116,7 +116,7 @@ class ShapState:
             "expected": {
                 model: explanation.expected for model, explanation in explained.explanations.items()
             },
-            "cap": explained.peril.cap.limit,
+            **explained.peril.to_json(),
             "levels": [levels_to_json(axis) for axis in self.levels.values()],
             "controls": list(self.controls),
             "directions": dict(self.directions),
@@ -155,7 +155,7 @@ class ShapState:
         }
         levels = {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]}
         explained = Explained(
-            frames["rows"], saved["factors"], explanations, Peril.modelled_by(explanations, Cap(saved["cap"]))
+            frames["rows"], saved["factors"], explanations, Peril.from_json(explanations, saved)
         )
         return cls(explained, levels, saved["controls"], saved["directions"])
 

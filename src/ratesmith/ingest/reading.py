@@ -168,6 +168,12 @@ def read_claims(path: str | Path, config: Config) -> pl.DataFrame:
     return _read(path, claim_uses(config), config.data, config.data.claims.sheet)
 
 
+def read_lookup(path: str | Path, factor: str, location: tuple[str, str], settings: Data) -> pl.DataFrame:
+    """Every column of a file that gives the `location` of each level of `factor`."""
+    uses: Uses = {factor: {"category"}, location[0]: {"number"}, location[1]: {"number"}}
+    return _read(path, uses, settings.model_copy(update={"decimal": None}), None)
+
+
 def _quotes_mark(table: RawTable, needed: Uses, chosen: str | None) -> str | None:
     """The decimal mark of a quotes file. `chosen`, the config's, describes the training file.
 

@@ -56,6 +56,7 @@ def policy_uses(config: Config) -> Uses:
         *_each("amount", roles.exposure_column, roles.claim_count, roles.incurred),
         *_factors(config, config.factors),
         *_each("number", incumbent.frequency, incumbent.severity),
+        *_each("number", *(name for factor in config.factors.values() for name in factor.location or ())),
         *_each("category", *config.protected, *data.keep, *data.drop),
         *_each("key", roles.policy_id, *data.claims.keys),
         *_each("identifier", roles.policy_id),

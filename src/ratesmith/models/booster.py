@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,23 +17,39 @@ from ratesmith.book.levels import MISSING, Levels, levels_from_json, levels_to_j
 from ratesmith.errors import DataError
 from ratesmith.stored import read_versioned, write_versioned
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2  # format 1 has no null flags
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
-def model_inputs(rows: pl.DataFrame, factors: list[str], zones: Mapping[str, Levels]) -> pl.DataFrame:
-    """The factors as CatBoost sees them: Float32 numbers, zone numbers, and categories with no nulls."""
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """How the factors reach CatBoost: as Float32 numbers, ranks, and categories with no nulls."""
 
-    def encode(column: pl.Series) -> pl.Series:
-        if (levels := zones.get(column.name)) is not None:
-            # Zones are in order of risk. An unseen value has no evidence either way, so it takes the middle.
-            numbers = np.array([*range(levels.missing), np.nan, (levels.missing - 1) / 2], np.float32)
-            return pl.Series(column.name, numbers[levels.locate(column)])
-        if column.dtype == pl.String:
-            return column.fill_null(MISSING)
-        return column.cast(pl.Float64).clip(-_FLOAT32_MAX, _FLOAT32_MAX).cast(pl.Float32)
+    factors: list[str]
+    ranked: Mapping[str, Levels] = field(default_factory=dict)  # zones, and categories that have an order
+    # CatBoost ranks a null below every number, so a monotone constraint would bind it too. Each of these
+    # factors gets a second, unconstrained input that says whether it is null.
+    null_flags: Sequence[str] = ()
 
-    return pl.DataFrame([encode(rows[factor]) for factor in factors])
+    def inputs(self, rows: pl.DataFrame) -> pl.DataFrame:
+        def encode(column: pl.Series) -> pl.Series:
+            if (levels := self.ranked.get(column.name)) is not None:
+                # An unseen value has no evidence either way, so it takes the middle rank.
+                ranks = np.array([*range(levels.missing), np.nan, (levels.missing - 1) / 2], np.float32)
+                return pl.Series(column.name, ranks[levels.locate(column)])
+            if column.dtype == pl.String:
+                return column.fill_null(MISSING)
+            return column.cast(pl.Float64).clip(-_FLOAT32_MAX, _FLOAT32_MAX).cast(pl.Float32)
+
+        flags = [rows[name].is_null().cast(pl.Float32).alias(f"_null_{name}") for name in self.null_flags]
+        return pl.DataFrame([*(encode(rows[factor]) for factor in self.factors), *flags])
+
+    def by_factor(self, values: np.ndarray) -> np.ndarray:
+        """`values`, whose last axis is the inputs, with each null flag's added to its factor's."""
+        merged = values[..., : len(self.factors)].copy() if self.null_flags else values
+        for flag, name in enumerate(self.null_flags, len(self.factors)):
+            merged[..., self.factors.index(name)] += values[..., flag]
+        return merged
 
 
 def make_pool(inputs: pl.DataFrame, **columns: Any) -> Pool:
@@ -48,11 +64,14 @@ class RiskModel:
     """Predicts a rate (claims per unit of exposure, or cost per claim) from the factors alone."""
 
     booster: CatBoost
-    factors: list[str]
-    zones: Mapping[str, Levels] = field(default_factory=dict)
+    encoding: Encoding
+
+    @property
+    def factors(self) -> list[str]:
+        return self.encoding.factors
 
     def inputs(self, rows: pl.DataFrame) -> pl.DataFrame:
-        inputs = model_inputs(rows, self.factors, self.zones)
+        inputs = self.encoding.inputs(rows)
         # A user's own model may treat a factor as a number where the config has a category, or the reverse.
         categorical = {self.factors[i] for i in self.booster.get_cat_feature_indices()}
         return inputs.with_columns(
@@ -72,8 +91,9 @@ class RiskModel:
         return np.exp(self.log_predict(rows))
 
     def save(self, folder: Path) -> None:
-        zones = [levels_to_json(levels) for levels in self.zones.values()]
-        write_versioned(folder / "model.json", MODEL_FORMAT, {"factors": self.factors, "zones": zones})
+        ranked = [levels_to_json(levels) for levels in self.encoding.ranked.values()]
+        content = {"factors": self.factors, "zones": ranked, "null_flags": list(self.encoding.null_flags)}
+        write_versioned(folder / "model.json", MODEL_FORMAT, content)
         try:
             self.booster.save_model(str(folder / "model.cbm"))
         except CatBoostError as error:  # CatBoost reports a full disk as its own error
@@ -86,7 +106,8 @@ class RiskModel:
             booster = CatBoost().load_model(str(Path(folder) / "model.cbm"))
         except CatBoostError:
             raise DataError(f"{folder}/model.cbm is missing or damaged. Restore it from the run.") from None
-        return cls(booster, saved["factors"], {z["factor"]: levels_from_json(z) for z in saved["zones"]})
+        ranked = {levels["factor"]: levels_from_json(levels) for levels in saved["zones"]}
+        return cls(booster, Encoding(saved["factors"], ranked, saved.get("null_flags", ())))
 
 
 def loss_function(booster: CatBoost) -> str:

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ratesmith.book.levels import Levels, levels_from_json, levels_to_json
-from ratesmith.experience.costs import Cap
 from ratesmith.experience.targets import Peril
 from ratesmith.models.booster import RiskModel
 from ratesmith.stored import read_versioned, write_versioned
 
-MODELS_FORMAT = 1
+MODELS_FORMAT = 2  # format 1 has no loadings, since they were flat and moved no relativity
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +30,8 @@ class FittedModels:
         content = {
             "models": list(self.risk),
             "levels": levels,
-            "cap": self.peril.cap.limit,
             "periods": self.periods,
+            **self.peril.to_json(),
         }
         write_versioned(Path(folder) / "models.json", MODELS_FORMAT, content)
 
@@ -41,4 +40,4 @@ class FittedModels:
         saved = read_versioned(Path(folder) / "models.json", MODELS_FORMAT)
         risk = {name: RiskModel.load(Path(folder) / name) for name in saved["models"]}
         levels = {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]}
-        return cls(risk, levels, Peril.modelled_by(risk, Cap(saved["cap"])), tuple(saved["periods"]))
+        return cls(risk, levels, Peril.from_json(risk, saved), tuple(saved["periods"]))

@@ -40,6 +40,7 @@ class Glm:
     deviance: float
     parameters: int
     slopes: dict[str, float]
+    converged: bool
 
     def predict(self, rows: pl.DataFrame) -> np.ndarray:
         """A level that the fit had no rows for counts as the base."""
@@ -129,7 +130,7 @@ def fit_glm(
     for i, name in enumerate(levels):
         claim_free[cells.place(i)] &= name not in linear
     cells = _with_prior_claims(cells, claim_free, data.claims.sum())
-    theta = solve(cells, basis)
+    theta, converged = solve(cells, basis)
     if benchmark and len(cells.weight) * len(theta) <= DENSE_LIMIT:
         theta = _by_statsmodels(cells, basis, theta)
 
@@ -147,4 +148,12 @@ def fit_glm(
         effects[name] = Effect(axis, log[at], spread, np.diag(gram)[at].copy(), flags[at])
         if name in linear and isinstance(axis, Bands):
             slopes[name] = float(log[at][1:-1] @ axis.edges / np.dot(axis.edges, axis.edges))
-    return Glm(float(theta[0]), effects, dispersion, float(data.deviances(rates).sum()), len(theta), slopes)
+    return Glm(
+        float(theta[0]),
+        effects,
+        dispersion,
+        float(data.deviances(rates).sum()),
+        len(theta),
+        slopes,
+        converged,
+    )

@@ -6,6 +6,7 @@ Vectors here are in level space: the intercept, then every level of every term.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,10 +16,14 @@ import polars as pl
 from scipy import linalg, sparse
 
 from ratesmith.book.levels import Levels
+from ratesmith.errors import ConvergenceWarning
 from ratesmith.experience.outcomes import Experience
 from ratesmith.models.kernels import kernel
 
 Term = tuple[Levels, ...]
+MOST_STEPS, MOST_HALVINGS = 100, 30  # an ordinary fit takes under ten steps, and halves none
+ROUNDING = 1e-12
+LARGEST_LOG = 200  # its exponential can still be squared without overflow
 
 
 @kernel
@@ -37,6 +42,10 @@ def _gram(codes: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarr
 
 def shape_of(term: Term) -> tuple[int, ...]:
     return tuple(len(axis) for axis in term)
+
+
+def _size(term: Term) -> int:
+    return int(np.prod(shape_of(term)))
 
 
 def term_codes(term: Term, rows: pl.DataFrame) -> np.ndarray:
@@ -66,7 +75,10 @@ class Cells:
     @classmethod
     def of(cls, terms: Sequence[Term], data: Experience, offset: np.ndarray | None = None) -> Cells:
         """`offset` is a rate for each row, which the fitted model multiplies."""
-        codes = np.zeros((len(terms) + 1, data.rows.height), np.uint16)
+        codes = np.zeros(
+            (len(terms) + 1, data.rows.height),
+            np.uint16 if max(map(_size, terms), default=0) <= 2**16 else np.uint32,
+        )
         for i, term in enumerate(terms):
             codes[i + 1] = term_codes(term, data.rows)
         leads, of_row = identical_rows(pl.DataFrame({str(i): row for i, row in enumerate(codes)}))
@@ -85,7 +97,7 @@ class Cells:
 
     @cached_property
     def starts(self) -> np.ndarray:
-        return np.cumsum([0, 1, *(int(np.prod(shape_of(term))) for term in self.terms)])
+        return np.cumsum([0, 1, *map(_size, self.terms)])
 
     @property
     def size(self) -> int:
@@ -102,14 +114,30 @@ class Cells:
         sizes = np.diff(self.starts)
         return np.concatenate([np.bincount(c, values, n) for c, n in zip(self.codes, sizes, strict=True)])
 
-    def gram(self, values: np.ndarray) -> np.ndarray:
-        return _gram(self.codes, self.starts, values)
+    def gram(self, values: np.ndarray, terms: int | None = None) -> np.ndarray:
+        """The sum of `values` over the cells that each two levels share, for all terms or the first few."""
+        count = 1 + (len(self.terms) if terms is None else terms)
+        return _gram(self.codes[:count], self.starts[: count + 1], values)
 
-    def rates(self, effects: np.ndarray) -> np.ndarray:
+    def crossed(self, values: np.ndarray, term: int, other: int) -> sparse.csr_array:
+        """The same sums, for the levels of one term against those of another. Term -1 is the intercept."""
+        sizes = np.diff(self.starts)
+        at = self.codes[term + 1], self.codes[other + 1]
+        return sparse.csr_array((values, at), shape=(sizes[term + 1], sizes[other + 1]))
+
+    def shared(self, values: np.ndarray, terms: int, other: int) -> sparse.csr_array:
+        """The same sums, for the intercept and the first few terms against one other."""
+        return sparse.vstack([self.crossed(values, term, other) for term in range(-1, terms)], format="csr")
+
+    def logs(self, effects: np.ndarray) -> np.ndarray:
+        """Each cell's log rate."""
         total = np.zeros(len(self.weight))
         for codes, start in zip(self.codes, self.starts, strict=False):
             total += effects[start:].take(codes)
-        return np.exp(np.clip(total, -200, 200))
+        return total
+
+    def rates(self, effects: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(self.logs(effects), -LARGEST_LOG, LARGEST_LOG))
 
     def information(self, rates: np.ndarray) -> np.ndarray:
         return self.weight * rates ** (2 - self.power)
@@ -137,10 +165,11 @@ def solve(
     penalty: sparse.csr_array | None = None,
     start: np.ndarray | None = None,
     tolerance: float = 1e-9,
-) -> np.ndarray:
-    """The parameters that minimise the loss plus half the quadratic `penalty`. Effects are `basis @` them.
+) -> tuple[np.ndarray, bool]:
+    """The parameters that minimise the loss plus half the quadratic `penalty`, and whether they converged.
 
-    The first parameter is the intercept. `tolerance` bounds the log-likelihood left to gain.
+    The effects are `basis @` the parameters, of which the first is the intercept. `tolerance` bounds the
+    log-likelihood left to gain. If it is not reached, a ConvergenceWarning says so too.
     """
     count = basis.shape[1]
     penalty = sparse.csr_array((count, count)) if penalty is None else penalty
@@ -151,7 +180,7 @@ def solve(
     )
     rates = cells.rates(basis @ theta)
     loss, factor, to_gain = cells.loss(rates) + theta @ (penalty @ theta) / 2, None, np.inf
-    for _ in range(100):
+    for _ in range(MOST_STEPS):
         gradient = basis.T @ cells.sums(cells.score(rates)) - penalty @ theta
         # Factorising dominates a step, so the last factor is kept for as long as it converges quickly.
         if factor is None or gradient @ linalg.cho_solve(factor, gradient, check_finite=False) > to_gain / 10:
@@ -162,15 +191,22 @@ def solve(
         step = linalg.cho_solve(factor, gradient, check_finite=False)
         to_gain = gradient @ step
         if to_gain < tolerance:
-            return theta + step
-        for _ in range(30):
+            return theta + step, True
+        for _ in range(MOST_HALVINGS):
             trial = theta + step
             trial_rates = cells.rates(basis @ trial)
             trial_loss = cells.loss(trial_rates) + trial @ (penalty @ trial) / 2
-            if trial_loss <= loss + 1e-12 * abs(loss):
+            if trial_loss <= loss + ROUNDING * abs(loss):
                 break
             step = step / 2
         else:
             break
         theta, rates, loss = trial, trial_rates, trial_loss
-    return theta
+    converged = bool(to_gain < ROUNDING * abs(loss))  # a large book's loss cannot resolve the tolerance
+    if not converged:
+        warnings.warn(
+            f"A GLM did not converge: {to_gain:.3g} of its log-likelihood is left to gain.",
+            ConvergenceWarning,
+            2,
+        )
+    return theta, converged

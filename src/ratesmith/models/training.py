@@ -7,21 +7,19 @@ identical rows merge exactly, weighs leaves by exposure for SHAP, and puts `l2_l
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 from catboost import CatBoost, Pool, sum_models
 
-from ratesmith.book.levels import Levels
 from ratesmith.book.rows import CLAIMS, EXPOSURE
 from ratesmith.book.sample import has_claim, thin
 from ratesmith.config import Config
 from ratesmith.errors import DataError
 from ratesmith.experience.measures import GAMMA, POISSON, Family, Measure
 from ratesmith.experience.outcomes import Experience
-from ratesmith.models.booster import RiskModel, make_pool, model_inputs, with_settled_leaves
+from ratesmith.models.booster import Encoding, RiskModel, make_pool, with_settled_leaves
 from ratesmith.models.loglinear import identical_rows
 
 # CatBoost has no Gamma loss and refuses a Tweedie power of exactly 2.
@@ -66,9 +64,12 @@ def thinned(data: Experience, seed: int, purpose: str) -> Experience:
     wanted = max(CLAIM_FREE_PER_CLAIM * int((~claim_free).sum()), NEVER_THIN_BELOW)
     if claim_free.sum() < 1.5 * wanted:
         return data
-    rows = thin(data.rows, data.weight * wanted / data.weight[claim_free].sum(), seed, purpose)
-    claims = rows[CLAIMS].to_numpy()
-    return replace(data, rows=rows, actual=claims, weight=rows[EXPOSURE].to_numpy(), claims=claims)
+    chances = data.weight * wanted / data.weight[claim_free].sum()
+    rows = thin(
+        data.rows.with_columns(_weight=data.weight / data.rows[EXPOSURE].to_numpy()), chances, seed, purpose
+    )
+    claims, weight = rows[CLAIMS].to_numpy(), (rows[EXPOSURE] * rows["_weight"]).to_numpy()
+    return replace(data, rows=rows.drop("_weight"), actual=claims, weight=weight, claims=claims)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +82,8 @@ class TrainingSet:
     family: Family
 
     @classmethod
-    def of(cls, data: Experience, config: Config, zones: Mapping[str, Levels]) -> TrainingSet:
-        inputs = model_inputs(data.rows, list(config.factors), zones)
+    def of(cls, data: Experience, encoding: Encoding) -> TrainingSet:
+        inputs = encoding.inputs(data.rows)
         leads, merged = identical_rows(inputs)
         actual, weight = np.bincount(merged, data.actual), np.bincount(merged, data.weight)
         in_claims = weight * data.claims.sum() / weight.sum()
@@ -127,7 +128,7 @@ def boost(
         "logging_level": "Silent",
     }
     if any(directions := [factor.direction for factor in config.factors.values()]):
-        settings["monotone_constraints"] = directions
+        settings["monotone_constraints"] = directions + [0] * (train.inputs.width - len(directions))
     if stop_on is None:
         settings["metric_period"] = parameters.trees
     else:
@@ -135,11 +136,9 @@ def boost(
     return CatBoost(settings).fit(pool, eval_set=stop_on)
 
 
-def balanced_model(
-    booster: CatBoost, data: Experience, config: Config, zones: Mapping[str, Levels]
-) -> RiskModel:
+def balanced_model(booster: CatBoost, data: Experience, encoding: Encoding) -> RiskModel:
     """The booster as a RiskModel, with the intercept that makes it reproduce the total of `data`."""
-    model = RiskModel(booster, list(config.factors), zones)
+    model = RiskModel(booster, encoding)
     scale, bias = booster.get_scale_and_bias()
     shortfall = data.actual.sum() / (data.weight * model.predict(data.rows)).sum()
     booster.set_scale_and_bias(scale, bias + float(np.log(shortfall)))
@@ -150,7 +149,7 @@ def fit_risk_model(
     data: Experience,
     parameters: Parameters,
     config: Config,
-    zones: Mapping[str, Levels],
+    encoding: Encoding,
     *,
     quick: bool = False,
 ) -> RiskModel:
@@ -162,7 +161,7 @@ def fit_risk_model(
     members = []
     for member in range(count):
         rows = thinned(data, config.seed, f"member {member}") if quick or count > 1 else data
-        train = TrainingSet.of(rows, config, zones)
+        train = TrainingSet.of(rows, encoding)
         if not train.learnable:
             raise DataError(
                 f"Every {data.model} training row has the same factor values, so there is nothing to learn. "
@@ -176,4 +175,4 @@ def fit_risk_model(
     if count > 1:
         booster = sum_models(members, [1 / count] * count)
         booster.get_metadata()["params"] = members[0].get_metadata()["params"]
-    return balanced_model(with_settled_leaves(booster), rows if quick else data, config, zones)
+    return balanced_model(with_settled_leaves(booster), rows if quick else data, encoding)

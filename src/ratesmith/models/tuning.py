@@ -2,37 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
-from catboost import CatBoost, Pool
+from catboost import Pool
 
 from ratesmith.book.grid import middle_values, with_values
-from ratesmith.book.levels import Levels
 from ratesmith.book.periods import tells_the_time
 from ratesmith.config import Config
 from ratesmith.experience.outcomes import Experience
-from ratesmith.experience.targets import Target
-from ratesmith.models.folds import Fold
+from ratesmith.models.booster import Encoding
 from ratesmith.models.training import (
     Parameters,
     TrainingSet,
-    balanced_model,
     boost,
     default_parameters,
     thinned,
 )
-from ratesmith.models.zones import zone_rows
 from ratesmith.progress import Advance, working
 
 Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 """Maps a function over items, in order, wherever there are cores to do it."""
 
 TREES_WITHOUT_VALIDATION = 50  # about where early stopping lands on a small book
+LEARNING_TIME = 3.0  # exp(-3) leaves 5% of an effect unlearned
 TRIALS_BEFORE_PRUNING = 4  # so that their median means something
 RANDOM_TRIALS = 6  # before Optuna starts to aim: fewer than its usual 10, as a run has only 20 in all
 # How far the final fit runs past the early stop, chosen on synthetic books. See `parameters_for`.
@@ -46,31 +44,39 @@ class HeldOut:
     name: str
     train: Experience
     test: Experience
-    zones: Mapping[str, Levels]
 
 
 @dataclass(frozen=True, eq=False)
 class Tuned:
-    """The chosen settings, the log of every trial, and the winner's rates on each fold's training rows."""
+    """The chosen settings, the log of every trial, and the mean number of claims that a fold trained on."""
 
     parameters: Parameters
     trials: pl.DataFrame
-    folds: Sequence[HeldOut]
-    teachers: Sequence[np.ndarray]
+    claims: float | None
+
+
+def least_trees(parameters: Parameters, effects: int) -> int:
+    """The trees that it takes to learn this many factors' effects, however noisy the held-out claims are.
+
+    Each tree closes a share `learning_rate` of what is left of up to `depth` effects.
+    """
+    needed = LEARNING_TIME / parameters.learning_rate * max(effects / parameters.depth, 1) if effects else 1
+    return min(math.ceil(needed), parameters.trees)
 
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
     parameters: Parameters
+    least_trees: int
     curves: list[np.ndarray] = field(default_factory=list)  # by fold: held-out deviance after each tree
-    boosters: list[CatBoost] = field(default_factory=list)
 
     def best(self, folds: int | None = None) -> tuple[int, float]:
         """The number of trees that is best over the first `folds` together, and their mean deviance."""
         curves = self.curves[:folds]
-        longest = max(map(len, curves))
+        longest = max(*map(len, curves), self.least_trees)
         mean = np.mean([np.pad(curve, (0, longest - len(curve)), mode="edge") for curve in curves], axis=0)
-        return int(mean.argmin()) + 1, float(mean.min())
+        allowed = mean[self.least_trees - 1 :]
+        return self.least_trees + int(allowed.argmin()), float(allowed.min())
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +89,7 @@ class _Split:
     claims_per_row: float
 
     @classmethod
-    def of(cls, fold: HeldOut, config: Config) -> _Split:
+    def of(cls, fold: HeldOut, config: Config, encoding: Encoding) -> _Split:
         # Each side's label is relative to its own mean, so inflation and immaturity cannot steer the choice.
         # A control such as the year would bring the shift back, so it is set to the middle of its range.
         years = [
@@ -92,7 +98,7 @@ class _Split:
             if tells_the_time(name, config) or fold.test.rows[name].n_unique() == 1
         ]
         held = replace(fold.test, rows=with_values(fold.test.rows, middle_values(fold.train.rows, years)))
-        train, test = (TrainingSet.of(data, config, fold.zones) for data in (fold.train, held))
+        train, test = (TrainingSet.of(data, encoding) for data in (fold.train, held))
         flat = held.deviance(np.full(len(held.weight), held.rate))
         return cls(train, test, flat, fold.test.claims.sum() / fold.test.count)
 
@@ -105,7 +111,8 @@ class _Split:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "pools"}
 
-    def attempt(self, parameters: Parameters, config: Config) -> tuple[CatBoost, np.ndarray]:
+    def attempt(self, parameters: Parameters, config: Config) -> np.ndarray:
+        """The held-out deviance after each tree."""
         booster = boost(self.train, self.pools[0], parameters, config, stop_on=self.pools[1])
         (losses,) = booster.get_evals_result()["validation"].values()
         # CatBoost reports the mean loss without its constant. One true deviance restores the constant.
@@ -113,22 +120,20 @@ class _Split:
         test = self.test
         flat, found = (test.family.unit_deviances(test.label, r) for r in (np.ones(len(fitted)), fitted))
         gain = np.average(flat - found, weights=test.weight)
-        curve = self.flat_deviance + self.claims_per_row * (2 * (np.array(losses) - losses[-1]) - gain)
-        return booster, curve
+        return self.flat_deviance + self.claims_per_row * (2 * (np.array(losses) - losses[-1]) - gain)
 
 
 @dataclass(frozen=True, eq=False)
 class _Objective:
     splits: Sequence[_Split]
     config: Config
+    effects: int
 
     def __call__(self, task: tuple[Parameters, Sequence[float]]) -> _Attempt:
         """Try settings on each fold in turn, and give up once their deviance is above that fold's limit."""
-        attempt, bars = _Attempt(task[0]), task[1]
+        attempt, bars = _Attempt(task[0], least_trees(task[0], self.effects)), task[1]
         for split, bar in zip(self.splits, bars, strict=True):
-            booster, curve = split.attempt(attempt.parameters, self.config)
-            attempt.boosters.append(booster)
-            attempt.curves.append(curve)
+            attempt.curves.append(split.attempt(attempt.parameters, self.config))
             if attempt.best()[1] > bar:
                 break
         return attempt
@@ -172,9 +177,7 @@ def _search(
     return attempts
 
 
-def _trials_table(
-    model: str, folds: Sequence[HeldOut], attempts: list[_Attempt], best: _Attempt
-) -> pl.DataFrame:
+def _trials_table(model: str, folds: Sequence[str], attempts: list[_Attempt], best: _Attempt) -> pl.DataFrame:
     rows = []
     for number, attempt in enumerate(attempts):
         trees, _ = attempt.best()
@@ -182,43 +185,40 @@ def _trials_table(
         shared = asdict(attempt.parameters) | {"trees": trees, "state": state, "is_best": attempt is best}
         for fold, curve in zip(folds, attempt.curves, strict=False):
             deviance = float(curve[:trees][-1])
-            rows.append({"model": model, "trial": number, "fold": fold.name, "deviance": deviance, **shared})
+            rows.append({"model": model, "trial": number, "fold": fold, "deviance": deviance, **shared})
     return pl.DataFrame(rows)
 
 
 def tune(
-    target: Target, rows: pl.DataFrame, folds: Sequence[Fold], config: Config, spread: Spread | None
+    whole: Experience,
+    folds: Iterable[HeldOut],
+    config: Config,
+    encoding: Encoding,
+    effects: int = 0,
+    spread: Spread | None = None,
 ) -> Tuned:
-    """CatBoost's settings for a model of `target` on `rows`, chosen on `folds`."""
-    defaults = default_parameters(target.experience(rows), config)
-    held_out, splits = [], []
+    """CatBoost's settings for a model of `whole`. `effects` is how many factors are known to matter to it."""
+    defaults, used, splits = default_parameters(whole, config), {}, []
     for fold in folds:
-        zoned = zone_rows(fold.train, config) if fold.train.height else None
-        train = target.experience(zoned.rows if zoned else fold.train)
-        test = target.experience(fold.test)
-        if zoned and train.claims.any() and test.claims.any():
-            view = HeldOut(fold.name, thinned(train, config.seed, "thin for tuning"), test, zoned.zones)
-            if (split := _Split.of(view, config)).train.learnable:
-                held_out.append(replace(view, train=train))
+        if fold.train.claims.any() and fold.test.claims.any():
+            thin = replace(fold, train=thinned(fold.train, config.seed, "thin for tuning"))
+            if (split := _Split.of(thin, config, encoding)).train.learnable:
+                used[fold.name] = float(fold.train.claims.sum())
                 splits.append(split)
     if not splits:
         return Tuned(
-            replace(defaults, trees=min(TREES_WITHOUT_VALIDATION, defaults.trees)), pl.DataFrame(), [], []
+            replace(defaults, trees=min(TREES_WITHOUT_VALIDATION, defaults.trees)), pl.DataFrame(), None
         )
 
-    objective = _Objective(splits, config)
+    objective = _Objective(splits, config, effects)
     if config.tuning.trials == 0:
         attempts = [objective((defaults, [np.inf] * len(splits)))]
     else:
-        with working(f"Tuning {target.name}", config.tuning.trials) as advance:
+        with working(f"Tuning {whole.model}", config.tuning.trials) as advance:
             attempts = _search(objective, defaults, spread, advance)
     best = min((a for a in attempts if len(a.curves) == len(splits)), key=lambda attempt: attempt.best()[1])
-    trees, teachers = best.best()[0], []
-    for view, booster in zip(held_out, best.boosters, strict=True):
-        booster.shrink(min(trees, booster.tree_count_))
-        teachers.append(balanced_model(booster, view.train, config, view.zones).predict(view.train.rows))
-    table = _trials_table(target.name, held_out, attempts, best)
-    return Tuned(replace(best.parameters, trees=trees), table, held_out, teachers)
+    table = _trials_table(whole.model, list(used), attempts, best)
+    return Tuned(replace(best.parameters, trees=best.best()[0]), table, float(np.mean(list(used.values()))))
 
 
 def parameters_for(tuned: Tuned, data: Experience, config: Config) -> Parameters:
@@ -227,12 +227,10 @@ def parameters_for(tuned: Tuned, data: Experience, config: Config) -> Parameters
     The fit has more claims than the tuning folds had. And early stopping suits single predictions, whereas
     a table averages their noise away and is left with the shrinkage, which is worst in a small book.
     """
-    if not tuned.folds:
+    if tuned.claims is None:
         return tuned.parameters
     claims = data.claims.sum()
-    growth = np.clip(
-        np.sqrt(claims / np.mean([fold.train.claims.sum() for fold in tuned.folds])), 1, MOST_GROWTH
-    )
+    growth = np.clip(np.sqrt(claims / tuned.claims), 1, MOST_GROWTH)
     overrun = np.clip(np.sqrt(OVERRUN_CLAIMS / claims), *OVERRUN_RANGE)
     trees = round(float(tuned.parameters.trees * growth * overrun))
     return replace(tuned.parameters, trees=min(trees, config.training.max_trees))

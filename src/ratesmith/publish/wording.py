@@ -5,6 +5,7 @@ from __future__ import annotations
 CANDIDATES = {
     "tariff": "Tariff",
     "glm": "GLM",
+    "gam": "GAM",
     "gbm": "GBM",
     "incumbent": "Incumbent",
     "ebm": "EBM",
@@ -12,7 +13,7 @@ CANDIDATES = {
     "tariff_refit": "Refitted table",
     "constant": "Constant",
 }
-_ACRONYMS = {word.lower(): word for word in ("GLM", "GBM", "EBM", "SHAP", "MLflow", "ID")}
+_ACRONYMS = {word.lower(): word for word in ("GLM", "GAM", "GBM", "EBM", "SHAP", "MLflow", "ID")}
 EARLIER = {"live": "live tariff", "previous": "last run"}
 SHAP_METHODS = {"path": "path-dependent TreeSHAP", "interventional": "interventional TreeSHAP"}
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import mul
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ratesmith.book.grid import middle_values, with_values
+from ratesmith.experience.loadings import NIL_CLAIMS
 from ratesmith.experience.measures import TWEEDIE, Family
 from ratesmith.experience.outcomes import Experience
 from ratesmith.experience.targets import Peril
@@ -70,8 +70,9 @@ class Candidates:
             yield target.experience(rows), {name: r[weighted] for name, r in rates[target.name].items()}
         if whole := self.peril.pure_premium:
             parts = [rates[target.name] for target in self.peril.targets]
-            products: dict[str, Any] = {
-                name: reduce(mul, (part[name] for part in parts), self.peril.loadings.nil_claims)
+            costed = self.peril.loadings.by_name[NIL_CLAIMS].rate(rows)
+            products = {
+                name: reduce(mul, (part[name] for part in parts), costed)
                 for name in parts[0]
                 if all(name in part for part in parts)
             }

@@ -2,22 +2,56 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import polars as pl
 
 from ratesmith.checks import Check, listed, none_of
 from ratesmith.config import Config
-from ratesmith.experience.measures import Measure
+from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
 from ratesmith.experience.targets import Peril
-from ratesmith.review.scorecard import TARIFF
 from ratesmith.tariff.assemble import pooled_levels
 from ratesmith.tariff.monotone import worst_reversal
 from ratesmith.tariff.table import Rating, Tariff
 
-BALANCE_TOLERANCE = 1e-3
-# Frequency and severity each balance exactly. Their product does so only as far as frequency fits each level.
-PRODUCT_TOLERANCE = 0.02
 SURPRISING, ABSURD = 20.0, 1000.0  # judgements: real rating factors seldom span more than 10
+
+
+# What each loading can sensibly be, as a judgement. Outside that, the columns rarely mean what the config
+# says.
+SENSIBLE = {
+    NIL_CLAIMS: (0.2, 1.1, "the claims that have a cost are not those that are counted"),
+    LARGE_LOSSES: (1.0, 5.0, "the cap leaves out nearly all of the cost"),
+    RECOVERIES: (0.3, 1.1, "much of the cost has no counted claim, or is negative"),
+    OFF_BALANCE: (
+        0.9,
+        1.1,
+        "frequency x severity is far from the cost, so they may describe different claims",
+    ),
+}
+
+
+def loading_checks(model: str, loadings: Mapping[str, float], accepted: Mapping[Any, str]) -> list[Check]:
+    """A gate on each loading's average. One that is `accepted` for a reason becomes a flag that states it."""
+    checks = []
+    for name, value in loadings.items():
+        low, high, cause = SENSIBLE[name]
+        sensible, message = low <= value <= high, f"The {name} loading is {value:.3g}."
+        if not sensible:
+            message += f" It should be between {low:g} and {high:g}: {cause}. "
+            message += (
+                f"Accepted: {accepted[name]}"
+                if name in accepted
+                else "Check columns.claim_count, columns.incurred and large_losses. If it is right, "
+                f"set tariff.accept_loadings: {{{name}: the reason}}."
+            )
+        limit = low if value < low else high
+        checks.append(
+            Check(model, f"loading_{name}", sensible, value, limit, message, sensible or name not in accepted)
+        )
+    return checks
 
 
 def _beyond(rating: Rating, limit: float) -> list[str]:
@@ -57,18 +91,6 @@ def price_checks(tariff: Tariff, config: Config) -> list[Check]:
                         "the wrong way. Change the override on it, or drop `monotone`."
                     )
                 checks.append(Check(model, "monotone", worst <= 1e-12, worst, 1e-12, message, True))
-    return checks
-
-
-def balance_checks(one_ways: pl.DataFrame) -> list[Check]:
-    """The tariff, rating every training row afresh, reproduces the actual total."""
-    checks = []
-    for (model,), rows in one_ways.filter(candidate=TARIFF).group_by("model", maintain_order=True):
-        actual, expected = rows.filter(feature=rows["feature"][0]).select("actual", "expected").sum().row(0)
-        gap, gate = abs(expected / actual - 1), Measure.of(str(model)) is not Measure.PURE_PREMIUM
-        limit = BALANCE_TOLERANCE if gate else PRODUCT_TOLERANCE
-        message = f"On the training rows the tariff expects {expected:,.1f} against an actual {actual:,.1f}."
-        checks.append(Check(str(model), "balance", gap <= limit, gap, limit, message, gate))
     return checks
 
 

@@ -11,12 +11,16 @@ import polars as pl
 
 from ratesmith.checks import Check
 from ratesmith.experience.outcomes import Experience
+from ratesmith.explain.intervals import Z
 from ratesmith.review.metrics import Ranking, with_interval
+from ratesmith.tariff.table import Rating
 
 Predictor = Callable[[pl.DataFrame], np.ndarray]
 
-CONSTANT, GBM, GLM, TARIFF, INCUMBENT, EBM = "constant", "gbm", "glm", "tariff", "incumbent", "ebm"
-FAR_LEVEL = 1.5  # beyond what a year or two of inflation or immaturity usually explains
+CONSTANT, GBM, GLM, TARIFF, INCUMBENT = "constant", "gbm", "glm", "tariff", "incumbent"
+GAM, EBM = "gam", "ebm"
+MATERIAL_LEVEL = 0.05  # a gap in the overall level that would take most of a motor book's margin
+IMMATURE_LEVEL = 2 / 3  # below it, immaturity alone is seldom the cause
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT))
 
 
@@ -31,10 +35,19 @@ class Scores:
     lorenz: pl.DataFrame
 
 
+def levelled_deviances(data: Experience, rates: np.ndarray) -> np.ndarray:
+    """Each row's part in the mean deviance, with `rates` scaled to the actual total if there is one."""
+    return data.deviances(data.balanced(rates) if data.actual.any() else rates) / data.count
+
+
 def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: str) -> Scores:
-    """How well each rival's `rates` fit and rank the held-out experience `data`."""
+    """How well each rival's `rates` fit and rank the held-out experience `data`.
+
+    Deviances are taken once each rival is scaled to the actual total. Otherwise inflation or immaturity would
+    favour whichever happened to be dearer, or cheaper. `actual_to_expected` shows the level.
+    """
     rankings = {name: Ranking.by(data, r) for name, r in rates.items()}
-    deviances = {name: data.deviances(r) / data.count for name, r in rates.items()}
+    deviances = {name: levelled_deviances(data, r) for name, r in rates.items()}
     ginis = {name: ranking.gini() for name, ranking in rankings.items()}
     gains = {name: float((deviances[CONSTANT] - deviance).sum()) for name, deviance in deviances.items()}
     scorecard = [
@@ -81,24 +94,47 @@ def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: st
     return Scores(**{n: t.with_columns(model=pl.lit(data.model)).fill_nan(None) for n, t in tables.items()})
 
 
-def beats_glm(scores: Scores, method: str) -> Check:
-    """A flag for a tariff that loses to the GLM, which says whether the other method would have won."""
-    row = scores.comparisons.filter(candidate=TARIFF, against=GLM, metric="deviance").row(0, named=True)
-    gap = row["difference"]
-    message = f"The tariff's test deviance is {abs(gap):.3g} {'above' if gap > 0 else 'below'} the GLM's"
+def against_rival(scores: Scores, rival: str, method: str) -> Check:
+    """A flag for a tariff that loses to the GLM or the GAM beyond noise."""
+    row = scores.comparisons.filter(candidate=TARIFF, against=rival, metric="deviance").row(0, named=True)
+    gap, loses = row["difference"], row["lower_ci"] > 0
+    message = (
+        f"The tariff's test deviance is {abs(gap):.3g} {'above' if gap > 0 else 'below'} the "
+        f"{rival.upper()}'s"
+    )
     message += ", within the noise." if row["lower_ci"] <= 0 <= row["upper_ci"] else ", beyond the noise."
     deviance = dict(scores.scorecard.select("candidate", "deviance").iter_rows())
-    if gap > 0:
-        message = f"The tariff loses to the GLM. {message}"
+    if loses:
+        message = f"The tariff loses to the {rival.upper()}. {message}"
         if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
             message += " `tariff.method: refit` does better here."
-    return Check(row["model"], "tariff_against_glm", gap <= 0, gap, 0, message)
+    return Check(row["model"], f"tariff_against_{rival}", not loses, gap, 0, message)
 
 
-def overall_level(scores: Scores) -> Check:
-    """The base rate is the training average, so flag a test fold at a level far from that."""
-    model, ratio = scores.scorecard.filter(candidate=TARIFF).select("model", "actual_to_expected").row(0)
-    near = 1 / FAR_LEVEL <= ratio <= FAR_LEVEL
-    message = f"The test fold's actual is {ratio:.2f} of what the tariff expects."
-    message += "" if near else " Check for trend, development or noise before relying on the base rate."
-    return Check(model, "overall_level", near, ratio, FAR_LEVEL, message)
+def overall_level(data: Experience, rates: np.ndarray, fold: str, immature: bool) -> Check:
+    """A flag for a test fold whose total is materially, and beyond noise, not what the tariff expects.
+
+    An immature period is bound to look low, so it is flagged for that only if it is far too low.
+    """
+    expected = data.weight * rates
+    ratio, error = data.actual.sum() / expected.sum(), np.linalg.norm(data.by_policy(data.actual - expected))
+    beyond = max(MATERIAL_LEVEL, Z * error / expected.sum())
+    near = (min(IMMATURE_LEVEL, 1 - beyond) if immature else 1 - beyond) <= ratio <= 1 + beyond
+    message = f"In the test fold ({fold}), the actual is {ratio:.2f} of what the tariff expects."
+    message += (
+        "" if near else " The base rate is the training periods' average: allow for trend and development."
+    )
+    return Check(data.model, "overall_level", near, ratio, 1 + beyond, message)
+
+
+def factor_gains(data: Experience, rating: Rating) -> pl.DataFrame:
+    """How far the held-out deviance rises when each factor's tables are taken out of `rating`."""
+    rates, rows = rating.rate(data.rows), []
+    whole = levelled_deviances(data, rates)
+    for factor in rating.main:
+        own = np.prod(
+            [table.look_up(data.rows) for table in rating.tables if factor in table.factors], axis=0
+        )
+        by_row = levelled_deviances(data, rates / own) - whole
+        rows.append({"model": data.model, "feature": factor, **with_interval(data, by_row.sum(), by_row)})
+    return pl.DataFrame(rows).rename({"difference": "gain"})

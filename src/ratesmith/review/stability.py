@@ -8,13 +8,14 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
+from ratesmith.book.grid import level_sums
 from ratesmith.book.levels import Levels
 from ratesmith.book.periods import Grain, Periods, is_in, span
 from ratesmith.config import Config
 from ratesmith.experience.outcomes import Experience
-from ratesmith.explain.bootstrap import mean_shap
 from ratesmith.explain.explainer import Explainer
 from ratesmith.explain.intervals import NO_EVIDENCE, Noise
+from ratesmith.models.booster import Encoding
 from ratesmith.models.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.models.training import Parameters, fit_risk_model, thinned
 
@@ -38,6 +39,21 @@ def windows(periods: Periods, length: int | None) -> list[Periods]:
     return [periods[start : start + length] for start in starts]
 
 
+def mean_shap(
+    explainer: Explainer, data: Experience, levels: Mapping[str, Levels], config: Config
+) -> dict[str, np.ndarray]:
+    """Each level's weighted mean SHAP value over `data`, by the configured method. NaN where it has none."""
+    if config.explain.shap == "interventional":
+        explainer = explainer.interventional(explainer.leaf_weights(data.rows, data.weight), data.rows)
+    shap = dict(zip(explainer.model.factors, explainer.values(data.rows).T, strict=True))
+    with np.errstate(invalid="ignore"):
+        return {
+            name: level_sums(axis, data.rows, data.weight * shap[name])
+            / level_sums(axis, data.rows, data.weight)
+            for name, axis in levels.items()
+        }
+
+
 def stability_table(
     data: Experience,
     periods: Periods,
@@ -45,7 +61,7 @@ def stability_table(
     levels: Mapping[str, Levels],
     parameters: Parameters,
     config: Config,
-    zones: Mapping[str, Levels],
+    encoding: Encoding,
 ) -> pl.DataFrame:
     """One model's relativities in each window, for the rated factors."""
     rated = {name: levels[name] for name in config.rated_factors}
@@ -58,7 +74,7 @@ def stability_table(
     for window, keep in inside.items():
         part = data.where(keep)
         if part.claims.sum() >= MIN_VALIDATION_CLAIMS and part.rows.select(list(rated)).n_unique() > 1:
-            model = fit_risk_model(part, parameters, config, zones, quick=True)
+            model = fit_risk_model(part, parameters, config, encoding, quick=True)
             fits[window] = mean_shap(Explainer.of(model, part.rows), part, rated, config)
     if len(fits) < 2:
         return pl.DataFrame()

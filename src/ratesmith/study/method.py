@@ -6,23 +6,34 @@ from collections.abc import Callable
 from dataclasses import asdict
 
 import polars as pl
+from threadpoolctl import threadpool_limits
 
 from ratesmith.book.rows import Book
 from ratesmith.book.sample import stands_for
 from ratesmith.config import Config
+from ratesmith.experience.measures import Family
 from ratesmith.models.fitted import FittedModels
 from ratesmith.models.tuning import Spread
-from ratesmith.study.choosing import Choices, choose
 from ratesmith.study.learning import Trained, train, tune_models
-from ratesmith.study.plan import Plan, plan_study
+from ratesmith.study.plan import Plan, fit_bases, plan_study
 from ratesmith.study.pricing import build_tariff
 from ratesmith.study.relativities import extract_relativities
 from ratesmith.study.results import EarlierRun, Facts, Study
-from ratesmith.study.reviewing import review_balance, review_dislocation, review_drift, review_models
-from ratesmith.study.rivals import compare_with_glm, fit_benchmark
+from ratesmith.study.reviewing import (
+    describe_basis,
+    review_adequacy,
+    review_dislocation,
+    review_drift,
+    review_models,
+    review_training,
+)
+from ratesmith.study.rivals import choose_tweedie, compare_with_glm, fit_benchmark
+from ratesmith.study.tabulating import add_pairs, tabulate
 from ratesmith.study.testing import score_on_test_fold
 
 
+# Its matrices are small: several threads would wait for each other for longer than they saved.
+@threadpool_limits.wrap(1, user_api="blas")
 def run_study(
     book: Book,
     config: Config,
@@ -37,43 +48,50 @@ def run_study(
     progress("Gathering and screening the training rows")
     plan, screening = plan_study(book, config, live.tariff if live else None, reconciliation)
     findings = screening.gated()
-    tuned, trials = tune_models(plan, progress, spread)
+    progress("Fitting the curves and the loadings")
+    earlier, basis = fit_bases(plan)
+    tuned, trials = tune_models(plan, earlier, progress, spread)
 
-    progress("Fitting the test fold's models")
-    trial = train(plan.trial, tuned, config)
-    progress("Choosing bands and two-way tables")
-    trial_choices, choices = choose(plan, trial, tuned)
-    progress(f"Scoring on the test fold ({plan.folds.test.name})")
-    findings += trials + score_on_test_fold(plan, trial, trial_choices)
-    del trial  # its SHAP values are as large as the book
+    progress(f"Building a tariff to test, and scoring it on the test fold ({plan.folds.test.name})")
+    trial = train(earlier, tuned, config)
+    tweedie = choose_tweedie(trial, config.seed)
+    findings += trials + score_on_test_fold(plan, trial, tweedie, basis)
+    del earlier, trial  # they are as large as the book
 
     progress("Fitting the final models")
-    final = train(plan.final, tuned, config)
+    final = train(basis, tuned, config)
     progress("Extracting relativities")
-    shap, extraction = extract_relativities(final, choices.levels, config)
+    shap, extraction = extract_relativities(final, config)
 
-    progress("Building the tariff and the GLM benchmark")
-    tariff, pricing = build_tariff(final, choices, shap.means, config, plan.live)
-    findings = (findings + extraction + pricing).gated()
-    benchmark = fit_benchmark(final, choices, config)
+    progress("Building the tariff, and checking that it pays for the claims")
+    curves, pairs = add_pairs(final, config)
+    tables = tabulate(basis, curves, config, shap.means if config.tariff.method == "shap" else None)
+    tariff, pricing = build_tariff(tables, basis.book, basis.rows, basis.peril, config, plan.live)
+    findings = (findings + extraction + pairs + pricing + describe_basis(basis, plan.places)).gated()
+    findings = (
+        findings + review_adequacy(book, basis.rows, basis.peril, config, tariff, plan.counted)
+    ).gated()
+
+    progress("Reviewing the GLM benchmark, stability, proxies and drift")
+    benchmark = fit_benchmark(final, tweedie, config)
     glm, comparison = compare_with_glm(final, benchmark, shap.table)
-    findings = (findings + comparison + review_balance(plan, final, choices, tariff, benchmark)).gated()
-
-    progress("Reviewing stability, proxies and drift")
-    findings += review_models(plan, final, choices.levels, shap.noises)
+    findings += comparison + review_training(plan, final, tweedie, tariff, benchmark)
+    findings += review_models(plan, final, shap.noises)
     findings += review_drift(tariff, shap.table, config, live, previous)
-    findings += review_dislocation(plan, tariff)
+    findings += review_dislocation(plan, basis.peril, tariff)
 
-    facts, models = _facts(plan, final, choices), _models(plan, final, choices)
+    facts, models = _facts(plan, final, tweedie), _models(plan, final)
     return Study(config, facts, tariff, glm, findings.tables(), models, shap.state, live)
 
 
-def _models(plan: Plan, final: Trained, choices: Choices) -> FittedModels:
+def _models(plan: Plan, final: Trained) -> FittedModels:
     risk = {model: explainer.model for model, explainer in final.explainers.items()}
-    return FittedModels(risk, choices.levels, final.peril, tuple(p.ordinal for p in plan.folds.final_periods))
+    return FittedModels(
+        risk, final.basis.levels, final.peril, tuple(p.ordinal for p in plan.folds.final_periods)
+    )
 
 
-def _facts(plan: Plan, final: Trained, choices: Choices) -> Facts:
+def _facts(plan: Plan, final: Trained, tweedie: Family) -> Facts:
     folds = plan.folds
     return Facts(
         out_of_time=folds.out_of_time,
@@ -84,5 +102,5 @@ def _facts(plan: Plan, final: Trained, choices: Choices) -> Facts:
         sample_rate=plan.sample.rate,
         parameters={model: asdict(parameters) for model, parameters in final.parameters.items()},
         large_loss_cap=final.peril.cap.limit,
-        tweedie_power=choices.tweedie.power if final.peril.pure_premium else None,
+        tweedie_power=tweedie.power if final.peril.pure_premium else None,
     )

@@ -1,4 +1,7 @@
-"""Build a tariff from trained models and choices. The test fold and the final fit both come this way."""
+"""Finish a tariff: override its tables as agreed, balance them to the book, and gate the result.
+
+The test fold's tariff and the final one both come this way. Nothing later changes a price.
+"""
 
 from __future__ import annotations
 
@@ -8,83 +11,79 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import Book, Totals
+from ratesmith.book.rows import EXPOSURE, INCURRED, Book, Totals
 from ratesmith.config import Config
-from ratesmith.experience.targets import Peril, Target
-from ratesmith.explain.explained import Means
-from ratesmith.review.gates import pooling_check, price_checks
-from ratesmith.study.choosing import Choices
+from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
+from ratesmith.experience.targets import Peril
+from ratesmith.review.gates import loading_checks, pooling_check, price_checks
 from ratesmith.study.findings import Findings
-from ratesmith.study.learning import Trained
-from ratesmith.tariff.assemble import assemble, centred, product, without_controls
+from ratesmith.study.tabulating import Note, Tables
+from ratesmith.tariff.assemble import product
 from ratesmith.tariff.frame import tariff_to_frame
 from ratesmith.tariff.overrides import apply_overrides
-from ratesmith.tariff.refit import WAYS, Refit
 from ratesmith.tariff.table import Rating, Tariff
 
-Note = tuple[str, str, float, str]  # a row of `adjustments`: model, adjustment, value and message
 
-
-def _tables(
-    trained: Trained, target: Target, choices: Choices, means: Means, config: Config
-) -> tuple[Rating, list[Note]]:
-    """One model's tables by the configured method. Two-way tables always come from the refit."""
-    design, rows, model = choices.designs[target.name], trained.explained.rows, target.name
-    data, _, rates = trained.explained.fitted(target)
-    terms, logs, is_refit = design.terms(choices.levels), [], config.tariff.method == "refit"
-    if design.pairs or is_refit:
-        refit = Refit(terms, data, rates)
-        logs = centred(terms, refit.cells.tables(design.blend @ refit.estimates(design.strengths)), rows)
-    if not is_refit:
-        logs[: len(choices.levels)] = [means[model][name].mean for name in choices.levels]
-    rating, absorbed = without_controls(assemble(terms, logs, rows, data, config), data, config)
-    held = "The base rate holds {} at its training average: this multiple of its base level."
-    notes = [(model, f"control: {name}", value, held.format(name)) for name, value in absorbed.items()]
-    shares = zip(WAYS, design.blend, strict=True) if is_refit else ()
-    return rating, notes + [
-        (model, f"blend: {w}", s, "This estimate's share in the refit.") for w, s in shares
-    ]
-
-
-def _balanced(book: Book, peril: Peril, ratings: Mapping[str, Rating]) -> dict[str, Rating]:
-    """`ratings` with base rates that reproduce the totals of the whole book, and not only of the sample."""
+def _shortfalls(book: Book, peril: Peril, ratings: Mapping[str, Rating]) -> dict[str, float]:
+    """What each model must be scaled by to reproduce its total over the whole book."""
 
     def actual_and_expected(rows: pl.DataFrame) -> Totals:
         found = (target.experience(rows) for target in peril.targets)
-        return {d.model: np.array([d.actual.sum(), d.weight @ ratings[d.model].rate(d.rows)]) for d in found}
+        totals = {
+            d.model: np.array([d.actual.sum(), d.weight @ ratings[d.model].rate(d.rows)]) for d in found
+        }
+        if whole := peril.pure_premium:
+            premium = rows[EXPOSURE].to_numpy() @ ratings[whole.name].rate(rows)
+            totals[whole.name] = np.array([rows[INCURRED].sum(), premium])
+        return totals
 
-    totals = book.total(actual_and_expected)
-    return {model: ratings[model].scaled(actual / expected) for model, (actual, expected) in totals.items()}
+    return {model: actual / expected for model, (actual, expected) in book.total(actual_and_expected).items()}
+
+
+def _loading_notes(model: str, peril: Peril, tables: Tables, off_balance: float) -> list[Note]:
+    limit = peril.cap.limit
+    messages = {
+        NIL_CLAIMS: "The share of counted claims that have a positive cost.",
+        LARGE_LOSSES: f"Cost above the cap of {limit:,.2f} a claim." if limit else "No cap is set.",
+        RECOVERIES: "Net over positive cost: recoveries, and amounts with no claim count.",
+    }
+    notes = []
+    for name, loading in peril.loadings.by_name.items():
+        factors = dict.fromkeys(factor for table in tables.loadings[name].tables for factor in table.factors)
+        varies = f" This is its average: it varies by {', '.join(factors)}." if factors else ""
+        notes.append((model, name, loading.average, messages[name] + varies))
+    return [
+        *notes,
+        (model, OFF_BALANCE, off_balance, "What makes the product of the tables reproduce the cost."),
+    ]
 
 
 def build_tariff(
-    trained: Trained, choices: Choices, means: Means, config: Config, live: Tariff | None
+    tables: Tables, book: Book, rows: pl.DataFrame, peril: Peril, config: Config, live: Tariff | None
 ) -> tuple[Tariff, Findings]:
-    """The finished tariff: tabulated, overridden as agreed and balanced, with its workings and its gates."""
-    peril, ratings, notes, findings = trained.peril, {}, [], Findings()
+    """The tariff that `tables` become on `book`, with its workings and its gates.
+
+    `rows` is a sample of it.
+    """
+    ratings, changes, notes, checks = {}, [], list(tables.notes), []
     for target in peril.targets:
-        rating, workings = _tables(trained, target, choices, means, config)
         approved = live.ratings.get(target.name) if live else None
         ratings[target.name], agreed = apply_overrides(
-            rating, config.tariff.overrides, trained.experience(target), approved
+            tables.models[target.name], config.tariff.overrides, target.experience(rows), approved
         )
-        notes += workings
-        findings += Findings.of(
-            overrides=pl.DataFrame([asdict(change) for change in agreed]),
-            interactions=choices.designs[target.name].interactions,
-        )
-    ratings = _balanced(trained.basis.book, peril, ratings)
+        changes += agreed
     if whole := peril.pure_premium:
-        ratings[whole.name] = product(list(ratings.values()), peril.loadings.total)
-        notes += [(whole.name, name, *note) for name, note in peril.loadings.described(peril.cap).items()]
-    for name, axis in trained.basis.zoned.zones.items():
-        zones = np.array(axis.groups)[list(axis.members.values())]
-        findings += Findings.of(
-            zones=pl.DataFrame({"factor": name, "level": list(axis.members), "zone": zones})
-        )
-    tariff = Tariff(ratings)
-    return tariff, findings + Findings.of(
-        [*price_checks(tariff, config), pooling_check(tariff, trained.explained.rows, peril, config)],
+        ratings[whole.name] = product([*ratings.values(), *tables.loadings.values()])
+    scales = _shortfalls(book, peril, ratings)
+    if whole:
+        off_balance = scales[whole.name] / float(np.prod([scales[target.name] for target in peril.targets]))
+        notes += _loading_notes(whole.name, peril, tables, off_balance)
+        checks += loading_checks(whole.name, {OFF_BALANCE: off_balance}, config.tariff.accept_loadings)
+    tariff = Tariff({model: rating.scaled(scales[model]) for model, rating in ratings.items()})
+    return tariff, Findings.of(
+        [*checks, *price_checks(tariff, config), pooling_check(tariff, rows, peril, config)],
         tariff=tariff_to_frame(tariff),
+        loadings=tariff_to_frame(Tariff(tables.loadings)),
+        overrides=pl.DataFrame([asdict(change) for change in changes]),
         adjustments=pl.DataFrame(notes, schema=["model", "adjustment", "value", "message"], orient="row"),
     )

@@ -13,7 +13,6 @@ from ratesmith.explain.extraction import explain_rows, explainers_for
 from ratesmith.explain.intervals import claims_noise
 from ratesmith.explain.relativities import relativities_table
 from ratesmith.models.fitted import FittedModels
-from ratesmith.models.zones import zone_rows
 from ratesmith.study.findings import Findings
 from ratesmith.study.relativities import gated_means
 from ratesmith.study.results import EarlierRun
@@ -46,7 +45,7 @@ def explain_again(
             "The periods to explain have no claims with a cost. Check the source and its filters."
         )
     explainers = explainers_for(models.risk, config.explain.shap, rows, book, known=sample)
-    explained = explain_rows(rows if current else zone_rows(rows, config).rows, explainers, models.peril)
+    explained = explain_rows(rows, explainers, models.peril)
     means, findings = gated_means(book, explainers, explained, models.levels)
     noises = claims_noise(explained, models.levels)
     table = relativities_table(means, noises, config.explain.normalise, config.controls)

@@ -10,12 +10,11 @@ import polars as pl
 from ratesmith.book.levels import Levels
 from ratesmith.book.rows import Book
 from ratesmith.config import Config
-from ratesmith.explain.bootstrap import bootstrap_noise
 from ratesmith.explain.explained import Explained, Means
 from ratesmith.explain.explainer import Explainer
 from ratesmith.explain.extraction import extract
 from ratesmith.explain.gates import level_checks, reference_checks
-from ratesmith.explain.intervals import Noises, claims_noise, with_pure_premium
+from ratesmith.explain.intervals import Noises, claims_noise
 from ratesmith.explain.relativities import relativities_table
 from ratesmith.explain.state import ShapState, curves_table
 from ratesmith.study.findings import Findings
@@ -41,25 +40,12 @@ def gated_means(
     return means, gates + Findings.of(level_checks(means, explained.peril))
 
 
-def _noises(final: Trained, levels: Mapping[str, Levels], config: Config) -> Noises:
-    noises, zones = claims_noise(final.explained, levels), final.basis.zoned.zones
-    if not config.explain.bootstrap:
-        return noises
-    measured = {
-        t.name: bootstrap_noise(
-            final.experience(t), noises[t.name], levels, final.parameters[t.name], config, zones
-        )
-        for t in final.peril.targets
-    }
-    return with_pure_premium(measured, final.peril)
-
-
-def extract_relativities(
-    final: Trained, levels: Mapping[str, Levels], config: Config
-) -> tuple[Relativities, Findings]:
+def extract_relativities(final: Trained, config: Config) -> tuple[Relativities, Findings]:
     """The `relativities` and `curves` tables, and the checks on them."""
+    levels = final.basis.levels
     means, findings = gated_means(final.basis.book, final.explainers, final.explained, levels)
-    noises, state = _noises(final, levels, config), ShapState.of(final.explained, levels, config)
+    noises = claims_noise(final.explained, levels, config.explain.bootstrap, config.seed)
+    state = ShapState.of(final.explained, levels, config)
     table = relativities_table(means, noises, config.explain.normalise, config.controls)
     curves = curves_table(state, noises, config.explain.normalise)
     return Relativities(means, noises, table, state), findings + Findings.of(

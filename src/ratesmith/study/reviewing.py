@@ -1,38 +1,89 @@
-"""What a committee asks of a finished price: does it balance, is it stable and fair, and what changed?"""
+"""What a committee asks of a finished price: is it enough, is it stable and fair, and what changed?"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Categories, Levels
+from ratesmith.book.grid import level_sums
+from ratesmith.book.levels import Categories
+from ratesmith.book.periods import grain_of, periods_in
+from ratesmith.book.rows import EXPOSURE, Book
 from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
+from ratesmith.experience.measures import Family
+from ratesmith.experience.targets import Peril
 from ratesmith.explain.importance import importance_table
 from ratesmith.explain.intervals import Noises
+from ratesmith.review.adequacy import Money, adequacy_checks, adequacy_table, balance_checks
+from ratesmith.review.controls import control_checks
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, drift_table
-from ratesmith.review.gates import balance_checks
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.proxies import proxies_table
 from ratesmith.review.scorecard import GBM, GLM, TARIFF
 from ratesmith.review.stability import stability_table
-from ratesmith.study.choosing import Choices
+from ratesmith.study.basis import Basis
 from ratesmith.study.findings import Findings
 from ratesmith.study.learning import Trained
 from ratesmith.study.plan import Plan
 from ratesmith.study.results import EarlierRun
 from ratesmith.study.rivals import Benchmark, candidates
+from ratesmith.study.tabulating import fixed_table
 from ratesmith.tariff.table import Tariff
 
 
-def review_balance(plan: Plan, final: Trained, choices: Choices, tariff: Tariff, glm: Benchmark) -> Findings:
-    """One-ways over every training row of the book, and the balance gate that they feed."""
+def review_adequacy(
+    book: Book,
+    rows: pl.DataFrame,
+    peril: Peril,
+    config: Config,
+    tariff: Tariff,
+    counted: Mapping[str, float] | None,
+) -> Findings:
+    """Premium against cost: by level, by period, and as a gate in total.
+
+    `rows` is a sample of the training rows.
+    """
+    money, training = Money.of(book, tariff, peril), periods_in(rows, grain_of(config))
+    counts = peril.frequency.experience(rows)
+    errors = counts.score(counts.balanced_by_period(tariff.ratings[counts.model].rate(rows)))
+    clustering = max(float((counts.by_policy(errors) ** 2).sum() / max((errors**2).sum(), 1e-12)), 1)
+    table = adequacy_table(money, training, len(money.sums) > 1, clustering)
+    checks = [*balance_checks(money, training, counted), *adequacy_checks(table, peril.price.name)]
+    return Findings.of(checks, adequacy=table)
+
+
+def review_training(plan: Plan, final: Trained, tweedie: Family, tariff: Tariff, glm: Benchmark) -> Findings:
+    """One-ways over every training row of the book, and the checks on controls."""
+    basis, config, price = final.basis, plan.config, final.peril.price.name
     gbms = {model: explainer.model.predict for model, explainer in final.explainers.items()}
-    rivals = candidates(plan, final, choices, {TARIFF: tariff.ratings, GLM: glm.ratings}, {GBM: gbms})
-    table = one_ways(final.basis.book, rivals, choices.levels, plan.config.review.one_ways)
-    return Findings.of(balance_checks(table), one_ways=table.with_columns(sample=pl.lit("training")))
+    rivals = candidates(plan, final, tweedie, {TARIFF: tariff.ratings, GLM: glm.ratings}, {GBM: gbms})
+    table = one_ways(basis.book, rivals, basis.levels, config.review.one_ways)
+    rates, rated = (
+        tariff.ratings[price].rate(basis.rows),
+        {name: basis.levels[name] for name in config.rated_factors},
+    )
+    checks = control_checks(price, basis.rows, rates, list(basis.curves.values()), rated, config.controls)
+    return Findings.of(checks, one_ways=table.with_columns(sample=pl.lit("training")))
+
+
+def describe_basis(basis: Basis, places: Mapping[str, pl.DataFrame]) -> Findings:
+    """The tables `fixed`, `zones` and `places`."""
+    findings = Findings.of(fixed=fixed_table(basis))
+    for name, zoning in basis.zonings.items():
+        members = zoning.zones.members
+        zones = np.array(zoning.zones.groups)[list(members.values())]
+        findings += Findings.of(zones=pl.DataFrame({"factor": name, "level": list(members), "zone": zones}))
+    for name, listed in places.items():
+        values = basis.grids[name].levels
+        exposure = level_sums(values, basis.rows, basis.rows[EXPOSURE].to_numpy())[
+            values.locate(listed["level"])
+        ]
+        findings += Findings.of(places=listed.with_columns(factor=pl.lit(name), exposure=exposure))
+    return findings
 
 
 def _flags(
@@ -46,14 +97,16 @@ def _flags(
     return checks
 
 
-def review_models(plan: Plan, final: Trained, levels: Mapping[str, Levels], noises: Noises) -> Findings:
+def review_models(plan: Plan, final: Trained, noises: Noises) -> Findings:
     """Importance, stability over time, and proxies for protected columns."""
-    findings, config = Findings(), plan.config
+    findings, config, levels = Findings(), plan.config, final.basis.levels
     level, moves = pl.format("{}={}", "feature", "level"), "moves over time by more than noise explains."
     for target in final.peril.targets:
         (data, shap, _), model = final.explained.fitted(target), target.name
-        refit = final.parameters[model], config, final.basis.zoned.zones
-        stability = stability_table(data, plan.folds.final_periods, noises[model], levels, *refit)
+        refit = final.parameters[model], config, final.basis.encoding
+        stability = stability_table(
+            final.experience(target), plan.folds.final_periods, noises[model], levels, *refit
+        )
         findings += Findings.of(
             _flags("stability", stability, "is_unstable", level, "Every level is stable over time.", moves),
             importance=importance_table(final.explainers[model], data, shap),
@@ -89,7 +142,7 @@ def review_drift(
     return findings
 
 
-def review_dislocation(plan: Plan, tariff: Tariff) -> Findings:
+def review_dislocation(plan: Plan, peril: Peril, tariff: Tariff) -> Findings:
     """Rate the book under both tariffs, if it still has every factor of the live one, of the same type."""
     if plan.live is None:
         return Findings()
@@ -101,7 +154,7 @@ def review_dislocation(plan: Plan, tariff: Tariff) -> Findings:
     ]
     advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
     clear = "The book is rated under both tariffs."
-    check = none_of(plan.final.peril.frequency.name, "dislocation", lost, clear, advice)
+    check = none_of(peril.frequency.name, "dislocation", lost, clear, advice)
     if lost:
         return Findings.of([check])
     spread, segments = dislocation(plan.book, plan.live, tariff)

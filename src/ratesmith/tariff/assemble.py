@@ -9,12 +9,13 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.grid import level_sums
-from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
+from ratesmith.book.levels import Bands, Levels, parent_positions
 from ratesmith.book.rows import CLAIMS, EXPOSURE
 from ratesmith.config import Config
 from ratesmith.experience.outcomes import Experience
 from ratesmith.models.glm import NO_DATA, Glm
 from ratesmith.models.loglinear import Term, term_codes
+from ratesmith.smoothing.curves import MANY_LEVELS
 from ratesmith.tariff.monotone import made_monotone
 from ratesmith.tariff.table import FactorTable, Rating
 from ratesmith.tariff.two_way import cell_sums, split_margins
@@ -32,12 +33,19 @@ def pooled_levels(levels: Levels, rows: pl.DataFrame, config: Config) -> np.ndar
         & (share > 0)
     )
     thin[levels.missing :] = thin[levels.base] = False
-    return thin & (isinstance(levels, Categories) and thin.sum() > 1)
+    # An order, a fixed scale, a map or credibility over many levels each gives a thin level a value of its
+    # own.
+    factor = config.factors[levels.factor]
+    plain = not (
+        factor.numeric or factor.order or factor.fixed or factor.location or levels.missing > MANY_LEVELS
+    )
+    return thin & (plain and thin.sum() > 1)
 
 
 def _filled(levels: Levels, log: np.ndarray, known: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """An empty band takes the nearest band's value. Any other empty level takes the book's average."""
-    average = np.log(np.average(np.exp(log[known]), weights=exposure[known] + 1e-12))
+    """`log` where it is `known`. Elsewhere a band takes the nearest band's value, and others the average."""
+    top = log[known].max()  # so that the average of a flat table is exactly its value
+    average = top + np.log(np.average(np.exp(log[known] - top), weights=exposure[known] + 1e-12))
     log, bands = np.where(known, log, average), np.flatnonzero(known[: levels.missing])
     if isinstance(levels, Bands) and len(bands):
         log[:-1] = log[bands[np.abs(np.arange(levels.missing)[:, None] - bands).argmin(axis=1)]]
@@ -82,7 +90,9 @@ def assemble(
     exposures = [cell_sums(term, term_codes(term, rows), rows[EXPOSURE].to_numpy()) for term in terms]
     for t, (term, exposure) in enumerate(zip(terms, exposures, strict=True)):
         if len(term) == 1:
-            logs[t] = _filled(term[0], logs[t], (exposure > 0) & np.isfinite(logs[t]), exposure)
+            factor, known = config.factors[term[0].factor], exposure > 0
+            known[: term[0].missing] |= bool(factor.location or factor.order)  # these borrow from neighbours
+            logs[t] = _filled(term[0], logs[t], (known | bool(factor.fixed)) & np.isfinite(logs[t]), exposure)
             if (thin := pooled_levels(term[0], rows, config)).any():
                 logs[t][thin] = np.average(logs[t][thin], weights=exposure[thin])
     if directions := {name: factor.direction for name, factor in config.factors.items() if factor.monotone}:
@@ -111,12 +121,12 @@ def without_controls(rating: Rating, data: Experience, config: Config) -> tuple[
     return rating, absorbed
 
 
-def product(ratings: Sequence[Rating], loading: float) -> Rating:
-    """The Rating whose price is the product of the others', times `loading`. Like tables share their axes."""
+def product(ratings: Sequence[Rating]) -> Rating:
+    """The Rating whose price is the product of the others'. Tables of the same factors share their axes."""
     tables: dict[tuple[str, ...], FactorTable] = {}
     for table in (table for rating in ratings for table in rating.tables):
         twin = tables.get(table.factors)
         tables[table.factors] = (
             replace(table, relativities=table.relativities * twin.relativities) if twin else table
         )
-    return Rating(float(loading * np.prod([rating.base_rate for rating in ratings])), tuple(tables.values()))
+    return Rating(float(np.prod([rating.base_rate for rating in ratings])), tuple(tables.values()))

@@ -1,24 +1,30 @@
-"""Find a numeric factor's bands from its SHAP curves."""
+"""Cut a numeric factor's bands from its fitted curves, so that they are round, even, and follow no noise."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import polars as pl
 
 from ratesmith.book.grid import fine_bands, level_sums
 from ratesmith.book.levels import Bands, Levels, spell_number
 from ratesmith.book.rows import EXPOSURE
 from ratesmith.config import Config
 from ratesmith.config.method import TariffSettings
-from ratesmith.explain.explained import Explained
 
-# An edge must save this much deviance against the GBM, and this share of all that the factor explains.
-EDGE_COST = 0.2
-EDGE_SHARE = 5e-5
+# An edge must save this much deviance against the curves, and this share of all that the factor explains.
+# Both were chosen on simulated books: lower values add bands and no accuracy.
+EDGE_COST, EDGE_SHARE = 0.06, 3e-5
+# Further costs, in edges: for a band that is not a tidy one, and for a change of width from one band to the
+# next.
+UNTIDY_COST, CHANGE_COST = 3.0, 1.0
+COST_STEP, FULL = 1.2, 0.75  # to meet `max_bands`, costs rise by steps. The result must use this share of it
+TIDY_WIDTHS = (1, 2, 5)  # times a power of ten
 BAND_CLAIMS = 40  # that a band must expect, or a tenth of the book's if that is fewer
+FLAT_BANDS = 5  # for a factor with no effect, so that its experience can still be read by level
 
-Curve = tuple[np.ndarray, np.ndarray]  # by fine band: information, and information x SHAP value
+Curve = tuple[np.ndarray, np.ndarray]  # by fine band: the information, and the log effect
 
 
 def _awkwardness(edge: float) -> float:
@@ -27,54 +33,85 @@ def _awkwardness(edge: float) -> float:
     return 1.0 + 0.5 * max(len(digits) - 1 - 0.5 * digits.endswith("5"), 0)
 
 
+def _widths(edges: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """For the band between each two edges: its log width, and whether it is untidy. An open band is neither.
+
+    A tidy band has one of TIDY_WIDTHS, and starts at a multiple of that, as [6000, 8000) does.
+    """
+    bounds = np.array([np.nan, *edges, np.nan])
+    with np.errstate(all="ignore"):
+        width = bounds[None, :] - bounds[:, None]
+        leading, steps = width / 10 ** np.floor(np.log10(width) + 1e-9), bounds[:, None] / width
+        tidy = np.isin(leading.round(6), TIDY_WIDTHS) & (np.abs(steps - steps.round()) < 1e-6)
+        return np.log(width), ~tidy & np.isfinite(width)
+
+
+def _best_path(worth: np.ndarray, widths: np.ndarray, change_cost: float) -> list[int]:
+    """The inner bounds of the bands whose `worth`, less the cost of their changes of width, is greatest."""
+    last = len(worth) - 1
+    best, came_from = np.full(worth.shape, -np.inf), np.zeros(worth.shape, int)  # by a band's two bounds
+    best[0] = worth[0]
+    for start in range(1, last):
+        with np.errstate(invalid="ignore"):
+            changed = np.abs(widths[:start, start, None] - widths[start]) > 1e-6
+        options = best[:start, start, None] - change_cost * changed
+        best[start], came_from[start] = options.max(axis=0) + worth[start], options.argmax(axis=0)
+    bounds, start, end = [], int(best[:, last].argmax()), last
+    while start:
+        bounds.append(start)
+        start, end = int(came_from[start, end]), start
+    return bounds[::-1]
+
+
 def best_edges(grid: Bands, exposure: np.ndarray, curves: Sequence[Curve], settings: TariffSettings) -> Bands:
-    """The steps that follow the curves best, found exactly by dynamic programming over the fine bands."""
+    """The bands that follow `curves` best for their cost, by dynamic programming.
+
+    The first curve is frequency's.
+    """
 
     def between(values: np.ndarray) -> np.ndarray:
         running = np.r_[0, np.cumsum(values[: grid.missing])]
         return running[None, :] - running[:, None]
 
-    sums = np.array([[between(weight), between(total)] for weight, total in curves])
+    sums = np.array([[between(weight), between(weight * log)] for weight, log in curves])
     gain = (sums[:, 1] ** 2 / np.maximum(sums[:, 0], 1e-9) * (sums[:, 0] > 1e-9)).sum(axis=0)
-    count = grid.missing
-    cost = max(EDGE_COST, EDGE_SHARE * (np.diagonal(gain, 1).sum() - gain[0, count]))
-    held, claims = between(exposure), sums[0, 0]
+    count, held, claims = grid.missing, between(exposure), sums[0, 0]
     least_held = max(min(settings.min_exposure_share * exposure.sum(), held[0, count]), 1e-12)
     large_enough = (held >= least_held) & (claims >= min(BAND_CLAIMS, claims[0, count] / 10))
-    edge_costs = cost * np.array([_awkwardness(edge) for edge in (0, *grid.edges, 0)])
-    gain = np.where(large_enough, gain - edge_costs, -np.inf)
+    widths, untidy = _widths(grid.edges)
+    edges_paid = np.array([_awkwardness(edge) for edge in (0, *grid.edges, 0)]) + UNTIDY_COST * untidy
+    cost = max(EDGE_COST, EDGE_SHARE * (np.diagonal(gain, 1).sum() - gain[0, count]))
+    gain, most = np.where(large_enough, gain, -np.inf), settings.max_bands - 1
+    bounds = fewer = _best_path(gain - cost * edges_paid, widths, cost * CHANGE_COST)
+    while len(fewer) > most:  # dearer edges give fewer bands, which are still tidy
+        bounds, cost = fewer, cost * COST_STEP
+        fewer = _best_path(gain - cost * edges_paid, widths, cost * CHANGE_COST)
+    while len(bounds) > most:  # but they may give far fewer, so the last to go are also dropped one by one
+        ends = np.array([0, *bounds, count])
+        loss = gain[ends[:-2], ends[1:-1]] + gain[ends[1:-1], ends[2:]] - gain[ends[:-2], ends[2:]]
+        bounds = np.delete(bounds, loss.argmin()).tolist()
+    return Bands(
+        grid.factor, tuple(grid.edges[i - 1] for i in (fewer if len(fewer) >= FULL * most else bounds))
+    )
 
-    best, came_from = [gain[0]], []
-    for _ in range(1, min(settings.max_bands, count)):
-        options = best[-1][:, None] + gain
-        best.append(options.max(axis=0))
-        came_from.append(options.argmax(axis=0))
-    edges, end = [], count
-    for previous in reversed(came_from[: int(np.argmax([reach[count] for reach in best]))]):
-        end = previous[end]
-        edges.append(grid.edges[end - 1])
-    return Bands(grid.factor, tuple(reversed(edges)))
+
+def kept_bands(config: Config, approved: Mapping[str, Levels]) -> dict[str, Bands]:
+    """The bands that need no finding: those that the config gives, or else the approved tariff's."""
+    kept = {}
+    for name, factor in config.factors.items():
+        if factor.edges is not None:
+            kept[name] = Bands(name, factor.edges)
+        elif factor.numeric and isinstance(live := approved.get(name), Bands) and live.edges:
+            kept[name] = Bands(name, live.edges)
+    return kept
 
 
-def find_bands(explained: Explained, config: Config, approved: Mapping[str, Levels]) -> dict[str, Bands]:
-    """Each numeric factor's bands: as given, else as approved, else found from both models' curves."""
-    bands, fitted = {}, []
-    for target in explained.peril.targets:
-        data, shap, rates = explained.fitted(target)
-        fitted.append((data.rows, shap, data.information(rates) / data.dispersion(rates)))
-    for i, name in enumerate(explained.factors):
-        if not (factor := config.factors[name]).numeric:
-            continue
-        if factor.bands is not None:
-            bands[name] = Bands(name, factor.bands)
-        elif isinstance(kept := approved.get(name), Bands):
-            bands[name] = Bands(name, kept.edges)
-        else:
-            grid = fine_bands(explained.rows, name)
-            curves = [
-                (level_sums(grid, rows, w), level_sums(grid, rows, w * shap[:, i]))
-                for rows, shap, w in fitted
-            ]
-            exposure = level_sums(grid, explained.rows, explained.rows[EXPOSURE].to_numpy())
-            bands[name] = best_edges(grid, exposure, curves, config.tariff)
-    return bands
+def find_bands(grid: Bands, rows: pl.DataFrame, curves: Sequence[Curve], settings: TariffSettings) -> Bands:
+    """The best bands for `curves`; or if they need only one, a few of about equal exposure."""
+    exposure = level_sums(grid, rows, rows[EXPOSURE].to_numpy())
+    if (found := best_edges(grid, exposure, curves, settings)).edges or not grid.edges:
+        return found
+    count = min(FLAT_BANDS, settings.max_bands)
+    wanted = np.array(fine_bands(rows, grid.factor, count).edges[: settings.max_bands - 1])
+    nearest = np.abs(np.array(grid.edges)[:, None] - wanted).argmin(axis=0)
+    return Bands(grid.factor, tuple(grid.edges[i] for i in np.unique(nearest)))

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy import linalg, optimize
 
-from ratesmith.book.levels import Bands, parent_positions
+from ratesmith.book.levels import parent_positions
 from ratesmith.models.loglinear import Term
 from ratesmith.tariff.table import Rating
 
-_ROUNDS = 25
-_CENTRING = 1e4
+_ROUNDS = 25  # of adding the worst broken steps as constraints; a handful is usual
+_CENTRING = 1e4  # how much dearer it is to move a two-way table's margins than its cells
 
 Cell = tuple[int, int]  # a table's number, and a place in that table flattened
 Step = list[tuple[Cell, Cell]]  # for each table that holds the factor: the cells before and after the step
@@ -105,8 +105,8 @@ def made_monotone(
     for name, direction in directions.items():
         for step in _worst_steps(terms, fitted, name, direction):
             (t, before), _ = step[0]
-            if direction * (rise := _rise(step, fitted)) < 0 and isinstance(terms[t][0], Bands):
-                fitted[t][before + 1 : -1] -= rise
+            if direction * (rise := _rise(step, fitted)) < 0:
+                fitted[t][before + 1 : terms[t][0].missing] -= rise
                 if len(step) == 1:
                     fitted[t][before + 1] = fitted[t][before]
     return fitted

@@ -1,106 +1,91 @@
-"""Fit all of a tariff's tables jointly, three ways, and blend them by how well each validates.
-
-`distilled` follows the GBM's predictions. `claims` follows the claims, smoothed. `corrected` starts from
-the distilled tables and moves towards the claims as far as they are credible.
-"""
+"""Read fitted curves at a tariff's levels: its bands, its categories or its zones."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
 
-from ratesmith.experience.outcomes import Experience
-from ratesmith.models.loglinear import Cells, Term, solve, term_codes
-from ratesmith.tariff.smoothing import likeliest_strengths, roughness
+from ratesmith.book.levels import Levels, parent_positions
+from ratesmith.models.loglinear import Term, shape_of, term_codes
+from ratesmith.smoothing.credibility import Credibility
+from ratesmith.smoothing.curves import Curves, Grid
+from ratesmith.smoothing.joint import Effect, Table, fit_jointly
+from ratesmith.smoothing.shapes import for_pair
+from ratesmith.tariff.turns import without_weak_turns
+from ratesmith.tariff.two_way import cell_sums
 
-WAYS = ("distilled", "corrected", "claims")
-PRIOR_BLEND = np.array([0.15, 0.6, 0.25])
-# What the GBM leaves unexplained is smaller than the whole effect, so it is smoothed harder.
-CORRECTION_SMOOTHING = 2.0
-_TOLERANCE = 0.02
+LEAST_HIDDEN = 0.03  # of the log rate. Found bands hide less, so only wide given ones are allowed for
+SWEEPS = 5  # of moving each table to match the curves' totals; later ones move it by under 0.1%
 
 
-@dataclass(frozen=True, eq=False)
-class Refit:
-    """The tables `terms`, the claims, and the GBM's rates (`teacher`) on the same rows."""
+def with_pairs(curves: Curves, pairs: Sequence[Term]) -> Curves:
+    """`curves` refitted beside two-way tables. The one-way tables keep their shapes."""
+    if not pairs:
+        return curves
+    data, tables = curves.data, [effect.resumed() for effect in curves.joint.effects.values()]
+    for term in pairs:
+        information = cell_sums(term, term_codes(term, data.rows), data.information(curves.joint.rates))
+        tables.append(Table(term, for_pair(term, information)))
+    return Curves(data, fit_jointly(data, tables, selective=False))
 
-    terms: Sequence[Term]
-    data: Experience
-    teacher: np.ndarray
 
-    @cached_property
-    def dispersion(self) -> float:
-        return self.data.dispersion(self.teacher)
+def _shares(effect: Effect, axis: Levels, power: float) -> tuple[np.ndarray, np.ndarray]:
+    """The level of `axis` that holds each fine level, and the fine level's share in it."""
+    holder = parent_positions(effect.term[0], axis)
+    weight = effect.information * np.exp((power - 2) * effect.log)
+    weight = weight + 1e-9 * weight.sum() * (effect.log != 0) + 1e-100  # a curve also covers claim-free bands
+    return holder, weight / np.bincount(holder, weight, len(axis))[holder]
 
-    @cached_property
-    def cells(self) -> Cells:
-        return Cells.of(self.terms, self.data)
 
-    @cached_property
-    def weights(self) -> list[np.ndarray]:
-        """By table: the information in each cell."""
-        information = np.bincount(self.cells.of_row, self.data.information(self.teacher))
-        return self.cells.tables(self.cells.sums(information) / self.dispersion)
-
-    @cached_property
-    def _forms(self) -> list[np.ndarray]:
-        return [roughness(term, weight) for term, weight in zip(self.terms, self.weights, strict=True)]
-
-    def _solve(self, cells: Cells, strengths: np.ndarray, start: np.ndarray | None) -> np.ndarray:
-        scaled = [
-            sparse.coo_array(s * self.dispersion * f) for s, f in zip(strengths, self._forms, strict=True)
-        ]
-        penalty = sparse.csr_array(sparse.block_diag([sparse.coo_array((1, 1)), *scaled]))
-        return solve(
-            cells, sparse.eye_array(cells.size, format="csr"), penalty, start, _TOLERANCE * self.dispersion
+def on_levels_of(
+    curves: Curves, axes: Mapping[str, Levels], grids: Mapping[str, Grid]
+) -> dict[str, np.ndarray]:
+    """Each factor's log effects at the levels in `axes`. A factor that `curves` leaves out is flat."""
+    data, effects = curves.data, {name: e for name, e in curves.factors.items() if not e.is_flat}
+    logs = {name: np.zeros(len(axis)) for name, axis in axes.items()}
+    shares = {name: _shares(effect, axes[name], data.power) for name, effect in effects.items()}
+    expected, at = data.weight * curves.joint.rates, {n: axes[n].locate(data.rows[n]) for n in effects}
+    banded = expected.copy()
+    for name, (holder, share) in shares.items():
+        effect = effects[name]
+        log = (
+            effect.prior.restored(effect.log, effect.information)
+            if isinstance(effect.prior, Credibility)
+            else effect.log
         )
+        means = np.bincount(holder, share * np.exp(log), len(axes[name]))
+        logs[name] = np.log(np.where(means > 0, means, 1))
+        banded *= np.exp(logs[name][at[name]] - log[term_codes(effect.term, data.rows)])
 
-    @cached_property
-    def distilled(self) -> np.ndarray:
-        taught = self.cells.holding(replace(self.data, actual=self.data.weight * self.teacher))
-        logs = np.bincount(self.cells.of_row, self.data.weight * np.log(self.teacher)) / self.cells.weight
-        return self._solve(taught, np.ones(len(self.terms)), self._rough_start(logs, taught))
+    # A wide band hides part of its factor's effect. Factors that go with it must then carry that part.
+    hidden = np.sqrt(
+        np.average(
+            np.log(np.divide(banded, expected, out=np.ones(len(banded)), where=expected > 0)) ** 2,
+            weights=expected,
+        )
+    )
+    for name in (
+        [name for name in effects if not grids[name].is_long] * SWEEPS if hidden > LEAST_HIDDEN else ()
+    ):
+        wanted, found = (np.bincount(at[name], values, len(axes[name])) for values in (expected, banded))
+        step = np.divide(wanted, found, out=np.ones(len(found)), where=found > 0)
+        logs[name] += np.log(step)
+        banded *= step[at[name]]
 
-    def _rough_start(self, logs: np.ndarray, cells: Cells) -> np.ndarray:
-        """A few sweeps of backfitting on the log scale, which spare the solver its costly first steps."""
-        weight, start = cells.information(np.exp(logs)) / self.dispersion, np.zeros(cells.size)
-        left = logs.copy()
-        for _ in range(2):
-            for codes, first, last in zip(cells.codes, cells.starts, cells.starts[1:], strict=False):
-                total, size = (np.bincount(codes, values, last - first) for values in (weight * left, weight))
-                step = total / (size + (first > 0))
-                start[first:last] += step
-                left -= step.take(codes)
-        return start
-
-    def strengths(self) -> np.ndarray:
-        """How hard to smooth each table, from the claims."""
-        rates = self.cells.rates(self.distilled)
-        gram = self.cells.gram(self.cells.information(rates)) / self.dispersion
-        target = gram @ self.distilled + self.cells.sums(self.cells.score(rates)) / self.dispersion
-        return likeliest_strengths(self.cells, self._forms, gram, target)
-
-    def estimates(self, strengths: np.ndarray) -> np.ndarray:
-        """WAYS by level-space effects."""
-        left = self.cells.holding(self.data, self.cells.rates(self.distilled)[self.cells.of_row])
-        corrected = self.distilled + self._solve(left, CORRECTION_SMOOTHING * strengths, np.zeros(left.size))
-        return np.array([self.distilled, corrected, self._solve(self.cells, strengths, corrected)])
-
-    def held_out_deviances(self, strengths: np.ndarray, held_out: Experience) -> np.ndarray:
-        """Each way's deviance over the dispersion, on other rows, with the overall level taken out."""
-        codes = [term_codes(term, held_out.rows) for term in self.terms]
-        deviances = []
-        for effects in self.estimates(strengths):
-            logs = sum(table.ravel()[at] for table, at in zip(self.cells.tables(effects), codes, strict=True))
-            deviances.append(held_out.deviances(held_out.balanced(np.exp(logs))).sum())
-        return np.array(deviances) / self.dispersion
+    for name, (holder, share) in shares.items():
+        effect, count = effects[name], axes[name].missing
+        if (values := grids[name].values) is not None and effect.spread is not None:
+            held = np.unique(holder[: len(values)][np.isfinite(values)])
+            spread = (np.eye(len(axes[name]))[holder].T * share @ effect.spread)[held]
+            weight = np.bincount(holder, effect.information, count)[held] + 1e-9
+            logs[name][held] = without_weak_turns(logs[name][held], weight, spread)
+    return logs
 
 
-def blend_weights(deviances: np.ndarray) -> np.ndarray:
-    """Shares for WAYS. Half the likelihood's weight is used, so that noise cannot swing the blend."""
-    weights = PRIOR_BLEND * np.exp(-(deviances - deviances.min()) / 4)
-    return weights / weights.sum()
+def two_way_logs(curves: Curves) -> list[tuple[Term, np.ndarray]]:
+    """The log effects of each two-way table that is not flat."""
+    pairs = (effect for effect in curves.joint.effects.values() if len(effect.term) == 2)
+    return [
+        (effect.term, effect.log.reshape(shape_of(effect.term))) for effect in pairs if not effect.is_flat
+    ]

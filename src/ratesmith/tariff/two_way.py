@@ -12,10 +12,10 @@ from ratesmith.book.levels import Bands, Levels
 from ratesmith.experience.outcomes import Experience
 from ratesmith.models.folds import PARTS
 from ratesmith.models.loglinear import Term, shape_of, term_codes
-from ratesmith.tariff.smoothing import roughness
+from ratesmith.smoothing.shapes import for_pair
 
-EVIDENCE_BANDS = 12
-EVIDENCE_STRENGTHS = (30.0, 300.0, 3000.0)
+EVIDENCE_BANDS = 12  # on each side of a pair's trial table: enough to see an interaction, and quick
+EVIDENCE_SIZES = (0.02, 0.06, 0.2)  # of the interaction, on the log scale, from slight to strong
 EDGE_COST = 0.1  # the deviance against the GBM that an edge of a two-way table must save
 
 
@@ -95,17 +95,16 @@ def cross_validated(
         for values in (information, data.score(rates) / dispersion)
     )
     weight, score = weights.sum(axis=0), scores.sum(axis=0)
-    form = roughness(term, weight)
+    columns = for_pair(term, weight).shapes[0].columns
 
-    def fit(strength: float, w: np.ndarray, s: np.ndarray) -> np.ndarray:
-        table = linalg.cho_solve(linalg.cho_factor(np.diag(w.ravel()) + strength * form), s.ravel())
+    def fit(spread: float, w: np.ndarray, s: np.ndarray) -> np.ndarray:
+        factor = linalg.cho_factor(columns.T * w.ravel() @ columns + np.eye(columns.shape[1]) / spread**2)
+        table = columns @ linalg.cho_solve(factor, s.ravel() @ columns)
         return split_margins(table.reshape(shape), weight)[0]
 
-    def gain(strength: float) -> float:
-        tables = np.array(
-            [fit(strength, weight - w, score - s) for w, s in zip(weights, scores, strict=True)]
-        )
+    def gain(spread: float) -> float:
+        tables = np.array([fit(spread, weight - w, score - s) for w, s in zip(weights, scores, strict=True)])
         return float((2 * scores * tables - weights * tables**2).sum())
 
-    best, strength = max((gain(strength), strength) for strength in EVIDENCE_STRENGTHS)
-    return PairTrial(best, np.exp(fit(strength, weight, score)).ravel()[codes])
+    best, spread = max((gain(spread), spread) for spread in EVIDENCE_SIZES)
+    return PairTrial(best, np.exp(fit(spread, weight, score)).ravel()[codes])

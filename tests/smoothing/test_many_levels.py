@@ -25,13 +25,13 @@ def book_of(postcodes, spread):
     ), risk
 
 
-def test_zones_follow_the_true_risk_and_every_postcode_is_exported(tmp_path):
+def test_each_postcode_follows_its_true_risk_and_the_zones_are_still_listed(tmp_path):
     rows, risk = book_of(400, 0.5)
     study = ratesmith.fit(rows, CONFIG, out=tmp_path)
     quotes = pl.DataFrame({"postcode": [*(f"P{i}" for i in range(400)), "new"], "age": 40})
     rates = ratesmith.score(tmp_path, quotes)["frequency"].to_numpy()
     assert np.corrcoef(np.log(rates[:-1]), risk)[0, 1] > 0.8
-    assert len(set(rates[:-1].round(12))) <= 10 and rates[-1] == pytest.approx(rates[:-1].mean(), rel=0.05)
+    assert len(set(rates[:-1].round(12))) > 300 and rates[-1] == pytest.approx(rates[:-1].mean(), rel=0.05)
     lookup = pl.read_csv(tmp_path / "zones.csv")
     assert lookup.height == 400 and set(lookup["zone"]) == set(
         study.tables["relativities"].filter(feature="postcode")["level"]
@@ -44,7 +44,8 @@ def test_zones_follow_the_true_risk_and_every_postcode_is_exported(tmp_path):
 def test_postcodes_that_mean_nothing_get_no_effect(method):
     """Zoning on the rows' own claims would make these 20,000 postcodes look like the strongest factor."""
     study = ratesmith.fit(book_of(20_000, 0)[0], CONFIG | {"tariff": {"method": method}})
-    assert np.abs(np.log(study.tariff.ratings["frequency"].main["postcode"].relativities)).max() < 0.15
+    assert (study.tariff.ratings["frequency"].main["postcode"].relativities == 1).all()
+    assert study.tables["relativities"].filter(feature="postcode")["relativity"].log().abs().max() < 0.15
 
 
 @pytest.mark.slow

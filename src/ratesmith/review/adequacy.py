@@ -1,0 +1,184 @@
+"""Does each segment pay its cost? The tariff's premium, set against the net, uncapped money in the book."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy.special import ndtri
+
+from ratesmith.book.levels import Levels
+from ratesmith.book.periods import Period, Periods
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Totals
+from ratesmith.checks import Check, none_of
+from ratesmith.experience.measures import Measure
+from ratesmith.experience.targets import Peril, Target
+from ratesmith.explain.intervals import Z
+from ratesmith.tariff.table import Located, Tariff
+
+ALL, BY_PERIOD = "(all)", "(period)"  # in place of a factor, and of a level
+BALANCE_TOLERANCE = 0.005
+MATERIAL_GAP = 0.03  # a judgement: a smaller gap in one level is not worth a committee's time
+FALSE_ALARMS = 0.05  # the most that the chance may be of flagging any level of a tariff that is right
+
+
+def _outcome(target: Target) -> str:
+    """The column that a price is meant to pay for: the net cost, or with no costs the claims."""
+    return CLAIMS if target.measure is Measure.FREQUENCY else INCURRED
+
+
+@dataclass(frozen=True, eq=False)
+class Money:
+    """Sums of exposure, claims, premium, cost and squared error, by period and then by factor and level."""
+
+    peril: Peril
+    levels: Mapping[str, Levels]
+    sums: Mapping[int, Mapping[str, np.ndarray]]
+    expected_claims: Mapping[int, float]
+
+    @classmethod
+    def of(cls, book: Book, tariff: Tariff, peril: Peril) -> Money:
+        """Rate every row of `book` afresh, as an engine would."""
+        levels, price, frequency = tariff.levels, peril.price, peril.frequency
+
+        def summarise(batch: pl.DataFrame) -> Totals:
+            totals: Totals = {}
+            for (period,), rows in batch.group_by(PERIOD):
+                exposure, cost, located = (
+                    rows[EXPOSURE].to_numpy(),
+                    rows[_outcome(price)].to_numpy(),
+                    Located(rows),
+                )
+                premium = exposure * tariff.ratings[price.name].rate(rows, located)
+                columns = [exposure, rows[CLAIMS].to_numpy(), premium, cost, (cost - premium) ** 2]
+                totals[period, None] = exposure @ tariff.ratings[frequency.name].rate(rows, located)
+                totals[period, ALL] = np.array([[column.sum()] for column in columns])
+                for name, axis in levels.items():
+                    totals[period, name] = np.array(
+                        [np.bincount(located(axis), c, len(axis)) for c in columns]
+                    )
+            return totals
+
+        totals = book.total(summarise)
+        periods = sorted({period for period, _ in totals})
+        sums = {period: {name: totals[period, name] for name in (ALL, *levels)} for period in periods}
+        return cls(peril, levels, sums, {period: totals[period, None] for period in periods})
+
+    def total(self, periods: Periods) -> np.ndarray:
+        return sum((self.sums[period.ordinal][ALL] for period in periods), np.zeros((5, 1)))
+
+    def by_level(self, factor: str, periods: Periods) -> np.ndarray:
+        """The sums for each level, with the premium of each period scaled to that period's own cost.
+
+        A segment that grew as costs rose would otherwise seem to be underpriced.
+        """
+        total = np.zeros((5, len(self.levels[factor])))
+        for sums in (self.sums[period.ordinal] for period in periods):
+            premium, cost = sums[ALL][2:4, 0]
+            total += sums[factor] * np.array([1, 1, max(cost, 0) / premium, 1, 1])[:, None]
+        return total
+
+
+def _rows(
+    feature: str, labels: list[str], sums: np.ndarray, pooled: float, clustering: float
+) -> pl.DataFrame:
+    """`pooled` is the whole book's squared error per unit of premium."""
+    exposure, claims, premium, cost, squared = sums
+    # A level's own scatter keeps one large claim from looking like a shortfall. A level that has had no large
+    # claim shows too little scatter, so a surplus is judged by the book's.
+    variance = np.where(cost > premium, squared, np.maximum(squared, pooled * premium))
+    columns = {"exposure": exposure, "claim_count": claims, "premium": premium, "cost": cost}
+    table = pl.DataFrame(
+        {"feature": feature, "level": labels, **columns, "error": np.sqrt(clustering * variance)}
+    )
+    return table.filter(pl.col("exposure") > 0, pl.col("premium") > 0)
+
+
+def adequacy_table(money: Money, training: Periods, dated: bool, clustering: float) -> pl.DataFrame:
+    """Rows for the total, for each period if the book is `dated`, and for each level of each rated factor.
+
+    `clustering` is how much noisier policies' totals are than independent rows would make them.
+    """
+    whole = money.total(training)
+    noise = float(whole[4, 0] / whole[2, 0]), clustering
+    totals = [_rows(ALL, [ALL], whole, *noise)]
+    for period in (Period(training[0].grain, ordinal) for ordinal in money.sums if dated):
+        totals.append(_rows(BY_PERIOD, [period.label], money.total((period,)), *noise))
+    levels = pl.concat(
+        _rows(n, a.labels, money.by_level(n, training), *noise) for n, a in money.levels.items()
+    )
+    limit, gap = -float(ndtri(FALSE_ALARMS / 2 / levels.height)), pl.col("cost") - pl.col("premium")
+    flagged = (gap.abs() > limit * pl.col("error")) & (gap.abs() > MATERIAL_GAP * pl.col("premium"))
+    labels = [period.label for period in training]
+    table = pl.concat(
+        [pl.concat(totals).with_columns(is_flagged=False), levels.with_columns(is_flagged=flagged)]
+    )
+    return table.with_columns(
+        model=pl.lit(money.peril.price.name),
+        cost_to_premium=pl.col("cost") / pl.col("premium"),
+        lower_ci=(pl.col("cost") - Z * pl.col("error")) / pl.col("premium"),
+        upper_ci=(pl.col("cost") + Z * pl.col("error")) / pl.col("premium"),
+        is_training=(pl.col("feature") != BY_PERIOD) | pl.col("level").is_in(labels),
+    )
+
+
+def adequacy_checks(table: pl.DataFrame, model: str) -> list[Check]:
+    """Flags for the levels that pay less than they cost, and for those that pay more, widest gap first."""
+    ratio = pl.col("cost_to_premium")
+    flagged = table.filter("is_flagged").sort((ratio - 1).abs(), descending=True, maintain_order=True)
+
+    def named(rows: pl.DataFrame) -> list[str]:
+        found = rows.select("feature", "level", "cost_to_premium").rows()
+        return [f"{factor}={level} (costs {share:.0%} of its premium)" for factor, level, share in found]
+
+    advice = (
+        "beyond noise. Look for a control, a fixed scale, an override or a constraint that holds it there."
+    )
+    short, over = named(flagged.filter(ratio > 1)), named(flagged.filter(ratio < 1))
+    return [
+        none_of(
+            model, "adequacy", short, "No level is shown to pay less than it costs.", f"underpriced {advice}"
+        ),
+        none_of(
+            model,
+            "overpriced_levels",
+            over,
+            "No level is shown to pay more than it costs.",
+            f"overpriced {advice}",
+        ),
+    ]
+
+
+def balance_checks(money: Money, training: Periods, source: Mapping[str, float] | None) -> list[Check]:
+    """Gates on the total: the tariff, rating every training row, must bring in what the claims came to.
+
+    `source` is the claims and cost that preparation counted, by prepared column. It comes from the source
+    tables and not from the rows that were fitted, so anything lost between the two fails the gate.
+    """
+    peril, trained = money.peril, {period.ordinal for period in training}
+    expected = {peril.frequency: sum(money.expected_claims[ordinal] for ordinal in trained)}
+    expected |= {peril.price: money.total(training)[2, 0]}
+    checks = []
+    for target, charged in expected.items():
+        column = _outcome(target)
+        by_period = {
+            ordinal: sums[ALL][1 if column == CLAIMS else 3, 0] for ordinal, sums in money.sums.items()
+        }
+        counted = source[column] if source else sum(by_period.values())
+        actual = counted - sum(amount for ordinal, amount in by_period.items() if ordinal not in trained)
+        gap, what = abs(charged / actual - 1), "claims" if column == CLAIMS else "of net, uncapped cost"
+        message = (
+            f"In the training periods the tariff expects {charged:,.1f} {what}, and the source has "
+            f"{actual:,.1f}."
+        )
+        message += (
+            ""
+            if gap <= BALANCE_TOLERANCE
+            else " Check that the prepared book has not been changed, and run again."
+        )
+        checks.append(
+            Check(target.name, "balance", gap <= BALANCE_TOLERANCE, gap, BALANCE_TOLERANCE, message, True)
+        )
+    return checks

@@ -1,0 +1,253 @@
+"""Fit all of a model's tables at once, choosing each one's shapes from the claims as it goes.
+
+Each round takes the log-likelihood to be a quadratic about the current rates. It rechooses each table's
+prior given all the others, and solves for every effect. A factor with many levels never enters a dense
+matrix: it is eliminated from the equations, and solved for afterwards.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ratesmith.errors import ConvergenceWarning
+from ratesmith.experience.measures import Measure
+from ratesmith.experience.outcomes import Experience
+from ratesmith.models.loglinear import Cells, Term, project
+from ratesmith.smoothing.credibility import Credibility
+from ratesmith.smoothing.evidence import Normal, Prior, likeliest
+from ratesmith.smoothing.shapes import Choice
+
+OPENING_SIZE = 0.2  # of every smooth shape in the first rounds, before any is chosen: a typical factor's
+OPENING_ROUNDS, CHOOSING_ROUNDS, MOST_ROUNDS = 2, 2, 40
+TOLERANCE = 0.01  # the deviance left to gain
+LONGEST_STEP = 1.0  # in any log rate: beyond it the quadratic cannot be trusted
+FREE = 10.0  # the prior size of the intercept: large enough to leave it free
+PLACE_PRICE = (
+    1.5  # the evidence that a factor needs, beyond its shapes' prices, if most factors have an effect
+)
+TAMED_ROWS, TAMED_SHARE = 10, 0.05  # how many of the largest surprises in cost are cut back to the next
+
+Key = tuple[str, ...]
+"""A table's factors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table to be fitted. Its prior is fixed, or else chosen from `choice`."""
+
+    term: Term
+    choice: Choice | None = None
+    prior: Prior | None = None
+    effects: np.ndarray | None = None  # where to start from
+
+    @property
+    def key(self) -> Key:
+        return tuple(axis.factor for axis in self.term)
+
+
+@dataclass(frozen=True, eq=False)
+class LongTable:
+    """The table of a factor with many levels."""
+
+    term: Term
+    prior: Credibility
+    effects: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """One fitted table, flattened: its log effects, and the information about each."""
+
+    term: Term
+    log: np.ndarray
+    information: np.ndarray
+    prior: Prior | Credibility
+    spread: np.ndarray | None = None  # the covariance of `log` is this times its transpose
+
+    @property
+    def is_flat(self) -> bool:
+        return not self.prior.shapes
+
+    def resumed(self) -> Table | LongTable:
+        """The table with which a later fit starts from this effect, and keeps its shapes."""
+        if isinstance(self.prior, Credibility):
+            return LongTable(self.term, self.prior, self.log)
+        return Table(self.term, prior=self.prior, effects=self.log)
+
+
+@dataclass(frozen=True, eq=False)
+class Joint:
+    """Every table's effect, and the rate that they give each row."""
+
+    effects: Mapping[Key, Effect]
+    rates: np.ndarray
+    dispersion: float
+    converged: bool
+
+
+def tamed(data: Experience, rates: np.ndarray) -> Experience:
+    """`data` with its few largest surprises in cost cut back, so that no one claim can shape a table."""
+    most = min(TAMED_ROWS, int(TAMED_SHARE * np.count_nonzero(data.claims)))
+    if data.measure is Measure.FREQUENCY or not most:
+        return data
+    score = data.score(rates)
+    limit = np.partition(np.abs(score), -most - 1)[-most - 1]
+    return replace(
+        data, actual=data.actual + (np.clip(score, -limit, limit) - score) * rates ** (data.power - 1)
+    )
+
+
+def _opening(table: Table) -> Prior:
+    smooth = [shape.columns for shape in table.choice.plain.shapes] if table.choice else []
+    size = int(np.prod([len(axis) for axis in table.term]))
+    return table.prior or Prior({}, OPENING_SIZE * np.hstack([np.zeros((size, 0)), *smooth]), np.inf)
+
+
+class _Fitting:
+    """The state of one fit. Short tables come first in `cells`, so theirs is the start of level space."""
+
+    def __init__(
+        self, data: Experience, tables: Sequence[Table], long: Sequence[LongTable], selective: bool
+    ) -> None:
+        self.data, self.tables, self.selective = data, tables, selective
+        every: list[Table | LongTable] = [*tables, *long]
+        self.cells = Cells.of([table.term for table in every], data)
+        self.priors = [_opening(table) for table in tables]
+        self.credibilities = {len(tables) + i: table.prior for i, table in enumerate(long)}
+        self.short = int(self.cells.starts[len(tables) + 1])
+        self.effects = np.zeros(self.cells.size)
+        for i, table in enumerate(every):
+            self.effects[self.cells.place(i)] = 0 if table.effects is None else table.effects
+        self.effects[0] = np.log(data.actual.sum() / (data.weight @ self.rates))
+        self.dispersion, self.freedom = 1.0, 1.0
+        self.spread = np.zeros((self.short, 0))
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self.cells.rates(self.effects)[self.cells.of_row]
+
+    def measure_noise(self) -> None:
+        rates = self.rates
+        data = tamed(self.data, rates)
+        self.cells, self.dispersion = self.cells.holding(data), data.dispersion(rates, self.freedom)
+
+    def _basis(self) -> sparse.csr_array:
+        blocks = [np.array([[FREE]]), *(prior.columns for prior in self.priors)]
+        return sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
+
+    def _choose(self, claims: Normal, which: Collection[int]) -> None:
+        """Rechoose the priors of the tables numbered `which`, each given all the others."""
+        open_to_choice = [i for i, table in enumerate(self.tables) if table.choice]
+        for i in which:
+            at, choice = self.cells.place(i), self.tables[i].choice
+            if choice is None:
+                continue
+            self.priors[i] = replace(self.priors[i], columns=self.priors[i].columns[:, :0])
+            others = self._basis()
+            across = others.T @ claims.information
+            factor = linalg.cho_factor(across @ others + np.eye(others.shape[1]), check_finite=False)
+            taken = linalg.cho_solve(factor, across[:, at], check_finite=False).T
+            left = Normal(
+                claims.information[at, at] - taken @ across[:, at],
+                claims.score[at] - taken @ (others.T @ claims.score),
+            )
+            # The fewer factors turn out to matter, the more evidence each of them needs.
+            flat = sum(self.priors[j].evidence <= PLACE_PRICE for j in open_to_choice if j != i)
+            odds = (flat + 1) / (len(open_to_choice) - flat)
+            price = PLACE_PRICE + 2 * max(np.log(2 * odds), 0) if self.selective else -np.inf
+            self.priors[i] = likeliest(choice, left).faded(price)
+
+    def _solve(self, claims: Normal) -> np.ndarray:
+        basis = self._basis()
+        root = linalg.cholesky(project(claims.information, basis) + np.eye(basis.shape[1]), lower=True)
+        inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+        self.spread, self.freedom = basis @ inverse.T, len(root) - float((inverse**2).sum())
+        return self.spread @ (self.spread.T @ claims.score)
+
+    def _move_to(self, effects: np.ndarray, information: np.ndarray) -> float:
+        """Step towards `effects`. Gives about the deviance that the whole step would gain."""
+        moves = self.cells.logs(effects - self.effects)
+        self.effects += (effects - self.effects) * min(1, LONGEST_STEP / max(np.abs(moves).max(), 1e-12))
+        return float(information @ moves**2)
+
+    def round(self, choosing: bool) -> float:
+        """One Newton step for the short tables, jointly with each long table in turn."""
+        gain, cells, short = 0.0, self.cells, self.short
+        for long in self.credibilities or [None]:
+            rates = cells.rates(self.effects)
+            weight, score = cells.information(rates) / self.dispersion, cells.score(rates) / self.dispersion
+            gram, scores, effects = (
+                cells.gram(weight, len(self.tables)),
+                cells.sums(score),
+                self.effects.copy(),
+            )
+            claims = Normal(gram, gram @ effects[:short] + scores[:short])
+            if long is not None:
+                at, shared = cells.place(long), cells.shared(weight, len(self.tables), long)
+                information = shared[[0]].toarray()[0]
+                own = information * effects[at] + scores[at]
+                if choosing:
+                    self.credibilities[long] = self.credibilities[long].refitted(information, own)
+                shrinker, own = (
+                    self.credibilities[long].shrinker(information),
+                    own + shared.T @ effects[:short],
+                )
+                claims = Normal(
+                    gram - shrinker.absorbed(shared), claims.score + shared @ (effects[at] - shrinker(own))
+                )
+            if choosing:
+                self._choose(claims, [i for i in range(len(self.tables)) if self._closest(i, weight) == long])
+            effects[:short] = self._solve(claims)
+            if long is not None:
+                effects[at] = shrinker(own - shared.T @ effects[:short])
+            gain += self._move_to(effects, weight)
+        information = cells.sums(weight)
+        for long, prior in self.credibilities.items():
+            self.freedom += float((1 - 1 / (1 + prior.own * information[cells.place(long)])).sum())
+        return gain
+
+    def _closest(self, table: int, weight: np.ndarray) -> int | None:
+        """The long table that says most about a short one's levels, as postcodes do about density."""
+        if len(self.credibilities) < 2:
+            return next(iter(self.credibilities), None)
+
+        def overlap(long: int) -> float:
+            shared = self.cells.crossed(weight, table, long)
+            return float((shared.power(2).sum(axis=0) / (shared.sum(axis=0) + 1)).sum())
+
+        return max(self.credibilities, key=overlap)
+
+    def result(self, converged: bool) -> Joint:
+        cells, effects = self.cells, {}
+        priors: list[Prior | Credibility] = [*self.priors, *self.credibilities.values()]
+        information = cells.sums(cells.information(cells.rates(self.effects))) / self.dispersion
+        for i, (term, prior) in enumerate(zip(cells.terms, priors, strict=True)):
+            at = cells.place(i)
+            spread = self.spread[at] if i < len(self.tables) else None
+            effects[tuple(axis.factor for axis in term)] = Effect(
+                term, self.effects[at] * bool(prior.shapes), information[at], prior, spread
+            )
+        return Joint(effects, self.rates, self.dispersion, converged)
+
+
+def fit_jointly(data: Experience, tables: Sequence[Table | LongTable], *, selective: bool = True) -> Joint:
+    """Every table's effect on the rate of `data`.
+
+    If `selective`, one with little evidence is exactly flat.
+    """
+    short, long = [t for t in tables if isinstance(t, Table)], [t for t in tables if isinstance(t, LongTable)]
+    fitting = _Fitting(data, short, long, selective)
+    settled = OPENING_ROUNDS + CHOOSING_ROUNDS
+    for number in range(MOST_ROUNDS):
+        if number < settled:
+            fitting.measure_noise()
+        gain = fitting.round(choosing=OPENING_ROUNDS <= number < settled)
+        if number >= settled - 1 and gain < TOLERANCE:
+            return fitting.result(converged=True)
+    warnings.warn(f"The curves of {data.model} did not converge.", ConvergenceWarning, 2)
+    return fitting.result(converged=False)

@@ -1,0 +1,163 @@
+"""One set of rows, with the curves, levels and zones that are fitted to it before any GBM is trained."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.grid import based
+from ratesmith.book.levels import Bands, Categories, Levels
+from ratesmith.book.rows import Book
+from ratesmith.config import Config
+from ratesmith.experience.loadings import Loading, Loadings, loading_experience
+from ratesmith.experience.outcomes import Experience
+from ratesmith.experience.targets import Peril, Target
+from ratesmith.models.booster import Encoding
+from ratesmith.smoothing.curves import Curves, Grid, grids_for
+from ratesmith.smoothing.zones import Zoning, draw_zones, learning_rows, zone_count
+from ratesmith.tariff.bands import find_bands, kept_bands
+from ratesmith.tariff.fixed import fixed_logs
+from ratesmith.tariff.levels import settle_levels
+from ratesmith.tariff.refit import on_levels_of
+
+LEAST_EVENTS = 20  # rows that a loading must change before it may vary by factor
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The experience that one tariff is built from. A study has two: one to test, and one to price."""
+
+    book: Book  # every row, wherever it is
+    rows: pl.DataFrame  # those in memory: all of them, or a reweighted sample
+    peril: Peril
+    grids: Mapping[str, Grid]
+    indicated: Mapping[str, Curves]  # by model, and by any loading that may vary: what the claims indicate
+    curves: Mapping[str, Curves]  # the same, refitted round any fixed relativities
+    fixed: Mapping[str, np.ndarray]  # log relativities on `axes`, by factor
+    axes: Mapping[str, Levels]  # the tariff's levels, for every factor and control
+    levels: Mapping[str, Levels]  # the GBM's: the same, except that a zoned factor is always in zones
+    zonings: Mapping[str, Zoning]
+    encoding: Encoding
+
+    def for_learning(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return learning_rows(rows, self.zonings.values())
+
+    def levelled(self, target: Target, rows: pl.DataFrame) -> Experience:
+        """A model's experience in `rows`, with each period's level taken out."""
+        data = target.experience(rows)
+        for part in [target.name] if target in self.peril.targets else [t.name for t in self.peril.targets]:
+            data = self.indicated[part].levelling(data)
+        return data
+
+
+def _experience(rows: pl.DataFrame, peril: Peril) -> dict[str, Experience]:
+    """That of each model, and of each loading that has had enough events to tell one segment from another."""
+    loadings = loading_experience(rows, peril.cap) if peril.pure_premium else {}
+    models = {target.name: target.experience(rows) for target in peril.targets}
+    return models | {name: data for name, data in loadings.items() if data.claims.sum() >= LEAST_EVENTS}
+
+
+def _round_fixed(
+    indicated: Mapping[str, Curves],
+    peril: Peril,
+    grids: Mapping[str, Grid],
+    axes: Mapping[str, Levels],
+    fixed: Mapping[str, np.ndarray],
+) -> Mapping[str, Curves]:
+    """The curves refitted without the fixed factors, whose relativities are an offset to frequency."""
+    if not fixed:
+        return indicated
+    free, data = (
+        {n: grid for n, grid in grids.items() if n not in fixed},
+        {n: c.data for n, c in indicated.items()},
+    )
+    counts = data[peril.frequency.name]
+    offset = np.exp(sum(logs[axes[name].locate(counts.rows[name])] for name, logs in fixed.items()))
+    data[peril.frequency.name] = counts.relative_to(offset)
+    return {name: Curves.fit(part, free) for name, part in data.items()}
+
+
+def _varied(
+    peril: Peril, curves: Mapping[str, Curves], axes: Mapping[str, Levels], grids: Mapping[str, Grid]
+) -> Peril:
+    """`peril` with each loading varying as its curves do, about the same average."""
+    loadings = dict(peril.loadings.by_name)
+    for name in loadings.keys() & curves.keys():
+        data, logs = curves[name].data, on_levels_of(curves[name], axes, grids)
+        shape = Loading(loadings[name].average, 1.0, [(axes[f], log) for f, log in logs.items() if log.any()])
+        loadings[name] = replace(shape, base=float(data.actual.sum() / (data.weight @ shape.rate(data.rows))))
+    return replace(peril, loadings=Loadings(loadings))
+
+
+def _encoding(
+    rows: pl.DataFrame, config: Config, levels: Mapping[str, Levels], zonings: Mapping[str, Zoning]
+) -> Encoding:
+    ranked = {
+        name: levels[name] for name, factor in config.factors.items() if factor.order or name in zonings
+    }
+    null_flags = [
+        name for name, factor in config.factors.items() if factor.monotone and rows[name].has_nulls()
+    ]
+    return Encoding(list(config.factors), ranked, null_flags)
+
+
+def fit_basis(
+    book: Book,
+    rows: pl.DataFrame,
+    config: Config,
+    approved: Mapping[str, Levels],
+    places: Mapping[str, pl.DataFrame],
+    *,
+    strict: bool,
+) -> Basis:
+    """Fit the curves, and cut bands and zones from them.
+
+    `approved` holds the live levels that are to be kept.
+
+    Unless `strict`, a configured base level that `rows` lacks is passed over.
+    """
+    peril, kept = Peril.of(rows, config).loaded(rows), kept_bands(config, approved)
+    grids = grids_for(rows, config, kept, places)
+    indicated = {name: Curves.fit(data, grids) for name, data in _experience(rows, peril).items()}
+
+    grouped: dict[str, Levels] = {}
+    zonings = {}
+    for name, factor in config.factors.items():
+        fine = grouped[name] = grids[name].levels
+        if isinstance(fine, Bands):
+            found = [(c.factors[name].information, c.factors[name].log) for c in indicated.values()]
+            grouped[name] = kept.get(name) or find_bands(fine, rows, found, config.tariff)
+        elif count := zone_count(factor, fine.missing):
+            models, live = (
+                [indicated[t.name] for t in peril.targets],
+                approved.get(name) if factor.zones else None,
+            )
+            zonings[name] = draw_zones(rows, fine, count, models, live, config.seed)
+    levels = settle_levels(
+        rows, config, grouped | {n: z.zones for n, z in zonings.items()}, approved, strict=strict
+    )
+    axes = levels | {
+        n: _by_value(z, levels[n], rows, config, approved)
+        for n, z in zonings.items()
+        if not config.factors[n].zones
+    }
+
+    fixed = {name: fixed_logs(axes[name], f.fixed, rows) for name, f in config.factors.items() if f.fixed}
+    curves = _round_fixed(indicated, peril, grids, axes, fixed)
+    peril, encoding = _varied(peril, indicated, axes, grids), _encoding(rows, config, levels, zonings)
+    return Basis(book, rows, peril, grids, indicated, curves, fixed, axes, levels, zonings, encoding)
+
+
+def _by_value(
+    zoning: Zoning, zones: Levels, rows: pl.DataFrame, config: Config, approved: Mapping[str, Levels]
+) -> Levels:
+    """A zoned factor's values, each a level of its own. A base that names a zone means its largest value."""
+    name = zoning.values.factor
+    live = approved.get(name)
+    base = config.factors[name].base or (live.labels[live.base] if isinstance(live, Categories) else None)
+    if base and base not in zoning.values.members:
+        rows, base = rows.filter(zones.locate(rows[name]) == zones.base), None
+    return based(zoning.values, rows, base, required=False)
