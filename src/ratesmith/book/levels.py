@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -13,6 +13,7 @@ import polars as pl
 
 MISSING = "(missing)"
 OTHER = "(other)"
+_EXACT_DIGITS = 15  # a float holds every whole number of this length
 _FEW_EDGES = 50  # up to here, counting the edges that a value reaches is faster than a binary search
 
 
@@ -25,16 +26,20 @@ def spell_number(value: float) -> str:
 class Bands:
     """A numeric factor cut at `edges`: a band holds lower <= x < upper, and the outer two are open.
 
-    Positions run through the bands in order, then `(missing)`. `base` is a position.
+    Positions run through the bands in order, then `(missing)`. `base` is a position. `whole` asks for labels
+    as people write them, which they get if every edge is a whole number and none is negative.
 
     >>> ages = Bands("age", (22, 25))
     >>> [ages.labels[i] for i in ages.locate(pl.Series([21.9, 22, 25, None]))]
     ['<22', '[22, 25)', '25+', '(missing)']
+    >>> Bands("age", (21, 22, 25), whole=True).labels
+    ['<21', '21', '22-24', '25+', '(missing)']
     """
 
     factor: str
     edges: tuple[float, ...]
     base: int = 0
+    whole: bool = field(default=False, compare=False)  # it changes no value's band
 
     @cached_property
     def bounds(self) -> list[tuple[float | None, float | None]]:
@@ -46,6 +51,9 @@ class Bands:
             return ["all", MISSING]
         edges = [spell_number(edge) for edge in self.edges]
         inner = [f"[{lower}, {upper})" for lower, upper in pairwise(edges)]
+        if self.whole and all(edge.isdigit() and len(edge) <= _EXACT_DIGITS for edge in edges):
+            spans = ((int(lower), int(upper) - 1) for lower, upper in pairwise(edges))
+            inner = [f"{first}-{last}" if first < last else str(first) for first, last in spans]
         return [f"<{edges[0]}", *inner, f"{edges[-1]}+", MISSING]
 
     @property
@@ -70,13 +78,23 @@ class Bands:
         return positions
 
     def find(self, level: str) -> int | None:
-        """The position of a label, or of the band that holds a number given as text."""
-        if level in self.labels:
-            return self.labels.index(level)
+        """The position of a label in either form, or of the band that holds a number given as text."""
+        for labels in (self.labels, replace(self, whole=not self.whole).labels):
+            if level in labels:
+                return labels.index(level)
         try:
             return int(self.locate(pl.Series([float(level)]))[0])
         except ValueError:
             return None
+
+    def with_edges(self, edges: Iterable[float]) -> Self:
+        """Other bands of the same factor, labelled in the same way."""
+        return replace(self, edges=tuple(edges), base=0)
+
+    def labelled_like(self, labels: Iterable[str]) -> Self:
+        """These bands, in the form of label that a stored table has used."""
+        whole = replace(self, whole=True)
+        return replace(self, whole=not (set(whole.labels) - set(self.labels)).isdisjoint(labels))
 
     def with_base(self, base: int) -> Self:
         return replace(self, base=int(base))
@@ -147,14 +165,15 @@ Levels = Bands | Categories
 
 def levels_to_json(levels: Levels) -> dict[str, Any]:
     if isinstance(levels, Bands):
-        return {"factor": levels.factor, "base": levels.base, "edges": list(levels.edges)}
+        saved = {"factor": levels.factor, "base": levels.base, "edges": list(levels.edges)}
+        return saved | ({"whole": True} if levels.whole else {})
     members = dict(levels.members)
     return {"factor": levels.factor, "base": levels.base, "groups": list(levels.groups), "members": members}
 
 
 def levels_from_json(saved: Mapping[str, Any]) -> Levels:
     if "edges" in saved:
-        return Bands(saved["factor"], tuple(saved["edges"]), saved["base"])
+        return Bands(saved["factor"], tuple(saved["edges"]), saved["base"], saved.get("whole", False))
     return Categories(saved["factor"], tuple(saved["groups"]), saved["members"], saved["base"])
 
 

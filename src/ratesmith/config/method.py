@@ -174,6 +174,7 @@ class TariffSettings(Section):
     max_bands: int = Field(40, ge=2, le=MAX_BANDS)
     min_exposure_share: float = Field(0.001, ge=0, le=0.25)
     keep_bands: bool = True
+    band_labels: Literal["interval", "whole"] = "interval"
     overrides: tuple[Override, ...] = ()
     accept_loadings: dict[LoadingName, Annotated[Text, Field(min_length=1)]] = Field({})  # each with a reason
 

@@ -16,6 +16,7 @@ from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.runs import Run, all_runs, find_version
 from ratesmith.ledger.workspace import Workspace
 from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
+from ratesmith.tariff.engine import with_engine_levels
 from ratesmith.tariff.frame import tariff_from_frame
 
 T = TypeVar("T")
@@ -128,7 +129,9 @@ def read_result(workspace: Workspace, name: str, version: int | None = None) -> 
 def earlier_run(workspace: Workspace, run: Run) -> EarlierRun:
     """A stored run's tariff and relativities, to compare another run with."""
     tables = fetch_results(workspace, complete(run), ["tariff", "relativities"])
-    return EarlierRun(str(run.model_version), tariff_from_frame(tables["tariff"]), tables["relativities"])
+    # Release 1.0.0 put the engine's own levels in the files alone.
+    tariff = with_engine_levels(tariff_from_frame(tables["tariff"]), run.settings)
+    return EarlierRun(str(run.model_version), tariff, tables["relativities"])
 
 
 def snapshot(workspace: Workspace, run: Run) -> SparkBook:

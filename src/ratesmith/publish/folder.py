@@ -72,7 +72,7 @@ def write_study(
 ) -> pl.DataFrame:
     """Write the whole result, or nothing. Return the validation log, with the export gate's rows added."""
     # Imported here, so that scoring starts without the workbook's and the report's libraries.
-    from ratesmith.publish.export.writer import write_export
+    from ratesmith.publish.export.writer import beside_tariff, write_export
     from ratesmith.publish.report import render_report
 
     folder, tables = Path(folder), study.tables
@@ -86,7 +86,7 @@ def write_study(
     with writing_to(folder), swapped_in(folder, _is_failed_log) as aside:
         try:
             gate = write_export(
-                aside, study.tariff, study.config, book, adjustments=tables["adjustments"], lineage=lineage
+                aside, study.tariff, study.config, book, **beside_tariff(tables), lineage=lineage
             )
         except GateError as error:
             logs = [tables["validation_log"], *([] if error.log is None else [error.log])]
@@ -149,14 +149,9 @@ def read_tariff(folder: str | Path) -> tuple[Tariff, Config]:
 
 
 def read_earlier_run(folder: str | Path) -> EarlierRun:
-    """A folder's tariff and relativities, to compare a run with. Levels added for the engine are left out."""
+    """A folder's tariff and relativities, to compare a run with."""
     manifest = _open(Path(folder))
-    cells = read_table(folder, "tariff")
-    for added in manifest["added_levels"]:
-        for side in ("", "_2"):
-            listed = (pl.col(f"factor{side}") == added["factor"]) & (pl.col(f"level{side}") == added["level"])
-            cells = cells.remove(listed)
     has_relativities = "relativities.csv" in manifest["checksums"]
     relativities = read_table(folder, "relativities") if has_relativities else result_table("relativities")
     version = manifest["lineage"].get("model_version", Path(folder).resolve().name)
-    return EarlierRun(version, tariff_from_frame(cells), relativities)
+    return EarlierRun(version, tariff_from_frame(read_table(folder, "tariff")), relativities)

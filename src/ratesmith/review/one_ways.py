@@ -54,9 +54,7 @@ def _pooled(axis: Levels, sums: np.ndarray, thin: np.ndarray) -> tuple[list[str]
                 first = i + 1
         if 0 < first < axis.missing:
             group[first : axis.missing] = group[first - 1]
-        names = Bands(
-            axis.factor, tuple(axis.edges[i - 1] for i in np.unique(group[: axis.missing])[1:])
-        ).labels
+        names = axis.with_edges(axis.edges[i - 1] for i in np.unique(group[: axis.missing])[1:]).labels
     else:
         joined = np.flatnonzero(thin[: axis.missing] & (sums[0, : axis.missing] > 0))
         group[joined] = joined[:1]

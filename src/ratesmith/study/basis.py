@@ -129,7 +129,9 @@ def fit_basis(
         fine = grouped[name] = grids[name].levels
         if isinstance(fine, Bands):
             found = [(c.factors[name].information, c.factors[name].log) for c in indicated.values()]
-            grouped[name] = kept.get(name) or find_bands(fine, rows, found, config.tariff)
+            bands = kept.get(name) or find_bands(fine, rows, found, config.tariff)
+            whole = config.tariff.band_labels == "whole" and (rows[name] % 1 == 0).all()
+            grouped[name] = replace(bands, whole=whole)
         elif count := zone_count(factor, fine.missing):
             models, live = (
                 [indicated[t.name] for t in peril.targets],

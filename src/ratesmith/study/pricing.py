@@ -19,6 +19,7 @@ from ratesmith.review.gates import loading_checks, pooling_check, price_checks
 from ratesmith.study.findings import Findings
 from ratesmith.study.tabulating import Note, Tables
 from ratesmith.tariff.assemble import product
+from ratesmith.tariff.engine import added_table, with_engine_levels
 from ratesmith.tariff.frame import tariff_to_frame
 from ratesmith.tariff.overrides import apply_overrides
 from ratesmith.tariff.table import Rating, Tariff
@@ -79,10 +80,12 @@ def build_tariff(
         off_balance = scales[whole.name] / float(np.prod([scales[target.name] for target in peril.targets]))
         notes += _loading_notes(whole.name, peril, tables, off_balance)
         checks += loading_checks(whole.name, {OFF_BALANCE: off_balance}, config.tariff.accept_loadings)
-    tariff = Tariff({model: rating.scaled(scales[model]) for model, rating in ratings.items()})
+    fitted = Tariff({model: rating.scaled(scales[model]) for model, rating in ratings.items()})
+    tariff = with_engine_levels(fitted, config)
     return tariff, Findings.of(
-        [*checks, *price_checks(tariff, config), pooling_check(tariff, rows, peril, config)],
+        [*checks, *price_checks(fitted, config), pooling_check(fitted, rows, peril, config)],
         tariff=tariff_to_frame(tariff),
+        added_levels=added_table(fitted, config),
         loadings=tariff_to_frame(Tariff(tables.loadings)),
         overrides=pl.DataFrame([asdict(change) for change in changes]),
         adjustments=pl.DataFrame(notes, schema=["model", "adjustment", "value", "message"], orient="row"),

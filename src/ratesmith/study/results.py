@@ -72,6 +72,7 @@ SCHEMAS: dict[str, dict[str, Any]] = {
         "proxies": _columns("model protected feature measure", "strength", "", "is_flagged"),
         "overrides": _columns("model factor level rule reason author", "extracted agreed deviance_cost"),
         "zones": _columns("factor level zone"),
+        "added_levels": _columns("factor level rated_like"),
         "adjustments": _columns("model adjustment message", "value"),
         "folds": _columns("fold role train_periods test_periods", "", "train_rows test_rows"),
         "trials": _columns(

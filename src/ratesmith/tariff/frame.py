@@ -81,7 +81,7 @@ def _read_axis(cells: pl.DataFrame, suffix: str, numeric: Mapping[str, bool]) ->
     factor, level = cells[f"factor{suffix}"][0], cells[f"level{suffix}"]
     if numeric[factor]:
         lower, upper = cells[f"lower{suffix}"], cells[f"upper{suffix}"]
-        bands = Bands(factor, tuple(sorted({*lower.drop_nulls(), *upper.drop_nulls()})))
+        bands = Bands(factor, tuple(sorted({*lower.drop_nulls(), *upper.drop_nulls()}))).labelled_like(level)
         positions = bands.locate(lower.fill_null(-np.inf))
         return bands, np.where((level == MISSING).fill_null(False).to_numpy(), bands.missing, positions)
     pairs = zip(level, cells[f"level_group{suffix}"], strict=True)

@@ -56,13 +56,13 @@ def coarse_axes(
                 loss = (np.diff(mean, axis=0) ** 2 * w[1:] * w[:-1] / np.maximum(w[1:] + w[:-1], 1e-12)).sum(
                     axis=1
                 )
-                options.append((loss.min(), side, int(loss.argmin()), axis.edges))
+                options.append((loss.min(), side, int(loss.argmin()), axis))
         fits = listed_cells(tuple(axes), sums[0]) <= max_cells
         if not options or (fits and min(options)[0] >= cost):
             return tuple(axis.with_base(0) for axis in axes) if fits else None
-        _, side, edge, edges = min(options)
+        _, side, edge, bands = min(options)
         sums = np.add.reduceat(sums, np.delete(np.arange(len(axes[side])), edge + 1), axis=side + 1)
-        axes[side] = Bands(axes[side].factor, edges[:edge] + edges[edge + 1 :])
+        axes[side] = bands.with_edges(bands.edges[:edge] + bands.edges[edge + 1 :])
 
 
 def _even_axis(axis: Levels, weight: np.ndarray) -> Levels:
@@ -71,7 +71,7 @@ def _even_axis(axis: Levels, weight: np.ndarray) -> Levels:
         return axis
     running = np.cumsum(np.sqrt(weight[: axis.missing]))
     cuts = np.searchsorted(running, np.arange(1, EVIDENCE_BANDS) / EVIDENCE_BANDS * running[-1])
-    return Bands(axis.factor, tuple(axis.edges[i] for i in np.unique(np.minimum(cuts, len(axis.edges) - 1))))
+    return axis.with_edges(axis.edges[i] for i in np.unique(np.minimum(cuts, len(axis.edges) - 1)))
 
 
 @dataclass(frozen=True, eq=False)

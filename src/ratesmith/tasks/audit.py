@@ -21,8 +21,10 @@ from ratesmith.ledger.export_folder import export_faults
 from ratesmith.ledger.results import fetch_result, fetch_results, snapshot
 from ratesmith.ledger.runs import Run, all_runs, find_version
 from ratesmith.ledger.workspace import Workspace
+from ratesmith.publish.export.manifest import read_manifest
 from ratesmith.publish.folder import read_earlier_run
 from ratesmith.publish.text import section, text_table
+from ratesmith.tariff.engine import without_levels
 from ratesmith.tariff.frame import tariff_to_frame
 
 TOLERANCE = 1e-6  # relative; a judgement, well above the rounding that the order of Spark's sums causes
@@ -172,7 +174,12 @@ def _file_faults(workspace: Workspace, run: Run) -> list[str]:
     """Check a version's files against their checksums, and its `tariff` table against the files."""
     if faults := export_faults(workspace, run):
         return faults
-    filed = tariff_to_frame(read_earlier_run(workspace.export_folder(run.model_version)).tariff)
+    folder = workspace.export_folder(run.model_version)
+    tariff, added = read_earlier_run(folder).tariff, read_manifest(folder)["added_levels"]
+    if added and fetch_result(workspace, run, "added_levels").is_empty():
+        # Release 1.0.0 put the engine's own levels in the files alone.
+        tariff = without_levels(tariff, pl.DataFrame(added).select("factor", "level"))
+    filed = tariff_to_frame(tariff)
     keys = ["model", "factor", "level", "factor_2", "level_2"]
     return _differences(fetch_result(workspace, run, "tariff"), filed, keys, "rows of tariff.csv")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,9 +22,12 @@ from ratesmith.ledger.runs import Run, Status, all_runs, now, update
 from ratesmith.ledger.upkeep import expire_snapshots, record_failed_gate
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.publish.export.radar import radar_rows
-from ratesmith.publish.export.writer import write_export
+from ratesmith.publish.export.writer import BESIDE_TARIFF, beside_tariff, write_export
 from ratesmith.publish.writing import writing_to
-from ratesmith.tariff.frame import tariff_from_frame
+from ratesmith.study.results import result_table
+from ratesmith.tariff.engine import added_table, with_engine_levels, without_levels
+from ratesmith.tariff.frame import tariff_from_frame, tariff_to_frame
+from ratesmith.tariff.table import Tariff
 from ratesmith.tasks.job import Job, resume_run
 
 
@@ -45,11 +49,28 @@ def _cleared(run: Run, accept_drift: str) -> Run:
     return replace(run, drift_accepted=accept_drift)
 
 
+def _store_tariff(
+    job: Job, run: Run, tariff: Tariff, stored: Mapping[str, pl.DataFrame], added: pl.DataFrame
+) -> None:
+    """Bring the tables `tariff` and `added_levels` into line with the files, where they differ."""
+    cells = tariff_to_frame(tariff)
+    if cells.equals(stored["tariff"]) and added.equals(stored["added_levels"]):
+        return
+    # Old and new levels are both listed meanwhile, so that after a kill neither can pass for a fitted one.
+    both = result_table("added_levels", [stored["added_levels"], added])
+    for name, rows in (("added_levels", both), ("tariff", cells), ("added_levels", added)):
+        replace_result(job.workspace, run, name, rows)
+
+
 def _write(job: Job, run: Run) -> Run:
     """Write and check a run's files, list them in `radar_exports`, and mark the run as exported."""
     workspace, config = job.workspace, job.config
-    tables = fetch_results(workspace, run, ["tariff", "adjustments", "relativities", "validation_log"])
-    tariff, log = tariff_from_frame(tables["tariff"]), tables["validation_log"]
+    tables = fetch_results(workspace, run, ["tariff", "relativities", "validation_log", *BESIDE_TARIFF])
+    # The rules for the engine's own levels may have been mended since the tariff was stored.
+    fitted = without_levels(tariff_from_frame(tables["tariff"]), tables["added_levels"])
+    tariff, log = with_engine_levels(fitted, config), tables["validation_log"]
+    added = result_table("added_levels", [added_table(fitted, config)])
+    beside = beside_tariff(tables | {"added_levels": added})
     target = workspace.export_folder(run.model_version)
     with writing_to(target), tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -58,10 +79,10 @@ def _write(job: Job, run: Run) -> Run:
         tables["relativities"].write_csv(folder / "relativities.csv")
         book = snapshot(workspace, run)
         with following(log):
-            checks = write_export(
-                folder, tariff, config, book, adjustments=tables["adjustments"], lineage=run.lineage
-            )
+            checks = write_export(folder, tariff, config, book, **beside, lineage=run.lineage)
         put_in_place(folder, target, run)
+    if added.height or tables["added_levels"].height:
+        _store_tariff(job, run, tariff, tables, added)
     if run.drift_accepted:
         accepted = Check("all", "drift_accepted", True, run.drift_flags, None, run.drift_accepted, False)
         checks = pl.concat([checks, validation_log([accepted])])

@@ -29,7 +29,7 @@ from ratesmith.ledger.results import (
 from ratesmith.ledger.runs import Run, Status, all_runs, find_version, update
 from ratesmith.ledger.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
 from ratesmith.ledger.workspace import Workspace
-from ratesmith.publish.export.writer import write_export
+from ratesmith.publish.export.writer import beside_tariff, write_export
 from ratesmith.publish.writing import writing_to
 from ratesmith.study.method import run_study
 from ratesmith.study.results import Study
@@ -62,11 +62,9 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
 
 def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
     """Write the export to a scratch folder and check it, so that it fails before any result is stored."""
-    log, adjustments = study.tables["validation_log"], study.tables["adjustments"]
+    log, beside = study.tables["validation_log"], beside_tariff(study.tables)
     with tempfile.TemporaryDirectory() as folder, writing_to(Path(folder)), following(log):
-        gate = write_export(
-            folder, study.tariff, study.config, book, adjustments=adjustments, lineage=run.lineage
-        )
+        gate = write_export(folder, study.tariff, study.config, book, **beside, lineage=run.lineage)
     return replace(study, tables={**study.tables, "validation_log": amended_log(log, gate)})
 
 

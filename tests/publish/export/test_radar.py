@@ -165,7 +165,7 @@ def test_levels_that_only_the_engine_knows_follow_their_rules_in_every_file(expo
         for a, p in [("J", "AB5"), ("007", "AB1")]
     )
     assert read_tariff(folder)[0].rate(added).equals(tariff.rate(known))
-    assert read_earlier_run(folder).tariff.levels == tariff.levels
+    assert read_earlier_run(folder).tariff.rate(added).equals(tariff.rate(known))
 
 
 def test_a_tiny_relativity_is_not_rounded_away(configure):

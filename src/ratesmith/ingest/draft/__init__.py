@@ -77,4 +77,6 @@ def draft_config(path: Path, claims_path: Path | None = None, encoding: str | No
 
     draft_factors(draft, count, next(iter(starts), None), [*cover.exposure_candidates(columns), *periods])
     draft.add("tuning", "trials: 0 # quick, with good fixed parameters; 20 searches for better")
+    draft.add("tariff", "max_interactions: 3 # two-way tables, if the claims bear them out; 0 for none")
+    draft.set("tariff", "band_labels", "whole", "22-24; or interval, for [22, 25)")
     return draft.text(re.sub(r"\W+", "_", path.name.split(".")[0])[:100].strip("_") or "motor")

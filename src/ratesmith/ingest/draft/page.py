@@ -17,6 +17,7 @@ _SECTIONS = {
     "protected": "",
     "validation": "",
     "tuning": "",
+    "tariff": "",
 }
 
 

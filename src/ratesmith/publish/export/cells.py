@@ -12,6 +12,8 @@ from ratesmith.config import Config
 from ratesmith.tariff.frame import listed_levels
 from ratesmith.tariff.table import FactorTable
 
+_FIRST_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")  # in either form of label, it is an edge
+
 
 def listed_relativities(table: FactorTable) -> np.ndarray:
     """The table's relativities, with one entry on each axis for each of its `listed_levels`."""
@@ -23,8 +25,8 @@ def _axis(factor: str, labels: Sequence[str], config: Config) -> tuple[Levels, l
     distinct = list(dict.fromkeys(labels))
     axis: Levels
     if config.factors[factor].numeric:
-        edges = {float(edge) for label in distinct for edge in re.findall(r"-?\d+(?:\.\d+)?", label)}
-        axis = Bands(factor, tuple(sorted(edges)))
+        edges = {float(found[0]) for label in distinct if (found := _FIRST_NUMBER.search(label))}
+        axis = Bands(factor, tuple(sorted(edges))).labelled_like(distinct)
     else:
         axis = Categories.of(factor, [label for label in distinct if label not in (MISSING, OTHER)])
     position = {label: index for index, label in enumerate(axis.labels)}

@@ -22,18 +22,31 @@ from ratesmith.publish.export.radar import write_radar
 from ratesmith.publish.export.sql import DIALECTS, rating_query
 from ratesmith.publish.export.workbook import write_workbook
 from ratesmith.publish.verdict import loadings
-from ratesmith.tariff.engine import added_levels, as_exported
+from ratesmith.tariff import engine
 from ratesmith.tariff.frame import listed_levels, tariff_to_frame
 from ratesmith.tariff.names import file_stems
 from ratesmith.tariff.table import Tariff
 
+BESIDE_TARIFF = ("adjustments", "zones", "added_levels")
 
-def _write_zones(folder: Path, tariff: Tariff, config: Config) -> dict[str, str]:
-    zoned = {f: axis for f, axis in tariff.levels.items() if isinstance(axis, Categories) and axis.grouped}
-    files = {factor: f"zones/{stem}.csv" for factor, stem in file_stems(zoned).items()}
-    for factor, axis in zoned.items():
+
+def beside_tariff(tables: Mapping[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
+    """The result tables that `write_export` takes, by name."""
+    return {name: tables[name] for name in BESIDE_TARIFF}
+
+
+def _write_zones(folder: Path, tariff: Tariff, config: Config, zones: pl.DataFrame | None) -> dict[str, str]:
+    """A lookup for each factor that is rated by zone, or that is rated by level and has rows in `zones`."""
+    lookups = {}
+    for factor, axis in tariff.levels.items():
+        if isinstance(axis, Categories) and axis.grouped:
+            lookups[factor] = [(row.level, row.group) for row in listed_levels(axis) if row.group]
+        elif zones is not None and (listed := zones.filter(pl.col("factor") == factor)).height:
+            lookups[factor] = listed.select("level", "zone").rows()
+    files = {factor: f"zones/{stem}.csv" for factor, stem in file_stems(lookups).items()}
+    for factor, lookup in lookups.items():
         mapped = config.export.of(factor).levels
-        rows = [(mapped.get(row.level, row.level), row.group) for row in listed_levels(axis) if row.group]
+        rows = [(mapped.get(level, level), zone) for level, zone in lookup]
         (folder / "zones").mkdir(exist_ok=True)
         pl.DataFrame(rows, schema=["Level", "Zone"], orient="row").write_csv(folder / files[factor])
     return files
@@ -47,13 +60,16 @@ def write_export(
     *,
     adjustments: pl.DataFrame,
     lineage: Mapping[str, str],
+    zones: pl.DataFrame | None = None,
+    added_levels: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """Write the export, and return the validation-log rows of its gate, or raise GateError.
 
     The manifest covers any file already in `folder`. A failure leaves files behind, so give a scratch
     folder, and publish it once this returns.
     """
-    folder, exported = Path(folder), as_exported(tariff, config)
+    folder, exported = Path(folder), engine.as_exported(tariff, config)
+    fitted = tariff if added_levels is None else engine.without_levels(tariff, added_levels)
     adjustments = loadings(adjustments)
     (folder / "sql").mkdir(parents=True, exist_ok=True)
     radar = write_radar(folder, exported, config)
@@ -70,8 +86,8 @@ def write_export(
         "loadings": adjustments.select("model", "adjustment", "value", "message").fill_nan(None).to_dicts(),
         "lineage": {key: str(value) for key, value in lineage.items()},
         "radar": radar,
-        "zones": _write_zones(folder, exported, config),
-        "added_levels": [asdict(level) for level in added_levels(tariff, config)],
+        "zones": _write_zones(folder, exported, config, zones),
+        "added_levels": [asdict(level) for level in engine.added_levels(fitted, config)],
         "config": yaml.safe_load(dump_config(config)),
     }
     write_manifest(folder, manifest)
