@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from ratesmith.book.levels import Bands
 from ratesmith.config.method import TariffSettings
+from ratesmith.smoothing.turns import without_weak_turns
 from ratesmith.tariff.bands import best_edges
-from ratesmith.tariff.turns import without_weak_turns
 
 GRID, EVEN = Bands("x", tuple(range(1, 100))), np.r_[np.ones(100), 0]
 
@@ -46,9 +46,8 @@ def test_a_jump_keeps_its_edge_however_few_bands_are_allowed(most):
     assert 37 in edges and most / 2 <= len(edges) + 1 <= most
 
 
-def test_a_turn_stays_only_if_it_is_beyond_its_noise():
+def test_a_turn_stays_only_if_it_is_worth_enough_deviance():
     log = np.array([0.5, 0.2, 0.0, 0.03, 0.01, 0.3])
-    kept = without_weak_turns(log, np.ones(6), 0.05 * np.eye(6))
-    assert kept == pytest.approx([0.5, 0.2, 0.0, 0.02, 0.02, 0.3])
-    assert without_weak_turns(log, np.ones(6), 0.001 * np.eye(6)) == pytest.approx(log)
-    assert (np.diff(without_weak_turns(log, np.ones(6), 0.15 * np.eye(6))) <= 0).all()
+    assert without_weak_turns(log, np.full(6, 400)) == pytest.approx([0.5, 0.2, 0.0, 0.02, 0.02, 0.3])
+    assert without_weak_turns(log, np.full(6, 1e6)) == pytest.approx(log)
+    assert (np.diff(without_weak_turns(log, np.full(6, 10))) <= 0).all()

@@ -20,7 +20,8 @@ from ratesmith.smoothing.credibility import Credibility, Map
 from ratesmith.smoothing.evidence import Prior
 from ratesmith.smoothing.grids import curve_grid, mean_values
 from ratesmith.smoothing.joint import Effect, Joint, LongTable, Table, fit_jointly
-from ratesmith.smoothing.shapes import for_categories, for_ordered
+from ratesmith.smoothing.shapes import OWN_VALUES, for_categories, for_ordered
+from ratesmith.smoothing.turns import without_weak_turns
 
 MANY_LEVELS = 100  # with more, a factor's table is a long one, and the GBM sees it in zones
 MOST_UNZONED = 1000  # beyond it, CatBoost's own SHAP values take hours
@@ -52,6 +53,16 @@ class Grid:
         claims = level_sums(self.levels, data.rows, expected * data.claims.sum() / expected.sum())
         choice = for_categories(claims) if self.values is None else for_ordered(self.values, claims)
         return Table((self.levels,), choice.plain if plain else choice)
+
+    def finished(self, effect: Effect) -> np.ndarray:
+        """The log effects that a tariff takes from a fitted table of this factor."""
+        if isinstance(effect.prior, Credibility):
+            return effect.prior.restored(effect.log, effect.information)
+        if self.values is None or effect.is_flat or OWN_VALUES in effect.prior.shapes:
+            return effect.log
+        log, held = effect.log.copy(), np.flatnonzero(np.isfinite(self.values))
+        log[held] = without_weak_turns(log[held], effect.information[held] + 1e-9)
+        return log
 
 
 def _categorical_grid(rows: pl.DataFrame, name: str, factor: Factor, places: pl.DataFrame | None) -> Grid:

@@ -67,7 +67,6 @@ class Effect:
     log: np.ndarray
     information: np.ndarray
     prior: Prior | Credibility
-    spread: np.ndarray | None = None  # the covariance of `log` is this times its transpose
 
     @property
     def is_flat(self) -> bool:
@@ -125,7 +124,6 @@ class _Fitting:
             self.effects[self.cells.place(i)] = 0 if table.effects is None else table.effects
         self.effects[0] = np.log(data.actual.sum() / (data.weight @ self.rates))
         self.dispersion, self.freedom = 1.0, 1.0
-        self.spread = np.zeros((self.short, 0))
 
     @property
     def rates(self) -> np.ndarray:
@@ -159,15 +157,15 @@ class _Fitting:
             # The fewer factors turn out to matter, the more evidence each of them needs.
             flat = sum(self.priors[j].evidence <= PLACE_PRICE for j in open_to_choice if j != i)
             odds = (flat + 1) / (len(open_to_choice) - flat)
-            price = PLACE_PRICE + 2 * max(np.log(2 * odds), 0) if self.selective else -np.inf
+            price = PLACE_PRICE + 2 * max(np.log(odds), 0) if self.selective else -np.inf
             self.priors[i] = likeliest(choice, left).faded(price)
 
     def _solve(self, claims: Normal) -> np.ndarray:
         basis = self._basis()
         root = linalg.cholesky(project(claims.information, basis) + np.eye(basis.shape[1]), lower=True)
         inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        self.spread, self.freedom = basis @ inverse.T, len(root) - float((inverse**2).sum())
-        return self.spread @ (self.spread.T @ claims.score)
+        self.freedom = len(root) - float((inverse**2).sum())
+        return basis @ (inverse.T @ (inverse @ (basis.T @ claims.score)))
 
     def _move_to(self, effects: np.ndarray, information: np.ndarray) -> float:
         """Step towards `effects`. Gives about the deviance that the whole step would gain."""
@@ -228,9 +226,8 @@ class _Fitting:
         information = cells.sums(cells.information(cells.rates(self.effects))) / self.dispersion
         for i, (term, prior) in enumerate(zip(cells.terms, priors, strict=True)):
             at = cells.place(i)
-            spread = self.spread[at] if i < len(self.tables) else None
             effects[tuple(axis.factor for axis in term)] = Effect(
-                term, self.effects[at] * bool(prior.shapes), information[at], prior, spread
+                term, self.effects[at] * bool(prior.shapes), information[at], prior
             )
         return Joint(effects, self.rates, self.dispersion, converged)
 

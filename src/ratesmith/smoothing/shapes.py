@@ -16,14 +16,15 @@ import numpy as np
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.smoothing.grids import places
 
-# Chosen on simulated books, and on splits of freMTPL2's learn rows. Noise alone pays a price of 1 about one
-# time in thirteen, and a price of 4 about one time in a hundred.
-PLAIN_PRICE, ROUGH_PRICE = 0.5, 4.0
+# Chosen on simulated books. A rough shape is dear, because one that is wrong is plain to see in a table.
+PLAIN_PRICE, ROUGH_PRICE = 0.5, 9.0
+COMMON = 4.0  # times the average band's share. Only so common a value, such as a default, may stand apart
 FEWEST_EXCEPTIONS = 30  # a factor with fewer places for a jump pays as if it had this many
 CURVE_COLUMNS = 14  # about as supple as a spline with 20 knots
 LEAST_INFORMATION = 10.0  # claims, or their equivalent, that must lie on each side of a jump
 APART = 0.1  # `(missing)` is no neighbour of any band, so a two-way table holds it to 0 only loosely
-PAIR_COLUMNS = 200
+PAIR_COLUMNS = 200  # of a two-way table's modes; the rest are too rough for any claims to show
+OWN_VALUES = "credibility"  # the shape in which each level has a value of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ def for_categories(information: np.ndarray) -> Choice:
     alone = np.eye(len(information))[:, held]
     own = _on_levels(_scaled(alone[held], information[held] / information.sum()), held, len(information))
     apart = (information[held] >= LEAST_INFORMATION) & (len(held) > 3)
-    return Choice([Shape("credibility", own, PLAIN_PRICE)], alone[:, apart])
+    return Choice([Shape(OWN_VALUES, own, PLAIN_PRICE)], alone[:, apart])
 
 
 def for_ordered(values: np.ndarray, information: np.ndarray) -> Choice:
@@ -101,9 +102,9 @@ def for_ordered(values: np.ndarray, information: np.ndarray) -> Choice:
     if len(held) > 2:
         forms["curve"] = (_bends(at, share), PLAIN_PRICE)
         forms["steps"] = (above * np.sqrt(np.diff(at)), ROUGH_PRICE)
-        forms["credibility"] = (alone, ROUGH_PRICE)
+        forms[OWN_VALUES] = (alone, ROUGH_PRICE)
     shapes += [Shape(n, _on_levels(_scaled(c, share), held, count), p) for n, (c, p) in forms.items()]
-    exceptions = np.c_[above, alone[:, 1:-1]] if len(held) > 2 else above[:, :0]
+    exceptions = np.c_[above, alone[:, share > COMMON / len(held)]] if len(held) > 2 else above[:, :0]
     inside = weight @ exceptions
     exceptions = exceptions[:, np.minimum(inside, weight.sum() - inside) >= LEAST_INFORMATION]
     return Choice(shapes, _on_levels(exceptions - share @ exceptions, held, count))

@@ -128,7 +128,8 @@ def fit_basis(
     for name, factor in config.factors.items():
         fine = grouped[name] = grids[name].levels
         if isinstance(fine, Bands):
-            found = [(c.factors[name].information, c.factors[name].log) for c in indicated.values()]
+            effects = [curves.factors[name] for curves in indicated.values()]
+            found = [(effect.information, grids[name].finished(effect)) for effect in effects]
             bands = kept.get(name) or find_bands(fine, rows, found, config.tariff)
             whole = config.tariff.band_labels == "whole" and (rows[name] % 1 == 0).all()
             grouped[name] = replace(bands, whole=whole)

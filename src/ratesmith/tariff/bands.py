@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from ratesmith.book.grid import fine_bands, level_sums
+from ratesmith.book.grid import level_sums
 from ratesmith.book.levels import Bands, Levels, spell_number
 from ratesmith.book.rows import EXPOSURE
 from ratesmith.config import Config
@@ -23,6 +23,7 @@ COST_STEP, FULL = 1.2, 0.75  # to meet `max_bands`, costs rise by steps. The res
 TIDY_WIDTHS = (1, 2, 5)  # times a power of ten
 BAND_CLAIMS = 40  # that a band must expect, or a tenth of the book's if that is fewer
 FLAT_BANDS = 5  # for a factor with no effect, so that its experience can still be read by level
+FLAT_INFORMATION = 400  # enough for that many bands to pay for their edges
 
 Curve = tuple[np.ndarray, np.ndarray]  # by fine band: the information, and the log effect
 
@@ -111,7 +112,7 @@ def find_bands(grid: Bands, rows: pl.DataFrame, curves: Sequence[Curve], setting
     exposure = level_sums(grid, rows, rows[EXPOSURE].to_numpy())
     if (found := best_edges(grid, exposure, curves, settings)).edges or not grid.edges:
         return found
-    count = min(FLAT_BANDS, settings.max_bands)
-    wanted = np.array(fine_bands(rows, grid.factor, count).edges[: settings.max_bands - 1])
-    nearest = np.abs(np.array(grid.edges)[:, None] - wanted).argmin(axis=0)
-    return Bands(grid.factor, tuple(grid.edges[i] for i in np.unique(nearest)))
+    # Bands that follow the share of the book below each value are round, and about equal in exposure.
+    share = exposure / exposure.sum()
+    few = settings.model_copy(update={"max_bands": min(FLAT_BANDS, settings.max_bands)})
+    return best_edges(grid, exposure, [(FLAT_INFORMATION * share, np.cumsum(share))], few)

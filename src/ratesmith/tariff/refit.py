@@ -8,11 +8,9 @@ import numpy as np
 
 from ratesmith.book.levels import Levels, parent_positions
 from ratesmith.models.loglinear import Term, shape_of, term_codes
-from ratesmith.smoothing.credibility import Credibility
 from ratesmith.smoothing.curves import Curves, Grid
 from ratesmith.smoothing.joint import Effect, Table, fit_jointly
 from ratesmith.smoothing.shapes import for_pair
-from ratesmith.tariff.turns import without_weak_turns
 from ratesmith.tariff.two_way import cell_sums
 
 LEAST_HIDDEN = 0.03  # of the log rate. Found bands hide less, so only wide given ones are allowed for
@@ -30,56 +28,37 @@ def with_pairs(curves: Curves, pairs: Sequence[Term]) -> Curves:
     return Curves(data, fit_jointly(data, tables, selective=False))
 
 
-def _shares(effect: Effect, axis: Levels, power: float) -> tuple[np.ndarray, np.ndarray]:
-    """The level of `axis` that holds each fine level, and the fine level's share in it."""
+def _means(effect: Effect, log: np.ndarray, axis: Levels, power: float) -> np.ndarray:
+    """The log of the mean relativity at each level of `axis`, given the `log` of each fine level's."""
     holder = parent_positions(effect.term[0], axis)
     weight = effect.information * np.exp((power - 2) * effect.log)
-    weight = weight + 1e-9 * weight.sum() * (effect.log != 0) + 1e-100  # a curve also covers claim-free bands
-    return holder, weight / np.bincount(holder, weight, len(axis))[holder]
+    weight += 1e-9 * weight.sum() * (log != 0) + 1e-100  # a curve also covers bands that have no claims
+    total, held = (np.bincount(holder, values, len(axis)) for values in (weight * np.exp(log), weight))
+    return np.log(np.divide(total, held, out=np.ones(len(axis)), where=held > 0))
 
 
 def on_levels_of(
     curves: Curves, axes: Mapping[str, Levels], grids: Mapping[str, Grid]
 ) -> dict[str, np.ndarray]:
     """Each factor's log effects at the levels in `axes`. A factor that `curves` leaves out is flat."""
-    data, effects = curves.data, {name: e for name, e in curves.factors.items() if not e.is_flat}
-    logs = {name: np.zeros(len(axis)) for name, axis in axes.items()}
-    shares = {name: _shares(effect, axes[name], data.power) for name, effect in effects.items()}
-    expected, at = data.weight * curves.joint.rates, {n: axes[n].locate(data.rows[n]) for n in effects}
-    banded = expected.copy()
-    for name, (holder, share) in shares.items():
-        effect = effects[name]
-        log = (
-            effect.prior.restored(effect.log, effect.information)
-            if isinstance(effect.prior, Credibility)
-            else effect.log
-        )
-        means = np.bincount(holder, share * np.exp(log), len(axes[name]))
-        logs[name] = np.log(np.where(means > 0, means, 1))
-        banded *= np.exp(logs[name][at[name]] - log[term_codes(effect.term, data.rows)])
+    data, logs = curves.data, {name: np.zeros(len(axis)) for name, axis in axes.items()}
+    at, hidden = {}, np.zeros(len(data.weight))
+    for name, effect in curves.factors.items():
+        if not effect.is_flat:
+            fine, at[name] = grids[name].finished(effect), axes[name].locate(data.rows[name])
+            logs[name] = _means(effect, fine, axes[name], data.power)
+            hidden += fine[term_codes(effect.term, data.rows)] - logs[name][at[name]]
 
-    # A wide band hides part of its factor's effect. Factors that go with it must then carry that part.
-    hidden = np.sqrt(
-        np.average(
-            np.log(np.divide(banded, expected, out=np.ones(len(banded)), where=expected > 0)) ** 2,
-            weights=expected,
-        )
-    )
-    for name in (
-        [name for name in effects if not grids[name].is_long] * SWEEPS if hidden > LEAST_HIDDEN else ()
-    ):
-        wanted, found = (np.bincount(at[name], values, len(axes[name])) for values in (expected, banded))
-        step = np.divide(wanted, found, out=np.ones(len(found)), where=found > 0)
-        logs[name] += np.log(step)
-        banded *= step[at[name]]
-
-    for name, (holder, share) in shares.items():
-        effect, count = effects[name], axes[name].missing
-        if (values := grids[name].values) is not None and effect.spread is not None:
-            held = np.unique(holder[: len(values)][np.isfinite(values)])
-            spread = (np.eye(len(axes[name]))[holder].T * share @ effect.spread)[held]
-            weight = np.bincount(holder, effect.information, count)[held] + 1e-9
-            logs[name][held] = without_weak_turns(logs[name][held], weight, spread)
+    # A wide band hides part of its factor's effect. The factors that go with it must then carry that part,
+    # so each table is moved until its levels bring in what the curves would.
+    expected = data.weight * curves.joint.rates
+    if np.average(hidden**2, weights=expected) > LEAST_HIDDEN**2:
+        banded = expected * np.exp(-hidden)
+        for name in [name for name in at if not grids[name].is_long] * SWEEPS:
+            wanted, found = (np.bincount(at[name], values, len(axes[name])) for values in (expected, banded))
+            step = np.divide(wanted, found, out=np.ones(len(found)), where=found > 0)
+            logs[name] += np.log(step)
+            banded *= step[at[name]]
     return logs
 
 
