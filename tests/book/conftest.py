@@ -5,7 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from ratesmith.book import contract
-from ratesmith.book.batches import GROUP, settle_stream, to_stream
+from ratesmith.book.batches import settle_parcels, to_parcels
 from ratesmith.book.preparation import Account, Preparation
 from ratesmith.book.prepare import prepare_book
 
@@ -14,18 +14,16 @@ from ratesmith.book.prepare import prepare_book
 def same_in_batches():
     """Prepares a book whole, and again as Spark's executors would, and gives it if the two agree."""
 
-    def prepare(rows, config, claims=None, size=3):
+    def prepare(rows, config, claims=None, buckets=3):
         whole = prepare_book(rows, config, claims)
-        plan = Preparation.of(
-            config, [*rows.columns, contract.ROW], claims.columns if claims is not None else None
-        )
-        plan = pickle.loads(pickle.dumps(plan))
-        parts = [to_stream(plan, part) for part in rows.with_row_index(contract.ROW, 1).iter_slices(7)]
-        if claims is not None:
-            plan = Preparation.of(config, plan.policies.columns, [*claims.columns, contract.ROW])
-            parts.append(to_stream(plan, claims.with_row_index(contract.ROW, 1), are_claims=True))
-        stream = pl.concat(parts).reverse().sort(GROUP, maintain_order=True)
-        settled = list(settle_stream(plan, stream.iter_slices(size + 1), size))
+        tables = [table.with_row_index(contract.ROW, 1) for table in (rows, claims) if table is not None]
+        plan = pickle.loads(pickle.dumps(Preparation.of(config, *(table.columns for table in tables))))
+        parcels = [
+            to_parcels(plan, buckets, part, are_claims=are_claims)
+            for table, are_claims in zip(tables, (False, True), strict=False)
+            for part in table.reverse().iter_slices(7)
+        ]
+        settled = list(settle_parcels(plan, parcels))
         book = pl.concat(map(plan.prepared, settled))
         order = [name for name in book.columns if name != "_amounts"]
         assert whole.rows.schema == plan.schema

@@ -194,11 +194,11 @@ def messy_book(rows):
 
 @settings(max_examples=30)
 @given(MESSY, st.integers(1, 10))
-def test_any_batching_gives_the_same_book(same_in_batches, rows, size):
+def test_any_batching_gives_the_same_book(same_in_batches, rows, buckets):
     settings = config(
         data={"on_invalid": "quarantine", "periods": {"first": 2020}, "repeated_rows": "claims"}
     )
-    assert_reconciles(same_in_batches(messy_book(rows), settings, None, size))
+    assert_reconciles(same_in_batches(messy_book(rows), settings, None, buckets))
 
 
 @settings(max_examples=20)

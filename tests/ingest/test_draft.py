@@ -109,6 +109,10 @@ ASKED = {
     ),
     "no unit": (BOOK.with_columns(pl.col("exposure") * 12), {"exposure": "years_from_months"}),
     "recoveries": (BOOK.with_columns(COST + 7 * COUNT, recoveries=7 * COUNT), {"incurred": "net_cost"}),
+    "a reserve by another name": (
+        BOOK.with_columns(paid=COST // 4, to_come=COST - COST // 4).drop("incurred"),
+        {"incurred": "paid_and_reserve"},
+    ),
     "a year or a month": (BOOK.with_columns(period=noise("2010-11", "2011-12")), {"period_length": "year"}),
 }
 
@@ -130,9 +134,9 @@ def test_a_protected_trait_is_known_by_its_name_or_its_values(draft):
     ("label", "length"), [("FY%y", "year"), ("%Y%m", "month"), ("%Y-%m", "month"), ("%YQ%q", "quarter")]
 )
 def test_a_period_keeps_its_own_length(draft, label, length):
-    config, _ = draft(BOOK.with_columns(period=START.dt.strftime(label)))
+    config, _ = draft(BOOK.with_columns(calendar_period=START.dt.strftime(label)))
     assert (config.columns.period, config.data.period_length, config.rated_factors) == (
-        "period",
+        "calendar_period",
         length,
         ["zone"],
     )
@@ -156,7 +160,7 @@ def test_keys_that_lost_their_zeros_are_matched_loosely(draft):
 
 def test_a_repeated_claim_reference_waits_to_be_explained(draft):
     claims = CLAIMS.with_columns(claim_number=ROW + 100)
-    valued = [claims.with_columns(pl.col("amount") * k, as_at=date(2025 - k, 1, 1)) for k in (1, 2)]
+    valued = [claims.with_columns(pl.col("amount") * k, valuation_year=2025 - k) for k in (1, 2)]
     assert draft(BARE, pl.concat(valued), rows="valuations")[1] == pytest.approx(TRUE)
 
 

@@ -101,7 +101,8 @@ def test_names_are_checked_before_any_work(tmp_path, configured):
     assert all(name.replace(".", "", 2).isidentifier() for name in names)
 
 
-def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path):
+def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("ratesmith.book.batches.BATCH_ROWS", 1500)  # so that there are several buckets
     number, start = pl.int_range(pl.len()), pl.col("start")
     terms = pl.select(n=pl.int_range(300)).select(
         id=(number // 3).cast(str).str.zfill(4),

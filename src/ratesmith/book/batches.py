@@ -1,10 +1,13 @@
-"""Carry policies and their claims in one stream, and cut it into batches that never split a policy.
+"""Deal marked rows into buckets, so that each policy's rows and claims can be settled together.
 
-Spark sorts the stream by GROUP. Memory then depends on the size of a batch, and not of the book.
+A book has as many buckets as it takes to keep each to one batch, so memory does not grow with the book. Rows
+travel in parcels, each a compressed table in one cell, because Spark pays for every cell that it handles.
 """
 
 from __future__ import annotations
 
+import io
+import math
 from collections.abc import Iterable, Iterator
 
 import polars as pl
@@ -14,48 +17,43 @@ from ratesmith.book.periods import grain_of
 from ratesmith.book.preparation import Preparation, Settled
 from ratesmith.book.rows import BATCH_ROWS
 
-GROUP = "_group"  # String: the same for rows that must be settled together; null for a row that stands alone
-_IS_CLAIM = "_is_claim"
+BUCKET = "_bucket"
+PARCELS_SCHEMA = pl.Schema({BUCKET: pl.Int64, "are_claims": pl.Boolean, "rows": pl.Binary})
 
 
-def stream_schema(plan: Preparation) -> pl.Schema:
-    """The columns of marked policies and of marked claims together."""
-    claims = plan.claims.schema if plan.claims else {}
-    return pl.Schema({**plan.policies.schema, **claims, GROUP: pl.String(), _IS_CLAIM: pl.Boolean()})
+def bucket_count(plan: Preparation, rows: int) -> int:
+    """How many buckets it takes for `rows` of policies and claims."""
+    pieces = grain_of(plan.config).per_year + 1 if plan.config.columns.cuts_terms else 1  # of a year's term
+    return max(1, math.ceil(rows * pieces / BATCH_ROWS))
 
 
-def to_stream(plan: Preparation, rows: pl.DataFrame, *, are_claims: bool = False) -> pl.DataFrame:
-    """One batch of either table, marked, in `stream_schema`."""
+def to_parcels(
+    plan: Preparation, buckets: int, rows: pl.DataFrame, *, are_claims: bool = False
+) -> pl.DataFrame:
+    """Mark one batch of either table, and pack it as a parcel for each bucket, in PARCELS_SCHEMA."""
+    # Loose keys bring an unmatched claim to the policy that it nearly matches, for the message.
+    key = loosely(pl.col(JOIN)) if plan.claims else pl.col(JOIN)
     if are_claims and plan.claims:
-        # Loose keys bring an unmatched claim to the policy that it nearly matches, for the message.
-        marked, group = plan.claims.mark(rows), pl.coalesce(loosely(pl.col(JOIN)), CLAIM)
+        marked, key = plan.claims.mark(rows), pl.coalesce(key, CLAIM)
     else:
-        marked, group = plan.policies.mark(rows), loosely(pl.col(JOIN)) if plan.claims else pl.col(JOIN)
-    marked = marked.with_columns(group.alias(GROUP), pl.lit(are_claims).alias(_IS_CLAIM))
-    return pl.concat([stream_schema(plan).to_frame(), marked], how="diagonal")
+        marked = plan.policies.mark(rows)
+    # A row with no key belongs with no other, so it may go anywhere.
+    number = pl.when(key.is_null()).then(pl.int_range(pl.len(), dtype=pl.UInt64)).otherwise(key.hash())
+    parts = marked.with_columns((number % buckets).alias(BUCKET)).partition_by(BUCKET, as_dict=True)
+    parcels = [
+        (bucket, are_claims, part.drop(BUCKET).write_ipc(None, compression="lz4").getvalue())
+        for (bucket,), part in parts.items()
+    ]
+    return pl.DataFrame(parcels, PARCELS_SCHEMA, orient="row")
 
 
-def whole_groups(batches: Iterable[pl.DataFrame], size: int) -> Iterator[pl.DataFrame]:
-    """Batches that are sorted by GROUP, cut afresh into about `size` rows so that no group is split."""
-    held: pl.DataFrame | None = None
-    for batch in batches:
-        for part in batch.iter_slices(size):
-            rows = part if held is None else pl.concat([held, part])
-            last = rows[GROUP][-1]
-            unfinished = 0 if last is None else int((rows[GROUP] == last).sum())
-            done, held = rows.head(rows.height - unfinished), rows.tail(unfinished)
-            if done.height:
-                yield done
-    if held is not None and held.height:
-        yield held
+def _unpack(parcels: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
+    tables = (pl.read_ipc(io.BytesIO(rows)) for rows in parcels["rows"])
+    return pl.concat([schema.to_frame(), *tables], rechunk=True)
 
 
-def settle_stream(
-    plan: Preparation, batches: Iterable[pl.DataFrame], size: int = BATCH_ROWS
-) -> Iterator[Settled]:
-    """Settle a stream that is sorted by GROUP, in batches that come to about `size` rows."""
-    if plan.config.columns.cuts_terms:
-        size //= grain_of(plan.config).per_year + 1  # the pieces of a year's term
-    for rows in whole_groups(batches, max(size, 1)):
-        claims = rows.filter(_IS_CLAIM).select(list(plan.claims.schema)) if plan.claims else None
-        yield plan.settle(rows.filter(~pl.col(_IS_CLAIM)).select(list(plan.policies.schema)), claims)
+def settle_parcels(plan: Preparation, batches: Iterable[pl.DataFrame]) -> Iterator[Settled]:
+    """Settle each bucket in turn. `batches` must hold all the parcels of their buckets."""
+    for _, parcels in pl.concat([PARCELS_SCHEMA.to_frame(), *batches]).group_by(BUCKET):
+        claims = _unpack(parcels.filter(are_claims=True), plan.claims.schema) if plan.claims else None
+        yield plan.settle(_unpack(parcels.filter(are_claims=False), plan.policies.schema), claims)

@@ -145,7 +145,7 @@ class ClaimsTable:
         marked = pl.DataFrame({JOIN: join_key(typed, self.keys.values()), AMOUNT: amount.fill_null(0)})
         for column, name, read, dtype in (
             (CLAIM, settings.claim_id, typed.category, pl.String),
-            (AS_AT, settings.as_at, typed.date, pl.Date),
+            (AS_AT, settings.as_at, typed.moment, pl.Date),
             (LOSS_DATE, settings.loss_date, typed.date, pl.Date),
         ):
             values = typed.required(name, read(name)) if name else typed.constant(None, dtype)

@@ -11,7 +11,7 @@ import polars as pl
 
 from ratesmith.book import contract
 from ratesmith.book.contract import Fault
-from ratesmith.book.periods import Grain, as_period
+from ratesmith.book.periods import Grain, as_closing_day, as_period
 from ratesmith.book.values import as_category, as_date, as_number, is_blank, only_where
 from ratesmith.config.data import Data, Derived, Flag, lineage, sources
 from ratesmith.config.section import fold_name, nearest
@@ -154,6 +154,10 @@ class TypedColumns:
 
     def date(self, name: str, reader: str | None = None) -> pl.Series:
         return self._read(name, reader, as_date, self._settings.dates, contract.NOT_A_DATE)
+
+    def moment(self, name: str) -> pl.Series:
+        """A date, or the last day of a period that is named in its place, as valuations often are."""
+        return self._read(name, None, as_closing_day, self._settings.dates, contract.NOT_A_DATE)
 
     def period(self, name: str, reader: str | None = None) -> pl.Series:
         """The ordinal of each row's period, of the length that `data.period_length` gives."""

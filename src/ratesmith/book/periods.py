@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from enum import StrEnum
 
 import polars as pl
@@ -39,6 +39,7 @@ _LABELS = (
     (12, rf"{_KIND}{_ANY_YEAR}{_NEXT}"),
     (12, rf"{_KIND}{_ANY_YEAR}"),
 )
+_FIRST_YEAR = 1900  # a smaller number is a count of periods, and no date
 _FIRST_SHORT_YEAR = 69  # FY69 is 1969 and FY68 is 2068, as in POSIX
 
 
@@ -184,3 +185,19 @@ def as_period(values: pl.Series, grain: Grain = Grain.YEAR, order: str | None = 
         return years
     labelled = each_value(as_category(values), lambda labels: _read_labels(labels, grain))
     return first_of(years, of_days(as_date(values, order)), labelled)
+
+
+def as_closing_day(values: pl.Series, order: str | None = None) -> pl.Series:
+    """Dates, where the label of a month, quarter or year stands for its last day.
+
+    >>> as_closing_day(pl.Series(["2022-02-03", "202202", "2022Q2", "2022", "12"])).cast(str).to_list()
+    ['2022-02-03', '2022-02-28', '2022-06-30', '2022-12-31', None]
+    """
+    days = as_date(values, order)
+    if days.count() == values.count():
+        return days
+    ends = [
+        first_day_of(pl.lit(as_period(values, grain)) + 1, grain) - timedelta(1) for grain in reversed(Grain)
+    ]
+    labelled = pl.select(pl.coalesce(ends)).to_series()
+    return first_of(days, only_where(labelled, labelled.dt.year() >= _FIRST_YEAR))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from ratesmith.book import contract
-from ratesmith.book.batches import GROUP, settle_stream, stream_schema, to_stream
-from ratesmith.book.preparation import Account, Preparation
+from ratesmith.book.batches import BUCKET, PARCELS_SCHEMA, bucket_count, settle_parcels, to_parcels
+from ratesmith.book.preparation import Account, Preparation, Settled
 from ratesmith.book.rows import KEY
 from ratesmith.config import Config
 from ratesmith.config.data import lineage
 from ratesmith.config.section import fold_name
-from ratesmith.lakehouse.book import SparkBook
+from ratesmith.lakehouse.book import Batches, SparkBook
 from ratesmith.lakehouse.names import plain_columns
 from ratesmith.lakehouse.tables import Table
 from ratesmith.ledger.runs import Run
@@ -24,6 +24,8 @@ from ratesmith.ledger.workspace import Workspace
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+
+Settle = Callable[[Batches], Iterator[Settled]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,18 +51,21 @@ def _named_columns(rows: DataFrame, names: Iterable[str | None], config: Config)
     return SparkBook.of(rows, [c for c in rows.columns if fold_name(c) in named] or rows.columns[:1])
 
 
-def _stream(plan: Preparation, policies: DataFrame, claims: DataFrame | None) -> SparkBook:
-    """The marked rows of both tables, with each policy's rows and claims together in one partition."""
-    config, schema, roles = plan.config, stream_schema(plan), plan.config.columns
+def _gather(plan: Preparation, policies: DataFrame, claims: DataFrame | None) -> tuple[SparkBook, Settle]:
+    """Both tables, with each policy's rows and claims in one partition, and how to settle a partition."""
+    config, roles = plan.config, plan.config.columns
     named = _named_columns(policies, [*plan.policies.needed, roles.claim_count, roles.incurred], config)
-    rows = named.transform(partial(to_stream, plan), schema).rows
+    if not (plan.claims or roles.policy_id):  # then no row has to do with any other
+        return named, lambda batches: (plan.settle(plan.policies.mark(rows)) for rows in batches)
+    buckets = bucket_count(plan, sum(table.count() for table in (policies, claims) if table is not None))
+    parcels = named.transform(partial(to_parcels, plan, buckets), PARCELS_SCHEMA).rows
     if plan.claims and claims is not None:
         named = _named_columns(claims, [*plan.claims.needed, *plan.claims.references.values()], config)
-        rows = rows.union(named.transform(partial(to_stream, plan, are_claims=True), schema).rows)
-    if plan.claims or roles.policy_id:
-        group = rows.columns[schema.names().index(GROUP)]
-        rows = rows.repartition(group).sortWithinPartitions(group)
-    return SparkBook(rows, tuple(schema))
+        pack = partial(to_parcels, plan, buckets, are_claims=True)
+        parcels = parcels.union(named.transform(pack, PARCELS_SCHEMA).rows)
+    return SparkBook(parcels.repartition(buckets, BUCKET), tuple(PARCELS_SCHEMA)), partial(
+        settle_parcels, plan
+    )
 
 
 def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
@@ -90,18 +95,18 @@ def prepare_in_spark(
     source = workspace.source(run.source_table).read(run.source_version)
     listed = workspace.source(run.claims_table).read(run.claims_version) if run.claims_table else None
     plan = Preparation.of(config, source.columns, None if listed is None else listed.columns)
-    stream, settled = _stream(plan, source, listed), partial(settle_stream, plan)
-    parts = stream.each_partition(lambda batches: [Account.of(batch.account for batch in settled(batches))])
+    gathered, settled = _gather(plan, source, listed)
+    parts = gathered.each_partition(lambda batches: [Account.of(batch.account for batch in settled(batches))])
     account = Account.of(parts)
     reconciliation = plan.conclude(account)
 
-    book = stream.transform_partitions(lambda batches: map(plan.prepared, settled(batches)), plan.schema)
+    book = gathered.transform_partitions(lambda batches: map(plan.prepared, settled(batches)), plan.schema)
     target.overwrite((_number_twins(book, plan.twin_order) if plan.twin_order else book).rows, run.run_id)
     book = SparkBook(target.read(), book.columns)
     if reconciliation["n_rows"].max() > contract.MAX_LEVELS:  # type: ignore[operator]
         _limit_levels(book, config)
     if quarantine and account.faults.height:
-        aside = stream.transform_partitions(
+        aside = gathered.transform_partitions(
             lambda batches: (batch.quarantined for batch in settled(batches)), contract.QUARANTINE_SCHEMA
         )
         quarantine.overwrite(aside.rows, run.run_id)

@@ -13,7 +13,7 @@ from ratesmith.ingest.draft.page import Draft, listed, quoted
 from ratesmith.ingest.draft.profile import NEARLY_ALL, Profile, named, share
 from ratesmith.ingest.draft.timing import NOT_THE_TERM
 
-EXPOSURE = r"expos|^expo?\b|earned|(policy|vehicle|car|risk) years|on risk|on cover|^duration$|holders|^days$"
+EXPOSURE = r"expos|^expo?$|earned|(policy|vehicle|car|risk) years|on (risk|cover)|holders|^(duration|days)$"
 _START = r"last renewal|start|begin|incept|effective|from\b|debut|effet"
 _END = r"next renewal|\bend|expir|\bto\b|until|\bfin\b"
 _CANCELLED = r"cancel|lapse|terminat|resil"

@@ -11,9 +11,11 @@ import polars as pl
 
 from ratesmith.book.claims import looks_like_a_reference, repeats_a_reference
 from ratesmith.book.marks import loosely
+from ratesmith.book.periods import Grain
 from ratesmith.config.section import name_words
 from ratesmith.ingest.draft.page import Draft, listed, quoted
 from ratesmith.ingest.draft.profile import IDENTIFIER, NEARLY_ALL, Profile, named, share
+from ratesmith.ingest.draft.timing import reads_as
 
 _POLICY = r"(policy|pol|contract|police|polizza|poliza|polis|vertrag)"
 _LABEL = r"(id|no|nb|nr|number|num|ref\w*|key|code)"
@@ -116,6 +118,7 @@ def _draft_rows(draft: Draft, claims: Sequence[Profile], key: pl.Series) -> bool
         return rows.with_columns(reference=column.spelled).select(found.any()).item()
 
     repeated, dates = list(filter(repeats, references)), named(claims, "date", _AS_AT)
+    dates += [c for c in claims if c.kind != "date" and c.named(_AS_AT) and reads_as(c, Grain.YEAR)]
     if repeated:
         draft.settle("claims", "claim_id", repeated, "the column that one claim's rows share")
         question = "a claim has several rows. Transactions add up; of valuations the latest stands"

@@ -16,7 +16,7 @@ _COUNT = (
     rf"{_CLAIMS} ?{_NUMBER}\b|\b{_NUMBER} ?(of )?{_CLAIMS}|^{_CLAIMS}$|^{_NUMBER}$|sinist|siniest|schaden"
 )
 _PAID = r"\bpaid|payments?\b"
-RESERVE = r"reserve|outstanding|\bo ?s\b|\bosl?r\b|case est|rbns|ibnr"
+RESERVE = r"reserve|outstanding|\bo ?s\b|\bosl?r\b|estimate|provision|rbns|ibnr"
 _RECOVERY = r"recover|salvage|subrog"
 _AVERAGE = r"\b(avg|average|mean|sev|severity)\b|per claim"
 _SURELY_COST = r"incurred|(claim|clm|loss).*(cost|cst|amount|amt|charge|paid|size)|cost.*claim"
@@ -98,6 +98,14 @@ def _growth(count: Profile, cost: Cost) -> float | None:
     return float(np.median(amounts[many]) / np.median(amounts[few])) if enough else None
 
 
+def _only_with_claims(columns: Sequence[Profile], count: Profile, cost: Cost) -> list[Profile]:
+    """Other columns of money that are nil wherever there is no claim, as a reserve is under any name."""
+    numbers = named(columns, "number", "", f"{_RECOVERY}|{IDENTIFIER}")
+    money = [c for c in numbers if c.levels > _FEWEST_TO_COMPARE and c is not count and c not in cost.parts]
+    unclaimed = count.amounts == 0
+    return [column for column in money if unclaimed.any() and not column.amounts[unclaimed].any()]
+
+
 def _draft_cost(draft: Draft, costs: list[Cost], count: Profile | None, columns: Sequence[Profile]) -> None:
     options, question = (
         [cost.drafted(draft) for cost in costs],
@@ -112,6 +120,9 @@ def _draft_cost(draft: Draft, costs: list[Cost], count: Profile | None, columns:
                 [total, *options * (not sure)],
                 "is the column each claim's average, or the total?",
             )
+        elif costs[0].parts[-1].named(_PAID) and (rest := _only_with_claims(columns, count, costs[0])):
+            options.append(Cost((*costs[0].parts, *rest)).drafted(draft))
+            question = f"is {quoted(rest[0])}, which only rows with claims have, part of their cost?"
     recoveries = named(columns, "number", _RECOVERY, _HISTORY)
     if len(options) == len(recoveries) == 1 and not costs[0].parts[0].named(r"\bnet\b"):
         step = "minus" if recoveries[0].amounts.sum() > 0 else "plus"

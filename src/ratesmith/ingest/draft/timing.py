@@ -18,7 +18,8 @@ _FEWEST_YEARS = 3
 _FEWEST_FOR_A_BUFFER = 5  # periods, or years for a whole year's buffer
 
 
-def _reads_as(column: Profile, grain: Grain) -> bool:
+def reads_as(column: Profile, grain: Grain) -> bool:
+    """Whether nearly every value names a plausible period of that length, or falls in one."""
     years = as_period(column.spelled, grain) // grain.per_year
     return years.is_between(*_YEARS).sum() >= NEARLY_ALL * column.values.count() > 0
 
@@ -26,13 +27,15 @@ def _reads_as(column: Profile, grain: Grain) -> bool:
 def is_period_label(column: Profile) -> bool:
     """Whether a column holds text such as 2019/20 or 2022Q4, or numbers such as 202211."""
     is_label = column.kind == "text" or column.whole_between(100 * _YEARS[0], 100 * _YEARS[1])
-    return is_label and _reads_as(column, Grain.YEAR)
+    return is_label and reads_as(column, Grain.YEAR)
 
 
 def period_candidates(columns: Sequence[Profile]) -> list[Profile]:
     """The columns that may give the period. One that says it is the accident's is preferred."""
-    plausible = [column for column in columns if not column.named(f"{NOT_THE_TERM}|start|end|from|^to | to$")]
-    found = [c for c in plausible if c.named(PERIOD_WORDS) and _reads_as(c, Grain.YEAR)]
+    plausible = [
+        column for column in columns if not column.named(rf"{NOT_THE_TERM}|\b(end|to|until|expiry)\b")
+    ]
+    found = [c for c in plausible if c.named(PERIOD_WORDS) and reads_as(c, Grain.YEAR)]
     found = found or [column for column in plausible if is_period_label(column)]
     found = [column for column in found if column.levels > 1] or found[:1]
     return [column for column in found if column.named(r"accident|\bay\b")] or found
@@ -43,7 +46,7 @@ def _grains(column: Profile, days: pl.Series) -> list[Grain]:
     if column.kind == "date":
         years, quarters = (as_period(days, grain).drop_nulls().n_unique() for grain in list(Grain)[:2])
         return [Grain.QUARTER if years < _FEWEST_YEARS and quarters > years else Grain.YEAR]
-    finest = next(grain for grain in reversed(Grain) if _reads_as(column, grain))
+    finest = next(grain for grain in reversed(Grain) if reads_as(column, grain))
     if finest is Grain.MONTH:
         months = as_period(column.spelled, finest)
         if ((months // 12 + 1) % 100 == months % 12 + 1).all():  # as 2010-11 and 2011-12 are
