@@ -7,9 +7,11 @@ import numpy as np
 import polars as pl
 import pytest
 
+import ratesmith
 from ratesmith.book.levels import Categories
 from ratesmith.errors import ConfigError
 from ratesmith.publish import charts
+from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.report import render_report
 from ratesmith.publish.summary import summary_text
 from ratesmith.study.results import SCHEMAS, result_table
@@ -88,6 +90,8 @@ def test_the_verdict_fits_the_first_screen_and_the_pack_prints(show, study):
     gates = study.tables["validation_log"]["is_gate"].sum()
     for words in (
         f"All {gates} gates passed",
+        "It is not next year's cost",
+        "GAM",
         "Risk only",
         "interventional",
         "Development point",
@@ -97,6 +101,7 @@ def test_the_verdict_fits_the_first_screen_and_the_pack_prints(show, study):
     assert page.evaluate("[...document.links].every(link => document.querySelector(link.hash))")
     titles = page.evaluate("[...document.querySelectorAll('svg')].map(chart => chart.ariaLabel)")
     for chart in (
+        "by period",
         "severity relativities",
         "curve",
         "one-way",
@@ -169,6 +174,38 @@ def test_twenty_thousand_levels_keep_the_report_small(study):
     report = render_report(with_areas(study, [f"P{n}" for n in range(20_000)]), lineage={})
     assert "The 40 largest of 20,000 levels" in report
     assert len(report) < 1_000_000
+
+
+def test_a_map_of_ten_thousand_places_is_light_and_dear_where_the_price_is(study):
+    levels, n = [f"P{n}" for n in range(10_000)], np.arange(10_000)
+    # The price rises with n, and so to the north. One place is overseas.
+    where = {"latitude": np.where(n == 7, -21, 50 + n / 2500), "longitude": n % 100 / 20}
+    places = pl.DataFrame({"factor": "area_band", "level": levels, **where, "exposure": 1.0})
+    mapped = with_tables(with_areas(study, levels), places=result_table("places", [places]))
+    svg = map_chart(mapped, "area_band").svg
+    assert len(svg) < 100_000 and "10,000 places, 1 off the map" in svg
+    rows = [re.findall(r" (\d+)h", path.get("d")) for path in ElementTree.fromstring(svg).iter(f"{SVG}path")]
+    heights = [np.mean([int(y) for y in row]) for row in rows]  # from the cheapest shade to the dearest
+    assert len(heights) > 5 and heights == sorted(heights, reverse=True)
+
+
+def test_a_factor_rated_by_level_is_charted_by_zone(synthetic_rows, settings):
+    rows = synthetic_rows.with_columns(town=pl.col("area_band") + (pl.col("policy_id") % 25).cast(pl.String))
+    fixed = {"type": "numeric", "fixed": {0: 1, 2: 0.8, 4: 0.5}}
+    factors = {"town": {"type": "categorical"}, "ncd_years": fixed}
+    labelled = {"factors": factors, "tariff": {"band_labels": "whole"}, "review": {"stability_periods": 0}}
+    study = ratesmith.fit(rows, settings | labelled)
+    zones = study.tables["zones"].join(
+        study.tables["tariff"].filter(model="frequency"), on=["factor", "level"]
+    )
+    means = dict(zones.group_by("zone").agg(pl.col("relativity").log().mean().exp()).rows())
+    drawn = re.findall(r"Tariff, (Zone \d+): ([\d.]+)", charts.relativity_chart(study, "town").svg)
+    ratios = [float(value) / means[zone] for zone, value in drawn]
+    assert len(drawn) == len(means) > 1 and ratios == pytest.approx([ratios[0]] * len(means), rel=2e-3)
+    report = render_report(study, lineage={})
+    assert "150 levels, each with its own relativity" in report and "The 15 largest levels" in report
+    indicated = study.tables["fixed"].filter(level="2-3")["indicated"][0]
+    assert f'0.800</td><td class="n">{indicated:.3f}' in report
 
 
 def test_a_chart_puts_each_relativity_where_its_axis_says(study):

@@ -131,7 +131,10 @@ def without_training(first, monkeypatch):
     from ratesmith.tasks import train_and_extract
 
     study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")
-    append, read = store.append_results, ("drift", "dislocation", "scorecard", "comparisons")
+    append, read = (
+        store.append_results,
+        ("drift", "dislocation", "scorecard", "comparisons", "adequacy", "zones", "added_levels"),
+    )
     monkeypatch.setattr(train_and_extract, "run_study", lambda *args, **kwargs: replace(study))
     monkeypatch.setattr(
         train_and_extract, "append_results", lambda w, run, t: append(w, run, {n: t[n] for n in kept})

@@ -7,6 +7,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
+import polars as pl
 import pytest
 
 from ratesmith.errors import ConfigError, GateError, SetupError
@@ -149,6 +150,34 @@ def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name
         export(named("A"))
     assert export(named("Outer")).status == "exported"
     assert "area_band,Outer," in (workspace.export_folder(2) / "radar" / "frequency.csv").read_text()
+
+
+def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(second, configured, without_training):
+    from ratesmith.ledger.results import fetch_result, replace_result
+    from ratesmith.publish.folder import read_tariff
+    from ratesmith.tariff.frame import tariff_from_frame
+    from ratesmith.tasks.audit import _file_faults
+
+    def ruled(absent):
+        return replace(second, config=configured(export={"factors": {"area_band": {"absent": absent}}}))
+
+    workspace = second.workspace
+    train_and_extract(second)
+    run = export(ruled({"G": 1.5, "H": {"like": "B"}}))
+    update(workspace, run, status=Status.TRAINED)  # as if it had been killed just before the end
+    shutil.rmtree(workspace.export_folder(2))
+    run = export(ruled({"G": 2.5}))
+    quotes = pl.DataFrame({"area_band": ["A", "G", "H", "Z"], "driver_age": 30.0, "convicted": "0"})
+    cells = fetch_result(workspace, run, "tariff")
+    for tariff in (tariff_from_frame(cells), read_tariff(workspace.export_folder(2))[0]):
+        base, added, dropped, unseen = tariff.rate(quotes)["frequency"]
+        assert (added, dropped) == pytest.approx((2.5 * base, unseen))
+    assert _file_faults(workspace, run) == []
+
+    replace_result(workspace, run, "tariff", cells.remove(level="G"))
+    assert "area_band G" in _file_faults(workspace, run)[0]
+    workspace.table("added_levels").drop()  # which leaves what release 1.0.0 stored
+    assert _file_faults(workspace, run) == []
 
 
 def test_a_gate_that_fails_in_the_export_withdraws_the_run(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -22,6 +23,7 @@ from ratesmith.publish.folder import (
     write_failed_log,
     write_study,
 )
+from ratesmith.publish.scoring import unknowns
 from ratesmith.study.method import run_study
 from ratesmith.study.results import Study
 from ratesmith.version import code_version
@@ -73,10 +75,15 @@ def fit(
 def score(tariff: Study | str | Path, data: Source) -> pl.DataFrame:
     """Rate each row, in order. The result has one column of rates for each model.
 
+    It warns of levels that the tariff does not list, and of empty values where training had none.
+
     Args:
         tariff: a Study, the folder that `fit` wrote, or a job's export.
         data: the rows to rate, as a Polars or pandas frame, or the path of a file.
     """
     rates, config = (tariff.tariff, tariff.config) if isinstance(tariff, Study) else read_tariff(tariff)
     rows = as_frame(data, config, lambda path, settings: read_quotes(path, settings).typed)
-    return rates.rate(prepare_factors(rows, config))
+    factors = prepare_factors(rows, config)
+    for warning in unknowns(rates, factors, tariff if isinstance(tariff, Study) else Path(tariff)):
+        warnings.warn(warning, stacklevel=2)
+    return rates.rate(factors)

@@ -122,7 +122,7 @@ class Categories:
     def labels(self) -> list[str]:
         return [*self.groups, MISSING, OTHER]
 
-    @property
+    @cached_property
     def grouped(self) -> bool:
         """Whether the levels are groups of values, and not the values themselves."""
         return any(self.groups[position] != value for value, position in self.members.items())

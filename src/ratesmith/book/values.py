@@ -21,6 +21,7 @@ _CURRENCY = r"[A-Z]{0,2}\p{Sc}|EUR|GBP|USD|CHF|AUD|CAD|SEK|NOK|DKK|PLN|kr\.?|zł
 _WIDE = [chr(ord(char) + 0xFEE0) for char in "0123456789.,-"]  # as East Asian keyboards type them
 _TIME = r"(?:[T ]+[0-9]{1,2}:[0-9]{2}.*)?$"
 DAY_AND_MONTH = r"^([0-9]{1,2})[-/]([0-9]{1,2})[-/]([0-9]{4})" + _TIME
+MIDNIGHT = r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[T ]00:00:00(?:\.0+)?$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
@@ -56,7 +57,7 @@ def as_text(values: pl.Series) -> pl.Series:
 def _spell(text: pl.Series) -> pl.Series:
     text = text.str.normalize("NFC").str.replace_all("[\xa0\x00]", " ")
     text = text.str.strip_chars().str.replace(WHOLE_CODE, "${1}")
-    text = text.str.replace(r"^([0-9]{4}-[0-9]{2}-[0-9]{2})[T ]00:00:00(?:\.0+)?$", "${1}")
+    text = text.str.replace(MIDNIGHT, "${1}")
     return only_where(text.replace(RESPELLED), ~text.is_in(["", "NaN", MISSING]))
 
 

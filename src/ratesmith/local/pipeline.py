@@ -29,7 +29,7 @@ def run_tasks(job: Job, accept_drift: str | None = None) -> Run:
 def _summary(workspace: Workspace, run: Run) -> str:
     compared = ["drift", "dislocation"] if run.previous_version or run.live_version else []
     tables = fetch_results(
-        workspace, run, ["scorecard", "comparisons", "validation_log", "tariff", *compared]
+        workspace, run, ["adequacy", "scorecard", "comparisons", "validation_log", "tariff", *compared]
     )
     tables["reconciliation"] = run.reconciled
     folder = workspace.export_folder(run.model_version)

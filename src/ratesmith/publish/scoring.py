@@ -16,6 +16,7 @@ from ratesmith.ingest.reading import read_quotes
 from ratesmith.publish.export.manifest import MANIFEST, read_manifest
 from ratesmith.publish.folder import read_table, read_tariff
 from ratesmith.publish.writing import replacing
+from ratesmith.study.results import Study
 from ratesmith.tariff.names import examples
 from ratesmith.tariff.table import Tariff
 
@@ -46,17 +47,21 @@ def _check_output(out: Path, data: Path, folder: Path) -> None:
         )
 
 
-def _trained_on_nulls(folder: Path) -> set[str] | None:
-    """The factors whose `(missing)` level had training data, if the folder says."""
-    if "relativities.csv" not in read_manifest(folder)["checksums"]:
-        return None
-    return set(read_table(folder, "relativities").filter(pl.col("n_obs") > 0, level=MISSING)["feature"])
+def _relativities(source: Study | Path) -> pl.DataFrame | None:
+    if isinstance(source, Study):
+        return source.tables["relativities"]
+    has_them = "relativities.csv" in read_manifest(source)["checksums"]
+    return read_table(source, "relativities") if has_them else None
 
 
-def _unknowns(tariff: Tariff, factors: pl.DataFrame, folder: Path) -> list[str]:
-    """A warning for each factor with levels that the tariff does not list, or nulls that training lacked."""
-    warnings, total = [], f"of {factors.height:,} rows"
-    trained = _trained_on_nulls(folder) if any(column.has_nulls() for column in factors) else None
+def unknowns(tariff: Tariff, factors: pl.DataFrame, source: Study | Path) -> list[str]:
+    """A warning for each factor with levels that the tariff does not list, or nulls that training lacked.
+
+    `source` is the study or folder that `tariff` came from.
+    """
+    warnings, total, trained = [], f"of {factors.height:,} rows", None
+    if any(column.has_nulls() for column in factors) and (seen := _relativities(source)) is not None:
+        trained = set(seen.filter(pl.col("n_obs") > 0, level=MISSING)["feature"])
     for factor, axis in tariff.levels.items():
         values = factors[factor]
         if isinstance(axis, Categories) and (axis.locate(values.unique()) == axis.other).any():
@@ -87,7 +92,7 @@ def score_file(folder: Path, data: Path, out: Path) -> Scored:
     _check_output(out, data, folder)
     quotes = read_quotes(data, config)
     factors = prepare_factors(quotes.typed, config)
-    rows, rates, warnings = quotes.as_written, _rate(tariff, factors), _unknowns(tariff, factors, folder)
+    rows, rates, warnings = quotes.as_written, _rate(tariff, factors), unknowns(tariff, factors, folder)
     for model in rates.columns:
         if model in rows.columns:
             kept = f"{model}_input"

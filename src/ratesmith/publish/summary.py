@@ -45,7 +45,7 @@ def _scores(tables: verdict.Tables) -> list[str]:
             [in_words(row["model"]) * first, *(spell_cell(row[c], spec) for c, spec in specs.items())]
         )
     notes = [note for note in scores["note"].unique(maintain_order=True) if note]
-    findings = [verdict.against_glm(tables, model) for model in scores["model"].unique(maintain_order=True)]
+    findings = [verdict.against_rival(tables, model) for model in scores["model"].unique(maintain_order=True)]
     heading = "Test fold: " + "; ".join(dict.fromkeys([scores["fold"][0], *notes]))
     return [heading, *_columns(rows, 2), *(f"  {finding}" for finding in findings if finding)]
 
@@ -67,18 +67,22 @@ def _moves(tables: verdict.Tables) -> list[str]:
     return [heading, *_columns(rows, 2)] if rows else [f"{heading}: none"]
 
 
+def _wrapped(text: str, indent: str) -> list[str]:
+    return textwrap.wrap(_printable(text), _WIDTH, initial_indent=indent, subsequent_indent="    ")
+
+
 def _decisions(tables: verdict.Tables) -> list[str]:
     points = verdict.decisions(tables)
-    lines = ["Needs a decision"] if points else []
-    for heading, text in points.items():
-        lines += textwrap.wrap(
-            _printable(f"{heading}. {text}"), _WIDTH, initial_indent="  - ", subsequent_indent="    "
-        )
-    return lines
+    lines = [line for heading, text in points.items() for line in _wrapped(f"{heading}. {text}", "  - ")]
+    return ["Needs a decision", *lines] if points else []
 
 
 def summary_text(tables: verdict.Tables, *, name: str = "") -> str:
-    """Gates, scores, base rates, moves and flags, from whichever of the run's tables are given."""
-    opening = [_printable(f"{name}: " * bool(name) + verdict.gates_sentence(tables) + ".")]
+    """Adequacy, gates, scores, base rates, moves and flags, from whichever of the run's tables are given."""
+    opening = [_printable(line) for line in verdict.headline(tables)]
+    opening[0] = _printable(f"{name}: " * bool(name)) + opening[0]
+    if adequacy := verdict.adequacy_of(tables):
+        for heading, text in adequacy.points().items():
+            opening += _wrapped(f"{heading}: {text}", "  ")
     parts = (opening, _scores(tables), _base_rates(tables), _moves(tables), _decisions(tables))
     return "\n\n".join("\n".join(lines) for lines in parts if lines)

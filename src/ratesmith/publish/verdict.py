@@ -18,6 +18,7 @@ from ratesmith.book.reconcile import (
 )
 from ratesmith.checks import listed
 from ratesmith.experience.measures import price_among
+from ratesmith.publish.adequacy import Adequacy
 from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
 from ratesmith.study.results import result_table
 
@@ -37,7 +38,7 @@ def table_of(tables: Tables, name: str) -> pl.DataFrame:
 
 
 def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
-    """The rows of `adjustments` that are part of a base rate. The others record how a refit was blended."""
+    """The rows of `adjustments` that are part of a base rate. Release 1.0.0 also stored `blend:` rows."""
     return adjustments.filter(~pl.col("adjustment").str.starts_with("blend:"))
 
 
@@ -66,6 +67,19 @@ def gates_sentence(tables: Tables) -> str:
     )
 
 
+def adequacy_of(tables: Tables) -> Adequacy | None:
+    """The run's adequacy, unless it was stored by a release that did not measure it."""
+    rows = table_of(tables, "adequacy")
+    return Adequacy(rows) if rows.height else None
+
+
+def headline(tables: Tables) -> list[str]:
+    """Sentences on whether the price is adequate and the gates passed. A failed gate stands alone."""
+    gates, adequacy = f"{gates_sentence(tables)}.", adequacy_of(tables)
+    passed = table_of(tables, "validation_log").filter("is_gate")["passed"].all()
+    return [*adequacy.headline(), gates] if adequacy and passed else [gates]
+
+
 def _brief(message: str) -> str:
     """Shorten a check's message. Most list levels and then advise, so cut the list and keep the advice."""
     found, colon, advice = message.rpartition(": ")
@@ -89,7 +103,7 @@ def _drift_points(tables: Tables) -> dict[str, str]:
 
 
 def decisions(tables: Tables) -> dict[str, str]:
-    """What needs a decision, by heading: failed gates, drift, other checks, data left out, overrides."""
+    """What needs a decision, by heading: failed gates, trend, drift, checks, data left out, overrides."""
     failed = table_of(tables, "validation_log").filter(~pl.col("passed").fill_null(False))
     gates: dict[str, str] = {}
     flags = _drift_points(tables)
@@ -97,6 +111,13 @@ def decisions(tables: Tables) -> dict[str, str]:
         failed = failed.filter(
             pl.col("is_gate") | ~pl.col("check").is_in([f"drift_{run}" for run in EARLIER])
         )
+    if (adequacy := adequacy_of(tables)) and (gap := adequacy.shortfall):
+        # The test fold's flag on the overall level would make the same point again.
+        failed = failed.remove(pl.col("value") > 1, check="overall_level")
+        advice = "Choose a trend to the period that the rates will cover, and load the base rate for it."
+        flags = {
+            "Trend": f"The {adequacy.outcome} in {gap.periods} is {gap.size} the price. {advice}"
+        } | flags
     for (check, is_gate), rows in failed.group_by("check", "is_gate", maintain_order=True):
         first, *others = (
             in_words(model).lower() for model in rows["model"].fill_null("all").unique(maintain_order=True)
@@ -117,20 +138,23 @@ def held_out_scores(tables: Tables) -> pl.DataFrame:
     return table_of(tables, "scorecard").sort(pl.col("position").min().over("model"), rank)
 
 
-def against_glm(tables: Tables, model: str) -> str:
-    """A sentence on whether the tariff beats the GLM on the test fold, and by more than noise."""
+def against_rival(tables: Tables, model: str) -> str:
+    """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
+    deviance = dict(held_out_scores(tables).filter(model=model)["candidate", "deviance"].drop_nulls().rows())
+    rival = min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf))
     rows = table_of(tables, "comparisons").filter(
-        model=model, candidate="tariff", against="glm", metric="deviance"
+        model=model, candidate="tariff", against=rival, metric="deviance"
     )
     if rows.is_empty() or None in (row := rows.select("difference", "lower_ci", "upper_ci").row(0)):
         return ""
     difference, lower, upper = row
     if lower <= 0 <= upper:
         side = "ahead of" if difference < 0 else "behind" if difference > 0 else "level with"
-        finding = f"the tariff is {side} the GLM, within noise."
+        finding = f"the tariff is {side} the {in_words(rival)}, within noise."
     else:
-        finding = f"the tariff {'beats' if difference < 0 else 'loses to'} the GLM, beyond noise."
-    deviance = dict(held_out_scores(tables).filter(model=model)["candidate", "deviance"].drop_nulls().rows())
+        finding = (
+            f"the tariff {'beats' if difference < 0 else 'loses to'} the {in_words(rival)}, beyond noise."
+        )
     if deviance.get("tariff", 0) >= deviance.get("constant", math.inf):
         finding += " It does no better than a flat rate."
     elif deviance.get("gbm", 0) >= deviance.get("constant", math.inf):

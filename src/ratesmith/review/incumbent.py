@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
+from ratesmith.book.levels import MISSING, OTHER, Bands, Categories
 from ratesmith.book.rows import INCUMBENT
 from ratesmith.checks import listed
 from ratesmith.config import Config
@@ -23,7 +26,10 @@ from ratesmith.tariff.frame import BASE, read_tariff_csv
 from ratesmith.tariff.table import FactorTable, Rating
 
 _KEY = "review.incumbent.table"
-_LOWER_EDGE = re.compile(r"(?:\[|>=)?\s*(-?\d+(?:\.\d+)?)\s*(?:\+|(?:,|-|to)\s*-?\d+(?:\.\d+)?\)?)?")
+_NUMBER = r"\s*(-?\d+(?:\.\d+)?)\s*"
+_BELOW, _FROM = re.compile(rf"<{_NUMBER}"), re.compile(rf">={_NUMBER}|{_NUMBER}\+")
+_INTERVAL = re.compile(rf"\[{_NUMBER},{_NUMBER}\)")
+_RANGE = re.compile(rf"{_NUMBER}(?:(?:,|-|to){_NUMBER})?")
 
 
 @dataclass(frozen=True)
@@ -34,31 +40,80 @@ class _Column:
         return rows[self.name].to_numpy()
 
 
-def _lower_edge(factor: str, level: str) -> float:
-    if level.startswith("<") and not level.startswith("<="):
-        return -np.inf
-    if match := _LOWER_EDGE.fullmatch(level):
-        return float(match[1])
+class _Band(NamedTuple):
+    """A band as written. If it holds `upper` itself, `step` is one unit in that number's last place."""
+
+    lower: float
+    upper: float
+    step: float
+    label: str
+
+    @property
+    def end(self) -> float:
+        """Where the next band should start."""
+        return self.upper + self.step
+
+
+def _band(factor: str, label: str) -> _Band:
+    if match := _BELOW.fullmatch(label):
+        return _Band(-np.inf, float(match[1]), 0, label)
+    if match := _FROM.fullmatch(label):
+        return _Band(float(match[1] or match[2]), np.inf, 0, label)
+    if match := _INTERVAL.fullmatch(label):
+        return _Band(float(match[1]), float(match[2]), 0, label)
+    if match := _RANGE.fullmatch(label):
+        last = match[2] or match[1]
+        return _Band(float(match[1]), float(last), 10.0 ** -len(last.partition(".")[2]), label)
+    if label == "all":
+        return _Band(-np.inf, np.inf, 0, label)
     raise ConfigError(
-        f"{_KEY}: {factor} has the band {level!r}. Write bands like <22, 22-24, [22, 25) or 70+."
+        f"{_KEY}: {factor} has the band {label!r}. Write bands like <22, 22-24, [22, 25) or 70+."
     )
 
 
-def _factor_table(factor: str, stated: dict[str, float], config: Config) -> FactorTable:
+def _check_cover(factor: str, bands: list[_Band], values: pl.Series) -> None:
+    """Refuse a gap or an overlap between bands, and any of the book's `values` beyond the outer two."""
+    remedy = "Make each band start where the one before it ends, as in <22, 22-24, [25, 70) and 70+."
+    # In a measurement, 0-5 and 5-10 only touch. In whole numbers, they both claim the 5s.
+    measured = (values % 1 != 0).any()
+    for a, b in pairwise(bands):
+        touch = measured and a.lower < a.upper == b.lower
+        # Single values, such as excesses of 100 and 250, leave no gap unless a policy lies between them.
+        apart = a.lower == a.upper < b.lower and not values.is_between(a.upper, b.lower, "none").any()
+        if not (touch or apart or np.isclose(b.lower, a.end, rtol=1e-12, atol=1e-12)):
+            fault = "a gap" if b.lower > a.end else "an overlap"
+            raise ConfigError(f"{_KEY}: {factor} has {fault} between {a.label!r} and {b.label!r}. {remedy}")
+    if bands and (beyond := values.filter((values < bands[0].lower) | (values >= bands[-1].end))).len():
+        raise ConfigError(
+            f"{_KEY}: {factor} has no band for {beyond[0]:g}. Add one, or leave the outer bands open, "
+            "as in <22 and 70+."
+        )
+
+
+def _factor_table(factor: str, stated: dict[str, float], config: Config, book: pl.DataFrame) -> FactorTable:
     """A level that the file leaves out is NaN, so that rating a policy at it is noticed."""
     special = [stated.pop(name, np.nan) for name in (MISSING, OTHER)]
     if not config.factors[factor].numeric:
-        return FactorTable(
-            (Categories.of(factor, [*map(spell_level, stated)]),), np.array([*stated.values(), *special])
-        )
-    edges, values = zip(
-        *sorted((_lower_edge(factor, level), value) for level, value in stated.items()), strict=True
-    )
-    axis: Levels = Bands(factor, edges[1:])
+        return FactorTable((Categories.of(factor, list(stated)),), np.array([*stated.values(), *special]))
+    bands = sorted(_band(factor, label) for label in stated)
+    _check_cover(factor, bands, book[factor])
+    axis = Bands(factor, tuple(band.lower for band in bands[1:]))
+    values = [stated[band.label] for band in bands] or [np.nan]
     return FactorTable((axis,), np.array([*values, special[0]]))
 
 
-def _read_table(path: Path, config: Config) -> dict[str, Rating]:
+def _filled(rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows that are not wholly empty, or a ConfigError if one has a blank."""
+    empty = pl.col("factor", "level", "relativity").is_null()
+    rows = rows.with_row_index("line", 2).filter(~pl.all_horizontal(empty))
+    rows = rows.filter(pl.col("factor").ne_missing(BASE))
+    for row in rows.iter_rows(named=True):
+        if blank := [column for column, value in row.items() if value is None]:
+            raise ConfigError(f"{_KEY}: line {row['line']} has no {blank[0]}. Fill it in.")
+    return rows
+
+
+def _read_table(path: Path, config: Config, book: pl.DataFrame) -> dict[str, Rating]:
     """A ratesmith tariff.csv, or a long file of factor, level, relativity and optionally model."""
     try:
         rows = pl.read_csv(path.read_bytes(), infer_schema=False)
@@ -72,12 +127,15 @@ def _read_table(path: Path, config: Config) -> dict[str, Rating]:
         raise ConfigError(
             f"{_KEY}: cannot read {path}: {cause}. Give a UTF-8 CSV of factor, level, relativity."
         ) from None
-    rows = rows.drop_nulls().filter(pl.col("factor") != BASE)
+    rows = _filled(rows)
     _require_factors(rows["factor"].unique().to_list(), config)
     tables: dict[str, list[FactorTable]] = {}
     for (name, factor), cells in rows.group_by("model", "factor", maintain_order=True):
-        stated = dict(cells.select("level", "relativity").iter_rows())
-        tables.setdefault(str(name), []).append(_factor_table(str(factor), stated, config))
+        levels = [spell_level(level) for level in cells["level"]]
+        if twice := [level for level, count in Counter(levels).items() if count > 1]:
+            raise ConfigError(f"{_KEY}: {factor} lists {twice[0]!r} twice. Keep one.")
+        stated = dict(zip(levels, cells["relativity"], strict=True))
+        tables.setdefault(str(name), []).append(_factor_table(str(factor), stated, config, book))
     return {name: Rating(1.0, tuple(found)) for name, found in tables.items()}
 
 
@@ -102,7 +160,9 @@ def incumbents(config: Config, book: pl.DataFrame, train: pl.DataFrame, peril: P
                 raise DataError(f"review.incumbent.{model}: {bad:,} rows have no rate above 0. Fill them in.")
         return {model: _Column(column) for model, column in found.items()}
     ratings = {
-        m: r for m, r in _read_table(Path(config.review.incumbent.table), config).items() if m in targets
+        m: r
+        for m, r in _read_table(Path(config.review.incumbent.table), config, book).items()
+        if m in targets
     }
     if not ratings:
         raise ConfigError(f"{_KEY} has no rows for {' or '.join(targets)}. Check its `model` column.")

@@ -6,6 +6,7 @@ import duckdb
 import numpy as np
 import polars as pl
 import pytest
+from databases import in_duckdb, in_spark
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -23,23 +24,6 @@ CONFIG = load_config(
         "factors": {NUMBER: {"type": "numeric"}, CATEGORY: {"type": "categorical"}},
     }
 )
-
-
-def in_duckdb(query, policies):
-    with duckdb.connect() as connection:
-        connection.register("policies", policies.with_row_index("row").to_arrow())
-        return connection.sql(query).pl().sort("row").drop("row")
-
-
-def in_spark(spark, query, policies):
-    numbered = policies.with_columns(row=pl.int_range(pl.len())).to_arrow(
-        compat_level=pl.CompatLevel.oldest()
-    )
-    spark.createDataFrame(numbered).createOrReplaceTempView("policies")
-    try:
-        return pl.from_arrow(spark.sql(query).toArrow()).sort("row").drop("row")
-    finally:
-        spark.catalog.dropTempView("policies")
 
 
 @pytest.fixture(params=["duckdb", pytest.param("spark", marks=pytest.mark.spark)])

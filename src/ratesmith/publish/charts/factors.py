@@ -7,7 +7,7 @@ import math
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import MISSING
+from ratesmith.book.levels import MISSING, OTHER
 from ratesmith.experience.measures import Measure
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (
@@ -15,6 +15,7 @@ from ratesmith.publish.charts.rows import (
     DEFAULT_MODEL,
     MOST_LEVELS,
     NothingToChart,
+    charted_levels,
     held_out_fold,
     largest_levels,
     rows_of,
@@ -46,17 +47,22 @@ def _span(firm: svg.Values, loose: svg.Values, slack: float = _SLACK) -> list[fl
 
 def tariff_by_level(study: Study, tariff: Tariff, factor: str, model: str) -> dict[str, float]:
     """A tariff's relativity at each of the study's levels, against the study's base level."""
-    axis, rating = study.tariff.levels.get(factor), tariff.ratings.get(model)
+    axis, rating = charted_levels(study, factor), tariff.ratings.get(model)
     table = rating.main.get(factor) if rating else None
     if axis is None or table is None or type(table.axes[0]) is not type(axis):
         return {}
     return dict(zip(axis.labels, on_levels(table, axis).tolist(), strict=True))
 
 
+def _is_ordered(study: Study, factor: str) -> bool:
+    settings = study.config.factors[factor]
+    return settings.numeric or settings.order is not None
+
+
 def _joined(study: Study, factor: str, levels: list[str], in_order: bool = True) -> list[float | None]:
-    """Each level's x position for a line, or None if no line should join it: only bands have an order."""
-    ordered = in_order and study.config.factors[factor].numeric
-    return [at if ordered and level != MISSING else None for at, level in enumerate(levels)]
+    """Each level's x position for a line, or None if no line should join it, for want of an order."""
+    ordered = in_order and _is_ordered(study, factor)
+    return [at if ordered and level not in (MISSING, OTHER) else None for at, level in enumerate(levels)]
 
 
 def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
@@ -123,7 +129,9 @@ def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
         model: The model's name, such as `frequency` or `severity`.
     """
     rows = rows_of(study, "curves", model=model, feature=factor)
-    plot = Plot(_title(factor, model, "curve"), "Before banding. Log scale. The shading is a 95% interval.")
+    plot = Plot(
+        _title(factor, model, "curve"), "The GBM's, unbanded. Log scale. The shading is a 95% interval."
+    )
     xs = rows["x"].to_list()
     middle = float(np.median(xs))
     skewed = min(xs) > 0 and max(xs) > _SKEWED * middle
@@ -192,8 +200,8 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
     plot.whiskers(places, lower, upper, svg.MUTED)
     plot.dots(places, actual, svg.INK, "Actual", levels, "ring")
     for turn, (candidate, rates_by_level) in enumerate(expected.items(), 1):
-        # Categories have no line to follow, so their marks stand side by side.
-        aside = turn * min(0.14, len(levels) / 65) * (not study.config.factors[factor].numeric)
+        # Unordered levels have no line to follow, so their marks stand side by side.
+        aside = turn * min(0.1, len(levels) / 65) * (not _is_ordered(study, factor))
         name = in_words(candidate)
         plot.dots(
             [at + aside for at in places],

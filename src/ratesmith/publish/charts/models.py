@@ -200,7 +200,7 @@ def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     plot = Plot(
         f"{in_words(model)}: range of each factor",
         note + "From the cheapest level to the dearest. Log scale.",
-        height=290,
+        height=230,
     )
     labels = [svg.shorten(factor, 24) for factor in widest]
     plot.left, plot.top = 16 + max(map(len, labels)) * svg.CHARACTER, 42

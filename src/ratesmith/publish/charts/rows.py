@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import polars as pl
 
+from ratesmith.book.levels import Categories, Levels
 from ratesmith.config.section import nearest
 from ratesmith.errors import ConfigError
 from ratesmith.experience.measures import Measure
@@ -12,7 +13,14 @@ from ratesmith.study.results import Study
 
 DEFAULT_MODEL = Measure.FREQUENCY.value
 MOST_LEVELS = 40  # a judgement: about as many labels as fit along a chart
-COLOURS = {"tariff": svg.GREEN, "glm": svg.ORANGE, "gbm": svg.BLUE, "incumbent": svg.PURPLE, "ebm": svg.SKY}
+COLOURS = {
+    "tariff": svg.GREEN,
+    "glm": svg.ORANGE,
+    "gam": svg.RED,
+    "gbm": svg.BLUE,
+    "incumbent": svg.PURPLE,
+    "ebm": svg.SKY,
+}
 
 
 class NothingToChart(ConfigError):
@@ -39,6 +47,17 @@ def held_out_fold(study: Study) -> str:
     if not facts.out_of_time:
         return "Held-out policies (not out of time)"
     return f"Test fold {facts.test_fold}" + " (immature)" * facts.test_is_immature
+
+
+def is_summarised(study: Study, factor: str) -> bool:
+    """Whether a factor is rated level by level, while the GBM, the GLM and the one-ways have it in zones."""
+    axis = study.tariff.levels.get(factor)
+    return isinstance(axis, Categories) and not axis.grouped and factor in study.tables["zones"]["factor"]
+
+
+def charted_levels(study: Study, factor: str) -> Levels | None:
+    """The levels on which a rated factor's candidates are compared."""
+    return study.models.levels[factor] if is_summarised(study, factor) else study.tariff.levels.get(factor)
 
 
 def largest_levels(rows: pl.DataFrame, weight: str) -> tuple[pl.DataFrame, str]:

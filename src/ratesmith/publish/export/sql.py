@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import product
 
 from ratesmith.book.levels import MISSING, OTHER, Bands, Levels
+from ratesmith.book.values import MIDNIGHT
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.config.section import RESPELLED, WHOLE_CODE, fold_name
+from ratesmith.publish.export.composing import compositions
 from ratesmith.tariff.table import FactorTable, Tariff
 
 SOURCE = "policies"
+_SPACE = r"[\t-\r\x85\p{Z}]"  # what Python trims; \s differs from one database to the next
 _PER_LINE = 10  # levels on one line of the query; a judgement of what is easy to read
 
 
@@ -25,6 +28,7 @@ class Dialect:
     name: Callable[[str], str]
     without: str  # the keyword that leaves columns out of *
     group: str  # how a replacement refers to a pattern's first group
+    composed: Callable[[str, Iterable[str]], str]  # puts an expression in NFC, given the levels to match
 
 
 def _spark_text(text: str) -> str:
@@ -38,15 +42,33 @@ def _spark_text(text: str) -> str:
     )
 
 
+def _spark_composed(text: str, levels: Iterable[str]) -> str:
+    """Spark cannot normalise text, so it replaces each other way to write the levels' letters."""
+    pairs = ", ".join(f"ARRAY({_spark_text(old)}, {_spark_text(new)})" for old, new in compositions(levels))
+    replace = "(_text, _pair) -> REPLACE(_text, _pair[0], _pair[1])"
+    return f"AGGREGATE(ARRAY({pairs}), {text}, {replace})" if pairs else text
+
+
+def _duckdb_composed(text: str, levels: Iterable[str]) -> str:
+    return f"NFC_NORMALIZE({text})"
+
+
 def _duckdb_text(text: str) -> str:
     return " || chr(0) || ".join("'" + part.replace("'", "''") + "'" for part in text.split("\0"))
 
 
 _SPARK_ESCAPES = {"\\": "\\\\", "'": "\\'"}
 DIALECTS = {
-    "spark": Dialect("Spark SQL", _spark_text, lambda name: f"`{name.replace('`', '``')}`", "EXCEPT", "$1"),
+    "spark": Dialect(
+        "Spark SQL", _spark_text, lambda name: f"`{name.replace('`', '``')}`", "EXCEPT", "$1", _spark_composed
+    ),
     "duckdb": Dialect(
-        "DuckDB", _duckdb_text, lambda name: '"' + name.replace('"', '""') + '"', "EXCLUDE", r"\1"
+        "DuckDB",
+        _duckdb_text,
+        lambda name: '"' + name.replace('"', '""') + '"',
+        "EXCLUDE",
+        r"\1",
+        _duckdb_composed,
     ),
 }
 
@@ -74,13 +96,15 @@ def source_column(factor: str, config: Config) -> str:
     return f"{factor}_derived" if in_place else factor
 
 
-def _typed(factor: str, config: Config, sql: Dialect) -> str:
-    """SQL that reads a factor's column as Python would: as a double, or as trimmed text."""
-    text = f"CAST({sql.name(source_column(factor, config))} AS STRING)"
-    if config.factors[factor].numeric:
+def _typed(axis: Levels, config: Config, sql: Dialect) -> str:
+    """SQL that reads a factor's column as Python would: as a double, or as text spelled like a level."""
+    text = f"CAST({sql.name(source_column(axis.factor, config))} AS STRING)"
+    if isinstance(axis, Bands):
         # Cast through text: cast directly, a 32-bit 0.7 would fall just below a band edge of 0.7.
         return f"CAST({text} AS DOUBLE)"
-    for pattern in (r"(?s)^[\s\p{Z}]*(.*?)[\s\p{Z}]*$", WHOLE_CODE):
+    # The NULs go first, as DuckDB stops composing at one.
+    text = sql.composed(f"REPLACE(REPLACE({text}, CHR(160), ' '), CHR(0), ' ')", axis.members)
+    for pattern in (f"(?s)^{_SPACE}*(.*?){_SPACE}*$", WHOLE_CODE, MIDNIGHT):
         text = f"REGEXP_REPLACE({text}, {sql.text(pattern)}, {sql.text(sql.group)})"
     return text
 
@@ -98,9 +122,8 @@ def _level(axis: Levels, value: str, sql: Dialect) -> str:
                 tests[f"{value} = {sql.text(spelling)}"] = sql.text(axis.groups[axis.members[level]])
         listed: dict[str, list[str]] = {}
         for member, position in axis.members.items():
-            listed.setdefault(sql.text(axis.groups[position]) if axis.grouped else value, []).append(
-                sql.text(member)
-            )
+            label = sql.text(axis.groups[position]) if axis.grouped else value
+            listed.setdefault(label, []).append(sql.text(member))
         for label, members in listed.items():
             lines = (", ".join(members[at : at + _PER_LINE]) for at in range(0, len(members), _PER_LINE))
             tests[f"{value} IN (" + ",\n        ".join(lines) + ")"] = label
@@ -150,7 +173,7 @@ def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
                 raise ValueError(f"{model} has two tables of {table.factors}")
             tables[key][model] = table
     names = {key: f"table_{n}" for n, key in enumerate(tables, 1)}
-    typed = "".join(f",\n    {_typed(factor, config, sql)} AS {value}" for factor, value in values.items())
+    typed = "".join(f",\n    {_typed(axis, config, sql)} AS {values[f]}" for f, axis in tariff.levels.items())
     located = "".join(f",\n    {level} AS {column}" for level, column in levels.items())
     steps = [
         *(_values(names[key], by_model, sql) for key, by_model in tables.items()),

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from ratesmith.publish.report import factors, performance, record
+from ratesmith.publish.report.adequacy import adequacy
 from ratesmith.publish.report.opening import opening
 from ratesmith.study.results import Study
 
@@ -15,6 +16,7 @@ __all__ = ["render_report"]
 
 def render_report(study: Study, *, lineage: Mapping[str, str]) -> str:
     sections = [
+        adequacy(study),
         factors.factors(study),
         performance.against_glm(study),
         performance.accuracy(study),

@@ -10,7 +10,7 @@ from ratesmith.experience.measures import price_among
 from ratesmith.publish import verdict
 from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.rows import held_out_fold
-from ratesmith.publish.report.blocks import Block, Charts, PageTable, table
+from ratesmith.publish.report.blocks import Block, Charts, PageTable, Points, table
 from ratesmith.publish.report.performance import BEYOND_NOISE
 from ratesmith.publish.report.record import basis
 from ratesmith.publish.wording import counted, in_words, spell_cell
@@ -18,13 +18,14 @@ from ratesmith.study.results import Study
 from ratesmith.tariff.engine import rebased
 
 # Both are judgements of what fits on the first screen.
-_MOST_DECISIONS = 5
-_MOST_MOVES = 10
+_MOST_DECISIONS = 4
+_MOST_MOVES = 7
 
 
 def _scores(study: Study) -> PageTable | None:
     scores = verdict.held_out_scores(study.tables).filter(
-        pl.col("candidate").is_in(["tariff", "glm", "gbm", "incumbent"])
+        pl.col("candidate").is_in(["tariff", "glm", "gam", "gbm", "incumbent"]),
+        model=price_among(study.tariff.ratings),
     )
     columns = {
         "Model": "model:words",
@@ -62,10 +63,12 @@ def opening(study: Study) -> dict[str, Any]:
     failed = not study.tables["validation_log"].filter("is_gate")["passed"].all() or study.export_blocked
     needs = f"{counted(len(points), 'point')} for the committee." if points else "Nothing needs a decision."
     immature = " Read its A/E with care." * study.facts.test_is_immature
+    adequacy = verdict.adequacy_of(study.tables)
     return {
+        "adequacy": Points(adequacy.points()) if adequacy else None,
         "state": "failed" if failed else "review" if points else "clear",
         "headline": (
-            f"{verdict.gates_sentence(study.tables)}. "
+            f"{' '.join(verdict.headline(study.tables))} "
             f"{'Drift blocked the export. ' * study.export_blocked}{needs}"
         ),
         "base_rates": {
@@ -75,7 +78,9 @@ def opening(study: Study) -> dict[str, Any]:
         "scores": _scores(study),
         "scores_note": f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{immature}",
         "findings": [
-            finding for model in study.tariff.ratings if (finding := verdict.against_glm(study.tables, model))
+            finding
+            for model in study.tariff.ratings
+            if (finding := verdict.against_rival(study.tables, model))
         ],
         "moves": _moves(study),
         "decisions": points[:_MOST_DECISIONS],

@@ -63,8 +63,9 @@ def against_glm(study: Study) -> Section:
 def accuracy(study: Study) -> Section:
     about = (
         f"{held_out_fold(study)}: tuning, banding and the choice of pairs never saw these rows. "
-        "Lower deviance and higher Gini are better. A/E is actual over expected. "
-        "Gain kept is the share of the GBM's improvement on a constant rate."
+        "The GLM has a free value for each level; the GAM has smoothing splines and credibility. "
+        "Lower deviance and higher Gini are better; deviance leaves out the overall level. "
+        "A/E is actual over expected. Gain kept is the share of the GBM's improvement on a constant rate."
     )
     who = {"Model": "model:words", "Candidate": "candidate:words"}
     held_out = verdict.held_out_scores(study.tables)

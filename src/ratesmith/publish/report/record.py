@@ -31,17 +31,17 @@ def development_point(study: Study) -> str:
 
 
 def basis(study: Study) -> Points:
-    """The points that say what the figures mean: risk cost only, the SHAP method and the claims' maturity."""
+    """The points that say what the figures mean: risk cost only, the method and the claims' maturity."""
     refit = study.config.tariff.method == "refit"
     made = (
-        "The tariff is refitted jointly on their structure."
+        "The tariff is smooth curves fitted to the claims; the GBM proposes two-way tables."
         if refit
         else "The tariff is their mean by level."
     )
     return Points(
         {
             "Risk only": "Relativities are for claims cost alone: no expenses, profit, trend or demand.",
-            "SHAP method": f"Values are from {SHAP_METHODS[study.config.explain.shap]}. {made}",
+            "Method": f"SHAP values are from {SHAP_METHODS[study.config.explain.shap]}. {made}",
             "Development point": development_point(study),
         }
     )
@@ -154,13 +154,14 @@ def limits(study: Study) -> Section:
         "Claims development": development_point(study)
         + " Base rates are at the level of the training periods.",
         "Correlated factors": (
-            "SHAP shares an effect between factors that move together, so one table may not stand alone."
+            "Factors that move together share an effect, so one table may not stand alone."
         ),
         "Interactions": "A pair with no two-way table is folded into its main effects, at this book's mix.",
         "Gates": (
-            "They show that the SHAP values add up and that the files hold the tariff. Accuracy "
-            "is for the scorecard."
+            "They show that the price pays the total cost, that the SHAP values add up and that the files "
+            "hold the tariff. Accuracy is for the scorecard."
         ),
+        "Adequacy": "It is checked one factor at a time, and a thin level can be mispriced without a flag.",
         "Intervals": (
             "They count the noise in the claims, level by level. They leave out errors in the "
             "data, and change to come."

@@ -1,0 +1,80 @@
+"""The report's section on whether the price pays for the claims, and on the loadings that help it to."""
+
+from __future__ import annotations
+
+import polars as pl
+
+from ratesmith.publish.adequacy import Adequacy
+from ratesmith.publish.charts.adequacy import period_chart
+from ratesmith.publish.report.blocks import Block, Charts, Section, charts, interval, table
+from ratesmith.review.adequacy import BY_PERIOD
+from ratesmith.study.results import Study
+from ratesmith.tariff.frame import BASE
+
+_MOST_PERIODS, _MOST_FLAGS = 12, 20  # rows shown; judgements of what a committee will read
+_MONEY = {
+    "Exposure": "exposure:,.0f",
+    "Claims": "claim_count:,.0f",
+    "Price": "premium:,.0f",
+    "Actual": "cost:,.0f",
+    "Actual / price": "cost_to_premium:.2f",
+    "95% interval": "ci",
+}
+
+
+def _loadings(study: Study) -> list[Block]:
+    """The two ends of each table by which a loading varies."""
+    cells, value = study.tables["loadings"], pl.col("relativity")
+    if cells.is_empty():
+        return []
+    factor, level = (
+        pl.concat_str(c, f"{c}_2", separator=" x ", ignore_nulls=True) for c in ("factor", "level")
+    )
+    ends = (
+        cells.filter(pl.col("factor") != BASE)
+        .group_by("model", factor, maintain_order=True)
+        .agg(
+            low=value.min(),
+            low_at=level.get(value.arg_min()),
+            high=value.max(),
+            high_at=level.get(value.arg_max()),
+        )
+    )
+    if ends.is_empty():
+        return ["Every loading is flat: no factor is shown to move nil claims, large losses or recoveries."]
+    columns = {"Loading": "model:words", "Varies by": "factor", "Lowest": "low:.3f", "Lowest at": "low_at"}
+    columns |= {"Highest": "high:.3f", "Highest at": "high_at"}
+    return [
+        table(ends, columns, "Loadings that vary, against the base level. The pure premium includes them")
+    ]
+
+
+def adequacy(study: Study) -> Section:
+    rows = study.tables["adequacy"]
+    if rows.is_empty():
+        return Section("Adequacy", ["Not measured."])
+    found = Adequacy(rows)
+    actual = "net, uncapped cost" if found.outcome == "cost" else found.outcome
+    about = (
+        f"The final tariff rates every row, and that price is set against the actual {actual}. Levels are "
+        "judged on the training data, with each period's level taken out, allowing for their number. "
+        f"Flagged: {found.flagged.height or 'none'}. Each factor's table has the ratio for its own levels."
+    )
+    periods = rows.filter(feature=BY_PERIOD).tail(_MOST_PERIODS).with_columns(ci=interval(".2f"))
+    flagged = found.flagged.with_columns(ci=interval(".2f"))
+    return Section(
+        "Adequacy",
+        [
+            about,
+            Charts(charts(period_chart, study, [[]])),
+            table(periods, {"Period": "level", **_MONEY, "Trained on": "is_training"}, "The newest periods"),
+            table(
+                flagged,
+                {"Factor": "feature", "Level": "level", **_MONEY},
+                "Flagged levels, widest gap first. Amber is underpriced",
+                flag=pl.col("cost_to_premium") > 1,
+                most=_MOST_FLAGS,
+            ),
+            *_loadings(study),
+        ],
+    )
