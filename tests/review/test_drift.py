@@ -6,6 +6,8 @@ from ratesmith.book.levels import Bands, Categories
 from ratesmith.book.rows import LocalBook
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, drift_table, tariff_moves
+from ratesmith.review.mix import Priced
+from ratesmith.study.results import result_table
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
@@ -18,10 +20,21 @@ def tariff(base_rate, areas, base=0, ages=((25,), [2, 1])):
 
 
 def relativities(**exposure_and_error):
-    rows = [("frequency", "area", level, 1.0, *values, False) for level, values in exposure_and_error.items()]
+    rows = [
+        ("frequency", "area", level, 1.0, *values, False, 0.0) for level, values in exposure_and_error.items()
+    ]
     return pl.DataFrame(
         rows,
-        schema=["model", "feature", "level", "relativity", "exposure_weight", "std_error", "is_control"],
+        schema=[
+            "model",
+            "feature",
+            "level",
+            "relativity",
+            "exposure_weight",
+            "std_error",
+            "is_control",
+            "claim_count",
+        ],
         orient="row",
     )
 
@@ -39,7 +52,8 @@ def test_moves_new_and_vanished_levels_and_mix_shift_are_flagged():
     after = tariff(0.1, {"A": 1, "B": 1.04, "C": 1.1, "D": 0.9, "new": 1})
     old = relativities(A=(70.0, 0.0), B=(10.0, 0.01), C=(10.0, 0.01), D=(10.0, 0.1))
     new = relativities(A=(40.0, 0.0), B=(40.0, 0.01), C=(10.0, 0.01), D=(10.0, 0.1))
-    drift = drift_table((before, old), after, new, 0.05, 0.1).with_columns(against=pl.lit("previous"))
+    earlier, later = (Priced(*run, result_table("adequacy")) for run in ((before, old), (after, new)))
+    drift = drift_table(earlier, later, 0.05, 0.1).with_columns(against=pl.lit("previous"))
     assert drift.filter("is_flagged").select("level", "kind", "exceeds_noise").rows() == [
         ("C", "move", True),
         ("D", "move", False),

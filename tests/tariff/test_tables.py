@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 from modelling import experience
 from sklearn.isotonic import IsotonicRegression
 
-from ratesmith import ConfigError, DataError
+from ratesmith import ConfigError, DataError, load_config
 from ratesmith.book.levels import Bands, Categories
-from ratesmith.config.method import Override
 from ratesmith.tariff.assemble import balanced, centred
 from ratesmith.tariff.frame import read_tariff_csv, tariff_from_frame, tariff_to_frame
 from ratesmith.tariff.monotone import made_monotone, worst_reversal
@@ -120,8 +119,10 @@ def test_with_one_table_it_is_isotonic_regression_and_leaves_missing_alone():
     )
 
 
-def override(**settings):
-    return Override(factor="age", reason="Agreed", author="pricing", **settings)
+def overriding(**settings):
+    override = {"factor": "age", "reason": "Agreed", "author": "pricing", **settings}
+    columns, factors = {"exposure": "years", "claim_count": "claims"}, {"age": {"type": "numeric"}}
+    return load_config({"columns": columns, "factors": factors, "tariff": {"overrides": [override]}})
 
 
 @pytest.mark.parametrize(
@@ -137,7 +138,9 @@ def test_an_override_changes_its_levels_rebalances_and_is_costed(settings, expec
     extracted = Rating(0.1, (FactorTable((AGE,), np.array([2, 1.5, 1, 0.8, 0.5, 1])),))
     live = Rating(0.2, (FactorTable((Bands("age", (30,)),), np.array([1, 1 / 1.5, 1 / 1.5])),))
     data = experience("frequency", GRID.with_columns(_exposure=1.0, _claims=extracted.rate(GRID)))
-    agreed, record = apply_overrides(balanced(extracted, data), [override(**settings)], data, live)
+    models, live = {"frequency": balanced(extracted, data)}, Tariff({"frequency": live})
+    ratings, record = apply_overrides(models, {"frequency": data}, overriding(**settings), live, {})
+    agreed = ratings["frequency"]
     assert agreed.main["age"].relativities == pytest.approx([*expected, 1])
     assert agreed.rate(GRID).sum() == pytest.approx(data.actual.sum())
     assert all(change.extracted != change.agreed for change in record)
@@ -154,4 +157,4 @@ def test_an_override_changes_its_levels_rebalances_and_is_costed(settings, expec
 )
 def test_an_override_that_cannot_take_effect_is_refused(settings, message):
     with pytest.raises(ConfigError, match=message):
-        check_overrides([override(**settings)], {"age": AGE})
+        check_overrides(overriding(**settings), {"age": AGE}, {})

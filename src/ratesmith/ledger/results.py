@@ -128,10 +128,10 @@ def read_result(workspace: Workspace, name: str, version: int | None = None) -> 
 
 def earlier_run(workspace: Workspace, run: Run) -> EarlierRun:
     """A stored run's tariff and relativities, to compare another run with."""
-    tables = fetch_results(workspace, complete(run), ["tariff", "relativities"])
+    tables = fetch_results(workspace, complete(run), ["tariff", "relativities", "adequacy"])
     # Release 1.0.0 put the engine's own levels in the files alone.
     tariff = with_engine_levels(tariff_from_frame(tables["tariff"]), run.settings)
-    return EarlierRun(str(run.model_version), tariff, tables["relativities"])
+    return EarlierRun(str(run.model_version), tariff, tables["relativities"], tables["adequacy"])
 
 
 def snapshot(workspace: Workspace, run: Run) -> SparkBook:

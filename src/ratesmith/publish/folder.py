@@ -151,7 +151,9 @@ def read_tariff(folder: str | Path) -> tuple[Tariff, Config]:
 def read_earlier_run(folder: str | Path) -> EarlierRun:
     """A folder's tariff and relativities, to compare a run with."""
     manifest = _open(Path(folder))
-    has_relativities = "relativities.csv" in manifest["checksums"]
-    relativities = read_table(folder, "relativities") if has_relativities else result_table("relativities")
+    relativities, adequacy = (
+        read_table(folder, name) if f"{name}.csv" in manifest["checksums"] else result_table(name)
+        for name in ("relativities", "adequacy")
+    )
     version = manifest["lineage"].get("model_version", Path(folder).resolve().name)
-    return EarlierRun(version, tariff_from_frame(read_table(folder, "tariff")), relativities)
+    return EarlierRun(version, tariff_from_frame(read_table(folder, "tariff")), relativities, adequacy)

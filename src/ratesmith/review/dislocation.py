@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Bands
+from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.rows import EXPOSURE, PERIOD, Book, Totals
+from ratesmith.tariff.members import by_member
 from ratesmith.tariff.table import Tariff
 
 _CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))
 
 
-def _sums(rows: pl.DataFrame, before: Tariff, after: Tariff) -> Totals:
+def _sums(rows: pl.DataFrame, before: Tariff, after: Tariff, levels: Mapping[str, Levels]) -> Totals:
     """Sums for this batch's newest period, keyed by (period, model, factor). No factor means all rows."""
     newest = rows[PERIOD].to_numpy().max()
     rows = rows.filter(pl.col(PERIOD) == newest)
@@ -28,7 +30,7 @@ def _sums(rows: pl.DataFrame, before: Tariff, after: Tariff) -> Totals:
             exposure * new[model].to_numpy(),
         ]
         groupings = {"": (_CHANGES, new[model] / old[model] - 1)} | {
-            n: (a, rows[n]) for n, a in after.levels.items()
+            n: (a, rows[n]) for n, a in levels.items()
         }
         for name, (axis, values) in groupings.items():
             at = axis.locate(values)
@@ -43,8 +45,12 @@ def _label(lower: float | None, upper: float | None) -> str:
 
 
 def dislocation(book: Book, before: Tariff, after: Tariff) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The newest period's spread of price changes, and each level's mean rate before and after."""
-    totals = book.total(partial(_sums, before=before, after=after))
+    """The newest period's spread of price changes, and each level's mean rate before and after.
+
+    A zone is listed member by member, since its members may have come from different prices.
+    """
+    levels = {name: a if isinstance(a, Bands) else by_member(a) for name, a in after.levels.items()}
+    totals = book.total(partial(_sums, before=before, after=after, levels=levels))
     newest = max((period for period, _, _ in totals), default=None)
     spread, segments = [], []
     for (period, model, name), (count, exposure, old, new) in totals.items():
@@ -61,7 +67,7 @@ def dislocation(book: Book, before: Tariff, after: Tariff) -> tuple[pl.DataFrame
             level = {
                 "model": model,
                 "feature": name,
-                "level": after.levels[name].labels[i],
+                "level": levels[name].labels[i],
                 "exposure": exposure[i],
             }
             rates = {

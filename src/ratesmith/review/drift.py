@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,12 +11,17 @@ import polars as pl
 
 from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.checks import Check, listed
-from ratesmith.experience.measures import Measure
 from ratesmith.explain.intervals import Z
+from ratesmith.review.mix import Priced, alike_factors, mix_shifts
+from ratesmith.review.noise import move_errors, unshared
+from ratesmith.smoothing.curves import MANY_LEVELS
 from ratesmith.tariff.frame import BASE
-from ratesmith.tariff.overrides import on_levels
+from ratesmith.tariff.members import by_member, earlier_base, read_at
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
+ORDINARY_TURNOVER = 0.1  # a judgement: the share of very many levels that may come or go with no flag
+_MOST_NAMED = 8  # moves in a message; a factor with more is summed up
+_ROUNDING = 1e-9  # so that a move held at its limit is not flagged for passing it
 MOVE, BASE_RATE, NEW, VANISHED, MIX = "move", "base_rate", "new_level", "vanished_level", "mix_shift"
 _KEYS = ["model", "feature", "level"]
 _SCHEMA = {
@@ -27,11 +33,10 @@ _Row = tuple[str, str, str, str | None, float | None, float | None]
 
 
 def _common(before: Levels, after: Levels) -> Levels:
-    """Levels on which both can be read: every edge of either, or the categories of `after`."""
-    if isinstance(before, Bands) and isinstance(after, Bands):
-        union = Bands(after.factor, tuple(sorted({*before.edges, *after.edges})))
-        return union.with_base(int(parent_positions(after, union)[after.base]))
-    return after
+    """Levels on which both can be read: every edge of either, or every value that either lists."""
+    if isinstance(after, Categories):
+        return by_member(after, before.members if isinstance(before, Categories) else ())
+    return after.with_edges(sorted({*getattr(before, "edges", ()), *after.edges}))
 
 
 def _one_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator[_Row]:
@@ -49,19 +54,14 @@ def _one_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator
         return
     (was,), (now,) = old.axes, new.axes
     axis = _common(was, now)
-    holders = parent_positions(axis, now)
-    for label, before, at in zip(axis.labels, on_levels(old, axis), holders, strict=True):
-        is_new = (
-            isinstance(was, Categories)
-            and isinstance(now, Categories)
-            and not now.grouped
-            and was.find(label) is None
-        )
-        yield axis.factor, label, NEW if is_new else MOVE, now.labels[at], before, new.relativities[at]
-    if isinstance(was, Categories) and isinstance(now, Categories) and not (was.grouped or now.grouped):
-        for value, at in was.members.items():
-            if value not in now.members:
-                yield axis.factor, value, VANISHED, None, old.relativities[at], new.relativities[now.other]
+    kinds = [MOVE] * len(axis)
+    if isinstance(was, Categories) and isinstance(now, Categories):
+        for position, value in enumerate(axis.labels[: axis.missing]):
+            kinds[position] = NEW if value not in was.members else MOVE if value in now.members else VANISHED
+    before, after = read_at(old, axis), read_at(new, axis)
+    holders = [now.labels[at] for at in parent_positions(axis, now)]
+    for row in zip(axis.labels, kinds, holders, before.tolist(), after.tolist(), strict=True):
+        yield axis.factor, *row
 
 
 def _two_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator[_Row]:
@@ -81,14 +81,17 @@ def _two_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator
             yield " x ".join(shown.factors), " x ".join(labels), MOVE, None, before, after
 
 
+def _restated(rating: Rating, bases: Mapping[str, int]) -> Rating:
+    """The same prices, with each factor in `bases` at 1 in that level. A new base level is no move."""
+    at_base: dict[tuple[str, ...], float] = {
+        (name,): rating.main[name].relativities[position] for name, position in bases.items()
+    }
+    tables = (replace(t, relativities=t.relativities / at_base.get(t.factors, 1)) for t in rating.tables)
+    return Rating(rating.base_rate * float(np.prod(list(at_base.values()))), tuple(tables))
+
+
 def _rating_moves(before: Rating, after: Rating) -> Iterator[_Row]:
-    # A new base level changes the base rate and no price, so the old rate is restated at the new bases.
-    restated = before.base_rate
-    for name, table in after.main.items():
-        if (old := before.main.get(name)) and type(old.axes[0]) is type(table.axes[0]):
-            axis = _common(old.axes[0], table.axes[0])
-            restated *= on_levels(old, axis, rebased=False)[axis.base]
-    yield BASE, BASE, BASE_RATE, None, restated, after.base_rate
+    yield BASE, BASE, BASE_RATE, None, before.base_rate, after.base_rate
     old_tables, new_tables = ({table.factors: table for table in rating.tables} for rating in (before, after))
     for factors in {**new_tables, **old_tables}:
         yield from (_one_way_moves if len(factors) == 1 else _two_way_moves)(
@@ -101,11 +104,13 @@ def _with_change(moves: pl.DataFrame) -> pl.DataFrame:
 
 
 def _moves(before: Tariff, after: Tariff) -> pl.DataFrame:
+    was = before.levels
+    bases = {n: earlier_base(before, a) for n, a in after.levels.items() if type(was.get(n)) is type(a)}
     shared = [model for model in after.ratings if model in before.ratings]
     rows = [
         (model, *row)
         for model in shared
-        for row in _rating_moves(before.ratings[model], after.ratings[model])
+        for row in _rating_moves(_restated(before.ratings[model], bases), after.ratings[model])
     ]
     return _with_change(pl.DataFrame(rows, schema=_SCHEMA, orient="row"))
 
@@ -134,53 +139,48 @@ def _relativity_moves(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame
     )
 
 
-def _mix_shifts(before: pl.DataFrame, after: pl.DataFrame, rebanded: list[str]) -> pl.DataFrame:
-    """Each factor's population stability index: how far its exposure has moved between levels."""
-    old, new = (
-        table.filter(
-            ~pl.col("is_control"), ~pl.col("feature").is_in(rebanded), model=Measure.FREQUENCY
-        ).select(
-            *_KEYS, (pl.col("exposure_weight") / pl.col("exposure_weight").sum().over("feature")).alias(name)
-        )
-        for table, name in ((before, "old"), (after, "new"))
-    )
-    shares = new.join(old, on=_KEYS, how="full", coalesce=True, maintain_order="left_right")
-    a, b = (pl.col(name).fill_null(0).clip(lower_bound=1e-4) for name in ("old", "new"))
-    index = shares.group_by("model", "feature", maintain_order=True).agg(
-        change=((b - a) * (b / a).log()).sum()
-    )
-    return index.with_columns(level=pl.lit("(all)"), kind=pl.lit(MIX))
+def drift_table(earlier: Priced, later: Priced, threshold: float, mix_threshold: float) -> pl.DataFrame:
+    """Moves from an earlier run's tariff to a later one's. With no later tariff, relativities are compared.
 
-
-def drift_table(
-    earlier: tuple[Tariff, pl.DataFrame],
-    tariff: Tariff | None,
-    relativities: pl.DataFrame,
-    threshold: float,
-    mix_threshold: float,
-) -> pl.DataFrame:
-    """Moves from an earlier tariff and its relativities. With no new `tariff`, the relativities are compared.
-
-    A move exceeds its noise when it is over 1.96 of the level's own standard error.
+    A move exceeds its noise when it is over 1.96 times the standard error of the runs' difference.
     """
-    old_tariff, old_relativities = earlier
-    moves = _moves(old_tariff, tariff) if tariff else _relativity_moves(old_relativities, relativities)
-    errors = relativities.select("model", "feature", "std_error", noise_level="level")
+    alike = alike_factors(earlier, later)
+    if earlier.tariff and later.tariff:
+        moves = _moves(earlier.tariff, later.tariff)
+        share = unshared(
+            (earlier.relativities, later.relativities), (earlier.adequacy, later.adequacy), alike
+        )
+    else:
+        moves, share = _relativity_moves(earlier.relativities, later.relativities), 1.0
+    errors = move_errors(later.tariff, later.relativities, later.adequacy, share).rename(
+        {"level": "noise_level"}
+    )
     moves = moves.join(errors, on=["model", "feature", "noise_level"], how="left", maintain_order="left")
+    levels, of_kind = pl.len().over("model", "feature"), pl.len().over("model", "feature", "kind")
+    is_news = (levels <= MANY_LEVELS) | (of_kind > ORDINARY_TURNOVER * levels)
+    came_or_went, change = pl.col("kind").is_in([NEW, VANISHED]), pl.col("change")
     moves = moves.with_columns(
         threshold=pl.lit(threshold),
-        is_flagged=pl.col("kind").is_in([NEW, VANISHED]) | (pl.col("change").abs() > threshold),
-        exceeds_noise=pl.col("change").log1p().abs() > Z * pl.col("std_error") + 1e-9,
+        is_flagged=pl.when(came_or_went).then(is_news).otherwise(change.abs() > threshold + _ROUNDING),
+        exceeds_noise=pl.when(~came_or_went).then(change.log1p().abs() > Z * pl.col("error") + _ROUNDING),
     )
-    was, now = old_tariff.levels, tariff.levels if tariff else old_tariff.levels
-    rebanded = [
-        n
-        for n in {*was, *now}
-        if n not in was or n not in now or getattr(was[n], "edges", 0) != getattr(now[n], "edges", 0)
-    ]
-    mix = _mix_shifts(old_relativities, relativities, rebanded)
-    mix = mix.with_columns(threshold=pl.lit(mix_threshold), is_flagged=pl.col("change") > mix_threshold)
+    mix = mix_shifts(earlier, later, alike).with_columns(level=pl.lit("(all)"), kind=pl.lit(MIX))
+    mix = mix.with_columns(threshold=pl.lit(mix_threshold), is_flagged=change > mix_threshold)
     return pl.concat([moves, mix], how="diagonal")
+
+
+def _described(rows: pl.DataFrame) -> list[str]:
+    """The flagged rows of one kind in one table, largest first: a phrase each, or one for them all."""
+    found = [
+        f"{r['feature']}={r['level']} {r['change']:+.1%}" + " (beyond its noise)" * bool(r["exceeds_noise"])
+        if r["kind"] in (MOVE, BASE_RATE)
+        else f"{r['feature']}={r['level']} ({r['kind'].replace('_', ' ')})"
+        for r in rows.head(_MOST_NAMED).iter_rows(named=True)
+    ]
+    if rows.height <= _MOST_NAMED:
+        return found
+    beyond = f" ({rows['exceeds_noise'].sum():,} of them all beyond their noise)" * (rows["kind"][0] == MOVE)
+    return [f"{found[0]} with {rows.height - 1:,} more of its levels{beyond}"]
 
 
 def drift_checks(drift: pl.DataFrame) -> list[Check]:
@@ -189,14 +189,8 @@ def drift_checks(drift: pl.DataFrame) -> list[Check]:
         flagged = rows.filter("is_flagged").sort(
             pl.col("change").abs(), descending=True, nulls_last=True, maintain_order=True
         )
-        found = [
-            f"{r['feature']}={r['level']} {r['change']:+.1%}"
-            + " (beyond its noise)" * bool(r["exceeds_noise"])
-            if r["kind"] in (MOVE, BASE_RATE)
-            else f"{r['feature']}={r['level']} ({r['kind'].replace('_', ' ')})"
-            for r in flagged.iter_rows(named=True)
-        ]
+        found = [text for part in flagged.partition_by("feature", "kind") for text in _described(part)]
         since = "the live tariff" if against == "live" else "the previous run"
-        message = f"Drift from {since}: {listed(found, 8)}." if found else f"No drift from {since}."
-        checks.append(Check(str(model), f"drift_{against}", not found, len(found), 0, message))
+        message = f"Drift from {since}: {listed(found, _MOST_NAMED)}." if found else f"No drift from {since}."
+        checks.append(Check(str(model), f"drift_{against}", not found, flagged.height, 0, message))
     return checks

@@ -42,6 +42,10 @@ class Basis:
     zonings: Mapping[str, Zoning]
     encoding: Encoding
 
+    @property
+    def zones(self) -> dict[str, Levels]:
+        return {name: self.levels[name] for name in self.zonings}
+
     def for_learning(self, rows: pl.DataFrame) -> pl.DataFrame:
         return learning_rows(rows, self.zonings.values())
 
@@ -160,7 +164,11 @@ def _by_value(
     """A zoned factor's values, each a level of its own. A base that names a zone means its largest value."""
     name = zoning.values.factor
     live = approved.get(name)
-    base = config.factors[name].base or (live.labels[live.base] if isinstance(live, Categories) else None)
+    base = config.factors[name].base
     if base and base not in zoning.values.members:
         rows, base = rows.filter(zones.locate(rows[name]) == zones.base), None
+    elif (
+        not base and isinstance(live, Categories) and (in_base := live.locate(rows[name]) == live.base).any()
+    ):
+        rows = rows.filter(in_base)
     return based(zoning.values, rows, base, required=False)

@@ -30,7 +30,10 @@ class Findings:
         enforce(self.checks)
         return self
 
-    def tables(self) -> dict[str, pl.DataFrame]:
-        """Every result table, empty where no step added to it."""
+    def table(self, name: str) -> pl.DataFrame:
+        """One result table, empty if no step added to it."""
         parts = [*self.parts, ("validation_log", validation_log(self.checks))]
-        return {name: result_table(name, (part for n, part in parts if n == name)) for name in SCHEMAS}
+        return result_table(name, (part for n, part in parts if n == name))
+
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return {name: self.table(name) for name in SCHEMAS}

@@ -14,6 +14,7 @@ from ratesmith.config import Config
 from ratesmith.experience.measures import Family
 from ratesmith.models.fitted import FittedModels
 from ratesmith.models.tuning import Spread
+from ratesmith.review.mix import Priced
 from ratesmith.study.learning import Trained, train, tune_models
 from ratesmith.study.plan import Plan, fit_bases, plan_study
 from ratesmith.study.pricing import build_tariff
@@ -77,8 +78,8 @@ def run_study(
     glm, comparison = compare_with_glm(final, benchmark, shap.table)
     findings += comparison + review_training(plan, final, tweedie, tariff, benchmark)
     findings += review_models(plan, final, shap.noises)
-    findings += review_drift(tariff, shap.table, config, live, previous)
-    findings += review_dislocation(plan, basis.peril, tariff)
+    findings += review_drift(Priced(tariff, shap.table, findings.table("adequacy")), config, live, previous)
+    findings += review_dislocation(book, config, basis.peril, plan.live, tariff)
 
     facts, models = _facts(plan, final, tweedie), _models(plan, final)
     return Study(config, facts, tariff, glm, findings.tables(), models, shap.state, live)

@@ -82,7 +82,7 @@ def fit_bases(plan: Plan) -> tuple[Basis, Basis]:
     approved = plan.live.levels if plan.live and config.tariff.keep_bands else {}
     book = BookInPeriods(plan.book, folds.final_periods)
     final = fit_basis(book, folds.final, config, approved, plan.places, strict=True)
-    check_overrides(config.tariff.overrides, final.axes)
+    check_overrides(config, final.axes, final.zones)
     check_export_names({name: final.axes[name] for name in config.rated_factors}, config)
     # The live zones were drawn from the test fold's claims too, so the test fold's tariff draws its own.
     bands = {name: axis for name, axis in approved.items() if isinstance(axis, Bands)}

@@ -11,6 +11,7 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
+from ratesmith.book.levels import Categories, Levels
 from ratesmith.book.rows import EXPOSURE, INCURRED, Book, Totals
 from ratesmith.config import Config
 from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
@@ -19,9 +20,10 @@ from ratesmith.review.gates import loading_checks, pooling_check, price_checks
 from ratesmith.study.findings import Findings
 from ratesmith.study.tabulating import Note, Tables
 from ratesmith.tariff.assemble import product
-from ratesmith.tariff.engine import added_table, with_engine_levels
+from ratesmith.tariff.engine import added_table, rebased, with_engine_levels
 from ratesmith.tariff.frame import tariff_to_frame
-from ratesmith.tariff.overrides import apply_overrides
+from ratesmith.tariff.members import on_axes
+from ratesmith.tariff.overrides import Zones, apply_overrides
 from ratesmith.tariff.table import Rating, Tariff
 
 
@@ -59,6 +61,17 @@ def _loading_notes(model: str, peril: Peril, tables: Tables, off_balance: float)
     ]
 
 
+def _zones_table(zones: Zones, axes: Mapping[str, Levels]) -> pl.DataFrame:
+    """Each value's zone: in the tariff if that has zones, and otherwise as the GBM sees it."""
+    rows = []
+    for name, drawn in zones.items():
+        priced = axes.get(name)
+        axis = priced if isinstance(priced, Categories) and priced.grouped else drawn
+        if isinstance(axis, Categories):
+            rows += [(name, value, axis.groups[position]) for value, position in axis.members.items()]
+    return pl.DataFrame(rows, schema=["factor", "level", "zone"], orient="row")
+
+
 def build_tariff(
     tables: Tables, book: Book, rows: pl.DataFrame, peril: Peril, config: Config, live: Tariff | None
 ) -> tuple[Tariff, Findings]:
@@ -66,15 +79,13 @@ def build_tariff(
 
     `rows` is a sample of it.
     """
-    ratings, changes, notes, checks = {}, [], list(tables.notes), []
-    for target in peril.targets:
-        approved = live.ratings.get(target.name) if live else None
-        ratings[target.name], agreed = apply_overrides(
-            tables.models[target.name], config.tariff.overrides, target.experience(rows), approved
-        )
-        changes += agreed
+    data, notes, checks = {t.name: t.experience(rows) for t in peril.targets}, list(tables.notes), []
+    ratings, changes = apply_overrides(tables.models, data, config, live, tables.zones)
+    axes = Tariff(ratings).levels
+    overridden = {override.factor: axes[override.factor] for override in config.tariff.overrides}
+    loadings = {name: rebased(on_axes(rating, overridden)) for name, rating in tables.loadings.items()}
     if whole := peril.pure_premium:
-        ratings[whole.name] = product([*ratings.values(), *tables.loadings.values()])
+        ratings[whole.name] = product([*ratings.values(), *loadings.values()])
     scales = _shortfalls(book, peril, ratings)
     if whole:
         off_balance = scales[whole.name] / float(np.prod([scales[target.name] for target in peril.targets]))
@@ -86,7 +97,9 @@ def build_tariff(
         [*checks, *price_checks(fitted, config), pooling_check(fitted, rows, peril, config)],
         tariff=tariff_to_frame(tariff),
         added_levels=added_table(fitted, config),
-        loadings=tariff_to_frame(Tariff(tables.loadings)),
+        loadings=tariff_to_frame(Tariff(loadings)),
+        extracted_tariff=tariff_to_frame(Tariff({**tables.models, **tables.loadings})),
+        zones=_zones_table(tables.zones, axes),
         overrides=pl.DataFrame([asdict(change) for change in changes]),
         adjustments=pl.DataFrame(notes, schema=["model", "adjustment", "value", "message"], orient="row"),
     )

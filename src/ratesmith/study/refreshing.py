@@ -13,9 +13,10 @@ from ratesmith.explain.extraction import explain_rows, explainers_for
 from ratesmith.explain.intervals import claims_noise
 from ratesmith.explain.relativities import relativities_table
 from ratesmith.models.fitted import FittedModels
+from ratesmith.review.mix import Priced
 from ratesmith.study.findings import Findings
 from ratesmith.study.relativities import gated_means
-from ratesmith.study.results import EarlierRun
+from ratesmith.study.results import EarlierRun, result_table
 from ratesmith.study.reviewing import review_drift
 
 
@@ -49,6 +50,7 @@ def explain_again(
     means, findings = gated_means(book, explainers, explained, models.levels)
     noises = claims_noise(explained, models.levels)
     table = relativities_table(means, noises, config.explain.normalise, config.controls)
-    findings += Findings.of(relativities=table) + review_drift(None, table, config, live, previous)
+    now = Priced(None, table, result_table("adequacy"))
+    findings += Findings.of(relativities=table) + review_drift(now, config, live, previous)
     tables = findings.tables()
     return {name: tables[name] for name in ("relativities", "validation_log", "drift")}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -41,6 +41,7 @@ SCHEMAS: dict[str, dict[str, Any]] = {
         ),
         "tariff": TARIFF_SCHEMA,
         "ebm_tariff": TARIFF_SCHEMA,
+        "extracted_tariff": TARIFF_SCHEMA,
         "loadings": TARIFF_SCHEMA,
         "adequacy": _columns(
             "model feature level",
@@ -106,6 +107,7 @@ class EarlierRun:
     version: str
     tariff: Tariff
     relativities: pl.DataFrame
+    adequacy: pl.DataFrame = field(default_factory=lambda: result_table("adequacy"))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-import numpy as np
 import polars as pl
 
 from ratesmith.book.grid import level_sums
@@ -21,6 +20,7 @@ from ratesmith.review.adequacy import Money, adequacy_checks, adequacy_table, ba
 from ratesmith.review.controls import control_checks
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, drift_table
+from ratesmith.review.mix import Priced
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.proxies import proxies_table
 from ratesmith.review.scorecard import GBM, GLM, TARIFF
@@ -71,12 +71,8 @@ def review_training(plan: Plan, final: Trained, tweedie: Family, tariff: Tariff,
 
 
 def describe_basis(basis: Basis, places: Mapping[str, pl.DataFrame]) -> Findings:
-    """The tables `fixed`, `zones` and `places`."""
+    """The tables `fixed` and `places`."""
     findings = Findings.of(fixed=fixed_table(basis))
-    for name, zoning in basis.zonings.items():
-        members = zoning.zones.members
-        zones = np.array(zoning.zones.groups)[list(members.values())]
-        findings += Findings.of(zones=pl.DataFrame({"factor": name, "level": list(members), "zone": zones}))
     for name, listed in places.items():
         values = basis.grids[name].levels
         exposure = level_sums(values, basis.rows, basis.rows[EXPOSURE].to_numpy())[
@@ -123,11 +119,7 @@ def review_models(plan: Plan, final: Trained, noises: Noises) -> Findings:
 
 
 def review_drift(
-    tariff: Tariff | None,
-    relativities: pl.DataFrame,
-    config: Config,
-    live: EarlierRun | None,
-    previous: EarlierRun | None,
+    now: Priced, config: Config, live: EarlierRun | None, previous: EarlierRun | None
 ) -> Findings:
     """Moves from the earlier runs: of the tariff, or with none, of the relativities."""
     findings, limits = Findings(), config.drift
@@ -136,20 +128,24 @@ def review_drift(
         ("live", live, limits.from_live),
     ):
         if run:
-            moves = drift_table((run.tariff, run.relativities), tariff, relativities, limit, limits.mix_shift)
+            moves = drift_table(
+                Priced(run.tariff, run.relativities, run.adequacy), now, limit, limits.mix_shift
+            )
             moves = moves.with_columns(against=pl.lit(against))
             findings += Findings.of(drift_checks(moves), drift=moves)
     return findings
 
 
-def review_dislocation(plan: Plan, peril: Peril, tariff: Tariff) -> Findings:
+def review_dislocation(
+    book: Book, config: Config, peril: Peril, live: Tariff | None, tariff: Tariff
+) -> Findings:
     """Rate the book under both tariffs, if it still has every factor of the live one, of the same type."""
-    if plan.live is None:
+    if live is None:
         return Findings()
-    factors = plan.config.factors
+    factors = config.factors
     lost = [
         name
-        for name, axis in plan.live.levels.items()
+        for name, axis in live.levels.items()
         if name not in factors or factors[name].numeric == isinstance(axis, Categories)
     ]
     advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
@@ -157,5 +153,5 @@ def review_dislocation(plan: Plan, peril: Peril, tariff: Tariff) -> Findings:
     check = none_of(peril.frequency.name, "dislocation", lost, clear, advice)
     if lost:
         return Findings.of([check])
-    spread, segments = dislocation(plan.book, plan.live, tariff)
+    spread, segments = dislocation(book, live, tariff)
     return Findings.of([check], dislocation=spread, dislocation_segments=segments)

@@ -23,6 +23,7 @@ from ratesmith.study.findings import Findings
 from ratesmith.study.learning import Trained
 from ratesmith.tariff.assemble import assemble, centred, without_controls
 from ratesmith.tariff.design import design_tariff
+from ratesmith.tariff.overrides import Zones
 from ratesmith.tariff.refit import on_levels_of, two_way_logs, with_pairs
 from ratesmith.tariff.table import Rating
 
@@ -35,7 +36,8 @@ class Tables:
 
     models: Mapping[str, Rating]
     loadings: Mapping[str, Rating]  # each holds only the tables by which it varies
-    notes: tuple[Note, ...] = ()
+    notes: tuple[Note, ...]
+    zones: Zones
 
 
 def add_pairs(trained: Trained, config: Config) -> tuple[dict[str, Curves], Findings]:
@@ -115,7 +117,7 @@ def tabulate(basis: Basis, curves: Mapping[str, Curves], config: Config, shap: M
         name: _varying(ratings.pop(name, Rating(loading.average, ())))
         for name, loading in peril.loadings.by_name.items()
     }
-    return Tables(ratings, loadings, tuple(notes))
+    return Tables(ratings, loadings, tuple(notes), basis.zones)
 
 
 def _varying(rating: Rating) -> Rating:
