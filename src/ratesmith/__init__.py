@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError, SetupError
 
 if TYPE_CHECKING:
-    from ratesmith.api import breakdown, explain_model, fit, fit_glm, one_ways, score
+    from ratesmith.api import amend, breakdown, explain_model, fit, fit_glm, one_ways, score
     from ratesmith.book.synthetic import Truth, demo_config, synthetic_book
     from ratesmith.config import load_config
     from ratesmith.explain.state import ShapState
@@ -24,6 +24,7 @@ __all__ = [
     "ShapState",
     "Study",
     "Truth",
+    "amend",
     "breakdown",
     "demo_config",
     "explain_model",

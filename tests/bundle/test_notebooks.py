@@ -132,6 +132,8 @@ APPROVAL = {"version": "1", "approved_by": "pricing-committee", "reason": "Minut
         ("approve", {}, ConfigError, "version is empty"),
         ("approve", APPROVAL | {"reason": " "}, ConfigError, "reason is empty"),
         ("approve", APPROVAL | {"version": "latest"}, ConfigError, "not a version"),
+        ("amend", {}, ConfigError, "version is empty"),
+        ("amend", {"version": "1", "config": "absent.yml"}, ConfigError, "absent.yml"),
         ("audit", {"verify": "yes please"}, ConfigError, "true or false"),
         ("audit", {"date": "31/03/2026"}, ConfigError, "not a date"),
         ("monthly", {"config": "absent.yml"}, ConfigError, "absent.yml"),

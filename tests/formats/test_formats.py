@@ -79,3 +79,19 @@ def test_a_newer_format_is_refused_with_advice_to_upgrade(stored, file, read):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     with pytest.raises(ratesmith.DataError, match=r"(?i)upgrade"):
         read(stored / "fit")
+
+
+def test_a_folder_is_amended_without_its_data(stored, expected, tmp_path):
+    settings = json.loads((stored / "fit/manifest.json").read_text())["config"]
+    settings["tariff"]["overrides"] = [
+        {"factor": "district", "level": "4", "fix": 3, "reason": "Minute 5", "author": "pricing"}
+    ]
+    ratesmith.amend(stored / "fit", settings, out=tmp_path / "amended")
+    moved = ratesmith.score(tmp_path / "amended", expected)["pure_premium"] / expected["pure_premium"]
+    named = expected["district"].eq_missing("4")
+    assert_same(moved.filter(~named), [moved.median()] * (~named).sum())
+    assert 0.6 < moved.median() < 1 < moved.filter(named).min()
+
+    settings["tariff"]["overrides"] = []
+    ratesmith.amend(tmp_path / "amended", settings, out=tmp_path / "undone")
+    assert_same(ratesmith.score(tmp_path / "undone", expected)["pure_premium"], expected["pure_premium"])

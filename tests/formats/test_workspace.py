@@ -8,6 +8,7 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+import yaml
 
 import ratesmith
 from ratesmith.ledger.approval import approve
@@ -15,7 +16,9 @@ from ratesmith.ledger.runs import all_runs
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.pipeline import run_tasks
 from ratesmith.study.results import SCHEMAS
-from ratesmith.tasks.audit import audit, history
+from ratesmith.tasks.amend import amend
+from ratesmith.tasks.audit import audit, history, verification_faults
+from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.refresh import refresh
 from ratesmith.tasks.store import read_result
@@ -107,3 +110,25 @@ def test_a_new_run_is_measured_against_its_live_version_and_can_be_approved(work
     assert history(workspace)["is_live"].to_list() == [False, True]
     approve(workspace, 1, "pricing-committee", "A rollback")
     assert_verified(workspace, 1)
+
+
+def test_it_is_amended_with_the_config_file_of_its_day(workspace):
+    """That file leaves out the settings whose defaults have since changed, and all that are new."""
+    (first,) = all_runs(workspace)
+    settings = yaml.safe_load(first.config)
+    del settings["explain"]["shap"], settings["tariff"]["method"]
+    assert export(Job(workspace, ratesmith.load_config(settings), first.run_id)) == first
+
+    settings["tariff"]["overrides"] = [
+        {"factor": "cover", "level": "1", "fix": 3, "reason": "Minute 5", "author": "pricing"}
+    ]
+    second = amend(Job(workspace, ratesmith.load_config(settings), "amended"), 1)
+    assert (second.settings.explain.shap, second.settings.tariff.method) == ("path", "shap")
+    assert [(run.format_version, run.parent_version) for run in all_runs(workspace)] == [(1, None), (2, 1)]
+    assert (
+        read_result(workspace, "tariff", 2)
+        .filter(model="frequency", factor="cover", level="1")["relativity"]
+        .item()
+        == 3
+    )
+    assert verification_faults(workspace, second) == []

@@ -87,3 +87,81 @@ def test_dislocation_rates_the_newest_period_under_both_tariffs():
     assert dict(segments.select("level", "change").rows()) == pytest.approx(
         {"A": 0, "B": 0.2, "<25": 0.1, "25+": 0.2}
     )
+
+
+def test_a_few_new_postcodes_are_ordinary_and_many_moves_are_summed_up():
+    codes = {f"P{i}": 1.0 for i in range(2000)}
+    before = Priced(tariff(0.1, codes), relativities(A=(1.0, 0.0)), result_table("adequacy"))
+
+    def flags(areas):
+        drift = drift_table(before, before._replace(tariff=tariff(0.1, areas)), 0.05, 0.1)
+        (check,) = drift_checks(drift.with_columns(against=pl.lit("live")))
+        return check
+
+    assert flags(dict(list(codes.items())[:-20]) | {"new": 1.2}).passed
+    assert "(vanished level) with 999 more" in flags(dict(list(codes.items())[:1000])).message
+    moved = flags(codes | {f"P{i}": 1.1 for i in range(1, 500)} | {"P7": 1.39})
+    assert moved.value == 499 and "area=P7 +39.0% with 498 more" in moved.message
+
+
+def test_zones_that_are_drawn_afresh_are_no_shift_in_the_mix():
+    def zoned(members, exposures):
+        axis = Categories("area", ("Zone 01", "Zone 02"), members)
+        rating = Rating(0.1, (FactorTable((axis,), np.ones(4)),))
+        table = relativities(**{zone: (held, 0.1) for zone, held in zip(axis.groups, exposures, strict=True)})
+        return Priced(Tariff({"frequency": rating}), table, result_table("adequacy"))
+
+    before = zoned({"A": 0, "B": 0, "C": 1}, (80.0, 20.0))
+    assert not drift_table(before, zoned({"A": 0, "B": 1, "C": 1}, (20.0, 80.0)), 0.05, 0.1)[
+        "is_flagged"
+    ].any()
+    assert drift_table(before, zoned({"A": 0, "B": 0, "C": 1}, (20.0, 80.0)), 0.05, 0.1)["is_flagged"].any()
+
+
+def estimated(claims, exposure, first, prior):
+    """A run on claims by year and area. With a `prior`, in claims, it has credibility and zones."""
+    counts, held = claims.sum(axis=0), exposure.sum(axis=0)
+    rates = (counts + prior) / (held + prior)
+    areas = [f"A{i}" for i in range(len(rates))]
+    table = pl.DataFrame({"level": areas, "claim_count": counts, "exposure": held, "feature": "area"})
+    years = pl.DataFrame(
+        {"level": [str(first + i) for i in range(len(claims))], "claim_count": claims.sum(axis=1)}
+    )
+    adequacy = pl.concat([table, years.with_columns(feature=pl.lit("(period)"))], how="diagonal")
+    if prior:
+        table = table.group_by("feature", level=pl.format("Zone {}", pl.int_range(pl.len()) % 5)).agg(
+            pl.col("claim_count", "exposure").sum()
+        )
+    errors = (1 / pl.col("claim_count") + 1 / pl.col("claim_count").first()).sqrt()
+    table = table.with_columns(
+        model=pl.lit("frequency"),
+        std_error=errors,
+        exposure_weight="exposure",
+        is_control=False,
+        is_base=pl.int_range(pl.len()) == 0,
+    )
+    priced = tariff(1.0, dict(zip(areas, rates / rates[0], strict=True)))
+    return Priced(priced, table, adequacy.with_columns(is_training=True))
+
+
+@pytest.mark.parametrize(("areas", "yearly", "prior"), [(30, 400.0, 0), (300, 20.0, 25)], ids=["few", "many"])
+@pytest.mark.parametrize("change", ["grows", "rolls", "rolls undated"])
+def test_noise_allows_for_the_claims_that_two_runs_share(change, areas, yearly, prior):
+    """The planted move is about two of a level's own standard errors, and over three of the difference."""
+    alarms, found = [], []
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        exposure = np.full((11, areas), yearly)
+        risk = random.gamma(25, 1 / 25, areas) * np.ones((11, 1))
+        risk[:, 1] = 1
+        risk[10, 1] += 28 / np.sqrt(10 * yearly / 2)
+        claims, first = random.poisson(exposure * risk) * 1.0, int(change != "grows")
+        runs = [estimated(claims[a:b], exposure[a:b], a, prior) for a, b in ((0, 10), (first, 11))]
+        if "undated" in change:
+            runs = [run._replace(adequacy=run.adequacy.remove(feature="(period)")) for run in runs]
+        beyond = drift_table(*runs, 0.05, 0.1).filter(feature="area", kind="move")["exceeds_noise"]
+        alarms += beyond[2:areas].to_list()
+        found.append(beyond[1])
+    if not (prior and "undated" in change):  # with no years and no fixed levels, nothing shows what is shared
+        assert np.mean(alarms) > 0.01 and np.mean(found) >= 0.9
+    assert np.mean(alarms) < 0.1

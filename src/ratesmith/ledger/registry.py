@@ -126,12 +126,13 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, run: Run, study: St
         if run.claims_table and run.claims_version is not None:
             tracker.log_table(workspace.source(run.claims_table), run.claims_version, "claims")
         _log_figures(tracker, run_id, study)
-        run = _register(workspace, tracker, run, study, Path(tmp) / "models")
         files = Path(tmp) / "files"
+        if not run.parent_version:  # an amendment has its parent's models and SHAP values
+            run = _register(workspace, tracker, run, study, Path(tmp) / "models")
+            study.shap_state.save(files / "shap_state")
         (files / "results").mkdir(parents=True)
         (files / "config.yml").write_text(run.config, encoding="utf-8")
         (files / REPORT).write_text(render_report(study, lineage=run.lineage), encoding="utf-8")
-        study.shap_state.save(files / "shap_state")
         for name in _LOGGED_TABLES:
             study.tables[name].write_csv(files / "results" / f"{name}.csv")
         tracker.client.log_artifacts(run_id, str(files))

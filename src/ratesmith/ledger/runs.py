@@ -14,7 +14,7 @@ from typing import Any
 import polars as pl
 import yaml
 
-from ratesmith.config import Config, load_config
+from ratesmith.config import Config, dump_config, load_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.workspace import Workspace
@@ -22,7 +22,7 @@ from ratesmith.study.results import result_table
 
 _log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in format 1 a config has only the keys of release 1.0.0, and no run has a parent
 MOMENT = pl.Datetime("us", "UTC")
 
 
@@ -70,6 +70,7 @@ class Run:
     export_path: str | None = None
     manifest_sha256: str | None = None
     format_version: int = FORMAT_VERSION
+    parent_version: int | None = None  # the version that this one amends
 
     @property
     def is_prepared(self) -> bool:
@@ -83,6 +84,12 @@ class Run:
     @cached_property
     def settings(self) -> Config:
         return load_config(yaml.safe_load(self.config))
+
+    def configured(self, config: Config) -> Run:
+        """This run under `config`. If no setting differs, it keeps its own text, and so its own format."""
+        if config == self.settings:
+            return self
+        return replace(self, config=dump_config(config), format_version=FORMAT_VERSION)
 
     @property
     def models(self) -> dict[str, tuple[str, int]]:
@@ -100,8 +107,8 @@ class Run:
     def lineage(self) -> dict[str, str]:
         """Where a version came from, as the manifest, the report and MLflow state it."""
         names = (
-            "model_version run_id run_date source_table source_version claims_table claims_version "
-            "snapshot_table code_version mlflow_run_id drift_accepted"
+            "model_version parent_version run_id run_date source_table source_version claims_table "
+            "claims_version snapshot_table code_version mlflow_run_id drift_accepted"
         )
         known = {name: str(value) for name in names.split() if (value := getattr(self, name)) is not None}
         return known | {f"{m}_model": f"models:/{name}/{number}" for m, (name, number) in self.models.items()}

@@ -18,7 +18,7 @@ from ratesmith.models.fitted import FittedModels
 from ratesmith.study.results import Study
 from ratesmith.tariff.frame import read_tariff_csv, tariff_to_frame
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in format 1 the config has only the keys of release 1.0.0
 LOADER = "ratesmith.tasks.served"  # the module that a stored model tells MLflow to import
 
 

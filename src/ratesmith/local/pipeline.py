@@ -13,6 +13,7 @@ from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace, check_run_id
 from ratesmith.local.folder import new_run_id, opened
 from ratesmith.local.loading import Files, Progress, load, stage_files
 from ratesmith.publish.summary import summary_text
+from ratesmith.tasks.amend import amend
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
@@ -75,6 +76,15 @@ def export_version(
     """Export a stored version, under `config` if its export names were mended. Returns its summary."""
     run = find_version(all_runs(workspace), version)
     return _summary(workspace, export(Job(workspace, config or run.settings, run.run_id), accept_drift))
+
+
+def amend_version(
+    workspace: Workspace, version: int, config: Config, run_id: str | None, accept_drift: str | None
+) -> str:
+    """Amend a stored version under `config`. Returns the new version's summary."""
+    job = Job(workspace, config, run_id or new_run_id("amend"))
+    workspace.progress(f"Starting run {job.run_id}")
+    return _summary(workspace, amend(job, version, accept_drift))
 
 
 def refresh_locally(workspace: Workspace, data: Path | None, claims: Path | None, name: str | None) -> str:

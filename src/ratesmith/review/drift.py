@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
+from ratesmith.book.levels import Categories, Levels, parent_positions
 from ratesmith.checks import Check, listed
 from ratesmith.explain.intervals import Z
 from ratesmith.review.mix import Priced, alike_factors, mix_shifts

@@ -27,17 +27,24 @@ from ratesmith.tariff.overrides import Zones, apply_overrides
 from ratesmith.tariff.table import Rating, Tariff
 
 
-def _shortfalls(book: Book, peril: Peril, ratings: Mapping[str, Rating]) -> dict[str, float]:
-    """What each model must be scaled by to reproduce its total over the whole book."""
+def _shortfalls(
+    book: Book, peril: Peril, ratings: Mapping[str, Rating], like: Tariff | None
+) -> dict[str, float]:
+    """What each model must be scaled by to reproduce its total over the whole book, or that of `like`."""
 
     def actual_and_expected(rows: pl.DataFrame) -> Totals:
-        found = (target.experience(rows) for target in peril.targets)
+        found = [target.experience(rows) for target in peril.targets]
         totals = {
             d.model: np.array([d.actual.sum(), d.weight @ ratings[d.model].rate(d.rows)]) for d in found
         }
         if whole := peril.pure_premium:
             premium = rows[EXPOSURE].to_numpy() @ ratings[whole.name].rate(rows)
             totals[whole.name] = np.array([rows[INCURRED].sum(), premium])
+        if like:
+            weighed = {data.model: (data.weight, data.rows) for data in found}
+            for model, pair in totals.items():
+                weight, rated = weighed.get(model, (rows[EXPOSURE].to_numpy(), rows))
+                pair[0] = weight @ like.ratings[model].rate(rated)
         return totals
 
     return {model: actual / expected for model, (actual, expected) in book.total(actual_and_expected).items()}
@@ -73,11 +80,18 @@ def _zones_table(zones: Zones, axes: Mapping[str, Levels]) -> pl.DataFrame:
 
 
 def build_tariff(
-    tables: Tables, book: Book, rows: pl.DataFrame, peril: Peril, config: Config, live: Tariff | None
+    tables: Tables,
+    book: Book,
+    rows: pl.DataFrame,
+    peril: Peril,
+    config: Config,
+    live: Tariff | None,
+    like: Tariff | None = None,
 ) -> tuple[Tariff, Findings]:
     """The tariff that `tables` become on `book`, with its workings and its gates.
 
-    `rows` is a sample of it.
+    `rows` is a sample of it. Where `book` only approximates the true one, give as `like` a tariff that was
+    balanced to that: the new one then brings in the same totals.
     """
     data, notes, checks = {t.name: t.experience(rows) for t in peril.targets}, list(tables.notes), []
     ratings, changes = apply_overrides(tables.models, data, config, live, tables.zones)
@@ -86,7 +100,7 @@ def build_tariff(
     loadings = {name: rebased(on_axes(rating, overridden)) for name, rating in tables.loadings.items()}
     if whole := peril.pure_premium:
         ratings[whole.name] = product([*ratings.values(), *loadings.values()])
-    scales = _shortfalls(book, peril, ratings)
+    scales = _shortfalls(book, peril, ratings, like)
     if whole:
         off_balance = scales[whole.name] / float(np.prod([scales[target.name] for target in peril.targets]))
         notes += _loading_notes(whole.name, peril, tables, off_balance)

@@ -39,6 +39,7 @@ _HISTORY = {
     "run_id": pl.String,
     "approvals": pl.String,
     "note": pl.String,
+    "parent_version": pl.Int64,
 }
 
 
@@ -68,7 +69,8 @@ def history(workspace: Workspace) -> pl.DataFrame:
         workspace: Where the job keeps its tables and models.
 
     Returns:
-        A row for each version: its status, whether it is live, its approvals and any warning, as `note`.
+        A row for each version: its status, whether it is live, its approvals, any warning, as `note`,
+        and any version that it amends, as `parent_version`.
     """
     runs, approvals = all_runs(workspace), all_approvals(workspace)
     live = {approval.model_version for approval in in_force(approvals).values()}
@@ -93,6 +95,8 @@ def history_text(workspace: Workspace) -> str:
     listed = rows.select(
         pl.col("model_version").alias("version"), "name", "run_date", "status", live, "drift_flags", "run_id"
     )
+    if rows["parent_version"].count():
+        listed = listed.with_columns(amends=rows["parent_version"])
     parts = [text_table(listed)]
     for title, column in (("Approvals", "approvals"), ("Notes", "note")):
         said = rows.select(version="model_version", what=column).drop_nulls()

@@ -10,7 +10,6 @@ from pathlib import Path
 import polars as pl
 
 from ratesmith.checks import Check, validation_log
-from ratesmith.config import dump_config
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.approval import all_approvals
@@ -28,7 +27,7 @@ from ratesmith.study.results import result_table
 from ratesmith.tariff.engine import added_table, with_engine_levels, without_levels
 from ratesmith.tariff.frame import tariff_from_frame, tariff_to_frame
 from ratesmith.tariff.table import Tariff
-from ratesmith.tasks.job import Job, resume_run
+from ratesmith.tasks.job import Job, as_begun, resume_run
 
 
 def _cleared(run: Run, accept_drift: str) -> Run:
@@ -96,9 +95,8 @@ def _write(job: Job, run: Run) -> Run:
     workspace.table("radar_exports").replace(rows, equals("ModelVersion", run.model_version), run.run_id)
     return update(
         workspace,
-        run,
+        run.configured(config),
         status=Status.EXPORTED,
-        config=dump_config(config),
         export_path=str(target),
         manifest_sha256=checksum(target / MANIFEST),
     )
@@ -109,6 +107,7 @@ def export(job: Job, accept_drift: str | None = None) -> Run:
     workspace = job.workspace
     runs = all_runs(workspace)
     run = _cleared(resume_run(job, runs), (accept_drift or "").strip())
+    job = as_begun(job, run)
     if run.status != Status.EXPORTED:
         workspace.progress(f"Exporting version {run.model_version}")
         try:

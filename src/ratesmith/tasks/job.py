@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ratesmith.checks import listed
 from ratesmith.config import Config, dump_config
+from ratesmith.config.changes import as_meant, changed_keys
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.ledger.runs import Run, Status, all_runs, find_run, now, run_row, update
@@ -65,9 +67,9 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
     raise SetupError("Other runs keep taking the next version number. Rerun when they have finished.")
 
 
-def same_method(one: Config, other: Config) -> bool:
-    """Whether two configs differ only in `export` and `job`, which change no result."""
-    return one.model_copy(update={"export": other.export, "job": other.job}) == other
+def as_begun(job: Job, run: Run) -> Job:
+    """The job, with its config read as it was when the run began, whatever the defaults have become."""
+    return replace(job, config=as_meant(job.config, run.settings))
 
 
 def resume_run(job: Job, runs: list[Run]) -> Run:
@@ -77,8 +79,9 @@ def resume_run(job: Job, runs: list[Run]) -> Run:
         raise ConfigError(
             f"Run {job.run_id} has no prepared book. Run data_prep first, with the same run id."
         )
-    if not same_method(run.settings, job.config):
+    if keys := changed_keys(job.config, run.settings, free=("export", "job")):  # these change no result
         raise ConfigError(
-            f"Run {job.run_id} began with a different config. Restore that config, or start a new run."
+            f"Run {job.run_id} began with a different config, in {listed(keys)}. "
+            "Restore that config, or start a new run."
         )
     return run

@@ -11,6 +11,7 @@ from ratesmith.errors import ConfigError, SetupError
 from ratesmith.ledger import approval
 from ratesmith.ledger.runs import version_number
 from ratesmith.ledger.workspace import REGISTERED, Workspace
+from ratesmith.tasks import amend as amending
 from ratesmith.tasks import audit as auditing
 from ratesmith.tasks import data_prep as preparing
 from ratesmith.tasks import export as exporting
@@ -37,6 +38,15 @@ def export(spark: SparkSession, dbutils: Any) -> None:
     print(f"{run.name} version {run.model_version} is exported to {run.export_path}")
 
 
+def amend(spark: SparkSession, dbutils: Any) -> None:
+    number, config = _version(dbutils), load_config(Path(_required(dbutils, "config")))
+    job = Job(
+        _workspace(spark, dbutils), config, _required(dbutils, "run_id"), commit=_optional(dbutils, "commit")
+    )
+    run = amending.amend(job, number, _optional(dbutils, "accept_drift"))
+    print(f"{run.name} version {run.model_version} amends version {number}, and is in {run.export_path}")
+
+
 def refresh(spark: SparkSession, dbutils: Any) -> None:
     sources = _optional(dbutils, "source_table"), _optional(dbutils, "claims_table")
     for done in refreshing.refresh(_workspace(spark, dbutils), _required(dbutils, "run_id"), *sources):
@@ -44,9 +54,8 @@ def refresh(spark: SparkSession, dbutils: Any) -> None:
 
 
 def approve(spark: SparkSession, dbutils: Any) -> None:
-    version, by, reason = (_required(dbutils, name) for name in ("version", "approved_by", "reason"))
-    if (number := version_number(version)) is None:
-        raise ConfigError(f"{version!r} is not a version. Give a number that the audit job lists.")
+    number = _version(dbutils)
+    by, reason = (_required(dbutils, name) for name in ("approved_by", "reason"))
     given = approval.approve(_workspace(spark, dbutils), number, by, reason)
     print(f"{given.name} version {given.model_version} is live, approved by {given.approved_by}")
 
@@ -58,6 +67,13 @@ def audit(spark: SparkSession, dbutils: Any) -> None:
     moment, workspace = auditing.moment_of(_required(dbutils, "date")), _workspace(spark, dbutils)
     print(auditing.history_text(workspace), end="\n\n")
     print(auditing.audit(workspace, moment, verify == "true"))
+
+
+def _version(dbutils: Any) -> int:
+    version = _required(dbutils, "version")
+    if (number := version_number(version)) is None:
+        raise ConfigError(f"{version!r} is not a version. Give a number that the audit job lists.")
+    return number
 
 
 def _job(spark: SparkSession, dbutils: Any) -> Job:

@@ -16,6 +16,7 @@ from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.book import spread
 from ratesmith.ledger.approval import all_approvals, in_force, interrupted, unfinished
 from ratesmith.ledger.notify import notify_drift
+from ratesmith.ledger.parents import limiting_version, stored_version
 from ratesmith.ledger.registry import forget_attempts, record_in_mlflow
 from ratesmith.ledger.results import (
     amended_log,
@@ -26,18 +27,19 @@ from ratesmith.ledger.results import (
     rows_of,
     snapshot,
 )
-from ratesmith.ledger.runs import Run, Status, all_runs, find_version, update
+from ratesmith.ledger.runs import FORMAT_VERSION, Run, Status, all_runs, find_version, update
 from ratesmith.ledger.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
 from ratesmith.ledger.workspace import Workspace
 from ratesmith.publish.export.writer import beside_tariff, write_export
 from ratesmith.publish.writing import writing_to
+from ratesmith.study.amending import Evidence, amend_study
 from ratesmith.study.method import run_study
 from ratesmith.study.results import Study
-from ratesmith.tasks.job import Job, resume_run
+from ratesmith.tasks.job import Job, as_begun, resume_run
 
 
 def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]:
-    """Run the study against the live tariff and the last run, and note which versions those were."""
+    """Run or amend the study against the live tariff and the last run, and note which those were."""
     workspace = job.workspace
     approvals = all_approvals(workspace)
     if waiting := interrupted(approvals).get(run.name):
@@ -48,16 +50,29 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
     previous = max((r.model_version for r in accepted if r.model_version < run.model_version), default=None)
     live = approval.model_version if approval else None
     earlier = {v: earlier_run(workspace, find_version(runs, v)) for v in {previous, live} if v is not None}
+    compared = {"live": earlier[live] if live else None, "previous": earlier[previous] if previous else None}
+    run = replace(run, previous_version=previous, live_version=live, format_version=FORMAT_VERSION)
+    if run.parent_version:
+        parent = find_version(runs, run.parent_version)
+        workspace.progress(f"Applying the overrides to version {parent.model_version}")
+        stored, limits_from = stored_version(workspace, parent), None
+        if limiting := limiting_version(runs, parent, live):
+            limits_from = (
+                earlier.get(limiting) or earlier_run(workspace, find_version(runs, limiting))
+            ).tariff
+        study = amend_study(
+            stored, job.config, Evidence.of(book, stored), limits_from=limits_from, **compared
+        )
+        return replace(run, registered_models=parent.registered_models), study
     study = run_study(
         book,
         job.config,
         reconciliation=run.reconciled,
-        live=earlier[live] if live else None,
-        previous=earlier[previous] if previous else None,
+        **compared,
         progress=workspace.progress,
         spread=partial(spread, workspace.spark),
     )
-    return replace(run, previous_version=previous, live_version=live), study
+    return run, study
 
 
 def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
@@ -93,7 +108,8 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
     """Clear up after earlier attempts, then run, log and store the study. Returns the run and its drift."""
     workspace = job.workspace
     with workspace.tracking() as tracker:  # which also finds, before any training, that MLflow is down
-        forget_attempts(workspace, tracker, run)
+        if not any(other.parent_version == run.model_version for other in runs):  # which share its models
+            forget_attempts(workspace, tracker, run)
     clear_dead_runs(workspace, [other for other in runs if other.run_id != run.run_id])
     if run.status == Status.STORING:
         run = abandon(workspace, run)
@@ -102,7 +118,7 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
         run, study = _study(job, run, runs, book)
         workspace.progress("Checking the export")
         study = _rehearse_export(study, run, book)
-        workspace.progress("Logging to MLflow and registering the models")
+        workspace.progress("Logging to MLflow" + " and registering the models" * (not run.parent_version))
         with workspace.tracking() as tracker:
             run = record_in_mlflow(workspace, tracker, run, study)
     except GateError as error:
@@ -120,6 +136,7 @@ def train_and_extract(job: Job) -> Run:
     workspace = job.workspace
     runs = all_runs(workspace)
     run = resume_run(job, runs)
+    job = as_begun(job, run)
     if run.status == Status.EXPORTED:
         return run
     run, drift = (run, fetch_result(workspace, run, "drift")) if run.is_complete else _train(job, run, runs)

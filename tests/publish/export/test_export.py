@@ -44,7 +44,7 @@ def edit_cell(path, sheet, cell, value):
 
 def test_the_manifest_holds_base_rates_loadings_lineage_and_checksums(exported):
     manifest = json.loads((exported / "manifest.json").read_bytes())
-    assert manifest["format_version"] == 1
+    assert manifest["format_version"] == 2
     assert manifest["base_rates"]["frequency"] == 0.0712345678901234
     assert [(row["adjustment"], row["value"]) for row in manifest["loadings"]] == [("large_losses", 1.05)]
     assert manifest["lineage"]["model_version"] == "7"

@@ -12,7 +12,7 @@ from ratesmith.errors import DataError
 
 MANIFEST = "manifest.json"
 FORMAT = "ratesmith-export"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in format 1 the config has only the keys of release 1.0.0
 
 
 def checksum(path: Path) -> str:

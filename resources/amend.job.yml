@@ -1,0 +1,50 @@
+resources:
+  jobs:
+    amend:
+      name: ${bundle.name} amend
+      description: Makes a new version from a stored one and changed overrides, with no retraining
+      max_concurrent_runs: 1
+      queue: {enabled: true}
+      timeout_seconds: 3600
+      email_notifications:
+        on_failure: ["${var.notify}"]
+        on_success: ["${var.notify}"]
+
+      tasks:
+        - task_key: amend
+          notebook_task: {notebook_path: ../notebooks/amend.py}
+          environment_key: ratesmith
+          disable_auto_optimization: true # or serverless retries a task that rightly refused
+
+      environments:
+        - environment_key: ratesmith
+          spec:
+            environment_version: "5"
+            dependencies: [../dist/*.whl]
+
+      parameters:
+        - name: version
+          default: ""
+        - name: config # the version's own, with tariff.overrides changed
+          default: ${workspace.file_path}/${var.config}
+        - name: run_id # the same in a repair, which therefore finishes the amendment
+          default: "{{job.run_id}}"
+        - name: commit
+          default: ${bundle.git.commit}
+        - name: accept_drift # a reason to export the new version even if drift blocks it
+          default: ""
+        # Where the results are. Development mode renames resources, so each name is taken from its resource.
+        - name: schema
+          default: ${var.catalog}.${resources.schemas.results.name}
+        - name: export_root
+          default: /Volumes/${var.catalog}/${resources.schemas.results.name}/${resources.volumes.exports.name}
+        - name: experiment
+          default: ${resources.experiments.runs.name}
+        - name: frequency_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.frequency.name}
+        - name: severity_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.severity.name}
+        - name: glm_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.glm.name}
+        - name: webhook_secret
+          default: ${var.webhook_secret}

@@ -1,0 +1,63 @@
+"""An amendment is a version like any other, made with no training."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from types import SimpleNamespace
+
+import pytest
+
+from ratesmith.errors import ConfigError
+from ratesmith.ledger.approval import approve
+from ratesmith.ledger.parents import limiting_version
+from ratesmith.ledger.runs import all_runs
+from ratesmith.tasks import train_and_extract
+from ratesmith.tasks.amend import amend
+from ratesmith.tasks.audit import audit, history
+from ratesmith.tasks.job import Job
+
+AGREED = {"factor": "area_band", "level": "F", "fix": 1.25, "reason": "Minute 4", "author": "pricing"}
+
+
+def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snapshot(
+    workspace, configured, stored, aliases, monkeypatch
+):
+    (parent,) = all_runs(workspace)
+    job = Job(workspace, configured(tariff={"overrides": [AGREED]}, job={"keep_snapshots": 1}), "amended")
+    with pytest.raises(ConfigError, match="in seed, which"):
+        amend(replace(job, config=configured(seed=1)), 1)
+    with pytest.raises(ConfigError, match="not an amendment"):
+        amend(replace(job, run_id=parent.run_id), 1)
+
+    def killed(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(train_and_extract, "run_study", None)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(train_and_extract, "stored_version", killed)
+        amend(job, 1)
+    run = amend(job, 1)
+    assert (run.model_version, run.parent_version, run.status, run.models) == (
+        2,
+        1,
+        "exported",
+        parent.models,
+    )
+    cells = stored(workspace, "tariff").filter(model="frequency", factor="area_band", level="F")
+    assert cells.sort("model_version")["relativity"].eq(1.25).to_list() == [False, True]
+    folder = workspace.export_folder(2)
+    assert '"parent_version": "1"' in (folder / "manifest.json").read_text()
+    assert "Amended from version 1" in (folder / "report.html").read_text()
+
+    assert not workspace.table("snapshot_v1").exists()
+    approve(workspace, 2, "pricing-committee", "As amended")
+    assert aliases(workspace, "production") == {1}
+    assert history(workspace)["is_live", "parent_version"].rows() == [(False, None), (True, 1)]
+    said = audit(workspace, datetime.now(UTC), verify=True)
+    assert "parent version    1" in said and "Verified" in said and "Warning" not in said
+
+
+@pytest.mark.parametrize(("live", "limiting"), [(None, None), (1, 1), (2, 1), (3, 1), (4, 4)])
+def test_a_limit_is_never_measured_from_the_parent_or_its_amendments(live, limiting):
+    listed = [(1, "march", None), (2, "april", 1), (3, "april", 2), (4, "may", 3)]
+    runs = [SimpleNamespace(model_version=v, models=models, live_version=was) for v, models, was in listed]
+    assert limiting_version(runs, runs[1], live) == limiting
