@@ -1,7 +1,7 @@
-"""Store a small example of every format: python tests/formats/make.py NEW_FOLDER
+"""Store a small example of every format: python tests/formats/make.py NEW_FOLDER [--workspace]
 
 Run it once when a format's version rises. An existing example stands for what users have stored, so it is
-never made again.
+never made again. `--workspace` adds a whole workspace, whose tests take minutes.
 """
 
 import contextlib
@@ -33,6 +33,7 @@ CONFIG = {
         "age": {"type": "numeric", "bands": [25, 60], "monotone": "decreasing"},
         "cover": {"type": "categorical", "base": "01"},
         "district": {"type": "categorical", "zones": 2},
+        "postcode": {"type": "categorical"},  # with so many levels that each has its own relativity
         "trend": {"type": "numeric", "control": True},
     },
     "tuning": {"trials": 0},
@@ -42,31 +43,51 @@ CONFIG = {
     "review": {"stability_periods": 0},
 }
 TABLES = ("runs", "approvals", "tariff", "relativities", "snapshot_v1")
-FILES = ("manifest.json", "tariff.csv", "relativities.csv", "models", "shap_state")
+CSVS = ("tariff", "extracted_tariff", "loadings", "relativities", "adequacy")
+FILES = ("manifest.json", *(f"{name}.csv" for name in CSVS), "models", "shap_state")
 PLACEHOLDER = "@WORKSPACE@"  # stands for the workspace's folder; test_workspace.py puts a real one back
 
 
-def policies(count=600):
+def policies(count=1200):
     random = np.random.default_rng(0)
-    age, cover, district = (
-        random.choice([20, 25, 40, 70], count),
+    age, cover, district, postcode = (
+        random.choice([20, 25, 40, 70, np.nan], count),
         random.choice(["01", "1"], count),
         random.integers(0, 6, count),
+        random.integers(0, 105, count),
     )
-    claims = random.poisson(np.exp(0.2 * district + 2 * (age < 25) * (cover == "1") - 1))
+    claims = random.poisson(
+        np.exp(
+            0.2 * district
+            + 2 * (age < 25) * (cover == "1")
+            + 0.5 * np.sin(postcode)
+            + 0.7 * np.isnan(age)
+            - 1
+        )
+    )
     columns = {
         "year": 2020 + np.arange(count) % 4,
-        "age": age,
+        "age": pl.Series(age).fill_nan(None),
         "cover": cover,
         "district": district,
+        "postcode": [f"P{code}" for code in postcode],
         "exposure": 1.0,
     }
-    return pl.DataFrame(columns | {"claims": claims, "cost": random.gamma(claims, 1000).round()})
+    paid = random.random(count) > 0.4 * (district < 3)  # so that the loading for nil claims varies
+    return pl.DataFrame(columns | {"claims": claims, "cost": (random.gamma(claims, 1000) * paid).round()})
 
 
 def quotes_for(rows):
     """Some of the book's policies, and two with nulls and with levels that the book lacks."""
-    strangers = pl.DataFrame({"year": 2022, "age": [None, 30], "cover": ["new", None], "district": [9, None]})
+    strangers = pl.DataFrame(
+        {
+            "year": 2022,
+            "age": [None, 30],
+            "cover": ["new", None],
+            "district": [9, None],
+            "postcode": ["new", None],
+        }
+    )
     return pl.concat([rows.head(20).select(strangers.columns), strangers], how="vertical_relaxed")
 
 
@@ -153,14 +174,15 @@ def store_formats(target, rows):
             )
 
 
-def main(target):
+def main(target, with_workspace):
     target.mkdir()
     with tempfile.TemporaryDirectory() as scratch:
         spark = local_spark(Path(scratch))  # started here, so that its folder outlasts both jobs
         store_formats(target, policies())
-        store_workspace(target / "workspace", policies())
+        if with_workspace:
+            store_workspace(target / "workspace", policies())
         spark.stop()
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).resolve())
+    main(Path(sys.argv[1]).resolve(), "--workspace" in sys.argv)

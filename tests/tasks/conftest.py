@@ -13,6 +13,7 @@ from ratesmith.config import load_config
 from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import load, stage
+from ratesmith.publish.export.writer import BESIDE_TARIFF
 from ratesmith.tasks.job import Job
 
 SETTINGS = {
@@ -133,7 +134,7 @@ def without_training(first, monkeypatch):
     study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")
     append, read = (
         store.append_results,
-        ("drift", "dislocation", "scorecard", "comparisons", "adequacy", "zones", "added_levels"),
+        ("drift", "dislocation", "scorecard", "comparisons", "adequacy", *BESIDE_TARIFF),
     )
     monkeypatch.setattr(train_and_extract, "run_study", lambda *args, **kwargs: replace(study))
     monkeypatch.setattr(
@@ -147,8 +148,8 @@ def corrupt_shap(monkeypatch):
     """Real SHAP values, 1% too large. The fault is in the explainer's tables, so it reaches the executors."""
     from ratesmith.explain.explainer import Explainer
 
-    def corrupted(*args, sound=Explainer.of):
+    def corrupted(*args, sound=Explainer.interventional):
         explainer = sound(*args)
         return replace(explainer, vectors=explainer.vectors * 1.01)
 
-    monkeypatch.setattr(Explainer, "of", corrupted)
+    monkeypatch.setattr(Explainer, "interventional", corrupted)
