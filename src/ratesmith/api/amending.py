@@ -112,7 +112,8 @@ def _given_rows(parent: Stored, data: Source, claims: Source | None) -> Evidence
     evidence = Evidence.of(LocalBook(prepared(data, parent.config, claims).rows), parent)
     own = parent.shap_state.explained.rows
     totals = [name for name in (EXPOSURE, CLAIMS, INCURRED) if name in own.columns]
-    if not np.allclose(*(rows.select(totals).sum().row(0) for rows in (evidence.rows, own)), rtol=1e-9):
+    found, fitted = (rows.select(totals).sum().row(0) for rows in (evidence.rows, own))
+    if not np.allclose(found, fitted, rtol=1e-9):
         raise DataError(
             f"The data is not what {parent.title} was fitted to: its exposure or claims differ. "
             "Give the same files, or leave the data out. For a newer book, fit again."
