@@ -179,7 +179,7 @@ def _described(rows: pl.DataFrame) -> list[str]:
     ]
     if rows.height <= _MOST_NAMED:
         return found
-    beyond = f" ({rows['exceeds_noise'].sum():,} of them all beyond their noise)" * (rows["kind"][0] == MOVE)
+    beyond = f" ({rows['exceeds_noise'].sum():,} in all are beyond noise)" * (rows["kind"][0] == MOVE)
     return [f"{found[0]} with {rows.height - 1:,} more of its levels{beyond}"]
 
 

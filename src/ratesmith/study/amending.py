@@ -82,8 +82,12 @@ def _adequacy(parent: Stored, evidence: Evidence, peril: Peril, config: Config, 
         pl.concat([table.filter(feature=BY_PERIOD), periods]).unique("level", keep="first").sort("level")
     )
     table = pl.concat([table.head(1), periods, table.slice(1).remove(feature=BY_PERIOD)])
-    # A sample or a stand-in has an error of its own, which must not be taken for the tariff's.
-    balance = [replace(c, is_gate=evidence.is_exact) for c in found.checks if c.check == "balance"]
+    balance = [check for check in found.checks if check.check == "balance"]
+    if not evidence.is_exact:  # the rows have an error of their own, which must not be taken for the tariff's
+        message = (
+            "On rows that only approximate the book, the total is out by {:.2%}. Give --data to gate it."
+        )
+        balance = [replace(check, is_gate=False, message=message.format(check.value)) for check in balance]
     return Findings.of([*balance, *adequacy_checks(table, peril.price.name)], adequacy=table)
 
 
