@@ -9,9 +9,12 @@ import numpy as np
 import polars as pl
 from scipy.spatial.distance import cdist
 
+import ratesmith
+
 NUMBER, CATEGORY = {"type": "numeric"}, {"type": "categorical"}
 AREAS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.65])
 KM_PER_DEGREE = 111.2
+UNTUNED = {"tuning": {"trials": 0}, "review": {"stability_periods": 0}}
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,9 @@ class Book:
     config: dict[str, Any]
     frequency: np.ndarray
     severity: np.ndarray | None = None
+
+    def fit(self, **sections: Any) -> ratesmith.Study:
+        return ratesmith.fit(self.rows, self.config | sections)
 
 
 def simulate(
@@ -36,7 +42,7 @@ def simulate(
     roles = {"policy_id": np.arange(len(logs)), "exposure": np.ones(len(logs)), "claim_count": counts}
     if severity is not None:
         roles["incurred"] = random.gamma(1.5 * counts, severity / 1.5)
-    config = {"columns": {name: name for name in roles}, "factors": factors, "tuning": {"trials": 0}}
+    config = {"columns": {name: name for name in roles}, "factors": factors} | UNTUNED
     return Book(pl.DataFrame(roles | columns), config, frequency, severity)
 
 

@@ -3,44 +3,119 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 
+import books
+import numpy as np
 import polars as pl
 from harness import show, show_machine
+from scipy.special import ndtr
 from truth import beside_truth, synthetic_config
 
 import ratesmith
+
+COUNT = 30_000
+Effects = dict[tuple[str, str], np.ndarray]  # by model and factor: each policy's true log effect
+
+
+def correlated(seed: int, correlation: float) -> tuple[books.Book, Effects]:
+    """A number and a category of three levels, drawn from normals with this correlation."""
+    random = np.random.default_rng(seed)
+    first, other = random.normal(size=(2, COUNT))
+    second = (3 * ndtr(correlation * first + np.sqrt(1 - correlation**2) * other)).astype(int)
+    effects = {("frequency", "x"): 0.35 * first, ("frequency", "z"): 0.1 * second}
+    factors = {"x": books.NUMBER | {"bands": [-1, 0, 1]}, "z": books.CATEGORY}
+    return books.simulate(
+        random, {"x": first, "z": second}, factors, sum(effects.values()), rate=0.15
+    ), effects
+
+
+def licensed(seed: int) -> tuple[books.Book, Effects]:
+    """Age, and the years for which a licence has been held, which are correlated at about 0.95."""
+    random = np.random.default_rng(seed)
+    age = random.integers(18, 75, COUNT)
+    years = np.maximum(age - 17 - random.exponential(5, COUNT), 0).round()
+    effects = {
+        ("frequency", "age"): 0.7 * np.exp((18 - age) / 10),
+        ("frequency", "years"): 0.5 * np.exp(-years / 6),
+    }
+    factors = {
+        "age": books.NUMBER | {"bands": [22, 26, 35, 50]},
+        "years": books.NUMBER | {"bands": [2, 5, 10, 20]},
+    }
+    return books.simulate(
+        random, {"age": age, "years": years}, factors, sum(effects.values()), rate=0.15
+    ), effects
+
+
+def heavy_tailed(seed: int) -> tuple[books.Book, Effects]:
+    """Lognormal claims whose standard deviation is 2.9 times their mean, with no cap."""
+    random = np.random.default_rng(seed)
+    area, cover = random.integers(0, 6, COUNT), random.integers(0, 2, COUNT)
+    effects = {("severity", "area"): 0.5 * books.AREAS[area], ("severity", "cover"): 0.4 * cover}
+    factors, size = {"area": books.CATEGORY, "cover": books.CATEGORY}, np.exp(sum(effects.values()))
+    book = books.simulate(random, {"area": area, "cover": cover}, factors, np.zeros(COUNT), size, rate=0.15)
+    owner = np.repeat(np.arange(COUNT), book.rows["claim_count"])
+    costs = np.bincount(owner, size[owner] * random.lognormal(7, 1.5, len(owner)), COUNT)
+    return books.Book(book.rows.with_columns(incurred=costs), book.config, book.frequency, size), effects
+
+
+def simulated(draw: Callable[[int], tuple[books.Book, Effects]], seed: int, shap: str) -> pl.DataFrame:
+    """The relativities of every level but the bases, beside the mean true effect in each."""
+    book, effects = draw(seed)
+    study, found = book.fit(explain={"shap": shap}), []
+    for (model, name), logs in effects.items():
+        axis, weights = (
+            study.tariff.levels[name],
+            book.rows["exposure" if model == "frequency" else "claim_count"],
+        )
+        at = axis.locate(book.rows[name])
+        means = np.bincount(at, weights * logs) / np.bincount(at, weights)
+        found += [
+            (model, name, axis.labels[i], np.exp(m - means[axis.base]))
+            for i, m in enumerate(means)
+            if i != axis.base
+        ]
+    truth = pl.DataFrame(found, schema=["model", "feature", "level", "truth"], orient="row")
+    return truth.join(study.tables["relativities"], on=["model", "feature", "level"])
+
+
+def synthetic(seed: int, shap: str) -> pl.DataFrame:
+    config = synthetic_config(review={"stability_periods": 0}, explain={"shap": shap})
+    return beside_truth(ratesmith.fit(ratesmith.synthetic_book(COUNT, seed), config))
+
+
+KINDS = {
+    "the synthetic book": synthetic,
+    **{f"correlation {c}": partial(simulated, partial(correlated, correlation=c)) for c in (0.25, 0.5, 0.8)},
+    "age and years licensed": partial(simulated, licensed),
+    "heavy-tailed severity": partial(simulated, heavy_tailed),
+}
+
+
+def held(levels: pl.DataFrame, lower: str, upper: str) -> str:
+    return f"{levels.select(pl.col('truth').is_between(lower, upper).mean()).item():.1%}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--books", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--only", default="")
     options = parser.parse_args()
     show_machine()
-    config, levels, material = synthetic_config(review={"stability_periods": 0}), [], 0
-    for seed in range(options.first_seed, options.first_seed + options.books):
-        study = ratesmith.fit(ratesmith.synthetic_book(50_000, seed), config)
-        levels.append(beside_truth(study))
-        material += study.tables["interactions"]["is_material"].any()
-
-    def held(lower: str, upper: str) -> pl.Expr:
-        return pl.format("{}%", (100 * pl.col("truth").is_between(lower, upper).mean()).round(1))
-
-    def width(lower: str, upper: str) -> pl.Expr:
-        return (pl.col(upper) / pl.col(lower)).log()
-
-    ratio = width("lower_ci", "upper_ci") / width("glm_lower", "glm_upper")
-    columns = {
-        "intervals": pl.len(),
-        "lower_ci to upper_ci": held("lower_ci", "upper_ci"),
-        "width over the GLM's": ratio.mean().round(2),
-        "GLM": held("glm_lower", "glm_upper"),
-        "shap_lower to shap_upper": held("shap_lower", "shap_upper"),
-    }
-    for keys in (["model"], ["model", "feature"]):
-        table = pl.concat(levels).group_by(keys, maintain_order=True).agg(**columns)
-        show(f"Coverage over {options.books} books of 50,000 rows", table.to_dicts())
-    print(f"\nThe books are additive. {material} of {options.books} reported a material interaction.")
+    table, seeds = [], range(options.first_seed, options.first_seed + options.books)
+    for kind in (kind for kind in KINDS if options.only in kind):
+        found = {
+            shap: pl.concat(KINDS[kind](seed, shap) for seed in seeds) for shap in ("interventional", "path")
+        }
+        row = {"book": kind, "intervals": found["path"].height}
+        row |= {shap: held(levels, "lower_ci", "upper_ci") for shap, levels in found.items()}
+        table.append(
+            row | {"shap_lower to shap_upper": held(found["interventional"], "shap_lower", "shap_upper")}
+        )
+    show(f"Coverage over {options.books} books of {COUNT:,} rows", table)
 
 
 if __name__ == "__main__":

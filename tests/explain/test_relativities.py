@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 import pytest
+from intervals import KINDS
 from polars.testing import assert_frame_equal
 from sklearn.isotonic import IsotonicRegression
 
@@ -152,3 +153,14 @@ def test_mshap_is_the_shapley_value_of_a_product_of_sums():
     assert 210 + mshap(counts, 0.1, costs, 2000, 210).sum() == pytest.approx(worth(0, 1))
     parts, base = in_own_units(np.array([0.3, -0.1]), np.log(0.1))
     assert base + parts.sum() == pytest.approx(0.1 * np.exp(0.2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shap", ["path", "interventional"])
+def test_intervals_hold_the_truth_for_strongly_correlated_factors(shap):
+    """Centred on path-dependent values, with the GBM's residual as the only correction, almost none would."""
+    levels = pl.concat(
+        KINDS[kind](seed, shap) for kind in ("correlation 0.8", "age and years licensed") for seed in (1, 2)
+    )
+    assert levels.select(pl.col("truth").is_between("lower_ci", "upper_ci").mean()).item() > 0.85
+    assert (levels["upper_ci"] / levels["lower_ci"]).median() < 1.6

@@ -21,7 +21,7 @@ from ratesmith.smoothing.evidence import RAMP, VARIANCES
 NEIGHBOURS = 6  # as many as the average region on a map has
 REACH = 0.02  # the field forgets a place over about 1 / sqrt(REACH) = 7 steps from neighbour to neighbour
 MOST_RESTORED = 0.05  # which adds at most about 1% to the error of a level's effect
-LEAST_EVIDENCE = 2.0  # for the levels' own effects, and again for the field
+LEAST_EVIDENCE = 3.0  # for the levels' own effects, and again for the field: noise gives it one time in 25
 
 
 def _factorised(matrix: sparse.sparray) -> SuperLU:
