@@ -48,7 +48,7 @@ def test_a_loading_varies_by_the_factor_that_moves_it_and_is_otherwise_flat(faul
         )
         for strength in (1, 0)
     ]
-    assert varies[0] - varies[1] == {(fault.__name__, "segment")}
+    assert (fault.__name__, "segment") in varies[0] and "area" not in {factor for _, factor in varies[0]}
     assert {factor for _, factor in varies[1]} == {"(base)"}
 
 

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from modelling import experience
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm
 
 from ratesmith.book.levels import Categories
 from ratesmith.smoothing.credibility import Credibility, Map
@@ -68,7 +68,7 @@ def two_factors(seed):
     random = np.random.default_rng(seed)
     town = random.integers(0, 60, 6000)
     size = np.where(random.random(6000) < 0.8, town % 3, random.integers(0, 3, 6000))
-    rates = 0.6 * np.exp(random.normal(0, 0.3, 60)[town] + 0.2 * size)
+    rates = 0.6 * np.exp(0.3 * norm.ppf((town + 0.5) / 60) + 0.2 * size)
     columns = {"_key": range(6000), "_exposure": 1.0, "_claims": random.poisson(rates) * 1.0}
     rows = pl.DataFrame(columns | {"town": town.astype(str), "size": size.astype(str)})
     return experience("frequency", rows), *(Categories.of(n, sorted(set(rows[n]))) for n in ("town", "size"))
@@ -91,7 +91,7 @@ def test_a_long_table_gives_what_a_dense_one_with_its_variance_gives():
     data, town, size = two_factors(1)
     long = fit_jointly(data, [free(size), LongTable((town,), Credibility(0.01))])
     variance = long.effects[("town",)].prior.own
-    assert variance == pytest.approx(0.3**2, rel=0.4)
+    assert variance == pytest.approx(0.3**2, rel=0.25)
     assert long.rates == pytest.approx(
         fit_jointly(data, [free(size), free(town, variance**0.5)]).rates, rel=2e-3
     )

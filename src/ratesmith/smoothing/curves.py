@@ -14,6 +14,7 @@ from ratesmith.book.rows import PERIOD
 from ratesmith.config import Config, Factor
 from ratesmith.errors import ConfigError
 from ratesmith.experience.levelling import Levelling, period_levels
+from ratesmith.experience.measures import Measure
 from ratesmith.experience.outcomes import Experience
 from ratesmith.models.loglinear import term_codes
 from ratesmith.smoothing.credibility import Credibility, Map
@@ -27,6 +28,9 @@ MANY_LEVELS = 100  # with more, a factor's table is a long one, and the GBM sees
 MOST_UNZONED = 1000  # beyond it, CatBoost's own SHAP values take hours
 FINE_BANDS, FEWEST_FINE_BANDS = 120, 24
 ALL_FINE_BANDS = 3000  # over all the numeric factors, which keeps the equations under 100 MB
+# The evidence that a factor needs, beyond its shapes' prices. Noise alone pays the first about one time in
+# fifteen. The loadings are three more chances for noise to reach the price, so they ask for more.
+FACTOR_PRICE, LOADING_PRICE = 2.0, 4.0
 PERIOD_SIZE = 1.0  # the prior size of a period's level: free, yet finite for a period with no claims
 OPENING_VARIANCE = 0.01  # of a long table's levels, until it is fitted
 
@@ -108,7 +112,8 @@ class Curves:
         periods = period_levels(data.rows)
         free = Prior({"levels": np.eye(0)}, PERIOD_SIZE * np.eye(len(periods))[:, :-1], np.inf)
         tables = [Table((periods,), prior=free), *(grid.table(data, plain=plain) for grid in grids.values())]
-        return cls(data, fit_jointly(data, tables, selective=not plain))
+        price = LOADING_PRICE if data.measure is Measure.PURE_PREMIUM else FACTOR_PRICE
+        return cls(data, fit_jointly(data, tables, price=-np.inf if plain else price))
 
     @property
     def factors(self) -> dict[str, Effect]:

@@ -27,9 +27,6 @@ OPENING_ROUNDS, CHOOSING_ROUNDS, MOST_ROUNDS = 2, 2, 40
 TOLERANCE = 0.01  # the deviance left to gain
 LONGEST_STEP = 1.0  # in any log rate: beyond it the quadratic cannot be trusted
 FREE = 10.0  # the prior size of the intercept: large enough to leave it free
-PLACE_PRICE = (
-    1.5  # the evidence that a factor needs, beyond its shapes' prices, if most factors have an effect
-)
 TAMED_ROWS, TAMED_SHARE = 10, 0.05  # how many of the largest surprises in cost are cut back to the next
 
 Key = tuple[str, ...]
@@ -111,9 +108,9 @@ class _Fitting:
     """The state of one fit. Short tables come first in `cells`, so theirs is the start of level space."""
 
     def __init__(
-        self, data: Experience, tables: Sequence[Table], long: Sequence[LongTable], selective: bool
+        self, data: Experience, tables: Sequence[Table], long: Sequence[LongTable], price: float
     ) -> None:
-        self.data, self.tables, self.selective = data, tables, selective
+        self.data, self.tables, self.price = data, tables, price
         every: list[Table | LongTable] = [*tables, *long]
         self.cells = Cells.of([table.term for table in every], data)
         self.priors = [_opening(table) for table in tables]
@@ -155,9 +152,9 @@ class _Fitting:
                 claims.score[at] - taken @ (others.T @ claims.score),
             )
             # The fewer factors turn out to matter, the more evidence each of them needs.
-            flat = sum(self.priors[j].evidence <= PLACE_PRICE for j in open_to_choice if j != i)
+            flat = sum(self.priors[j].evidence <= self.price for j in open_to_choice if j != i)
             odds = (flat + 1) / (len(open_to_choice) - flat)
-            price = PLACE_PRICE + 2 * max(np.log(odds), 0) if self.selective else -np.inf
+            price = self.price + 2 * max(np.log(odds), 0)
             self.priors[i] = likeliest(choice, left).faded(price)
 
     def _solve(self, claims: Normal) -> np.ndarray:
@@ -232,13 +229,13 @@ class _Fitting:
         return Joint(effects, self.rates, self.dispersion, converged)
 
 
-def fit_jointly(data: Experience, tables: Sequence[Table | LongTable], *, selective: bool = True) -> Joint:
+def fit_jointly(data: Experience, tables: Sequence[Table | LongTable], *, price: float = -np.inf) -> Joint:
     """Every table's effect on the rate of `data`.
 
-    If `selective`, one with little evidence is exactly flat.
+    A table whose evidence is below `price` is exactly flat.
     """
     short, long = [t for t in tables if isinstance(t, Table)], [t for t in tables if isinstance(t, LongTable)]
-    fitting = _Fitting(data, short, long, selective)
+    fitting = _Fitting(data, short, long, price)
     settled = OPENING_ROUNDS + CHOOSING_ROUNDS
     for number in range(MOST_ROUNDS):
         if number < settled:

@@ -25,7 +25,7 @@ def with_pairs(curves: Curves, pairs: Sequence[Term]) -> Curves:
     for term in pairs:
         information = cell_sums(term, term_codes(term, data.rows), data.information(curves.joint.rates))
         tables.append(Table(term, for_pair(term, information)))
-    return Curves(data, fit_jointly(data, tables, selective=False))
+    return Curves(data, fit_jointly(data, tables))
 
 
 def _means(effect: Effect, log: np.ndarray, axis: Levels, power: float) -> np.ndarray:
