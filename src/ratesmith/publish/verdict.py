@@ -112,8 +112,8 @@ def decisions(tables: Tables) -> dict[str, str]:
             pl.col("is_gate") | ~pl.col("check").is_in([f"drift_{run}" for run in EARLIER])
         )
     if (adequacy := adequacy_of(tables)) and (gap := adequacy.shortfall):
-        # The test fold's flag on the overall level would make the same point again.
-        failed = failed.remove(pl.col("value") > 1, check="overall_level")
+        # The test fold's flag on the price's overall level would make the same point again.
+        failed = failed.remove(pl.col("value") > 1, check="overall_level", model=adequacy.rows["model"][0])
         advice = "Choose a trend to the period that the rates will cover, and load the base rate for it."
         flags = {
             "Trend": f"The {adequacy.outcome} in {gap.periods} is {gap.size} the price. {advice}"

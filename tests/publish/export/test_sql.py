@@ -124,3 +124,11 @@ def test_spark_copes_with_twenty_thousand_postcodes(spark, postcodes):
         spark, rating_query(*postcodes, "spark"), pl.DataFrame({"postcode": ["P19999", "P20", "Q"]})
     )
     np.testing.assert_allclose(rated["frequency"], [0.119, 0.1, 0.121])
+
+
+def test_spark_copes_with_a_price_for_each_of_twenty_thousand_places(spark, postcodes):
+    axis = Categories.of("postcode", [f"Évry {n}" for n in range(20_000)])
+    tariff = Tariff({"frequency": Rating(0.1, (FactorTable((axis,), 1 + np.arange(20_002) / 20_000),))})
+    quotes = pl.DataFrame({"postcode": ["E\u0301vry\xa010000", "Q"]})
+    rated = in_spark(spark, rating_query(tariff, postcodes[1], "spark"), quotes)
+    np.testing.assert_allclose(rated["frequency"], [0.15, 0.200005])

@@ -38,6 +38,18 @@ def _scores(study: Study) -> PageTable | None:
     )
 
 
+def _scores_note(study: Study) -> str:
+    """Which fold was scored, and the tariff's A/E in each model: two gaps can cancel in the price."""
+    scores = verdict.held_out_scores(study.tables).filter(candidate="tariff").drop_nulls("actual_to_expected")
+    parts = [
+        f"{in_words(model).lower()} {ratio:.2f}"
+        for model, ratio in scores["model", "actual_to_expected"].rows()
+    ]
+    levels = f" The tariff's A/E: {', '.join(parts)}." * (len(parts) > 1)
+    immature = " Read A/E with care." * study.facts.test_is_immature
+    return f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{levels}{immature}"
+
+
 def _moves(study: Study) -> tuple[str, str, Block]:
     """A heading, a remark and a table of the largest moves.
 
@@ -62,7 +74,6 @@ def opening(study: Study) -> dict[str, Any]:
     points = list(verdict.decisions(study.tables).items())
     failed = not study.tables["validation_log"].filter("is_gate")["passed"].all() or study.export_blocked
     needs = f"{counted(len(points), 'point')} for the committee." if points else "Nothing needs a decision."
-    immature = " Read its A/E with care." * study.facts.test_is_immature
     adequacy = verdict.adequacy_of(study.tables)
     return {
         "adequacy": Points(adequacy.points()) if adequacy else None,
@@ -76,7 +87,7 @@ def opening(study: Study) -> dict[str, Any]:
             for model, rating in study.tariff.ratings.items()
         },
         "scores": _scores(study),
-        "scores_note": f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{immature}",
+        "scores_note": _scores_note(study),
         "findings": [
             finding
             for model in study.tariff.ratings
