@@ -5,11 +5,12 @@ import tempfile
 import unicodedata
 from pathlib import Path
 
+import hypothesis
 import numpy as np
 import polars as pl
 import pytest
 from databases import in_duckdb, in_spark
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, Phase, given
 from hypothesis import strategies as st
 
 import ratesmith
@@ -85,7 +86,7 @@ def labels(tariff):
 
 
 def test_the_study_the_folder_the_table_the_sql_radar_and_excel_agree():
-    @settings(
+    @hypothesis.settings(
         max_examples=25,
         derandomize=True,
         deadline=None,
@@ -118,7 +119,7 @@ def test_the_study_the_folder_the_table_the_sql_radar_and_excel_agree():
 def test_spark_sql_and_delta_agree(spark, tmp_path):
     table = local_workspace(spark, tmp_path, lambda step: None).table("tariff")
 
-    @settings(
+    @hypothesis.settings(
         max_examples=4,
         derandomize=True,
         deadline=None,
@@ -160,3 +161,23 @@ def test_twenty_thousand_levels_with_a_price_each_keep_their_zones(tmp_path):
         scored = ratesmith.score(folder, quotes)
     for rated in (scored, in_duckdb((folder / "sql" / "duckdb.sql").read_text(), quotes)):
         np.testing.assert_allclose(rated["frequency"], [0.15, 0.200005])
+
+
+def test_a_fit_holds_the_engines_levels_and_new_labels_are_no_drift(synthetic_rows, settings, tmp_path):
+    config = settings | {"review": {"stability_periods": 0}}
+    config["export"] = {"factors": {"area_band": {"absent": {"G": 2.5}}}}
+    first = ratesmith.fit(synthetic_rows, config, out=tmp_path / "live")
+    quotes = synthetic_rows[[0, 0]].with_columns(area_band=pl.Series(["A", "G"]))
+    for source in (first, tmp_path / "live"):
+        base, added = ratesmith.score(source, quotes)["pure_premium"]
+        assert added == pytest.approx(2.5 * base)
+    assert [level["level"] for level in read_manifest(tmp_path / "live")["added_levels"]] == ["G"]
+
+    unbinding = {"factor": "driver_age", "level": "22-24", "cap": 9, "reason": "a test", "author": "pricing"}
+    config["tariff"] = {"band_labels": "whole", "overrides": [unbinding]}
+    config["export"]["factors"]["ncd_years"] = {"levels": {"3": "Three"}}
+    second = ratesmith.fit(synthetic_rows, config, out=tmp_path / "next", live=tmp_path / "live")
+    radar = (tmp_path / "next" / "radar" / "frequency.csv").read_text()
+    assert "driver_age,22-24," in radar and "ncd_years,Three," in radar
+    assert second.tables["overrides"]["level"].to_list() == ["22-24"]
+    assert second.tables["drift"].filter("is_flagged").is_empty()
