@@ -70,7 +70,7 @@ def test_changed_and_missing_files_are_found(copy):
 @pytest.mark.parametrize(
     ("old", "new", "fault"),
     [
-        ('"format_version": 1', '"format_version": 2', "format version 2.*Upgrade ratesmith"),
+        ('"format_version": 2', '"format_version": 3', "format version 3.*Upgrade ratesmith"),
         ('"tariff.xlsx"', '"../tariff.xlsx"', "damaged"),
         ("ratesmith-export", "a web app", "not written by ratesmith"),
         ("{", "", "Cannot read"),
