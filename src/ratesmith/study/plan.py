@@ -11,6 +11,8 @@ from ratesmith.book.levels import Bands
 from ratesmith.book.reconcile import PREPARED
 from ratesmith.book.rows import CLAIMS, INCURRED, Book, LocalBook
 from ratesmith.book.sample import BookInPeriods, Sample, training_sample
+from ratesmith.book.shortfalls import shortfall_checks
+from ratesmith.checks import enforce
 from ratesmith.config import Config
 from ratesmith.experience.targets import Peril
 from ratesmith.ingest.places import places_of
@@ -52,9 +54,12 @@ def plan_study(
     if config.review.ebm:
         require_interpret()
     sample = training_sample(book, config)
+    model = Peril.of(sample.rows, config).frequency.name
+    shortfalls = [] if preparation is None else shortfall_checks(preparation, config, model)
+    enforce(shortfalls)  # first, because lost claims can be why a book is too small to split
     folds = make_folds(sample.rows, config)
     peril = Peril.of(folds.final, config)
-    checks = screen(sample, folds, config, peril)
+    checks = shortfalls + screen(sample, folds, config, peril)
     peril = peril.loaded(folds.final)
     if peril.pure_premium:  # a loading that makes no sense need not wait for the training to be refused
         averages = {name: loading.average for name, loading in peril.loadings.by_name.items()}
