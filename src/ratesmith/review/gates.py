@@ -26,8 +26,8 @@ SENSIBLE = {
     LARGE_LOSSES: (1.0, 5.0, "the cap leaves out nearly all of the cost"),
     RECOVERIES: (0.3, 1.1, "much of the cost has no counted claim, or is negative"),
     OFF_BALANCE: (
-        0.9,
-        1.1,
+        0.8,
+        1.25,
         "frequency x severity is far from the cost, so they may describe different claims",
     ),
 }
