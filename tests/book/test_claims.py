@@ -169,7 +169,7 @@ def test_claims_from_before_the_periods_wanted_are_not_lost():
 
 
 def test_cost_with_no_count_stops_a_fit_until_its_share_is_accepted(settings, tmp_path, caplog):
-    uncounted = pl.col("claim_count") * (pl.col("policy_id") % 5 > 0)
+    uncounted = pl.col("claim_count") * (pl.col("policy_id") % 14 > 0)
     rows = synthetic_book(6000).with_columns(claim_count=uncounted)
     share = rows.filter(claim_count=0)["incurred"].sum() / rows["incurred"].sum()
     with pytest.raises(GateError, match=rf"(?s){share:.1%} of cost.*data.max_lost_share") as stop:
