@@ -70,7 +70,7 @@ def registry(tmp_path, monkeypatch):
     mlflow.set_tracking_uri(None if before == uri else before)
 
 
-def test_a_tariff_is_fitted_approved_refreshed_and_audited(
+def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
     bundle, checkout, connect, registry, receiver, tmp_path, capsys
 ):
     settings = yaml.safe_load((checkout / "conf/motor.yml").read_text()) | {"tuning": {"trials": 0}}
@@ -121,6 +121,13 @@ def test_a_tariff_is_fitted_approved_refreshed_and_audited(
     run("audit", "44", verify="true")
     said = capsys.readouterr().out
     assert "pricing-committee: Minute 4" in said and "Verified" in said
+
+    agreed = {"factor": "area_band", "level": "F", "fix": 1.25, "reason": "Minute 5", "author": "pricing"}
+    settings["tariff"] = settings.get("tariff", {}) | {"overrides": [agreed]}
+    (tmp_path / "quick.yml").write_text(yaml.safe_dump(settings))
+    run("amend", "45", version="1", config=str(tmp_path / "quick.yml"))
+    assert rows("runs").filter(run_id="45")["parent_version", "status"].rows() == [(1, "exported")]
+    assert "area_band,F,1.25" in (volume / "v2/radar/frequency.csv").read_text()
 
 
 APPROVAL = {"version": "1", "approved_by": "pricing-committee", "reason": "Minute 4"}

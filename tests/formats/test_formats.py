@@ -95,3 +95,11 @@ def test_a_folder_is_amended_without_its_data(stored, expected, tmp_path):
     settings["tariff"]["overrides"] = []
     ratesmith.amend(tmp_path / "amended", settings, out=tmp_path / "undone")
     assert_same(ratesmith.score(tmp_path / "undone", expected)["pure_premium"], expected["pure_premium"])
+
+
+def test_format_2_has_a_price_for_each_postcode_a_varying_loading_and_a_free_null():
+    folder = Path(__file__).with_name("v2") / "fit"
+    tables = read_earlier_run(folder).tariff.ratings["frequency"].main
+    assert len(set(tables["postcode"].relativities)) > 100
+    assert tables["age"].relativities[-1] not in tables["age"].relativities[:-1]
+    assert FittedModels.load(folder / "models").peril.loadings.by_name["nil_claims"].effects

@@ -108,7 +108,7 @@ def build_tariff(
     fitted = Tariff({model: rating.scaled(scales[model]) for model, rating in ratings.items()})
     tariff = with_engine_levels(fitted, config)
     return tariff, Findings.of(
-        [*checks, *price_checks(fitted, config), pooling_check(fitted, rows, peril, config)],
+        [*checks, *price_checks(fitted, config), pooling_check(Tariff(tables.models), rows, peril, config)],
         tariff=tariff_to_frame(tariff),
         added_levels=added_table(fitted, config),
         loadings=tariff_to_frame(Tariff(loadings)),
