@@ -52,6 +52,27 @@ def test_a_loading_varies_by_the_factor_that_moves_it_and_is_otherwise_flat(faul
     assert {factor for _, factor in varies[1]} == {"(base)"}
 
 
+def test_one_large_claim_does_not_load_a_thin_postcode():
+    random = np.random.default_rng(0)
+    postcode, owner = random.integers(0, 8000, 40_000), random.integers(0, 40_000, 6000)
+    book = simulate(random, {"postcode": postcode}, {"postcode": CATEGORY}, np.zeros(40_000), np.ones(40_000))
+    claims = pl.DataFrame({"policy_id": owner, "incurred": random.lognormal(7, 1.4, 6000)})
+    config = book.config | {"large_losses": {"quantile": 0.99}, "data": {"claims": {"keys": "policy_id"}}}
+    study = ratesmith.fit(book.rows.drop("claim_count", "incurred"), config, claims=claims)
+    assert set(study.tables["loadings"]["factor"]) == {"(base)"}
+
+
+def test_a_segment_that_recovers_more_than_it_costs_still_gets_a_usable_price():
+    book = young_drivers(count=20_000)
+    rows = book.rows.with_columns(scheme=pl.col("policy_id") % 20 == 0)
+    recovered = pl.col("scheme") & (pl.col("policy_id") % 100 > 20)
+    rows = rows.with_columns(pl.when(recovered).then(-pl.col("incurred")).otherwise("incurred"))
+    study = ratesmith.fit(rows, book.config | {"factors": book.config["factors"] | {"scheme": CATEGORY}})
+    price = study.tables["tariff"].filter(model="pure_premium", factor="scheme", level="true")["relativity"]
+    assert 1 / 1000 < price.item() < 0.3 and "convergence" not in failed(study)
+    assert study.tables["adequacy"].filter(feature="scheme", level="true")["cost"].item() < 0
+
+
 def test_the_pure_premiums_relativity_and_interval_include_the_loadings(tmp_path):
     study = segments.price_over_cost(segments.large_losses, 3, "refit")[1]
     study.shap_state.save(tmp_path)

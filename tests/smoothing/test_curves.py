@@ -45,6 +45,15 @@ def test_a_factor_is_flat_in_the_model_that_it_does_not_move():
     )
 
 
+def test_a_small_level_that_is_fifty_times_dearer_is_priced_so_and_hides_no_other_effect():
+    random = np.random.default_rng(0)
+    lorry, age = random.random(40_000) < 0.01, random.integers(18, 80, 40_000)
+    columns, factors = {"lorry": lorry, "age": age}, {"lorry": CATEGORY, "age": NUMBER}
+    book = simulate(random, columns, factors, 2.0 * lorry, 2000 * 50.0**lorry * np.exp(-0.005 * age))
+    severity = ratesmith.score(book.fit(), book.rows)["severity"].to_numpy()
+    assert severity == pytest.approx(book.severity, rel=0.12)
+
+
 def test_given_bands_are_smoothed_and_wide_ones_leave_every_level_paying_its_cost():
     random = np.random.default_rng(0)
     age = random.integers(18, 80, 60_000)

@@ -23,6 +23,7 @@ from ratesmith.models.kernels import kernel
 Term = tuple[Levels, ...]
 MOST_STEPS, MOST_HALVINGS = 100, 30  # an ordinary fit takes under ten steps, and halves none
 ROUNDING = 1e-12
+LOWEST_SHARE = 0.5  # of the book's rate. A judgement: recoveries that take more than half are not relied on
 LARGEST_LOG = 200  # its exponential can still be squared without overflow
 
 
@@ -139,11 +140,28 @@ class Cells:
     def rates(self, effects: np.ndarray) -> np.ndarray:
         return np.exp(np.clip(self.logs(effects), -LARGEST_LOG, LARGEST_LOG))
 
+    @cached_property
+    def _refunds(self) -> tuple[np.ndarray, float] | None:
+        """Each cell's negative outcome, which only recoveries have, and the rate below which its pull fades.
+
+        A negative outcome would otherwise pull its rate down without end, since no rate can reach it.
+        """
+        floor = LOWEST_SHARE * self.actual.sum() / self.weight.sum()
+        return (np.maximum(-self.actual, 0), floor) if (self.actual < 0).any() else None
+
     def information(self, rates: np.ndarray) -> np.ndarray:
-        return self.weight * rates ** (2 - self.power)
+        information = self.weight * rates ** (2 - self.power)
+        if self._refunds:
+            refunds, floor = self._refunds
+            information += refunds * rates / floor * (rates < floor)
+        return information
 
     def score(self, rates: np.ndarray) -> np.ndarray:
-        return (self.actual - self.weight * rates) * rates ** (1 - self.power)
+        score = (self.actual - self.weight * rates) * rates ** (1 - self.power)
+        if self._refunds:
+            refunds, floor = self._refunds
+            score += refunds * np.maximum(1 - rates / floor, 0)
+        return score
 
     def loss(self, rates: np.ndarray) -> float:
         """The negative log-likelihood, up to a constant, at a dispersion of 1."""
@@ -151,7 +169,12 @@ class Cells:
         def integral(exponent: float) -> np.ndarray:
             return rates**exponent / exponent if exponent else np.log(rates)
 
-        return float(self.weight @ integral(2 - self.power) - self.actual @ integral(1 - self.power))
+        loss = self.weight @ integral(2 - self.power) - self.actual @ integral(1 - self.power)
+        if self._refunds:
+            refunds, floor = self._refunds
+            share = np.minimum(rates / floor, 1)
+            loss += refunds @ (share - 1 - np.log(share))
+        return float(loss)
 
 
 def project(matrix: np.ndarray, basis: sparse.csr_array) -> np.ndarray:

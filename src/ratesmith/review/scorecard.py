@@ -11,7 +11,6 @@ import polars as pl
 
 from ratesmith.checks import Check
 from ratesmith.experience.outcomes import Experience
-from ratesmith.explain.intervals import Z
 from ratesmith.review.metrics import Ranking, with_interval
 from ratesmith.tariff.table import Rating
 
@@ -20,6 +19,7 @@ Predictor = Callable[[pl.DataFrame], np.ndarray]
 CONSTANT, GBM, GLM, TARIFF, INCUMBENT = "constant", "gbm", "glm", "tariff", "incumbent"
 GAM, EBM = "gam", "ebm"
 MATERIAL_LEVEL = 0.05  # a gap in the overall level that would take most of a motor book's margin
+LEVEL_ERRORS = 3.0  # not 2: the base rate has noise of its own, and three models are checked
 IMMATURE_LEVEL = 2 / 3  # below it, immaturity alone is seldom the cause
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT))
 
@@ -118,7 +118,7 @@ def overall_level(data: Experience, rates: np.ndarray, fold: str, immature: bool
     """
     expected = data.weight * rates
     ratio, error = data.actual.sum() / expected.sum(), np.linalg.norm(data.by_policy(data.actual - expected))
-    beyond = max(MATERIAL_LEVEL, Z * error / expected.sum())
+    beyond = max(MATERIAL_LEVEL, LEVEL_ERRORS * error / expected.sum())
     near = (min(IMMATURE_LEVEL, 1 - beyond) if immature else 1 - beyond) <= ratio <= 1 + beyond
     message = f"In the test fold ({fold}), the actual is {ratio:.2f} of what the tariff expects."
     message += (

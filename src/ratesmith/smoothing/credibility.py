@@ -21,7 +21,7 @@ from ratesmith.smoothing.evidence import RAMP, VARIANCES
 NEIGHBOURS = 6  # as many as the average region on a map has
 REACH = 0.02  # the field forgets a place over about 1 / sqrt(REACH) = 7 steps from neighbour to neighbour
 MOST_RESTORED = 0.05  # which adds at most about 1% to the error of a level's effect
-LEAST_EVIDENCE = 3.0  # for the levels' own effects, and again for the field: noise gives it one time in 25
+LEAST_EVIDENCE = 4.0  # for the levels' own effects, and again for the field: noise seldom gives as much
 
 
 def _factorised(matrix: sparse.sparray) -> SuperLU:
@@ -70,6 +70,11 @@ class Credibility:
     own: float
     field: float = 0.0
     places: Map | None = None
+    allowed: np.ndarray | bool = True  # by level: whether it may have an effect of its own
+
+    @property
+    def variances(self) -> np.ndarray | float:
+        return self.own * self.allowed
 
     @property
     def shapes(self) -> list[str]:
@@ -78,7 +83,7 @@ class Credibility:
 
     def shrinker(self, information: np.ndarray) -> Shrinker:
         """What turns levels' scores into their effects, given the information in each."""
-        kept = 1 / (1 + self.own * information)
+        kept = 1 / (1 + self.variances * information)
         if not (self.places and self.field):
             return Shrinker(self, kept, None)
         known = sparse.diags_array((information * kept)[self.places.placed])
@@ -91,7 +96,7 @@ class Credibility:
         group. Shrinking by its root keeps the levels' true spread. That is noisy where Z is low, so no effect
         grows by more than MOST_RESTORED, and none ever passes the level's own experience.
         """
-        credibility = 1 - 1 / (1 + self.own * information)
+        credibility = 1 - 1 / (1 + self.variances * information)
         return effects if self.field else effects / np.maximum(np.sqrt(credibility), 1 / (1 + MOST_RESTORED))
 
     def evidence(self, information: np.ndarray, score: np.ndarray) -> float:
@@ -145,7 +150,7 @@ class Shrinker:
     field: SuperLU | None
 
     def __call__(self, score: np.ndarray) -> np.ndarray:
-        effects = self.prior.own * self.kept * score
+        effects = self.prior.variances * self.kept * score
         if self.prior.places and self.field:
             placed = self.prior.places.placed
             effects[placed] += self.kept[placed] * self.field.solve((self.kept * score)[placed])
@@ -153,7 +158,7 @@ class Shrinker:
 
     def absorbed(self, shared: sparse.csr_array) -> np.ndarray:
         """The information that these levels take from others, given the information `shared` with each."""
-        taken = (shared @ sparse.diags_array(self.prior.own * self.kept) @ shared.T).toarray()
+        taken = (shared @ sparse.diags_array(self.prior.variances * self.kept) @ shared.T).toarray()
         if self.prior.places and self.field:
             placed = self.prior.places.placed
             across = sparse.csr_array(shared[:, placed] @ sparse.diags_array(self.kept[placed]))

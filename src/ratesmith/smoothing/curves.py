@@ -31,8 +31,15 @@ ALL_FINE_BANDS = 3000  # over all the numeric factors, which keeps the equations
 # The evidence that a factor needs, beyond its shapes' prices. Noise alone pays the first about one time in
 # fifteen. The loadings are three more chances for noise to reach the price, so they ask for more.
 FACTOR_PRICE, LOADING_PRICE = 2.0, 4.0
+LEAST_LEVEL_EVENTS = (
+    5  # that a category must have, or expect, for a loading of its own: the usual rule for a count
+)
 PERIOD_SIZE = 1.0  # the prior size of a period's level: free, yet finite for a period with no claims
 OPENING_VARIANCE = 0.01  # of a long table's levels, until it is fitted
+
+
+def _is_loading(data: Experience) -> bool:
+    return data.measure is Measure.PURE_PREMIUM
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +56,17 @@ class Grid:
 
     def table(self, data: Experience, *, plain: bool = False) -> Table | LongTable:
         """The table to be fitted to `data`. A `plain` one is an ordinary GAM's: no jumps, and no map."""
-        if self.is_long:
-            return LongTable(
-                (self.levels,), Credibility(OPENING_VARIANCE, places=None if plain else self.places)
-            )
         expected = data.information(np.full(len(data.weight), data.rate))
         claims = level_sums(self.levels, data.rows, expected * data.claims.sum() / expected.sum())
-        choice = for_categories(claims) if self.values is None else for_ordered(self.values, claims)
+        allowed = np.ones(len(claims), bool)
+        # A loading rests on a few large amounts. In a thin level, one of them could pass for an effect.
+        if _is_loading(data):
+            claims = np.maximum(claims, level_sums(self.levels, data.rows, data.claims))
+            allowed = claims >= LEAST_LEVEL_EVENTS
+        if self.is_long:
+            places = None if plain or _is_loading(data) else self.places
+            return LongTable((self.levels,), Credibility(OPENING_VARIANCE, 0, places, allowed))
+        choice = for_categories(claims * allowed) if self.values is None else for_ordered(self.values, claims)
         return Table((self.levels,), choice.plain if plain else choice)
 
     def finished(self, effect: Effect) -> np.ndarray:
@@ -112,7 +123,7 @@ class Curves:
         periods = period_levels(data.rows)
         free = Prior({"levels": np.eye(0)}, PERIOD_SIZE * np.eye(len(periods))[:, :-1], np.inf)
         tables = [Table((periods,), prior=free), *(grid.table(data, plain=plain) for grid in grids.values())]
-        price = LOADING_PRICE if data.measure is Measure.PURE_PREMIUM else FACTOR_PRICE
+        price = LOADING_PRICE if _is_loading(data) else FACTOR_PRICE
         return cls(data, fit_jointly(data, tables, price=-np.inf if plain else price))
 
     @property

@@ -21,20 +21,27 @@ def _skewness(values: np.ndarray, share: np.ndarray) -> float:
     return float(share @ gaps**3 / max(share @ gaps**2, 1e-300) ** 1.5)
 
 
+def _closed_up(values: np.ndarray, widest: float) -> np.ndarray:
+    """Rising `values`, with any gap narrowed that is over `widest` times the sum of the others."""
+    gaps = np.diff(values)
+    if len(gaps) > 1 / WIDEST_GAP:
+        others = np.sort(gaps)[:-1].sum()
+        gaps = np.where(gaps > widest * others, WIDEST_GAP * others, gaps)
+    return values[0] + np.r_[0, np.cumsum(gaps)]
+
+
 def places(values: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Where rising `values` lie on the scale along which their effect is smooth, from 0 to 1.
 
     >>> places(np.array([1.0, 10, 100]), np.array([0.6, 0.3, 0.1])).round(2).tolist()
     [0.0, 0.5, 1.0]
     """
-    values = values / np.abs(values).max()
+    values = _closed_up(values / np.abs(values).max(), 1.0)
     if values[0] >= 0 and _skewness(values, share) > SKEWED:
         positive = values[values > 0]
         values = np.log(values + (0 if values[0] > 0 else positive[len(positive) // 10]))
-    gaps = np.diff(values)
-    if len(gaps) > 1 / WIDEST_GAP:
-        gaps = np.minimum(gaps, WIDEST_GAP * np.sort(gaps)[:-1].sum())
-    return np.r_[0, np.cumsum(gaps)] / max(gaps.sum(), 1e-300)
+    values = _closed_up(values, WIDEST_GAP)
+    return (values - values[0]) / max(np.ptp(values), 1e-300)
 
 
 def curve_grid(rows: pl.DataFrame, factor: str, count: int, edges: Iterable[float] = ()) -> Bands:

@@ -23,7 +23,7 @@ from ratesmith.smoothing.evidence import Normal, Prior, likeliest
 from ratesmith.smoothing.shapes import Choice
 
 OPENING_SIZE = 0.2  # of every smooth shape in the first rounds, before any is chosen: a typical factor's
-OPENING_ROUNDS, CHOOSING_ROUNDS, MOST_ROUNDS = 2, 2, 40
+CHOOSING_ROUNDS, MOST_ROUNDS = 2, 40  # an ordinary fit takes five to eight rounds in all
 TOLERANCE = 0.01  # the deviance left to gain
 LONGEST_STEP = 1.0  # in any log rate: beyond it the quadratic cannot be trusted
 FREE = 10.0  # the prior size of the intercept: large enough to leave it free
@@ -41,10 +41,6 @@ class Table:
     choice: Choice | None = None
     prior: Prior | None = None
     effects: np.ndarray | None = None  # where to start from
-
-    @property
-    def key(self) -> Key:
-        return tuple(axis.factor for axis in self.term)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +95,7 @@ def tamed(data: Experience, rates: np.ndarray) -> Experience:
 
 
 def _opening(table: Table) -> Prior:
+    """The table's own prior if it has one, and else all its smooth shapes at a typical size."""
     smooth = [shape.columns for shape in table.choice.plain.shapes] if table.choice else []
     size = int(np.prod([len(axis) for axis in table.term]))
     return table.prior or Prior({}, OPENING_SIZE * np.hstack([np.zeros((size, 0)), *smooth]), np.inf)
@@ -121,12 +118,16 @@ class _Fitting:
             self.effects[self.cells.place(i)] = 0 if table.effects is None else table.effects
         self.effects[0] = np.log(data.actual.sum() / (data.weight @ self.rates))
         self.dispersion, self.freedom = 1.0, 1.0
+        weight = self.cells.information(self.cells.rates(self.effects))
+        weight *= data.claims.sum() / weight.sum()
+        self.closest = [self._closest(i, weight) if table.choice else None for i, table in enumerate(tables)]
 
     @property
     def rates(self) -> np.ndarray:
         return self.cells.rates(self.effects)[self.cells.of_row]
 
     def measure_noise(self) -> None:
+        """Tame the outcomes, and estimate their dispersion, about the current rates."""
         rates = self.rates
         data = tamed(self.data, rates)
         self.cells, self.dispersion = self.cells.holding(data), data.dispersion(rates, self.freedom)
@@ -158,53 +159,60 @@ class _Fitting:
             self.priors[i] = likeliest(choice, left).faded(price)
 
     def _solve(self, claims: Normal) -> np.ndarray:
+        """The short tables' likeliest effects under their priors. It also counts their degrees of freedom."""
         basis = self._basis()
         root = linalg.cholesky(project(claims.information, basis) + np.eye(basis.shape[1]), lower=True)
         inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
         self.freedom = len(root) - float((inverse**2).sum())
         return basis @ (inverse.T @ (inverse @ (basis.T @ claims.score)))
 
-    def _move_to(self, effects: np.ndarray, information: np.ndarray) -> float:
-        """Step towards `effects`. Gives about the deviance that the whole step would gain."""
-        moves = self.cells.logs(effects - self.effects)
-        self.effects += (effects - self.effects) * min(1, LONGEST_STEP / max(np.abs(moves).max(), 1e-12))
-        return float(information @ moves**2)
+    def _step(self, long: int | None, choosing: bool) -> tuple[float, float]:
+        """One Newton step for the short tables, jointly with one long table if `long` numbers one.
 
-    def round(self, choosing: bool) -> float:
-        """One Newton step for the short tables, jointly with each long table in turn."""
-        gain, cells, short = 0.0, self.cells, self.short
-        for long in self.credibilities or [None]:
-            rates = cells.rates(self.effects)
-            weight, score = cells.information(rates) / self.dispersion, cells.score(rates) / self.dispersion
-            gram, scores, effects = (
-                cells.gram(weight, len(self.tables)),
-                cells.sums(score),
-                self.effects.copy(),
-            )
-            claims = Normal(gram, gram @ effects[:short] + scores[:short])
-            if long is not None:
-                at, shared = cells.place(long), cells.shared(weight, len(self.tables), long)
-                information = shared[[0]].toarray()[0]
-                own = information * effects[at] + scores[at]
-                if choosing:
-                    self.credibilities[long] = self.credibilities[long].refitted(information, own)
-                shrinker, own = (
-                    self.credibilities[long].shrinker(information),
-                    own + shared.T @ effects[:short],
-                )
-                claims = Normal(
-                    gram - shrinker.absorbed(shared), claims.score + shared @ (effects[at] - shrinker(own))
-                )
+        Gives about the deviance that the whole step would gain, and its largest move in any log rate.
+        """
+        cells, short, count = self.cells, self.short, len(self.tables)
+        rates, effects = cells.rates(self.effects), self.effects.copy()
+        weight, scores = (
+            cells.information(rates) / self.dispersion,
+            cells.sums(cells.score(rates)) / self.dispersion,
+        )
+        gram = cells.gram(weight, count)
+        claims = Normal(
+            gram, gram @ effects[:short] + scores[:short]
+        )  # about effects of 0, not the current ones
+        if long is not None:
+            at, shared = cells.place(long), cells.shared(weight, count, long)
+            information = shared[[0]].toarray()[
+                0
+            ]  # what each level shares with the intercept is all of its own
+            own = information * effects[at] + scores[at]
             if choosing:
-                self._choose(claims, [i for i in range(len(self.tables)) if self._closest(i, weight) == long])
-            effects[:short] = self._solve(claims)
-            if long is not None:
-                effects[at] = shrinker(own - shared.T @ effects[:short])
-            gain += self._move_to(effects, weight)
-        information = cells.sums(weight)
+                self.credibilities[long] = self.credibilities[long].refitted(information, own)
+            shrinker = self.credibilities[long].shrinker(information)
+            own += shared.T @ effects[:short]
+            claims = Normal(
+                gram - shrinker.absorbed(shared), claims.score + shared @ (effects[at] - shrinker(own))
+            )
+        if choosing:
+            self._choose(claims, [i for i in range(count) if self.closest[i] == long])
+        effects[:short] = self._solve(claims)
+        if long is not None:
+            effects[at] = shrinker(own - shared.T @ effects[:short])
+        moves = cells.logs(effects - self.effects)
+        largest = float(np.abs(moves).max())
+        self.effects += (effects - self.effects) * LONGEST_STEP / max(largest, LONGEST_STEP)
+        return float(weight @ moves**2), largest
+
+    def round(self, choosing: bool = False) -> tuple[float, float]:
+        """A step with each long table in turn. Gives the greatest gain among them, and the largest move."""
+        steps = [self._step(long, choosing) for long in self.credibilities or [None]]
+        information = (
+            self.cells.sums(self.cells.information(self.cells.rates(self.effects))) / self.dispersion
+        )
         for long, prior in self.credibilities.items():
-            self.freedom += float((1 - 1 / (1 + prior.own * information[cells.place(long)])).sum())
-        return gain
+            self.freedom += float((1 - 1 / (1 + prior.variances * information[self.cells.place(long)])).sum())
+        return max(gain for gain, _ in steps), max(move for _, move in steps)
 
     def _closest(self, table: int, weight: np.ndarray) -> int | None:
         """The long table that says most about a short one's levels, as postcodes do about density."""
@@ -236,12 +244,14 @@ def fit_jointly(data: Experience, tables: Sequence[Table | LongTable], *, price:
     """
     short, long = [t for t in tables if isinstance(t, Table)], [t for t in tables if isinstance(t, LongTable)]
     fitting = _Fitting(data, short, long, price)
-    settled = OPENING_ROUNDS + CHOOSING_ROUNDS
-    for number in range(MOST_ROUNDS):
-        if number < settled:
+    for number in range(MOST_ROUNDS):  # come near the answer, with every smooth shape allowed
+        fitting.measure_noise()
+        if fitting.round()[1] < LONGEST_STEP and number:
+            break
+    for number in range(MOST_ROUNDS):  # choose the shapes there, and then settle with them
+        if choosing := number < CHOOSING_ROUNDS:
             fitting.measure_noise()
-        gain = fitting.round(choosing=OPENING_ROUNDS <= number < settled)
-        if number >= settled - 1 and gain < TOLERANCE:
+        if fitting.round(choosing)[0] < TOLERANCE and number >= CHOOSING_ROUNDS - 1:
             return fitting.result(converged=True)
     warnings.warn(f"The curves of {data.model} did not converge.", ConvergenceWarning, 2)
     return fitting.result(converged=False)
