@@ -15,7 +15,9 @@ def fit(
     config: Annotated[Path, typer.Option(metavar="FILE", help="The YAML config.")],
     data: Annotated[Path, typer.Option(metavar="FILE", help="The policies: CSV, Parquet or xlsx.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
-    claims: Annotated[Path | None, typer.Option(metavar="FILE", help="One row for each claim.")] = None,
+    claims: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Claims, payments or valuations.")
+    ] = None,
     live: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="The approved result: its bands are kept, and moves are measured."),

@@ -17,7 +17,7 @@ app = typer.Typer()
 DEMO = Path("ratesmith-demo")
 Folder = Annotated[Path, Option("--workspace", metavar="DIR", help="Holds the tables, MLflow and exports.")]
 Data = Annotated[Path | None, Option(metavar="FILE", help="Policies, loaded first as the source table.")]
-Claims = Annotated[Path | None, Option(metavar="FILE", help="One row for each claim, joined to --data.")]
+Claims = Annotated[Path | None, Option(metavar="FILE", help="Claims, payments or valuations for --data.")]
 RunId = Annotated[str | None, Option(metavar="ID", help="Give an earlier run's id to finish that run.")]
 Accept = Annotated[
     str | None, Option(metavar="REASON", help="Export even if drift blocks it, and record why.")
