@@ -66,10 +66,8 @@ def simulated(draw: Callable[[int], tuple[books.Book, Effects]], seed: int, shap
     book, effects = draw(seed)
     study, found = book.fit(explain={"shap": shap}), []
     for (model, name), logs in effects.items():
-        axis, weights = (
-            study.tariff.levels[name],
-            book.rows["exposure" if model == "frequency" else "claim_count"],
-        )
+        axis = study.tariff.levels[name]
+        weights = book.rows["exposure" if model == "frequency" else "claim_count"]
         at = axis.locate(book.rows[name])
         means = np.bincount(at, weights * logs) / np.bincount(at, weights)
         found += [

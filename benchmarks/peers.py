@@ -18,11 +18,10 @@ from rivals import RIVALS, Fitted, Task
 
 import ratesmith
 
-SETTINGS = {
-    "ratesmith, shap": {},
-    "ratesmith, refit": {"method": "refit"},
-    "ratesmith, refit, up to 5 pairs": {"method": "refit", "max_interactions": 5},
-    "ratesmith, refit, up to 8 pairs": {"method": "refit", "max_interactions": 8},
+SETTINGS: dict[str, dict[str, Any]] = {
+    "ratesmith": {},
+    "ratesmith, up to 5 pairs": {"max_interactions": 5},
+    "ratesmith, shap": {"method": "shap"},
 }
 
 

@@ -83,10 +83,8 @@ def main(sizes):
             )
             with largest_worker() as peak:
                 run = data_prep(Job(workspace, CONFIG, "memory", SOURCE_TABLE, CLAIMS_TABLE))
-            found, expected = (
-                snapshot(workspace, run).collect(lambda rows: rows),
-                prepare_book(policies, CONFIG, claims).rows,
-            )
+            found = snapshot(workspace, run).collect(lambda rows: rows)
+            expected = prepare_book(policies, CONFIG, claims).rows
             order = [name for name in expected.columns if name != "_amounts"]
             assert_frame_equal(found.sort(order), expected.sort(order), check_exact=True)
             print(f"{size:,} terms give {found.height:,} rows, the same as a laptop's.")

@@ -128,10 +128,8 @@ def price_over_cost(
     config["columns"] = {name: name for name in (*roles, "claim_count", "incurred")}
     config["data"] = {"claims": {"keys": "policy_id"}}
     study = ratesmith.fit(rows, config, claims=pl.DataFrame({"policy_id": owner, "incurred": amounts}))
-    price, judged = (
-        ratesmith.score(study, rows)["pure_premium"].to_numpy(),
-        book.columns.get("judged", book.segment),
-    )
+    price = ratesmith.score(study, rows)["pure_premium"].to_numpy()
+    judged = book.columns.get("judged", book.segment)
     return price[judged].sum() / price.sum() / (truth[judged].sum() / truth.sum()), study
 
 

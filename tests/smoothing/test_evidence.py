@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal, norm
 from ratesmith.book.levels import Categories
 from ratesmith.smoothing.credibility import Credibility, Map
 from ratesmith.smoothing.evidence import Normal, Prior, likeliest
-from ratesmith.smoothing.joint import LongTable, Table, fit_jointly
+from ratesmith.smoothing.joint import LongTable, ShortTable, fit_jointly
 from ratesmith.smoothing.shapes import for_ordered
 
 
@@ -30,11 +30,9 @@ def textbook(covariance, weight, means):
 @settings(max_examples=15)
 def test_the_evidence_is_twice_the_log_ratio_of_normal_densities(seed):
     random = np.random.default_rng(seed)
-    weight, means, columns = (
-        random.uniform(1, 50, 30),
-        random.normal(0, 0.3, 30),
-        random.normal(0, 0.2, (30, 4)),
-    )
+    weight = random.uniform(1, 50, 30)
+    means = random.normal(0, 0.3, 30)
+    columns = random.normal(0, 0.2, (30, 4))
     found = Normal(np.diag(weight), weight * means).absorbing(columns)[1]
     assert found == pytest.approx(textbook(columns @ columns.T, weight, means)[0])
 
@@ -75,7 +73,7 @@ def two_factors(seed):
 
 
 def free(axis, size=100):
-    return Table((axis,), prior=Prior({"free": None}, size * np.eye(len(axis)), np.inf))
+    return ShortTable((axis,), prior=Prior({"free": None}, size * np.eye(len(axis)), np.inf))
 
 
 def test_with_free_priors_the_joint_fit_is_statsmodels_glm():

@@ -20,11 +20,9 @@ CONFIG = {
 
 def book_of(postcodes, spread):
     random = np.random.default_rng(0)
-    risk, code, age = (
-        random.normal(0, spread, postcodes),
-        random.integers(0, postcodes, 40_000),
-        random.integers(18, 70, 40_000),
-    )
+    risk = random.normal(0, spread, postcodes)
+    code = random.integers(0, postcodes, 40_000)
+    age = random.integers(18, 70, 40_000)
     claims = random.poisson(0.15 * np.exp(risk[code] + 0.5 * (age < 30)))
     return pl.DataFrame(
         {"postcode": [f"P{c}" for c in code], "age": age, "exposure": 1.0, "claims": claims}
@@ -84,15 +82,11 @@ def test_zones_follow_the_whole_price_and_a_live_tariffs_are_kept(tmp_path):
 def test_a_factor_that_goes_with_the_postcode_keeps_its_own_smooth_effect():
     """Every policy in a postcode has its density, so postcodes' own effects could pass for a ragged curve."""
     random = np.random.default_rng(0)
-    density, own, code = (
-        random.lognormal(6, 1, 300),
-        random.normal(0, 0.25, 300),
-        random.integers(0, 300, 60_000),
-    )
-    columns, factors = (
-        {"postcode": code, "density": density[code]},
-        {"postcode": books.CATEGORY, "density": books.NUMBER},
-    )
+    density = random.lognormal(6, 1, 300)
+    own = random.normal(0, 0.25, 300)
+    code = random.integers(0, 300, 60_000)
+    columns = {"postcode": code, "density": density[code]}
+    factors = {"postcode": books.CATEGORY, "density": books.NUMBER}
     study = books.simulate(random, columns, factors, (0.25 * np.log(density) + own)[code], rate=0.2).fit()
     curve = study.tariff.ratings["frequency"].main["density"]
     assert (np.diff(curve.relativities[:-1]) >= 0).all()

@@ -19,7 +19,7 @@ SPAN = 0.3  # the share of the weight that informs each point of a LOESS curve
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
+class FactorCurve:
     """A factor's mean SHAP value in each fine band, with the claims' residual and its variance."""
 
     x: np.ndarray
@@ -29,7 +29,7 @@ class Profile:
     information: np.ndarray
 
     @classmethod
-    def of(cls, grid: Bands, data: Experience, shap: np.ndarray, rates: np.ndarray) -> Profile:
+    def of(cls, grid: Bands, data: Experience, shap: np.ndarray, rates: np.ndarray) -> FactorCurve:
         x, position = data.rows[grid.factor].fill_null(0).to_numpy(), grid.locate(data.rows[grid.factor])
         columns = (
             data.weight,
@@ -75,7 +75,7 @@ def factor_curves(
     """LOESS and isotonic curves. With no `direction`, the isotonic one takes the way that fits better."""
     data, shap, rates = explained.fitted(target)
     name = levels.factor
-    profile = Profile.of(fine_bands(data.rows, name), data, shap[:, explained.factors.index(name)], rates)
+    profile = FactorCurve.of(fine_bands(data.rows, name), data, shap[:, explained.factors.index(name)], rates)
     if len(profile.x) < 2:
         return pl.DataFrame()
     in_base = profile.weight * (levels.locate(pl.Series(profile.x)) == levels.base)

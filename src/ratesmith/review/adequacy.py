@@ -46,11 +46,9 @@ class Money:
         def summarise(batch: pl.DataFrame) -> Totals:
             totals: Totals = {}
             for (period,), rows in batch.group_by(PERIOD):
-                exposure, cost, located = (
-                    rows[EXPOSURE].to_numpy(),
-                    rows[_outcome(price)].to_numpy(),
-                    Located(rows),
-                )
+                exposure = rows[EXPOSURE].to_numpy()
+                cost = rows[_outcome(price)].to_numpy()
+                located = Located(rows)
                 premium = exposure * tariff.ratings[price.name].rate(rows, located)
                 columns = [exposure, rows[CLAIMS].to_numpy(), premium, cost, (cost - premium) ** 2]
                 totals[period, None] = exposure @ tariff.ratings[frequency.name].rate(rows, located)

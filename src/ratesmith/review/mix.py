@@ -59,10 +59,8 @@ def _tiers(earlier: Priced, later: Priced, alike: list[str]) -> dict[str, dict[s
 
 def mix_shifts(earlier: Priced, later: Priced, alike: list[str]) -> pl.DataFrame:
     """Each factor's population stability index: how far its exposure has moved between levels."""
-    tiers, share = (
-        _tiers(earlier, later, alike),
-        pl.col("exposure") / pl.col("exposure").sum().over("feature"),
-    )
+    tiers = _tiers(earlier, later, alike)
+    share = pl.col("exposure") / pl.col("exposure").sum().over("feature")
     old, new = (
         _exposures(run, alike, tiers).select("feature", "level", share.alias(name))
         for run, name in ((earlier, "old"), (later, "new"))

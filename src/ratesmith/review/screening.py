@@ -56,11 +56,9 @@ def _require_claims(folds: Folds, config: Config) -> None:
 def _explained_share(rows: pl.DataFrame, factor: str, half: np.ndarray) -> float:
     """The share of the deviance of "had a claim" that one factor explains, in rows it was not fitted to."""
     levels = fine_levels(rows, factor)
-    codes, weight, claimed = (
-        levels.locate(rows[factor]) * 2 + half,
-        stands_for(rows),
-        rows[CLAIMS].to_numpy() > 0,
-    )
+    codes = levels.locate(rows[factor]) * 2 + half
+    weight = stands_for(rows)
+    claimed = rows[CLAIMS].to_numpy() > 0
     total, hits = (np.bincount(codes, w, 2 * len(levels)).reshape(-1, 2) for w in (weight, weight * claimed))
     overall = hits.sum() / total.sum()
 

@@ -20,7 +20,7 @@ from ratesmith.models.loglinear import term_codes
 from ratesmith.smoothing.credibility import Credibility, Map
 from ratesmith.smoothing.evidence import Prior
 from ratesmith.smoothing.grids import curve_grid, mean_values
-from ratesmith.smoothing.joint import Effect, Joint, LongTable, Table, fit_jointly
+from ratesmith.smoothing.joint import FittedTable, Joint, LongTable, ShortTable, fit_jointly
 from ratesmith.smoothing.shapes import OWN_VALUES, for_categories, for_ordered
 from ratesmith.smoothing.turns import without_weak_turns
 
@@ -54,7 +54,7 @@ class Grid:
     def is_long(self) -> bool:
         return self.values is None and (self.levels.missing > MANY_LEVELS or self.places is not None)
 
-    def table(self, data: Experience, *, plain: bool = False) -> Table | LongTable:
+    def table(self, data: Experience, *, plain: bool = False) -> ShortTable | LongTable:
         """The table to be fitted to `data`. A `plain` one is an ordinary GAM's: no jumps, and no map."""
         expected = data.information(np.full(len(data.weight), data.rate))
         claims = level_sums(self.levels, data.rows, expected * data.claims.sum() / expected.sum())
@@ -67,9 +67,9 @@ class Grid:
             places = None if plain or _is_loading(data) else self.places
             return LongTable((self.levels,), Credibility(OPENING_VARIANCE, 0, places, allowed))
         choice = for_categories(claims * allowed) if self.values is None else for_ordered(self.values, claims)
-        return Table((self.levels,), choice.plain if plain else choice)
+        return ShortTable((self.levels,), choice.plain if plain else choice)
 
-    def finished(self, effect: Effect) -> np.ndarray:
+    def finished(self, effect: FittedTable) -> np.ndarray:
         """The log effects that a tariff takes from a fitted table of this factor."""
         if isinstance(effect.prior, Credibility):
             return effect.prior.restored(effect.log, effect.information)
@@ -122,12 +122,15 @@ class Curves:
     def fit(cls, data: Experience, grids: Mapping[str, Grid], *, plain: bool = False) -> Curves:
         periods = period_levels(data.rows)
         free = Prior({"levels": np.eye(0)}, PERIOD_SIZE * np.eye(len(periods))[:, :-1], np.inf)
-        tables = [Table((periods,), prior=free), *(grid.table(data, plain=plain) for grid in grids.values())]
+        tables = [
+            ShortTable((periods,), prior=free),
+            *(grid.table(data, plain=plain) for grid in grids.values()),
+        ]
         price = LOADING_PRICE if _is_loading(data) else FACTOR_PRICE
         return cls(data, fit_jointly(data, tables, price=-np.inf if plain else price))
 
     @property
-    def factors(self) -> dict[str, Effect]:
+    def factors(self) -> dict[str, FittedTable]:
         """The one-way effects, by factor."""
         return {key[0]: e for key, e in self.joint.effects.items() if len(key) == 1 and key != (PERIOD,)}
 

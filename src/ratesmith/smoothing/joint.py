@@ -34,7 +34,7 @@ Key = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ShortTable:
     """A table to be fitted. Its prior is fixed, or else chosen from `choice`."""
 
     term: Term
@@ -53,7 +53,7 @@ class LongTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Effect:
+class FittedTable:
     """One fitted table, flattened: its log effects, and the information about each."""
 
     term: Term
@@ -65,18 +65,18 @@ class Effect:
     def is_flat(self) -> bool:
         return not self.prior.shapes
 
-    def resumed(self) -> Table | LongTable:
+    def resumed(self) -> ShortTable | LongTable:
         """The table with which a later fit starts from this effect, and keeps its shapes."""
         if isinstance(self.prior, Credibility):
             return LongTable(self.term, self.prior, self.log)
-        return Table(self.term, prior=self.prior, effects=self.log)
+        return ShortTable(self.term, prior=self.prior, effects=self.log)
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
     """Every table's effect, and the rate that they give each row."""
 
-    effects: Mapping[Key, Effect]
+    effects: Mapping[Key, FittedTable]
     rates: np.ndarray
     dispersion: float
     converged: bool
@@ -94,7 +94,7 @@ def tamed(data: Experience, rates: np.ndarray) -> Experience:
     )
 
 
-def _opening(table: Table) -> Prior:
+def _opening(table: ShortTable) -> Prior:
     """The table's own prior if it has one, and else all its smooth shapes at a typical size."""
     smooth = [shape.columns for shape in table.choice.plain.shapes] if table.choice else []
     size = int(np.prod([len(axis) for axis in table.term]))
@@ -105,10 +105,10 @@ class _Fitting:
     """The state of one fit. Short tables come first in `cells`, so theirs is the start of level space."""
 
     def __init__(
-        self, data: Experience, tables: Sequence[Table], long: Sequence[LongTable], price: float
+        self, data: Experience, tables: Sequence[ShortTable], long: Sequence[LongTable], price: float
     ) -> None:
         self.data, self.tables, self.price = data, tables, price
-        every: list[Table | LongTable] = [*tables, *long]
+        every: list[ShortTable | LongTable] = [*tables, *long]
         self.cells = Cells.of([table.term for table in every], data)
         self.priors = [_opening(table) for table in tables]
         self.credibilities = {len(tables) + i: table.prior for i, table in enumerate(long)}
@@ -173,10 +173,8 @@ class _Fitting:
         """
         cells, short, count = self.cells, self.short, len(self.tables)
         rates, effects = cells.rates(self.effects), self.effects.copy()
-        weight, scores = (
-            cells.information(rates) / self.dispersion,
-            cells.sums(cells.score(rates)) / self.dispersion,
-        )
+        weight = cells.information(rates) / self.dispersion
+        scores = cells.sums(cells.score(rates)) / self.dispersion
         gram = cells.gram(weight, count)
         claims = Normal(
             gram, gram @ effects[:short] + scores[:short]
@@ -231,18 +229,23 @@ class _Fitting:
         information = cells.sums(cells.information(cells.rates(self.effects))) / self.dispersion
         for i, (term, prior) in enumerate(zip(cells.terms, priors, strict=True)):
             at = cells.place(i)
-            effects[tuple(axis.factor for axis in term)] = Effect(
+            effects[tuple(axis.factor for axis in term)] = FittedTable(
                 term, self.effects[at] * bool(prior.shapes), information[at], prior
             )
         return Joint(effects, self.rates, self.dispersion, converged)
 
 
-def fit_jointly(data: Experience, tables: Sequence[Table | LongTable], *, price: float = -np.inf) -> Joint:
+def fit_jointly(
+    data: Experience, tables: Sequence[ShortTable | LongTable], *, price: float = -np.inf
+) -> Joint:
     """Every table's effect on the rate of `data`.
 
     A table whose evidence is below `price` is exactly flat.
     """
-    short, long = [t for t in tables if isinstance(t, Table)], [t for t in tables if isinstance(t, LongTable)]
+    short, long = (
+        [t for t in tables if isinstance(t, ShortTable)],
+        [t for t in tables if isinstance(t, LongTable)],
+    )
     fitting = _Fitting(data, short, long, price)
     for number in range(MOST_ROUNDS):  # come near the answer, with every smooth shape allowed
         fitting.measure_noise()

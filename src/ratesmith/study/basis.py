@@ -74,10 +74,8 @@ def _round_fixed(
     """The curves refitted without the fixed factors, whose relativities are an offset to frequency."""
     if not fixed:
         return indicated
-    free, data = (
-        {n: grid for n, grid in grids.items() if n not in fixed},
-        {n: c.data for n, c in indicated.items()},
-    )
+    free = {n: grid for n, grid in grids.items() if n not in fixed}
+    data = {n: c.data for n, c in indicated.items()}
     counts = data[peril.frequency.name]
     offset = np.exp(sum(logs[axes[name].locate(counts.rows[name])] for name, logs in fixed.items()))
     data[peril.frequency.name] = counts.relative_to(offset)
@@ -117,18 +115,17 @@ def fit_basis(
     *,
     strict: bool,
 ) -> Basis:
-    """Fit the curves, and cut bands and zones from them.
+    """Fit the curves to `rows`, a sample of `book`, and cut bands and zones from them.
 
-    `approved` holds the live levels that are to be kept.
-
-    Unless `strict`, a configured base level that `rows` lacks is passed over.
+    `approved` holds the live levels that are to be kept. Unless `strict`, a configured base level that `rows`
+    lacks is passed over.
     """
     peril, kept = Peril.of(rows, config).loaded(rows), kept_bands(config, approved)
     grids = grids_for(rows, config, kept, places)
     indicated = {name: Curves.fit(data, grids) for name, data in _experience(rows, peril).items()}
 
     grouped: dict[str, Levels] = {}
-    zonings = {}
+    zonings, models = {}, [indicated[target.name] for target in peril.targets]
     for name, factor in config.factors.items():
         fine = grouped[name] = grids[name].levels
         if isinstance(fine, Bands):
@@ -138,19 +135,12 @@ def fit_basis(
             whole = config.tariff.band_labels == "whole" and (rows[name] % 1 == 0).all()
             grouped[name] = replace(bands, whole=whole)
         elif count := zone_count(factor, fine.missing):
-            models, live = (
-                [indicated[t.name] for t in peril.targets],
-                approved.get(name) if factor.zones else None,
-            )
+            live = approved.get(name) if factor.zones else None
             zonings[name] = draw_zones(rows, fine, count, models, live, config.seed)
-    levels = settle_levels(
-        rows, config, grouped | {n: z.zones for n, z in zonings.items()}, approved, strict=strict
-    )
-    axes = levels | {
-        n: _by_value(z, levels[n], rows, config, approved)
-        for n, z in zonings.items()
-        if not config.factors[n].zones
-    }
+            grouped[name] = zonings[name].zones
+    levels = settle_levels(rows, config, grouped, approved, strict=strict)
+    by_value = [name for name in zonings if not config.factors[name].zones]
+    axes = levels | {n: _by_value(zonings[n], levels[n], rows, config, approved) for n in by_value}
 
     fixed = {name: fixed_logs(axes[name], f.fixed, rows) for name, f in config.factors.items() if f.fixed}
     curves = _round_fixed(indicated, peril, grids, axes, fixed)

@@ -62,10 +62,8 @@ def review_training(plan: Plan, final: Trained, tweedie: Family, tariff: Tariff,
     gbms = {model: explainer.model.predict for model, explainer in final.explainers.items()}
     rivals = candidates(plan, final, tweedie, {TARIFF: tariff.ratings, GLM: glm.ratings}, {GBM: gbms})
     table = one_ways(basis.book, rivals, basis.levels, config.review.one_ways)
-    rates, rated = (
-        tariff.ratings[price].rate(basis.rows),
-        {name: basis.levels[name] for name in config.rated_factors},
-    )
+    rates = tariff.ratings[price].rate(basis.rows)
+    rated = {name: basis.levels[name] for name in config.rated_factors}
     checks = control_checks(price, basis.rows, rates, list(basis.curves.values()), rated, config.controls)
     return Findings.of(checks, one_ways=table.with_columns(sample=pl.lit("training")))
 
@@ -109,10 +107,8 @@ def review_models(plan: Plan, final: Trained, noises: Noises) -> Findings:
             stability=stability,
         )
     proxies, pair = proxies_table(final.explained, config), pl.format("{} with {}", "feature", "protected")
-    clear, advice = (
-        "No factor tracks a protected column closely.",
-        "may be a proxy. Justify the factor, or drop it.",
-    )
+    clear = "No factor tracks a protected column closely."
+    advice = "may be a proxy. Justify the factor, or drop it."
     return findings + Findings.of(
         _flags("proxies", proxies, "is_flagged", pair, clear, advice), proxies=proxies
     )

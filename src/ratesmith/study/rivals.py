@@ -45,10 +45,8 @@ def choose_tweedie(trial: Trained, seed: int) -> Family:
     if trial.peril.pure_premium is None:
         return TWEEDIE
     rows = thinned(trial.experience(trial.peril.frequency), seed, "tweedie").rows
-    data, held_out = (
-        trial.basis.levelled(trial.peril.pure_premium, rows),
-        parts(rows, seed, "power") < POWER_PARTS,
-    )
+    data = trial.basis.levelled(trial.peril.pure_premium, rows)
+    held_out = parts(rows, seed, "power") < POWER_PARTS
     return Family(choose_power(data.where(~held_out), data.where(held_out), trial.basis.levels))
 
 

@@ -55,10 +55,8 @@ def add_pairs(trained: Trained, config: Config) -> tuple[dict[str, Curves], Find
         ranked = ranked_pairs(trained.explainers[name], data)
         rates = rates * data.weight / curves[name].data.weight  # the curves leave out any fixed relativities
         design = design_tariff(curves[name], rates, levels, ranked, config, taken)
-        curves[name], taken = (
-            with_pairs(curves[name], list(design.pairs.values())),
-            taken | dict(design.pairs),
-        )
+        curves[name] = with_pairs(curves[name], list(design.pairs.values()))
+        taken = taken | dict(design.pairs)
         wanted = [" x ".join(pair) for pair in design.left_out]
         advice = (
             "a two-way table would clearly improve the price. Raise tariff.max_interactions to let it in."
@@ -86,8 +84,7 @@ def _one_way_logs(basis: Basis, name: str, curves: Curves, shap: Means | None) -
     """One model's log effects: its curves, or its mean SHAP values if `shap` has them for a factor."""
     logs = on_levels_of(curves, basis.axes, basis.grids)
     if shap and name in shap:
-        # SHAP values know nothing of fixed relativities, so they move as far as the curves did to allow for
-        # them.
+        # SHAP values know nothing of fixed relativities, so they are moved as far as the curves were.
         free, moved = (
             on_levels_of(c[name], basis.axes, basis.grids) for c in (basis.indicated, basis.curves)
         )

@@ -54,10 +54,8 @@ def _filled(levels: Levels, log: np.ndarray, known: np.ndarray, exposure: np.nda
 
 def centred(terms: Sequence[Term], logs: Sequence[np.ndarray], rows: pl.DataFrame) -> list[np.ndarray]:
     """Move each two-way table's margins into the one-way tables, which changes no price in `rows`."""
-    logs, main = (
-        [table.copy() for table in logs],
-        {t[0].factor: i for i, t in enumerate(terms) if len(t) == 1},
-    )
+    logs = [table.copy() for table in logs]
+    main = {t[0].factor: i for i, t in enumerate(terms) if len(t) == 1}
     for t, term in enumerate(terms):
         if len(term) == 2:
             exposure = cell_sums(term, term_codes(term, rows), rows[EXPOSURE].to_numpy())

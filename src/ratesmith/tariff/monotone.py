@@ -46,10 +46,8 @@ def _rise(step: Step, logs: Sequence[np.ndarray]) -> float:
 
 def worst_reversal(rating: Rating, factor: str, direction: int) -> float:
     """The most that any policy's log price moves the wrong way across one edge. 0 or less is monotone."""
-    terms, logs = (
-        [table.axes for table in rating.tables],
-        [np.log(table.relativities) for table in rating.tables],
-    )
+    terms = [table.axes for table in rating.tables]
+    logs = [np.log(table.relativities) for table in rating.tables]
     return max(
         (-direction * _rise(step, logs) for step in _worst_steps(terms, logs, factor, direction)), default=0.0
     )

@@ -9,7 +9,7 @@ import numpy as np
 from ratesmith.book.levels import Levels, parent_positions
 from ratesmith.models.loglinear import Term, shape_of, term_codes
 from ratesmith.smoothing.curves import Curves, Grid
-from ratesmith.smoothing.joint import Effect, Table, fit_jointly
+from ratesmith.smoothing.joint import FittedTable, ShortTable, fit_jointly
 from ratesmith.smoothing.shapes import for_pair
 from ratesmith.tariff.two_way import cell_sums
 
@@ -24,11 +24,11 @@ def with_pairs(curves: Curves, pairs: Sequence[Term]) -> Curves:
     data, tables = curves.data, [effect.resumed() for effect in curves.joint.effects.values()]
     for term in pairs:
         information = cell_sums(term, term_codes(term, data.rows), data.information(curves.joint.rates))
-        tables.append(Table(term, for_pair(term, information)))
+        tables.append(ShortTable(term, for_pair(term, information)))
     return Curves(data, fit_jointly(data, tables))
 
 
-def _means(effect: Effect, log: np.ndarray, axis: Levels, power: float) -> np.ndarray:
+def _means(effect: FittedTable, log: np.ndarray, axis: Levels, power: float) -> np.ndarray:
     """The log of the mean relativity at each level of `axis`, given the `log` of each fine level's."""
     holder = parent_positions(effect.term[0], axis)
     weight = effect.information * np.exp((power - 2) * effect.log)

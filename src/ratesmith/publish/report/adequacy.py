@@ -6,7 +6,7 @@ import polars as pl
 
 from ratesmith.publish.adequacy import Adequacy
 from ratesmith.publish.charts.adequacy import period_chart
-from ratesmith.publish.report.blocks import Block, Charts, Section, charts, interval, table
+from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
 from ratesmith.review.adequacy import BY_PERIOD
 from ratesmith.study.results import Study
 from ratesmith.tariff.frame import BASE
@@ -49,10 +49,10 @@ def _loadings(study: Study) -> list[Block]:
     ]
 
 
-def adequacy(study: Study) -> Section:
+def adequacy(study: Study) -> Chapter:
     rows = study.tables["adequacy"]
     if rows.is_empty():
-        return Section("Adequacy", ["Not measured."])
+        return Chapter("Adequacy", ["Not measured."])
     found = Adequacy(rows)
     actual = "net, uncapped cost" if found.outcome == "cost" else found.outcome
     about = (
@@ -62,7 +62,7 @@ def adequacy(study: Study) -> Section:
     )
     periods = rows.filter(feature=BY_PERIOD).tail(_MOST_PERIODS).with_columns(ci=interval(".2f"))
     flagged = found.flagged.with_columns(ci=interval(".2f"))
-    return Section(
+    return Chapter(
         "Adequacy",
         [
             about,

@@ -42,10 +42,10 @@ Block = str | PageTable | Charts | Points | None
 
 
 @dataclass(frozen=True)
-class Section:
+class Chapter:
     title: str
     blocks: Sequence[Block]
-    parts: Sequence[Section] = ()
+    parts: Sequence[Chapter] = ()
 
 
 def table(

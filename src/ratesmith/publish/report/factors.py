@@ -9,7 +9,7 @@ from ratesmith.experience.measures import Measure
 from ratesmith.publish import charts as draw
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.charts.rows import is_summarised
-from ratesmith.publish.report.blocks import Charts, Section, charts, table
+from ratesmith.publish.report.blocks import Chapter, Charts, charts, table
 from ratesmith.publish.report.gains import gains, shapes
 from ratesmith.publish.report.levels import fixed_table, levels_table, values_table
 from ratesmith.publish.wording import counted
@@ -23,7 +23,7 @@ def risk_models(study: Study) -> list[str]:
     return [model for model in study.tariff.ratings if Measure.of(model) is not Measure.PURE_PREMIUM]
 
 
-def _factor(study: Study, factor: str) -> Section:
+def _factor(study: Study, factor: str) -> Chapter:
     settings, axis = study.config.factors[factor], study.tariff.levels.get(factor)
     if axis is None:
         about = "A control: it is modelled, absorbed into the base rate, and not exported."
@@ -45,10 +45,10 @@ def _factor(study: Study, factor: str) -> Section:
     rows = [charts(kind, study, choices) for kind in kinds]
     grids = [[chart for row in rows for chart in row]] if len(choices) == 1 else rows
     tables = [listing(study, factor) for listing in (fixed_table, levels_table, values_table)]
-    return Section(factor, [about, *map(Charts, [charts(map_chart, study, [[factor]]), *grids]), *tables])
+    return Chapter(factor, [about, *map(Charts, [charts(map_chart, study, [[factor]]), *grids]), *tables])
 
 
-def factors(study: Study) -> Section:
+def factors(study: Study) -> Chapter:
     about = (
         "A relativity multiplies the base rate. The tariff is what is exported, after any overrides; the "
         "SHAP relativity is what the GBM learned; the GLM is the benchmark on the same levels. A one-way "
@@ -59,12 +59,12 @@ def factors(study: Study) -> Section:
         about += (
             " Charts and SHAP columns are against the book's mean; tariff columns are against the base level."
         )
-    return Section(
+    return Chapter(
         "Factors", [about, *gains(study)], [_factor(study, factor) for factor in study.config.factors]
     )
 
 
-def two_way(study: Study) -> Section:
+def two_way(study: Study) -> Chapter:
     pairs = [(*t.factors, model) for model in risk_models(study) for t in study.tariff.ratings[model].two_way]
     if pairs:
         about = (
@@ -90,13 +90,13 @@ def two_way(study: Study) -> Section:
     strongest = table(
         ranked, columns, "The strongest pairs, by SHAP interaction", flag=left_out, grouped=True
     )
-    return Section("Two-way tables", [about, Charts(charts(draw.two_way_chart, study, pairs)), strongest])
+    return Chapter("Two-way tables", [about, Charts(charts(draw.two_way_chart, study, pairs)), strongest])
 
 
-def stability(study: Study) -> Section:
+def stability(study: Study) -> Chapter:
     rows = study.tables["stability"]
     if rows.is_empty():
-        return Section("Stability", ["Not measured: it needs two or more windows of periods."])
+        return Chapter("Stability", ["Not measured: it needs two or more windows of periods."])
     level = ["model", "feature", "level"]
     unstable = (
         rows.filter(pl.col("is_unstable").any().over(level))
@@ -118,6 +118,6 @@ def stability(study: Study) -> Section:
         "Highest": "high:.3f",
     }
     drawn = Charts(charts(draw.stability_chart, study, choices))
-    return Section(
+    return Chapter(
         "Stability", [about, table(unstable, columns, "Unstable levels", most=_MOST_UNSTABLE), drawn]
     )

@@ -8,7 +8,7 @@ from ratesmith.experience.measures import Measure, price_among
 from ratesmith.publish import charts as draw
 from ratesmith.publish import verdict
 from ratesmith.publish.charts.rows import held_out_fold
-from ratesmith.publish.report.blocks import Block, Charts, Section, charts, interval, table
+from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
 from ratesmith.publish.report.factors import risk_models
 from ratesmith.study.results import Study
 
@@ -33,7 +33,7 @@ def _each(models: list[str]) -> list[list[str]]:
     return [[model] for model in models]
 
 
-def against_glm(study: Study) -> Section:
+def against_glm(study: Study) -> Chapter:
     rows = study.tables["glm_relativities"]
     apart = rows.filter("disagrees").sort(
         (pl.col("shap_relativity") / pl.col("relativity")).log().abs(), descending=True
@@ -57,10 +57,10 @@ def against_glm(study: Study) -> Section:
         "Where they disagree, widest first",
         most=_MOST_DISAGREEMENTS,
     )
-    return Section("SHAP against GLM", [about, drawn, listed])
+    return Chapter("SHAP against GLM", [about, drawn, listed])
 
 
-def accuracy(study: Study) -> Section:
+def accuracy(study: Study) -> Chapter:
     about = (
         f"{held_out_fold(study)}: tuning, banding and the choice of pairs never saw these rows. "
         "The GLM has a free value for each level; the GAM has smoothing splines and credibility. "
@@ -106,23 +106,23 @@ def accuracy(study: Study) -> Section:
             *charts(draw.lorenz_chart, study, [[model]]),
         ]
         grids.append(Charts(drawn))
-    return Section("Accuracy", [about, scores, differences, *grids])
+    return Chapter("Accuracy", [about, scores, differences, *grids])
 
 
-def importance(study: Study) -> Section:
+def importance(study: Study) -> Chapter:
     about = (
         "How much each factor moves the GBM's predictions. It says nothing of cause, and "
         "correlated factors share it."
     )
-    return Section(
+    return Chapter(
         "Importance", [about, Charts(charts(draw.importance_chart, study, _each(risk_models(study))))]
     )
 
 
-def change(study: Study) -> Section:
+def change(study: Study) -> Chapter:
     drift, limits = study.tables["drift"], study.config.drift
     if drift.is_empty() and study.live is None:
-        return Section("Drift and dislocation", ["There is no live tariff or earlier run to compare with."])
+        return Chapter("Drift and dislocation", ["There is no live tariff or earlier run to compare with."])
     flagged = drift.filter("is_flagged").sort(
         pl.col("change").abs(), descending=True, nulls_last=True, maintain_order=True
     )
@@ -143,7 +143,7 @@ def change(study: Study) -> Section:
     )
     segment = {"Factor": "feature", "Level": "level", "Exposure": "exposure:,.0f"} | MOVE
     of = price.replace("_", " ")
-    return Section(
+    return Chapter(
         "Drift and dislocation",
         [
             about,
@@ -175,7 +175,7 @@ def change(study: Study) -> Section:
     )
 
 
-def folds_and_tuning(study: Study) -> Section:
+def folds_and_tuning(study: Study) -> Chapter:
     about = (
         "Each fold trains on earlier periods and is scored on a later one."
         if study.facts.out_of_time
@@ -197,7 +197,7 @@ def folds_and_tuning(study: Study) -> Section:
     caption = (
         f"CatBoost's settings, {f'chosen in {trials} trials' if trials else 'fixed, with early stopping'}"
     )
-    return Section(
+    return Chapter(
         "Folds and tuning",
         [
             about,

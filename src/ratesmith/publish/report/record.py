@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import polars as pl
 
 from ratesmith.book.periods import Period, grain_of
-from ratesmith.publish.report.blocks import Points, Section, table
+from ratesmith.publish.report.blocks import Chapter, Points, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
 from ratesmith.study.results import Study
 
@@ -47,10 +47,10 @@ def basis(study: Study) -> Points:
     )
 
 
-def proxies(study: Study) -> Section:
+def proxies(study: Study) -> Chapter:
     rows = study.tables["proxies"].sort("strength", descending=True, nulls_last=True, maintain_order=True)
     if rows.is_empty():
-        return Section("Proxy check", ["Not run: the config names no protected column."])
+        return Chapter("Proxy check", ["Not run: the config names no protected column."])
     about = (
         "How strongly each factor's SHAP values track a protected column, from 0 to 1. Protected "
         "columns are never "
@@ -65,13 +65,13 @@ def proxies(study: Study) -> Section:
         "Measure": "measure:words",
         "Strength": "strength:.3f",
     }
-    return Section(
+    return Chapter(
         "Proxy check",
         [about, table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=_MOST_PROXIES)],
     )
 
 
-def overrides(study: Study) -> Section:
+def overrides(study: Study) -> Chapter:
     columns = {
         "Model": "model:words",
         "Factor": "factor",
@@ -90,7 +90,7 @@ def overrides(study: Study) -> Section:
         "The base rate was rebalanced after these overrides." if agreed else "No relativity was overridden."
     )
     loadings = {"Model": "model:words", "Adjustment": "adjustment", "Value": "value:.4f", "Note": "message"}
-    return Section(
+    return Chapter(
         "Overrides and loadings",
         [
             about,
@@ -102,7 +102,7 @@ def overrides(study: Study) -> Section:
     )
 
 
-def reconciliation(study: Study) -> Section:
+def reconciliation(study: Study) -> Chapter:
     facts = study.facts
     about = f"From the source to the {facts.training_rows:,} rows that the final models were fitted to."
     if facts.sample_rate < 1:
@@ -116,10 +116,10 @@ def reconciliation(study: Study) -> Section:
         "Claims": "claim_count:,.0f",
     }
     columns |= {"Cost": "incurred:,.0f", "Rule": "rule"}
-    return Section("Data reconciliation", [about, table(study.tables["reconciliation"], columns)])
+    return Chapter("Data reconciliation", [about, table(study.tables["reconciliation"], columns)])
 
 
-def checks(study: Study) -> Section:
+def checks(study: Study) -> Chapter:
     result = (
         pl.when("passed")
         .then(pl.lit("passed"))
@@ -136,16 +136,16 @@ def checks(study: Study) -> Section:
         "Finding": "message",
     }
     about = "A gate that fails stops the run. Any other check asks for judgement."
-    return Section("Validation log", [about, table(log, columns, flag=~pl.col("passed"), most=_MOST_RECORDS)])
+    return Chapter("Validation log", [about, table(log, columns, flag=~pl.col("passed"), most=_MOST_RECORDS)])
 
 
-def lineage_of(study: Study, lineage: Mapping[str, str]) -> Section:
+def lineage_of(study: Study, lineage: Mapping[str, str]) -> Chapter:
     known = {in_words(key): str(value) for key, value in lineage.items()} | {"Seed": str(study.config.seed)}
     rows = pl.DataFrame({"item": list(known), "value": list(known.values())})
-    return Section("Lineage", [table(rows, {"Item": "item", "Value": "value"})])
+    return Chapter("Lineage", [table(rows, {"Item": "item", "Value": "value"})])
 
 
-def limits(study: Study) -> Section:
+def limits(study: Study) -> Chapter:
     points = {
         "Risk cost only": (
             "Expenses, commission, reinsurance, profit and future inflation are for the pricing "
@@ -170,4 +170,4 @@ def limits(study: Study) -> Section:
             "A category that the tariff does not list is rated as (other), and an empty value as (missing)."
         ),
     }
-    return Section("Limits", [Points(points)])
+    return Chapter("Limits", [Points(points)])
