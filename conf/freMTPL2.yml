@@ -24,4 +24,3 @@ factors:
   Region: {type: categorical}
 large_losses: {quantile: 0.995} # one claim is 4.08m
 tuning: {trials: 0}
-tariff: {method: refit}

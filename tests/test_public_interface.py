@@ -22,6 +22,7 @@ from ratesmith.tasks import refresh
 PINNED = Path(__file__).with_name("public_interface.txt")
 PATHS = [
     "ratesmith.Truth",
+    "ratesmith.portfolio.synthetic.Truth",
     "ratesmith.tasks.audit.audit",
     "ratesmith.tasks.audit.history",
     "ratesmith.tasks.job.Workspace",

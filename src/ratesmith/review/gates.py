@@ -19,8 +19,7 @@ from ratesmith.tariff.table import Rating, Tariff
 SURPRISING, ABSURD = 20.0, 1000.0  # judgements: real rating factors seldom span more than 10
 
 
-# What each loading can sensibly be, as a judgement. Outside that, the columns rarely mean what the config
-# says.
+# What each loading can sensibly be, as a judgement, and the usual cause of a value outside that.
 SENSIBLE = {
     NIL_CLAIMS: (0.2, 1.1, "the claims that have a cost are not those that are counted"),
     LARGE_LOSSES: (1.0, 5.0, "the cap leaves out nearly all of the cost"),
@@ -28,7 +27,8 @@ SENSIBLE = {
     OFF_BALANCE: (
         0.8,
         1.25,
-        "frequency x severity is far from the cost, so they may describe different claims",
+        "frequency x severity is far from the cost, so they may describe different claims, or a large "
+        "override may have parted them",
     ),
 }
 
