@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -49,6 +49,7 @@ class Grid:
     levels: Levels
     values: np.ndarray | None = None
     places: Map | None = None
+    is_control: bool = False
 
     @property
     def is_long(self) -> bool:
@@ -67,7 +68,7 @@ class Grid:
             places = None if plain or _is_loading(data) else self.places
             return LongTable((self.levels,), Credibility(OPENING_VARIANCE, 0, places, allowed))
         choice = for_categories(claims * allowed) if self.values is None else for_ordered(self.values, claims)
-        return ShortTable((self.levels,), choice.plain if plain else choice)
+        return ShortTable((self.levels,), choice.plain if plain else choice, is_control=self.is_control)
 
     def finished(self, effect: FittedTable) -> np.ndarray:
         """The log effects that a tariff takes from a fitted table of this factor."""
@@ -105,9 +106,10 @@ def grids_for(
     for name, factor in config.factors.items():
         if factor.numeric:
             bands = curve_grid(rows, name, count, kept[name].edges if name in kept else ())
-            grids[name] = Grid(bands, mean_values(bands, rows))
+            grid = Grid(bands, mean_values(bands, rows))
         else:
-            grids[name] = _categorical_grid(rows, name, factor, places.get(name))
+            grid = _categorical_grid(rows, name, factor, places.get(name))
+        grids[name] = replace(grid, is_control=factor.control)
     return grids
 
 

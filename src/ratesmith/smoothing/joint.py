@@ -41,6 +41,7 @@ class ShortTable:
     choice: Choice | None = None
     prior: Prior | None = None
     effects: np.ndarray | None = None  # where to start from
+    is_control: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ class _Fitting:
 
     def _choose(self, claims: Normal, which: Collection[int]) -> None:
         """Rechoose the priors of the tables numbered `which`, each given all the others."""
-        open_to_choice = [i for i, table in enumerate(self.tables) if table.choice]
+        rated = [i for i, table in enumerate(self.tables) if table.choice and not table.is_control]
         for i in which:
             at, choice = self.cells.place(i), self.tables[i].choice
             if choice is None:
@@ -152,9 +153,9 @@ class _Fitting:
                 claims.information[at, at] - taken @ across[:, at],
                 claims.score[at] - taken @ (others.T @ claims.score),
             )
-            # The fewer factors turn out to matter, the more evidence each of them needs.
-            flat = sum(self.priors[j].evidence <= self.price for j in open_to_choice if j != i)
-            odds = (flat + 1) / (len(open_to_choice) - flat)
+            # The fewer rated factors turn out to matter, the more evidence each of them needs.
+            is_flat = [self.priors[j].evidence <= self.price for j in rated if j != i]
+            odds = (is_flat.count(True) + 1) / (is_flat.count(False) + 1)
             price = self.price + 2 * max(np.log(odds), 0)
             self.priors[i] = likeliest(choice, left).faded(price)
 
@@ -242,10 +243,8 @@ def fit_jointly(
 
     A table whose evidence is below `price` is exactly flat.
     """
-    short, long = (
-        [t for t in tables if isinstance(t, ShortTable)],
-        [t for t in tables if isinstance(t, LongTable)],
-    )
+    short = [table for table in tables if isinstance(table, ShortTable)]
+    long = [table for table in tables if isinstance(table, LongTable)]
     fitting = _Fitting(data, short, long, price)
     for number in range(MOST_ROUNDS):  # come near the answer, with every smooth shape allowed
         fitting.measure_noise()
