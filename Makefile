@@ -5,7 +5,7 @@ PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
 # pip compiles the bytecode: where PYTHONDONTWRITEBYTECODE is set, every Spark worker would otherwise do so.
 INSTALL ?= $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo quick test lint format setup constraints
+.PHONY: demo quick test test-spark test-rest lint format setup constraints
 
 demo: $(VENV)/.local
 	$(BIN)/ratesmith demo
@@ -14,8 +14,19 @@ demo: $(VENV)/.local
 quick: $(VENV)/.dev
 	$(BIN)/pytest -m "not spark and not slow" $(ARGS)
 
+# Spark's tests often wait, so a whole run does the others beside them.
 test: $(VENV)/.dev
+ifdef ARGS
 	$(BIN)/pytest $(ARGS)
+else
+	$(MAKE) --no-print-directory --jobs=2 --keep-going test-spark test-rest
+endif
+
+test-spark: $(VENV)/.dev
+	$(BIN)/pytest -q --durations=5 -m spark
+
+test-rest: $(VENV)/.dev
+	$(BIN)/pytest -q --durations=5 -m "not spark"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
