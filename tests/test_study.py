@@ -90,7 +90,16 @@ def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
     )
     assert gap["upper_ci"].item() < 0 and check(study, "tariff_against_glm")["passed"]
     candidates = study.tables["scorecard"].filter(model="frequency")["candidate"]
-    assert set(candidates) == {"tariff", "tariff_shap", "tariff_refit", "glm", "gam", "gbm", "constant"}
+    assert set(candidates) == {
+        "tariff",
+        "tariff_shap",
+        "tariff_refit",
+        "glm",
+        "gam",
+        "gbm",
+        "constant",
+        "live",
+    }
 
 
 def test_every_table_fills_its_columns_and_has_no_nan(study):

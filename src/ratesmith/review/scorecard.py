@@ -17,11 +17,11 @@ from ratesmith.tariff.table import Rating
 Predictor = Callable[[pl.DataFrame], np.ndarray]
 
 CONSTANT, GBM, GLM, TARIFF, INCUMBENT = "constant", "gbm", "glm", "tariff", "incumbent"
-GAM, EBM = "gam", "ebm"
+GAM, EBM, LIVE = "gam", "ebm", "live"
 MATERIAL_LEVEL = 0.05  # a gap in the overall level that would take most of a motor book's margin
 LEVEL_ERRORS = 3.0  # not 2: the base rate has noise of its own, and three models are checked
 IMMATURE_LEVEL = 2 / 3  # below it, immaturity alone is seldom the cause
-DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT))
+DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT), (TARIFF, LIVE))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +40,18 @@ def levelled_deviances(data: Experience, rates: np.ndarray) -> np.ndarray:
     return data.deviances(data.balanced(rates) if data.actual.any() else rates) / data.count
 
 
-def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: str) -> Scores:
+def score(
+    data: Experience,
+    rates: Mapping[str, np.ndarray],
+    fold: str,
+    note: str,
+    caveats: Mapping[str, str] | None = None,
+) -> Scores:
     """How well each rival's `rates` fit and rank the held-out experience `data`.
 
     Deviances are taken once each rival is scaled to the actual total. Otherwise inflation or immaturity would
     favour whichever happened to be dearer, or cheaper. `actual_to_expected` shows the level.
+    `caveats` holds what is to be added to the `note` of particular rivals.
     """
     rankings = {name: Ranking.by(data, r) for name, r in rates.items()}
     deviances = {name: levelled_deviances(data, r) for name, r in rates.items()}
@@ -54,7 +61,7 @@ def score(data: Experience, rates: Mapping[str, np.ndarray], fold: str, note: st
         {
             "candidate": name,
             "fold": fold,
-            "note": note,
+            "note": "; ".join(filter(None, [note, (caveats or {}).get(name)])),
             "deviance": deviances[name].sum(),
             "gini": ginis[name][0],
             "auc": (1 + ginis[name][0]) / 2,

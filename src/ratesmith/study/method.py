@@ -56,7 +56,7 @@ def run_study(
     progress(f"Building a tariff to test, and scoring it on the test fold ({plan.folds.test.name})")
     trial = train(earlier, tuned, config)
     tweedie = choose_tweedie(trial, config.seed)
-    findings += trials + score_on_test_fold(plan, trial, tweedie, basis)
+    findings += trials + score_on_test_fold(plan, trial, tweedie, basis, live)
     del earlier, trial  # they are as large as the book
 
     progress("Fitting the final models")

@@ -6,11 +6,13 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from ratesmith.book.periods import grain_of
 from ratesmith.book.rows import LocalBook
 from ratesmith.experience.measures import Family
 from ratesmith.explain.extraction import extract
 from ratesmith.models.folds import NOT_OUT_OF_TIME
 from ratesmith.review.candidates import Flat, Uncontrolled
+from ratesmith.review.live import LiveRival
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.scorecard import (
     CONSTANT,
@@ -18,6 +20,7 @@ from ratesmith.review.scorecard import (
     GAM,
     GBM,
     GLM,
+    LIVE,
     TARIFF,
     Predictor,
     against_rival,
@@ -30,6 +33,7 @@ from ratesmith.study.findings import Findings
 from ratesmith.study.learning import Trained
 from ratesmith.study.plan import Plan
 from ratesmith.study.pricing import build_tariff
+from ratesmith.study.results import EarlierRun
 from ratesmith.study.rivals import candidates, fit_benchmark, fit_gam
 from ratesmith.study.tabulating import add_pairs, tabulate
 from ratesmith.tariff.assemble import balanced, without_controls
@@ -65,21 +69,27 @@ def _tables(plan: Plan, trial: Trained, tweedie: Family) -> dict[str, Mapping[st
     return tables
 
 
-def score_on_test_fold(plan: Plan, trial: Trained, tweedie: Family, final: Basis) -> Findings:
+def score_on_test_fold(
+    plan: Plan, trial: Trained, tweedie: Family, final: Basis, live: EarlierRun | None
+) -> Findings:
     """The scorecard, its charts' tables, the test fold's one-ways, and what each factor adds there."""
     config, test, tables = plan.config, plan.folds.test, _tables(plan, trial, tweedie)
     others: dict[str, dict[str, Predictor]] = {GBM: {}, CONSTANT: {}}
     for data in (target.experience(trial.basis.rows) for target in trial.peril.targets):
         others[GBM][data.model] = Uncontrolled.of(trial.explainers[data.model].model, data, config.controls)
         others[CONSTANT][data.model] = Flat(data.rate)
+    approved = live and LiveRival.of(live.tariff, live.adequacy, plan.folds, trial.peril, grain_of(config))
+    if approved:
+        tables[LIVE] = approved.ratings
     rivals = candidates(plan, trial, tweedie, tables, others)
 
     findings = Findings.of(ebm_tariff=tariff_to_frame(Tariff(tables[EBM]))) if EBM in tables else Findings()
     note = IMMATURE if plan.test_is_immature else NEWEST if plan.folds.out_of_time else NOT_OUT_OF_TIME
     for data, rates in rivals.on(test.test):
         if data.rows.height:
-            scores = score(data, rates, test.name, note)
+            scores = score(data, rates, test.name, note, {LIVE: approved.caveat} if approved else None)
             checks = [against_rival(scores, rival, config.tariff.method) for rival in (GLM, GAM)]
+            checks += [approved.check(scores)] if approved and LIVE in rates else []
             checks.append(overall_level(data, rates[TARIFF], test.name, plan.test_is_immature))
             findings += Findings.of(checks, **vars(scores))
             if curves := final.curves.get(data.model):
