@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from ratesmith import ConfigError
 from ratesmith.book.grid import based, categories_in, fine_bands, roundest
 from ratesmith.book.levels import Bands, Categories, levels_from_json, levels_to_json
+from ratesmith.book.lookup import Lookup
 
 numbers = st.floats(-1e9, 1e9)
 
@@ -49,3 +50,16 @@ def test_categories_sort_as_people_do_and_the_base_has_most_exposure():
     assert levels.labels[based(levels, rows, None).base] == "G10"
     with pytest.raises(ConfigError, match=r"no training row is at 'g2'\. Did you mean 'G2'"):
         based(levels, rows, "g2")
+
+
+@given(st.lists(st.text(max_size=20), unique=True, max_size=300), st.lists(st.none() | st.text(max_size=20)))
+def test_the_hashed_lookup_finds_what_a_dictionary_does(listed, others):
+    numbers, texts = {text: i for i, text in enumerate(listed)}, [*others, *listed, None]
+    found = Lookup(numbers, null=-1, unlisted=-2)(pl.Series(texts, dtype=pl.String))
+    assert found.tolist() == [-1 if text is None else numbers.get(text, -2) for text in texts]
+
+
+def test_the_hashed_lookup_tells_apart_texts_that_share_a_slot():
+    codes = pl.Series(np.arange(40_000)).cast(pl.String)
+    found = Lookup({code: int(code) for code in codes[:20_000]}, null=-1, unlisted=-2)(codes)
+    assert found.tolist() == [*range(20_000), *[-2] * 20_000]

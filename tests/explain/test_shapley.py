@@ -151,7 +151,8 @@ def test_the_tables_give_brute_force_shapley_values(seed, depth, nan_mode, monot
         vectors = np.zeros((*path.trees.values.shape, 1))
         at, leaves = found.get((i, j), ([], 0))
         vectors[at, :, 0] = leaves
-        assert path.trees.add_up(bins, vectors)[:, 0] == pytest.approx(
+        shares = vectors.transpose(0, 2, 1)
+        assert path.trees.add_up(bins, shares, np.zeros((len(shares), 1)), 1)[:, 0] == pytest.approx(
             shapley(worths, FACTORS[i], FACTORS[j]), abs=1e-9
         )
 

@@ -11,6 +11,8 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from ratesmith.book.lookup import Lookup
+
 MISSING = "(missing)"
 OTHER = "(other)"
 _EXACT_DIGITS = 15  # a float holds every whole number of this length
@@ -140,15 +142,12 @@ class Categories:
         return len(self.groups) + 2
 
     @cached_property
-    def _lookup(self) -> tuple[pl.Enum, np.ndarray]:
-        listed = {**self.members, MISSING: self.missing}
-        return pl.Enum(list(listed)), np.array([*listed.values(), self.other], np.int32)
+    def _lookup(self) -> Lookup:
+        return Lookup({**self.members, MISSING: self.missing}, null=self.missing, unlisted=self.other)
 
     def locate(self, values: pl.Series) -> np.ndarray:
         """The position of each value."""
-        listed, positions = self._lookup
-        codes = values.cast(pl.String).fill_null(MISSING).cast(listed, strict=False).to_physical()
-        return positions.take(codes.cast(pl.Int32).fill_null(-1).to_numpy())
+        return self._lookup(values if values.dtype == pl.String else values.cast(pl.String))
 
     def find(self, level: str) -> int | None:
         """The position of a listed value or of a label."""

@@ -54,7 +54,7 @@ class Explainer:
         if trees is None:
             return cls(model, None, float(catboost_shap(model, rows.head(1))[0, -1]))
         vectors, expected = leaf_shap(trees)
-        return cls(model, trees, expected, model.encoding.by_factor(vectors))
+        return cls(model, trees, expected, vectors)
 
     def leaf_weights(self, rows: pl.DataFrame, weight: np.ndarray) -> np.ndarray:
         """What interventional SHAP needs to know of a background. It adds up over batches."""
@@ -69,15 +69,14 @@ class Explainer:
             expected = float(self.model.log_predict(background).mean())
             return replace(self, expected=expected, background=background)
         vectors, expected = leaf_shap(self.trees, leaf_weights)
-        return replace(
-            self, expected=expected, vectors=self.model.encoding.by_factor(vectors), background=background
-        )
+        return replace(self, expected=expected, vectors=vectors, background=background)
 
     def values(self, rows: pl.DataFrame) -> np.ndarray:
         """Rows by factors."""
         if self.trees is None or self.vectors is None:
             return catboost_shap(self.model, rows, self.background)[:, :-1]
-        return self.trees.add_up(self.trees.bins(self.model.inputs(rows)), self.vectors)
+        bins, inputs = self.trees.bins(self.model.inputs(rows)), self.trees.splits[:, :, 0]
+        return self.model.encoding.by_factor(self.trees.add_up(bins, self.vectors, inputs, len(bins)))
 
     def interaction_variances(self, rows: pl.DataFrame, weight: np.ndarray) -> dict[Pair, float]:
         """The weighted variance over `rows` of each pair's SHAP interaction.
@@ -99,7 +98,8 @@ class Explainer:
         ).items():
             shared = replace(self.trees, splits=self.trees.splits[at])
             if j < len(names):  # the other inputs are null flags
-                found[names[i], names[j]] = variance(shared.add_up(bins, leaves[:, :, None])[:, 0], weight)
+                values = shared.add_up(bins, leaves.reshape(len(at), 1, -1), np.zeros((len(at), 1)), 1)
+                found[names[i], names[j]] = variance(values[:, 0], weight)
         return found
 
     def gap_to_reference(self, rows: pl.DataFrame) -> float:

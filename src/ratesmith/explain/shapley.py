@@ -75,16 +75,14 @@ def _weights(depth: int, players: Sequence[int]) -> np.ndarray:
 
 
 def leaf_shap(trees: Trees, background: np.ndarray | None = None) -> tuple[np.ndarray, float]:
-    """Trees x leaves x factors of SHAP values, and the expected value.
+    """Trees x splits x leaves of SHAP values, each for that split's factor, and the expected value.
 
     They are path-dependent, or interventional if `background` gives the background's weight in each leaf.
     """
     weights = np.array([_weights(trees.depth, [player]) for player in range(trees.depth)])
-    vectors, expected = np.zeros((*trees.values.shape, len(trees.binning))), trees.bias
+    vectors, expected = np.empty((len(trees.values), trees.depth, 1 << trees.depth)), trees.bias
     for at, worths in _games(trees, background):
-        shares = weights @ worths
-        for player in range(trees.depth):
-            vectors[at, :, trees.splits[at, player, 0]] += shares[:, player]
+        vectors[at] = weights @ worths
         expected += worths[:, 0, 0].sum()
     return vectors, float(expected)
 

@@ -1,4 +1,4 @@
-"""Symmetric trees read out of CatBoost, and a threaded kernel that adds one vector per leaf."""
+"""Symmetric trees read out of CatBoost, and a threaded kernel that adds up their leaves' shares."""
 
 from __future__ import annotations
 
@@ -17,9 +17,8 @@ from ratesmith.models.booster import as_json, make_pool
 from ratesmith.models.kernels import kernel
 
 MAX_DEPTH = 8  # a leaf's number fits a byte
-LANES = 4  # running sums that the kernel keeps in registers
-_ROWS, _TREES = 512, 32  # a block of leaf numbers, and the vectors that it points to, stay in cache
-_CHUNK = 32_768
+_ROWS = 1024  # a block of leaf numbers, and the sums that it adds to, stay in cache
+_CHUNK = 32 * _ROWS  # one thread's work
 _NEVER = np.iinfo(np.uint16).max
 
 T = TypeVar("T")
@@ -36,30 +35,18 @@ def _find_leaves(bins: np.ndarray, splits: np.ndarray, first: int, count: int, l
 
 
 @kernel
-def _add_vectors(
-    bins: np.ndarray, splits: np.ndarray, vectors: np.ndarray, start: int, out: np.ndarray
+def _add_shares(
+    bins: np.ndarray, splits: np.ndarray, shares: np.ndarray, owners: np.ndarray, start: int, out: np.ndarray
 ) -> None:
-    leaves = np.empty((_TREES, _ROWS), np.uint8)
-    for first_tree in range(0, len(splits), _TREES):
-        trees = min(_TREES, len(splits) - first_tree)
-        for first in range(0, len(out), _ROWS):
-            count = min(_ROWS, len(out) - first)
-            for tree in range(trees):
-                _find_leaves(bins, splits[first_tree + tree], start + first, count, leaves[tree])
-            for group in range(len(vectors)):
-                table = vectors[group, first_tree : first_tree + trees]
+    leaves = np.empty(_ROWS, np.uint8)
+    for first in range(start, min(start + _CHUNK, out.shape[1]), _ROWS):
+        count = min(_ROWS, out.shape[1] - first)
+        for tree in range(len(splits)):
+            _find_leaves(bins, splits[tree], first, count, leaves)
+            for part in range(shares.shape[1]):
+                table, sums = shares[tree, part], out[owners[tree, part], first : first + count]
                 for row in range(count):
-                    a = b = c = d = 0.0
-                    for tree in range(trees):
-                        leaf = leaves[tree, row]
-                        a += table[tree, leaf, 0]
-                        b += table[tree, leaf, 1]
-                        c += table[tree, leaf, 2]
-                        d += table[tree, leaf, 3]
-                    out[first + row, group, 0] += a
-                    out[first + row, group, 1] += b
-                    out[first + row, group, 2] += c
-                    out[first + row, group, 3] += d
+                    sums[row] += table[leaves[row]]
 
 
 @kernel
@@ -73,6 +60,8 @@ def _weigh_leaves(bins: np.ndarray, splits: np.ndarray, start: int, weight: np.n
 
 
 def _in_threads(work: Callable[[int], T], items: range) -> list[T]:
+    if len(items) < 2:
+        return list(map(work, items))
     with ThreadPoolExecutor(os.cpu_count()) as threads:
         return list(threads.map(work, items))
 
@@ -107,15 +96,15 @@ class Trees:
         _in_threads(fill, range(inputs.width))
         return bins
 
-    def add_up(self, bins: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """For each row, the sum over trees of its leaf's vector. `vectors` is trees x leaves x width."""
-        trees, leaves, width = vectors.shape
-        padded = np.pad(vectors, ((0, 0), (0, 0), (0, -width % LANES)))
-        grouped = np.ascontiguousarray(padded.reshape(trees, leaves, -1, LANES).transpose(2, 0, 1, 3))
-        out = np.zeros((bins.shape[1], len(grouped), LANES))
-        starts = range(0, len(out), _CHUNK)
-        _in_threads(lambda i: _add_vectors(bins, self.splits, grouped, i, out[i : i + _CHUNK]), starts)
-        return out.reshape(len(out), len(grouped) * LANES)[:, :width]
+    def add_up(self, bins: np.ndarray, shares: np.ndarray, owners: np.ndarray, width: int) -> np.ndarray:
+        """Rows by `width` columns: the sum over trees of the shares in each row's leaf.
+
+        `shares` is trees x parts x leaves, and `owners` (trees x parts) gives the column of each part.
+        """
+        out, owners = np.zeros((width, bins.shape[1])), np.ascontiguousarray(owners, np.uint16)
+        starts = range(0, bins.shape[1], _CHUNK)
+        _in_threads(lambda start: _add_shares(bins, self.splits, shares, owners, start, out), starts)
+        return out.T
 
     def leaf_weights(self, bins: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Trees by leaves: the weight of the rows that land in each."""

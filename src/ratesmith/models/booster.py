@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import polars as pl
 from catboost import CatBoost, CatBoostError, Pool, sum_models
 
@@ -53,10 +54,18 @@ class Encoding:
 
 
 def make_pool(inputs: pl.DataFrame, **columns: Any) -> Pool:
+    """Inputs that have no null category, as CatBoost takes them."""
+
+    def plain(column: pl.Series) -> Any:
+        if column.dtype != pl.String:
+            return column.to_numpy()
+        # As pandas categories, each distinct value is hashed once and not once for each row.
+        coded = column.to_arrow().dictionary_encode()
+        return pd.Categorical.from_codes(coded.indices.to_numpy(), coded.dictionary.to_pylist())
+
     categorical = [name for name, dtype in inputs.schema.items() if dtype == pl.String]
-    # As pandas categories, each distinct value is hashed once and not once for each row.
-    enums = [inputs[name].cast(pl.Enum(inputs[name].unique().sort())) for name in categorical]
-    return Pool(inputs.with_columns(enums).to_pandas(), cat_features=categorical, **columns)
+    frame = pd.DataFrame({column.name: plain(column) for column in inputs}, copy=False)
+    return Pool(frame, cat_features=categorical, **columns)
 
 
 @dataclass(frozen=True, eq=False)

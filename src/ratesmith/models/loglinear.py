@@ -31,14 +31,43 @@ LARGEST_LOG = 200  # its exponential can still be squared without overflow
 def _gram(codes: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
     gram = np.zeros((starts[-1], starts[-1]))
     for a in range(len(codes)):
-        for b in range(a + 1):
-            block = np.zeros((starts[a + 1] - starts[a], starts[b + 1] - starts[b]))
+        own, rows = codes[a], gram[starts[a] : starts[a + 1]]
+        # Three terms at a time, so that the processor need not wait for one sum before it starts the next.
+        for b in range(0, a - 1, 3):
+            first, second, third = codes[b], codes[b + 1], codes[b + 2]
+            i, j, k = np.uint64(starts[b]), np.uint64(starts[b + 1]), np.uint64(starts[b + 2])
             for cell in range(len(values)):
-                block[codes[a, cell], codes[b, cell]] += values[cell]
-            for i in range(block.shape[0]):
-                for j in range(block.shape[1]):
-                    gram[starts[a] + i, starts[b] + j] = gram[starts[b] + j, starts[a] + i] = block[i, j]
+                row, value = own[cell], values[cell]
+                rows[row, i + first[cell]] += value
+                rows[row, j + second[cell]] += value
+                rows[row, k + third[cell]] += value
+        for b in range(a + 1 - (a + 1) % 3, a + 1):
+            first, i = codes[b], np.uint64(starts[b])
+            for cell in range(len(values)):
+                rows[own[cell], i + first[cell]] += values[cell]
+    for row in range(len(gram)):
+        for column in range(row):
+            gram[column, row] = gram[row, column]
     return gram
+
+
+@kernel
+def _sums(codes: np.ndarray, starts: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros(starts[-1])
+    for cell in range(len(values)):
+        for term in range(len(codes)):
+            sums[np.uint64(starts[term] + codes[term, cell])] += values[cell]
+    return sums
+
+
+@kernel
+def _logs(codes: np.ndarray, starts: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    logs = np.zeros(codes.shape[1])
+    for term in range(len(codes)):
+        own, table = codes[term], effects[starts[term] :]
+        for cell in range(len(logs)):
+            logs[cell] += table[own[cell]]
+    return logs
 
 
 def shape_of(term: Term) -> tuple[int, ...]:
@@ -51,7 +80,8 @@ def _size(term: Term) -> int:
 
 def term_codes(term: Term, rows: pl.DataFrame) -> np.ndarray:
     """Each row's place in the term's flattened table."""
-    return np.ravel_multi_index([axis.locate(rows[axis.factor]) for axis in term], shape_of(term))
+    positions = [axis.locate(rows[axis.factor]) for axis in term]
+    return positions[0] if len(term) == 1 else np.ravel_multi_index(positions, shape_of(term))
 
 
 def identical_rows(columns: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -112,8 +142,7 @@ class Cells:
         return [vector[self.place(i)].reshape(shape_of(term)) for i, term in enumerate(self.terms)]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        sizes = np.diff(self.starts)
-        return np.concatenate([np.bincount(c, values, n) for c, n in zip(self.codes, sizes, strict=True)])
+        return _sums(self.codes, self.starts, values)
 
     def gram(self, values: np.ndarray, terms: int | None = None) -> np.ndarray:
         """The sum of `values` over the cells that each two levels share, for all terms or the first few."""
@@ -132,10 +161,7 @@ class Cells:
 
     def logs(self, effects: np.ndarray) -> np.ndarray:
         """Each cell's log rate."""
-        total = np.zeros(len(self.weight))
-        for codes, start in zip(self.codes, self.starts, strict=False):
-            total += effects[start:].take(codes)
-        return total
+        return _logs(self.codes, self.starts, effects)
 
     def rates(self, effects: np.ndarray) -> np.ndarray:
         return np.exp(np.clip(self.logs(effects), -LARGEST_LOG, LARGEST_LOG))
@@ -212,8 +238,9 @@ def solve(
             hessian[np.diag_indices(count)] += 1e-11 * hessian[0, 0]
             factor = linalg.cho_factor(hessian, overwrite_a=True, check_finite=False)
         step = linalg.cho_solve(factor, gradient, check_finite=False)
-        to_gain = gradient @ step
-        if to_gain < tolerance:
+        before, to_gain = to_gain, gradient @ step
+        # Where claim-free cells can be fitted ever more closely, the gains fade long before they end.
+        if to_gain < tolerance or before / 2 < to_gain < ROUNDING * abs(loss):
             return theta + step, True
         for _ in range(MOST_HALVINGS):
             trial = theta + step

@@ -85,12 +85,15 @@ def _one_way_logs(basis: Basis, name: str, curves: Curves, shap: Means | None) -
     logs = on_levels_of(curves, basis.axes, basis.grids)
     if shap and name in shap:
         # SHAP values know nothing of fixed relativities, so they are moved as far as the curves were.
-        free, moved = (
-            on_levels_of(c[name], basis.axes, basis.grids) for c in (basis.indicated, basis.curves)
-        )
+        moves = dict.fromkeys(logs, np.zeros(1))
+        if basis.fixed:
+            free, moved = (
+                on_levels_of(c[name], basis.axes, basis.grids) for c in (basis.indicated, basis.curves)
+            )
+            moves = {factor: moved[factor] - free[factor] for factor in logs}
         for factor in basis.axes.keys() - {*basis.fixed, *basis.zonings}:
             if not basis.grids[factor].is_long:
-                logs[factor] = shap[name][factor].mean + moved[factor] - free[factor]
+                logs[factor] = shap[name][factor].mean + moves[factor]
     return logs | (dict(basis.fixed) if name == basis.peril.frequency.name else {})
 
 
