@@ -11,6 +11,7 @@ import pytest
 import yaml
 
 import ratesmith
+from ratesmith.ledger import ratesmith_model
 from ratesmith.ledger.approval import approve
 from ratesmith.ledger.runs import all_runs
 from ratesmith.local.folder import local_workspace
@@ -44,7 +45,9 @@ def workspace(stored, spark, tmp_path):
     for path in (folder / "mlflow.sql", *folder.rglob("MLmodel")):
         path.write_text(path.read_text().replace(PLACEHOLDER, str(folder)))
     for model in folder.rglob("MLmodel"):
-        model.with_name("code").mkdir()  # empty, so that it is today's source that loads the model
+        # With no source of its own, the model is loaded by today's.
+        model.with_name("code").mkdir(exist_ok=True)
+        shutil.copy(ratesmith_model.__file__, model.with_name("code"))
     # Reaching MLflow makes its empty database.
     with workspace.tracking(), closing(sqlite3.connect(folder / "mlflow.db")) as database:
         database.executescript((folder / "mlflow.sql").read_text())
@@ -68,7 +71,7 @@ def test_its_export_rates_as_it_did(stored, expected):
 
 def test_its_registered_models_predict_as_they_did(workspace, expected):
     outputs = [name.removeprefix("registered_").split(".") for name in expected.columns if "." in name]
-    assert {model for model, _ in outputs} == {"frequency", "severity", "glm"}
+    assert {model for model, _ in outputs} >= {"frequency", "severity", "glm"}
     with workspace.tracking() as tracker:
         for model, output in outputs:
             name = f"pricing.motor.motor_{model}"
@@ -109,6 +112,15 @@ def test_a_new_run_is_measured_against_its_live_version_and_can_be_approved(work
     approve(workspace, 2, "pricing-committee", "The next month")
     assert history(workspace)["is_live"].to_list() == [False, True]
     approve(workspace, 1, "pricing-committee", "A rollback")
+    with workspace.tracking() as tracker:
+        live = {model: tracker.alias(name, "production") for model, (name, _) in second.models.items()}
+    # Format 1 registered no tariff, and version 2's must not pass for the live one.
+    assert live == {
+        "frequency": 1,
+        "severity": 1,
+        "glm": 1,
+        "tariff": 1 if "tariff" in first.models else None,
+    }
     assert_verified(workspace, 1)
 
 

@@ -19,7 +19,7 @@ AGREED = {"factor": "area_band", "level": "F", "fix": 1.25, "reason": "Minute 4"
 
 
 def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snapshot(
-    workspace, configured, stored, aliases, monkeypatch
+    workspace, configured, stored, monkeypatch
 ):
     (parent,) = all_runs(workspace)
     job = Job(workspace, configured(tariff={"overrides": [AGREED]}, job={"keep_snapshots": 1}), "amended")
@@ -36,11 +36,11 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
         patch.setattr(train_and_extract, "stored_version", killed)
         amend(job, 1)
     run = amend(job, 1)
-    assert (run.model_version, run.parent_version, run.status, run.models) == (
+    assert (run.model_version, run.parent_version, run.status, run.trained) == (
         2,
         1,
         "exported",
-        parent.models,
+        parent.trained,
     )
     cells = stored(workspace, "tariff").filter(model="frequency", factor="area_band", level="F")
     assert cells.sort("model_version")["relativity"].eq(1.25).to_list() == [False, True]
@@ -50,7 +50,13 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
 
     assert not workspace.table("snapshot_v1").exists()
     approve(workspace, 2, "pricing-committee", "As amended")
-    assert aliases(workspace, "production") == {1}
+    with workspace.tracking() as tracker:
+        live = {model: tracker.alias(name, "production") for model, (name, _) in run.models.items()}
+        tariff = tracker.load(*run.models["tariff"])
+    assert live == {"frequency": 1, "severity": 1, "glm": 1, "tariff": 2}
+    quotes = {"area_band": ["A", "F"], "driver_age": [30, 30], "conviction_points": [0, 0]}
+    base, fixed = tariff.predict(quotes)["frequency"]
+    assert fixed / base == pytest.approx(1.25)
     assert history(workspace)["is_live", "parent_version"].rows() == [(False, None), (True, 1)]
     said = audit(workspace, datetime.now(UTC), verify=True)
     assert "parent version    1" in said and "Verified" in said and "Warning" not in said
@@ -59,5 +65,5 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
 @pytest.mark.parametrize(("live", "limiting"), [(None, None), (1, 1), (2, 1), (3, 1), (4, 4)])
 def test_a_limit_is_never_measured_from_the_parent_or_its_amendments(live, limiting):
     listed = [(1, "march", None), (2, "april", 1), (3, "april", 2), (4, "may", 3)]
-    runs = [SimpleNamespace(model_version=v, models=models, live_version=was) for v, models, was in listed]
+    runs = [SimpleNamespace(model_version=v, trained=models, live_version=was) for v, models, was in listed]
     assert limiting_version(runs, runs[1], live) == limiting

@@ -92,7 +92,7 @@ def test_a_job_killed_after_each_write_loses_and_doubles_nothing(
     assert exports[1] == exports[2] > 0
     assert sorted(path.name for path in workspace.export_root.iterdir()) == ["v1", "v2"]
     with workspace.tracking() as tracker:
-        assert len(tracker.client.search_model_versions()) == 2 * 3
+        assert len(tracker.client.search_model_versions()) == 2 * 4
         for name, version in all_runs(workspace)[1].models.values():
             assert tracker.alias(name, "challenger") == version
 
@@ -169,7 +169,10 @@ def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(second, conf
     run = export(ruled({"G": 2.5}))
     quotes = pl.DataFrame({"area_band": ["A", "G", "H", "Z"], "driver_age": 30.0, "convicted": "0"})
     cells = fetch_result(workspace, run, "tariff")
-    for tariff in (tariff_from_frame(cells), read_tariff(workspace.export_folder(2))[0]):
+    with workspace.tracking() as tracker:
+        name, _ = run.models["tariff"]
+        registered = tracker.load(name, tracker.alias(name, "challenger")).get_raw_model()
+    for tariff in (tariff_from_frame(cells), read_tariff(workspace.export_folder(2))[0], registered):
         base, added, dropped, unseen = tariff.rate(quotes)["frequency"]
         assert (added, dropped) == pytest.approx((2.5 * base, unseen))
     assert _file_faults(workspace, run) == []

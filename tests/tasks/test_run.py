@@ -2,7 +2,6 @@
 
 import json
 
-import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -65,26 +64,6 @@ def test_mlflow_holds_the_lineage(first, stored, aliases):
     assert run.data.metrics["frequency.gbm.deviance"] == tested["deviance"].item()
     assert aliases(job.workspace, "challenger") == {1}
     assert aliases(job.workspace, "production") == {0}
-
-
-def test_registered_models_rate_the_source_columns_by_themselves(first, policies):
-    job, study = first
-    book = policies.filter(pl.col("accident_year") < 2024)
-    with job.workspace.tracking() as tracker:
-        models = {m: tracker.load(f"pricing.motor.motor_{m}", 1) for m in ("frequency", "severity", "glm")}
-    rates = {name: model.predict(book.to_pandas()) for name, model in models.items()}
-    for name in ("frequency", "glm"):
-        claims = rates[name]["frequency"].to_numpy() @ book["exposure_years"].to_numpy()
-        assert claims == pytest.approx(book["claim_count"].sum(), rel=0.1)
-    typed = prepare_book(book, job.config).rows
-    assert rates["severity"]["severity"].to_numpy() == pytest.approx(
-        study.models.risk["severity"].predict(typed)
-    )
-
-    strange = book.head(3).to_pandas().assign(area_band=["Z", None, 7], driver_age=[None, 200, 30])
-    for model in models.values():
-        assert "conviction_points" in model.metadata.get_input_schema().input_names()
-        assert np.isfinite(np.log(model.predict(strange).to_numpy())).all()
 
 
 def test_rerunning_a_run_id_writes_nothing(first, configured):

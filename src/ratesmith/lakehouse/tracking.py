@@ -10,7 +10,8 @@ import sqlite3
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,16 @@ _QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "NOT_FOUND")
 _LONGEST_PARAMETER = 6000  # characters; MLflow's limit
 _LONGEST_CAUSE = 500  # characters; a judgement, as a server may answer with a whole web page
+_CALLS_AT_ONCE = 4  # a judgement: it overlaps the waiting for a server, without tripping its rate limit
+
+
+@dataclass(frozen=True)
+class Child:
+    """A part of a run that gets a run of its own in MLflow, such as a trial."""
+
+    name: str
+    params: Mapping[str, Any]
+    metrics: Mapping[str, float | None]
 
 
 @contextmanager
@@ -113,7 +124,7 @@ class Tracker:
         with mlflow.start_run(experiment_id=experiment_id, run_name=name, tags=dict(tags)) as started:
             yield started.info.run_id
 
-    def forget(self, experiment: str, tag: str, value: str, models: Sequence[str]) -> None:
+    def forget(self, experiment: str, tag: str, value: str, models: Iterable[str]) -> None:
         """Delete the runs that bear a tag, and the versions of `models` that they registered."""
         found = self.client.get_experiment_by_name(experiment)
         runs = self.client.search_runs([found.experiment_id], f"tags.`{tag}` = '{value}'") if found else []
@@ -139,51 +150,66 @@ class Tracker:
             ],
         )
 
-    def log_child(
-        self, parent: str, name: str, params: Mapping[str, Any], metrics: Mapping[str, float | None]
-    ) -> None:
+    def log_children(self, parent: str, children: Iterable[Child]) -> None:
+        """Log finished runs under the run `parent`, with its tags."""
         run = self.client.get_run(parent)
         tags = {key: value for key, value in run.data.tags.items() if not key.startswith("mlflow.")}
-        child = self.client.create_run(
-            run.info.experiment_id, tags=tags | {"mlflow.parentRunId": parent}, run_name=name
-        )
-        self.log(child.info.run_id, params, metrics)
-        self.client.set_terminated(child.info.run_id)
+        tags["mlflow.parentRunId"] = parent
 
-    def log_table(self, table: Table, version: int, role: str) -> None:
-        """Record a Delta table as an input of the open run."""
+        def log(child: Child) -> None:
+            made = self.client.create_run(run.info.experiment_id, tags=tags, run_name=child.name)
+            self.log(made.info.run_id, child.params, child.metrics)
+            self.client.set_terminated(made.info.run_id)
+
+        is_local = self.client.tracking_uri.startswith("sqlite:")  # which takes one writer at a time
+        with ThreadPoolExecutor(1 if is_local else _CALLS_AT_ONCE) as threads:
+            list(threads.map(log, children))
+
+    @contextmanager
+    def reopened(self, run_id: str) -> Iterator[None]:
+        """Open a finished run again, to log a model in it."""
+        import mlflow
+
+        with mlflow.start_run(run_id):
+            yield
+
+    def log_table(self, table: Table, version: int | None, role: str) -> None:
+        """Record a table as an input of the open run, with its Delta version if it has one."""
         import mlflow
         from mlflow.data.delta_dataset_source import DeltaDatasetSource
         from mlflow.data.meta_dataset import MetaDataset
 
         where: dict[str, Any] = {"path": str(table.path)} if table.path else {"delta_table_name": table.name}
-        where["delta_table_version"] = str(version)  # as an integer, version 0 would be dropped
+        if version is not None:
+            where["delta_table_version"] = str(version)  # as an integer, version 0 would be dropped
         mlflow.log_input(MetaDataset(DeltaDatasetSource(**where), name=table.name), role)  # type: ignore[abstract]
 
     def log_model(
         self,
         name: str,
-        loader: str,
+        loader: Path,
         data: Path,
-        inputs: Sequence[str],
+        inputs: Mapping[str, str],
         outputs: Sequence[str],
         needs: list[str],
     ) -> str:
-        """Log the files in `data`, the module that loads them and this package's source. Returns its URI."""
+        """Log the file `data` and the Python file that loads it. `inputs` gives types. Returns its URI."""
         import mlflow
         from mlflow.models import ModelSignature
-        from mlflow.types.schema import AnyType, ColSpec, Schema
+        from mlflow.types.schema import ColSpec, Schema
 
-        # No one type will do: MLflow refuses an int64 column as `double`, and one with a null as `long`.
         signature = ModelSignature(
-            Schema([ColSpec(AnyType(), column) for column in inputs]),
+            Schema([ColSpec(kind, column) for column, kind in inputs.items()]),
             Schema([ColSpec("double", column) for column in outputs]),
         )
+        # MLflow would refuse an int64 column as `double`, and the same column with a null as `long`. This
+        # flag, which it stores in MLmodel, tells it that the model checks its own input.
+        signature._is_signature_from_type_hint = True
         logged = mlflow.pyfunc.log_model(
             name=name,
-            loader_module=loader,
+            loader_module=loader.stem,
             data_path=str(data),
-            code_paths=[str(Path(__file__).parents[1])],
+            code_paths=[str(loader)],
             signature=signature,
             pip_requirements=needs,
         )
@@ -203,7 +229,7 @@ class Tracker:
 
         path = list(sys.path)  # loading puts the model's own copy of this package first
         try:
-            return mlflow.pyfunc.load_model(f"models:/{name}/{version}")
+            return mlflow.pyfunc.load_model(f"models:/{name}/{version}", suppress_warnings=True)
         finally:
             sys.path[:] = path
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
+from typing import Any
 
 import polars as pl
 
@@ -18,7 +19,8 @@ from ratesmith.ledger.export_folder import export_faults
 from ratesmith.ledger.notify import notify
 from ratesmith.ledger.results import snapshot
 from ratesmith.ledger.runs import Run, Status, all_runs, columns_of, find_version, now
-from ratesmith.ledger.workspace import REGISTERED, Workspace
+from ratesmith.ledger.workspace import TARIFF, Workspace
+from ratesmith.version import code_version
 
 PRODUCTION = "production"
 
@@ -35,6 +37,9 @@ class Approval:
     reason: str
     requested_at: datetime
     approved_at: datetime | None = None
+    job_run_id: str | None = None  # of the Databricks job that approved it
+    started_by: str | None = None  # who Databricks says started that run
+    code_version: str | None = None  # release 1.0.0 recorded none
 
 
 APPROVALS = columns_of(Approval)
@@ -64,27 +69,48 @@ def unfinished(approval: Approval) -> str:
     )
 
 
-def _targets(workspace: Workspace, name: str, run: Run | None) -> list[tuple[str, int | None]]:
-    """Each registered model's name, and its registry version in `run`: None if the run lacks it."""
-    held = run.models if run else {}
-    return [held.get(model, (workspace.model_name(name, model), None)) for model in REGISTERED]
+def model_owners(workspace: Workspace, runs: list[Run]) -> dict[str, str]:
+    """For each registered model, the one config name that may add to it and move its aliases.
+
+    That is the first to use it. Release 1.0.0 let configs share a model, which then stays with the one that
+    it approved last, so that an upgrade changes the meaning of no alias.
+    """
+    uses = [(model, run.name) for run in runs for model, _ in run.models.values()]
+    owners = dict(reversed(uses))
+    if any(owners[model] != name for model, name in uses):
+        for approval in all_approvals(workspace):
+            if approval.approved_at and approval.code_version is None:
+                approved = find_version(runs, approval.model_version)
+                owners |= {model: approved.name for model, _ in approved.models.values()}
+    return owners
 
 
-def point_aliases(workspace: Workspace, tracker: Tracker, alias: str, name: str, run: Run | None) -> None:
+def _targets(workspace: Workspace, runs: list[Run], name: str, run: Run | None) -> dict[str, int | None]:
+    """Each registered model of the config `name`, and its version in `run`: None if the run lacks it."""
+    held = dict(run.models.values()) if run else {}
+    owned = [model for model, owner in model_owners(workspace, runs).items() if owner == name]
+    return {model: held.get(model) for model in owned}
+
+
+def point_aliases(
+    workspace: Workspace, tracker: Tracker, runs: list[Run], alias: str, name: str, run: Run | None
+) -> None:
     """Move `alias` to each of a run's models.
 
     It is removed from any model that the run lacks, so that it never marks the models of two runs.
     """
-    for model, version in _targets(workspace, name, run):
+    for model, version in _targets(workspace, runs, name, run).items():
         tracker.point(model, alias, version)
 
 
-def registry_faults(workspace: Workspace, tracker: Tracker, live: Run) -> list[str]:
+def registry_faults(
+    workspace: Workspace, tracker: Tracker, live: Run, runs: list[Run] | None = None
+) -> list[str]:
     """A message for each model whose `production` alias is not on the live version."""
     return [
         f"{model}@{PRODUCTION} is {found or 'unset'}, but live version {live.model_version} "
         f"needs it {version or 'unset'}. Approve version {live.model_version} again to mend it."
-        for model, version in _targets(workspace, live.name, live)
+        for model, version in _targets(workspace, runs or all_runs(workspace), live.name, live).items()
         if (found := tracker.alias(model, PRODUCTION)) != version
     ]
 
@@ -105,13 +131,15 @@ def _check_fit_to_go_live(workspace: Workspace, run: Run) -> None:
     snapshot(workspace, run)  # raises if it is gone: a price that cannot be audited must not go live
 
 
-def _request(workspace: Workspace, approvals: list[Approval], run: Run, by: str, reason: str) -> Approval:
+def _request(
+    workspace: Workspace, approvals: list[Approval], run: Run, by: str, reason: str, origin: dict[str, Any]
+) -> Approval:
     """Record a pending approval and return it. A repeat of an interrupted one reuses its row."""
     waiting = interrupted(approvals).get(run.name)
     if waiting and (waiting.run_id, waiting.approved_by, waiting.reason) == (run.run_id, by, reason):
         return waiting
     number = max((approval.approval for approval in approvals), default=0) + 1
-    request = Approval(number, run.name, run.model_version, run.run_id, by, reason, now())
+    request = Approval(number, run.name, run.model_version, run.run_id, by, reason, now(), **origin)
     workspace.table("approvals").append_numbered(
         pl.DataFrame([asdict(request)], APPROVALS), number, run.run_id
     )
@@ -122,7 +150,15 @@ def _request(workspace: Workspace, approvals: list[Approval], run: Run, by: str,
     return request
 
 
-def approve(workspace: Workspace, version: int, by: str, reason: str) -> Approval:
+def approve(
+    workspace: Workspace,
+    version: int,
+    by: str,
+    reason: str,
+    *,
+    job_run_id: str | None = None,
+    started_by: str | None = None,
+) -> Approval:
     """Make a version the live tariff. Approving an earlier one rolls back."""
     if not by.strip() or not reason.strip():
         raise ConfigError("An approval records who gave it and why. Give both a name and a reason.")
@@ -135,20 +171,32 @@ def approve(workspace: Workspace, version: int, by: str, reason: str) -> Approva
         for model, number in run.models.values():
             tracker.load(model, number)
         if before and before.model_version == version and run.name not in interrupted(approvals):
-            point_aliases(workspace, tracker, PRODUCTION, run.name, run)
+            point_aliases(workspace, tracker, runs, PRODUCTION, run.name, run)
             workspace.progress(f"Version {version} is live already")
             return before
-        request = _request(workspace, approvals, run, by, reason)
-        point_aliases(workspace, tracker, PRODUCTION, run.name, run)
-        approval = replace(request, approved_at=now())
+        origin: dict[str, Any] = {
+            "job_run_id": job_run_id,
+            "started_by": started_by,
+            "code_version": code_version(),
+        }
+        request = _request(workspace, approvals, run, by, reason, origin)
+        point_aliases(workspace, tracker, runs, PRODUCTION, run.name, run)
+        approval = replace(request, approved_at=now(), **origin)
         row = pl.DataFrame([asdict(approval)], APPROVALS)
         workspace.table("approvals").replace(row, equals("approval", approval.approval), run.run_id)
         # If a later approval finished first, it stays live, and the aliases must go back to its models.
         live = in_force(all_approvals(workspace))[run.name]
         if live != approval:
-            newer = find_version(all_runs(workspace), live.model_version)
-            point_aliases(workspace, tracker, PRODUCTION, run.name, newer)
+            runs = all_runs(workspace)
+            point_aliases(
+                workspace, tracker, runs, PRODUCTION, run.name, find_version(runs, live.model_version)
+            )
             raise SetupError(f"Version {live.model_version} was approved meanwhile, and is live. Check why.")
+    if TARIFF not in run.models:
+        workspace.progress(
+            f"Version {version} has no registered tariff, so no tariff model is in production. "
+            "To register one with the same prices, amend it with no changes, and approve that."
+        )
     text = f"{run.name} version {version} is live, approved by {by}."
     details = {"approval": approval.approval, "approved_by": by, "reason": reason}
     notify(workspace, run, "approval", text, export_path=run.export_path, **details)

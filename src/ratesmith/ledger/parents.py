@@ -31,6 +31,6 @@ def limiting_version(runs: list[Run], parent: Run, live: int | None) -> int | No
 
     Measured from the parent itself, every limited level would take a second step when one number is changed.
     """
-    while live is not None and (run := find_version(runs, live)).models == parent.models:
+    while live is not None and (run := find_version(runs, live)).trained == parent.trained:
         live = run.live_version
     return live

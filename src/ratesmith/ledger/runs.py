@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import re
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from datetime import UTC, date, datetime
 from enum import StrEnum
@@ -17,12 +18,13 @@ import yaml
 from ratesmith.config import Config, dump_config, load_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import equals
-from ratesmith.ledger.workspace import Workspace
+from ratesmith.ledger.workspace import TARIFF, Workspace
 from ratesmith.study.results import result_table
 
 _log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 2  # in format 1 a config has only the keys of release 1.0.0, and no run has a parent
+NO_VERSION = "none: it cannot be pinned, so it was read once"
 MOMENT = pl.Datetime("us", "UTC")
 
 
@@ -52,7 +54,7 @@ class Run:
     config: str
     code_version: str
     source_table: str
-    source_version: int
+    source_version: int | None  # None if the source has no version to pin, and was read once
     claims_table: str | None = None
     claims_version: int | None = None
     message: str | None = None
@@ -98,6 +100,16 @@ class Run:
         return {model: (entry["name"], entry["version"]) for model, entry in listed.items()}
 
     @property
+    def trained(self) -> dict[str, tuple[str, int]]:
+        """The same without the tariff: the models that its amendments share."""
+        return {model: held for model, held in self.models.items() if model != TARIFF}
+
+    def holding(self, models: Mapping[str, tuple[str, int]]) -> Run:
+        """This run with these registered models too, in the place of any that it had for the same purpose."""
+        listed = {m: {"name": name, "version": n} for m, (name, n) in {**self.models, **models}.items()}
+        return replace(self, registered_models=json.dumps(listed))
+
+    @property
     def reconciled(self) -> pl.DataFrame:
         """The reconciliation table. `runs` holds it, because a run that fails a gate stores no results."""
         steps = pl.DataFrame(json.loads(self.reconciliation or "[]"), infer_schema_length=None)
@@ -111,6 +123,9 @@ class Run:
             "claims_version snapshot_table code_version mlflow_run_id drift_accepted"
         )
         known = {name: str(value) for name in names.split() if (value := getattr(self, name)) is not None}
+        for table in ("source", "claims"):
+            if f"{table}_table" in known:
+                known.setdefault(f"{table}_version", NO_VERSION)
         return known | {f"{m}_model": f"models:/{name}/{number}" for m, (name, number) in self.models.items()}
 
 

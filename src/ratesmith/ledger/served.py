@@ -3,23 +3,28 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import polars as pl
 
+from ratesmith.book.columns import describe_absent, find_column
 from ratesmith.book.prepare import prepare_factors
 from ratesmith.config import Config, dump_config, load_config
-from ratesmith.config.data import sources
 from ratesmith.errors import DataError
-from ratesmith.models.fitted import FittedModels
-from ratesmith.study.results import Study
+from ratesmith.ledger.workspace import GLM, TARIFF
 from ratesmith.tariff.frame import read_tariff_csv, tariff_to_frame
+from ratesmith.tariff.table import Tariff
 
-FORMAT_VERSION = 2  # in format 1 the config has only the keys of release 1.0.0
-LOADER = "ratesmith.tasks.served"  # the module that a stored model tells MLflow to import
+if TYPE_CHECKING:
+    from ratesmith.models.fitted import FittedModels
+    from ratesmith.study.results import Study
+
+FORMAT_VERSION = 2  # in format 1 the config has only the keys of release 1.0.0, and no model is a tariff
+FITTED = "fitted"  # the folder of a GBM's boosters
 
 
 def _cells(column: pd.Series) -> pl.Series:
@@ -30,57 +35,104 @@ def _cells(column: pd.Series) -> pl.Series:
         return pl.Series([None if pd.isna(value) else str(value) for value in column], dtype=pl.String)
 
 
-@dataclass(frozen=True)
+def _readings(name: str, numeric: bool, config: Config) -> Iterator[tuple[str, bool]]:
+    """Each source column behind a column, and whether it is read as a number."""
+    if (rule := config.derived.get(name)) is None:
+        yield name, numeric
+        return
+    for source in rule.inputs:
+        is_date = source in (*rule.dates, rule.period_of)
+        as_number = not is_date and (rule.computes or (numeric and not rule.prefix and not rule.flag))
+        yield from [(name, as_number)] if source == name else _readings(source, as_number, config)
+
+
+@dataclass(frozen=True, eq=False)
 class Served:
     """A registered model as MLflow loads it. `predict` takes the source table's own columns.
 
-    It gives claims per unit of exposure for frequency, and cost per claim for severity.
+    It gives claims per unit of exposure for frequency, cost per claim for severity, and cost per unit of
+    exposure for pure premium.
     """
 
     config: Config
-    rate: Callable[[pl.DataFrame], pl.DataFrame]
+    model: str  # frequency, severity, GLM or TARIFF
+    content: Tariff | FittedModels  # a GBM holds all its peril's boosters, so that any one can explain them
+    peril: str = ""
+
+    @property
+    def factors(self) -> list[str]:
+        return list(
+            self.content.levels if isinstance(self.content, Tariff) else self.content.risk[self.model].factors
+        )
+
+    def rate(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rates of rows whose factors are derived and typed."""
+        if isinstance(self.content, Tariff):
+            return self.content.rate(rows)
+        return pl.DataFrame({self.model: self.content.risk[self.model].predict(rows)})
+
+    def save(self, folder: Path) -> None:
+        """Write to a new `folder` all that `_load_pyfunc` needs."""
+        folder.mkdir(parents=True)
+        stated = {"format_version": FORMAT_VERSION, "model": self.model, "peril": self.peril}
+        (folder / "served.json").write_text(json.dumps(stated))
+        (folder / "config.yml").write_text(dump_config(self.config), encoding="utf-8")
+        if isinstance(self.content, Tariff):
+            tariff_to_frame(self.content).write_csv(folder / f"{self.model}.csv")
+        else:
+            self.content.save(folder / FITTED)
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """Each source column that it needs, and its type in MLflow. A date is text, read as in a file."""
+        numeric: dict[str, bool] = {}
+        for name in self.factors:
+            for column, as_number in _readings(name, self.config.factors[name].numeric, self.config):
+                numeric[column] = numeric.get(column, True) and as_number
+        return {column: "double" if as_number else "string" for column, as_number in numeric.items()}
 
     def get_raw_model(self) -> Served:
         return self
 
-    def predict(self, rows: pd.DataFrame, params: object = None) -> pd.DataFrame:
-        cells = pl.DataFrame({name: _cells(rows[name]) for name in rows.columns})
-        rates = self.rate(prepare_factors(cells, self.config))
-        return rates.to_pandas().set_axis(rows.index)
+    def predict(self, rows: Any, params: object = None) -> pd.DataFrame:
+        """Rate a pandas frame, a list of records, or a mapping of columns or of one policy's values."""
+        is_one_policy = isinstance(rows, Mapping) and not any(map(pd.api.types.is_list_like, rows.values()))
+        frame = pd.DataFrame([rows] if is_one_policy else rows).rename(columns=str)
+        given = list(frame.columns)
+        found = {name: find_column(name, given) for name in self.inputs}
+        if absent := [name for name, column in found.items() if column is None]:
+            raise DataError("\n".join(describe_absent(absent, given)))
+        cells = pl.DataFrame({name: _cells(frame[column]) for name, column in found.items()})
+        return self.rate(prepare_factors(cells, self.config, self.factors)).to_pandas().set_axis(frame.index)
 
 
-def _rating_on(config: Config, factors: Sequence[str]) -> Config:
-    """`config` with only these factors, and none marked as a control, since a GBM needs those too."""
-    rated = {name: config.factors[name].model_copy(update={"control": False}) for name in factors}
-    return config.model_copy(update={"factors": rated})
+def as_served(study: Study, model: str) -> Served:
+    """One of a study's models: a GBM by its name, the GLM or the tariff."""
+    tables = {GLM: study.glm, TARIFF: study.tariff}
+    return Served(study.config, model, tables.get(model, study.models))
 
 
 def input_columns(study: Study, model: str) -> list[str]:
     """The source columns from which a model's factors are derived."""
-    factors = study.glm.levels if model == "glm" else study.models.risk[model].factors
-    return list(dict.fromkeys(column for name in factors for column in sources(name, study.config.derived)))
+    return list(as_served(study, model).inputs)
 
 
 def save_served(study: Study, model: str, folder: Path) -> None:
-    """Write to a new `folder` all that `_load_pyfunc` needs to load one of a study's models."""
-    folder.mkdir(parents=True)
-    (folder / "served.json").write_text(json.dumps({"format_version": FORMAT_VERSION, "model": model}))
-    (folder / "config.yml").write_text(dump_config(study.config), encoding="utf-8")
-    if model == "glm":
-        tariff_to_frame(study.glm).write_csv(folder / "glm.csv")
-    else:
-        study.models.save(folder / "fitted")
+    """Write one of a study's models to a new `folder`."""
+    as_served(study, model).save(folder)
 
 
-def _load_pyfunc(data: str) -> Served:
-    """Load the model in the folder `data`. MLflow calls this function by its name."""
+def _load_pyfunc(data: str | Path) -> Served:
+    """Load the model in the folder `data`. Stored models call this function by its name."""
     folder = Path(data)
     stated = json.loads((folder / "served.json").read_text())
     if stated["format_version"] > FORMAT_VERSION:
         raise DataError("A newer ratesmith saved this model. Upgrade this one.")
-    model, config = stated["model"], load_config(folder / "config.yml")
-    if model == "glm":
-        glm = read_tariff_csv(folder / "glm.csv")
-        return Served(_rating_on(config, list(glm.levels)), glm.rate)
-    risk = FittedModels.load(folder / "fitted").risk[model]
-    return Served(_rating_on(config, risk.factors), lambda rows: pl.DataFrame({model: risk.predict(rows)}))
+    model, peril = stated["model"], stated.get("peril", "")
+    config = load_config(folder / "config.yml")
+    if model in (GLM, TARIFF):
+        return Served(config, model, read_tariff_csv(folder / f"{model}.csv"), peril)
+    # Imported here, so that an executor rates with a tariff without loading CatBoost.
+    from ratesmith.models.fitted import FittedModels
+
+    return Served(config, model, FittedModels.load(folder / FITTED), peril)

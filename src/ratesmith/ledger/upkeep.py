@@ -19,8 +19,9 @@ DEAD_AFTER = timedelta(hours=1)  # a judgement: storing takes a minute or two, f
 
 def point_challenger(workspace: Workspace, tracker: Tracker, name: str) -> None:
     """Put the `challenger` alias on the newest complete run, even if an older run finishes after it."""
-    complete = [run for run in all_runs(workspace) if run.is_complete and run.name == name]
-    point_aliases(workspace, tracker, CHALLENGER, name, complete[-1] if complete else None)
+    runs = all_runs(workspace)
+    complete = [run for run in runs if run.is_complete and run.name == name]
+    point_aliases(workspace, tracker, runs, CHALLENGER, name, complete[-1] if complete else None)
 
 
 def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None:

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 SOURCE_TABLE = "pricing.motor.claims_exposure"
-REGISTERED = (Measure.FREQUENCY.value, Measure.SEVERITY.value, "glm")
+GLM, TARIFF = "glm", "tariff"
+REGISTERED = (Measure.FREQUENCY.value, Measure.SEVERITY.value, GLM)  # for each peril, beside the one tariff
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Workspace:
         export_root: The folder, a Volume on Databricks, in which each version gets a folder of files.
         experiment: The name of the MLflow experiment.
         models: Registered names for `frequency`, `severity` and `glm`, in place of the default ones.
+            They serve the first config that uses them. Any other keeps the default names.
         tracking_uri: The MLflow tracking server. None leaves MLflow as it is set up.
         registry_uri: The model registry: `databricks-uc` on Databricks. By default it is `tracking_uri`.
         webhook_url: Where to post notifications, if anywhere. It is never stored or shown.
@@ -69,11 +71,11 @@ class Workspace:
         return Path(self.export_root) / f"v{version:d}"
 
     def model_name(self, config_name: str, model: str) -> str:
-        """The registered name of a model: the one given, else `<schema>.<config name>_<model>`."""
+        """The default registered name of a model: `<schema>.<config name>_<model>`."""
         stem = re.sub(r"[^a-z0-9_]", "_", config_name)[:100]
         if stem != config_name:  # a hash keeps apart names such as `a b` and `a-b`, which share a stem
             stem += "_" + hashlib.sha256(config_name.encode()).hexdigest()[:6]
-        return self.models.get(model) or ".".join([*name_parts(self.schema), f"{stem}_{model}"])
+        return ".".join([*name_parts(self.schema), f"{stem}_{model}"])
 
 
 def check_run_id(run_id: str) -> str:

@@ -20,14 +20,15 @@ from ratesmith.ledger.approval import (
 from ratesmith.ledger.export_folder import export_faults
 from ratesmith.ledger.results import fetch_result, fetch_results, snapshot
 from ratesmith.ledger.runs import Run, all_runs, find_version
-from ratesmith.ledger.workspace import Workspace
+from ratesmith.ledger.workspace import TARIFF, Workspace
 from ratesmith.publish.export.manifest import read_manifest
 from ratesmith.publish.folder import read_earlier_run
 from ratesmith.publish.text import section, text_table
 from ratesmith.tariff.engine import without_levels
-from ratesmith.tariff.frame import tariff_to_frame
+from ratesmith.tariff.frame import read_tariff_csv, tariff_to_frame
 
 TOLERANCE = 1e-6  # relative; a judgement, well above the rounding that the order of Spark's sums causes
+_CELL = ["model", "factor", "level", "factor_2", "level_2"]  # what names a row of a tariff
 
 _HISTORY = {
     "model_version": pl.Int64,
@@ -44,7 +45,10 @@ _HISTORY = {
 
 
 def _approval_text(approval: Approval) -> str:
-    return f"{approval.approved_at:%Y-%m-%d %H:%M:%S} UTC by {approval.approved_by}: {approval.reason}"
+    text = f"{approval.approved_at:%Y-%m-%d %H:%M:%S} UTC by {approval.approved_by}: {approval.reason}"
+    if approval.job_run_id:
+        text += f" (job run {approval.job_run_id}, started by {approval.started_by or 'an unknown user'})"
+    return text
 
 
 def _warnings(workspace: Workspace, runs: list[Run], approvals: list[Approval]) -> dict[int, str]:
@@ -54,7 +58,7 @@ def _warnings(workspace: Workspace, runs: list[Run], approvals: list[Approval]) 
     for name, approval in in_force(approvals).items():
         try:
             with workspace.tracking() as tracker:
-                faults = registry_faults(workspace, tracker, find_version(runs, approval.model_version))
+                faults = registry_faults(workspace, tracker, find_version(runs, approval.model_version), runs)
         except RatesmithError as error:
             faults = [f"The production alias could not be checked. {str(error).splitlines()[0]}"]
         if faults and name not in waiting:
@@ -184,14 +188,24 @@ def _file_faults(workspace: Workspace, run: Run) -> list[str]:
         # Release 1.0.0 put the engine's own levels in the files alone.
         tariff = without_levels(tariff, pl.DataFrame(added).select("factor", "level"))
     filed = tariff_to_frame(tariff)
-    keys = ["model", "factor", "level", "factor_2", "level_2"]
-    return _differences(fetch_result(workspace, run, "tariff"), filed, keys, "rows of tariff.csv")
+    return _differences(fetch_result(workspace, run, "tariff"), filed, _CELL, "rows of tariff.csv")
+
+
+def _registered_tariff_faults(workspace: Workspace, run: Run) -> list[str]:
+    """Check a version's `tariff` table against its registered tariff. Release 1.0.0 registered none."""
+    from ratesmith.ledger.registering import saved_folder
+
+    if TARIFF not in run.models:
+        return []
+    with workspace.tracking() as tracker, saved_folder(tracker, run, TARIFF) as folder:
+        found = tariff_to_frame(read_tariff_csv(folder / f"{TARIFF}.csv"))
+    return _differences(fetch_result(workspace, run, "tariff"), found, _CELL, "rows of the registered tariff")
 
 
 def verification_faults(workspace: Workspace, run: Run) -> list[str]:
     """A message for each thing that no longer agrees with a version's record. It reads no source table."""
     faults = []
-    for check in (_relativity_faults, _file_faults):
+    for check in (_relativity_faults, _file_faults, _registered_tariff_faults):
         try:
             faults += check(workspace, run)
         except RatesmithError as error:
@@ -241,6 +255,6 @@ def audit(workspace: Workspace, on: date | str, verify: bool = False) -> str:
     if verify and live:
         parts.append(
             "Verified: the stored models and snapshot give the stored relativities, the files match their "
-            "checksums, and the tariff table matches the files."
+            "checksums, and the tariff table matches the files and any registered tariff."
         )
     return "\n\n".join(parts)

@@ -15,16 +15,17 @@ from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.approval import all_approvals
 from ratesmith.ledger.export_folder import put_in_place
 from ratesmith.ledger.notify import notify
-from ratesmith.ledger.registry import REPORT
+from ratesmith.ledger.registry import REPORT, register_mended_tariff
 from ratesmith.ledger.results import amended_log, fetch_results, following, replace_result, snapshot
 from ratesmith.ledger.runs import Run, Status, all_runs, now, update
-from ratesmith.ledger.upkeep import expire_snapshots, record_failed_gate
+from ratesmith.ledger.upkeep import expire_snapshots, point_challenger, record_failed_gate
+from ratesmith.ledger.workspace import TARIFF
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.publish.export.radar import radar_rows
 from ratesmith.publish.export.writer import BESIDE_TARIFF, beside_tariff, write_export
 from ratesmith.publish.writing import writing_to
 from ratesmith.study.results import result_table
-from ratesmith.tariff.engine import added_table, with_engine_levels, without_levels
+from ratesmith.tariff.engine import added_levels, added_table, with_engine_levels, without_levels
 from ratesmith.tariff.frame import tariff_from_frame, tariff_to_frame
 from ratesmith.tariff.table import Tariff
 from ratesmith.tasks.job import Job, as_begun, resume_run
@@ -70,6 +71,7 @@ def _write(job: Job, run: Run) -> Run:
     tariff, log = with_engine_levels(fitted, config), tables["validation_log"]
     added = result_table("added_levels", [added_table(fitted, config)])
     beside = beside_tariff(tables | {"added_levels": added})
+    is_mended = TARIFF in run.models and added_levels(fitted, config) != added_levels(fitted, run.settings)
     target = workspace.export_folder(run.model_version)
     with writing_to(target), tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -78,6 +80,8 @@ def _write(job: Job, run: Run) -> Run:
         tables["relativities"].write_csv(folder / "relativities.csv")
         book = snapshot(workspace, run)
         with following(log):
+            if is_mended:
+                run = register_mended_tariff(workspace, run, tariff, config)
             checks = write_export(folder, tariff, config, book, **beside, lineage=run.lineage)
         put_in_place(folder, target, run)
     if added.height or tables["added_levels"].height:
@@ -93,13 +97,17 @@ def _write(job: Job, run: Run) -> Run:
         JobRunId=pl.lit(run.run_id),
     )
     workspace.table("radar_exports").replace(rows, equals("ModelVersion", run.model_version), run.run_id)
-    return update(
+    run = update(
         workspace,
         run.configured(config),
         status=Status.EXPORTED,
         export_path=str(target),
         manifest_sha256=checksum(target / MANIFEST),
     )
+    if is_mended:
+        with workspace.tracking() as tracker:
+            point_challenger(workspace, tracker, run.name)
+    return run
 
 
 def export(job: Job, accept_drift: str | None = None) -> Run:

@@ -109,7 +109,7 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
     workspace = job.workspace
     with workspace.tracking() as tracker:  # which also finds, before any training, that MLflow is down
         if not any(other.parent_version == run.model_version for other in runs):  # which share its models
-            forget_attempts(workspace, tracker, run)
+            forget_attempts(workspace, tracker, runs, run)
     clear_dead_runs(workspace, [other for other in runs if other.run_id != run.run_id])
     if run.status == Status.STORING:
         run = abandon(workspace, run)
@@ -118,9 +118,9 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
         run, study = _study(job, run, runs, book)
         workspace.progress("Checking the export")
         study = _rehearse_export(study, run, book)
-        workspace.progress("Logging to MLflow" + " and registering the models" * (not run.parent_version))
+        workspace.progress("Logging to MLflow and registering the models")
         with workspace.tracking() as tracker:
-            run = record_in_mlflow(workspace, tracker, run, study)
+            run = record_in_mlflow(workspace, tracker, runs, run, study)
     except GateError as error:
         record_failed_gate(workspace, run, error)
         raise
