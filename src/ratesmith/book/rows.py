@@ -25,6 +25,19 @@ INCURRED = "_incurred"  # Float64, never null, net of recoveries; only where sev
 AMOUNTS = "_amounts"  # List(Float64), each claim's cost, sorted, never null; only with a claims table
 INCUMBENT = {"frequency": "_incumbent_frequency", "severity": "_incumbent_severity"}  # Float64, if named
 
+# Only a book that is to be projected has these.
+TERM = ("_start", "_end")  # Date: the row's first and last day on cover, if it has a term
+MOVED_ON, LOST_ON, OPENED, MOVED_BY = "_moved_on", "_lost_on", "_opened", "_moved_by"
+HISTORY = pl.Schema(
+    {
+        MOVED_ON: pl.List(pl.Date),
+        LOST_ON: pl.List(pl.Date),  # nulls where claims have no date of loss
+        OPENED: pl.List(pl.Float64),
+        MOVED_BY: pl.List(pl.Float64),
+    }
+)
+"""For each movement in a row's claims: its date, the loss's, and the changes in their number and cost."""
+
 BATCH_ROWS = 250_000  # enough to keep NumPy busy, and a few tens of MB for an ordinary book
 
 Totals = dict[Any, Any]

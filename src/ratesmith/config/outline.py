@@ -19,6 +19,7 @@ from ratesmith.config.method import (
     Tuning,
     Validation,
 )
+from ratesmith.config.projection import ProjectionSettings
 from ratesmith.config.retention import JobSettings
 from ratesmith.config.section import Section, Text
 
@@ -40,6 +41,7 @@ class Outline(Section):
     tuning: Tuning = Tuning()
     training: Training = Training()
     large_losses: LargeLosses = LargeLosses()
+    projection: ProjectionSettings = ProjectionSettings()
     explain: Explain = Explain()
     tariff: TariffSettings = TariffSettings()
     review: Review = Review()
