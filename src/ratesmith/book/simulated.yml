@@ -4,12 +4,12 @@ columns:
   policy_id: policy_id
   start_date: start_date
   end_date: end_date
+  incurred: amount
 data:
   earned_to: 2024-12-31
   claims:
     rows: transactions
     claim_id: claim_ref
-    amount: amount
     loss_date: loss_date
     as_at: booked_on
 factors:

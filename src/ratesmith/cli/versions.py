@@ -116,7 +116,7 @@ def refresh(
         str | None, Option(metavar="TEXT", help="The config's name, if several are live.")
     ] = None,
 ) -> None:
-    """Explain the current book with the live models, and check drift."""
+    """Set claims against the live price, and check drift."""
     from ratesmith.local.folder import opened
     from ratesmith.local.pipeline import refresh_locally
 

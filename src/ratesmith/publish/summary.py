@@ -44,10 +44,9 @@ def _scores(tables: verdict.Tables) -> list[str]:
         rows.append(
             [in_words(row["model"]) * first, *(spell_cell(row[c], spec) for c, spec in specs.items())]
         )
-    notes = [note for note in scores["note"].unique(maintain_order=True) if note]
     findings = [verdict.against_rival(tables, model) for model in scores["model"].unique(maintain_order=True)]
-    heading = "Test fold: " + "; ".join(dict.fromkeys([scores["fold"][0], *notes]))
-    return [heading, *_columns(rows, 2), *(f"  {finding}" for finding in findings if finding)]
+    heading = "Test fold: " + "; ".join(dict.fromkeys([scores["fold"][0], *verdict.score_notes(scores)]))
+    return [*_wrapped(heading, ""), *_columns(rows, 2), *(f"  {finding}" for finding in findings if finding)]
 
 
 def _base_rates(tables: verdict.Tables) -> list[str]:

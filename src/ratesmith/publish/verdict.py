@@ -138,6 +138,11 @@ def held_out_scores(tables: Tables) -> pl.DataFrame:
     return table_of(tables, "scorecard").sort(pl.col("position").min().over("model"), rank)
 
 
+def score_notes(scores: pl.DataFrame) -> list[str]:
+    """Each caution on these scores, once. A rival's note is the fold's, and then any of its own."""
+    return list(dict.fromkeys(part for note in scores["note"] if note for part in note.split("; ")))
+
+
 def against_rival(tables: Tables, model: str) -> str:
     """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
     deviance = dict(held_out_scores(tables).filter(model=model)["candidate", "deviance"].drop_nulls().rows())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 CANDIDATES = {
     "tariff": "Tariff",
+    "live": "Live tariff",
     "glm": "GLM",
     "gam": "GAM",
     "gbm": "GBM",

@@ -116,7 +116,7 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
         plot.line(joined, shap, svg.BLUE, "")
         draw(shap, svg.BLUE, "SHAP" if None in agreed else "SHAP = tariff", 0)
     draw(glm, svg.ORANGE, "GLM", aside)
-    draw(live, svg.PURPLE, "Live tariff", -aside, "ring")
+    draw(live, COLOURS["live"], in_words("live"), -aside, "ring")
     return plot.finish()
 
 

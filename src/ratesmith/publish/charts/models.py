@@ -102,7 +102,7 @@ def lift_chart(study: Study, model: str = DEFAULT_MODEL, candidate: str = "tarif
     Args:
         study: The result of `ratesmith.fit`.
         model: The model's name, such as `frequency` or `severity`.
-        candidate: Whose predictions to draw: `tariff`, `glm`, `gbm`, `incumbent` or `ebm`.
+        candidate: Whose predictions to draw: `tariff`, `live`, `glm`, `gam`, `gbm`, `incumbent` or `ebm`.
     """
     rows = rows_of(study, "lift", model=model, candidate=candidate).sort("bin")
     plot = _on_test(study, model, "lift", "Steeper separates risks better.")
@@ -117,7 +117,7 @@ def double_lift_chart(
     Args:
         study: The result of `ratesmith.fit`.
         model: The model's name, such as `frequency` or `severity`.
-        candidate: Whose predictions to draw: `tariff`, `glm`, `gbm`, `incumbent` or `ebm`.
+        candidate: Whose predictions to draw: `tariff`, `live`, `glm`, `gam`, `gbm`, `incumbent` or `ebm`.
         against: The candidate to compare it with.
     """
     rows = rows_of(study, "double_lift", model=model, candidate=candidate, against=against).sort("bin")

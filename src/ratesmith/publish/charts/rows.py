@@ -18,7 +18,8 @@ COLOURS = {
     "glm": svg.ORANGE,
     "gam": svg.RED,
     "gbm": svg.BLUE,
-    "incumbent": svg.PURPLE,
+    "live": svg.PURPLE,
+    "incumbent": svg.BROWN,
     "ebm": svg.SKY,
 }
 

@@ -17,6 +17,7 @@ from typing import Literal
 INK, MUTED, GRID, BAR, GREY = "#1c2733", "#5b6775", "#e6eaef", "#dbe2ea", "#9aa5b1"
 # Adapted from Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0b5fa5", "#e08a00", "#00896a", "#b85c96", "#56b4e9", "#c8401e"
+BROWN = "#7a4f2a"
 CHARACTER = 6.3  # the mean width of a label's characters, in pixels; an estimate for the font
 
 Values = Sequence[float | None]

@@ -40,4 +40,5 @@ def render_report(study: Study, *, lineage: Mapping[str, str]) -> str:
         lstrip_blocks=True,
     )
     page = templates.get_template("page.html")
-    return page.render(name=study.config.name, lineage=lineage, verdict=opening(study), sections=sections)
+    anchored = {section.title.lower().replace(" ", "-"): section for section in sections}
+    return page.render(name=study.config.name, lineage=lineage, verdict=opening(study), sections=anchored)

@@ -43,9 +43,13 @@ Block = str | PageTable | Charts | Points | None
 
 @dataclass(frozen=True)
 class Chapter:
+    """A titled part of the page. One that is `folded` shows only its title and `gist` until it is opened."""
+
     title: str
     blocks: Sequence[Block]
     parts: Sequence[Chapter] = ()
+    folded: bool = False
+    gist: str = ""
 
 
 def table(

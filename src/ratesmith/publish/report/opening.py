@@ -24,7 +24,7 @@ _MOST_MOVES = 7
 
 def _scores(study: Study) -> PageTable | None:
     scores = verdict.held_out_scores(study.tables).filter(
-        pl.col("candidate").is_in(["tariff", "glm", "gam", "gbm", "incumbent"]),
+        pl.col("candidate").is_in(["tariff", "live", "glm", "gam", "gbm", "incumbent"]),
         model=price_among(study.tariff.ratings),
     )
     columns = {
@@ -47,7 +47,9 @@ def _scores_note(study: Study) -> str:
     ]
     levels = f" The tariff's A/E: {', '.join(parts)}." * (len(parts) > 1)
     immature = " Read A/E with care." * study.facts.test_is_immature
-    return f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{levels}{immature}"
+    own, every = verdict.score_notes(scores), verdict.score_notes(study.tables["scorecard"])
+    caveats = "".join(f" {note[0].upper()}{note[1:]}." for note in every if note not in own)
+    return f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{levels}{immature}{caveats}"
 
 
 def _moves(study: Study) -> tuple[str, str, Block]:

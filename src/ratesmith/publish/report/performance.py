@@ -69,7 +69,7 @@ def accuracy(study: Study) -> Chapter:
     )
     who = {"Model": "model:words", "Candidate": "candidate:words"}
     held_out = verdict.held_out_scores(study.tables)
-    notes = "; ".join(held_out["note"].drop_nulls().unique(maintain_order=True))
+    notes = "; ".join(verdict.score_notes(held_out))
     caption = f"Scorecard ({notes})" if notes else "Scorecard"
     scores = table(held_out, who | _SCORES | {"Gain kept": "gain_kept:.0%"}, caption, grouped=True)
     clear = (pl.col("lower_ci") > 0) | (pl.col("upper_ci") < 0)
@@ -93,12 +93,19 @@ def accuracy(study: Study) -> Chapter:
         "Difference": "difference:+.5f",
     }
     columns |= {"95% interval": "ci", "The tariff is": "reading"}
+    # To lose to a live tariff that was trained on this fold is no fault, and its check then passes.
+    unfair = study.tables["validation_log"].filter("passed", check="tariff_against_live")["model"].to_list()
+    excused = (pl.col("against") == "live") & pl.col("model").is_in(unfair)
     differences = table(
-        compared, columns, "The tariff, less each other candidate", flag=clear & ~better, grouped=True
+        compared,
+        columns,
+        "The tariff, less each other candidate",
+        flag=clear & ~better & ~excused,
+        grouped=True,
     )
     grids: list[Block] = []
     for model in study.tariff.ratings:
-        others = [(model, "tariff", against) for against in ("glm", "incumbent")]
+        others = [(model, "tariff", against) for against in ("glm", "live", "incumbent")]
         drawn = [
             *charts(draw.calibration_chart, study, [[model]]),
             *charts(draw.lift_chart, study, [[model]]),
