@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from ratesmith.book import contract, reconcile
+from ratesmith.book import contract, perils, reconcile
 from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.book.contract import FAULTS, TOTALS_ROWS
 from ratesmith.book.marks import (
@@ -24,6 +24,7 @@ from ratesmith.book.marks import (
     JOIN,
     LOSS_DATE,
     OUTCOME,
+    PERIL,
     PLACE,
     POLICY,
     WANTED,
@@ -103,8 +104,9 @@ class ClaimsTable:
     def needed(self) -> list[str]:
         """The columns that the config asks of this table."""
         settings = self.settings
+        kinds = perils.claim_columns(self.config)
         roles = (self.amount, settings.claim_id, settings.as_at, settings.loss_date)
-        return [*self.keys.values(), *filter(None, roles), *settings.keep, *settings.drop]
+        return [*self.keys.values(), *filter(None, roles), *settings.keep, *settings.drop, *kinds]
 
     @property
     def references(self) -> dict[str, str]:
@@ -125,7 +127,7 @@ class ClaimsTable:
     @property
     def schema(self) -> pl.Schema:
         """The columns that `mark` gives."""
-        text = dict.fromkeys([JOIN, POLICY, CLAIM, *self.references, _PART, OUTCOME, FAULTS], pl.String())
+        text = dict.fromkeys([JOIN, POLICY, CLAIM, PERIL, *self.references, _PART, OUTCOME, FAULTS], pl.String())
         numbers = dict.fromkeys([AMOUNT, _CLIPPED], pl.Float64())
         whole = dict.fromkeys([PERIOD, PLACE, TOTALS_ROWS], pl.Int64())
         return pl.Schema({**text, **numbers, **whole, AS_AT: pl.Date(), LOSS_DATE: pl.Date()})
@@ -150,11 +152,12 @@ class ClaimsTable:
         ):
             values = typed.required(name, read(name)) if name else typed.constant(None, dtype)
             marked = marked.with_columns(values.alias(column))
-        filtered = [*settings.keep, *settings.drop]
+        filtered = [*settings.keep, *settings.drop, *perils.claim_columns(self.config)]
         marks = {
             **{column: typed.category(name) for column, name in self.references.items()},
             _CLIPPED: typed.clipped.get(self.amount or "", 0.0),
             _PART: join_key(typed, filtered) if filtered else None,
+            PERIL: perils.peril_of_claims(typed, self.config),
             PLACE: rows.get_column(place) if place else None,
             TOTALS_ROWS: rows.get_column(TOTALS_ROWS, default=None),
             POLICY: typed.category(next(iter(self.keys.values()))),
@@ -165,12 +168,25 @@ class ClaimsTable:
         marked = marked.with_columns(**marks, **{FAULTS: contract.faults_by_row(typed.faults)})
         return marked.select(list(self.schema)).cast(self.schema)
 
+    def _valued_on(self, marked: pl.DataFrame) -> pl.Expr:
+        """The date of the valuation that stands, for each row.
+
+        A claim that was ever valued under two perils at once has a part in each, and each part's latest
+        stands. Any other claim whose peril changes was reclassified.
+        """
+        latest = pl.col(AS_AT).max()
+        if not self.config.perils:
+            return latest.over(JOIN, CLAIM)
+        at_once = pl.lit(marked.select(pl.col(PERIL).n_unique().over(JOIN, CLAIM, AS_AT) > 1).to_series())
+        has_parts = at_once.any().over(JOIN, CLAIM)
+        return pl.when(has_parts).then(latest.over(JOIN, CLAIM, PERIL)).otherwise(latest.over(JOIN, CLAIM))
+
     def settle(self, marked: pl.DataFrame) -> pl.DataFrame:
         """Give an OUTCOME to each row that does not stand. `marked` holds every row of its claims."""
         settings, claim = self.settings, (JOIN, CLAIM)
         if settings.rows == "valuations":
             # Before the filters, so that dropping repudiated claims does not revive an earlier valuation.
-            earlier = pl.col(AS_AT) < pl.col(AS_AT).max().over(claim)
+            earlier = pl.col(AS_AT) < self._valued_on(marked)
             superseded = pl.when(earlier & pl.col(CLAIM).is_not_null()).then(pl.lit(reconcile.SUPERSEDED))
             marked = marked.with_columns(pl.coalesce(superseded, OUTCOME).alias(OUTCOME))
             dated = pl.col(CLAIM).is_not_null() & pl.col(AS_AT).is_not_null()
@@ -178,9 +194,10 @@ class ClaimsTable:
             marked = contract.with_fault(
                 marked, tied, str(settings.claim_id), contract.TIED_VALUATIONS, pl.col(CLAIM)
             )
+        within = pl.col(JOIN) + pl.col(PERIL).fill_null("")  # one loss may give a claim under each peril
         for column, name in self.references.items():
             repeats = repeats_a_reference(
-                "claim_id" if column == CLAIM else name, pl.when(WANTED).then(column), pl.col(JOIN)
+                "claim_id" if column == CLAIM else name, pl.when(WANTED).then(column), within
             )
             marked = contract.with_fault(marked, repeats, name, contract.REPEATED_CLAIM, pl.col(column))
         marked = marked.with_columns(pl.when(WANTED).then(FAULTS).alias(FAULTS))
@@ -192,11 +209,11 @@ class ClaimsTable:
 
     def whole_claims(self, settled: pl.DataFrame) -> pl.DataFrame:
         """One row for each claim that stands, with its whole cost and the details of its latest row."""
-        standing = settled.filter(WANTED).select(JOIN, CLAIM, PERIOD, AS_AT, LOSS_DATE, AMOUNT)
+        standing = settled.filter(WANTED).select(JOIN, CLAIM, PERIL, PERIOD, AS_AT, LOSS_DATE, AMOUNT)
         if self.settings.rows in (None, "claims"):
             return standing
         # Sorted, so that neither the latest row nor the sum depends on the order of the table.
-        rows = standing.sort(AS_AT, LOSS_DATE, AMOUNT).group_by(JOIN, CLAIM, maintain_order=True)
+        rows = standing.sort(AS_AT, LOSS_DATE, AMOUNT).group_by(JOIN, CLAIM, PERIL, maintain_order=True)
         return rows.agg(pl.col(PERIOD, AS_AT, LOSS_DATE).last(), pl.col(AMOUNT).sum().round(MONEY_DECIMALS))
 
 

@@ -12,7 +12,7 @@ import polars as pl
 from ratesmith.book import contract
 from ratesmith.book.contract import Fault
 from ratesmith.book.periods import Grain, as_closing_day, as_period
-from ratesmith.book.values import as_category, as_date, as_number, is_blank, only_where
+from ratesmith.book.values import as_answer, as_category, as_date, as_number, is_blank, only_where
 from ratesmith.config.data import Data, Derived, Flag, lineage, sources
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.errors import DataError
@@ -151,6 +151,21 @@ class TypedColumns:
         if name not in self._derived:
             self._dashes_to_nil(name)
         return self.number(name)
+
+    def count(self, name: str, nil_where: pl.Series | None = None) -> pl.Series:
+        """A count of claims: a whole number of 0 or more. It may be empty only in the rows `nil_where`."""
+        counts = self.amount(name)
+        if nil_where is not None:
+            counts = counts.fill_null(0).zip_with(nil_where.fill_null(False), counts)
+        counts = self.required(name, counts)
+        self.note(name, contract.NEGATIVE, counts < 0)
+        self.note(name, contract.FRACTIONAL, counts != counts.floor())
+        return counts
+
+    def yes_or_no(self, name: str) -> pl.Series:
+        """True for yes or a number above 0, and false for no, any other number or an empty cell."""
+        numbers = self._read(name, None, as_answer, self._settings.decimal, contract.NOT_YES_OR_NO)
+        return (numbers > 0).fill_null(False)
 
     def date(self, name: str, reader: str | None = None) -> pl.Series:
         return self._read(name, reader, as_date, self._settings.dates, contract.NOT_A_DATE)

@@ -47,11 +47,15 @@ ENDLESS = "too long after the start date for a term"
 UNDATED_CLAIMS = "terms in two periods or more, with claims that have no date"
 REPEATED_CLAIM = "repeats of a claim reference"
 TIED_VALUATIONS = "one of two valuations of a claim on its latest date"
+IN_NO_PERIL = "claims that fall in no peril"
+IN_TWO_PERILS = "claims that fall in two perils or more"
+NOT_THE_PERILS_SUM = "not the sum of the perils, so a claim falls in none or in two"
+NOT_YES_OR_NO = "not yes, no or a number"
 
-# Setting these rows aside would change the price, so it is never advised.
-CHANGE_THE_PRICE = (REPEATED, UNMATCHED_REVERSAL, ENDLESS, UNDATED_CLAIMS, REPEATED_CLAIM, TIED_VALUATIONS)
 # These say that the config misreads the table, so they stop the run even under quarantine.
-ALWAYS_STOP = (UNDATED_CLAIMS, REPEATED_CLAIM, TIED_VALUATIONS)
+ALWAYS_STOP = (UNDATED_CLAIMS, REPEATED_CLAIM, TIED_VALUATIONS, IN_NO_PERIL, IN_TWO_PERILS, NOT_THE_PERILS_SUM)
+# Setting these rows aside would change the price, so it is never advised.
+CHANGE_THE_PRICE = (REPEATED, UNMATCHED_REVERSAL, ENDLESS, *ALWAYS_STOP)
 
 
 def not_a_period(length: str) -> str:
@@ -71,6 +75,12 @@ _HINTS = {
         "A period is a date, or is written as 2022, 2019/20, FY21, 2022Q4, 2022-11 or 202211, "
         f"and is no longer than data.period_length. {_DATE_HINT}",
     ),
+    IN_NO_PERIL: "List that value under a peril's claims. Only if this tariff is not to pay for them, "
+    "leave them out with data.claims.drop.",
+    IN_TWO_PERILS: "Change the perils' claims so that each row of the claims table matches one.",
+    NOT_THE_PERILS_SUM: "Add the peril that is missing. If the column is not meant to be their sum, "
+    "remove it from columns.",
+    NOT_YES_OR_NO: "For other codes, derive the column with flag: {in: [...]}.",
     NO_LOG: "A clip in the derived column can set a lower limit.",
     REPEATED: "If they are renewals or mid-term changes, set columns.start_date, columns.end_date and "
     "data.claims.loss_date. Otherwise list under data.claims.keys enough columns to single out one row.",

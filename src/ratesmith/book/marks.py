@@ -23,6 +23,9 @@ AMOUNT = "_amount"  # Float64
 AS_AT = "_as_at"  # Date: of a transaction or a valuation
 LOSS_DATE = "_loss_date"  # Date
 
+PERIL = "_peril"  # String: the peril that a row of the claims table falls in, if the book has perils
+
+OUTCOMES = pl.col(r"^_(claims|incurred)(_of_.+)?$")  # a row's count and cost, and each peril's
 WANTED = pl.col(OUTCOME).is_null()
 _BETWEEN_KEYS = "\x1f"
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.book import contract, reconcile
+from ratesmith.book import contract, perils, reconcile
 from ratesmith.book.claims import ClaimsTable
 from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.book.contract import FAULTS, TOTALS_ROWS
@@ -36,7 +36,7 @@ class PolicyTable:
     def counts_claim_rows(self) -> bool:
         """Whether claims are counted in the claims table. A policy's own count knows no filter or date."""
         config, settings = self.config, self.config.data.claims
-        count = config.columns.claim_count
+        count = None if config.perils else config.columns.claim_count
         has_count = count is not None and not absent_columns([count], config.derived, self.columns)
         must = settings.count_from == "claims" or settings.keep or settings.drop or settings.loss_date
         return self.claims is not None and bool(must or not has_count)
@@ -65,6 +65,7 @@ class PolicyTable:
         config, roles = self.config, self.config.columns
         outcomes = list(self.claims.keys) if self.claims else [roles.claim_count, roles.incurred]
         names = [roles.policy_id, roles.period, roles.exposure_column, roles.start_date, roles.end_date]
+        names += perils.policy_columns(config)
         names += [*outcomes, *config.factors, *config.protected, *config.data.keep, *config.data.drop]
         return [name for name in (*names, *self._incumbent.values(), *self._coordinates.values()) if name]
 
@@ -89,6 +90,7 @@ class PolicyTable:
         whole = dict.fromkeys([PERIOD, PLACE, TOTALS_ROWS], pl.Int64())
         text = dict.fromkeys([POLICY, JOIN, OUTCOME, FAULTS], pl.String())
         term = {START: pl.Date(), END: pl.Date(), REVERSAL: pl.Boolean()}
+        numbers |= dict.fromkeys(perils.measured_columns(self.config), pl.Float64())
         return pl.Schema({**numbers, **whole, **text, **term, **self.attributes})
 
     def _exposure(self, typed: TypedColumns, terms: pl.DataFrame) -> pl.Series:
@@ -108,14 +110,17 @@ class PolicyTable:
         unchecked = typed.unchecked()
         counter, coster = unchecked if self.counts_claim_rows else typed, unchecked if self.claims else typed
         if count := roles.claim_count:
-            measures[CLAIMS] = counts = counter.required(count, counter.amount(count))
-            counter.note(count, contract.NEGATIVE, counts < 0)
-            counter.note(count, contract.FRACTIONAL, counts != counts.floor())
+            measures[CLAIMS] = counter.count(count)
         measures[INCURRED] = coster.amount(roles.incurred).fill_null(0) if roles.incurred else nil
         for column, name in zip(
             _CLIPPED.values(), (roles.exposure_column, count, roles.incurred), strict=True
         ):
             measures[column] = (unchecked.clipped | typed.clipped).get(name or "", nil)
+        if self.config.perils:
+            measures |= perils.read_perils(typed, measures, self.config, has_claims_table=bool(self.claims))
+            for column in (CLAIMS, INCURRED):  # the perils' own clips, in place of the totals'
+                clips = (typed.clipped.get(name, nil) for name in perils.sources_of(column, self.config))
+                measures[_CLIPPED[column]] = sum(clips, nil)
         for column, name in self._incumbent.items():
             measures[column] = typed.required(name, typed.number(name))
             typed.note(name, contract.NOT_POSITIVE, measures[column] <= 0)
@@ -136,8 +141,7 @@ class PolicyTable:
     def mark(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Type, derive, filter and check one batch. Every row stays, marked with what is to become of it."""
         config, roles = self.config, self.config.columns
-        amounts = filter(None, (roles.claim_count, roles.incurred))
-        typed = TypedColumns(rows, config.derived, config.data, amounts)
+        typed = TypedColumns(rows, config.derived, config.data, config.outcome_columns)
         place, _ = contract.place_column(self.columns)
         nothing = typed.constant(None, pl.String)
         period = typed.required(roles.period, typed.period(roles.period)) if roles.period else None

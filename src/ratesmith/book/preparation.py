@@ -18,17 +18,17 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from ratesmith.book import contract, matching, reconcile, terms
+from ratesmith.book import contract, matching, perils, reconcile, terms
 from ratesmith.book.claims import ClaimsTable, measure_claims, tally_claims
 from ratesmith.book.contract import FAULTS
 from ratesmith.book.keys import hash_rows
-from ratesmith.book.marks import INDEX, JOIN, LOSS_DATE, OUTCOME, POLICY, WANTED
+from ratesmith.book.marks import INDEX, JOIN, LOSS_DATE, OUTCOME, OUTCOMES, PERIL, POLICY, WANTED
 from ratesmith.book.matching import FOUND
 from ratesmith.book.policies import PolicyTable, tally_source
 from ratesmith.book.reconcile import MISCOUNTED, measure
 from ratesmith.book.repeats import describe_repeats, share_repeated_exposure
 from ratesmith.book.reversals import net_reversals
-from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Totals, combine
+from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Totals, combine, of_peril
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError, DataError
 
@@ -76,9 +76,17 @@ class Preparation:
     @classmethod
     def of(cls, config: Config, columns: Sequence[str], claim_columns: Sequence[str] | None = None) -> Self:
         claims, settings = None, config.data.claims
+        from_table = [name for name, peril in config.perils.items() if peril.claims]
+        if claim_columns is not None and config.perils and not from_table:
+            raise ConfigError(
+                "There is a claims table, but no peril takes its claims from it. Give each peril claims, "
+                "as in claims: {cover: [GLASS]}, or leave the table out."
+            )
         if claim_columns is not None:
             claims = ClaimsTable.of(config, claim_columns)
-        elif not config.columns.claim_count:
+        elif from_table:
+            raise ConfigError(f"perils.{from_table[0]} takes rows of a claims table, but there is none. Give one.")
+        elif not (config.columns.claim_count or config.perils):
             raise ConfigError(
                 "There are no claims to count. Set columns.claim_count, or give a claims table."
             )
@@ -91,15 +99,25 @@ class Preparation:
         """A message for each column that is needed and missing."""
         return self.policies.absent + (self.claims.absent if self.claims else [])
 
+    def _outcomes(self, *, from_table: bool) -> dict[str, pl.DataType]:
+        """The columns that hold a row's claims. Those from the claims table are also kept one by one."""
+        outcomes: dict[str, pl.DataType] = {CLAIMS: pl.Float64()}
+        if self.config.has_costs:
+            outcomes[INCURRED] = pl.Float64()
+            if from_table:
+                outcomes[AMOUNTS] = pl.List(pl.Float64)
+        return outcomes
+
     @property
     def schema(self) -> pl.Schema:
         """The columns of the prepared book."""
-        schema = pl.Schema({KEY: pl.Int64, PERIOD: pl.Int64, EXPOSURE: pl.Float64, CLAIMS: pl.Float64})
-        if self.config.columns.incurred:
-            schema[INCURRED] = pl.Float64
-            if self.claims:
-                schema[AMOUNTS] = pl.List(pl.Float64)
-        return pl.Schema({**schema, **self.policies.attributes})
+        config = self.config
+        schema: dict[str, pl.DataType] = {KEY: pl.Int64(), PERIOD: pl.Int64(), EXPOSURE: pl.Float64()}
+        schema |= self._outcomes(from_table=bool(self.claims) and not config.perils)
+        for name, peril in config.perils.items():
+            own = {perils.SHARE: pl.Float64(), **self._outcomes(from_table=bool(peril.claims))}
+            schema |= {of_peril(column, name): dtype for column, dtype in own.items()}
+        return pl.Schema({**schema, **self.policies.attributes, **dict.fromkeys(config.covers, pl.String())})
 
     @property
     def twin_order(self) -> list[str]:
@@ -135,28 +153,42 @@ class Preparation:
         rows, claims = self._place(rows, claims)
         lost = matching.unplaced(rows, claims, config)
         matched = measure_claims(claims.drop_nulls(INDEX))
-        unused = rows[CLAIMS].sum() if counts_rows else matched[2]
+        # With perils, the policy rows hold only the claims of those perils that the claims table lacks.
+        unused = rows[CLAIMS].sum() if counts_rows else matched[2], rows[INCURRED].sum()
         totals = {str(step): -measure_claims(part) for (step,), part in lost.group_by(OUTCOME)}
         totals |= {
             "matched": matched,
-            reconcile.IN_BOTH: -np.array([0, 0, unused, rows[INCURRED].sum()], float),
+            reconcile.IN_BOTH: -np.array([0, 0, *unused], float) * (not config.perils),
         }
         found = pl.Series(np.bincount(claims[INDEX].drop_nulls().to_numpy(), minlength=rows.height))
-        rows = rows.with_columns((pl.col(CLAIMS) != found).alias(MISCOUNTED))
+        rows = rows.with_columns(((pl.col(CLAIMS) != found) & (not config.perils)).alias(MISCOUNTED))
         if config.columns.has_terms:
             claimed = pl.lit(found > 0) if counts_rows else pl.lit(found > 0) | _CLAIMED
-            rows, cutting = self._cut(rows, claimed & (config.data.claims.loss_date is None))
+            undated = claimed & (config.data.claims.loss_date is None)
+            rows, cutting = self._cut(rows, undated | _CLAIMED if config.perils else undated)
             claims, totals = terms.place_on_pieces(rows, claims), totals | cutting
         if config.columns.has_terms and config.data.claims.loss_date:
             kept = rows.select(WANTED & pl.col(FAULTS).is_null()).to_series()
             totals |= terms.tally_days(rows.filter(kept), claims[LOSS_DATE].filter(kept[claims[INDEX]]))
-        rows = rows.with_columns(*matching.claims_by_row(claims, rows.height))
-        rows = rows.with_columns(pl.col(FOUND if counts_rows else CLAIMS).alias(CLAIMS))
-        return rows, totals, matching.stray_keys(rows, lost)
+        return self._with_claims(rows, claims), totals, matching.stray_keys(rows, lost)
+
+    def _with_claims(self, rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
+        """`rows`, with the placed `claims` of each: all together, or peril by peril."""
+        if not self.config.perils:
+            rows = rows.with_columns(*matching.claims_by_row(claims, rows.height))
+            return rows.with_columns(pl.col(FOUND if self.policies.counts_claim_rows else CLAIMS).alias(CLAIMS))
+        for name in (name for name, peril in self.config.perils.items() if peril.claims):
+            own = matching.claims_by_row(claims.filter(pl.col(PERIL) == name), rows.height)
+            own = own.rename({FOUND: CLAIMS})
+            rows = rows.with_columns(
+                *(column.alias(of_peril(column.name, name)) for column in own),
+                *(pl.col(total) + own[total] for total in (CLAIMS, INCURRED)),
+            )
+        return rows
 
     def settle(self, marked: pl.DataFrame, claims: pl.DataFrame | None = None) -> Settled:
         """Decide what becomes of each marked row. The batch holds every row and claim of its policies."""
-        rows = net_reversals(marked, self.config)
+        rows = perils.with_shares(net_reversals(marked, self.config), self.config)
         tallies, faults, strays = [tally_source(marked)], [], matching.NO_STRAYS
         if self.claims and claims is not None:
             claims = self.claims.settle(claims)
@@ -181,14 +213,15 @@ class Preparation:
         return Settled(rows, quarantined, Account(totals, contract.first_faults(quarantined), strays))
 
     def _tally_outcomes(self, rows: pl.DataFrame) -> Totals:
-        notes = reconcile.NOTES | (reconcile.COST_NOTES if self.config.columns.incurred else {})
+        notes = reconcile.NOTES | (reconcile.COST_NOTES if self.config.has_costs else {})
         notes |= reconcile.COUNT_NOTES if self.claims else {}
-        rows = rows.select(OUTCOME, EXPOSURE, CLAIMS, INCURRED, *([MISCOUNTED] if self.claims else []))
+        rows = rows.select(OUTCOME, EXPOSURE, OUTCOMES, pl.col(f"^({MISCOUNTED}|{perils.SHARE}_of_.+)$"))
         kept = rows.filter(WANTED)
         return {
             **{str(step): -measure(part) for (step,), part in rows.filter(~WANTED).group_by(OUTCOME)},
             **{step: measure(kept.filter(applies)) for step, (applies, _) in notes.items()},
             reconcile.PREPARED: measure(kept),
+            **perils.tally_perils(kept, self.config),
         }
 
     def prepared(self, settled: Settled) -> pl.DataFrame:

@@ -10,9 +10,11 @@ import polars as pl
 from ratesmith.book import contract
 from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.book.keys import number_twins
+from ratesmith.book.perils import spell_cover
 from ratesmith.book.policies import type_factor
 from ratesmith.book.preparation import Preparation
 from ratesmith.config import Config
+from ratesmith.config.peril_settings import cover_factor
 from ratesmith.errors import DataError
 
 
@@ -54,11 +56,19 @@ def prepare_factors(rows: pl.DataFrame, config: Config, names: Iterable[str] | N
     """The rated factors, or `names`, derived and typed as they were for fitting. Every row is kept, in order.
 
     A value that cannot be read is an error even under quarantine: rating it as missing would misprice it.
+    Covers are among the factors. A quote has no exposure, so a cover that only exposure shows may be null.
     """
-    names = list(config.rated_factors if names is None else names)
+    names = list(config.tariff_factors if names is None else names)
     typed = TypedColumns(rows, config.derived, config.data)
-    factors = pl.DataFrame([type_factor(typed, name, config) for name in names])
-    lines = describe_absent(absent_columns(names, config.derived, rows.columns), rows.columns)
+    needed = [name for name in names if name not in config.covers]
+    factors = pl.DataFrame([type_factor(typed, name, config) for name in needed])
+    for name, peril in config.perils.items():
+        if peril.cover_column and cover_factor(name) in names:
+            needed += [peril.covered] if peril.covered else []
+            known = not absent_columns([peril.cover_column], config.derived, rows.columns)
+            has_cover = typed.yes_or_no(peril.cover_column) if known else typed.constant(None, pl.Boolean)
+            factors = factors.with_columns(spell_cover(pl.lit(has_cover)).alias(cover_factor(name)))
+    lines = describe_absent(absent_columns(needed, config.derived, rows.columns), rows.columns)
     if typed.faults:
         rows = _numbered(rows)
         place, unit = contract.place_column(rows.columns)

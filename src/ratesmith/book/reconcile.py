@@ -39,6 +39,9 @@ UNCOUNTED_COST = "of which amounts without counts"
 OVERLAPS = "of which overlapping terms"
 GAPS = "of which terms after a gap"
 NO_LOSSES = "of which cover without losses"
+# Each peril has these steps, and the notes on costs, after the whole book's.
+WITHOUT_THE_COVER = "claims without the cover"
+WITH_THE_COVER = "with the cover"
 
 MISCOUNTED = "_miscounted"  # Boolean: whether a policy's own count differs from its number of claims
 
@@ -69,6 +72,18 @@ COUNT_NOTES = {
         pl.col(MISCOUNTED),
         "The policy's count is not its number of claim rows. data.claims.count_from says which is used.",
     )
+}
+_PERILS = {
+    WITHOUT_THE_COVER: "Left out: the policy does not have this cover, so no price pays for them. "
+    "Check the peril's covered or exposure column.",
+    WITH_THE_COVER: "The part of the prepared book that this peril is modelled on.",
+    **{step: rule for step, (_, rule) in COST_NOTES.items()},
+}
+_COLUMNS = {
+    **dict.fromkeys(("step", "rule"), pl.String),
+    **dict.fromkeys(("exposure", "claim_count", "incurred"), pl.Float64),
+    "n_rows": pl.Int64,
+    "peril": pl.String,
 }
 
 
@@ -144,13 +159,24 @@ def reconciliation(
     filters = _filters(config.data, filter_step) | _filters(config.data.claims, claims_filter_step)
     always = [SOURCE, PREPARED, *filters]
     totals = dict.fromkeys(always, np.zeros(4)) | totals
+    rules = _rules(config, counts_claim_rows)
+    found = [(None, step, rule + details.get(step, ""), totals.get(step)) for step, rule in rules.items()]
+    found += [(p, step, rule, totals.get((p, step))) for p in config.perils for step, rule in _PERILS.items()]
     steps = [
-        (step, rule + details.get(step, ""), *(totals[step][1:] + 0.0), int(totals[step][0]))
-        for step, rule in _rules(config, counts_claim_rows).items()
-        if step in totals and (totals[step].any() or step in always)
+        (step, rule, *(sums[1:] + 0.0), int(sums[0]), peril)
+        for peril, step, rule, sums in found
+        if sums is not None and (sums.any() or step in (*always, WITH_THE_COVER))
     ]
-    numbers = dict.fromkeys(("exposure", "claim_count", "incurred"), pl.Float64)
-    table = pl.DataFrame(
-        steps, {"step": pl.String, "rule": pl.String, **numbers, "n_rows": pl.Int64}, orient="row"
+    table = pl.DataFrame(steps, _COLUMNS, orient="row")
+    return table if config.has_costs else table.with_columns(incurred=pl.lit(None, pl.Float64))
+
+
+def steps_of(reconciliation: pl.DataFrame, peril: str) -> pl.DataFrame:
+    """One peril's steps, as those of an ordinary book. With no name, the whole book's."""
+    if "peril" not in reconciliation.columns:  # in format 1
+        return reconciliation
+    if not peril:
+        return reconciliation.filter(pl.col("peril").is_null())
+    return reconciliation.filter(peril=peril).with_columns(
+        pl.col("step").replace(WITH_THE_COVER, PREPARED), peril=pl.lit(None, pl.String)
     )
-    return table if config.columns.incurred else table.with_columns(incurred=pl.lit(None, pl.Float64))

@@ -42,6 +42,7 @@ def share_repeated_exposure(rows: pl.DataFrame, config: Config) -> tuple[pl.Data
     size = pl.lit(pl.ones(rows.height, eager=True).scatter(members[INDEX], members["_size"]))
     # The policy's own count may be repeated on each row too.
     count = pl.when(pl.col(CLAIMS) == size).then(1.0).otherwise(CLAIMS)
+    count = pl.col(CLAIMS) if config.perils else count  # which is then the sum of the perils' counts
     shared = rows.with_columns(pl.col(EXPOSURE) / size, count.alias(CLAIMS))
     return shared, totals | {reconcile.REPEATED_EXPOSURE: reconcile.measure(shared) - reconcile.measure(rows)}
 

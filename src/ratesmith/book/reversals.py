@@ -9,18 +9,15 @@ import polars as pl
 from ratesmith.book import contract, reconcile
 from ratesmith.book.claims import MONEY_DECIMALS
 from ratesmith.book.contract import FAULTS
-from ratesmith.book.marks import END, INDEX, JOIN, OUTCOME, PLACE, POLICY, REVERSAL, START, WANTED
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
+from ratesmith.book.marks import END, INDEX, JOIN, OUTCOME, OUTCOMES, PLACE, POLICY, REVERSAL, START, WANTED
+from ratesmith.book.rows import CLAIMS, EXPOSURE, PERIOD
 from ratesmith.book.terms import DAYS, EXPOSURE_ROUNDING
 from ratesmith.config import Config
 
 _INTO = "_into"  # the INDEX of the row that takes this one's exposure, claims and cost
 _EXPOSURE_DECIMALS = 9  # kept in a sum, so that 0.3 - 0.1 - 0.2 is 0
-_NET = [
-    pl.col(EXPOSURE).sum().round(_EXPOSURE_DECIMALS),
-    pl.col(CLAIMS).sum(),
-    pl.col(INCURRED).sum().round(MONEY_DECIMALS),
-]
+_EXPOSURES = pl.col(rf"^{EXPOSURE}(_of_.+)?$")  # the row's, and each peril's
+_NET = [_EXPOSURES.sum().round(_EXPOSURE_DECIMALS), OUTCOMES.sum().round(MONEY_DECIMALS)]
 
 
 def _netted(rows: pl.DataFrame) -> pl.DataFrame:
@@ -79,7 +76,8 @@ def net_reversals(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
     matched = involved.filter(pl.col(EXPOSURE) >= 0, pl.col(CLAIMS) >= 0, pl.len().over(_INTO) > 1)
     takes_in = pl.col(INDEX) == pl.col(_INTO)
     matched = matched.with_columns(
-        pl.col(EXPOSURE, CLAIMS, INCURRED) * takes_in,
+        _EXPOSURES * takes_in,
+        OUTCOMES * takes_in,
         pl.when(~takes_in | (pl.col(EXPOSURE) == 0)).then(pl.lit(reconcile.REVERSED)).alias(OUTCOME),
         pl.lit(None, pl.String).alias(FAULTS),
         pl.lit(False).alias(REVERSAL),

@@ -54,6 +54,11 @@ class Largest:
         return Largest(float(np.maximum(self.value, other.value)))
 
 
+def of_peril(column: str, peril: str) -> str:
+    """The column that holds one peril's part of another, in a book that has perils."""
+    return f"{column}_of_{peril}"
+
+
 def coordinates(factor: str) -> tuple[str, str]:
     """The Float64 columns that hold the latitude and longitude of a factor that has a `location`."""
     return f"_latitude_{factor}", f"_longitude_{factor}"

@@ -14,6 +14,7 @@ import polars as pl
 from ratesmith.book import reconcile
 from ratesmith.checks import Check
 from ratesmith.config import Config
+from ratesmith.config.peril_settings import UNNAMED
 
 log = logging.getLogger("ratesmith")
 
@@ -27,7 +28,8 @@ Steps = Mapping[str, Mapping]
 
 
 def _steps(reconciliation: pl.DataFrame) -> Steps:
-    return {row["step"]: row for row in reconciliation.fill_null(0).iter_rows(named=True)}
+    whole = reconcile.steps_of(reconciliation, UNNAMED)
+    return {row["step"]: row for row in whole.fill_null(0).iter_rows(named=True)}
 
 
 def _share(steps: Steps, step: str, measure: str) -> float:
@@ -72,13 +74,21 @@ def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -
     shares = {step: [_share(steps, step, measure) for measure in _MEASURES] for step in lost}
     found = [
         f"{step.removeprefix('of which ').capitalize()}: {claims:.1%} of claims"
-        + (f" and {cost:.1%} of cost. " if config.columns.incurred else ". ")
+        + (f" and {cost:.1%} of cost. " if config.has_costs else ". ")
         + steps[step]["rule"]
         for step, (claims, cost) in shares.items()
     ]
     share = min(1.0, max(map(sum, zip(*shares.values(), strict=True)), default=0.0))
     message = " ".join(found) or "Every claim has a policy, and every cost has a claim."
     checks = _flag_and_gate(LOST_MONEY, share, message, model, limit)
+    if stray := steps.get(reconcile.WITHOUT_THE_COVER):
+        cost, paid_for = abs(stray["incurred"]), steps[reconcile.PREPARED]["incurred"]
+        share = cost / max(cost + abs(paid_for), 1e-12)
+        message = (
+            f"{abs(stray['claim_count']):,.0f} claims, costing {cost:,.0f} ({share:.1%} of this peril's "
+            f"cost), are on policies without the cover. {stray['rule']}"
+        )
+        checks.append(Check(model, "claims_without_cover", False, share, 0, message))
     # Without loss dates to place, overlapping rows may be a fleet's vehicles, and do no harm.
     for name, step, gate in (
         ("overlapping_terms", reconcile.OVERLAPS, limit if config.data.claims.loss_date else None),

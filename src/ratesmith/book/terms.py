@@ -13,9 +13,9 @@ import polars as pl
 from ratesmith.book import contract, reconcile
 from ratesmith.book.columns import TypedColumns
 from ratesmith.book.contract import FAULTS
-from ratesmith.book.marks import END, INDEX, JOIN, LOSS_DATE, OUTCOME, START, WANTED
+from ratesmith.book.marks import END, INDEX, JOIN, LOSS_DATE, OUTCOME, OUTCOMES, START, WANTED
 from ratesmith.book.periods import first_day_of, grain_of, is_outside, ordinal_of
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Totals
+from ratesmith.book.rows import EXPOSURE, PERIOD, Totals
 from ratesmith.book.values import only_where
 from ratesmith.config import Config
 
@@ -78,7 +78,7 @@ def _split(rows: pl.DataFrame, pieces: pl.Expr, start: pl.Expr, end: pl.Expr) ->
     many = many.with_columns(
         pl.when(is_cut).then(pl.max_horizontal(START, start)).otherwise(START).alias(START),
         pl.when(is_cut).then(pl.min_horizontal(END, end)).otherwise(END).alias(END),
-        pl.col(CLAIMS, INCURRED) * (pl.col("_piece") == 0),
+        OUTCOMES * (pl.col("_piece") == 0),
     )
     shared = pl.when(is_cut).then(pl.col(EXPOSURE) * DAYS / pl.col("_days")).otherwise(EXPOSURE)
     return many.with_columns(shared.alias(EXPOSURE)).select(rows.columns)

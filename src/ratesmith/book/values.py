@@ -16,6 +16,7 @@ from ratesmith.errors import DataError
 NO_VALUE = ("", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "\\n", MISSING)
 """Text that means an empty cell where a number or a date is due. In a category, NA is a level."""
 
+YES, NO = ("yes", "y", "true"), ("no", "n", "false")
 THOUSANDS_OR_DECIMAL = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 _CURRENCY = r"[A-Z]{0,2}\p{Sc}|EUR|GBP|USD|CHF|AUD|CAD|SEK|NOK|DKK|PLN|kr\.?|zł"
 _WIDE = [chr(ord(char) + 0xFEE0) for char in "0123456789.,-"]  # as East Asian keyboards type them
@@ -167,3 +168,15 @@ def as_date(values: pl.Series, order: str | None = None) -> pl.Series:
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.date()
     return each_value(as_category(values), lambda distinct: _parse_dates(distinct, order))
+
+
+def as_answer(values: pl.Series, decimal: str | None = None) -> pl.Series:
+    """Numbers, where yes is 1 and no is 0.
+
+    >>> as_answer(pl.Series(["Y", "no", "true", "12.5", "maybe"])).to_list()
+    [1.0, 0.0, 1.0, 12.5, None]
+    """
+    if not values.dtype.is_numeric():
+        words = as_category(values).str.to_lowercase()
+        values = words.replace(dict.fromkeys(YES, "1") | dict.fromkeys(NO, "0"))
+    return as_number(values, decimal)

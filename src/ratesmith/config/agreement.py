@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from ratesmith.config.data import Derived, lineage
 from ratesmith.config.outline import Outline
+from ratesmith.config.peril_settings import UNNAMED, cover_factor, model_name
 from ratesmith.config.section import fold_name, nearest
 
 MAX_NAME_LENGTH = 200  # a judgement, under Unity Catalog's limit of 255 characters for a column's name
@@ -49,14 +50,14 @@ def _origins(name: str, derived: Mapping[str, Derived], *, renames_only: bool = 
 
 def _leaks(config: Outline) -> Iterator[str]:
     """A fault for each factor that is, or is derived from, an outcome or a protected column."""
-    roles, derived = config.columns, config.derived
+    derived = config.derived
     barred = {
         origin: f"the protected column {name!r}, which must never be modelled"
         for name in config.protected
         for origin in _origins(name, derived, renames_only=True)
     } | {
         origin: f"the outcome {name!r}, so the model would be given its own answer"
-        for name in filter(None, (roles.claim_count, roles.incurred, config.data.claims.amount))
+        for name in filter(None, (*config.outcome_columns, config.data.claims.amount))
         for part in (name, *(derived[name].plus if name in derived else ()))
         for origin in _origins(part, derived)
     }
@@ -100,11 +101,12 @@ def _roles(config: Outline) -> Iterator[str]:
         yield "data.earned_to shortens terms. Set columns.start_date and columns.end_date."
     if data.repeated_rows == "claims" and not roles.policy_id:
         yield "data.repeated_rows needs to know which rows are one policy's. Set columns.policy_id."
-    if data.claims.amount and not roles.incurred:
+    if data.claims.amount and not config.has_costs:
         yield "data.claims.amount is for severity, which is not modelled. Set columns.incurred."
 
 
 def _rated(config: Outline) -> Iterator[str]:
+    models = {model_name(p, m): p for p in (UNNAMED, *config.perils) for m in ("frequency", "severity")}
     if not config.rated_factors:
         yield "Every factor is a control, so there is nothing to rate. Add a rating factor."
     for override in config.tariff.overrides:
@@ -113,11 +115,45 @@ def _rated(config: Outline) -> Iterator[str]:
             yield f"An override names {override.factor!r}, which is not a rated factor. {hint}"
         elif config.factors[override.factor].fixed:
             yield f"An override names {override.factor!r}, which is fixed. Change it under fixed instead."
-        if override.model == "severity" and not config.columns.incurred:
+        if override.model not in models:
+            yield f"An override's model cannot be {override.model!r}. {nearest(override.model, list(models))}"
+        elif override.model == "severity" and not config.has_costs:
             yield "An override is for severity, which is not modelled. Set columns.incurred."
-    yield from config.export.faults(config.rated_factors)
+        elif (peril := models[override.model]) and override.factor not in config.factors_of(peril):
+            yield f"An override names {override.factor!r}, which {peril} does not use. Add it to its factors."
+    yield from config.export.faults(config.tariff_factors)
+
+
+def _perils(config: Outline) -> Iterator[str]:
+    taken = {name.casefold(): repr(name) for name in (*config.factors, *config.protected)}
+    counted_by: dict[str, str] = {}
+    for name, peril in config.perils.items():
+        if (first := taken.setdefault(cover_factor(name).casefold(), name)) != name:
+            if first in config.perils:
+                yield f"The perils {first} and {name} differ only by case. Rename one."
+            elif peril.cover_column:
+                yield f"The tariff calls the cover for {name} {first}, which is taken. Rename one of them."
+        for factor in peril.factors or ():
+            if factor not in config.factors:
+                hint = nearest(factor, config.rated_factors)
+                yield f"perils.{name}.factors names {factor!r}, which is not under factors. {hint}"
+        if config.rated_factors and not config.factors_of(name):
+            yield f"perils.{name}.factors has nothing to rate on. List a factor that is not a control."
+        for column in filter(None, (peril.claim_count, peril.incurred)):
+            if (first := counted_by.setdefault(fold_name(column), name)) != name:
+                yield f"{column!r} is in both {first} and {name}, so would be paid for twice. Keep one."
+        if peril.claims and not (config.columns.incurred or config.data.claims.amount):
+            yield f"perils.{name} needs each claim's cost. Name that column in data.claims.amount."
+    if config.perils:
+        used = {factor for name in config.perils for factor in config.factors_of(name)}
+        for factor in config.rated_factors:
+            if factor not in used:
+                yield f"No peril uses the factor {factor!r}. List it under a peril's factors, or remove it."
+        if any(config.review.incumbent.model_dump().values()):
+            yield "review.incumbent is one model, and cannot be compared with perils. Remove it."
 
 
 def disagreements(config: Outline) -> list[str]:
     """A sentence for each way in which the config's sections contradict each other."""
-    return [fault for rule in (_names, _leaks, _circles, _roles, _rated) for fault in rule(config)]
+    rules = (_names, _leaks, _circles, _roles, _rated, _perils)
+    return [fault for rule in rules for fault in rule(config)]

@@ -113,6 +113,8 @@ def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
         with suppress(ValidationError):
             field = Config.model_fields[name]
             parts[name] = TypeAdapter(field.rebuild_annotation()).validate_python(settings[name])
+    if "perils" in settings and "perils" not in parts:
+        return None  # the other rules would misjudge a config that has lost its perils
     roles: dict[str, Any] = {
         role: None if columns.get(role) is None else str(columns[role]) for role in Columns.model_fields
     }

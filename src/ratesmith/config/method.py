@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ratesmith.config.section import Level, ModelName, Section, Text
+from ratesmith.config.section import Level, Section, Text
 
 MAX_BANDS = 200  # far more than a committee would read
 
@@ -147,7 +147,7 @@ class Override(Section):
 
     factor: Text
     level: Level | None = None
-    model: ModelName = "frequency"
+    model: Text = "frequency"
     fix: float | None = Field(None, gt=0)
     cap: float | None = Field(None, gt=0)
     floor: float | None = Field(None, gt=0)

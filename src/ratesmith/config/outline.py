@@ -19,6 +19,7 @@ from ratesmith.config.method import (
     Tuning,
     Validation,
 )
+from ratesmith.config.peril_settings import MAX_PERILS, PerilName, PerilSettings, cover_factor
 from ratesmith.config.projection import ProjectionSettings
 from ratesmith.config.retention import JobSettings
 from ratesmith.config.section import Section, Text
@@ -37,6 +38,7 @@ class Outline(Section):
     derived: dict[Text, Derived] = Field({}, max_length=MAX_DERIVED)
     protected: Names = Field((), max_length=MAX_FACTORS)
     data: Data = Data()
+    perils: dict[PerilName, PerilSettings] = Field({}, max_length=MAX_PERILS)
     validation: Validation = Validation()
     tuning: Tuning = Tuning()
     training: Training = Training()
@@ -59,6 +61,36 @@ class Outline(Section):
     def rated_factors(self) -> list[str]:
         """The factors that reach the tariff: all but the controls."""
         return [name for name, factor in self.factors.items() if not factor.control]
+
+    def factors_of(self, peril: str) -> list[str]:
+        """The rated factors that one of the `perils` uses: those that it lists, or else all."""
+        listed = self.perils[peril].factors
+        return [name for name in self.rated_factors if listed is None or name in listed]
+
+    @property
+    def covers(self) -> dict[str, str]:
+        """For each peril that a policy may lack: its table in the tariff, and the column that tells."""
+        return {cover_factor(n): p.cover_column for n, p in self.perils.items() if p.cover_column}
+
+    @property
+    def tariff_factors(self) -> list[str]:
+        """All that the tariff has a table for: the rated factors, then the covers."""
+        return [*self.rated_factors, *self.covers]
+
+    def is_numeric(self, factor: str) -> bool:
+        """Whether a factor is a number. A cover is not."""
+        return factor in self.factors and self.factors[factor].numeric
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether the claims have costs, so that severity is modelled. Those of perils always do."""
+        return bool(self.columns.incurred or self.perils)
+
+    @property
+    def outcome_columns(self) -> list[str]:
+        """The columns of the policy table that may hold a count or a cost of claims."""
+        owners: list[Columns | PerilSettings] = [self.columns, *self.perils.values()]
+        return [name for owner in owners for name in (owner.claim_count, owner.incurred) if name]
 
     @field_validator("name")
     @classmethod

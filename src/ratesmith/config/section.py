@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
 
@@ -41,8 +41,6 @@ def spell_level(text: str) -> str:
 
 Level = Annotated[Text, AfterValidator(spell_level)]
 """Text that must match a value in the data."""
-
-ModelName = Literal["frequency", "severity"]
 
 
 def fold_name(name: str) -> str:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
+from ratesmith.book.perils import claim_columns
 from ratesmith.config import Config
 from ratesmith.config.data import Derived
 
@@ -47,13 +48,14 @@ def _factors(config: Config, names: Iterable[str]) -> Named:
 
 
 def quote_uses(config: Config) -> Uses:
-    return _trace(_factors(config, config.rated_factors), config.derived)
+    return _trace([*_factors(config, config.rated_factors), *_each("number", *config.covers.values())], config.derived)
 
 
 def policy_uses(config: Config) -> Uses:
     roles, data, incumbent = config.columns, config.data, config.review.incumbent
     named = [
-        *_each("amount", roles.exposure_column, roles.claim_count, roles.incurred),
+        *_each("amount", roles.exposure_column, *config.outcome_columns),
+        *_each("number", *(name for p in config.perils.values() for name in (p.exposure, p.covered))),
         *_factors(config, config.factors),
         *_each("number", incumbent.frequency, incumbent.severity),
         *_each("number", *(name for factor in config.factors.values() for name in factor.location or ())),
@@ -73,7 +75,7 @@ def claim_uses(config: Config) -> Uses:
         *_each("amount", claims.amount or roles.incurred),
         *_each("key", *keys),
         *_each("identifier", claims.keys.get(roles.policy_id or "", roles.policy_id)),
-        *_each("category", claims.claim_id, *claims.keep, *claims.drop),
+        *_each("category", claims.claim_id, *claims.keep, *claims.drop, *claim_columns(config)),
         *_each("date", claims.as_at, claims.loss_date),
     ]
     # The claims may hold a derived column ready made, or the columns to compute it from.
