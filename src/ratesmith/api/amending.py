@@ -12,9 +12,11 @@ import polars as pl
 
 from ratesmith.api.sources import Settings, Source, prepared
 from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, LocalBook, as_quoted, quoted
+from ratesmith.book.perils import each_policy_once, peril_book
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, LocalBook, as_quoted, quoted
 from ratesmith.book.sample import stands_for
 from ratesmith.config import Config, load_config
+from ratesmith.config.perils import for_peril, peril_names
 from ratesmith.errors import ConfigError, DataError, GateError
 from ratesmith.explain.state import ShapState
 from ratesmith.models.fitted import FittedModels
@@ -28,6 +30,7 @@ from ratesmith.publish.folder import (
     write_study,
 )
 from ratesmith.study.amending import Evidence, amend_study, amended_config
+from ratesmith.study.perils import tables_of
 from ratesmith.study.results import SCHEMAS, Facts, result_table
 from ratesmith.study.stored import Stored
 from ratesmith.version import code_version
@@ -76,15 +79,21 @@ def _facts(
     )
 
 
-def _read(folder: Path, config: Config, manifest: Mapping[str, Any]) -> Stored:
+def _check_trained(folder: Path, manifest: Mapping[str, Any]) -> None:
     trained = [name for name in manifest["checksums"] if name.startswith(("models/", "shap_state/"))]
     if not trained:
         raise ConfigError(f"{folder} is a job's export, which holds no rows. Amend its version, by number.")
     for name in trained:
         if fault := checksum_fault(folder, name, manifest):
             raise DataError(f"{folder}: {fault}. Restore the file, or run again.")
-    tables, models = _tables(folder, manifest, config), FittedModels.load(folder / "models")
-    state = ShapState.load(folder / "shap_state")
+
+
+def _read(folder: Path, whole: Config, tables: Mapping[str, pl.DataFrame], peril: str) -> Stored:
+    config, tables = for_peril(whole, peril), tables_of(tables, peril)
+    models, state = (
+        FittedModels.load(folder / "models" / peril),
+        ShapState.load(folder / "shap_state" / peril),
+    )
     facts = _facts(config, tables, models, state.explained.rows)
     return Stored(f"the folder {folder.resolve().name}", config, facts, tables, models, state)
 
@@ -108,8 +117,8 @@ def _own_rows(parent: Stored) -> Evidence:
     return Evidence(LocalBook(rows), rows, False, parent.facts.sample_rate < 1, lost)
 
 
-def _given_rows(parent: Stored, data: Source, claims: Source | None) -> Evidence:
-    evidence = Evidence.of(LocalBook(prepared(data, parent.config, claims).rows), parent)
+def _given_rows(parent: Stored, book: Book) -> Evidence:
+    evidence = Evidence.of(book, parent)
     own = parent.shap_state.explained.rows
     totals = [name for name in (EXPOSURE, CLAIMS, INCURRED) if name in own.columns]
     found, fitted = (rows.select(totals).sum().row(0) for rows in (evidence.rows, own))
@@ -146,11 +155,18 @@ def amend(
     stored, manifest = read_tariff(folder)[1], read_manifest(folder)
     config = amended_config(given, stored, str(folder))
     check_folder(out)
-    parent = _read(folder, stored, manifest)
-    if live is None and "live" in parent.tables["drift"]["against"]:
+    _check_trained(folder, manifest)
+    tables = _tables(folder, manifest, stored)
+    parents = {peril: _read(folder, stored, tables, peril) for peril in peril_names(stored)}
+    if live is None and "live" in tables["drift"]["against"]:
         raise ConfigError(f"{folder} was compared with a live tariff. Give that tariff's folder as --live.")
     approved = None if live is None else read_earlier_run(live)
-    evidence = _own_rows(parent) if data is None else _given_rows(parent, data, claims)
+    if data is None:
+        evidence = {peril: _own_rows(parent) for peril, parent in parents.items()}
+        book = LocalBook(each_policy_once({peril: own.rows for peril, own in evidence.items()}))
+    else:
+        book = LocalBook(prepared(data, stored, claims).rows)
+        evidence = {peril: _given_rows(p, peril_book(book, stored, peril)) for peril, p in parents.items()}
     lineage = manifest["lineage"] | {
         "parent": folder.resolve().name,
         "parent_manifest_sha256": checksum(folder / MANIFEST),
@@ -161,9 +177,9 @@ def amend(
     quarantined = pl.read_csv(aside.read_bytes(), infer_schema=False) if aside.is_file() else None
     try:
         study = amend_study(
-            parent, config, evidence, limits_from=approved.tariff if approved else None, live=approved
+            parents, evidence, book, config, tables["reconciliation"], limits_from=approved, live=approved
         )
-        log = write_study(study, out, evidence.book, lineage=lineage, quarantined=quarantined)
+        log = write_study(study, out, book, lineage=lineage, quarantined=quarantined)
     except GateError as error:
         if error.log is None:
             raise

@@ -1,22 +1,18 @@
-"""Explain a user's own CatBoost models, and one policy's price."""
+"""Explain a user's own CatBoost models."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import polars as pl
 from catboost import CatBoost, CatBoostError, Pool
 
 from ratesmith.api.sources import Settings, Source, as_frame, prepared
-from ratesmith.book.columns import absent_columns
-from ratesmith.book.grid import fine_bands, level_sums, middle_values, with_values
+from ratesmith.book.grid import fine_bands, level_sums
 from ratesmith.book.levels import Bands
 from ratesmith.book.prepare import prepare_factors
-from ratesmith.book.rows import EXPOSURE, LocalBook
+from ratesmith.book.rows import LocalBook
 from ratesmith.checks import enforce, listed
 from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
@@ -26,12 +22,8 @@ from ratesmith.explain.explained import Explained
 from ratesmith.explain.extraction import explain_rows, explainers_for
 from ratesmith.explain.gates import reference_checks
 from ratesmith.explain.importance import importance_table, ranked_pairs
-from ratesmith.explain.mshap import in_own_units, mshap
 from ratesmith.explain.state import ShapState
 from ratesmith.models.booster import Encoding, RiskModel, loss_function, with_settled_leaves
-from ratesmith.models.fitted import FittedModels
-from ratesmith.publish.folder import read_tariff
-from ratesmith.study.results import Study
 from ratesmith.tariff.bands import find_bands, kept_bands
 from ratesmith.tariff.levels import settle_levels
 
@@ -122,6 +114,8 @@ def explain_model(
         claims: a table of the claims, if they are listed apart from the policies.
     """
     config = load_config(config)
+    if config.perils:
+        raise ConfigError("explain_model takes one peril's models. Give it a config of that peril alone.")
     models = {
         name: _adopt(b, name, config)
         for name, b in ((Measure.FREQUENCY.value, frequency), (Measure.SEVERITY.value, severity))
@@ -155,45 +149,3 @@ def explain_model(
     return Extraction(
         state.relativities(config.explain.normalise), pl.concat(importance), interactions, state
     )
-
-
-def _policy_row(policy: Mapping[str, Any], config: Config, book: pl.DataFrame) -> pl.DataFrame:
-    """A control that the policy does not give takes the book's middle value."""
-    given = pl.DataFrame([dict(policy)])
-    unknown = [name for name in config.controls if absent_columns([name], config.derived, given.columns)]
-    row = prepare_factors(given, config, [name for name in config.factors if name not in unknown])
-    return with_values(row, middle_values(book, unknown))
-
-
-def breakdown(result: Study | str | Path, policy: Mapping[str, Any]) -> pl.DataFrame:
-    """One policy's GBM pure premium before loadings: the book's mean, then each factor's part (mSHAP).
-
-    Args:
-        result: a Study, or the folder that `fit` wrote.
-        policy: the policy's value in each of the book's columns that a factor needs.
-    """
-    if isinstance(result, Study):
-        config, models, state = result.config, result.models, result.shap_state
-    else:
-        config = read_tariff(result)[1]
-        models, state = (
-            FittedModels.load(Path(result) / "models"),
-            ShapState.load(Path(result) / "shap_state"),
-        )
-    peril = models.peril
-    if peril.pure_premium is None:
-        raise ConfigError("A breakdown in money needs a severity model. Set columns.incurred, and fit again.")
-    book = state.explained.rows
-    explainers = explainers_for(models.risk, config.explain.shap, book, LocalBook(book))
-    row = _policy_row(policy, config, book)
-    parts = Explained.of(row, explainers, peril).explanations.values()
-    log_rate = sum(explanation.log_rate for explanation in state.explained.explanations.values())
-    mean = float(np.average(np.exp(log_rate), weights=book[EXPOSURE]))
-    (counts, base_count), (costs, base_cost) = (in_own_units(part.shap[0], part.expected) for part in parts)
-    factors = state.explained.factors
-    columns = {
-        "feature": ["(book mean)", *factors],
-        "value": [None, *(row[name].cast(pl.String)[0] for name in factors)],
-        "amount": [mean, *mshap(counts, base_count, costs, base_cost, mean)],
-    }
-    return pl.DataFrame(columns).with_columns(running_total=pl.col("amount").cum_sum())

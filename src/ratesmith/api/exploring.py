@@ -12,10 +12,12 @@ from ratesmith.api.sources import Settings, Source, prepared
 from ratesmith.book.grid import plain_levels
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.lookalikes import warn_of_lookalikes
+from ratesmith.book.perils import peril_rows
 from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import LocalBook
 from ratesmith.book.shortfalls import warn_of_shortfalls
 from ratesmith.config import Config, load_config
+from ratesmith.config.perils import for_peril, model_name, peril_names
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.experience.measures import TWEEDIE, Family, Measure
 from ratesmith.experience.targets import Peril
@@ -24,18 +26,23 @@ from ratesmith.review import one_ways as tables
 from ratesmith.review.benchmark import glm_table
 from ratesmith.review.candidates import Candidates, Flat
 from ratesmith.review.scorecard import CONSTANT
+from ratesmith.study.perils import named, working_on
 from ratesmith.tariff.levels import settle_levels
 
 MAX_GLM_LEVELS = 5000  # the solver's matrix then takes 200 MB
 
 
-def _book(
-    data: Source, config: Config, claims: Source | None
-) -> tuple[pl.DataFrame, Peril, dict[str, Levels]]:
+def _rows(data: Source, config: Config, claims: Source | None) -> pl.DataFrame:
     book = prepared(data, config, claims)
-    rows, peril = book.rows, Peril.of(book.rows, config)
     warn_of_shortfalls(book.reconciliation, config)
-    warn_of_lookalikes(rows, config.rated_factors)
+    warn_of_lookalikes(book.rows, config.rated_factors)
+    return book.rows
+
+
+def _peril(book: pl.DataFrame, whole: Config, name: str) -> tuple[pl.DataFrame, Peril, dict[str, Levels]]:
+    """One peril's rows, and the levels of its factors."""
+    rows, config = peril_rows(book, whole, name), for_peril(whole, name)
+    peril = Peril.of(rows, config)
     if not all(target.experience(rows).claims.any() for target in peril.targets):
         raise DataError(
             "The book has no claims, or none with a cost. Check columns.claim_count and columns.incurred."
@@ -57,10 +64,16 @@ def one_ways(data: Source, config: Settings, *, claims: Source | None = None) ->
         claims: a table of the claims, if they are listed apart from the policies.
     """
     config = load_config(config)
-    rows, peril, levels = _book(data, config, claims)
-    averages = {t.name: {CONSTANT: Flat(t.experience(rows).rate)} for t in peril.targets}
-    candidates = Candidates(peril.loaded(rows), averages)
-    return tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways)
+    book, found = _rows(data, config, claims), []
+    for name in peril_names(config):
+        with working_on(name):
+            rows, peril, levels = _peril(book, config, name)
+        averages = {t.name: {CONSTANT: Flat(t.experience(rows).rate)} for t in peril.targets}
+        candidates = Candidates(peril.loaded(rows), averages)
+        found.append(
+            named(tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways), name)
+        )
+    return pl.concat(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,15 +108,18 @@ def fit_glm(
         data: the policies, as a Polars or pandas frame, or the path of a file.
         config: a config, a mapping of its settings, or the path of its YAML file.
         claims: a table of the claims, if they are listed apart from the policies.
-        model: "frequency" (Poisson), "severity" (Gamma) or "pure_premium" (Tweedie).
+        model: "frequency" (Poisson), "severity" (Gamma) or "pure_premium" (Tweedie). With perils, put
+            one's name before it, as in "glass_frequency".
         linear: numeric factors that are to have one slope, and no bands.
         power: the Tweedie's variance power, between 1 and 2.
     """
     config = load_config(config)
-    rows, peril, levels = _book(data, config, claims)
-    known = {target.name: target for target in peril.reported}
+    measures = list(Measure) if config.has_costs else [Measure.FREQUENCY]
+    known = {model_name(name, m): (name, m) for name in peril_names(config) for m in measures}
     if model not in known or not 1 < power < 2:
         raise ConfigError(f"Give a model from {', '.join(known)}, and a power between 1 and 2.")
+    owner, measure = known[model]
+    rows, peril, levels = _peril(_rows(data, config, claims), config, owner)
     for name in linear:
         if not isinstance(levels.get(name), Bands) or rows[name].has_nulls():
             raise ConfigError(f"{name!r} cannot be linear. Name a numeric factor with no nulls.")
@@ -112,10 +128,18 @@ def fit_glm(
         raise DataError(
             f"The factors have {count:,} distinct values, over {MAX_GLM_LEVELS:,}. Round or group them."
         )
-    target = known[model]
+    target = next(target for target in peril.reported if target.measure is measure)
     fitted_to = (target if target in peril.targets else replace(target, family=Family(power))).experience(
         rows
     )
     glm = glms.fit_glm(fitted_to, levels, linear=linear, benchmark=True)
     table = glm_table(glm, fitted_to).filter(~pl.col("feature").is_in(list(linear)))
-    return GlmFit(table, glm.slopes, glm.deviance, glm.parameters, glm.dispersion, glm, config)
+    return GlmFit(
+        named(table, owner),
+        glm.slopes,
+        glm.deviance,
+        glm.parameters,
+        glm.dispersion,
+        glm,
+        for_peril(config, owner),
+    )

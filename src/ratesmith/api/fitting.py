@@ -75,6 +75,8 @@ def fit(
 def score(tariff: Study | str | Path, data: Source) -> pl.DataFrame:
     """Rate each row, in order. The result has one column of rates for each model.
 
+    With perils, `pure_premium` is the sum of theirs, and a policy pays 0 for a cover that it lacks.
+
     It warns of levels that the tariff does not list, and of empty values where training had none.
 
     Args:
@@ -84,6 +86,6 @@ def score(tariff: Study | str | Path, data: Source) -> pl.DataFrame:
     rates, config = (tariff.tariff, tariff.config) if isinstance(tariff, Study) else read_tariff(tariff)
     rows = as_frame(data, config, lambda path, settings: read_quotes(path, settings).typed)
     factors = prepare_factors(rows, config)
-    for warning in unknowns(rates, factors, tariff if isinstance(tariff, Study) else Path(tariff)):
+    for warning in unknowns(rates, config, factors, tariff if isinstance(tariff, Study) else Path(tariff)):
         warnings.warn(warning, stacklevel=2)
     return rates.rate(factors)

@@ -127,7 +127,9 @@ class ClaimsTable:
     @property
     def schema(self) -> pl.Schema:
         """The columns that `mark` gives."""
-        text = dict.fromkeys([JOIN, POLICY, CLAIM, PERIL, *self.references, _PART, OUTCOME, FAULTS], pl.String())
+        text = dict.fromkeys(
+            [JOIN, POLICY, CLAIM, PERIL, *self.references, _PART, OUTCOME, FAULTS], pl.String()
+        )
         numbers = dict.fromkeys([AMOUNT, _CLIPPED], pl.Float64())
         whole = dict.fromkeys([PERIOD, PLACE, TOTALS_ROWS], pl.Int64())
         return pl.Schema({**text, **numbers, **whole, AS_AT: pl.Date(), LOSS_DATE: pl.Date()})

@@ -53,7 +53,14 @@ NOT_THE_PERILS_SUM = "not the sum of the perils, so a claim falls in none or in 
 NOT_YES_OR_NO = "not yes, no or a number"
 
 # These say that the config misreads the table, so they stop the run even under quarantine.
-ALWAYS_STOP = (UNDATED_CLAIMS, REPEATED_CLAIM, TIED_VALUATIONS, IN_NO_PERIL, IN_TWO_PERILS, NOT_THE_PERILS_SUM)
+ALWAYS_STOP = (
+    UNDATED_CLAIMS,
+    REPEATED_CLAIM,
+    TIED_VALUATIONS,
+    IN_NO_PERIL,
+    IN_TWO_PERILS,
+    NOT_THE_PERILS_SUM,
+)
 # Setting these rows aside would change the price, so it is never advised.
 CHANGE_THE_PRICE = (REPEATED, UNMATCHED_REVERSAL, ENDLESS, *ALWAYS_STOP)
 

@@ -63,7 +63,9 @@ def read_perils(
     for name, peril in config.perils.items():
         measures[of_peril(EXPOSURE, name)] = _exposure(typed, peril, whole[EXPOSURE])
         measures[of_peril(CLAIMS, name)] = nil
-        measures[of_peril(INCURRED, name)] = typed.amount(peril.incurred).fill_null(0) if peril.incurred else nil
+        measures[of_peril(INCURRED, name)] = (
+            typed.amount(peril.incurred).fill_null(0) if peril.incurred else nil
+        )
         if peril.claim_count:  # which may be left empty where there is no cover
             uncovered = measures[of_peril(EXPOSURE, name)] == 0
             measures[of_peril(CLAIMS, name)] = typed.count(peril.claim_count, nil_where=uncovered)

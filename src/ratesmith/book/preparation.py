@@ -85,7 +85,9 @@ class Preparation:
         if claim_columns is not None:
             claims = ClaimsTable.of(config, claim_columns)
         elif from_table:
-            raise ConfigError(f"perils.{from_table[0]} takes rows of a claims table, but there is none. Give one.")
+            raise ConfigError(
+                f"perils.{from_table[0]} takes rows of a claims table, but there is none. Give one."
+            )
         elif not (config.columns.claim_count or config.perils):
             raise ConfigError(
                 "There are no claims to count. Set columns.claim_count, or give a claims table."
@@ -176,7 +178,9 @@ class Preparation:
         """`rows`, with the placed `claims` of each: all together, or peril by peril."""
         if not self.config.perils:
             rows = rows.with_columns(*matching.claims_by_row(claims, rows.height))
-            return rows.with_columns(pl.col(FOUND if self.policies.counts_claim_rows else CLAIMS).alias(CLAIMS))
+            return rows.with_columns(
+                pl.col(FOUND if self.policies.counts_claim_rows else CLAIMS).alias(CLAIMS)
+            )
         for name in (name for name, peril in self.config.perils.items() if peril.claims):
             own = matching.claims_by_row(claims.filter(pl.col(PERIL) == name), rows.height)
             own = own.rename({FOUND: CLAIMS})

@@ -50,5 +50,7 @@ def for_peril(config: Config, name: str) -> Config:
         validation=peril.validation or config.validation,
         training=_changed(config.training, memory_gb=memory_gb),
         tariff=_changed(config.tariff, overrides=overrides),
-        export=_changed(config.export, factors={n: e for n, e in config.export.factors.items() if n in rated}),
+        export=_changed(
+            config.export, factors={n: e for n, e in config.export.factors.items() if n in rated}
+        ),
     )

@@ -8,6 +8,8 @@ from enum import StrEnum
 
 import numpy as np
 
+COMBINED = "combined"  # the model that is the closest single table to a sum of perils
+
 
 class Measure(StrEnum):
     """The rate that a model predicts. The value ends the model's name in tables and files."""
@@ -23,7 +25,7 @@ class Measure(StrEnum):
         >>> Measure.of("severity"), Measure.of("glass_pure_premium")
         (<Measure.SEVERITY: 'severity'>, <Measure.PURE_PREMIUM: 'pure_premium'>)
         """
-        return next(measure for measure in cls if model.endswith(measure))
+        return cls.PURE_PREMIUM if model == COMBINED else next(m for m in cls if model.endswith(m))
 
 
 def price_among(models: Iterable[str]) -> str:

@@ -11,12 +11,12 @@ import polars as pl
 
 from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED
 from ratesmith.config import Config
+from ratesmith.config.peril_settings import UNNAMED, model_name
 from ratesmith.experience.costs import Cap, CostedClaims
 from ratesmith.experience.loadings import Loadings
 from ratesmith.experience.measures import GAMMA, POISSON, TWEEDIE, Family, Measure
 from ratesmith.experience.outcomes import Experience
 
-UNNAMED = ""  # the one peril of a book that names none
 NO_CAP = Cap()
 
 
@@ -32,7 +32,7 @@ class Target:
     @property
     def name(self) -> str:
         """The model's name in tables and files."""
-        return f"{self.peril}_{self.measure}" if self.peril else self.measure.value
+        return model_name(self.peril, self.measure.value)
 
     def weights(self, rows: pl.DataFrame) -> np.ndarray:
         """What each row counts for: its costed claims for severity, else its exposure."""

@@ -48,7 +48,9 @@ def _factors(config: Config, names: Iterable[str]) -> Named:
 
 
 def quote_uses(config: Config) -> Uses:
-    return _trace([*_factors(config, config.rated_factors), *_each("number", *config.covers.values())], config.derived)
+    return _trace(
+        [*_factors(config, config.rated_factors), *_each("number", *config.covers.values())], config.derived
+    )
 
 
 def policy_uses(config: Config) -> Uses:

@@ -71,8 +71,8 @@ def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
 def _can_rate(prepared_by: Config, tariff: Tariff, config: Config) -> bool:
     """Whether a book prepared under `prepared_by` has every factor of `tariff`, as `config` defines it."""
     return all(
-        name in prepared_by.factors
-        and prepared_by.factors[name].type == config.factors[name].type
+        name in (*prepared_by.factors, *prepared_by.covers)
+        and prepared_by.is_numeric(name) == config.is_numeric(name)
         and all(prepared_by.derived.get(n) == config.derived.get(n) for n in lineage(name, config.derived))
         for name in tariff.levels
     )

@@ -6,24 +6,36 @@ import json
 
 import polars as pl
 
+from ratesmith.config.perils import for_peril, peril_names
 from ratesmith.explain.explained import Explained
 from ratesmith.explain.state import ShapState
 from ratesmith.ledger.registry import fitted_models
 from ratesmith.ledger.results import complete, fetch_results
 from ratesmith.ledger.runs import Run, find_version
 from ratesmith.ledger.workspace import Workspace
+from ratesmith.study.perils import facts_of, tables_of
 from ratesmith.study.results import SCHEMAS, Facts
 from ratesmith.study.stored import Stored
 
 
-def stored_version(workspace: Workspace, run: Run) -> Stored:
-    """A complete version's tables and models. Its SHAP values stay in MLflow, as no override moves them."""
-    tables = fetch_results(workspace, complete(run), SCHEMAS)
+def stored_version(workspace: Workspace, run: Run) -> dict[str, Stored]:
+    """A complete version's tables and models, by peril. Its SHAP values stay in MLflow: no override moves them."""
+    tables, config = fetch_results(workspace, complete(run), SCHEMAS), run.settings
     with workspace.tracking() as tracker:
-        models = fitted_models(tracker, run)
-    state = ShapState(Explained(pl.DataFrame(), list(models.levels), {}, models.peril), models.levels)
-    facts = Facts(**json.loads(run.facts or "{}"))
-    return Stored(f"version {run.model_version}", run.settings, facts, tables, models, state)
+        trained = {peril: fitted_models(tracker, run, peril) for peril in peril_names(config)}
+    facts, stored = Facts(**json.loads(run.facts or "{}")), {}
+    for peril, models in trained.items():
+        state = ShapState(Explained(pl.DataFrame(), list(models.levels), {}, models.peril), models.levels)
+        own = tables_of(tables, peril)
+        stored[peril] = Stored(
+            f"version {run.model_version}",
+            for_peril(config, peril),
+            facts_of(facts, peril, models, own),
+            own,
+            models,
+            state,
+        )
+    return stored
 
 
 def limiting_version(runs: list[Run], parent: Run, live: int | None) -> int | None:

@@ -99,8 +99,9 @@ def write_study(
             quarantined.write_csv(aside / "quarantined.csv")
         (aside / "report.html").write_text(render_report(study, lineage=lineage), encoding="utf-8")
         (aside / _CONFIG).write_text(dump_config(study.config), encoding="utf-8")
-        study.models.save(aside / "models")
-        study.shap_state.save(aside / "shap_state")
+        for peril, part in study.parts.items():
+            part.models.save(aside / "models" / peril)
+            part.shap_state.save(aside / "shap_state" / peril)
         seal(aside)
     for stale in filter(_is_failed_log, folder.glob(f"*{_FAILED_LOG}")):
         stale.unlink(missing_ok=True)
@@ -138,7 +139,11 @@ def _intact(folder: Path, name: str, manifest: Mapping[str, Any]) -> Path:
 def read_table(folder: str | Path, name: str) -> pl.DataFrame:
     """One of a result's tables, with its types. Levels stay the text that they are."""
     path = _intact(Path(folder), f"{name}.csv", _open(Path(folder)))
-    return pl.read_csv(path.read_bytes(), schema_overrides=SCHEMAS[name])
+    rows = pl.read_csv(path.read_bytes(), infer_schema=False, n_rows=0)
+    # A column that has been added since the folder was written is empty.
+    stored = {column: dtype for column, dtype in SCHEMAS[name].items() if column in rows.columns}
+    added = (pl.lit(None, dtype).alias(c) for c, dtype in SCHEMAS[name].items() if c not in stored)
+    return pl.read_csv(path.read_bytes(), schema_overrides=stored).with_columns(added)
 
 
 def read_tariff(folder: str | Path) -> tuple[Tariff, Config]:

@@ -11,6 +11,7 @@ import polars as pl
 from ratesmith.book.levels import MISSING, OTHER, Categories
 from ratesmith.book.lookalikes import describe_misspelt
 from ratesmith.book.prepare import prepare_factors
+from ratesmith.config import Config
 from ratesmith.errors import ConfigError
 from ratesmith.ingest.reading import read_quotes
 from ratesmith.publish.export.manifest import MANIFEST, read_manifest
@@ -54,7 +55,7 @@ def _relativities(source: Study | Path) -> pl.DataFrame | None:
     return read_table(source, "relativities") if has_them else None
 
 
-def unknowns(tariff: Tariff, factors: pl.DataFrame, source: Study | Path) -> list[str]:
+def unknowns(tariff: Tariff, config: Config, factors: pl.DataFrame, source: Study | Path) -> list[str]:
     """A warning for each factor with levels that the tariff does not list, or nulls that training lacked.
 
     `source` is the study or folder that `tariff` came from.
@@ -71,7 +72,11 @@ def unknowns(tariff: Tariff, factors: pl.DataFrame, source: Study | Path) -> lis
                 f"{factor}: {unlisted.sum():,} {total} hold an unseen level ({examples(found)}), "
                 f"and are rated as {OTHER}.{describe_misspelt(found, axis.members)}"
             )
-        if values.has_nulls() and factor not in (trained or ()):
+        if values.has_nulls() and factor in config.covers:
+            warnings.append(
+                f"{factor}: the rows have no column {config.covers[factor]!r}, so all pay for that cover."
+            )
+        elif values.has_nulls() and factor not in (trained or ()):
             untrained = "" if trained is None else ", which had no training data"
             warnings.append(
                 f"{factor}: {values.null_count():,} {total} are empty, and are rated as {MISSING}{untrained}."
@@ -92,7 +97,11 @@ def score_file(folder: Path, data: Path, out: Path) -> Scored:
     _check_output(out, data, folder)
     quotes = read_quotes(data, config)
     factors = prepare_factors(quotes.typed, config)
-    rows, rates, warnings = quotes.as_written, _rate(tariff, factors), unknowns(tariff, factors, folder)
+    rows, rates, warnings = (
+        quotes.as_written,
+        _rate(tariff, factors),
+        unknowns(tariff, config, factors, folder),
+    )
     for model in rates.columns:
         if model in rows.columns:
             kept = f"{model}_input"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,9 +39,9 @@ class Money:
     expected_claims: Mapping[int, float]
 
     @classmethod
-    def of(cls, book: Book, tariff: Tariff, peril: Peril) -> Money:
-        """Rate every row of `book` afresh, as an engine would."""
-        levels, price, frequency = tariff.levels, peril.price, peril.frequency
+    def of(cls, book: Book, tariff: Tariff, peril: Peril, by: Mapping[str, Levels] | None = None) -> Money:
+        """Rate every row of `book` afresh, as an engine would. The levels are `by`, or else the tariff's."""
+        levels, price, frequency = by or tariff.levels, peril.price, peril.frequency
 
         def summarise(batch: pl.DataFrame) -> Totals:
             totals: Totals = {}
@@ -63,6 +63,21 @@ class Money:
         periods = sorted({period for period, _ in totals})
         sums = {period: {name: totals[period, name] for name in (ALL, *levels)} for period in periods}
         return cls(peril, levels, sums, {period: totals[period, None] for period in periods})
+
+    @classmethod
+    def together(cls, perils: Sequence[Money]) -> Money:
+        """Several perils' sums on the same levels, added up. The exposure is that of the commonest cover."""
+        first, sums, expected = perils[0], {}, {}
+        for period in sorted({period for money in perils for period in money.sums}):
+            found = [money for money in perils if period in money.sums]
+            parts = {
+                name: np.array([money.sums[period][name] for money in found]) for name in (ALL, *first.levels)
+            }
+            sums[period] = {
+                n: np.vstack([p[:, 0].max(axis=0), p[:, 1:].sum(axis=0)]) for n, p in parts.items()
+            }
+            expected[period] = sum(money.expected_claims[period] for money in found)
+        return cls(first.peril, first.levels, sums, expected)
 
     def total(self, periods: Periods) -> np.ndarray:
         return sum((self.sums[period.ordinal][ALL] for period in periods), np.zeros((5, 1)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -16,19 +16,17 @@ from ratesmith.tariff.table import Tariff
 _CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))
 
 
-def _sums(rows: pl.DataFrame, before: Tariff, after: Tariff, levels: Mapping[str, Levels]) -> Totals:
+def _sums(
+    rows: pl.DataFrame, before: Tariff, after: Tariff, levels: Mapping[str, Levels], models: Sequence[str]
+) -> Totals:
     """Sums for this batch's newest period, keyed by (period, model, factor). No factor means all rows."""
     newest = rows[PERIOD].to_numpy().max()
     rows = rows.filter(pl.col(PERIOD) == newest)
     old, new, exposure = before.rate(rows), after.rate(rows), rows[EXPOSURE].to_numpy()
     totals: Totals = {}
-    for model in (model for model in new.columns if model in old.columns):
-        columns = [
-            np.ones(rows.height),
-            exposure,
-            exposure * old[model].to_numpy(),
-            exposure * new[model].to_numpy(),
-        ]
+    for model in models:
+        was, now = old[model].to_numpy(), new[model].to_numpy()
+        columns = (was > 0) * np.array([np.ones(rows.height), exposure, exposure * was, exposure * now])
         groupings = {"": (_CHANGES, new[model] / old[model] - 1)} | {
             n: (a, rows[n]) for n, a in levels.items()
         }
@@ -44,13 +42,17 @@ def _label(lower: float | None, upper: float | None) -> str:
     return f"{lower:+.0%} or more" if upper is None else f"{lower:+.0%} to {upper:+.0%}"
 
 
-def dislocation(book: Book, before: Tariff, after: Tariff) -> tuple[pl.DataFrame, pl.DataFrame]:
+def dislocation(
+    book: Book, before: Tariff, after: Tariff, only: Sequence[str] = ()
+) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The newest period's spread of price changes, and each level's mean rate before and after.
 
-    A zone is listed member by member, since its members may have come from different prices.
+    A zone is listed member by member, since its members may have come from different prices. A policy
+    that did not have a cover has no change in it. The models are those that both have, or `only` these.
     """
+    models = [model for model in only or after.models if model in before.models and model in after.models]
     levels = {name: a if isinstance(a, Bands) else by_member(a) for name, a in after.levels.items()}
-    totals = book.total(partial(_sums, before=before, after=after, levels=levels))
+    totals = book.total(partial(_sums, before=before, after=after, levels=levels, models=models))
     newest = max((period for period, _, _ in totals), default=None)
     spread, segments = [], []
     for (period, model, name), (count, exposure, old, new) in totals.items():

@@ -11,6 +11,7 @@ import polars as pl
 
 from ratesmith.book.levels import Categories, Levels, parent_positions
 from ratesmith.checks import Check, listed
+from ratesmith.experience.measures import COMBINED, Measure
 from ratesmith.explain.intervals import Z
 from ratesmith.review.mix import Priced, alike_factors, mix_shifts
 from ratesmith.review.noise import move_errors, unshared
@@ -23,6 +24,7 @@ ORDINARY_TURNOVER = 0.1  # a judgement: the share of very many levels that may c
 _MOST_NAMED = 8  # moves in a message; a factor with more is summed up
 _ROUNDING = 1e-9  # so that a move held at its limit is not flagged for passing it
 MOVE, BASE_RATE, NEW, VANISHED, MIX = "move", "base_rate", "new_level", "vanished_level", "mix_shift"
+PERIL = "(peril)"  # in place of a factor, where a whole peril has come or gone
 _KEYS = ["model", "feature", "level"]
 _SCHEMA = {
     **dict.fromkeys([*_KEYS, "kind", "noise_level"], pl.String),
@@ -115,9 +117,47 @@ def _moves(before: Tariff, after: Tariff) -> pl.DataFrame:
     return _with_change(pl.DataFrame(rows, schema=_SCHEMA, orient="row"))
 
 
+def _whole_price_moves(before: Tariff, after: Tariff) -> pl.DataFrame:
+    """The perils that came or went, and the pure premium's moves. A sum is read from its `combined` table."""
+    price = Measure.PURE_PREMIUM.value
+    rows = [
+        (price, PERIL, name, kind, None, None, None)
+        for kind, one, other in ((NEW, after, before), (VANISHED, before, after))
+        for name in one.perils
+        if name not in other.perils
+    ]
+    was, now = (tariff.ratings.get(COMBINED) or tariff.ratings.get(price) for tariff in (before, after))
+    moves = [_moves(Tariff({price: was}), Tariff({price: now}))] if was and now else []
+    return pl.concat([_with_change(pl.DataFrame(rows, schema=_SCHEMA, orient="row")), *moves])
+
+
 def tariff_moves(before: Tariff, after: Tariff) -> pl.DataFrame:
     """Each level in both tariffs, read on common bands and against the base levels of `after`."""
-    return _moves(before, after).drop("noise_level")
+    if not (before.perils or after.perils):
+        return _moves(before, after).drop("noise_level")
+    perils = (
+        _moves(before.of_peril(name), after.of_peril(name)).with_columns(model=f"{name}_" + pl.col("model"))
+        for name in after.perils
+        if name in before.perils
+    )
+    return pl.concat([_whole_price_moves(before, after), *perils]).drop("noise_level")
+
+
+def _judged(moves: pl.DataFrame, threshold: float) -> pl.DataFrame:
+    """`moves`, which have an `error`, with their flags."""
+    levels, of_kind = pl.len().over("model", "feature"), pl.len().over("model", "feature", "kind")
+    is_news = (levels <= MANY_LEVELS) | (of_kind > ORDINARY_TURNOVER * levels)
+    came_or_went, change = pl.col("kind").is_in([NEW, VANISHED]), pl.col("change")
+    return moves.with_columns(
+        threshold=pl.lit(threshold),
+        is_flagged=pl.when(came_or_went).then(is_news).otherwise(change.abs() > threshold + _ROUNDING),
+        exceeds_noise=pl.when(~came_or_went).then(change.log1p().abs() > Z * pl.col("error") + _ROUNDING),
+    )
+
+
+def whole_price_drift(before: Tariff, after: Tariff, threshold: float) -> pl.DataFrame:
+    """The drift of a sum of perils. Only the perils' own moves have a measure of noise."""
+    return _judged(_whole_price_moves(before, after).with_columns(error=pl.lit(None, pl.Float64)), threshold)
 
 
 def _relativity_moves(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
@@ -156,17 +196,9 @@ def drift_table(earlier: Priced, later: Priced, threshold: float, mix_threshold:
         {"level": "noise_level"}
     )
     moves = moves.join(errors, on=["model", "feature", "noise_level"], how="left", maintain_order="left")
-    levels, of_kind = pl.len().over("model", "feature"), pl.len().over("model", "feature", "kind")
-    is_news = (levels <= MANY_LEVELS) | (of_kind > ORDINARY_TURNOVER * levels)
-    came_or_went, change = pl.col("kind").is_in([NEW, VANISHED]), pl.col("change")
-    moves = moves.with_columns(
-        threshold=pl.lit(threshold),
-        is_flagged=pl.when(came_or_went).then(is_news).otherwise(change.abs() > threshold + _ROUNDING),
-        exceeds_noise=pl.when(~came_or_went).then(change.log1p().abs() > Z * pl.col("error") + _ROUNDING),
-    )
     mix = mix_shifts(earlier, later, alike).with_columns(level=pl.lit("(all)"), kind=pl.lit(MIX))
-    mix = mix.with_columns(threshold=pl.lit(mix_threshold), is_flagged=change > mix_threshold)
-    return pl.concat([moves, mix], how="diagonal")
+    mix = mix.with_columns(threshold=pl.lit(mix_threshold), is_flagged=pl.col("change") > mix_threshold)
+    return pl.concat([_judged(moves, threshold), mix], how="diagonal")
 
 
 def _described(rows: pl.DataFrame) -> list[str]:

@@ -29,28 +29,46 @@ LARGEST_CLAIM_SHARE = 0.05  # a judgement: one claim then moves the base rate as
 MOST_YEARS = 3.0  # of mean exposure in a policy's row
 
 
-def _require_claims(folds: Folds, config: Config) -> None:
+def _costed_rows(rows: pl.DataFrame) -> int:
+    return int(np.count_nonzero(CostedClaims.of(rows).counts()))
+
+
+def _where(rows: pl.DataFrame, folds: Folds, config: Config) -> str:
+    return f"in {span(periods_in(rows, grain_of(config)))}" if folds.out_of_time else "in the training rows"
+
+
+def require_claims(folds: Folds, config: Config) -> None:
+    """Raise DataError unless a tariff can be built both to price and to test."""
     if folds.test.train.is_empty() or folds.test.test.is_empty():
         raise DataError(
             "The book has too few policies to hold any out for a test. Add rows, or check columns.policy_id."
         )
     for rows in (folds.final, folds.test.train):
-        where = (
-            f"in {span(periods_in(rows, grain_of(config)))}" if folds.out_of_time else "in the training rows"
-        )
         if not rows[CLAIMS].to_numpy().any():
             raise DataError(
-                f"The book has no claims {where}, so there is nothing to model. "
+                f"The book has no claims {_where(rows, folds, config)}, so there is nothing to model. "
                 "Check columns.claim_count, the claims table and any filters under `data`."
             )
-        if (
-            INCURRED in rows.columns
-            and (costed := np.count_nonzero(CostedClaims.of(rows).counts())) < MIN_COSTED_ROWS
-        ):
+        if INCURRED in rows.columns and (costed := _costed_rows(rows)) < MIN_COSTED_ROWS:
             raise DataError(
-                f"Only {costed} rows {where} have a claim with a positive cost, too few to model severity. "
-                "Check columns.incurred, or remove it to model frequency alone."
+                f"Only {costed} rows {_where(rows, folds, config)} have a claim with a positive cost, too "
+                "few to model severity. Check columns.incurred, or remove it to model frequency alone."
             )
+
+
+def check_testable(folds: Folds, config: Config, model: str) -> Check:
+    """A flag on a peril that is too rare to test. Raises DataError if it is too rare even for a flat rate."""
+    if (costed := _costed_rows(folds.final)) < MIN_COSTED_ROWS:
+        raise DataError(
+            f"Only {costed} rows {_where(folds.final, folds, config)} have a claim with a positive cost, too "
+            "few even for a flat rate. Check its claims and its cover, or make it part of another peril."
+        )
+    found = _costed_rows(folds.test.train)
+    passed = found >= MIN_VALIDATION_CLAIMS and not folds.test.test.is_empty()
+    message = f"{found:,} rows before the test fold have a claim with a cost."
+    if not passed:
+        message += " That is too few to test on. The rate stays flat unless the claims show otherwise."
+    return Check(model, "enough_claims", passed, found, MIN_VALIDATION_CLAIMS, message)
 
 
 def _explained_share(rows: pl.DataFrame, factor: str, half: np.ndarray) -> float:
@@ -157,7 +175,6 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str)
 def screen(sample: Sample, folds: Folds, config: Config, peril: Peril) -> list[Check]:
     """Raise DataError for a book that cannot be modelled, and return flags for anything awkward in it."""
     model = peril.frequency.name
-    _require_claims(folds, config)
     checks = [
         _leakage(folds.final, config, model),
         _exposure_units(folds.final, model),

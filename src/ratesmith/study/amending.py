@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -14,6 +14,7 @@ from ratesmith.book.sample import BookInPeriods, in_periods, training_sample
 from ratesmith.checks import Check, listed
 from ratesmith.config import Config
 from ratesmith.config.changes import as_meant, changed_keys
+from ratesmith.config.perils import for_peril
 from ratesmith.errors import ConfigError
 from ratesmith.experience.targets import Peril
 from ratesmith.review.adequacy import BY_PERIOD, adequacy_checks
@@ -23,10 +24,12 @@ from ratesmith.review.mix import Priced
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.scorecard import TARIFF
 from ratesmith.study.findings import Findings
+from ratesmith.study.perils import earlier_peril, working_on
 from ratesmith.study.pricing import build_tariff
 from ratesmith.study.results import EarlierRun, Study, result_table
 from ratesmith.study.reviewing import review_adequacy, review_dislocation, review_drift
 from ratesmith.study.stored import Stored
+from ratesmith.study.summing import Summand, screen_whole_book, whole_study
 from ratesmith.tariff.names import check_export_names
 from ratesmith.tariff.overrides import check_overrides
 from ratesmith.tariff.table import Tariff
@@ -139,19 +142,15 @@ def _merged(parent: Stored, findings: Findings, stand_ins: Sequence[str]) -> dic
     return {**parent.tables, **tables}
 
 
-def amend_study(
+def _amend_peril(
     parent: Stored,
     config: Config,
     evidence: Evidence,
     *,
     limits_from: Tariff | None,
     live: EarlierRun | None,
-    previous: EarlierRun | None = None,
+    previous: EarlierRun | None,
 ) -> Study:
-    """The Study that `parent` would have been under `config`. A failed gate raises GateError.
-
-    `max_move` is measured from the tariff `limits_from`, and drift from `live` and `previous`.
-    """
     rows, peril, tables = evidence.rows, parent.peril, parent.extracted(evidence.rows)
     axes, price = Tariff(tables.models).levels, peril.price.name
     check_overrides(config, axes, tables.zones)
@@ -169,6 +168,40 @@ def amend_study(
     findings += _one_ways(parent, training, evidence, config, tariff)
     priced = Priced(tariff, parent.tables["relativities"], findings.table("adequacy"))
     findings += review_drift(priced, config, live, previous)
-    findings += review_dislocation(evidence.book, config, peril, live.tariff if live else None, tariff)
+    findings += review_dislocation(
+        evidence.book, config, peril.frequency.name, live.tariff if live else None, tariff
+    )
     merged = _merged(parent, findings, evidence.stand_ins)
     return Study(config, parent.facts, tariff, parent.glm, merged, parent.models, parent.shap_state, live)
+
+
+def amend_study(
+    parents: Mapping[str, Stored],
+    evidence: Mapping[str, Evidence],
+    book: Book,
+    config: Config,
+    reconciliation: pl.DataFrame,
+    *,
+    limits_from: EarlierRun | None,
+    live: EarlierRun | None,
+    previous: EarlierRun | None = None,
+) -> Study:
+    """The Study that a stored result would have been under `config`. A failed gate raises GateError.
+
+    `parents` and `evidence` are by peril, and `book` and `reconciliation` are of them all. `max_move` is
+    measured from `limits_from`, and drift from `live` and `previous`.
+    """
+    perils = {}
+    for name, parent in parents.items():
+        limiting, rows = earlier_peril(limits_from, name), evidence[name]
+        with working_on(name):
+            study = _amend_peril(
+                parent,
+                for_peril(config, name),
+                rows,
+                limits_from=limiting.tariff if limiting else None,
+                live=earlier_peril(live, name),
+                previous=earlier_peril(previous, name),
+            )
+        perils[name] = Summand(study, rows.book, rows.rows)
+    return whole_study(perils, book, config, screen_whole_book(reconciliation, config), live, previous)

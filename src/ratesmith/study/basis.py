@@ -1,4 +1,4 @@
-"""One set of rows, with the curves, levels and zones that are fitted to it before any GBM is trained."""
+"""One set of rows, with the levels and zones that are settled for it before any GBM is trained."""
 
 from __future__ import annotations
 
@@ -9,21 +9,19 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.grid import based
-from ratesmith.book.levels import Bands, Categories, Levels
+from ratesmith.book.levels import Categories, Levels
 from ratesmith.book.rows import Book
 from ratesmith.config import Config
-from ratesmith.experience.loadings import Loading, Loadings, loading_experience
+from ratesmith.experience.loadings import Loading, Loadings
 from ratesmith.experience.outcomes import Experience
 from ratesmith.experience.targets import Peril, Target
 from ratesmith.models.booster import Encoding
-from ratesmith.smoothing.curves import Curves, Grid, grids_for
+from ratesmith.smoothing.curves import Curves, Grid
 from ratesmith.smoothing.zones import Zoning, draw_zones, learning_rows, zone_count
-from ratesmith.tariff.bands import find_bands, kept_bands
+from ratesmith.study.indication import Indication
 from ratesmith.tariff.fixed import fixed_logs
 from ratesmith.tariff.levels import settle_levels
 from ratesmith.tariff.refit import on_levels_of
-
-LEAST_EVENTS = 20  # rows that a loading must change before it may vary by factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +53,6 @@ class Basis:
         for part in [target.name] if target in self.peril.targets else [t.name for t in self.peril.targets]:
             data = self.indicated[part].levelling(data)
         return data
-
-
-def _experience(rows: pl.DataFrame, peril: Peril) -> dict[str, Experience]:
-    """That of each model, and of each loading that has had enough events to tell one segment from another."""
-    loadings = loading_experience(rows, peril.cap) if peril.pure_premium else {}
-    models = {target.name: target.experience(rows) for target in peril.targets}
-    return models | {name: data for name, data in loadings.items() if data.claims.sum() >= LEAST_EVENTS}
 
 
 def _round_fixed(
@@ -110,31 +101,24 @@ def fit_basis(
     book: Book,
     rows: pl.DataFrame,
     config: Config,
+    indication: Indication,
     approved: Mapping[str, Levels],
-    places: Mapping[str, pl.DataFrame],
     *,
     strict: bool,
 ) -> Basis:
-    """Fit the curves to `rows`, a sample of `book`, and cut bands and zones from them.
+    """Settle the levels and zones of `rows`, a sample of `book`, from the curves that were fitted to them.
 
     `approved` holds the live levels that are to be kept. Unless `strict`, a configured base level that `rows`
     lacks is passed over.
     """
-    peril, kept = Peril.of(rows, config).loaded(rows), kept_bands(config, approved)
-    grids = grids_for(rows, config, kept, places)
-    indicated = {name: Curves.fit(data, grids) for name, data in _experience(rows, peril).items()}
-
-    grouped: dict[str, Levels] = {}
+    peril, grids, indicated = indication.peril, indication.grids, indication.curves
+    grouped: dict[str, Levels] = {
+        name: indication.bands.get(name, grid.levels) for name, grid in grids.items()
+    }
     zonings, models = {}, [indicated[target.name] for target in peril.targets]
     for name, factor in config.factors.items():
-        fine = grouped[name] = grids[name].levels
-        if isinstance(fine, Bands):
-            effects = [curves.factors[name] for curves in indicated.values()]
-            found = [(effect.information, grids[name].finished(effect)) for effect in effects]
-            bands = kept.get(name) or find_bands(fine, rows, found, config.tariff)
-            whole = config.tariff.band_labels == "whole" and (rows[name] % 1 == 0).all()
-            grouped[name] = replace(bands, whole=whole)
-        elif count := zone_count(factor, fine.missing):
+        fine = grids[name].levels
+        if isinstance(fine, Categories) and (count := zone_count(factor, fine.missing)):
             live = approved.get(name) if factor.zones else None
             zonings[name] = draw_zones(rows, fine, count, models, live, config.seed)
             grouped[name] = zonings[name].zones

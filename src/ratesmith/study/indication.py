@@ -57,7 +57,9 @@ def indicate(
     bands = {}
     for name, grid in grids.items():
         if isinstance(fine := grid.levels, Bands):
-            effects = [c.factors[name] for each in commonest if name in each.grids for c in each.curves.values()]
+            effects = [
+                c.factors[name] for each in commonest if name in each.grids for c in each.curves.values()
+            ]
             shapes = [(effect.information, grid.finished(effect)) for effect in effects]
             cut = kept.get(name) or find_bands(fine, rows, shapes, config.tariff)
             whole = config.tariff.band_labels == "whole" and (rows[name] % 1 == 0).all()

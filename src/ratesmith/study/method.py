@@ -8,15 +8,22 @@ from dataclasses import asdict
 import polars as pl
 from threadpoolctl import threadpool_limits
 
+from ratesmith.book.perils import peril_book
+from ratesmith.book.reconcile import steps_of
 from ratesmith.book.rows import Book
 from ratesmith.book.sample import stands_for
 from ratesmith.config import Config
-from ratesmith.experience.measures import Family
+from ratesmith.config.perils import UNNAMED, for_peril, peril_names
+from ratesmith.experience.measures import TWEEDIE, Family
 from ratesmith.models.fitted import FittedModels
 from ratesmith.models.tuning import Spread
 from ratesmith.review.mix import Priced
+from ratesmith.study.bases import check_levels, final_bases, trial_basis
+from ratesmith.study.basis import Basis
+from ratesmith.study.findings import Findings
 from ratesmith.study.learning import Trained, train, tune_models
-from ratesmith.study.plan import Plan, fit_bases, plan_study
+from ratesmith.study.perils import earlier_peril, named, saying, working_on
+from ratesmith.study.plan import Plan, plan_study
 from ratesmith.study.pricing import build_tariff
 from ratesmith.study.relativities import extract_relativities
 from ratesmith.study.results import EarlierRun, Facts, Study
@@ -29,6 +36,7 @@ from ratesmith.study.reviewing import (
     review_training,
 )
 from ratesmith.study.rivals import choose_tweedie, compare_with_glm, fit_benchmark
+from ratesmith.study.summing import Summand, screen_whole_book, whole_study
 from ratesmith.study.tabulating import add_pairs, tabulate
 from ratesmith.study.testing import score_on_test_fold
 
@@ -45,19 +53,62 @@ def run_study(
     progress: Callable[[str], None] = lambda step: None,
     spread: Spread | None = None,
 ) -> Study:
-    """Train, explain, tabulate and review. A failed gate raises GateError, and no Study is made."""
+    """Study each peril as a book of its own, and add them up. A failed gate raises GateError."""
     progress("Gathering and screening the training rows")
-    plan, screening = plan_study(book, config, live.tariff if live else None, reconciliation)
-    findings = screening.gated()
-    progress("Fitting the curves and the loadings")
-    earlier, basis = fit_bases(plan)
-    tuned, trials = tune_models(plan, earlier, progress, spread)
+    opening, plans, screenings = screen_whole_book(reconciliation, config).gated(), {}, {}
+    logs = [opening.table("validation_log")]
+    for name in peril_names(config):
+        with working_on(name, *logs):
+            approved = earlier_peril(live, name)
+            plans[name], screening = plan_study(
+                peril_book(book, config, name),
+                for_peril(config, name),
+                approved.tariff if approved else None,
+                None if reconciliation is None else steps_of(reconciliation, name),
+                is_peril=name != UNNAMED,
+            )
+            screenings[name] = screening.gated()
 
-    progress(f"Building a tariff to test, and scoring it on the test fold ({plan.folds.test.name})")
-    trial = train(earlier, tuned, config)
-    tweedie = choose_tweedie(trial, config.seed)
-    findings += trials + score_on_test_fold(plan, trial, tweedie, basis, live)
-    del earlier, trial  # they are as large as the book
+    progress("Fitting the curves and the loadings")
+    bases = dict(
+        zip(plans, final_bases(list(plans.values()), config, live.tariff if live else None), strict=True)
+    )
+    for name, plan in plans.items():
+        with working_on(name):
+            check_levels(plan.config, bases[name])
+
+    perils = {}
+    for name, plan in plans.items():
+        with working_on(name, *logs):
+            earlier = earlier_peril(live, name), earlier_peril(previous, name)
+            study = _study_peril(
+                plan, bases.pop(name), screenings[name], *earlier, saying(name, progress), spread
+            )
+        perils[name] = Summand(study, plan.book, plan.folds.final)
+        logs.append(named(study.tables["validation_log"], name))
+    return whole_study(perils, book, config, opening, live, previous)
+
+
+def _study_peril(
+    plan: Plan,
+    basis: Basis,
+    findings: Findings,
+    live: EarlierRun | None,
+    previous: EarlierRun | None,
+    progress: Callable[[str], None],
+    spread: Spread | None,
+) -> Study:
+    """Train, explain, tabulate and review one peril, after the `findings` of its screening."""
+    book, config, tweedie = plan.book, plan.config, TWEEDIE
+    earlier = trial_basis(plan) if plan.is_testable else basis
+    tuned, trials = tune_models(plan, earlier, progress, spread)
+    findings += trials
+    if plan.is_testable:
+        progress(f"Building a tariff to test, and scoring it on the test fold ({plan.folds.test.name})")
+        trial = train(earlier, tuned, config)
+        tweedie = choose_tweedie(trial, config.seed)
+        findings += score_on_test_fold(plan, trial, tweedie, basis, live)
+        del earlier, trial  # they are as large as the book
 
     progress("Fitting the final models")
     final = train(basis, tuned, config)
@@ -79,7 +130,7 @@ def run_study(
     findings += comparison + review_training(plan, final, tweedie, tariff, benchmark)
     findings += review_models(plan, final, shap.noises)
     findings += review_drift(Priced(tariff, shap.table, findings.table("adequacy")), config, live, previous)
-    findings += review_dislocation(book, config, basis.peril, plan.live, tariff)
+    findings += review_dislocation(book, config, basis.peril.frequency.name, plan.live, tariff)
 
     facts, models = _facts(plan, final, tweedie), _models(plan, final)
     return Study(config, facts, tariff, glm, findings.tables(), models, shap.state, live)

@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import polars as pl
 
 from ratesmith.book.reconcile import PREPARED, WITH_THE_COVER, steps_of
 from ratesmith.config.peril_settings import UNNAMED, model_name
 from ratesmith.errors import ConfigError, DataError, GateError
+from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
 from ratesmith.experience.measures import Measure
-from ratesmith.study.results import EarlierRun, result_table
+from ratesmith.study.results import EarlierRun, Facts, result_table
+
+if TYPE_CHECKING:
+    from ratesmith.models.fitted import FittedModels
 
 
 def named(table: pl.DataFrame, peril: str) -> pl.DataFrame:
     """One of a peril's tables, with the peril in the names of its models, or in a column of its own."""
+    if peril == UNNAMED:
+        return table
     if "peril" in table.columns:
         table = table.with_columns(peril=pl.lit(peril))
     if "step" in table.columns and "rule" in table.columns:
@@ -32,15 +40,32 @@ def _own_rows(name: str, table: pl.DataFrame, peril: str, models: list[str]) -> 
         return table
     own = table.filter(pl.col("model").is_in(models))
     own = own.with_columns(pl.col("model").str.strip_prefix(f"{peril}_"))
-    return own.remove(factor=f"{peril}_cover") if name == "tariff" else own
+    if name != "tariff":
+        return own
+    return own.filter(pl.col("relativity").min().over("model", "factor") > 0)  # leaves out its cover
 
 
 def tables_of(tables: Mapping[str, pl.DataFrame], peril: str) -> dict[str, pl.DataFrame]:
     """One peril's part of each table, with plain names for its models."""
     if peril == UNNAMED:
         return dict(tables)
-    models = [model_name(peril, own) for own in (*Measure, *LOADINGS)]
+    models = [model_name(peril, own) for own in (*Measure, NIL_CLAIMS, LARGE_LOSSES, RECOVERIES)]
     return {name: _own_rows(name, table, peril, models) for name, table in tables.items()}
+
+
+def facts_of(whole: Facts, peril: str, models: FittedModels, tables: Mapping[str, pl.DataFrame]) -> Facts:
+    """One peril's facts, from those of the whole run and from its own models and tables."""
+    if peril == UNNAMED:
+        return whole
+    folds = {row["role"]: row for row in tables["folds"].iter_rows(named=True)}
+    return replace(
+        whole,
+        training_periods=list(models.periods) if whole.out_of_time else [],
+        test_fold=folds["test"]["fold"],
+        training_rows=folds["final"]["train_rows"],
+        parameters={model: whole.parameters[model_name(peril, model)] for model in models.risk},
+        large_loss_cap=models.peril.cap.limit,
+    )
 
 
 def earlier_peril(run: EarlierRun | None, peril: str) -> EarlierRun | None:
@@ -51,9 +76,17 @@ def earlier_peril(run: EarlierRun | None, peril: str) -> EarlierRun | None:
     return EarlierRun(run.version, run.tariff.of_peril(peril), own["relativities"], own["adequacy"])
 
 
+def saying(peril: str, progress: Callable[[str], None]) -> Callable[[str], None]:
+    """`progress`, with the peril's name before each step."""
+    return (lambda step: progress(f"{peril}: {step}")) if peril else progress
+
+
 @contextmanager
 def working_on(peril: str, *earlier_logs: pl.DataFrame) -> Iterator[None]:
     """Name the peril in any error from this block. A failed gate's log follows the `earlier_logs`."""
+    if peril == UNNAMED:
+        yield
+        return
     try:
         yield
     except GateError as error:

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from ratesmith.book.levels import Bands
 from ratesmith.book.reconcile import PREPARED
-from ratesmith.book.rows import CLAIMS, INCURRED, Book, LocalBook
-from ratesmith.book.sample import BookInPeriods, Sample, training_sample
+from ratesmith.book.rows import CLAIMS, INCURRED, Book
+from ratesmith.book.sample import Sample, training_sample
 from ratesmith.book.shortfalls import shortfall_checks
 from ratesmith.checks import enforce
 from ratesmith.config import Config
@@ -20,12 +19,9 @@ from ratesmith.models.folds import Folds, folds_table, make_folds
 from ratesmith.review.gates import loading_checks
 from ratesmith.review.incumbent import incumbents
 from ratesmith.review.reconciliation import to_the_models
-from ratesmith.review.screening import screen
-from ratesmith.study.basis import Basis, fit_basis
+from ratesmith.review.screening import check_testable, require_claims, screen
 from ratesmith.study.findings import Findings
 from ratesmith.tariff.ebm import require_interpret
-from ratesmith.tariff.names import check_export_names
-from ratesmith.tariff.overrides import check_overrides
 from ratesmith.tariff.table import Tariff
 
 
@@ -40,6 +36,7 @@ class Plan:
     places: Mapping[str, pl.DataFrame]  # by factor: each level's latitude and longitude
     counted: Mapping[str, float] | None  # the claims and cost that preparation counted, by prepared column
     live: Tariff | None
+    is_testable: bool = True
 
     @property
     def test_is_immature(self) -> bool:
@@ -48,18 +45,30 @@ class Plan:
 
 
 def plan_study(
-    book: Book, config: Config, live: Tariff | None, preparation: pl.DataFrame | None
+    book: Book,
+    config: Config,
+    live: Tariff | None,
+    preparation: pl.DataFrame | None,
+    *,
+    is_peril: bool = False,
 ) -> tuple[Plan, Findings]:
-    """Gather and split the rows, and screen them. `preparation` is the reconciliation so far."""
+    """Gather and split the rows, and screen them. `preparation` is the reconciliation so far.
+
+    One peril of several may be too rare to test, and still be priced.
+    """
     if config.review.ebm:
         require_interpret()
     sample = training_sample(book, config)
     model = Peril.of(sample.rows, config).frequency.name
     shortfalls = [] if preparation is None else shortfall_checks(preparation, config, model)
+    shortfalls = [check for check in shortfalls if check.value or not is_peril]  # the whole book has its own
     enforce(shortfalls)  # first, because lost claims can be why a book is too small to split
     folds = make_folds(sample.rows, config)
     peril = Peril.of(folds.final, config)
-    checks = shortfalls + screen(sample, folds, config, peril)
+    testing = [check_testable(folds, config, model)] if is_peril else []
+    if not is_peril:
+        require_claims(folds, config)
+    checks = shortfalls + testing + screen(sample, folds, config, peril)
     peril = peril.loaded(folds.final)
     if peril.pure_premium:  # a loading that makes no sense need not wait for the training to be refused
         averages = {name: loading.average for name, loading in peril.loadings.by_name.items()}
@@ -74,22 +83,14 @@ def plan_study(
     counted = (
         {CLAIMS: prepared["claim_count"][0], INCURRED: prepared["incurred"][0]} if prepared.height else None
     )
-    plan = Plan(config, book, sample, folds, places_of(sample.rows, config), counted, live)
+    plan = Plan(
+        config,
+        book,
+        sample,
+        folds,
+        places_of(sample.rows, config),
+        counted,
+        live,
+        all(c.passed for c in testing),
+    )
     return plan, Findings.of(checks, folds=folds_table(folds), reconciliation=reconciliation)
-
-
-def fit_bases(plan: Plan) -> tuple[Basis, Basis]:
-    """The basis of the test fold's tariff, and that of the final one.
-
-    Raises ConfigError if an override or a name in the export does not fit the final levels.
-    """
-    config, folds = plan.config, plan.folds
-    approved = plan.live.levels if plan.live and config.tariff.keep_bands else {}
-    book = BookInPeriods(plan.book, folds.final_periods)
-    final = fit_basis(book, folds.final, config, approved, plan.places, strict=True)
-    check_overrides(config, final.axes, final.zones)
-    check_export_names({name: final.axes[name] for name in config.rated_factors}, config)
-    # The live zones were drawn from the test fold's claims too, so the test fold's tariff draws its own.
-    bands = {name: axis for name, axis in approved.items() if isinstance(axis, Bands)}
-    rows = folds.test.train
-    return fit_basis(LocalBook(rows), rows, config, bands, plan.places, strict=False), final

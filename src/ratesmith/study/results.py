@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from ratesmith.config import Config
+from ratesmith.config.peril_settings import UNNAMED
 from ratesmith.tariff.frame import TARIFF_SCHEMA
 from ratesmith.tariff.table import Tariff
 
@@ -22,9 +23,11 @@ def _columns(text: str, numbers: str = "", counts: str = "", flags: str = "") ->
     return {name: dtype for names, dtype in kinds for name in names.split()}
 
 
+_BY_PERIL = ("zones", "folds", "reconciliation", "places")  # they have no model to name their peril
+
 # `position` is a row's place in its table, because Delta keeps no order.
 SCHEMAS: dict[str, dict[str, Any]] = {
-    name: columns | {"position": pl.Int64}
+    name: columns | {"position": pl.Int64} | ({"peril": pl.String} if name in _BY_PERIL else {})
     for name, columns in {
         "relativities": _columns(
             "model feature level",
@@ -87,6 +90,8 @@ SCHEMAS: dict[str, dict[str, Any]] = {
         "proxies": _columns("model protected feature measure", "strength", "", "is_flagged"),
         "overrides": _columns("model factor level rule reason author", "extracted agreed deviance_cost"),
         "zones": _columns("factor level zone"),
+        "perils": _columns("peril", "exposure claim_count premium cost share base_rate"),
+        "combined_error": _columns("", "percentile error"),
         "added_levels": _columns("factor level rated_like"),
         "adjustments": _columns("model adjustment message", "value"),
         "folds": _columns("fold role train_periods test_periods", "", "train_rows test_rows"),
@@ -109,9 +114,11 @@ SCHEMAS: dict[str, dict[str, Any]] = {
 def result_table(name: str, parts: Iterable[pl.DataFrame] = ()) -> pl.DataFrame:
     """Stack `parts` under the columns of the table `name`, and number the rows."""
     schema = {column: dtype for column, dtype in SCHEMAS[name].items() if column != "position"}
+    if name in _BY_PERIL:
+        parts = (p if "peril" in p.columns else p.with_columns(peril=None) for p in parts if p.height)
     typed = [part.select(pl.col(c).cast(t) for c, t in schema.items()) for part in parts if part.height]
     table = pl.concat([pl.DataFrame(schema=schema), *typed])
-    return table.with_columns(position=pl.int_range(table.height, dtype=pl.Int64))
+    return table.with_columns(position=pl.int_range(table.height, dtype=pl.Int64)).select(list(SCHEMAS[name]))
 
 
 @dataclass(frozen=True)
@@ -141,7 +148,11 @@ class Facts:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """One run's results. `tables` holds every table in SCHEMAS, empty where it does not apply."""
+    """One run's results. `tables` holds every table in SCHEMAS, empty where it does not apply.
+
+    With perils, the tariff and the tables are of them all. `perils` then holds the ordinary Study of each,
+    which has its `models` and `shap_state`.
+    """
 
     config: Config
     facts: Facts
@@ -151,6 +162,12 @@ class Study:
     models: FittedModels
     shap_state: ShapState
     live: EarlierRun | None = None
+    perils: Mapping[str, Study] = field(default_factory=dict)
+
+    @property
+    def parts(self) -> Mapping[str, Study]:
+        """The Study of each peril. A book that names none is its own one peril."""
+        return self.perils or {UNNAMED: self}
 
     @property
     def drifted(self) -> bool:

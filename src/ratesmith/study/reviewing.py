@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
@@ -133,21 +133,24 @@ def review_drift(
 
 
 def review_dislocation(
-    book: Book, config: Config, peril: Peril, live: Tariff | None, tariff: Tariff
+    book: Book, config: Config, model: str, live: Tariff | None, tariff: Tariff, only: Sequence[str] = ()
 ) -> Findings:
-    """Rate the book under both tariffs, if it still has every factor of the live one, of the same type."""
+    """Rate the book under both tariffs, if it still has every factor of the live one, of the same type.
+
+    The check is logged under `model`. The changes are measured for every model, or `only` these.
+    """
     if live is None:
         return Findings()
-    factors = config.factors
+    factors = [*config.factors, *config.covers]
     lost = [
         name
         for name, axis in live.levels.items()
-        if name not in factors or factors[name].numeric == isinstance(axis, Categories)
+        if name not in factors or config.is_numeric(name) == isinstance(axis, Categories)
     ]
     advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
     clear = "The book is rated under both tariffs."
-    check = none_of(peril.frequency.name, "dislocation", lost, clear, advice)
+    check = none_of(model, "dislocation", lost, clear, advice)
     if lost:
         return Findings.of([check])
-    spread, segments = dislocation(book, live, tariff)
+    spread, segments = dislocation(book, live, tariff, only)
     return Findings.of([check], dislocation=spread, dislocation_segments=segments)

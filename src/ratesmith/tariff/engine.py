@@ -73,7 +73,9 @@ def _with_levels(table: FactorTable, model: str, added: list[AddedLevel]) -> Fac
             cells = relativities.take([axis.other if source is None else source], side)
             if level.like is None:
                 # A stated value is the level's whole effect, so its two-way cells add nothing.
-                stated = level.relativities[model] * relativities[axis.base] if len(axes) == 1 else 1.0
+                stated = (
+                    level.relativities[Measure.of(model)] * relativities[axis.base] if len(axes) == 1 else 1.0
+                )
                 cells = np.full_like(cells, stated)
             slices.append(cells)
         ordinary, special = np.split(relativities, [axis.missing], side)

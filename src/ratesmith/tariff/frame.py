@@ -11,6 +11,8 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
+from ratesmith.book.perils import NOT_COVERED
+from ratesmith.config.peril_settings import cover_factor
 from ratesmith.errors import DataError
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
@@ -116,7 +118,9 @@ def tariff_from_frame(frame: pl.DataFrame) -> Tariff:
         (pl.col(name) if name in frame.columns else pl.lit(None)).cast(dtype).alias(name)
         for name, dtype in TARIFF_SCHEMA.items()
     ).sort("position", maintain_order=True)
-    usable = (pl.col("relativity").is_finite() & (pl.col("relativity") > 0)).fill_null(False)
+    is_free = (pl.col("relativity") == 0) & (pl.col("level") == NOT_COVERED)
+    is_free &= pl.col("factor").str.ends_with(cover_factor(""))
+    usable = (pl.col("relativity").is_finite() & ((pl.col("relativity") > 0) | is_free)).fill_null(False)
     if (bad := frame.filter(~usable)).height:
         raise DataError(
             f"The tariff gives {bad['factor'][0]} {bad['level'][0]} a relativity of {bad['relativity'][0]}. "

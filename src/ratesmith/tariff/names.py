@@ -115,7 +115,7 @@ def _engine_faults(axis: Levels, names: list[str], engine: EngineFactor) -> list
 
 def check_export_names(levels: Mapping[str, Levels], config: Config) -> None:
     """Refuse, in one error, all that would stop these levels being exported. It needs no model."""
-    faults = config.export.faults(config.rated_factors)
+    faults = config.export.faults(config.tariff_factors)
     faults += name_faults(config.export.header, "The export's columns", "export.columns")
     factors = [factor_name([factor], config) for factor in levels]
     faults += name_faults(factors, "The export's factors", "export.factors.<factor>.name")

@@ -29,7 +29,9 @@ _LEAST_SHARE = 0.01  # of the price, to start from where a cover is all of it
 
 def _cover_table(peril: str) -> FactorTable:
     """A policy pays for a peril unless it is known to lack the cover."""
-    return FactorTable((Categories.of(cover_factor(peril), [COVERED, NOT_COVERED]),), np.array([1.0, 0, 1, 1]))
+    return FactorTable(
+        (Categories.of(cover_factor(peril), [COVERED, NOT_COVERED]),), np.array([1.0, 0, 1, 1])
+    )
 
 
 def _on_bases(rating: Rating, levels: Mapping[str, Levels]) -> Rating:
@@ -77,14 +79,14 @@ def _averages(
     return averages
 
 
-def closest_table(summed: Tariff, rows: pl.DataFrame, config: Config) -> Rating:
+def closest_table(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Rating:
     """The one product of tables that is closest to the sum of the perils on `rows`.
 
     It is Bailey's minimum bias, which is a Poisson GLM: each level brings in what the sum does there.
     """
-    prices = [summed.ratings[model_name(name, Measure.PURE_PREMIUM)] for name in summed.perils]
+    prices = [tariff.ratings[model] for model in tariff.summed]
     pairs = {frozenset(t.factors): t.axes for rating in reversed(prices) for t in rating.two_way}
-    terms: list[Term] = [*((axis,) for axis in summed.levels.values()), *pairs.values()]
+    terms: list[Term] = [*((axis,) for axis in tariff.levels.values()), *pairs.values()]
     exposure, located = rows[EXPOSURE].to_numpy(), Located(rows)
     wanted = exposure * sum(rating.rate(rows, located) for rating in prices)
     starts = _averages(prices, terms, rows, located)
@@ -104,13 +106,19 @@ def closest_table(summed: Tariff, rows: pl.DataFrame, config: Config) -> Rating:
         if largest < SETTLED:
             break
     logs = [np.log(value).reshape(start.shape) for value, start in zip(values, starts, strict=True)]
-    if directions := {n: config.factors[n].direction for n in config.rated_factors if config.factors[n].monotone}:
-        held = [np.bincount(at, exposure, s.size).reshape(s.shape) for at, s in zip(cells, starts, strict=True)]
+    if directions := {
+        n: config.factors[n].direction for n in config.rated_factors if config.factors[n].monotone
+    }:
+        held = [
+            np.bincount(at, exposure, s.size).reshape(s.shape) for at, s in zip(cells, starts, strict=True)
+        ]
         logs = made_monotone(terms, logs, held, directions)
     for term, log in zip(terms, logs, strict=True):
         if term[0].factor in config.covers:  # as in the peril's own table, an unknown cover is paid for
             log[term[0].missing :] = log[0]
-    rating = rebased(Rating(1.0, tuple(FactorTable(t, np.exp(log)) for t, log in zip(terms, logs, strict=True))))
+    rating = rebased(
+        Rating(1.0, tuple(FactorTable(t, np.exp(log)) for t, log in zip(terms, logs, strict=True)))
+    )
     return rating.scaled(wanted.sum() / (exposure @ rating.rate(rows, located)))
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import polars as pl
 
+from ratesmith.book.perils import peril_book
 from ratesmith.book.rows import Book
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.book import spread
@@ -57,11 +58,12 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
         workspace.progress(f"Applying the overrides to version {parent.model_version}")
         stored, limits_from = stored_version(workspace, parent), None
         if limiting := limiting_version(runs, parent, live):
-            limits_from = (
-                earlier.get(limiting) or earlier_run(workspace, find_version(runs, limiting))
-            ).tariff
+            limits_from = earlier.get(limiting) or earlier_run(workspace, find_version(runs, limiting))
+        evidence = {
+            name: Evidence.of(peril_book(book, job.config, name), part) for name, part in stored.items()
+        }
         study = amend_study(
-            stored, job.config, Evidence.of(book, stored), limits_from=limits_from, **compared
+            stored, evidence, book, job.config, run.reconciled, limits_from=limits_from, **compared
         )
         return replace(run, registered_models=parent.registered_models), study
     study = run_study(

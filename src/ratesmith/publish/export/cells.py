@@ -24,7 +24,7 @@ def _axis(factor: str, labels: Sequence[str], config: Config) -> tuple[Levels, l
     """The levels that a column of labels describes, and each label's position among them."""
     distinct = list(dict.fromkeys(labels))
     axis: Levels
-    if config.factors[factor].numeric:
+    if config.is_numeric(factor):
         edges = {float(found[0]) for label in distinct if (found := _FIRST_NUMBER.search(label))}
         axis = Bands(factor, tuple(sorted(edges))).labelled_like(distinct)
     else:

@@ -32,8 +32,10 @@ def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFra
     expected = tariff.rate(rows)
     for name, copy in copies.items():
         for rates in copy.rate(rows):
+            found, wanted = rates.to_numpy(), expected[rates.name].to_numpy()
+            # A policy without a cover pays 0 for it, so there any price at all is the whole gap.
             gaps[name, rates.name] = Largest(
-                np.abs(rates.to_numpy() / expected[rates.name].to_numpy() - 1).max()
+                (np.abs(found - wanted) / np.where(wanted == 0, 1, wanted)).max()
             )
     return gaps
 
@@ -67,11 +69,11 @@ def export_checks(folder: Path, tariff: Tariff, config: Config, book: Book) -> l
     gaps = combine([book.total(compare), compare(risks)])
     rated = f"{int(gaps['rows']) - risks.height:,} rows of the book and {risks.height:,} made-up risks"
     checks = []
-    for model, rating in tariff.ratings.items():
+    for model in tariff.models:
+        products = [model] if model in tariff.ratings else tariff.summed
+        rounding = max(rounding_error(tariff.ratings[each], config.export.decimals) for each in products)
         for name, (files, _) in readers.items():
-            allowed = FULL_PRECISION + (
-                rounding_error(rating, config.export.decimals) if name == "radar" else 0
-            )
+            allowed = FULL_PRECISION + (rounding if name == "radar" else 0)
             gap = None if name in damage else float(gaps[name, model].value)
             passed = gap is not None and gap <= allowed
             if gap is None:

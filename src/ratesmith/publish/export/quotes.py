@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.perils import NOT_COVERED, spell_cover
 from ratesmith.config import Config
 from ratesmith.tariff.names import factor_name
 from ratesmith.tariff.table import Tariff
@@ -57,9 +58,19 @@ def made_up_risks(tariff: Tariff, *, every_value: bool = False) -> pl.DataFrame:
     return pl.concat(risks).unique(maintain_order=True)
 
 
+def _with_covers(risks: pl.DataFrame, config: Config) -> pl.DataFrame:
+    """`risks` with the book's own columns for the covers, so that `score` and the SQL can rate them too."""
+    for column in dict.fromkeys(config.covers.values()):
+        covers = [cover for cover, source in config.covers.items() if source == column]
+        has_cover = pl.all_horizontal(pl.col(covers).ne_missing(NOT_COVERED))
+        own = {} if column in risks.columns else {column: has_cover.cast(pl.Int8)}
+        risks = risks.with_columns(**dict.fromkeys(covers, spell_cover(has_cover)), **own)
+    return risks.unique(maintain_order=True)
+
+
 def sample_quotes(tariff: Tariff, config: Config) -> pl.DataFrame:
     """Each made-up risk, the engine's level for each of its factors, and its expected prices."""
-    risks = made_up_risks(tariff)
+    risks = _with_covers(made_up_risks(tariff), config)
     columns = risks.get_columns()
     for factor, axis in tariff.levels.items():
         mapped = config.export.of(factor).levels

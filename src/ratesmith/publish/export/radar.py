@@ -27,7 +27,7 @@ def _places(relativity: float, decimals: int) -> int:
 def rounding_error(rating: Rating, decimals: int) -> float:
     """The most that rounding the Radar files can move any price, as a share of it."""
     worst = [
-        max(0.5 * 10.0 ** -_places(value, decimals) / value for value in table.relativities.flat)
+        max(0.5 * 10.0 ** -_places(value, decimals) / value for value in table.relativities.flat if value)
         for table in rating.tables
     ]
     return float(np.prod(1 + np.array(worst)) - 1)

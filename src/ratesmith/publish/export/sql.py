@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from itertools import product
 
 from ratesmith.book.levels import MISSING, OTHER, Bands, Levels
-from ratesmith.book.values import MIDNIGHT
+from ratesmith.book.perils import COVERED, NOT_COVERED
+from ratesmith.book.values import MIDNIGHT, NO, NO_VALUE, YES
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.config.section import RESPELLED, WHOLE_CODE, fold_name
+from ratesmith.experience.measures import Measure
 from ratesmith.publish.export.composing import compositions
 from ratesmith.tariff.table import FactorTable, Tariff
 
@@ -98,7 +100,16 @@ def source_column(factor: str, config: Config) -> str:
 
 def _typed(axis: Levels, config: Config, sql: Dialect) -> str:
     """SQL that reads a factor's column as Python would: as a double, or as text spelled like a level."""
-    text = f"CAST({sql.name(source_column(axis.factor, config))} AS STRING)"
+    text = f"CAST({sql.name(source_column(config.covers.get(axis.factor, axis.factor), config))} AS STRING)"
+    if axis.factor in config.covers:
+        word, (yes, no) = (
+            f"LOWER(TRIM(COALESCE({text}, '')))",
+            (", ".join(map(sql.text, w)) for w in (YES, NO + NO_VALUE)),
+        )
+        return (
+            f"CASE WHEN {word} IN ({no}) THEN '{NOT_COVERED}' WHEN {word} IN ({yes}) THEN '{COVERED}'\n"
+            f"      WHEN CAST({text} AS DOUBLE) > 0 THEN '{COVERED}' ELSE '{NOT_COVERED}' END"
+        )
     if isinstance(axis, Bands):
         # Cast through text: cast directly, a 32-bit 0.7 would fall just below a band edge of 0.7.
         return f"CAST({text} AS DOUBLE)"
@@ -147,11 +158,13 @@ def _values(name: str, by_model: dict[str, FactorTable], sql: Dialect) -> str:
 def _heading(tariff: Tariff, config: Config, sql: Dialect) -> str:
     lines = [
         f"The {_comment(config.name)} tariff, in {sql.title}. Written by ratesmith.",
-        f"It rates a table or view named {SOURCE}, and adds {', '.join(tariff.ratings)} and unlisted_levels,",
+        f"It rates a table or view named {SOURCE}, and adds {', '.join(tariff.models)} and unlisted_levels,",
         f"the number of a row's factors that are rated as {OTHER}. It reads:",
     ]
     for factor in tariff.levels:
-        kind = "a number" if config.factors[factor].numeric else "text, or a whole-number code"
+        kind = "a number" if config.is_numeric(factor) else "text, or a whole-number code"
+        if factor in config.covers:
+            factor, kind = config.covers[factor], f"yes or a number above 0, where {factor} is yes"
         if rule := config.derived.get(factor):
             steps = rule.model_dump_json(by_alias=True, exclude_defaults=True).replace('"', "")
             kind += f", which the view must derive: {_comment(steps)}"
@@ -181,10 +194,15 @@ def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
         f"located AS (\n  SELECT *{located}\n  FROM typed\n)",
     ]
     columns = [f"located.* {sql.without} ({', '.join([*values.values(), *levels.values()])})"]
+    prices = {}
     for model, rating in tariff.ratings.items():
         terms = [f"{names[key]}.{model}" for key, by_model in tables.items() if model in by_model]
-        columns.append(f"{' * '.join([_number(rating.base_rate), *terms])} AS {model}")
-    unlisted = (f"CAST({key[0]} = '{OTHER}' AS INT)" for key in tables if len(key) == 1)
+        prices[model] = " * ".join([_number(rating.base_rate), *terms])
+    if tariff.perils:
+        prices[Measure.PURE_PREMIUM] = "\n    + ".join(prices[model] for model in tariff.summed)
+    columns += [f"{price} AS {model}" for model, price in prices.items()]
+    one_ways = {table.factors: key[0] for key, by in tables.items() if len(key) == 1 for table in by.values()}
+    unlisted = (f"CAST({level} = '{OTHER}' AS INT)" for level in one_ways.values())
     columns.append(f"{' + '.join(unlisted)} AS unlisted_levels")
     joins = [
         f"LEFT JOIN {name} ON "

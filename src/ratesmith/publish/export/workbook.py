@@ -15,8 +15,10 @@ import polars as pl
 import xlsxwriter
 
 from ratesmith.config import Config
+from ratesmith.experience.measures import COMBINED
 from ratesmith.publish.export.cells import listed_relativities, table_of_cells
 from ratesmith.tariff.frame import listed_levels
+from ratesmith.tariff.members import read_at
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 SUMMARY = "Summary"
@@ -83,22 +85,25 @@ class _Sheet:
             self.put(row, 0, [level], "text")
             self.put(row, 1, values, "relativity")
         self.cells.set_column(0, 0, min(60, max(14, *map(len, [header[0], *levels])) + 2))
-        self.cells.set_column(1, len(header), 15)
+        self.cells.set_column(1, len(header), min(30, max(13, *map(len, header[1:])) + 2))
         self.cells.freeze_panes(HEADER_ROW + 1, 1)
         self.cells.repeat_rows(HEADER_ROW)
         last = (HEADER_ROW + len(levels), relativities.shape[1])
-        reach = max(_LEAST_COLOUR_RANGE, relativities.max(), 1 / relativities.min())
+        reach = max(_LEAST_COLOUR_RANGE, relativities.max(), 1 / relativities[relativities > 0].min())
         scale = {"min_type": "num", "min_value": 1 / reach, "max_type": "num", "max_value": reach}
         self.cells.conditional_format(HEADER_ROW + 1, 1, *last, {"type": "3_color_scale", **_HEAT, **scale})
 
 
 def _one_way(book: Any, styles: Mapping[str, Any], tariff: Tariff, factor: str) -> _Sheet:
-    axis, models = tariff.levels[factor], list(tariff.ratings)
+    axis = tariff.levels[factor]
+    models = {model: rating.main[factor] for model, rating in tariff.ratings.items() if factor in rating.main}
     listed = listed_levels(axis)
     banded, zoned = any(row.lower is not None for row in listed), any(row.group for row in listed)
     note = f"Base level: {axis.labels[axis.base]}." + " A band holds lower <= x < upper." * banded
     sheet = _Sheet(book, styles, factor, factor, note)
-    values = np.column_stack([listed_relativities(tariff.ratings[model].main[factor]) for model in models])
+    values = np.column_stack(
+        [read_at(table, axis)[[row.position for row in listed]] for table in models.values()]
+    )
     header = ["level", *models, *["lower", "upper"] * banded, *["zone"] * zoned]
     sheet.table(header, [row.level for row in listed], values)
     for row, level in enumerate(listed, HEADER_ROW + 1):
@@ -132,6 +137,8 @@ def write_workbook(
         book.set_properties({"title": f"{config.name} tariff", "created": datetime(2000, 1, 1)})
         styles = {name: book.add_format(style) for name, style in _STYLES.items()}
         note = "Rate = base rate x one relativity from each table. Risk cost only: no expenses or profit."
+        if tariff.perils:
+            note += f" The price is {' + '.join(tariff.summed)}. The model {COMBINED} only approximates it."
         summary = _Sheet(book, styles, SUMMARY, f"{config.name} tariff", note)
         contents: list[list[Any]] = [
             [_one_way(book, styles, tariff, factor).name, "all", factor] for factor in tariff.levels
@@ -184,6 +191,6 @@ def read_workbook(path: Path, config: Config) -> Tariff:
             labels = [[level for level in down for _ in header[1:]], list(header[1:]) * len(down)]
             tables[model].append(table_of_cells([factor, factor_2], labels, values[1:, 1:].ravel(), config))
             continue
-        for each, found in tables.items():
-            found.append(table_of_cells([factor], [down], values[1:, header.index(each)], config))
+        for each in (model for model in header if model in tables):
+            tables[each].append(table_of_cells([factor], [down], values[1:, header.index(each)], config))
     return Tariff({model: Rating(rate, tuple(tables[model])) for model, rate in base_rates.items()})

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 import yaml
@@ -15,6 +16,7 @@ from ratesmith.book.rows import Book
 from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config
 from ratesmith.config.load import dump_config
+from ratesmith.config.perils import model_name, peril_names
 from ratesmith.publish.export.gate import export_checks
 from ratesmith.publish.export.manifest import write_manifest
 from ratesmith.publish.export.quotes import sample_quotes
@@ -22,12 +24,13 @@ from ratesmith.publish.export.radar import write_radar
 from ratesmith.publish.export.sql import DIALECTS, rating_query
 from ratesmith.publish.export.workbook import write_workbook
 from ratesmith.publish.verdict import loadings
+from ratesmith.study.perils import tables_of
 from ratesmith.tariff import engine
 from ratesmith.tariff.frame import listed_levels, tariff_to_frame
 from ratesmith.tariff.names import file_stems
 from ratesmith.tariff.table import Tariff
 
-BESIDE_TARIFF = ("adjustments", "zones", "added_levels")
+BESIDE_TARIFF = ("adjustments", "zones", "added_levels", "combined_error")
 
 
 def beside_tariff(tables: Mapping[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
@@ -36,20 +39,40 @@ def beside_tariff(tables: Mapping[str, pl.DataFrame]) -> dict[str, pl.DataFrame]
 
 
 def _write_zones(folder: Path, tariff: Tariff, config: Config, zones: pl.DataFrame | None) -> dict[str, str]:
-    """A lookup for each factor that is rated by zone, or that is rated by level and has rows in `zones`."""
+    """A lookup for each factor that is rated by zone, or that is rated by level and has rows in `zones`.
+
+    Each peril has zones of its own, and its name is then put before the factor's.
+    """
     lookups = {}
-    for factor, axis in tariff.levels.items():
-        if isinstance(axis, Categories) and axis.grouped:
-            lookups[factor] = [(row.level, row.group) for row in listed_levels(axis) if row.group]
-        elif zones is not None and (listed := zones.filter(pl.col("factor") == factor)).height:
-            lookups[factor] = listed.select("level", "zone").rows()
-    files = {factor: f"zones/{stem}.csv" for factor, stem in file_stems(lookups).items()}
-    for factor, lookup in lookups.items():
-        mapped = config.export.of(factor).levels
-        rows = [(mapped.get(level, level), zone) for level, zone in lookup]
+    for peril in peril_names(config):
+        drawn = None if zones is None else tables_of({"zones": zones}, peril)["zones"]
+        for factor, axis in tariff.of_peril(peril).levels.items():
+            if isinstance(axis, Categories) and axis.grouped:
+                lookup = [(row.level, row.group) for row in listed_levels(axis) if row.group]
+            else:
+                lookup = [] if drawn is None else drawn.filter(factor=factor).select("level", "zone").rows()
+            if lookup:
+                mapped = config.export.of(factor).levels
+                lookups[model_name(peril, factor)] = [
+                    (mapped.get(level, level), zone) for level, zone in lookup
+                ]
+    files = {name: f"zones/{stem}.csv" for name, stem in file_stems(lookups).items()}
+    for name, rows in lookups.items():
         (folder / "zones").mkdir(exist_ok=True)
-        pl.DataFrame(rows, schema=["Level", "Zone"], orient="row").write_csv(folder / files[factor])
+        pl.DataFrame(rows, schema=["Level", "Zone"], orient="row").write_csv(folder / files[name])
     return files
+
+
+def _sum(tariff: Tariff, config: Config, error: pl.DataFrame | None) -> dict[str, Any]:
+    """What the manifest says of a price that is a sum. Nothing, if it is one product."""
+    if not tariff.perils:
+        return {}
+    return {
+        "perils": tariff.perils,
+        "pure_premium_is_the_sum_of": tariff.summed,
+        "covers": config.covers,
+        "combined_error": [] if error is None else error.select("percentile", "error").to_dicts(),
+    }
 
 
 def write_export(
@@ -62,6 +85,7 @@ def write_export(
     lineage: Mapping[str, str],
     zones: pl.DataFrame | None = None,
     added_levels: pl.DataFrame | None = None,
+    combined_error: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """Write the export, and return the validation-log rows of its gate, or raise GateError.
 
@@ -82,6 +106,7 @@ def write_export(
         "name": config.name,
         "ratesmith_version": version("ratesmith"),
         "base_rates": {model: float(rating.base_rate) for model, rating in exported.ratings.items()},
+        **_sum(exported, config, combined_error),
         "base_levels": {factor: axis.labels[axis.base] for factor, axis in exported.levels.items()},
         "loadings": adjustments.select("model", "adjustment", "value", "message").fill_nan(None).to_dicts(),
         "lineage": {key: str(value) for key, value in lineage.items()},
