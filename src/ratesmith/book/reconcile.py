@@ -160,6 +160,7 @@ def reconciliation(
     always = [SOURCE, PREPARED, *filters]
     totals = dict.fromkeys(always, np.zeros(4)) | totals
     rules = _rules(config, counts_claim_rows)
+    found: list[tuple[str | None, str, str, np.ndarray | None]]
     found = [(None, step, rule + details.get(step, ""), totals.get(step)) for step, rule in rules.items()]
     found += [(p, step, rule, totals.get((p, step))) for p in config.perils for step, rule in _PERILS.items()]
     steps = [

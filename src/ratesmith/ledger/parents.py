@@ -19,7 +19,7 @@ from ratesmith.study.stored import Stored
 
 
 def stored_version(workspace: Workspace, run: Run) -> dict[str, Stored]:
-    """A complete version's tables and models, by peril. Its SHAP values stay in MLflow: no override moves them."""
+    """A complete version's tables and models, by peril. No override moves its SHAP values, so they stay."""
     tables, config = fetch_results(workspace, complete(run), SCHEMAS), run.settings
     with workspace.tracking() as tracker:
         trained = {peril: fitted_models(tracker, run, peril) for peril in peril_names(config)}
