@@ -63,7 +63,11 @@ def _unknown_key(where: Location) -> str:
     hint = nearest(key, known)
     for name, field in Config.model_fields.items():
         is_block = isinstance(field.annotation, type) and issubclass(field.annotation, Section)
-        if is_block and key in _section_at((name,)).known_keys() and hint.startswith("Choose"):
+        if (
+            is_block
+            and key in _section_at((name,)).known_keys()
+            and (len(where) == 1 or hint.startswith("Choose"))
+        ):
             return f"is not a key here. It belongs under {name}."
     return f"is not a known key. {hint}"
 
