@@ -35,6 +35,15 @@ def test_batches_are_large_but_bounded(numbers):
     assert sizes["len"].to_list() == [BATCH_ROWS, BATCH_ROWS, 5]
 
 
+@pytest.mark.parametrize(("cells", "expected"), [(12_000, [4000] * 6 + [1000]), (45_000, [15_000, 10_000])])
+def test_a_wide_book_has_shorter_batches_than_spark_sends(spark, monkeypatch, cells, expected):
+    monkeypatch.setattr("ratesmith.book.rows.BATCH_CELLS", cells)
+    book = SparkBook.of(spark.range(25_000, numPartitions=1).selectExpr("id", "id AS a", "id AS b"))
+    found = book.collect(lambda rows: rows.select(pl.col("id").implode(), size=pl.len()))
+    assert found["size"].to_list() == expected
+    assert [number for batch in found["id"] for number in batch] == list(range(25_000))
+
+
 def test_an_empty_book_still_has_its_columns(numbers):
     assert numbers(0, 2).collect(lambda rows: rows).schema == {"odd.name `x`": pl.Int64}
 

@@ -1,4 +1,13 @@
-from ratesmith.lakehouse.tables import Table
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime
+from itertools import cycle
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from ratesmith.lakehouse import direct
+from ratesmith.lakehouse.tables import Table, equals
 
 
 def test_a_table_takes_any_columns_and_keeps_its_earlier_versions(spark, tmp_path):
@@ -12,3 +21,72 @@ def test_a_table_takes_any_columns_and_keeps_its_earlier_versions(spark, tmp_pat
         pinned[table.version()] = dict(zip(columns, (0, 1), strict=True))
     assert {version: table.read(version).first().asDict() for version in pinned} == pinned
     assert len(pinned) == 3
+
+
+def rows_of(version, **more):
+    moment = datetime(2024, 2, 29, 12, 0, 0, 123456, UTC)
+    values = {
+        "x": [float("nan"), float("inf"), None],
+        "text": ["it's", "é", None],
+        "costs": [[1.5], [], [2.0]],
+    }
+    return pl.DataFrame({"Version": version, "at": moment, "on": moment.date(), **values, **more})
+
+
+@pytest.fixture
+def through_spark(monkeypatch):
+    """Gives a function that sends all later work to Spark, as a catalog's goes, or takes it back."""
+    return lambda yes: monkeypatch.setattr(direct, "can_reach", lambda folder: not yes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spark_first", [True, False])
+def test_spark_and_deltalake_take_turns_on_one_table(spark, tmp_path, through_spark, spark_first):
+    table, turns = Table(spark, "pricing.motor.runs", tmp_path), cycle([spark_first, not spark_first])
+    for step in (
+        lambda: table.append_numbered(rows_of(1), 1, "first"),
+        lambda: table.append_numbered(rows_of(9), 1, "too late"),
+        lambda: table.append(pl.concat([rows_of(2), rows_of(3)]), "second"),
+        lambda: table.replace(rows_of(2, added=True), equals("Version", 2), "third"),
+        lambda: table.delete(equals("Version", 1)),
+    ):
+        through_spark(next(turns))
+        step()
+    expected = pl.concat([rows_of(2, added=True), rows_of(3)], how="diagonal")
+    for yes in (True, False):
+        through_spark(yes)
+        assert_frame_equal(table.fetch(dict(expected.schema)).sort("Version", maintain_order=True), expected)
+    notes = [row["userMetadata"] for row in spark.sql(f"DESCRIBE HISTORY {table.sql}").collect()]
+    assert notes == [None, "third", "second", "first"]
+
+
+def test_of_writers_that_race_for_a_number_just_one_has_it(tmp_path):
+    table = Table(None, "pricing.motor.runs", tmp_path)  # and none of it needs Spark
+    for number in (1, 2):
+        with ThreadPoolExecutor(4) as threads:
+            rows = [pl.DataFrame({"number": number, "writer": writer}) for writer in range(4)]
+            list(threads.map(table.append_numbered, rows, [number] * 4, ["a race"] * 4))
+    assert sorted(table.rows()["number"]) == [1, 2]
+
+
+def test_spark_takes_over_what_deltalake_could_not_do_but_never_repeats_a_commit(
+    spark, tmp_path, monkeypatch
+):
+    table, write = Table(spark, "pricing.motor.runs", tmp_path), direct.write
+
+    def refuse(*args):
+        raise OSError("Operation not supported")
+
+    monkeypatch.setattr(direct, "write", refuse)
+    table.append(rows_of(1), "a test")
+    monkeypatch.setattr(direct, "write", lambda *args: refuse(write(*args)))
+    with pytest.raises(OSError, match="not supported"):
+        table.append(rows_of(2), "a test")
+    assert sorted(table.rows()["Version"]) == [1, 1, 1, 2, 2, 2]
+
+
+def test_a_path_that_reads_as_a_url_is_left_to_spark(spark, tmp_path):
+    table = Table(spark, "pricing.motor.runs", tmp_path / "motor #2")
+    table.append(rows_of(1), "a test")
+    assert [path.name for path in tmp_path.iterdir()] == ["motor #2"]
+    assert table.count() == 3

@@ -41,6 +41,14 @@ SETTINGS = {
 }
 
 
+@pytest.fixture(scope="module", autouse=True)
+def on_executors():
+    """These books are small enough for the driver, yet must go the way that a large one does."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
+        yield
+
+
 @pytest.fixture(scope="session")
 def configured():
     return lambda **changes: load_config(SETTINGS | changes)
@@ -115,6 +123,7 @@ def first(spark, tmp_path_factory, configured, policies, load_source):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(train_and_extract, "run_study", remembered)
+        patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
         run_tasks(job)
     return job, studies[0]
 

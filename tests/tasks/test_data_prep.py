@@ -102,7 +102,7 @@ def test_names_are_checked_before_any_work(tmp_path, configured):
 
 
 def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratesmith.book.batches.BATCH_ROWS", 1500)  # so that there are several buckets
+    monkeypatch.setattr("ratesmith.book.rows.BATCH_ROWS", 1500)  # so that there are several buckets
     number, start = pl.int_range(pl.len()), pl.col("start")
     terms = pl.select(n=pl.int_range(300)).select(
         id=(number // 3).cast(str).str.zfill(4),

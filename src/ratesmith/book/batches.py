@@ -15,7 +15,7 @@ import polars as pl
 from ratesmith.book.marks import CLAIM, JOIN, loosely
 from ratesmith.book.periods import grain_of
 from ratesmith.book.preparation import Preparation, Settled
-from ratesmith.book.rows import BATCH_ROWS
+from ratesmith.book.rows import batch_rows
 
 BUCKET = "_bucket"
 PARCELS_SCHEMA = pl.Schema({BUCKET: pl.Int64, "are_claims": pl.Boolean, "rows": pl.Binary})
@@ -24,7 +24,7 @@ PARCELS_SCHEMA = pl.Schema({BUCKET: pl.Int64, "are_claims": pl.Boolean, "rows": 
 def bucket_count(plan: Preparation, rows: int) -> int:
     """How many buckets it takes for `rows` of policies and claims."""
     pieces = grain_of(plan.config).per_year + 1 if plan.config.columns.cuts_terms else 1  # of a year's term
-    return max(1, math.ceil(rows * pieces / BATCH_ROWS))
+    return max(1, math.ceil(rows * pieces / batch_rows(len(plan.policies.schema))))
 
 
 def to_parcels(

@@ -38,7 +38,8 @@ HISTORY = pl.Schema(
 )
 """For each movement in a row's claims: its date, the loss's, and the changes in their number and cost."""
 
-BATCH_ROWS = 250_000  # enough to keep NumPy busy, and a few tens of MB for an ordinary book
+BATCH_ROWS = 250_000  # enough to keep NumPy busy
+BATCH_CELLS = 3_000_000  # keeps a worker under 700 MB: see benchmarks/workers.py. Serverless allows 1 GB
 
 Totals = dict[Any, Any]
 """Summaries of a batch, under any key. Each is an array or a Largest, and batches combine by addition."""
@@ -57,6 +58,15 @@ class Largest:
 def of_peril(column: str, peril: str) -> str:
     """The column that holds one peril's part of another, in a book that has perils."""
     return f"{column}_of_{peril}"
+
+
+def batch_rows(columns: int) -> int:
+    """The most rows in a batch that has this many columns.
+
+    >>> batch_rows(10), batch_rows(200)
+    (250000, 15000)
+    """
+    return max(1, min(BATCH_ROWS, BATCH_CELLS // max(columns, 1)))
 
 
 def coordinates(factor: str) -> tuple[str, str]:
@@ -102,7 +112,7 @@ class LocalBook:
 
     def _each_batch(self, work: Callable[[pl.DataFrame], T]) -> Iterator[T]:
         with working("A pass over the book", self.rows.height) as advance:
-            for batch in self.rows.iter_slices(BATCH_ROWS):
+            for batch in self.rows.iter_slices(batch_rows(self.rows.width)):
                 yield work(batch)
                 advance(batch.height)
 

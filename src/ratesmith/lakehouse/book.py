@@ -6,12 +6,13 @@ import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import polars as pl
 import pyarrow as pa
 
-from ratesmith.book.rows import BATCH_ROWS, Totals, combine
+from ratesmith.book.rows import Totals, batch_rows, combine
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.names import plain_columns, quoted
 from ratesmith.progress import working
@@ -23,23 +24,35 @@ T = TypeVar("T")
 R = TypeVar("R")
 Batches = Iterator[pl.DataFrame]
 
+SMALL_BOOK_BATCHES = 2  # a judgement: the driver gets through these before Spark has planned a pass
 
-def _rechunked(batches: Iterable[pa.RecordBatch], columns: Sequence[str]) -> Batches:
-    """Join Spark's batches into frames of about BATCH_ROWS rows, with the names `columns`.
 
-    Spark sends 10,000 rows at a time, which is too few to be fast, and serverless has no setting for it.
+def is_small(batches: float) -> bool:
+    """Whether this many batches are quicker to bring to the driver once than to visit on the executors."""
+    return 0 < batches <= SMALL_BOOK_BATCHES
+
+
+def _rechunked(batches: Iterable[pa.RecordBatch], columns: Sequence[str], size: int) -> Batches:
+    """Spark's batches as frames of `size` rows, then one of the rest, with the names `columns`.
+
+    Spark sends 10,000 rows at a time, and serverless has no setting for it. That is too few to be fast in a
+    narrow book, and too many to work on in a very wide one.
     """
 
     def joined(parts: list[pa.RecordBatch]) -> pl.DataFrame:
-        return cast(pl.DataFrame, pl.from_arrow(pa.Table.from_batches(parts).rename_columns(list(columns))))
+        table = pa.Table.from_batches(parts).rename_columns(list(columns))
+        parts.clear()  # so that the rows are not held twice
+        return cast(pl.DataFrame, pl.from_arrow(table))
 
     waiting: list[pa.RecordBatch] = []
     for batch in batches:
-        waiting.append(batch)
-        if sum(map(len, waiting)) >= BATCH_ROWS:
-            rows, waiting = joined(waiting), []
-            yield rows
-    if sum(map(len, waiting)):
+        while len(batch) >= (room := size - sum(map(len, waiting))):
+            waiting.append(batch.slice(0, room))
+            batch = batch.slice(room)
+            yield joined(waiting)
+        if len(batch):
+            waiting.append(batch)
+    if waiting:
         yield joined(waiting)
 
 
@@ -94,11 +107,15 @@ class SparkBook:
         table = to_arrow_schema(self.rows.schema).empty_table().rename_columns(list(self.columns))
         return cast(pl.DataFrame, pl.from_arrow(table))
 
+    def _in_batches(self) -> Callable[[Iterable[pa.RecordBatch]], Batches]:
+        """A function for executors. It leaves out `self`, which holds the session and so cannot be sent."""
+        return partial(_rechunked, columns=self.columns, size=batch_rows(len(self.columns)))
+
     def each_partition(self, work: Callable[[Batches], Iterable[R]]) -> list[R]:
         """Run `work` over each partition's batches, and bring back the summaries that it yields."""
-        columns = self.columns  # `self` holds the session, which cannot be sent to an executor
+        in_batches = self._in_batches()
         with working("A pass over the book"):  # Spark Connect does not say how far it has got
-            return _answers(self.rows, lambda batches: work(_rechunked(batches, columns)))
+            return _answers(self.rows, lambda batches: work(in_batches(batches)))
 
     def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
         return combine(self.each_partition(lambda batches: [combine(map(summarise, batches))]))
@@ -119,12 +136,12 @@ class SparkBook:
         """As `transform`, but `change` is given each partition's batches in order, and may regroup them."""
         from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
-        before, after = self.columns, shape.names()
+        in_batches, after = self._in_batches(), shape.names()
         schema = from_arrow_schema(shape.to_frame().to_arrow().rename_columns(plain_columns(after)).schema)
         wire = to_arrow_schema(schema)
 
         def work(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for rows in change(_rechunked(batches, before)):
+            for rows in change(in_batches(batches)):
                 changed = rows.select(after).to_arrow()
                 yield from changed.rename_columns(wire.names).cast(wire).to_batches()
 

@@ -10,24 +10,27 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import polars as pl
 
 from ratesmith.errors import DataError, SetupError
+from ratesmith.lakehouse import direct
 from ratesmith.lakehouse.names import name_parts, quoted
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
+
+T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
 
 # Both are judgements. The longest pause doubles with each attempt, and they add up to a minute or so.
 _ATTEMPTS = 8
 _FIRST_PAUSE_SECONDS = 0.25
-_VERSION_DIGITS = 20  # Delta names each commit's file by its version, padded to this length
 _LOST_A_RACE = re.compile(
     r"DELTA_CONCURRENT|Concurrent\w+Exception|DELTA_(PROTOCOL|METADATA)_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
+    r"|CommitFailedError|A table already exists"
 )
 _STORAGE_FAULT = re.compile(r"No space left on device|Disk quota exceeded|Read-only file system")
 
@@ -64,7 +67,7 @@ class Table:
 
     def exists(self) -> bool:
         if self.path:
-            return any((self.path / "_delta_log").glob("[0-9]*.json"))
+            return direct.newest_version(self.path) is not None
         return self.spark.catalog.tableExists(self.sql)
 
     def version(self) -> int:
@@ -74,45 +77,68 @@ class Table:
         if not self.exists():
             remedy = "Load a file with --data." if self.root else "Check its name, and your grants on it."
             raise DataError(f"There is no table {self.name}. {remedy}")
-        if self.path:  # listing the log's files is quicker than a Spark job
-            commits = (self.path / "_delta_log").glob("[0-9]*.json")
-            return max(int(commit.name[:_VERSION_DIGITS]) for commit in commits)
+        if self.path:
+            return cast(int, direct.newest_version(self.path))
         try:
             return int(self.spark.sql(f"DESCRIBE HISTORY {self.sql} LIMIT 1").collect()[0]["version"])
         except AnalysisException as error:
-            raise DataError(
-                f"Cannot pin a version of {self.name}: {str(error).splitlines()[0]}\n"
-                "The source must be a Delta table: store a view's rows in one first."
-            ) from None
+            raise DataError(f"Cannot pin a version of {self.name}: {str(error).splitlines()[0]}") from None
 
     def read(self, version: int | None = None) -> DataFrame:
         _log.debug("Reading %s%s", self.name, "" if version is None else f" at version {version}")
         reader = self.spark.read if version is None else self.spark.read.option("versionAsOf", version)
         return reader.format("delta").load(str(self.path)) if self.path else reader.table(self.sql)
 
+    def columns(self, version: int | None = None) -> list[str]:
+        return self._either(
+            lambda folder: direct.read(folder, "false", (), version).columns,
+            lambda: self.read(version).columns,
+        )
+
+    def count(self, version: int | None = None) -> int:
+        return self._either(lambda folder: direct.count(folder, version), lambda: self.read(version).count())
+
+    def rows(
+        self, where: str = "true", columns: Sequence[str] = (), version: int | None = None
+    ) -> pl.DataFrame:
+        """Bring the rows that meet `where` into Polars, with these columns or all. Use it for few rows."""
+
+        def through_spark() -> pl.DataFrame:
+            rows = self.read(version).where(where)
+            rows = rows.select(*map(quoted, columns)) if columns else rows
+            return cast(pl.DataFrame, pl.from_arrow(rows.toArrow()))
+
+        return self._either(lambda folder: direct.read(folder, where, columns, version), through_spark)
+
     def fetch(self, schema: dict[str, Any], where: str = "true") -> pl.DataFrame:
-        """Bring the rows that meet `where` into Polars, with the columns in `schema`. Use it for few rows.
+        """The `rows` that meet `where`, with the columns in `schema`.
 
         A table that does not exist gives no rows, and a column that it lacks is null.
         """
         if not self.exists():
             return pl.DataFrame(schema=schema)
-        rows = cast(pl.DataFrame, pl.from_arrow(self.read().where(where).toArrow()))
+        rows = self.rows(where)
         rows = rows.with_columns(pl.lit(None).alias(name) for name in schema if name not in rows.columns)
         return rows.select(pl.col(name).cast(dtype) for name, dtype in schema.items())
 
-    def overwrite(self, rows: DataFrame, note: str, partition_by: Sequence[str] = ()) -> None:
+    def overwrite(self, rows: DataFrame | pl.DataFrame, note: str, partition_by: Sequence[str] = ()) -> None:
         """Replace the rows and the schema, in one commit."""
         options = {"overwriteSchema": "true"}
-        if any(re.search(r"[ ,;{}()\n\t=]", column) for column in rows.columns):
+        oddly_named = any(re.search(r"[ ,;{}()\n\t=]", column) for column in rows.columns)
+        if isinstance(rows, pl.DataFrame):
+            if not (self.exists() or oddly_named or partition_by):
+                self._change(direct.Change(rows, note))
+                return
+            rows = self._lift(rows)
+        if oddly_named:
             options["delta.columnMapping.mode"] = "name"
             if self.exists():  # a writer's option sets a property only on a new table
                 mapping = f"ALTER TABLE {self.sql} SET TBLPROPERTIES ('delta.columnMapping.mode' = 'name')"
                 self._commit(lambda: self.spark.sql(mapping).collect())
-        self._write(rows, "overwrite", note, options, partition_by)
+        self._commit(lambda: self._write(rows, "overwrite", note, options, partition_by))
 
     def append(self, rows: pl.DataFrame, note: str) -> None:
-        self._write(self._lift(rows), "append", note, {"mergeSchema": "true"})
+        self._change(direct.Change(rows, note))
 
     def append_numbered(self, rows: pl.DataFrame, number: int, note: str) -> None:
         """Append `rows`, unless a writer has already used this `number` or a higher one.
@@ -120,26 +146,54 @@ class Table:
         Delta checks the number inside the commit, so of two writers that race for it just one succeeds. The
         other gets no error, so read the table afterwards to see whether the rows are there.
         """
-        options = {"mergeSchema": "true", "txnAppId": "ratesmith", "txnVersion": str(number)}
-        self._write(self._lift(rows), "append", note, options)
+        self._change(direct.Change(rows, note, number=number))
 
     def replace(self, rows: pl.DataFrame, where: str, note: str) -> None:
         """Put `rows` in the place of those that meet a condition, in one commit."""
         if not self.exists():
             return self.append(rows, note)
-        return self._write(
-            self._lift(rows), "overwrite", note, {"mergeSchema": "true", "replaceWhere": where}
-        )
+        return self._change(direct.Change(rows, note, replacing=where))
 
     def delete(self, where: str) -> None:
+        def through_spark() -> None:
+            self.spark.sql(f"DELETE FROM {self.sql} WHERE {where}").collect()
+
         if self.exists():
-            self._commit(lambda: self.spark.sql(f"DELETE FROM {self.sql} WHERE {where}").collect())
+            self._commit(lambda: self._either(lambda folder: direct.delete(folder, where), through_spark))
 
     def drop(self) -> None:
         if not self.path:
             self.spark.sql(f"DROP TABLE IF EXISTS {self.sql}").collect()
         elif self.path.exists():
             shutil.rmtree(self.path)
+
+    def _either(self, directly: Callable[[Path], T], through_spark: Callable[[], T]) -> T:
+        """Do it directly if the table is in a folder, and else through Spark.
+
+        Spark also takes over whatever deltalake cannot do, such as commit on a disk that has no hard links.
+        """
+        if not (self.path and direct.can_reach(self.path)):
+            return through_spark()
+        before = direct.newest_version(self.path)
+        try:
+            return directly(self.path)
+        except Exception as error:  # its query engine raises a bare Exception
+            if direct.newest_version(self.path) != before:  # the commit may have been made
+                raise
+            _log.debug("Leaving %s to Spark: %s", self.name, error)
+        return through_spark()
+
+    def _change(self, change: direct.Change) -> None:
+        def through_spark() -> None:
+            options = {"mergeSchema": "true"}
+            if change.number is not None:
+                options |= {"txnAppId": direct.APPLICATION, "txnVersion": str(change.number)}
+            if change.replacing:
+                options["replaceWhere"] = change.replacing
+            mode = "overwrite" if change.replacing else "append"
+            self._write(self._lift(change.rows), mode, change.note, options)
+
+        self._commit(lambda: self._either(lambda folder: direct.write(folder, change), through_spark))
 
     def _lift(self, rows: pl.DataFrame) -> DataFrame:
         """A Polars frame as a Spark frame of one partition, so that it is written as one file."""
@@ -151,7 +205,10 @@ class Table:
         writer = rows.write.format("delta").mode(mode).options(userMetadata=note, **options)
         if partition_by:
             writer = writer.partitionBy(*partition_by)
-        self._commit(lambda: writer.save(str(self.path)) if self.path else writer.saveAsTable(self.sql))
+        if self.path:
+            writer.save(str(self.path))
+        else:
+            writer.saveAsTable(self.sql)
 
     def _commit(self, write: Callable[[], object]) -> None:
         """Call `write`, and again if it conflicts with another writer: a refused commit changes nothing."""

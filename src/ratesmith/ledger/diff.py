@@ -12,7 +12,7 @@ from ratesmith.config import Config
 from ratesmith.config.data import lineage
 from ratesmith.experience.measures import price_among
 from ratesmith.ingest.reading import read_claims, read_policies
-from ratesmith.ledger.results import earlier_run, snapshot
+from ratesmith.ledger.results import earlier_run, quickest_book
 from ratesmith.ledger.runs import all_runs, find_version
 from ratesmith.ledger.workspace import Workspace
 from ratesmith.publish.folder import read_earlier_run, read_tariff
@@ -92,7 +92,7 @@ def diff_versions(workspace: Workspace, a: int, b: int) -> str:
         usable = run.is_complete and run.snapshot_table and run.name == pair[1].name
         if usable and all(_can_rate(run.settings, tariff, side.settings) for tariff, side in sides):
             whose = f"the book of version {run.model_version}"
-            return "\n\n".join(parts + _impact(snapshot(workspace, run), before, after, whose))
+            return "\n\n".join(parts + _impact(quickest_book(workspace, run), before, after, whose))
     return "\n\n".join([*parts, _NO_COMMON_BOOK])
 
 

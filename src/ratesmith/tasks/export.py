@@ -16,7 +16,7 @@ from ratesmith.ledger.approval import all_approvals
 from ratesmith.ledger.export_folder import put_in_place
 from ratesmith.ledger.notify import notify
 from ratesmith.ledger.registry import REPORT, register_mended_tariff
-from ratesmith.ledger.results import amended_log, fetch_results, following, replace_result, snapshot
+from ratesmith.ledger.results import amended_log, fetch_results, following, quickest_book, replace_result
 from ratesmith.ledger.runs import Run, Status, all_runs, now, update
 from ratesmith.ledger.upkeep import expire_snapshots, point_challenger, record_failed_gate
 from ratesmith.ledger.workspace import TARIFF
@@ -78,7 +78,7 @@ def _write(job: Job, run: Run) -> Run:
         with workspace.tracking() as tracker:
             tracker.client.download_artifacts(str(run.mlflow_run_id), REPORT, scratch)
         tables["relativities"].write_csv(folder / "relativities.csv")
-        book = snapshot(workspace, run)
+        book = quickest_book(workspace, run)
         with following(log):
             if is_mended:
                 run = register_mended_tariff(workspace, run, tariff, config)

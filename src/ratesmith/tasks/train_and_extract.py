@@ -25,8 +25,8 @@ from ratesmith.ledger.results import (
     earlier_run,
     fetch_result,
     following,
+    quickest_book,
     rows_of,
-    snapshot,
 )
 from ratesmith.ledger.runs import FORMAT_VERSION, Run, Status, all_runs, find_version, update
 from ratesmith.ledger.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
@@ -115,7 +115,7 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
     clear_dead_runs(workspace, [other for other in runs if other.run_id != run.run_id])
     if run.status == Status.STORING:
         run = abandon(workspace, run)
-    book = snapshot(workspace, run)
+    book = quickest_book(workspace, run)
     try:
         run, study = _study(job, run, runs, book)
         workspace.progress("Checking the export")
