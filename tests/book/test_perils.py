@@ -33,7 +33,7 @@ POLICIES = pl.DataFrame(
         "n_injury": [1, 0, 0],
         "injury": [900.0, 0, 0],
         "n_glass": [0, None, 2],
-        "glass": [0, None, 300.0],
+        "glass": [0.0, None, 300.0],
     }
 )
 CLAIMS = pl.DataFrame(
@@ -92,7 +92,7 @@ def test_a_claim_in_no_peril_or_in_two_stops_the_run(injury, message, on_invalid
 def test_totals_that_the_perils_do_not_add_up_to_stop_the_run():
     config, rows = config_of(IN_COLUMNS, incurred="all"), POLICIES.with_columns(all=pl.Series([900, 0, 300]))
     assert totals(rows, config)["glass"] == (0.75, 2, 300)
-    with pytest.raises(DataError, match="all: 1 of 3 rows .* not the sum of the perils"):
+    with pytest.raises(DataError, match=r"all: 1 of 3 rows .* not the sum of the perils"):
         prepare_book(rows.with_columns(all=pl.Series([900, 250, 300])), config)
 
 

@@ -159,12 +159,12 @@ class ClaimsTable:
             **{column: typed.category(name) for column, name in self.references.items()},
             _CLIPPED: typed.clipped.get(self.amount or "", 0.0),
             _PART: join_key(typed, filtered) if filtered else None,
-            PERIL: perils.peril_of_claims(typed, self.config),
             PLACE: rows.get_column(place) if place else None,
             TOTALS_ROWS: rows.get_column(TOTALS_ROWS, default=None),
             POLICY: typed.category(next(iter(self.keys.values()))),
             PERIOD: self._period(typed),
             OUTCOME: typed.left_out(settings.keep, settings.drop, reconcile.claims_filter_step),
+            PERIL: perils.peril_of_claims(typed, self.config),  # after the filters, which spare a faulty row
             JOIN: loosely(pl.col(JOIN)) if settings.match == "loose" else pl.col(JOIN),
         }
         marked = marked.with_columns(**marks, **{FAULTS: contract.faults_by_row(typed.faults)})
@@ -179,8 +179,8 @@ class ClaimsTable:
         latest = pl.col(AS_AT).max()
         if not self.config.perils:
             return latest.over(JOIN, CLAIM)
-        at_once = pl.lit(marked.select(pl.col(PERIL).n_unique().over(JOIN, CLAIM, AS_AT) > 1).to_series())
-        has_parts = at_once.any().over(JOIN, CLAIM)
+        at_once = marked.select(JOIN, CLAIM, _perils=pl.col(PERIL).n_unique().over(JOIN, CLAIM, AS_AT))
+        has_parts = at_once.select(pl.col("_perils").max().over(JOIN, CLAIM) > 1).to_series()
         return pl.when(has_parts).then(latest.over(JOIN, CLAIM, PERIL)).otherwise(latest.over(JOIN, CLAIM))
 
     def settle(self, marked: pl.DataFrame) -> pl.DataFrame:
