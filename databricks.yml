@@ -6,11 +6,15 @@ bundle:
 
 include:
   - resources/*.yml
+  # - dashboard/*.yml # optional: see docs/monitoring.md
 
 artifacts:
   ratesmith:
     type: whl
-    build: python3 -m pip wheel --no-deps --wheel-dir dist .
+    # dist is emptied first, or a rollback would deploy the newer wheel that it found there.
+    build: >-
+      python3 -c "import shutil; shutil.rmtree('dist', ignore_errors=True)" &&
+      python3 -m pip wheel --no-deps --wheel-dir dist .
     dynamic_version: true # or serverless reuses the wheel that it cached under the same version
 
 variables:
@@ -39,6 +43,12 @@ variables:
   approvers:
     description: The group that may run prod's approval job.
     default: pricing-committee
+  operators:
+    description: The group that may run and repair prod's other jobs, and read the results.
+    default: pricing-operators
+  readers:
+    description: The group that may see prod's jobs, and read the results.
+    default: pricing-readers
 
 targets:
   dev:
@@ -57,21 +67,43 @@ targets:
     permissions:
       - service_principal_name: ${var.service_principal}
         level: CAN_MANAGE
+    # A deploy replaces each resource's permissions and grants with these, so add your own here.
     resources:
       jobs:
+        monthly:
+          permissions: &operated
+            - {group_name: "${var.operators}", level: CAN_MANAGE_RUN}
+            - {group_name: "${var.approvers}", level: CAN_VIEW}
+            - {group_name: "${var.readers}", level: CAN_VIEW}
+        refresh: {permissions: *operated}
+        amend: {permissions: *operated}
         approve:
           permissions:
-            - group_name: ${var.approvers}
-              level: CAN_MANAGE_RUN
+            - {group_name: "${var.operators}", level: CAN_VIEW}
+            - {group_name: "${var.approvers}", level: CAN_MANAGE_RUN}
+            - {group_name: "${var.readers}", level: CAN_VIEW}
+        audit:
+          permissions:
+            - {group_name: "${var.operators}", level: CAN_MANAGE_RUN}
+            - {group_name: "${var.approvers}", level: CAN_MANAGE_RUN}
+            - {group_name: "${var.readers}", level: CAN_VIEW}
       # An audit needs all of these, years later.
       schemas:
-        results: {lifecycle: {prevent_destroy: true}}
+        results:
+          lifecycle: {prevent_destroy: true}
+          grants: # the tables, the volume and the models inherit them. EXECUTE loads a model
+            - {principal: "${var.operators}", privileges: [USE_SCHEMA, SELECT, READ_VOLUME, EXECUTE]}
+            - {principal: "${var.readers}", privileges: [USE_SCHEMA, SELECT, READ_VOLUME, EXECUTE]}
+            - {principal: "${var.approvers}", privileges: [USE_SCHEMA, READ_VOLUME]}
       volumes:
         exports: {lifecycle: {prevent_destroy: true}}
       experiments:
         runs:
           name: /Users/${var.service_principal}/${bundle.name}-${bundle.target}
           lifecycle: {prevent_destroy: true}
+          permissions:
+            - {group_name: "${var.operators}", level: CAN_READ}
+            - {group_name: "${var.readers}", level: CAN_READ}
       registered_models:
         frequency: {lifecycle: {prevent_destroy: true}}
         severity: {lifecycle: {prevent_destroy: true}}

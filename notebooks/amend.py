@@ -2,4 +2,4 @@
 # Makes a new version from a stored one and changed overrides, with no retraining.
 from ratesmith.tasks import notebook
 
-notebook.amend(spark, dbutils)
+dbutils.notebook.exit(notebook.amend(spark, dbutils))

@@ -2,4 +2,4 @@
 # Makes a version the live tariff, recording who approved it and why.
 from ratesmith.tasks import notebook
 
-notebook.approve(spark, dbutils)
+dbutils.notebook.exit(notebook.approve(spark, dbutils))

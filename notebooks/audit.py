@@ -2,4 +2,4 @@
 # Lists the versions, and says which tariff was live on a date and what lay behind it.
 from ratesmith.tasks import notebook
 
-notebook.audit(spark, dbutils)
+dbutils.notebook.exit(notebook.audit(spark, dbutils))

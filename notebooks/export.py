@@ -2,4 +2,4 @@
 # Writes the rating engine's files to the volume, and announces them.
 from ratesmith.tasks import notebook
 
-notebook.export(spark, dbutils)
+dbutils.notebook.exit(notebook.export(spark, dbutils))

@@ -2,4 +2,4 @@
 # Explains the current book with the production models, and checks drift.
 from ratesmith.tasks import notebook
 
-notebook.refresh(spark, dbutils)
+dbutils.notebook.exit(notebook.refresh(spark, dbutils))

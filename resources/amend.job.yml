@@ -20,7 +20,7 @@ resources:
         - environment_key: ratesmith
           spec:
             environment_version: "5"
-            dependencies: [../dist/*.whl]
+            dependencies: [-r ./requirements.txt, ../dist/*.whl]
 
       parameters:
         - name: version

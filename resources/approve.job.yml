@@ -20,7 +20,7 @@ resources:
         - environment_key: ratesmith
           spec:
             environment_version: "5"
-            dependencies: [../dist/*.whl]
+            dependencies: [-r ./requirements.txt, ../dist/*.whl]
 
       parameters:
         - name: version
@@ -29,6 +29,8 @@ resources:
           default: ""
         - name: reason
           default: ""
+        - name: run_id # stored with the approval, because Databricks forgets a run after 60 days
+          default: "{{job.run_id}}"
         # Where the results are. Development mode renames resources, so each name is taken from its resource.
         - name: schema
           default: ${var.catalog}.${resources.schemas.results.name}

@@ -22,7 +22,7 @@ resources:
         - environment_key: ratesmith
           spec:
             environment_version: "5"
-            dependencies: [../dist/*.whl]
+            dependencies: [-r ./requirements.txt, ../dist/*.whl]
 
       parameters:
         - name: run_id # the same in a repair, which therefore finishes the run

@@ -41,7 +41,7 @@ def serve():
                     if self.command != "HEAD":
                         self.wfile.write(body)
 
-            do_GET = do_HEAD = do_POST = reply
+            do_GET = do_HEAD = do_POST = do_PUT = do_PATCH = do_DELETE = reply
 
             def log_message(self, *args):
                 pass

@@ -4,6 +4,7 @@ Databricks' own parts are stood in for: the Volume is a folder, MLflow is on SQL
 """
 
 import json
+import os
 import runpy
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -13,20 +14,24 @@ import mlflow
 import polars as pl
 import pytest
 import yaml
+from bundle.stand_in import StandIn
 from pyspark.sql import SparkSession
 
 from ratesmith.book.synthetic import synthetic_book
 from ratesmith.errors import ConfigError, SetupError
+from ratesmith.ledger.approval import Approval
 from ratesmith.tasks import notebook
 
 
 def run_job(job, checkout, session, run_id="41", secrets=None, **given):
-    """Run a job's notebooks as Databricks does, each in a session of its own."""
+    """Run a job's notebooks as Databricks does, each in a session of its own. Gives the last exit value."""
     values = {parameter["name"]: parameter["default"] for parameter in job["parameters"]}
     assert set(given) <= set(values)
     dynamic = {"{{job.run_id}}": run_id, "{{job.start_time.iso_date}}": "2099-01-01"}
     values = {name: dynamic.get(value, value) for name, value in (values | given).items()}
+    exits = []
     dbutils = SimpleNamespace(
+        notebook=SimpleNamespace(exit=exits.append),
         widgets=SimpleNamespace(get=values.__getitem__),
         secrets=SimpleNamespace(get=lambda scope, key: (secrets or {})[scope, key]),
     )
@@ -35,6 +40,19 @@ def run_job(job, checkout, session, run_id="41", secrets=None, **given):
     for key in TopologicalSorter(needs).static_order():
         file = checkout / "resources" / tasks[key]["notebook_task"]["notebook_path"]
         runpy.run_path(str(file), {"spark": session(), "dbutils": dbutils})
+    return exits[-1]
+
+
+@pytest.fixture
+def jobs_api(serve, tmp_path, monkeypatch):
+    """A workspace that knows job run 42, for the SDK to ask."""
+    workspace = StandIn("chair@example.com")
+    workspace.runs[42] = {"tasks": [{"task_key": "approve"}]}, {}
+    for name in [name for name in os.environ if name.startswith("DATABRICKS_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("DATABRICKS_CONFIG_FILE", str(tmp_path / "profiles"))
+    monkeypatch.setenv("DATABRICKS_HOST", serve(workspace.answer))
+    monkeypatch.setenv("DATABRICKS_TOKEN", "dummy")
 
 
 @pytest.fixture
@@ -71,7 +89,7 @@ def registry(tmp_path, monkeypatch):
 
 
 def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
-    bundle, checkout, connect, registry, receiver, tmp_path, capsys
+    bundle, checkout, connect, registry, receiver, jobs_api, tmp_path
 ):
     settings = yaml.safe_load((checkout / "conf/motor.yml").read_text()) | {"tuning": {"trials": 0}}
     (tmp_path / "quick.yml").write_text(yaml.safe_dump(settings))
@@ -96,12 +114,12 @@ def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
 
     def run(key, run_id, **given):
         secrets = {("pricing", "hook"): receiver.url}
-        run_job(jobs[key], checkout, connect, run_id, secrets, export_root=str(volume), **given)
+        return run_job(jobs[key], checkout, connect, run_id, secrets, export_root=str(volume), **given)
 
     def rows(table):
         return pl.from_arrow(spark.table(f"{schema}.{table}").toArrow())
 
-    run("monthly", "41", config=str(tmp_path / "quick.yml"))
+    assert "version 1 is exported" in run("monthly", "41", config=str(tmp_path / "quick.yml"))
     filed = pl.read_csv(volume / "v1/radar/frequency.csv", schema_overrides={"Level": pl.String})
     stored = rows("radar_exports").filter(model="frequency", JobRunId="41")
     assert sorted(filed["FactorName", "Level"].rows()) == sorted(stored["FactorName", "Level"].rows())
@@ -110,17 +128,17 @@ def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
     assert "0123abc" in json.dumps(json.loads((volume / "v1/manifest.json").read_text())["lineage"])
 
     run("approve", "42", version="1", approved_by="pricing-committee", reason="Minute 4")
-    for model in models:
+    assert rows("approvals")["job_run_id", "started_by"].rows() == [("42", "chair@example.com")]
+    for model in (*models, f"{schema}.motor_tariff"):
         assert set(registry.get_registered_model(model).aliases) == {"challenger", "production"}
     assert [body["event"] for body in receiver.bodies] == ["export", "approval"]
 
     run("refresh", "43")
     assert rows("refreshes")["run_id", "status"].rows() == [("43", "complete")]
 
-    capsys.readouterr()
-    run("audit", "44", verify="true")
-    said = capsys.readouterr().out
-    assert "pricing-committee: Minute 4" in said and "Verified" in said
+    said = run("audit", "44", verify="true")
+    assert "pricing-committee: Minute 4 (job run 42, started by chair@example.com)" in said
+    assert "LIVE" in said and "Verified" in said
 
     agreed = {"factor": "area_band", "level": "F", "fix": 1.25, "reason": "Minute 5", "author": "pricing"}
     settings["tariff"] = settings.get("tariff", {}) | {"overrides": [agreed]}
@@ -155,7 +173,28 @@ def test_a_bad_parameter_is_refused_before_any_work(bundle, checkout, job, given
     assert "t0ken" not in str(refusal.value)
 
 
+def test_an_approval_goes_ahead_with_a_warning_if_its_starter_cannot_be_found(
+    bundle, checkout, jobs_api, monkeypatch
+):
+    asked = []
+
+    def approve(workspace, version, by, reason, **origin):
+        asked.append(origin)
+        return Approval(1, "motor", version, "41", by, reason, None)
+
+    monkeypatch.setattr(notebook.approval, "approve", approve)
+    job = bundle("dev")["resources"]["jobs"]["approve"]
+    assert "Who started job run 7 is not known" in run_job(job, checkout, lambda: None, "7", **APPROVAL)
+    job["parameters"] = [
+        each for each in job["parameters"] if each["name"] != "run_id"
+    ]  # as in release 1.0.0
+    assert "Warning" not in run_job(job, checkout, lambda: None, **APPROVAL)
+    assert asked == [{"job_run_id": run_id, "started_by": None} for run_id in ("7", None)]
+
+
 def test_a_notebook_opened_by_hand_says_to_run_its_job(checkout):
-    dbutils = SimpleNamespace(widgets=SimpleNamespace(get={}.__getitem__))
+    dbutils = SimpleNamespace(
+        widgets=SimpleNamespace(get={}.__getitem__), notebook=SimpleNamespace(exit=print)
+    )
     with pytest.raises(ConfigError, match="databricks bundle run"):
         runpy.run_path(str(Path(checkout, "notebooks/export.py")), {"spark": None, "dbutils": dbutils})

@@ -1,6 +1,7 @@
 """The resources, against the typed models that Databricks generates from its CLI's schema."""
 
 import re
+import tomllib
 
 import pytest
 import yaml
@@ -75,13 +76,45 @@ def test_every_task_is_a_notebook_on_serverless_with_the_wheel(target, checkout)
         assert job["max_concurrent_runs"] == 1
         environments = {each["environment_key"]: each["spec"] for each in job["environments"]}
         for task in job["tasks"]:
-            assert environments[task["environment_key"]]["dependencies"] == ["../dist/*.whl"]
+            assert environments[task["environment_key"]]["dependencies"] == [
+                "-r ./requirements.txt",
+                "../dist/*.whl",
+            ]
             assert task["disable_auto_optimization"] and "libraries" not in task
             assert set(task["notebook_task"]) == {"notebook_path"}
             used.add((checkout / "resources" / task["notebook_task"]["notebook_path"]).resolve())
     assert used == set((checkout / "notebooks").glob("*.py"))
     assert all(file.read_text().startswith("# Databricks notebook source\n") for file in used)
     assert target["artifacts"]["ratesmith"]["dynamic_version"]
+
+
+def test_the_jobs_pins_are_the_tested_versions_and_leave_the_platforms_packages_alone(checkout):
+    def lines(name):
+        return {line.lower() for line in (checkout / name).read_text().splitlines() if line[0] != "#"}
+
+    pins = lines("resources/requirements.txt")
+    assert pins <= lines("constraints.txt")
+    pinned, shipped = (
+        {line.split("==")[0] for line in each} for each in (pins, lines(".ci/databricks-5.txt"))
+    )
+    needed = tomllib.loads((checkout / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert not pinned & shipped and {line.split(">=")[0] for line in needed} <= pinned | shipped
+
+
+def test_an_upgrade_keeps_the_releases_resources(target):
+    """A deploy deletes a resource whose key has gone, and remakes one whose name has changed."""
+    made = {
+        kind: {key: each["name"].split("_")[-1] for key, each in resources.items()}
+        for kind, resources in target["resources"].items()
+    }
+    assert made["registered_models"] == {"frequency": "frequency", "severity": "severity", "glm": "glm"}
+    assert (made["schemas"], made["volumes"]) == ({"results": "rating"}, {"exports": "exports"})
+    assert set(made["experiments"]) == {"runs"} and set(made["jobs"]) >= {
+        "monthly",
+        "refresh",
+        "approve",
+        "audit",
+    }
 
 
 def test_every_development_job_keeps_to_the_renamed_resources(bundle):

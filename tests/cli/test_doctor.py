@@ -48,7 +48,7 @@ def workspace(serve, tmp_path, monkeypatch):
         f"{UC}/effective-permissions/schema/pricing.rating": [
             granted("USE_SCHEMA"),
             {},
-            granted("CREATE_TABLE"),
+            granted("CREATE_TABLE", "CREATE_MODEL"),
         ],
         f"{UC}/volumes/pricing.rating.exports": {"owner": USER},
         EXPERIMENT: {"experiment": {"experiment_id": "7", "lifecycle_stage": "active"}},
@@ -105,13 +105,12 @@ def test_a_usable_workspace_passes_and_is_only_read(workspace):
         ),
         (SOURCE, DENIED, ["source table"], f"ON TABLE `pricing`.`motor`.`claims_exposure` TO `{USER}`"),
         (SOURCE, table("policy_id", "exposure_yrs"), ["columns"], "Did you mean 'exposure_yrs'?"),
-        (SOURCE, {"table_type": "VIEW"}, ["source table", "columns"], "not a Delta table"),
         (f"{UC}/schemas/pricing.rating", MISSING, ["schema"], "bundle deploy"),
         (
             f"{UC}/effective-permissions/schema/pricing.rating",
             granted("USE_SCHEMA"),
             ["schema"],
-            "GRANT CREATE",
+            "GRANT CREATE TABLE, CREATE MODEL",
         ),
         (f"{UC}/volumes/pricing.rating.exports", MISSING, ["volume"], "bundle deploy"),
         (f"{UC}/volumes/pricing.rating.exports", DENIED, ["volume"], "GRANT READ VOLUME, WRITE VOLUME"),
@@ -130,6 +129,22 @@ def test_each_fault_is_found_with_its_remedy(workspace, path, reply, subjects, r
     workspace.replies[path] = reply
     faults, said = doctor(*ARGUMENTS)
     assert faults == subjects and remedy in said
+
+
+@pytest.mark.parametrize(
+    ("kind", "column", "why"),
+    [
+        ({"table_type": "VIEW"}, {}, "is not a Delta table"),
+        ({"row_filter": {"function_name": "a.b.own_region", "input_column_names": []}}, {}, "row filter"),
+        ({}, {"mask": {"function_name": "a.b.hidden"}}, "column mask"),
+    ],
+)
+def test_a_source_that_cannot_be_pinned_is_usable_and_explained(workspace, kind, column, why):
+    assert "no version" not in doctor(*ARGUMENTS)[1]
+    workspace.replies[SOURCE] |= kind
+    workspace.replies[SOURCE]["columns"][0] |= column
+    faults, said = doctor(*ARGUMENTS)
+    assert faults == [] and why in said and "records no version" in said
 
 
 def test_a_misspelt_table_is_matched_on_a_later_page(workspace):

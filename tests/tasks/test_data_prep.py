@@ -5,13 +5,16 @@ from decimal import Decimal
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from pyspark.errors import PySparkException
 
 from ratesmith.book.prepare import prepare_book
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, DataError
+from ratesmith.lakehouse.tables import Table
 from ratesmith.ledger.results import snapshot
 from ratesmith.ledger.runs import all_runs
-from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.ledger.snapshots import pinned_sources
+from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace
 from ratesmith.local.folder import local_workspace
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, start_run
@@ -71,6 +74,44 @@ def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(awk
     assert_frame_equal(found.sort("_key"), expected.rows.sort("_key"))
     assert_frame_equal(pl.DataFrame(json.loads(run.reconciliation)), expected.reconciliation)
     assert_frame_equal(stored(awkward, "quarantine_v1"), expected.quarantined, check_row_order=False)
+
+
+def test_a_view_is_read_once_and_recorded_with_no_version(spark, tmp_path):
+    """Its exposure differs at each reading, so only one reading can give a snapshot that reconciles."""
+    spark.sql(f"CREATE SCHEMA viewed LOCATION '{tmp_path}'")
+    spark.sql(
+        "CREATE VIEW viewed.book AS SELECT id % 3 AS `zone code`, CAST(id % 7 = 0 AS INT) AS n, "
+        "0.5 + unix_micros(current_timestamp()) % 99991 / 2e5 AS years FROM range(0, 100, 1, 1)"
+    )
+    config = load_config(
+        {
+            "columns": {"exposure": "years", "claim_count": "n"},
+            "factors": {"zone code": {"type": "categorical"}},
+        }
+    )
+    workspace = Workspace(spark, "viewed", tmp_path, progress=lambda step: None)
+    run = data_prep(Job(workspace, config, "viewed", "viewed.book"))
+    assert all_runs(workspace)[0].source_version is None and "read once" in run.lineage["source_version"]
+    kept = snapshot(workspace, run).collect(lambda rows: rows)["_exposure"].sum()
+    assert run.reconciled.filter(step="source")["exposure"].item() == pytest.approx(kept, rel=1e-12)
+    assert not spark.catalog.tableExists("viewed.snapshot_v1_policies")
+
+
+@pytest.mark.parametrize("refused", ["version", "read"])
+def test_a_table_that_refuses_time_travel_has_no_version(awkward, monkeypatch, refused):
+    """Only Unity Catalog has row filters, so its error is stood in for."""
+
+    def raising(text):
+        def refuse(*arguments):
+            raise PySparkException(text)
+
+        monkeypatch.setattr(Table, refused, refuse)
+
+    raising("[ROW_LEVEL_SECURITY_COLUMN_MASK_FEATURE_NOT_SUPPORTED.TIME_TRAVEL]")
+    assert pinned_sources(awkward, "pricing.motor.policies", None)["source_version"] is None
+    raising("The cluster is shutting down")
+    with pytest.raises(PySparkException, match="shutting down"):
+        pinned_sources(awkward, "pricing.motor.policies", None)
 
 
 def test_a_missing_source_table_is_named(awkward):

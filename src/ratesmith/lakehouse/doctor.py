@@ -65,7 +65,7 @@ def examine_workspace(names: Deployment, absent: AbsentColumns, profile: str | N
     if all(table in columns for table in tables.values() if table):
         claims = columns[names.claims_table] if names.claims_table else None
         yield _finding("columns", lambda: _columns(absent(columns[names.source_table], claims)))
-    yield _finding("schema", lambda: catalog.schema(names.schema, ["CREATE_TABLE"], _DEPLOY))
+    yield _finding("schema", lambda: catalog.schema(names.schema, ["CREATE_TABLE", "CREATE_MODEL"], _DEPLOY))
     yield _finding("volume", lambda: catalog.volume(names.volume))
     yield _finding("experiment", lambda: _experiment(client, names.experiment))
 
@@ -140,10 +140,12 @@ class _Catalog:
 
         table = self._usable("table", name, self.client.tables.get, ["SELECT"], suggest).as_dict()
         columns[name] = [column["name"] for column in table.get("columns", [])]
-        if "VIEW" in table.get("table_type", "") or table.get("data_source_format") != "DELTA":
-            raise SetupError(
-                f"{name} is not a Delta table, so a run cannot pin its version.\n"
-                "Store its rows in one, with CREATE TABLE ... AS SELECT, and name that."
+        is_filtered = "row_filter" in table or any("mask" in column for column in table.get("columns", []))
+        if is_filtered or "VIEW" in table.get("table_type", "") or table.get("data_source_format") != "DELTA":
+            why = "has a row filter or a column mask" if is_filtered else "is not a Delta table"
+            return (
+                f"{name} {why}, so a run reads it once and records no version.\n"
+                "It prices from the rows and values that its own identity may see: check that those are all."
             )
         return name
 

@@ -10,6 +10,7 @@ from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.ledger.approval import Approval, point_aliases
 from ratesmith.ledger.results import remove_results, replace_result
 from ratesmith.ledger.runs import Run, Status, all_runs, now, update
+from ratesmith.ledger.snapshots import source_copies
 from ratesmith.ledger.workspace import Workspace
 from ratesmith.study.results import result_table
 
@@ -61,6 +62,8 @@ def expire_snapshots(workspace: Workspace, runs: list[Run], approvals: list[Appr
     ]
     for run in others[: -newest.settings.job.keep_snapshots]:
         if run.run_id != newest.run_id:
-            workspace.source(str(run.snapshot_table)).drop()
+            name = str(run.snapshot_table)
+            for table in (workspace.source(name), *source_copies(workspace, name)):  # as a killed run leaves
+                table.drop()
             workspace.table(f"quarantine_v{run.model_version}").drop()
             update(workspace, run, snapshot_table=None)

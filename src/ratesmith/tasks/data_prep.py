@@ -20,7 +20,12 @@ def data_prep(job: Job) -> Run:
         workspace.progress(f"Run {job.run_id} has its book already, as version {earlier.model_version}")
         return resume_run(job, runs)
     run = start_run(job, runs, pinned_sources(workspace, job.source_table, job.claims_table))
-    workspace.progress(f"Preparing {run.source_table}, at Delta version {run.source_version}")
+    state = (
+        "which has no version to pin"
+        if run.source_version is None
+        else f"at Delta version {run.source_version}"
+    )
+    workspace.progress(f"Preparing {run.source_table}, {state}")
     snapshot = workspace.source(str(run.snapshot_table))
     quarantine = workspace.table(f"quarantine_v{run.model_version}")
     if earlier:

@@ -1,13 +1,19 @@
-"""What the bundle's notebooks call: each function turns its job's parameters into one task."""
+"""What the bundle's notebooks call: each function turns its job's parameters into one task.
+
+What a function returns is its notebook's exit value, which is all that `databricks bundle run` shows.
+"""
 
 from __future__ import annotations
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, SetupError
+from ratesmith.lakehouse.signin import starter_of
 from ratesmith.ledger import approval
 from ratesmith.ledger.runs import version_number
 from ratesmith.ledger.workspace import REGISTERED, Workspace
@@ -33,40 +39,63 @@ def train_and_extract(spark: SparkSession, dbutils: Any) -> None:
     training.train_and_extract(_job(spark, dbutils))
 
 
-def export(spark: SparkSession, dbutils: Any) -> None:
+def export(spark: SparkSession, dbutils: Any) -> str:
     run = exporting.export(_job(spark, dbutils), _optional(dbutils, "accept_drift"))
-    print(f"{run.name} version {run.model_version} is exported to {run.export_path}")
+    return _shown(f"{run.name} version {run.model_version} is exported to {run.export_path}")
 
 
-def amend(spark: SparkSession, dbutils: Any) -> None:
+def amend(spark: SparkSession, dbutils: Any) -> str:
     number, config = _version(dbutils), load_config(Path(_required(dbutils, "config")))
     job = Job(
         _workspace(spark, dbutils), config, _required(dbutils, "run_id"), commit=_optional(dbutils, "commit")
     )
     run = amending.amend(job, number, _optional(dbutils, "accept_drift"))
-    print(f"{run.name} version {run.model_version} amends version {number}, and is in {run.export_path}")
+    return _shown(
+        f"{run.name} version {run.model_version} amends version {number}, and is in {run.export_path}"
+    )
 
 
-def refresh(spark: SparkSession, dbutils: Any) -> None:
+def refresh(spark: SparkSession, dbutils: Any) -> str:
     sources = _optional(dbutils, "source_table"), _optional(dbutils, "claims_table")
-    for done in refreshing.refresh(_workspace(spark, dbutils), _required(dbutils, "run_id"), *sources):
-        print(f"Version {done.model_version} is refreshed, with {done.drift_flags} drift flags")
+    workspace = _workspace(spark, dbutils)
+    done = refreshing.refresh(workspace, _required(dbutils, "run_id"), *sources)
+    said = [
+        f"Version {each.model_version} is refreshed, with {each.drift_flags} drift flags" for each in done
+    ]
+    return _shown("\n\n".join(said) or "No tariff is live.")
 
 
-def approve(spark: SparkSession, dbutils: Any) -> None:
+def approve(spark: SparkSession, dbutils: Any) -> str:
     number = _version(dbutils)
     by, reason = (_required(dbutils, name) for name in ("approved_by", "reason"))
-    given = approval.approve(_workspace(spark, dbutils), number, by, reason)
-    print(f"{given.name} version {given.model_version} is live, approved by {given.approved_by}")
+    said: list[str] = []
+    workspace = replace(_workspace(spark, dbutils), progress=said.append)
+    job_run_id = started_by = None
+    with suppress(ConfigError):  # a job that was written for release 1.0.0 has no such parameter
+        job_run_id = _optional(dbutils, "run_id")
+    try:
+        started_by = starter_of(job_run_id) if job_run_id else None
+    except SetupError as error:  # which must not hold up a rollback
+        said.append(f"Warning: {error}")
+    given = approval.approve(workspace, number, by, reason, job_run_id=job_run_id, started_by=started_by)
+    said.append(
+        f"{given.name} version {given.model_version} is live, approved by {given.approved_by}: {given.reason}"
+    )
+    return _shown("\n".join(said))
 
 
-def audit(spark: SparkSession, dbutils: Any) -> None:
+def audit(spark: SparkSession, dbutils: Any) -> str:
     verify = _required(dbutils, "verify").lower()
     if verify not in ("true", "false"):
         raise ConfigError(f"The job parameter verify is {verify!r}. Give true or false.")
     moment, workspace = auditing.moment_of(_required(dbutils, "date")), _workspace(spark, dbutils)
-    print(auditing.history_text(workspace), end="\n\n")
-    print(auditing.audit(workspace, moment, verify == "true"))
+    history = _shown(auditing.history_text(workspace) + "\n")  # first, in case the audit fails
+    return history + "\n" + _shown(auditing.audit(workspace, moment, verify == "true"))
+
+
+def _shown(text: str) -> str:
+    print(text)
+    return text
 
 
 def _version(dbutils: Any) -> int:
@@ -125,5 +154,5 @@ def _optional(dbutils: Any, name: str) -> str | None:
 
 def _required(dbutils: Any, name: str) -> str:
     if (value := _optional(dbutils, name)) is None:
-        raise ConfigError(f"The job parameter {name} is empty. Run the job with --params {name}=VALUE.")
+        raise ConfigError(f'The job parameter {name} is empty. Add it: bundle run JOB -- --{name} "VALUE".')
     return value

@@ -1,0 +1,151 @@
+"""The real Databricks CLI, on a copy of the bundle, against a stand-in workspace on loopback."""
+
+import io
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from zipfile import ZipFile
+
+import pytest
+from bundle.stand_in import StandIn
+
+CLI = shutil.which("databricks")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CLI, reason="there is no `databricks` on the PATH")]
+
+PRINCIPAL = "00000000-0000-4000-8000-000000001234"
+PROD = ["-t", "prod", "--var", f"service_principal={PRINCIPAL}", "--var", "notify=pricing@example.com"]
+SHIPPED = "databricks.yml pyproject.toml README.md .gitignore conf dashboard notebooks resources src"
+
+
+def copy_bundle(checkout, folder):
+    folder.mkdir(exist_ok=True)
+    for path in filter(Path.exists, (checkout / name for name in SHIPPED.split())):
+        (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
+
+
+def deployment(serve, folder, user):
+    """A new workspace, and `bundle(...)`, which runs the CLI in `folder` as `user` and gives what it said."""
+    workspace = StandIn(user)
+    # Nothing is inherited, so that the CLI can find no other workspace or login.
+    environment = {
+        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.defpath]),
+        "HOME": str(folder.parent),
+        "DATABRICKS_HOST": serve(workspace.answer),
+        "DATABRICKS_TOKEN": "dummy",
+        "DATABRICKS_AUTH_TYPE": "pat",
+        "DATABRICKS_RATE_LIMIT": "1000",  # calls a second; at the default, uploading takes most of a minute
+        "DATABRICKS_CLI_DISABLE_TELEMETRY": "1",
+        "DATABRICKS_CLI_DISABLE_UPDATE_CHECK": "1",
+        "PIP_NO_BUILD_ISOLATION": "0",  # pip reads this backwards: it builds with the hatchling that is here
+        "PIP_NO_INDEX": "1",
+    }
+
+    def bundle(*arguments, succeeds=True):
+        done = subprocess.run(
+            [CLI, "bundle", *arguments],
+            cwd=folder,
+            env=environment,
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        assert (done.returncode == 0, workspace.unknown) == (succeeds, []), done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    return SimpleNamespace(workspace=workspace, bundle=bundle, folder=folder)
+
+
+@pytest.fixture(scope="module")
+def deployed(serve, checkout, tmp_path_factory):
+    """Each target, deployed from a folder in which a later release has left its wheel."""
+    made = {}
+    for target, user, arguments in (("dev", "pricing-analyst@example.com", []), ("prod", PRINCIPAL, PROD)):
+        folder = tmp_path_factory.mktemp(target) / "checkout"
+        copy_bundle(checkout, folder)
+        (folder / "dist").mkdir()
+        (folder / "dist/ratesmith-99.0-py3-none-any.whl").write_text("a later release")
+        made[target] = deployment(serve, folder, user)
+        made[target].validated = made[target].bundle("validate", "--strict", *arguments)
+        made[target].bundle("deploy", *arguments)
+    return made
+
+
+@pytest.fixture(params=["dev", "prod"])
+def target(request, deployed):
+    return deployed[request.param]
+
+
+def test_validation_has_nothing_to_say(target):
+    assert "Validation OK" in target.validated and "Recommendation" not in target.validated
+
+
+def test_each_job_gets_this_wheel_its_pins_and_what_was_made(target):
+    workspace = target.workspace
+    assert len(workspace.jobs) == 5
+    for job in workspace.jobs.values():
+        pins, wheel = job["environments"][0]["spec"]["dependencies"]
+        assert b"catboost==" in workspace.files[pins.removeprefix("-r ")]
+        assert "ratesmith/tasks/notebook.py" in ZipFile(io.BytesIO(workspace.files[wheel])).namelist()
+        assert all(f"{task['notebook_task']['notebook_path']}.py" in workspace.files for task in job["tasks"])
+        given = {parameter["name"]: parameter["default"] for parameter in job["parameters"]}
+        volume = given["export_root"].removeprefix("/Volumes/").replace("/", ".")
+        models = {("models", name) for key, name in given.items() if key.endswith("_model")}
+        assert set(workspace.catalog) == {("schemas", given["schema"]), ("volumes", volume), *models}
+        assert [experiment["name"] for experiment in workspace.experiments.values()] == [given["experiment"]]
+        assert "config" not in given or given["config"] in workspace.files
+
+
+def test_only_prod_runs_by_itself(deployed):
+    for target, paused in (("dev", "PAUSED"), ("prod", "UNPAUSED")):
+        schedules = [job["schedule"] for job in deployed[target].workspace.jobs.values() if "schedule" in job]
+        assert [schedule["pause_status"] for schedule in schedules] == [paused] * 2
+
+
+def test_in_prod_every_group_sees_every_job_and_only_approvers_approve(deployed):
+    workspace, may_run = deployed["prod"].workspace, {}
+    for number, job in workspace.jobs.items():
+        held = workspace.permissions[f"jobs/{number}"]
+        levels = {each["group_name"]: each["permission_level"] for each in held if "group_name" in each}
+        assert set(levels) == {"pricing-operators", "pricing-committee", "pricing-readers"}
+        may_run[job["name"].split()[1]] = sorted(
+            group for group, level in levels.items() if level != "CAN_VIEW"
+        )
+    assert may_run == dict.fromkeys(["monthly", "refresh", "amend"], ["pricing-operators"]) | {  # noqa: RUF024
+        "approve": ["pricing-committee"],
+        "audit": ["pricing-committee", "pricing-operators"],
+    }
+    grants = workspace.grants["schema/pricing.motor_rating"]
+    assert grants["pricing-readers"] == {"USE_SCHEMA", "SELECT", "READ_VOLUME", "EXECUTE"}
+    assert "SELECT" not in grants["pricing-committee"]
+    (experiment,) = workspace.experiments
+    assert "pricing-readers" in str(workspace.permissions[f"experiments/{experiment}"])
+
+
+def test_a_second_deploy_remakes_nothing_and_prod_is_not_destroyed(deployed):
+    prod = deployed["prod"]
+    before = set(prod.workspace.jobs), set(prod.workspace.catalog)
+    prod.bundle("deploy", *PROD)
+    assert "prevent_destroy" in prod.bundle("destroy", "--auto-approve", *PROD, succeeds=False)
+    assert (set(prod.workspace.jobs), set(prod.workspace.catalog)) == before
+
+
+def test_the_manuals_commands_pass_their_text_whole_and_show_the_result(deployed, checkout):
+    manual = (checkout / "docs/deploying.md").read_text().replace("APPLICATION-ID", PRINCIPAL)
+    commands = [
+        shlex.split(line) for line in re.findall(r"^ *databricks bundle (run .*)", manual, re.MULTILINE)
+    ]
+    reasons = []
+    for command in commands:
+        target = deployed["prod" if "prod" in command else "dev"]
+        target.workspace.notebook = lambda job, parameters: f"{job['name']} said this"
+        said = target.bundle(*command)
+        job, given = target.workspace.runs[max(target.workspace.runs)]
+        assert f"{job['name']} said this" in said
+        assert set(given) <= {parameter["name"] for parameter in job["parameters"]}
+        reasons += [given["reason"]] if "reason" in given else []
+    assert "Minute 4, as amended" in reasons
