@@ -1,4 +1,3 @@
-import json
 from datetime import date, timedelta
 from decimal import Decimal
 
@@ -72,7 +71,7 @@ def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(awk
     found = snapshot(awkward, run).collect(lambda rows: rows)
     assert found["_key"].n_unique() == 7
     assert_frame_equal(found.sort("_key"), expected.rows.sort("_key"))
-    assert_frame_equal(pl.DataFrame(json.loads(run.reconciliation)), expected.reconciliation)
+    assert_frame_equal(run.reconciled.select(expected.reconciliation.columns), expected.reconciliation)
     assert_frame_equal(stored(awkward, "quarantine_v1"), expected.quarantined, check_row_order=False)
 
 
@@ -179,7 +178,7 @@ def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path
         (300, 149, 149 * 40)
     )
     assert_frame_equal(found.sort("_key", "_period"), expected.rows.sort("_key", "_period"))
-    assert_frame_equal(pl.DataFrame(json.loads(run.reconciliation)), expected.reconciliation)
+    assert_frame_equal(run.reconciled.select(expected.reconciliation.columns), expected.reconciliation)
     assert (
         "'7' (a policy has '0007')" in expected.reconciliation.filter(step="claims with no policy")["rule"][0]
     )
