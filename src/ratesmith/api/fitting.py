@@ -13,9 +13,10 @@ import polars as pl
 from ratesmith.api.sources import Settings, Source, as_frame, lineage_of, prepared
 from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import LocalBook
+from ratesmith.book.valuation import dated
 from ratesmith.config import load_config
 from ratesmith.errors import GateError
-from ratesmith.ingest.reading import read_quotes
+from ratesmith.ingest.reading import read_claims, read_quotes
 from ratesmith.publish.folder import (
     check_folder,
     read_earlier_run,
@@ -53,7 +54,10 @@ def fit(
     if out is not None:
         check_folder(out)
     approved = None if live is None else read_earlier_run(live)
-    book = prepared(data, config, claims)
+    frames = as_frame(data, config), None if claims is None else as_frame(claims, config, read_claims)
+    config = dated(config, LocalBook(frames[0]), None if frames[1] is None else LocalBook(frames[1]))
+    book = prepared(frames[0], config, frames[1])
+    del frames  # they are as large as the book
     rows = LocalBook(book.rows)
     try:
         study = run_study(rows, config, reconciliation=book.reconciliation, live=approved, progress=progress)

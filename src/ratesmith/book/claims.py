@@ -14,7 +14,7 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from ratesmith.book import contract, perils, reconcile
+from ratesmith.book import contract, history, perils, reconcile
 from ratesmith.book.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.book.contract import FAULTS, TOTALS_ROWS
 from ratesmith.book.marks import (
@@ -35,6 +35,7 @@ from ratesmith.book.periods import grain_of, ordinal_of
 from ratesmith.book.rows import PERIOD, Totals
 from ratesmith.config import Config
 from ratesmith.config.data import Claims, Derived
+from ratesmith.config.perils import peril_names
 from ratesmith.config.section import fold_name, name_words
 from ratesmith.errors import ConfigError
 
@@ -168,7 +169,15 @@ class ClaimsTable:
             JOIN: loosely(pl.col(JOIN)) if settings.match == "loose" else pl.col(JOIN),
         }
         marked = marked.with_columns(**marks, **{FAULTS: contract.faults_by_row(typed.faults)})
-        return marked.select(list(self.schema)).cast(self.schema)
+        return self._as_it_stood(marked.select(list(self.schema)).cast(self.schema))
+
+    def _as_it_stood(self, marked: pl.DataFrame) -> pl.DataFrame:
+        """Leave out each row that is dated after the valuation, and let it supersede no other."""
+        if (day := self.config.projection.valued_at) is None:
+            return marked
+        late = (pl.max_horizontal(AS_AT, LOSS_DATE) > day).fill_null(False)
+        outcome = pl.when(late).then(pl.lit(reconcile.AFTER_THE_VALUATION)).otherwise(OUTCOME)
+        return marked.with_columns(outcome.alias(OUTCOME), pl.when(~late).then(pl.col(AS_AT, PERIL)))
 
     def _valued_on(self, marked: pl.DataFrame) -> pl.Expr:
         """The date of the valuation that stands, for each row.
@@ -217,6 +226,18 @@ class ClaimsTable:
         # Sorted, so that neither the latest row nor the sum depends on the order of the table.
         rows = standing.sort(AS_AT, LOSS_DATE, AMOUNT).group_by(JOIN, CLAIM, PERIL, maintain_order=True)
         return rows.agg(pl.col(PERIOD, AS_AT, LOSS_DATE).last(), pl.col(AMOUNT).sum().round(MONEY_DECIMALS))
+
+    def movements(self, marked: pl.DataFrame, settled: pl.DataFrame) -> pl.DataFrame | None:
+        """Each change in the claims, from their rows before and after `settle`, if a history is kept."""
+        if not any(map(self.config.keeps_history, peril_names(self.config))):
+            return None
+        if self.settings.rows != "valuations":
+            return history.of_transactions(settled.filter(WANTED), are_claims=self.settings.rows == "claims")
+        aside = settled.filter(pl.col(OUTCOME) == reconcile.CLAIMS_QUARANTINED)
+        sound = marked.drop_nulls(AS_AT).remove(WANTED & pl.col(FAULTS).is_not_null())
+        # Only the valuation that stands was checked for repeats.
+        once = sound.sort(AMOUNT).unique([JOIN, CLAIM, AS_AT, _PART], keep="last")
+        return history.of_valuations(once.join(aside, on=[JOIN, CLAIM], how="anti"))
 
 
 def measure_claims(claims: pl.DataFrame) -> np.ndarray:

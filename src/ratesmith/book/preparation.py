@@ -21,6 +21,7 @@ import polars as pl
 from ratesmith.book import contract, matching, perils, reconcile, terms
 from ratesmith.book.claims import ClaimsTable, measure_claims, tally_claims
 from ratesmith.book.contract import FAULTS
+from ratesmith.book.history import history_by_row
 from ratesmith.book.keys import hash_rows
 from ratesmith.book.marks import INDEX, JOIN, LOSS_DATE, OUTCOME, OUTCOMES, PERIL, POLICY, WANTED
 from ratesmith.book.matching import FOUND
@@ -28,11 +29,29 @@ from ratesmith.book.policies import PolicyTable, tally_source
 from ratesmith.book.reconcile import MISCOUNTED, measure
 from ratesmith.book.repeats import describe_repeats, share_repeated_exposure
 from ratesmith.book.reversals import net_reversals
-from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Totals, combine, of_peril
+from ratesmith.book.rows import (
+    AMOUNTS,
+    CLAIMS,
+    EXPOSURE,
+    HISTORY,
+    INCURRED,
+    KEY,
+    PERIOD,
+    TERM,
+    Totals,
+    combine,
+    of_peril,
+)
+from ratesmith.book.valuation import up_to_the_valuation
 from ratesmith.config import Config
+from ratesmith.config.perils import UNNAMED, peril_names
 from ratesmith.errors import ConfigError, DataError
 
 _CLAIMED = (pl.col(CLAIMS).fill_null(0) != 0) | (pl.col(INCURRED) != 0)
+
+
+def _own(column: str, peril: str) -> str:
+    return column if peril == UNNAMED else of_peril(column, peril)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +94,7 @@ class Preparation:
 
     @classmethod
     def of(cls, config: Config, columns: Sequence[str], claim_columns: Sequence[str] | None = None) -> Self:
+        config = up_to_the_valuation(config)
         claims, settings = None, config.data.claims
         from_table = [name for name, peril in config.perils.items() if peril.claims]
         if claim_columns is not None and config.perils and not from_table:
@@ -119,6 +139,10 @@ class Preparation:
         for name, peril in config.perils.items():
             own = {perils.SHARE: pl.Float64(), **self._outcomes(from_table=bool(peril.claims))}
             schema |= {of_peril(column, name): dtype for column, dtype in own.items()}
+        for name in filter(config.keeps_history, peril_names(config) if self.claims else ()):
+            schema |= {_own(column, name): dtype for column, dtype in HISTORY.items()}
+        if config.projects and config.columns.has_terms:
+            schema |= dict.fromkeys(TERM, pl.Date())
         return pl.Schema({**schema, **self.policies.attributes, **dict.fromkeys(config.covers, pl.String())})
 
     @property
@@ -149,9 +173,12 @@ class Preparation:
         added = np.array([pieces.height - rows.height, 0, 0, 0], float)
         return pieces, {reconcile.CUT: added, **terms.tally_overlaps(rows)}
 
-    def _join(self, rows: pl.DataFrame, claims: pl.DataFrame) -> tuple[pl.DataFrame, Totals, pl.DataFrame]:
-        """Give each row the count and cost of its whole `claims`. Also returns totals, and stray keys."""
+    def _join(
+        self, rows: pl.DataFrame, claims: pl.DataFrame, moves: pl.DataFrame | None
+    ) -> tuple[pl.DataFrame, Totals, pl.DataFrame]:
+        """Give each row its whole `claims`, and any `moves` in them. Also returns totals, and stray keys."""
         config, counts_rows = self.config, self.policies.counts_claim_rows
+        moves = None if moves is None else self._place(rows, moves)[1]
         rows, claims = self._place(rows, claims)
         lost = matching.unplaced(rows, claims, config)
         matched = measure_claims(claims.drop_nulls(INDEX))
@@ -172,7 +199,18 @@ class Preparation:
         if config.columns.has_terms and config.data.claims.loss_date:
             kept = rows.select(WANTED & pl.col(FAULTS).is_null()).to_series()
             totals |= terms.tally_days(rows.filter(kept), claims[LOSS_DATE].filter(kept[claims[INDEX]]))
+        if moves is not None:
+            rows = self._with_history(rows, moves)
         return self._with_claims(rows, claims), totals, matching.stray_keys(rows, lost)
+
+    def _with_history(self, rows: pl.DataFrame, moves: pl.DataFrame) -> pl.DataFrame:
+        """`rows`, whose terms are cut, with the placed `moves` of each peril that keeps a history."""
+        config = self.config
+        moves = terms.place_on_pieces(rows, moves) if config.columns.has_terms else moves
+        for name in filter(config.keeps_history, peril_names(config)):
+            own = history_by_row(moves.filter(pl.col(PERIL).fill_null(UNNAMED) == name), rows.height)
+            rows = rows.with_columns(column.alias(_own(column.name, name)) for column in own)
+        return rows
 
     def _with_claims(self, rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
         """`rows`, with the placed `claims` of each: all together, or peril by peril."""
@@ -195,9 +233,9 @@ class Preparation:
         rows = perils.with_shares(net_reversals(marked, self.config), self.config)
         tallies, faults, strays = [tally_source(marked)], [], matching.NO_STRAYS
         if self.claims and claims is not None:
-            claims = self.claims.settle(claims)
-            whole = self.claims.whole_claims(claims)
-            rows, joining, strays = self._join(rows.with_row_index(INDEX), whole)
+            unsettled, claims = claims, self.claims.settle(claims)
+            whole, moves = self.claims.whole_claims(claims), self.claims.movements(unsettled, claims)
+            rows, joining, strays = self._join(rows.with_row_index(INDEX), whole, moves)
             tallies += [tally_claims(claims, whole), joining]
             faults.append(contract.list_faults(claims, "claims"))
         else:

@@ -21,6 +21,7 @@ CUT = "terms cut"
 # The steps that start with "claims " add up to the claims that found a policy row.
 CLAIMS_TABLE = "claims table"
 CLAIMS_TOTALS = "claims totals rows"
+AFTER_THE_VALUATION = "claims after the valuation"
 SUPERSEDED = "claims valued again"
 CLAIMS_QUARANTINED = "claims quarantined"
 COMBINED = "claims combined"
@@ -124,6 +125,7 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         CLAIMS_TABLE: f"Every row of the claims table is one {row}.",
         CLAIMS_TOTALS: "Left out: their amounts are the sums of other rows, and are not counted above.",
         "claims clipped": "What the clip in the derived amount added or took away.",
+        AFTER_THE_VALUATION: "Left out: dated after projection.valued_at.",
         SUPERSEDED: "Left out: the claim has a later valuation.",
         **_filters(config.data.claims, claims_filter_step),
         CLAIMS_QUARANTINED: "Set aside: claims with a row that breaks the data contract.",
@@ -133,7 +135,8 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         NO_TERM: "Left out: their policy has no row that covers the loss date. Check the dates, and set "
         "data.periods if the claims go back further than the policies.",
         IN_BOTH: f"Counted once: claims come from {counted}, and costs from the claim rows.",
-        OUTSIDE_PERIODS: "Left out: the period is outside data.periods.",
+        OUTSIDE_PERIODS: "Left out: the period is outside data.periods"
+        + (", or after projection.valued_at." if config.projection.valued_at else "."),
         **_filters(config.data, filter_step),
         UNEARNED: "Left out: cover after data.earned_to.",
         REVERSED: "Netted: rows with negative exposure, and the rows that they cancel.",

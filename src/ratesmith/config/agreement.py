@@ -153,7 +153,27 @@ def _perils(config: Outline) -> Iterator[str]:
             yield "review.incumbent is one model, and cannot be compared with perils. Remove it."
 
 
+def _projection(config: Outline) -> Iterator[str]:
+    settings, roles, data = config.projection, config.columns, config.data
+    if (config.projects or settings.valued_at) and not roles.has_periods:
+        yield "projection needs to know when the claims were. Set columns.period, or the term's dates."
+    if settings.period_offset and roles.has_terms:
+        yield "projection.period_offset is for a book with no terms, whose dates would tell. Remove it."
+    is_dated = settings.valued_at or data.earned_to or data.claims.as_at or settings.months_ahead is not None
+    owners = {"projection": settings} | {
+        f"perils.{n}.projection": p.projection for n, p in config.perils.items()
+    }
+    for key, own in owners.items():
+        if own.trend.model_dump(exclude_none=True) and not settings.looks_ahead:
+            yield f"{key}.trend needs a date to move to. Set projection.to, or projection.months_ahead."
+        if own.development and own.development.is_given:
+            if not is_dated:
+                yield f"{key}.development needs each period's age. Set projection.valued_at."
+            if data.period_length != "year" and not own.development.months:
+                yield f"{key}.development.months is needed: 12 if the factors are of years, or else 3 or 1."
+
+
 def disagreements(config: Outline) -> list[str]:
     """A sentence for each way in which the config's sections contradict each other."""
-    rules = (_names, _leaks, _circles, _roles, _rated, _perils)
+    rules = (_names, _leaks, _circles, _roles, _rated, _perils, _projection)
     return [fault for rule in rules for fault in rule(config)]

@@ -18,6 +18,9 @@ def as_meant(given: Config, stored: Config) -> Config:
         if key not in section.model_fields_set:
             kept = section.model_copy(update={key: getattr(getattr(stored, name), key)})
             given = given.model_copy(update={name: kept})
+    if given.projection.valued_at is None:  # the run found it in the data, and stored it
+        found = given.projection.model_copy(update={"valued_at": stored.projection.valued_at})
+        given = given.model_copy(update={"projection": found})
     return given
 
 

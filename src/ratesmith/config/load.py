@@ -19,6 +19,8 @@ from ratesmith.config.document import Document, Location
 from ratesmith.config.method import Factor
 from ratesmith.config.model import Config
 from ratesmith.config.outline import MAX_FACTORS
+from ratesmith.config.peril_settings import PerilSettings
+from ratesmith.config.projection import CHAIN_LADDER
 from ratesmith.config.section import Section, nearest
 from ratesmith.errors import ConfigError
 
@@ -207,13 +209,22 @@ def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
 def _with_paths_from(folder: Path, config: Config) -> Config:
     """`config` with each file that it names made absolute, from `folder`."""
 
-    def resolved(section: Section, key: str) -> Any:
-        given = getattr(section, key)
-        return section.model_copy(update={key: given and str((folder / Path(given).expanduser()).absolute())})
+    def resolved(section: Section, *keys: str) -> Any:
+        files = {key: name for key in keys if isinstance(name := getattr(section, key), str) and name}
+        paths = {key: str((folder / Path(name).expanduser()).absolute()) for key, name in files.items()}
+        return section.model_copy(update=paths)
+
+    def with_triangles(owner: Config | PerilSettings) -> Any:
+        if (development := owner.projection.development) is None:
+            return owner
+        keys = [key for key in ("counts", "costs") if getattr(development, key) != CHAIN_LADDER]
+        projection = owner.projection.model_copy(update={"development": resolved(development, *keys)})
+        return owner.model_copy(update={"projection": projection})
 
     review = config.review.model_copy(update={"incumbent": resolved(config.review.incumbent, "table")})
     factors = {name: resolved(factor, "lookup") for name, factor in config.factors.items()}
-    return config.model_copy(update={"review": review, "factors": factors})
+    perils = {name: with_triangles(peril) for name, peril in config.perils.items()}
+    return with_triangles(config).model_copy(update={"review": review, "factors": factors, "perils": perils})
 
 
 def dump_config(config: Config) -> str:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+from typing import Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ratesmith.config.data import Columns, Data, Derived, Names
 from ratesmith.config.engine import Export
@@ -19,7 +20,7 @@ from ratesmith.config.method import (
     Tuning,
     Validation,
 )
-from ratesmith.config.peril_settings import MAX_PERILS, PerilName, PerilSettings, cover_factor
+from ratesmith.config.peril_settings import MAX_PERILS, UNNAMED, PerilName, PerilSettings, cover_factor
 from ratesmith.config.projection import ProjectionSettings
 from ratesmith.config.retention import JobSettings
 from ratesmith.config.section import Section, Text
@@ -27,6 +28,12 @@ from ratesmith.config.section import Section, Text
 # Both are judgements, far above what a tariff uses.
 MAX_FACTORS = 200
 MAX_DERIVED = 200
+
+
+def _unbuffered(validation: Validation) -> Validation:
+    """`validation` with no IBNR buffer, unless one was asked for."""
+    is_given = "ibnr_buffer" in validation.model_fields_set
+    return validation if is_given else validation.model_copy(update={"ibnr_buffer": 0})
 
 
 class Outline(Section):
@@ -91,6 +98,39 @@ class Outline(Section):
         """The columns of the policy table that may hold a count or a cost of claims."""
         owners: list[Columns | PerilSettings] = [self.columns, *self.perils.values()]
         return [name for owner in owners for name in (owner.claim_count, owner.incurred) if name]
+
+    def projection_of(self, peril: str) -> ProjectionSettings:
+        """The book's projection, with any development and trends that the peril has of its own."""
+        return self.projection.merged(self.perils[peril].projection) if peril else self.projection
+
+    @property
+    def projects(self) -> bool:
+        """Whether any claims are to be developed, or moved to another date."""
+        return any(self.projection_of(peril).is_set for peril in (UNNAMED, *self.perils))
+
+    def keeps_history(self, peril: str) -> bool:
+        """Whether a peril's development is to be measured on its own claims, and they have dates for that."""
+        development = self.projection_of(peril).development
+        in_the_table = self.perils[peril].claims if peril else not self.perils
+        return bool(development and development.is_measured and self.data.claims.as_at and in_the_table)
+
+    @model_validator(mode="after")
+    def _developed_periods_need_no_buffer(self) -> Self:
+        """The default is written into the config, so that a stored one means the same when it is read."""
+
+        def develops(peril: str) -> bool:
+            development = self.projection_of(peril).development
+            return self.keeps_history(peril) or bool(development and development.is_given)
+
+        all_develop = all(map(develops, self.perils or [UNNAMED]))
+        is_given = "ibnr_buffer" in self.validation.model_fields_set
+        for name, peril in self.perils.items():
+            if develops(name) and (peril.validation or not (all_develop or is_given)):
+                own = _unbuffered(peril.validation or self.validation)
+                self.perils[name] = peril.model_copy(update={"validation": own})
+        if all_develop:
+            object.__setattr__(self, "validation", _unbuffered(self.validation))
+        return self
 
     @field_validator("name")
     @classmethod

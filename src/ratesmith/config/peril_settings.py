@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ratesmith.config.data import Names, Values
 from ratesmith.config.method import LargeLosses, Validation
+from ratesmith.config.projection import PerilProjection
 from ratesmith.config.section import Section, Text
 
 UNNAMED = ""  # the one peril of a book that names none
@@ -52,6 +53,7 @@ class PerilSettings(Section):
     factors: Names | None = Field(None, min_length=1)
     large_losses: LargeLosses | None = None
     validation: Validation | None = None
+    projection: PerilProjection = PerilProjection()
 
     @property
     def cover_column(self) -> str | None:

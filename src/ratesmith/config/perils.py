@@ -48,6 +48,7 @@ def for_peril(config: Config, name: str) -> Config:
         factors=factors,
         large_losses=peril.large_losses or config.large_losses,
         validation=peril.validation or config.validation,
+        projection=config.projection_of(name),
         training=_changed(config.training, memory_gb=memory_gb),
         tariff=_changed(config.tariff, overrides=overrides),
         export=_changed(

@@ -104,6 +104,11 @@ class Development(Section):
         return data | {"months": int(data["months"])} if data.get("months") in ("1", "3", "12") else data
 
     @property
+    def is_measured(self) -> bool:
+        """Whether any of it is to come from the claims' own history."""
+        return CHAIN_LADDER in (self.counts, self.costs)
+
+    @property
     def is_given(self) -> bool:
         """Whether any of it comes from outside the claims' own history."""
         return any(pattern not in (None, CHAIN_LADDER) for pattern in (self.counts, self.costs))

@@ -189,9 +189,10 @@ class Runoff:
         sums = np.bincount(cells, values, self.known.size).reshape(shape).cumsum(axis=1)
         return np.where(self.known, sums, np.nan)
 
-    def months_on_cover(self, period: Period) -> float:
-        """The months from a period's first day of cover to its last."""
-        return len(self.daily[self.periods.index(period)][0]) * 12 / 365
+    def share_on_cover(self, period: Period) -> float:
+        """The time from a period's first day of cover to its last, as a share of the period's length."""
+        length = Period(period.grain, period.ordinal + 1).first_day - period.first_day
+        return len(self.daily[self.periods.index(period)][0]) / length.days
 
 
 def _day(number: float) -> date:

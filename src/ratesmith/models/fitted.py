@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ratesmith.book.levels import Levels, levels_from_json, levels_to_json
+from ratesmith.experience.projection import Projection
 from ratesmith.experience.targets import Peril
 from ratesmith.models.booster import RiskModel
 from ratesmith.stored import read_versioned, write_versioned
@@ -22,6 +23,7 @@ class FittedModels:
     levels: Mapping[str, Levels]
     peril: Peril
     periods: tuple[int, ...]  # their ordinals
+    projection: Projection = field(default_factory=Projection)  # by which their rows were restated
 
     def save(self, folder: Path) -> None:
         for name, model in self.risk.items():
@@ -31,6 +33,7 @@ class FittedModels:
             "models": list(self.risk),
             "levels": levels,
             "periods": self.periods,
+            "projection": self.projection.to_json(),
             **self.peril.to_json(),
         }
         write_versioned(Path(folder) / "models.json", MODELS_FORMAT, content)
@@ -40,4 +43,5 @@ class FittedModels:
         saved = read_versioned(Path(folder) / "models.json", MODELS_FORMAT)
         risk = {name: RiskModel.load(Path(folder) / name) for name in saved["models"]}
         levels = {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]}
-        return cls(risk, levels, Peril.from_json(risk, saved), tuple(saved["periods"]))
+        projection = Projection.from_json(saved.get("projection"))
+        return cls(risk, levels, Peril.from_json(risk, saved), tuple(saved["periods"]), projection)

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.periods import Grain, Periods, grain_of, periods_in, span
-from ratesmith.book.rows import CLAIMS
+from ratesmith.book.rows import CLAIMS, EXPOSURE, PERIOD
 from ratesmith.book.sample import draws, in_periods, stands_for
 from ratesmith.config import Config
 from ratesmith.config.method import Validation
@@ -20,6 +20,7 @@ MIN_VALIDATION_CLAIMS = 20  # a judgement: with fewer, a fold's score is nearly 
 # These two are judgements. One month has too few claims to score on, and each tuning fold costs a fit.
 BOOK_PARTS = 8  # a fold of quarters or months scores up to one of these
 MAX_SHORT_FOLDS = 4  # of quarters or months, to tune on
+SLIVER = 0.25  # a judgement: with less of the last period's weight, a developed one is no test on its own
 AMPLE_CLAIMS = 2000  # held-out claims beyond which more splits add cost and little precision
 
 
@@ -88,6 +89,21 @@ def policy_folds(rows: pl.DataFrame, seed: int) -> list[Fold]:
     return [Fold(f"split {i + 1}", rows.filter(part != i), rows.filter(part == i)) for i in range(count)]
 
 
+def _schedule(rows: pl.DataFrame, periods: Periods, config: Config) -> list[tuple[Periods, Periods]]:
+    """`walk_forward`, except that a developed period which has barely begun goes with the one before it."""
+    settings = config.validation
+    if (
+        config.projection.development
+        and not settings.ibnr_buffer
+        and len(periods) > settings.min_train_periods + 1
+    ):
+        before, newest = (rows.filter(pl.col(PERIOD) == p.ordinal)[EXPOSURE].sum() for p in periods[-2:])
+        if float(newest) < SLIVER * float(before):
+            *earlier, (train, test), (final, _) = walk_forward(periods[:-1], settings)
+            return [*earlier, (train, test + periods[-1:]), (final + periods[-1:], ())]
+    return walk_forward(periods, settings)
+
+
 def make_folds(rows: pl.DataFrame, config: Config) -> Folds:
     periods = periods_in(rows, grain_of(config))
     # Terms may be given only to place the claims, so one period's worth of them is no fault.
@@ -95,7 +111,7 @@ def make_folds(rows: pl.DataFrame, config: Config) -> Folds:
         held_out = parts(rows, config.seed, "test") == 0
         test = Fold(NOT_OUT_OF_TIME, rows.filter(~held_out), rows.filter(held_out))
         return Folds(policy_folds(test.train, config.seed), test, rows, periods, [])
-    *plan, (final, _) = walk_forward(periods, config.validation)
+    *plan, (final, _) = _schedule(rows, periods, config)
     # A period that the buffer calls immature may be the test, but nothing is ever tuned on it.
     mature = [(train, scored) for train, scored in plan[:-1] if scored[-1] <= final[-1]]
     if grain_of(config) is not Grain.YEAR:

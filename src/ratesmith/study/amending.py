@@ -9,7 +9,7 @@ import polars as pl
 
 from ratesmith.book.periods import grain_of, periods_in
 from ratesmith.book.reconcile import PREPARED
-from ratesmith.book.rows import CLAIMS, INCURRED, Book
+from ratesmith.book.rows import Book
 from ratesmith.book.sample import BookInPeriods, in_periods, training_sample
 from ratesmith.checks import Check, listed
 from ratesmith.config import Config
@@ -18,6 +18,7 @@ from ratesmith.config.perils import for_peril
 from ratesmith.errors import ConfigError
 from ratesmith.experience.targets import Peril
 from ratesmith.review.adequacy import BY_PERIOD, adequacy_checks
+from ratesmith.review.bridge import with_base_rate
 from ratesmith.review.candidates import Candidates
 from ratesmith.review.gates import loading_checks
 from ratesmith.review.mix import Priced
@@ -26,6 +27,7 @@ from ratesmith.review.scorecard import TARIFF
 from ratesmith.study.findings import Findings
 from ratesmith.study.perils import earlier_peril, working_on
 from ratesmith.study.pricing import build_tariff
+from ratesmith.study.projecting import source_totals
 from ratesmith.study.results import EarlierRun, Study, result_table
 from ratesmith.study.reviewing import review_adequacy, review_dislocation, review_drift
 from ratesmith.study.stored import Stored
@@ -52,7 +54,8 @@ class Evidence:
 
     @classmethod
     def of(cls, book: Book, parent: Stored) -> Evidence:
-        """The whole book that `parent` was trained on."""
+        """The whole book that `parent` was trained on, restated as it was then."""
+        book = parent.models.projection.applied_to(book)
         rows = training_sample(book, parent.config).rows
         periods = (p for p in periods_in(rows, grain_of(parent.config)) if p.ordinal in parent.models.periods)
         return cls(book, in_periods(rows, tuple(periods)))
@@ -74,8 +77,9 @@ def amended_config(given: Config, stored: Config, title: str) -> Config:
 
 def _adequacy(parent: Stored, evidence: Evidence, peril: Peril, config: Config, tariff: Tariff) -> Findings:
     """Adequacy and balance, as far as the rows show them. A period that they lack keeps the parent's row."""
-    source = parent.tables["reconciliation"].filter(step=PREPARED if evidence.is_whole else "frequency model")
-    counted = {CLAIMS: source["claim_count"][0], INCURRED: source["incurred"][0]} if source.height else None
+    counted = source_totals(
+        parent.tables["reconciliation"], PREPARED if evidence.is_whole else "frequency model"
+    )
     found = review_adequacy(evidence.book, evidence.rows, peril, config, tariff, counted)
     if evidence.is_whole:
         return found
@@ -165,6 +169,7 @@ def _amend_peril(
     findings = (findings + pricing).gated()
     findings = (findings + _adequacy(parent, evidence, peril, config, tariff)).gated()
 
+    findings += Findings.of(bridge=with_base_rate(parent.tables["bridge"], tariff.ratings[price].base_rate))
     findings += _one_ways(parent, training, evidence, config, tariff)
     priced = Priced(tariff, parent.tables["relativities"], findings.table("adequacy"))
     findings += review_drift(priced, config, live, previous)

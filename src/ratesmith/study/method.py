@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import polars as pl
 from threadpoolctl import threadpool_limits
@@ -84,6 +84,7 @@ def run_study(
             study = _study_peril(
                 plan, bases.pop(name), screenings[name], *earlier, saying(name, progress), spread
             )
+        study = replace(study, config=for_peril(config, name))  # as it was given, before any cap was moved
         perils[name] = Summand(study, plan.book, plan.folds.final)
         logs.append(named(study.tables["validation_log"], name))
     return whole_study(perils, book, config, opening, live, previous)
@@ -123,6 +124,9 @@ def _study_peril(
     findings = (
         findings + review_adequacy(book, basis.rows, basis.peril, config, tariff, plan.counted)
     ).gated()
+    findings = (
+        findings + plan.projected.bridged(basis.rows, basis.peril, tariff, findings.table("adequacy"))
+    ).gated()
 
     progress("Reviewing the GLM benchmark, stability, proxies and drift")
     benchmark = fit_benchmark(final, tweedie, config)
@@ -138,9 +142,8 @@ def _study_peril(
 
 def _models(plan: Plan, final: Trained) -> FittedModels:
     risk = {model: explainer.model for model, explainer in final.explainers.items()}
-    return FittedModels(
-        risk, final.basis.levels, final.peril, tuple(p.ordinal for p in plan.folds.final_periods)
-    )
+    periods = tuple(period.ordinal for period in plan.folds.final_periods)
+    return FittedModels(risk, final.basis.levels, final.peril, periods, plan.projected.projection)
 
 
 def _facts(plan: Plan, final: Trained, tweedie: Family) -> Facts:

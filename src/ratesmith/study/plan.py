@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from ratesmith.book.reconcile import PREPARED
-from ratesmith.book.rows import CLAIMS, INCURRED, Book
+from ratesmith.book.rows import Book
 from ratesmith.book.sample import Sample, training_sample
 from ratesmith.book.shortfalls import shortfall_checks
 from ratesmith.checks import enforce
 from ratesmith.config import Config
+from ratesmith.experience.measures import Measure
 from ratesmith.experience.targets import Peril
 from ratesmith.ingest.places import places_of
 from ratesmith.models.folds import Folds, folds_table, make_folds
@@ -21,6 +21,7 @@ from ratesmith.review.incumbent import incumbents
 from ratesmith.review.reconciliation import to_the_models
 from ratesmith.review.screening import check_testable, require_claims, screen
 from ratesmith.study.findings import Findings
+from ratesmith.study.projecting import Projected, project, source_totals
 from ratesmith.tariff.ebm import require_interpret
 from ratesmith.tariff.table import Tariff
 
@@ -36,6 +37,7 @@ class Plan:
     places: Mapping[str, pl.DataFrame]  # by factor: each level's latitude and longitude
     counted: Mapping[str, float] | None  # the claims and cost that preparation counted, by prepared column
     live: Tariff | None
+    projected: Projected  # how `book` was restated
     is_testable: bool = True
 
     @property
@@ -58,12 +60,14 @@ def plan_study(
     """
     if config.review.ebm:
         require_interpret()
-    sample = training_sample(book, config)
-    model = Peril.of(sample.rows, config).frequency.name
+    model = Measure.FREQUENCY.value
     shortfalls = [] if preparation is None else shortfall_checks(preparation, config, model)
     shortfalls = [check for check in shortfalls if check.value or not is_peril]  # the whole book has its own
     enforce(shortfalls)  # first, because lost claims can be why a book is too small to split
-    folds = make_folds(sample.rows, config)
+    projected = project(book, config)
+    book, config = projected.book, projected.config
+    sample = training_sample(book, config)
+    folds = projected.with_a_fair_test(make_folds(sample.rows, config))
     peril = Peril.of(folds.final, config)
     testing = [check_testable(folds, config, model)] if is_peril else []
     if not is_peril:
@@ -77,11 +81,8 @@ def plan_study(
 
     steps = [] if preparation is None else [preparation.drop("position", strict=False)]
     reconciliation = pl.concat(
-        [*steps, to_the_models(book, folds.final_periods, peril)], how="diagonal_relaxed"
-    )
-    prepared = reconciliation.filter(step=PREPARED)
-    counted = (
-        {CLAIMS: prepared["claim_count"][0], INCURRED: prepared["incurred"][0]} if prepared.height else None
+        [*steps, *projected.reconciled(preparation), to_the_models(book, folds.final_periods, peril)],
+        how="diagonal_relaxed",
     )
     plan = Plan(
         config,
@@ -89,8 +90,10 @@ def plan_study(
         sample,
         folds,
         places_of(sample.rows, config),
-        counted,
+        source_totals(reconciliation),
         live,
+        projected,
         all(c.passed for c in testing),
     )
-    return plan, Findings.of(checks, folds=folds_table(folds), reconciliation=reconciliation)
+    findings = Findings.of(checks, folds=folds_table(folds), reconciliation=reconciliation)
+    return plan, findings + projected.described(folds.final_periods)

@@ -6,10 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ratesmith.book.valuation import dated
 from ratesmith.checks import listed
 from ratesmith.config import Config, dump_config
 from ratesmith.config.changes import as_meant, changed_keys
+from ratesmith.config.data import lineage
+from ratesmith.config.section import fold_name
 from ratesmith.errors import ConfigError, SetupError
+from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.ledger.runs import Run, Status, all_runs, find_run, now, run_row, update
 from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace, check_run_id
@@ -40,9 +44,24 @@ def _numbered(job: Job, run: Run, number: int) -> Run:
     return replace(run, model_version=number, snapshot_table=f"{job.workspace.schema}.snapshot_v{number}")
 
 
+def dated_config(workspace: Workspace, config: Config, sources: Mapping[str, Any]) -> Config:
+    """`config` with its date of valuation settled from the pinned `sources`, keyed as in the `runs` table."""
+    if not config.projects:
+        return config
+
+    def column(kind: str, name: str | None) -> SparkBook:
+        rows = workspace.source(sources[f"{kind}_table"]).read(sources[f"{kind}_version"])
+        behind = set(map(fold_name, lineage(name or "", config.derived)))
+        return SparkBook.of(rows, [c for c in rows.columns if fold_name(c) in behind] or rows.columns[:1])
+
+    claims = column("claims", config.data.claims.as_at) if sources["claims_table"] else None
+    return dated(config, column("source", config.columns.period), claims)
+
+
 def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
     """Add the run to `runs` under the next free version. A second attempt keeps its first version."""
-    began = now()
+    began, is_amendment = now(), "parent_version" in sources
+    config = job.config if is_amendment else dated_config(job.workspace, job.config, sources)
     run = Run(
         run_id=job.run_id,
         model_version=runs[-1].model_version if runs else 0,
@@ -51,7 +70,7 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
         status=Status.PREPARING,
         started_at=began,
         updated_at=began,
-        config=dump_config(job.config),
+        config=dump_config(config),
         code_version=code_version() + (f" commit {job.commit}" if job.commit else ""),
         **sources,
     )

@@ -107,6 +107,7 @@ def write_export(
         "ratesmith_version": version("ratesmith"),
         "base_rates": {model: float(rating.base_rate) for model, rating in exported.ratings.items()},
         **_sum(exported, config, combined_error),
+        "priced_for": (to := config.projection.priced_for) and to.isoformat(),
         "base_levels": {factor: axis.labels[axis.base] for factor, axis in exported.levels.items()},
         "loadings": adjustments.select("model", "adjustment", "value", "message").fill_nan(None).to_dicts(),
         "lineage": {key: str(value) for key, value in lineage.items()},
