@@ -211,7 +211,8 @@ def test_an_amendment_moves_one_peril_and_the_sum_is_compared_with_the_live_one(
     segments = tables["dislocation_segments"].filter(model="pure_premium", level="city")
     assert segments["change"].item() == pytest.approx(change)
     moved = set(tables["drift"].filter("is_flagged", level="city")["model"])
-    assert moved == {"glass_frequency", "glass_pure_premium", "pure_premium"}
+    assert moved == {"glass_frequency", "glass_pure_premium"}
+    assert -0.2 < tables["drift"].filter(model="pure_premium", level="city")["change"].item() < -0.1
     assert tables["adequacy"].filter(model="glass_pure_premium", level="city")["is_flagged"].item()
     assert read_table(tmp_path / "new", "reconciliation").equals(read_table(folder, "reconciliation"))
     assert "glass_frequency" in diff_folders(folder, tmp_path / "new")

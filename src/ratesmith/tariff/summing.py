@@ -94,7 +94,9 @@ def closest_table(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Rating:
     charged = exposure * np.prod([value[at] for value, at in zip(values, cells, strict=True)], axis=0)
     charged *= wanted.sum() / charged.sum()
     prior = PRIOR_ROWS * wanted.sum() / stands_for(rows).sum()
-    free = [t for t, term in enumerate(terms) if not _is_fixed(term, prices, config)]
+    # A factor that moves no peril's price could only pick up a trace of those that it is correlated with.
+    varies = [start.max() > start.min() * (1 + SETTLED) for start in starts]
+    free = [t for t, term in enumerate(terms) if varies[t] and not _is_fixed(term, prices, config)]
     targets = {t: np.bincount(cells[t], wanted, len(values[t])) for t in free}
     for _ in range(MOST_SWEEPS):
         largest = 0.0
