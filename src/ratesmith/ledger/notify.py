@@ -1,4 +1,4 @@
-"""Notifications of drift, exports and approvals. A rerun sends them again, so none is ever lost."""
+"""Notifications of drift, claims, exports and approvals. A rerun sends them again, so none is lost."""
 
 from __future__ import annotations
 
@@ -6,11 +6,15 @@ import polars as pl
 
 from ratesmith.checks import Check, validation_log
 from ratesmith.errors import RatesmithError
+from ratesmith.lakehouse.tables import equals
 from ratesmith.lakehouse.webhook import post
 from ratesmith.ledger.results import amended_log, fetch_result, replace_result
 from ratesmith.ledger.runs import Run
 from ratesmith.ledger.workspace import Workspace
+from ratesmith.publish.monitoring import describe
+from ratesmith.publish.wording import counted
 
+EXPERIENCE = "experience"  # the event of a refresh that has new alerts
 _LISTED_FLAGS = 20  # a judgement: enough to see the cause, and short enough for a chat message
 
 
@@ -42,3 +46,21 @@ def notify_drift(workspace: Workspace, run: Run, drift: pl.DataFrame, found_by: 
     workspace.progress(text)
     largest = flagged.sort(pl.col("change").abs(), descending=True, nulls_last=True).head(_LISTED_FLAGS)
     notify(workspace, run, "drift", text, blocked=blocked, flags=flagged.height, largest=largest.to_dicts())
+
+
+def notify_experience(workspace: Workspace, run: Run, alerts: pl.DataFrame) -> None:
+    """Announce the rows of `refresh_alerts` that are new, if there are any."""
+    new = alerts.filter("is_new").drop("is_new", "first_level", "last_level", "position")
+    if new.is_empty():
+        return
+    text = (
+        f"The claims under {run.name} version {run.model_version} raised {counted(new.height, 'new alert')}. "
+        f"The strongest is {describe(new.row(0, named=True))}."
+    )
+    notify(workspace, run, EXPERIENCE, text, alerts=new.height, largest=new.head(_LISTED_FLAGS).to_dicts())
+
+
+def undelivered(workspace: Workspace, run: Run, event: str) -> list[str]:
+    """The ids under which this version's `event` failed to reach the webhook."""
+    where = f"{equals('model_version', run.model_version)} AND {equals('check', f'{event}_notification')}"
+    return workspace.table("validation_log").fetch({"run_id": pl.String}, where)["run_id"].to_list()

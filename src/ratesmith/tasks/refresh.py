@@ -1,20 +1,32 @@
-"""The weekly task: explain the current book with the `production` models, with no retraining."""
+"""The weekly task: set the current book against the live price, and explain it with the live models."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from datetime import date, datetime
+from functools import partial
 
 import polars as pl
 
-from ratesmith.errors import GateError, SetupError
+from ratesmith.book.extracts import carried_forward, dating_columns, latest_dates
+from ratesmith.config.data import lineage
+from ratesmith.config.section import fold_name
+from ratesmith.errors import DataError, GateError, SetupError
+from ratesmith.lakehouse.book import SparkBook
+from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
-from ratesmith.ledger.notify import notify_drift
+from ratesmith.ledger.notify import EXPERIENCE, notify_drift, notify_experience, undelivered
 from ratesmith.ledger.registry import fitted_models
-from ratesmith.ledger.results import earlier_run, replace_result, rows_of
+from ratesmith.ledger.results import earlier_run, replace_result, rows_of, snapshot, together
 from ratesmith.ledger.runs import Run, all_runs, columns_of, find_version, now
 from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
 from ratesmith.ledger.workspace import Workspace, check_run_id
+from ratesmith.publish.monitoring import monitoring_text
+from ratesmith.publish.wording import counted
+from ratesmith.review.monitoring.news import mark_news
+from ratesmith.review.monitoring.tables import SCHEMAS as MONITORING
+from ratesmith.study.monitoring import Monitor
 from ratesmith.study.refreshing import explain_again
 from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
 
@@ -29,39 +41,81 @@ class Refresh:
     finished_at: datetime
     status: str  # complete, or failed if a gate did
     source_table: str
-    source_version: int
+    source_version: int | None
     claims_table: str | None
     claims_version: int | None
     drift_flags: int | None = None
+    alerts: int | None = None  # its rows in `refresh_alerts`, both new and standing
 
 
 REFRESHES = columns_of(Refresh)
+_STAMP = {"run_id": pl.String, "run_date": pl.Date}
 
 
-def _fetch(workspace: Workspace, live: Run, refresh: Refresh, name: str) -> pl.DataFrame:
-    where = rows_of(replace(live, run_id=refresh.run_id))
-    return workspace.table(f"refresh_{name}").fetch(SCHEMAS[name], where).sort("position")
+def _fetch(workspace: Workspace, run: Run, name: str) -> pl.DataFrame:
+    """One of a refresh's tables. `run` is the live version, under the refresh's id."""
+    schema = (SCHEMAS | MONITORING)[name]
+    return workspace.table(f"refresh_{name}").fetch(schema, rows_of(run)).sort("position")
 
 
-def _explain(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -> dict[str, pl.DataFrame]:
-    """Prepare the current source, and return its relativities, drift and checks under the live models."""
+def _up_to_date(workspace: Workspace, run: Run) -> Run:
+    """`run` with its config carried forward to the extract that its sources now hold."""
+    config = run.settings
+    (names, of_claims), latest = dating_columns(config, bool(run.claims_table)), {}
+    if names:
+        source = (
+            (run.claims_table, run.claims_version) if of_claims else (run.source_table, run.source_version)
+        )
+        rows = workspace.source(str(source[0])).read(source[1])
+        behind = {fold_name(part) for name in names for part in lineage(name, config.derived)}
+        if columns := [column for column in rows.columns if fold_name(column) in behind]:
+            find = partial(latest_dates, names=names, config=config, today=run.run_date)
+            latest = SparkBook.of(rows, columns).total(find)
+    return run.configured(carried_forward(config, names, latest))
+
+
+def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -> dict[str, pl.DataFrame]:
+    """Prepare the current source, and return every table of a refresh."""
     with workspace.tracking() as tracker:
         if faults := registry_faults(workspace, tracker, live):
             raise SetupError("\n".join(faults))
-        models = fitted_models(tracker, live)
+        models = {peril: fitted_models(tracker, live, peril) for peril in [""]}
     approved, previous = earlier_run(workspace, live), None
     if last:
-        relativities = _fetch(workspace, live, last, "relativities")
+        relativities = _fetch(workspace, replace(live, run_id=last.run_id), "relativities")
         previous = EarlierRun(f"refresh {last.run_id}", approved.tariff, relativities)
+    try:
+        trained_on = snapshot(workspace, live)
+    except DataError:
+        trained_on = None
+        workspace.progress(
+            "Warning: the training rows are gone, so the source's own history stands in for them"
+        )
     # Store the prepared book, or each pass would prepare it again. This replaces any that a killed run left.
-    scratch = workspace.table(f"refresh_book_v{live.model_version}")
+    scratch, this = workspace.table(f"refresh_book_v{live.model_version}"), _up_to_date(workspace, this)
     try:
         book = prepare_in_spark(workspace, this, scratch, None).book
-        return dict(
-            explain_again(book, live.settings, models, current=True, live=approved, previous=previous)
+        tables = explain_again(
+            book, this.settings, models[""], current=True, live=approved, previous=previous
         )
+        workspace.progress("Setting the claims against the live price")
+        return tables | Monitor.of(this.settings, approved.tariff, models).review(book, trained_on)
     finally:
         scratch.drop()
+
+
+def _announced(workspace: Workspace, live: Run, done: list[Refresh]) -> pl.DataFrame:
+    """The alerts of a version's finished refreshes, less any new ones that never reached the webhook."""
+    ours = equals("model_version", live.model_version)
+    alerts = workspace.table("refresh_alerts").fetch(MONITORING["alerts"] | _STAMP, ours)
+    lost = undelivered(workspace, live, EXPERIENCE) if alerts.height else []
+    finished = pl.col("run_id").is_in([refresh.run_id for refresh in done])
+    return alerts.filter(finished, ~(pl.col("is_new") & pl.col("run_id").is_in(lost)))
+
+
+def _notify(workspace: Workspace, this: Run, tables: Mapping[str, pl.DataFrame]) -> None:
+    notify_drift(workspace, this, tables["drift"], "The refresh", blocked=False)
+    notify_experience(workspace, this, tables["alerts"])
 
 
 def _refresh(workspace: Workspace, live: Run, run_id: str, source: str | None, claims: str | None) -> Refresh:
@@ -71,30 +125,45 @@ def _refresh(workspace: Workspace, live: Run, run_id: str, source: str | None, c
     done = [Refresh(**row) for row in ours.iter_rows(named=True)]
     this = replace(live, run_id=run_id, run_date=now().date())
     if record := next((refresh for refresh in done if refresh.run_id == run_id), None):
-        notify_drift(workspace, this, _fetch(workspace, live, record, "drift"), "The refresh", blocked=False)
+        _notify(workspace, this, {name: _fetch(workspace, this, name) for name in ("drift", "alerts")})
         return record
     sources = pinned_sources(workspace, source or live.source_table, claims or live.claims_table)
     this = replace(this, **sources)
 
-    def finish(status: str, log: pl.DataFrame, flags: int | None) -> Refresh:
+    def finish(status: str, log: pl.DataFrame, **counts: int) -> Refresh:
         replace_result(workspace, this, "validation_log", log)
-        record = Refresh(
-            run_id, live.model_version, this.run_date, now(), status, **sources, drift_flags=flags
-        )
+        record = Refresh(run_id, live.model_version, this.run_date, now(), status, **sources, **counts)
         workspace.table("refreshes").replace(pl.DataFrame([asdict(record)], REFRESHES), rows_of(this), run_id)
         return record
 
     workspace.progress(f"Explaining the current book with live version {live.model_version}")
     try:
-        tables = _explain(workspace, live, this, done[-1] if done else None)
+        tables = _examine(workspace, live, this, done[-1] if done else None)
     except GateError as error:
-        finish("failed", result_table("validation_log", [] if error.log is None else [error.log]), None)
+        finish("failed", result_table("validation_log", [] if error.log is None else [error.log]))
         raise
-    for name in ("relativities", "drift"):
-        replace_result(workspace, this, f"refresh_{name}", tables[name])
-    record = finish("complete", tables["validation_log"], int(tables["drift"]["is_flagged"].sum()))
-    notify_drift(workspace, this, tables["drift"], "The refresh", blocked=False)
+    tables["alerts"] = mark_news(tables["alerts"], _announced(workspace, live, done), this.run_date)
+    stored = ["relativities", "drift", *MONITORING]
+    together(lambda name: replace_result(workspace, this, f"refresh_{name}", tables[name]), stored)
+    flags, alerts = int(tables["drift"]["is_flagged"].sum()), tables["alerts"].height
+    record = finish("complete", tables["validation_log"], drift_flags=flags, alerts=alerts)
+    _notify(workspace, this, tables)
     return record
+
+
+def refresh_text(workspace: Workspace, done: Refresh) -> str:
+    """What a finished refresh found, for a person to read."""
+    run = replace(find_version(all_runs(workspace), done.model_version), run_id=done.run_id)
+    tables = dict(zip(MONITORING, together(partial(_fetch, workspace, run), MONITORING), strict=True))
+    alerts, flags = counted(done.alerts or 0, "alert"), counted(done.drift_flags or 0, "drift flag")
+    names = ", ".join(f"refresh_{name}" for name in (*MONITORING, "drift", "relativities"))
+    return "\n\n".join(
+        [
+            f"Refreshed {run.name} version {run.model_version}: {alerts} on its claims, and {flags}.",
+            monitoring_text(tables, run.settings.columns.has_periods),
+            f"Under run_id {done.run_id}, see the tables {names}.",
+        ]
+    )
 
 
 def refresh(

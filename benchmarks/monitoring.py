@@ -1,0 +1,214 @@
+"""The weekly monitor's false alarms, and what it finds: python benchmarks/monitoring.py
+
+Each tariff is fitted to three years of 200,000 policies. A fourth year has just ended, and the fifth is
+watched as it is earned. Its claims take six weeks on average to be reported, and nothing is developed.
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from functools import partial
+
+import numpy as np
+import polars as pl
+from harness import show, show_machine
+
+import ratesmith
+from ratesmith.book.prepare import prepare_book
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, LocalBook, Totals, combine
+from ratesmith.book.synthetic import FREQUENCY, GAMMA_SHAPE, SEVERITY
+from ratesmith.models.fitted import FittedModels
+from ratesmith.review.adequacy import ALL
+from ratesmith.review.monitoring.news import mark_news
+from ratesmith.review.monitoring.sums import Sum, Tally, Watched, summarise
+from ratesmith.study.basis import fit_basis
+from ratesmith.study.monitoring import Monitor
+from ratesmith.study.pricing import build_tariff
+from ratesmith.study.tabulating import tabulate
+
+POLICIES, TRAINING, WEEKS, WEEKS_TO_REPORT, WORSENING = 200_000, (2019, 2020, 2021), 52, 6, 1.15
+LOGNORMAL_SPREAD = 1.2  # a coefficient of variation of 1.8
+NUMBERS = ["ncd_years", "vehicle_group", "driver_age", "annual_mileage", "conviction_points"]
+CONFIG = ratesmith.load_config(
+    {
+        "columns": {
+            "period": "year",
+            "exposure": "exposure_years",
+            "claim_count": "claims",
+            "incurred": "cost",
+        },
+        "factors": {"area_band": {"type": "categorical"}} | {name: {"type": "numeric"} for name in NUMBERS},
+    }
+)
+# Each is about a tenth of the policies. With it go the factors under which it may be named.
+SEGMENTS = {
+    "one level": (pl.col("area_band") == "F", ["area_band"]),
+    "the highest mileages": (pl.col("annual_mileage") > 14_200, ["annual_mileage"]),
+    "the lowest vehicle groups": (pl.col("vehicle_group") <= 9, ["vehicle_group"]),
+    "a corner of two factors": (
+        (pl.col("area_band") >= "D") & (pl.col("annual_mileage") > 10_600),
+        ["area_band", "annual_mileage"],
+    ),
+}
+
+
+def draw_costs(means: np.ndarray, costs: str, random: np.random.Generator) -> np.ndarray:
+    if costs == "gamma":
+        return random.gamma(GAMMA_SHAPE, means / GAMMA_SHAPE)
+    return means * random.lognormal(-(LOGNORMAL_SPREAD**2) / 2, LOGNORMAL_SPREAD, len(means))
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """A book that renews unchanged each year, and the monitor of a tariff that was fitted to it."""
+
+    policies: pl.DataFrame  # one year's prepared rows
+    costs: str
+    monitor: Monitor
+    trained_on: Tally
+
+    @classmethod
+    def of(cls, seed: int, costs: str) -> World:
+        """The tariff is made as a run makes it, from curves and credibility. No GBM is needed for that."""
+        random, risks = np.random.default_rng([seed, 0]), ratesmith.synthetic_book(POLICIES, seed)
+        source = pl.concat(risks.with_columns(year=year) for year in TRAINING)
+        claims = random.poisson(FREQUENCY.rate(source) * source["exposure_years"].to_numpy())
+        row = np.repeat(np.arange(source.height), claims)
+        cost = np.bincount(row, draw_costs(SEVERITY.rate(source)[row], costs, random), source.height)
+        rows = prepare_book(source.with_columns(claims=claims, cost=cost), CONFIG).rows
+        book = LocalBook(rows)
+        basis = fit_basis(book, rows, CONFIG, {}, {}, strict=True)
+        tariff, _ = build_tariff(tabulate(basis, basis.curves, CONFIG), book, rows, basis.peril, CONFIG, None)
+        monitor = Monitor.of(CONFIG, tariff, {"": FittedModels({}, basis.levels, basis.peril, TRAINING)})
+        return cls(rows.filter(pl.col(PERIOD) == TRAINING[0]), costs, monitor, monitor.tally(book, {}))
+
+    def sums(self, rows: pl.DataFrame) -> Totals:
+        tariff = self.monitor.tariff
+        return summarise(rows, {ALL: Watched(tariff)}, self.monitor.axes, tariff)
+
+    def cover(self) -> Totals:
+        """The sums of a year with no claims. Sums add up, so those of each week's claims can be added."""
+        totals = self.sums(self.policies.with_columns(pl.col(CLAIMS, INCURRED) * 0))
+        for key, sums in totals.items():
+            if key[0] == "levels":
+                sums[:, Sum.SQUARES] = 0  # the claims bring their own
+        return totals
+
+    def claims(self, year: int, random: np.random.Generator, worse: dict[str, pl.Expr]) -> pl.DataFrame:
+        """A row with no exposure for each claim of a year, with the week of that year when it is reported."""
+        rows = self.policies
+        frequency, severity = (
+            truth.rate(rows) * np.where(rows.select(worse[measure]).to_series(), WORSENING, 1)
+            if measure in worse
+            else truth.rate(rows)
+            for measure, truth in (("frequency", FREQUENCY), ("severity", SEVERITY))
+        )
+        row = np.repeat(np.arange(rows.height), random.poisson(frequency * rows[EXPOSURE].to_numpy()))
+        return rows[row].with_columns(
+            **{
+                PERIOD: year,
+                EXPOSURE: 0.0,
+                CLAIMS: 1.0,
+                INCURRED: draw_costs(severity[row], self.costs, random),
+            },
+            week=random.uniform(0, WEEKS, len(row)) + random.exponential(WEEKS_TO_REPORT, len(row)),
+        )
+
+
+def looks(
+    world: World, cover: Totals, seed: list[int], worse: dict[str, pl.Expr], every: int, ended: int = 1
+) -> Iterator[tuple[int, pl.DataFrame]]:
+    """The week and the alerts of each refresh in a year that follows `ended` unseen, steady ones."""
+    random, watched = np.random.default_rng(seed), TRAINING[-1] + ended + 1
+    claims = pl.concat(
+        world.claims(year, random, worse if year == watched else {}).with_columns(
+            pl.col("week") + WEEKS * (year - watched)
+        )
+        for year in range(TRAINING[-1] + 1, watched + 1)
+    )
+
+    def earned(year: int, share: float) -> Totals:
+        return {(kind, peril, year, name): sums * share for (kind, peril, _, name), sums in cover.items()}
+
+    totals, before = combine(earned(year, 1) for year in range(TRAINING[-1] + 1, watched)), -np.inf
+    for week in range(every, WEEKS + 1, every):
+        reported = claims.filter(pl.col("week").is_between(before, week, "right"))
+        totals, before = combine([totals, earned(watched, every / WEEKS), world.sums(reported)]), week
+        yield week, world.monitor.alerts(world.monitor.pools(Tally.of(totals), world.trained_on, {}))
+
+
+def alarms(year: Iterator[tuple[int, pl.DataFrame]]) -> int:
+    """The refreshes that would post to the webhook."""
+    earlier, count = pl.DataFrame(), 0
+    for week, alerts in year:
+        today = date(2023, 1, 1) + timedelta(weeks=week)
+        alerts = mark_news(alerts, earlier, today).with_columns(run_date=today)
+        earlier, count = pl.concat([earlier, alerts], how="diagonal"), count + alerts["is_new"].any()
+    return count
+
+
+def week_found(year: Iterator[tuple[int, pl.DataFrame]], world: World, segment: str) -> float:
+    """The first week with an alert that names levels which are at least half in the segment's range."""
+    inside, factors = SEGMENTS[segment]
+    held = world.policies.filter(inside)
+    positions = {name: np.unique(world.monitor.axes[name].locate(held[name])) for name in factors}
+    for week, alerts in year:
+        for alert in alerts.filter(pl.col("feature").is_in(factors), direction="worse").to_dicts():
+            named = np.arange(alert["first_level"], alert["last_level"] + 1)
+            if np.isin(named, positions[alert["feature"]]).mean() >= 0.5:
+                return week
+    return np.inf
+
+
+def power(weeks: list[float]) -> str:
+    return f"{np.mean(np.array(weeks) <= WEEKS / 2):.0%}, {np.isfinite(weeks).mean():.0%}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tariffs", type=int, default=5, help="for each kind of claim cost")
+    parser.add_argument("--years", type=int, default=20, help="simulated for each tariff and case")
+    parser.add_argument("--seed", type=int, default=7000)
+    arguments = parser.parse_args()
+    show_machine()
+    false: dict[tuple[str, int], list[int]] = {}
+    found: dict[str, dict[str, list[float]]] = {segment: {} for segment in SEGMENTS}
+    for number, costs in enumerate(["gamma", "lognormal"] * arguments.tariffs):
+        world = World.of(arguments.seed + number, costs)
+        watch = partial(looks, world, world.cover())
+        for year in range(arguments.years):
+            seed, ended = [arguments.seed + number, 1 + year], 1 + year % 2
+            false.setdefault((costs, ended), []).append(alarms(watch(seed, {}, 1, ended)))
+            cases = {f"severity, {costs} costs": "severity"} | (
+                {"frequency": "frequency"} if costs == "gamma" else {}
+            )
+            for segment, (inside, _) in SEGMENTS.items():
+                for case, measure in cases.items():
+                    week = week_found(watch(seed, {measure: inside}, 4), world, segment)
+                    found[segment].setdefault(case, []).append(week)
+    rows = [
+        {
+            "costs": costs,
+            "unseen years before": ended,
+            "years": len(counts),
+            "false alarms a year": f"{np.mean(counts):.2f}",
+        }
+        for (costs, ended), counts in false.items()
+    ]
+    show("A steady book, refreshed every week", rows)
+    rows = [
+        {
+            "segment": segment,
+            "of the policies": f"{world.policies.select(SEGMENTS[segment][0].mean()).item():.0%}",
+        }
+        | {case: power(weeks) for case, weeks in sorted(cases.items())}
+        for segment, cases in found.items()
+    ]
+    show("A 15% worsening found in six months, and in the year, looking every fourth week", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,238 @@
+"""The live tariff against claims that it has not seen, on books whose truth is known."""
+
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+
+import ratesmith
+from ratesmith.book.levels import Bands, Categories
+from ratesmith.book.prepare import prepare_book
+from ratesmith.book.rows import LocalBook
+from ratesmith.experience.targets import Peril
+from ratesmith.models.fitted import FittedModels
+from ratesmith.publish.monitoring import monitoring_text
+from ratesmith.review.metrics import Ranking
+from ratesmith.review.monitoring.news import mark_news
+from ratesmith.review.monitoring.sums import Stage
+from ratesmith.study.monitoring import Monitor
+from ratesmith.tariff.assemble import product
+from ratesmith.tariff.table import FactorTable, Rating, Tariff
+
+CONFIG = ratesmith.load_config(
+    {
+        "columns": {"period": "year", "exposure": "years", "claim_count": "claims", "incurred": "cost"},
+        "factors": {"area": {"type": "categorical"}, "age": {"type": "numeric"}},
+    }
+)
+AREA, AGE = Categories.of("area", list("ABCDEFGHIJ")), Bands("age", tuple(range(22, 80, 2)))
+F, YOUNG, EVERYONE = pl.col("area") == "F", pl.col("age") < 26, pl.col("age") > 0
+
+
+def tariff(f=1.0):
+    """The true tariff, but that area F's frequency is multiplied by `f`."""
+    area = np.r_[np.linspace(0.7, 1.6, 10), 1, 1] * np.where(np.arange(12) == 5, f, 1)
+    tables = FactorTable((AREA,), area), FactorTable((AGE,), np.linspace(1.4, 0.7, len(AGE)))
+    frequency, severity = Rating(0.2, tables), Rating(1000.0, ())
+    return Tariff(
+        {"frequency": frequency, "severity": severity, "pure_premium": product([frequency, severity])}
+    )
+
+
+def year(number, seed=0, *, years=1.0, frequency=1.0, severity=1.0, policies=40_000):
+    """One year's rows. The multipliers of the truth may be expressions."""
+    random = np.random.default_rng([seed, number])
+    rows = pl.DataFrame(
+        {"area": random.choice(AREA.groups, policies), "age": random.integers(20, 80, policies)}
+    ).with_columns(year=number, years=years, often=frequency, dear=severity)
+    claims = random.poisson(tariff().rate(rows)["frequency"] * rows["years"] * rows["often"])
+    return rows.with_columns(claims=claims, cost=random.gamma(1.5 * claims, 1000 * rows["dear"] / 1.5))
+
+
+def times(where, multiplier):
+    return pl.when(where).then(multiplier).otherwise(1.0)
+
+
+def book(*parts, config=CONFIG):
+    return LocalBook(prepare_book(pl.concat(parts), config).rows)
+
+
+def review(*later, price=None, trained=None, stages=None, config=CONFIG):
+    """The tables for a book that has grown by `later` since the rows `trained`."""
+    trained, stages = trained or [year(2020), year(2021)], {"": stages or {}}
+    then, now = book(*trained, config=config), book(*trained, *later, config=config)
+    periods = tuple(then.rows["_period"].unique())
+    models = FittedModels({}, {}, Peril.modelled_by(["frequency", "severity"]), periods)
+    monitor = Monitor.of(config, price or tariff(), {"": models})
+    return monitor.tables(monitor.tally(now, stages), monitor.tally(then, {}), stages)
+
+
+def alerts(tables):
+    return tables["alerts"].select("measure", "feature", "level", "direction").rows()
+
+
+def test_the_table_holds_the_counts_and_money_of_unseen_periods_alone():
+    later = [year(2022), year(2023)]
+    tables, rows = review(*later), later[0].filter(F)
+    found = tables["experience"].filter(period="2022", level="F")
+    rates = tariff().rate(rows)
+    assert found["actual"].to_list() == pytest.approx([rows["claims"].sum(), *[rows["cost"].sum()] * 2])
+    assert found["expected"].to_list() == pytest.approx(
+        [rates["frequency"].sum(), 1000 * rows["claims"].sum(), rates["pure_premium"].sum()]
+    )
+    assert found["exposure"].to_list() == [rows.height] * 3
+    periods = tables["experience"].filter(feature="(all)", measure="frequency")["period", "maturity"].rows()
+    assert periods == [("2022", "mature"), ("2023", "immature"), ("(all)", "immature")]
+    levels = tables["experience"].filter(pl.col("feature") != "(all)")
+    assert 0.92 < ((levels["lower_ci"] < 1) & (levels["upper_ci"] > 1)).mean() < 0.99
+    assert alerts(tables) == []
+
+
+def test_ranking_power_is_the_scorecards_gini():
+    rows = book(year(2022)).rows
+    data = Peril.modelled_by(["frequency"]).frequency.experience(rows)
+    gini, influence = Ranking.by(data, tariff().rate(rows)["frequency"].to_numpy()).gini()
+    found = review(year(2022))["ranking"].filter(measure="frequency", period="2022").row(0, named=True)
+    assert found["gini"] == pytest.approx(gini, abs=0.001)
+    assert found["upper_ci"] - found["gini"] == pytest.approx(1.96 * np.linalg.norm(influence), rel=0.05)
+    assert found["lower_ci"] < found["training_gini"] < found["upper_ci"]
+
+
+@pytest.mark.parametrize(("reported", "reserved"), [(0.5, 0.6), (0.9, 1.35)])
+def test_immaturity_raises_no_alarm_and_hides_no_segment(reported, reserved):
+    assert alerts(review(year(2022, frequency=reported, severity=reserved))) == []
+    worse = year(2022, frequency=reported * times(F, 1.4), severity=reserved * times(YOUNG, 1.4))
+    found = alerts(review(worse))
+    assert {("frequency", "area", "F", "worse"), ("severity", "age", "<22 to [24, 26)", "worse")} <= set(
+        found
+    )
+    assert all(feature != "(all)" and direction == "worse" for _, feature, _, direction in found)
+
+
+def test_a_segment_is_better_only_once_its_claims_are_in():
+    slow = year(2022, frequency=times(F, 0.7))
+    assert ("frequency", "area", "F", "better") in alerts(review(slow, year(2023)))
+    assert "better" not in review(slow)["alerts"]["direction"]
+    # A year that has only just ended is not mature because the next has begun.
+    assert "better" not in review(slow, year(2023, years=0.05))["alerts"]["direction"]
+
+
+def test_the_whole_book_is_judged_when_mature_and_on_too_many_claims_at_once():
+    assert ("severity", "(all)", "(all)", "worse") in alerts(review(year(2022, severity=1.12), year(2023)))
+    assert ("frequency", "(all)", "(all)", "better") in alerts(review(year(2022, frequency=0.88), year(2023)))
+    assert alerts(review(year(2022, frequency=1.12))) == [("frequency", "(all)", "(all)", "worse")]
+    assert alerts(review(year(2022, years=0.25, frequency=1.2))) == []  # a winter
+
+
+def test_development_and_trend_are_allowed_for():
+    stages = {2022: Stage(frequency=1.0, severity=0.8, counts=1.25, costs=1.6)}
+    reported = {"frequency": 1 / 1.25, "severity": 0.8 * 1.25 / 1.6}
+    tables = review(year(2022, **reported), stages=stages)
+    totals = tables["experience"].filter(period="2022", feature="(all)")
+    assert totals["actual_to_expected"].to_list() == pytest.approx([1, 1, 1], abs=0.035)
+    assert totals["development"].to_list() == pytest.approx([1.25, 1.6 / 1.25, 1.6])
+    assert set(totals["maturity"]) == {"developed"} and alerts(tables) == []
+    halved = review(year(2022, **reported | {"severity": reported["severity"] / 2}), stages=stages)
+    assert alerts(halved) == [("pure_premium", "(all)", "(all)", "better")]
+
+
+def test_a_gap_that_was_known_at_approval_is_shown_and_is_no_alarm():
+    capped = tariff(f=0.75)
+    tables = review(year(2022), price=capped)
+    found = tables["experience"].filter(measure="frequency", period="2022", level="F").row(0, named=True)
+    assert found["lower_ci"] > 1.2 and found["against_rest_in_training"] == pytest.approx(1 / 0.75, rel=0.07)
+    assert alerts(tables) == []
+    assert ("frequency", "area", "F", "worse") in alerts(
+        review(year(2022, frequency=times(F, 1.3)), price=capped)
+    )
+
+
+def test_an_error_that_thin_training_leaves_in_the_price_is_not_news():
+    """The tariff is fitted to 2,000 policies, and so is wrong by a sixth in most areas."""
+    trained = year(2021, policies=2000)
+    expected = trained.with_columns(expected=tariff().rate(trained)["frequency"])
+    errors = expected.group_by("area").agg(pl.sum("claims") / pl.sum("expected")).sort("area")["claims"]
+    fitted = tariff()
+    for model in ("frequency", "pure_premium"):
+        fitted.ratings[model].main["area"].relativities[:10] = (
+            tariff().ratings[model].main["area"].relativities[:10] * errors
+        )
+    tables = review(year(2022), price=fitted, trained=[trained])
+    assert (
+        tables["experience"].filter(measure="frequency", period="2022", feature="area")["lower_ci"] > 1
+    ).any()
+    assert alerts(tables) == []
+
+
+def test_one_very_large_claim_is_no_alarm():
+    rows = year(2022)
+    struck = F & (pl.col("claims") > 0)
+    rows = rows.with_columns(cost=pl.when(struck & (struck.cum_sum() == 1)).then(5e6).otherwise("cost"))
+    tables = review(rows, year(2023))
+    assert (
+        tables["experience"].filter(measure="pure_premium", period="2022", level="F")["actual_to_expected"][0]
+        > 5
+    )
+    assert alerts(tables) == []
+
+
+def test_the_later_part_of_a_training_period_is_unseen():
+    trained, later = [year(2020), year(2021, years=0.4)], year(2021, 1, years=0.6, frequency=times(F, 1.5))
+    tables = review(later, trained=trained)
+    found = tables["experience"].filter(measure="frequency", period="2021", level="F").row(0, named=True)
+    assert found["actual"] == later.filter(F)["claims"].sum()
+    assert found["exposure"] == pytest.approx(0.6 * later.filter(F).height)
+    assert found["is_later_part"] and found["maturity"] == "immature"
+    assert ("frequency", "area", "F", "worse") in alerts(tables)
+    assert "2021, later part" in monitoring_text(tables | {"alerts": tables["alerts"].fill_null(True)}, True)
+
+
+def test_late_reports_on_a_segment_that_is_no_longer_written_are_no_alarm():
+    trained = [year(2020), year(2021, years=0.8, frequency=0.85)]
+    late = year(2021, 1, years=1e-9, frequency=0.8 * 0.15e9)
+    assert alerts(review(late, year(2021, 2, years=0.2).filter(~F), trained=trained)) == []
+
+
+def test_with_nothing_unseen_it_says_so():
+    tables = review()
+    assert all(table.is_empty() for table in tables.values())
+    assert "none yet" in monitoring_text(tables, True) and "columns.period" in monitoring_text(tables, False)
+
+
+def test_a_region_is_found_among_very_many_postcodes():
+    codes = [f"{town}{number}" for town in "ABCDEFGHIJ" for number in range(100)]
+    config = ratesmith.load_config(
+        {"columns": CONFIG.columns.model_dump(), "factors": {"code": {"type": "categorical"}}}
+    )
+    zones = Categories("code", ("low", "high"), {code: number % 2 for number, code in enumerate(codes)})
+    flat = Rating(0.2, (FactorTable((Categories.of("code", codes),), np.ones(1002)),))
+
+    def coded(number, worse=1.0):
+        random = np.random.default_rng(number)
+        rows = pl.DataFrame({"code": random.choice(codes, 40_000), "year": number, "years": 1.0, "cost": 0.0})
+        often = rows.select(times(pl.col("code").str.starts_with("F"), worse)).to_series()
+        return rows.with_columns(claims=random.poisson(0.2 * often))
+
+    models = FittedModels({}, {"code": zones}, Peril.modelled_by(["frequency"]), (2021,))
+    monitor = Monitor.of(config, Tariff({"frequency": flat}), {"": models})
+    tables = monitor.review(book(coded(2022, 1.4), config=config), book(coded(2021), config=config))
+    assert alerts(tables) == [("frequency", "code (by name)", "F0..F53 to F54..F99", "worse")]
+    assert set(tables["experience"].filter(feature="code")["period"]) == {"(all)"}
+    assert "Gini" in monitoring_text(tables | {"alerts": tables["alerts"].fill_null(True)}, True)
+
+
+def test_an_alert_is_new_once_unless_it_widens_or_comes_back():
+    day = date(2025, 1, 6)
+    raised = {"peril": "glass", "measure": "frequency", "feature": "age", "direction": "worse"}
+    raised |= {"first_level": 0, "last_level": 2, "ratio": 1.2}
+    earlier = pl.DataFrame([raised | {"is_new": True, "run_date": day}])
+
+    def is_new(weeks=1, **changes):
+        return mark_news(pl.DataFrame([raised | changes]), earlier, day + timedelta(weeks=weeks))["is_new"][0]
+
+    assert not any(
+        [is_new(), is_new(first_level=2, last_level=5), is_new(peril="(all)", measure="pure_premium")]
+    )
+    assert all([is_new(first_level=3, last_level=5), is_new(peril="injury"), is_new(measure="severity")])
+    assert all([is_new(ratio=1.35), is_new(weeks=30), is_new(direction="better"), is_new(feature="area")])
