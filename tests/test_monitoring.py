@@ -5,6 +5,7 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import ratesmith
 from ratesmith.book.levels import Bands, Categories
@@ -17,6 +18,8 @@ from ratesmith.review.metrics import Ranking
 from ratesmith.review.monitoring.news import mark_news
 from ratesmith.review.monitoring.sums import Stage
 from ratesmith.study.monitoring import Monitor
+from ratesmith.study.refreshing import explain_again
+from ratesmith.study.results import EarlierRun
 from ratesmith.tariff.assemble import product
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
@@ -236,3 +239,68 @@ def test_an_alert_is_new_once_unless_it_widens_or_comes_back():
     )
     assert all([is_new(first_level=3, last_level=5), is_new(peril="injury"), is_new(measure="severity")])
     assert all([is_new(ratio=1.35), is_new(weeks=30), is_new(direction="better"), is_new(feature="area")])
+
+
+@pytest.fixture(scope="module")
+def two_perils():
+    """A study of two perils in 2019-22. Only half the policies have glass cover."""
+
+    def split(number, **changes):
+        glass = year(number, 1, policies=8000, **changes)
+        covered = pl.col("age") % 2 == 0
+        rows = glass.with_columns(
+            covered=covered, glass=pl.col("claims") * covered, glass_cost=pl.col("cost") * covered / 5
+        )
+        random = np.random.default_rng(number)
+        claims = random.poisson(tariff().rate(rows)["frequency"])
+        return rows.with_columns(claims=claims, cost=random.gamma(1.5 * claims, 1000 / 1.5))
+
+    settings = {
+        "columns": {"period": "year", "exposure": "years"},
+        "factors": {"area": {"type": "categorical"}, "age": {"type": "numeric", "bands": [30, 50]}},
+        "perils": {
+            "damage": {"claim_count": "claims", "incurred": "cost"},
+            "glass": {"claim_count": "glass", "incurred": "glass_cost", "covered": "covered"},
+        },
+        "tuning": {"trials": 0},
+        "training": {"max_trees": 20},
+        "review": {"stability_periods": 0},
+    }
+    trained = [split(number) for number in range(2019, 2023)]
+    return ratesmith.fit(pl.concat(trained), settings), trained, split
+
+
+@pytest.mark.slow
+def test_each_peril_is_watched_and_so_is_their_sum(two_perils):
+    study, trained, split = two_perils
+    later = split(2023, frequency=times(F, 2.5))
+    models = {peril: part.models for peril, part in study.parts.items()}
+    then, now = book(*trained, config=study.config), book(*trained, later, config=study.config)
+    tables = Monitor.of(study.config, study.tariff, models).review(now, then)
+    totals = tables["experience"].filter(period="2023", feature="(all)", measure="pure_premium")
+    rates = ratesmith.score(study, later)
+    assert totals["peril"].to_list() == ["(all)", "damage", "glass"]
+    assert totals["expected"].to_list() == pytest.approx(
+        [rates[f"{peril}pure_premium"].sum() for peril in ("", "damage_", "glass_")]
+    )
+    assert totals["actual"][0] == pytest.approx(later["cost"].sum() + later["glass_cost"].sum())
+    assert totals["exposure"].to_list() == [8000, 8000, later["covered"].sum()]
+    assert (
+        "glass" in tables["alerts"].filter(level="F")["peril"] and "damage" not in tables["alerts"]["peril"]
+    )
+    assert set(tables["ranking"].drop_nulls("gini")["peril"]) == {"(all)", "damage", "glass"}
+
+
+@pytest.mark.slow
+def test_perils_are_explained_again_and_one_with_no_claims_is_only_flagged(two_perils):
+    study, trained, _ = two_perils
+    models = {peril: part.models for peril, part in study.parts.items()}
+    again = explain_again(book(*trained, config=study.config), study.config, models, current=False)
+    assert_frame_equal(again["relativities"], study.tables["relativities"])
+    quiet = book(*(rows.with_columns(glass=0, glass_cost=0.0) for rows in trained), config=study.config)
+    live = EarlierRun("1", study.tariff, study.tables["relativities"])
+    again = explain_again(quiet, study.config, models, current=True, live=live)
+    assert again["validation_log"].filter(check="explained", passed=False)["model"].to_list() == [
+        "glass_frequency"
+    ]
+    assert "damage_frequency" in again["drift"]["model"]

@@ -17,7 +17,7 @@ from ratesmith.tasks.amend import amend
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
-from ratesmith.tasks.refresh import refresh
+from ratesmith.tasks.refresh import refresh, refresh_text
 from ratesmith.tasks.train_and_extract import train_and_extract
 
 
@@ -102,7 +102,4 @@ def refresh_locally(workspace: Workspace, data: Path | None, claims: Path | None
     if run.claims_table and not claims_table:
         raise ConfigError(f"Version {run.model_version} was trained with claims. Give --data and --claims.")
     [done] = refresh(workspace, new_run_id("refresh"), SOURCE_TABLE, claims_table, run.name)
-    return (
-        f"Refreshed {run.name} version {run.model_version}: {done.drift_flags} drift flags.\n"
-        f"See the tables refresh_relativities and refresh_drift, under run_id {done.run_id}."
-    )
+    return refresh_text(workspace, done)

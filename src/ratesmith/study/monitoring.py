@@ -10,9 +10,11 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Bands, Categories, Levels
+from ratesmith.book.perils import peril_rows
 from ratesmith.book.periods import grain_of, tells_the_time
 from ratesmith.book.rows import Book
 from ratesmith.config import Config
+from ratesmith.config.perils import for_peril
 from ratesmith.experience.measures import Measure
 from ratesmith.models.fitted import FittedModels
 from ratesmith.review.adequacy import ALL
@@ -71,14 +73,14 @@ class Monitor:
 
     @property
     def measures(self) -> list[Measure]:
-        return list(Measure) if Measure.PURE_PREMIUM in self.tariff.ratings else [Measure.FREQUENCY]
+        return list(Measure) if Measure.PURE_PREMIUM in self.tariff.models else [Measure.FREQUENCY]
 
     def tally(self, book: Book, stages: Stages) -> Tally:
         """One pass over `book`, for every peril."""
         perils = {
             peril or ALL: Watched(
-                self.tariff,
-                pl.DataFrame.clone,
+                self.tariff.of_peril(peril),
+                partial(peril_rows, config=self.config, name=peril),
                 stages.get(peril, {}),
             )
             for peril in self.trained
@@ -91,7 +93,7 @@ class Monitor:
         earning = grain.per_year if roles.has_terms and not roles.cuts_terms else 0  # underwriting periods
         cohorts = {}
         for peril, periods in self.trained.items():
-            name, buffer = peril or ALL, self.config.validation.ibnr_buffer
+            name, buffer = peril or ALL, for_peril(self.config, peril).validation.ibnr_buffer
             own = stages.get(peril, {})
             unseen = unseen_cohorts(now, then, name, periods, own, grain, buffer=buffer, earning=earning)
             if unseen and (training := training_cohorts(then, name, periods, grain)):

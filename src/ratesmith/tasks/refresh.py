@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from datetime import date, datetime
 from functools import partial
+from typing import Any
 
 import polars as pl
 
 from ratesmith.book.extracts import carried_forward, dating_columns, latest_dates
 from ratesmith.config.data import lineage
+from ratesmith.config.perils import peril_names
 from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError, GateError, SetupError
 from ratesmith.lakehouse.book import SparkBook
@@ -18,7 +20,7 @@ from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
 from ratesmith.ledger.notify import EXPERIENCE, notify_drift, notify_experience, undelivered
 from ratesmith.ledger.registry import fitted_models
-from ratesmith.ledger.results import earlier_run, replace_result, rows_of, snapshot, together
+from ratesmith.ledger.results import earlier_run, quickest_book, replace_result, rows_of, together
 from ratesmith.ledger.runs import Run, all_runs, columns_of, find_version, now
 from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
 from ratesmith.ledger.workspace import Workspace, check_run_id
@@ -79,13 +81,13 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     with workspace.tracking() as tracker:
         if faults := registry_faults(workspace, tracker, live):
             raise SetupError("\n".join(faults))
-        models = {peril: fitted_models(tracker, live, peril) for peril in [""]}
+        models = {peril: fitted_models(tracker, live, peril) for peril in peril_names(live.settings)}
     approved, previous = earlier_run(workspace, live), None
     if last:
         relativities = _fetch(workspace, replace(live, run_id=last.run_id), "relativities")
         previous = EarlierRun(f"refresh {last.run_id}", approved.tariff, relativities)
     try:
-        trained_on = snapshot(workspace, live)
+        trained_on = quickest_book(workspace, live)
     except DataError:
         trained_on = None
         workspace.progress(
@@ -95,9 +97,7 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     scratch, this = workspace.table(f"refresh_book_v{live.model_version}"), _up_to_date(workspace, this)
     try:
         book = prepare_in_spark(workspace, this, scratch, None).book
-        tables = explain_again(
-            book, this.settings, models[""], current=True, live=approved, previous=previous
-        )
+        tables = explain_again(book, this.settings, models, current=True, live=approved, previous=previous)
         workspace.progress("Setting the claims against the live price")
         return tables | Monitor.of(this.settings, approved.tariff, models).review(book, trained_on)
     finally:
@@ -130,7 +130,7 @@ def _refresh(workspace: Workspace, live: Run, run_id: str, source: str | None, c
     sources = pinned_sources(workspace, source or live.source_table, claims or live.claims_table)
     this = replace(this, **sources)
 
-    def finish(status: str, log: pl.DataFrame, **counts: int) -> Refresh:
+    def finish(status: str, log: pl.DataFrame, **counts: Any) -> Refresh:
         replace_result(workspace, this, "validation_log", log)
         record = Refresh(run_id, live.model_version, this.run_date, now(), status, **sources, **counts)
         workspace.table("refreshes").replace(pl.DataFrame([asdict(record)], REFRESHES), rows_of(this), run_id)

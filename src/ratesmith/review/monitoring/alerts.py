@@ -137,7 +137,7 @@ def _level_alerts(
     if not (found := np.flatnonzero((sign * z > limit) & material)).size:
         return
     claims, shown = (segments.add(pool.sums(name, each)) for each in (Line.CLAIMS, SHOWN[measure]))
-    for at in found:
+    for at in found.tolist():
         # When one segment worsens, the others look better beside it, though they still cost their price.
         if sign > 0 or shown[Sum.ACTUAL, at] < (1 - MATERIAL_LEVEL) * shown[Sum.EXPECTED, at]:
             first, last = segments.bounds[:, at].tolist()
@@ -232,7 +232,8 @@ def find_alerts(
     for peril, (unseen, training) in pools.items():
         for measure in measures:
             allowance = FALSE_ALARMS / len(pools) / len(measures)
-            found, kept = _measure_alerts(unseen, training, factors, measure, allowance), []
+            found = _measure_alerts(unseen, training, factors, measure, allowance)
+            kept: list[dict[str, Any]] = []
             for alert in sorted(found, key=lambda alert: -abs(alert["z"])):
                 if not any(overlap(alert, stronger) for stronger in kept):
                     kept.append(alert)
