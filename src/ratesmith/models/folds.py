@@ -104,10 +104,11 @@ def _schedule(rows: pl.DataFrame, periods: Periods, config: Config) -> list[tupl
     return walk_forward(periods, settings)
 
 
-def make_folds(rows: pl.DataFrame, config: Config) -> Folds:
+def make_folds(rows: pl.DataFrame, config: Config, *, is_peril: bool = False) -> Folds:
     periods = periods_in(rows, grain_of(config))
-    # Terms may be given only to place the claims, so one period's worth of them is no fault.
-    if not config.columns.has_periods or (config.columns.has_terms and len(periods) == 1):
+    # One period is no fault where terms are given only to place the claims, or for a cover that is new.
+    may_be_one = config.columns.has_terms or (is_peril and not config.validation.ibnr_buffer)
+    if not config.columns.has_periods or (may_be_one and len(periods) == 1):
         held_out = parts(rows, config.seed, "test") == 0
         test = Fold(NOT_OUT_OF_TIME, rows.filter(~held_out), rows.filter(held_out))
         return Folds(policy_folds(test.train, config.seed), test, rows, periods, [])

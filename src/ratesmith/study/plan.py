@@ -67,7 +67,7 @@ def plan_study(
     projected = project(book, config)
     book, config = projected.book, projected.config
     sample = training_sample(book, config)
-    folds = projected.with_a_fair_test(make_folds(sample.rows, config))
+    folds = projected.with_a_fair_test(make_folds(sample.rows, config, is_peril=is_peril))
     peril = Peril.of(folds.final, config)
     testing = [check_testable(folds, config, model)] if is_peril else []
     if not is_peril:
