@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
@@ -15,8 +15,9 @@ from zipfile import ZIP_DEFLATED, ZipFile
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.levels import Bands
 from ratesmith.checks import Check, enforce
+from ratesmith.config.perils import model_name, peril_names
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.ledger import ratesmith_model
@@ -35,13 +36,14 @@ _SAME_PREDICTION = 1e-9  # relative; it allows for rounding in floating point an
 def registered_names(workspace: Workspace, runs: list[Run], run: Run) -> dict[str, str]:
     """The name in the registry of each model that a run may have. No two config names share one."""
     owners, names = model_owners(workspace, runs), {}
-    for model in (*REGISTERED, TARIFF):
+    trained = [model_name(peril, model) for peril in peril_names(run.settings) for model in REGISTERED]
+    for model in (*trained, TARIFF):
         default = workspace.model_name(run.name, model)
         choices = (workspace.models.get(model) or default, default)
         if not (free := [name for name in choices if owners.get(name, run.name) == run.name]):
             raise ConfigError(
                 f"The registered model {default} belongs to the config {owners[default]!r}. "
-                "Give this config another name, and start a new run."
+                "Rename this config or its peril, and start a new run."
             )
         names[model] = free[0]
     return names
@@ -78,11 +80,11 @@ def saved_folder(tracker: Tracker, run: Run, model: str) -> Iterator[Path]:
         yield data if data.is_dir() else ratesmith_model.unpack(data, Path(scratch))
 
 
-def _probe(model: Served, levels: Mapping[str, Levels]) -> pl.DataFrame:
+def _probe(model: Served) -> pl.DataFrame:
     """Made-up risks to compare two copies of a model on: known levels, a null and an unseen level."""
-    columns = {}
+    columns, levels = {}, model.content.levels
     for name in model.factors:
-        axis, numeric = levels.get(name), model.config.factors[name].numeric
+        axis, numeric = levels.get(name), model.is_numeric(name)
         known = [] if axis is None else list(axis.edges if isinstance(axis, Bands) else axis.members)
         values = [None, 0.0 if numeric else "never seen", *known[:_PROBED_LEVELS]]
         dtype = pl.Float64 if numeric else pl.String
@@ -102,24 +104,21 @@ def _loads_back(model: str, expected: pl.DataFrame, found: pl.DataFrame) -> Chec
     )
 
 
-def register(
-    tracker: Tracker,
-    run: Run,
-    models: Mapping[str, Served],
-    names: Mapping[str, str],
-    levels: Mapping[str, Levels],
-) -> Run:
+def register(tracker: Tracker, run: Run, models: Iterable[Served], names: Mapping[str, str]) -> Run:
     """Log each model in the open MLflow run, register it and load it back. Returns the run with them."""
     needs = [f"{package}=={version(package)}" for package in _SERVING_NEEDS.split()]
     tags = {"model_version": str(run.model_version), "job_run_id": run.run_id}
     loader, registered, checks = Path(ratesmith_model.__file__), {}, []
-    for key, model in models.items():
-        rows = _probe(model, levels)
+    for model in models:
+        rows, name = _probe(model), names[model.name]
         expected = model.rate(rows)
         with tempfile.TemporaryDirectory() as scratch:
             archive = _pack(model, Path(scratch))
-            uri = tracker.log_model(key, loader, archive, model.inputs, expected.columns, needs)
-        registered[key] = names[key], tracker.register(uri, names[key], str(run.mlflow_run_id), tags)
-        checks.append(_loads_back(key, expected, tracker.load(*registered[key]).get_raw_model().rate(rows)))
+            uri = tracker.log_model(model.name, loader, archive, model.inputs, expected.columns, needs)
+        number = tracker.register(uri, name, str(run.mlflow_run_id), tags)
+        registered[model.name] = name, number
+        checks.append(
+            _loads_back(model.name, expected, tracker.load(name, number).get_raw_model().rate(rows))
+        )
     enforce(checks)
     return run.holding(registered)

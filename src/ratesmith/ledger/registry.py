@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ratesmith.config import Config
+from ratesmith.config.perils import UNNAMED, model_name
 from ratesmith.experience.measures import Measure
 from ratesmith.lakehouse.tracking import Child, Tracker
 from ratesmith.ledger.registering import register, registered_names, saved_folder
@@ -38,8 +39,16 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
     """Log a study's settings and scores, with a child run for the test fold and for each trial."""
     # Sections keyed by the user's own names stay in config.yml: MLflow restricts the keys of parameters.
-    settings = study.config.model_dump(mode="json", exclude={"factors", "derived", "data", "export"})
-    params = dict(_flat(settings | {"factors": list(study.config.factors)} | asdict(study.facts)))
+    settings = study.config.model_dump(
+        mode="json", exclude={"factors", "derived", "data", "export", "perils"}
+    )
+    params = dict(
+        _flat(
+            settings
+            | {"factors": list(study.config.factors), "perils": list(study.perils)}
+            | asdict(study.facts)
+        )
+    )
     metrics = {f"{model}.base_rate": rating.base_rate for model, rating in study.tariff.ratings.items()}
     scores = {
         f"{row['model']}.{row['candidate']}.{metric}": row[metric]
@@ -54,10 +63,12 @@ def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
     tracker.log(run_id, params, metrics | scores)
 
 
-def _to_register(run: Run, study: Study) -> dict[str, Served]:
-    """A version's own models. An amendment has its parent's GBMs and GLM, and only its tariff is new."""
-    trained = [] if run.parent_version else [*study.models.risk, GLM]
-    return {model: as_served(study, model) for model in (*trained, TARIFF)}
+def _to_register(run: Run, study: Study) -> Iterator[Served]:
+    """A version's own models. An amendment has its parent's GBMs and GLMs, and only its tariff is new."""
+    if not run.parent_version:
+        for peril, part in study.parts.items():
+            yield from (as_served(study, model, peril) for model in (*part.models.risk, GLM))
+    yield as_served(study, TARIFF)
 
 
 def forget_attempts(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run) -> None:
@@ -78,8 +89,7 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], ru
         run = replace(run, mlflow_run_id=run_id)
         # The models come first, because MLflow copies a run's parameters and metrics to each that it logs.
         with following(study.tables["validation_log"]):
-            names = registered_names(workspace, runs, run)
-            run = register(tracker, run, _to_register(run, study), names, study.tariff.levels)
+            run = register(tracker, run, _to_register(run, study), registered_names(workspace, runs, run))
         tracker.log(run_id, run.lineage, {})
         tracker.log_table(workspace.source(run.source_table), run.source_version, "source")
         if run.claims_table:
@@ -87,7 +97,8 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], ru
         _log_figures(tracker, run_id, study)
         files = Path(tmp)
         if not run.parent_version:  # an amendment has its parent's SHAP values
-            study.shap_state.save(files / "shap_state")
+            for peril, part in study.parts.items():
+                part.shap_state.save(files / "shap_state" / peril)
         (files / "results").mkdir(parents=True)
         (files / "config.yml").write_text(run.config, encoding="utf-8")
         (files / REPORT).write_text(render_report(study, lineage=run.lineage), encoding="utf-8")
@@ -100,11 +111,10 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], ru
 def register_mended_tariff(workspace: Workspace, run: Run, tariff: Tariff, config: Config) -> Run:
     """Register a stored version's tariff again, once a change to `export` has given it other levels."""
     with workspace.tracking() as tracker, tracker.reopened(str(run.mlflow_run_id)):
-        models, names = {TARIFF: Served(config, TARIFF, tariff)}, {TARIFF: run.models[TARIFF][0]}
-        return register(tracker, run, models, names, tariff.levels)
+        return register(tracker, run, [Served(config, TARIFF, tariff)], {TARIFF: run.models[TARIFF][0]})
 
 
-def fitted_models(tracker: Tracker, run: Run, peril: str = "") -> FittedModels:
+def fitted_models(tracker: Tracker, run: Run, peril: str = UNNAMED) -> FittedModels:
     """The boosters and levels of one of a run's perils, from the registry."""
-    with saved_folder(tracker, run, f"{peril}_{Measure.FREQUENCY}" if peril else Measure.FREQUENCY) as folder:
+    with saved_folder(tracker, run, model_name(peril, Measure.FREQUENCY)) as folder:
         return FittedModels.load(folder / FITTED)

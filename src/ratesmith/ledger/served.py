@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import polars as pl
 
-from ratesmith.book.columns import describe_absent, find_column
 from ratesmith.book.prepare import prepare_factors
 from ratesmith.config import Config, dump_config, load_config
+from ratesmith.config.perils import UNNAMED, model_name
+from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError
 from ratesmith.ledger.workspace import GLM, TARIFF
 from ratesmith.tariff.frame import read_tariff_csv, tariff_to_frame
@@ -57,7 +58,7 @@ class Served:
     config: Config
     model: str  # frequency, severity, GLM or TARIFF
     content: Tariff | FittedModels  # a GBM holds all its peril's boosters, so that any one can explain them
-    peril: str = ""
+    peril: str = UNNAMED  # if named, `config` is that peril's, and its rates are of a policy with the cover
 
     @property
     def factors(self) -> list[str]:
@@ -65,11 +66,21 @@ class Served:
             self.content.levels if isinstance(self.content, Tariff) else self.content.risk[self.model].factors
         )
 
+    @property
+    def name(self) -> str:
+        """What a run calls it, such as `glass_frequency`."""
+        return model_name(self.peril, self.model)
+
+    def is_numeric(self, factor: str) -> bool:
+        return factor not in self.config.covers and self.config.factors[factor].numeric
+
     def rate(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rates of rows whose factors are derived and typed."""
         if isinstance(self.content, Tariff):
-            return self.content.rate(rows)
-        return pl.DataFrame({self.model: self.content.risk[self.model].predict(rows)})
+            rates = self.content.rate(rows)
+        else:
+            rates = pl.DataFrame({self.model: self.content.risk[self.model].predict(rows)})
+        return rates.rename(lambda model: model_name(self.peril, model))
 
     def save(self, folder: Path) -> None:
         """Write to a new `folder` all that `_load_pyfunc` needs."""
@@ -87,7 +98,8 @@ class Served:
         """Each source column that it needs, and its type in MLflow. A date is text, read as in a file."""
         numeric: dict[str, bool] = {}
         for name in self.factors:
-            for column, as_number in _readings(name, self.config.factors[name].numeric, self.config):
+            behind = self.config.covers.get(name, name)
+            for column, as_number in _readings(behind, self.is_numeric(name), self.config):
                 numeric[column] = numeric.get(column, True) and as_number
         return {column: "double" if as_number else "string" for column, as_number in numeric.items()}
 
@@ -98,18 +110,18 @@ class Served:
         """Rate a pandas frame, a list of records, or a mapping of columns or of one policy's values."""
         is_one_policy = isinstance(rows, Mapping) and not any(map(pd.api.types.is_list_like, rows.values()))
         frame = pd.DataFrame([rows] if is_one_policy else rows).rename(columns=str)
-        given = list(frame.columns)
-        found = {name: find_column(name, given) for name in self.inputs}
-        if absent := [name for name, column in found.items() if column is None]:
-            raise DataError("\n".join(describe_absent(absent, given)))
-        cells = pl.DataFrame({name: _cells(frame[column]) for name, column in found.items()})
-        return self.rate(prepare_factors(cells, self.config, self.factors)).to_pandas().set_axis(frame.index)
+        # The other columns may be of any type, and are kept by name alone, for an error to suggest.
+        wanted, nulls = set(map(fold_name, self.inputs)), pl.repeat(None, len(frame), eager=True)
+        cells = {name: _cells(frame[name]) if fold_name(name) in wanted else nulls for name in frame.columns}
+        factors = prepare_factors(pl.DataFrame(cells), self.config, self.factors)
+        return self.rate(factors).to_pandas().set_axis(frame.index)
 
 
-def as_served(study: Study, model: str) -> Served:
+def as_served(study: Study, model: str, peril: str = UNNAMED) -> Served:
     """One of a study's models: a GBM by its name, the GLM or the tariff."""
-    tables = {GLM: study.glm, TARIFF: study.tariff}
-    return Served(study.config, model, tables.get(model, study.models))
+    part = study.perils.get(peril, study)
+    tables = {GLM: part.glm, TARIFF: part.tariff}
+    return Served(part.config, model, tables.get(model, part.models), peril)
 
 
 def input_columns(study: Study, model: str) -> list[str]:
@@ -128,7 +140,7 @@ def _load_pyfunc(data: str | Path) -> Served:
     stated = json.loads((folder / "served.json").read_text())
     if stated["format_version"] > FORMAT_VERSION:
         raise DataError("A newer ratesmith saved this model. Upgrade this one.")
-    model, peril = stated["model"], stated.get("peril", "")
+    model, peril = stated["model"], stated.get("peril", UNNAMED)
     config = load_config(folder / "config.yml")
     if model in (GLM, TARIFF):
         return Served(config, model, read_tariff_csv(folder / f"{model}.csv"), peril)

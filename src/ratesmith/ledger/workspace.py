@@ -75,7 +75,7 @@ class Workspace:
         stem = re.sub(r"[^a-z0-9_]", "_", config_name)[:100]
         if stem != config_name:  # a hash keeps apart names such as `a b` and `a-b`, which share a stem
             stem += "_" + hashlib.sha256(config_name.encode()).hexdigest()[:6]
-        return ".".join([*name_parts(self.schema), f"{stem}_{model}"])
+        return ".".join([*name_parts(self.schema), f"{stem}_{model.lower()}"])
 
 
 def check_run_id(run_id: str) -> str:

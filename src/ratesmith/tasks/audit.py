@@ -8,6 +8,7 @@ from datetime import UTC, date, datetime, time
 import polars as pl
 
 from ratesmith.book.periods import Period, grain_of
+from ratesmith.config.perils import peril_names
 from ratesmith.errors import ConfigError, GateError, RatesmithError
 from ratesmith.ledger.approval import (
     Approval,
@@ -172,7 +173,7 @@ def _relativity_faults(workspace: Workspace, run: Run) -> list[str]:
     if (rows := book.rows.count()) != run.snapshot_rows:
         return [f"{run.snapshot_table} holds {rows:,} rows, and the run wrote {run.snapshot_rows:,}."]
     with workspace.tracking() as tracker:
-        models = fitted_models(tracker, run)
+        models = {peril: fitted_models(tracker, run, peril) for peril in peril_names(run.settings)}
     found = explain_again(book, run.settings, models, current=False)["relativities"]
     stored = fetch_result(workspace, run, "relativities")
     return _differences(stored, found, ["model", "feature", "level"], "relativities recomputed")

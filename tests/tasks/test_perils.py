@@ -1,0 +1,81 @@
+"""The job on a book with perils: one version, one approval, and an audit that can still verify it."""
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import ratesmith
+from ratesmith.book.simulated import simulated_book, simulated_config
+from ratesmith.ledger.approval import approve
+from ratesmith.ledger.runs import now
+from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.local.folder import local_workspace
+from ratesmith.local.loading import load, stage
+from ratesmith.local.pipeline import run_tasks
+from ratesmith.tasks.audit import audit, verification_faults
+from ratesmith.tasks.job import Job
+
+CLAIMS = "pricing.motor.claims"
+PERILS = ("damage", "glass")
+
+
+@pytest.fixture(scope="module")
+def book():
+    terms, transactions = simulated_book(in_force=2000)
+    return terms, transactions.filter(pl.col("peril").is_in(PERILS))
+
+
+@pytest.fixture(scope="module")
+def live(spark, tmp_path_factory, book):
+    """The workspace, and its approved run."""
+    settings = simulated_config().model_dump(mode="json", by_alias=True, exclude_unset=True)
+    settings["factors"] = {name: settings["factors"][name] for name in ("driver_age", "vehicle_group")}
+    settings["perils"] = {name: settings["perils"][name] for name in PERILS}
+    settings["perils"]["glass"]["factors"] = ["vehicle_group"]
+    settings |= {"training": {"max_trees": 20}, "review": {"stability_periods": 0}}
+    folder = tmp_path_factory.mktemp("perils")
+    workspace = local_workspace(spark, folder / "workspace", lambda step: None)
+    tables = zip((SOURCE_TABLE, CLAIMS), book, strict=True)
+    load(workspace, {name: stage(rows, "a test", folder / f"{name}.parquet") for name, rows in tables})
+    run = run_tasks(Job(workspace, ratesmith.load_config(settings), "perils", claims_table=CLAIMS))
+    approve(workspace, 1, "pricing-committee", "Minute 4")
+    return workspace, run
+
+
+def test_one_approval_puts_every_perils_models_and_their_sum_in_production(live, book):
+    workspace, run = live
+    names = [
+        *(f"{peril}_{model}" for peril in PERILS for model in ("frequency", "severity", "glm")),
+        "tariff",
+    ]
+    assert list(run.models) == names
+    quotes, rates = book[0].head(300), {}
+    with workspace.tracking() as tracker:
+        for name in names:
+            registered = f"pricing.motor.motor_{name}"
+            model = tracker.load(registered, tracker.alias(registered, "production"))
+            inputs = model.metadata.get_input_schema().input_names()
+            assert ("driver_age" in inputs, "glass_cover" in inputs) == (
+                "glass" not in name,
+                name == "tariff",
+            )
+            rates[name] = pl.from_pandas(model.predict(quotes.select(inputs).to_pandas()))
+    price = rates["tariff"]
+    assert_frame_equal(price, ratesmith.score(workspace.export_folder(1), quotes))
+    assert (price["glass_pure_premium"] > 0).equals(quotes["glass_cover"] == 1)
+    covered = quotes["glass_cover"] == 1
+    for column in (f"{peril}_{model}" for peril in PERILS for model in ("frequency", "severity")):
+        gbm, tariff = (frame[column].filter(covered).mean() for frame in (rates[column], price))
+        assert gbm == pytest.approx(tariff, rel=0.35)  # the perils differ by much more
+
+
+def test_an_audit_verifies_each_peril_and_sees_a_change_to_one(live, spark, copy_of):
+    workspace, run = live
+    assert "Verified" in audit(workspace, now(), verify=True)
+    changed = copy_of(workspace)
+    for name in ("relativities", "tariff"):
+        table = changed.table(name).sql
+        spark.sql(f"UPDATE {table} SET relativity = relativity * 1.001 WHERE model = 'glass_severity'")
+    faults = verification_faults(changed, run)
+    assert len(faults) == 3 and all("First: glass_severity" in fault for fault in faults)
+    assert "registered tariff" in faults[2]
