@@ -182,3 +182,17 @@ def test_terms_that_were_cancelled_or_have_not_run_out_are_asked_about(draft):
     config, totals = draft(TERMS.with_columns(COUNT * ~newest, COST * ~newest), earned_to="2022-12-30")
     days = TERMS.select((config.data.earned_to - pl.col("inception")).dt.total_days() + 1).to_series()
     assert totals[0] == pytest.approx((days / 365.25).clip(upper_bound=1).sum(), rel=0.002)
+
+
+def test_the_perils_that_a_draft_offers_share_out_the_cost(tmp_path):
+    kinds = np.resize(["Third party", "GLASS", "Dégâts d'eau", "2: other"], CLAIMS.height)
+    claims = CLAIMS.with_columns(cover=kinds)
+    BARE.write_parquet(tmp_path / "policies.parquet")
+    claims.write_parquet(tmp_path / "claims.parquet")
+    settings, offer = draft_config(tmp_path / "policies.parquet", tmp_path / "claims.parquet").split(
+        "# perils:"
+    )
+    config = parse_config(settings + "perils:" + offer.replace("\n# ", "\n"))
+    steps = prepared(BARE, config, claims).reconciliation.filter(step="with the cover")
+    assert list(config.perils) == ["peril_1", "degats_d_eau", "glass", "third_party"]
+    assert steps["incurred"].to_list() == claims.group_by("cover").sum().sort("cover")["amount"].to_list()

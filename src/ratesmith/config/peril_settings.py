@@ -13,11 +13,12 @@ from ratesmith.config.projection import PerilProjection
 from ratesmith.config.section import Section, Text
 
 UNNAMED = ""  # the one peril of a book that names none
+PERIL_NAME = r"[A-Za-z][A-Za-z0-9_]{0,39}"
 MAX_PERILS = 30  # a judgement, far above the dozen that a home or motor tariff may have
 
 
 def _plain(name: str) -> str:
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+    if not re.fullmatch(PERIL_NAME, name):
         raise ValueError(
             "cannot name a peril, as it becomes part of the names of columns, files and models. "
             "Use a letter from a to z, then up to 39 more letters, digits or _."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -12,6 +13,7 @@ import polars as pl
 from ratesmith.book.claims import looks_like_a_reference, repeats_a_reference
 from ratesmith.book.marks import loosely
 from ratesmith.book.periods import Grain
+from ratesmith.config.peril_settings import PERIL_NAME
 from ratesmith.config.section import name_words
 from ratesmith.ingest.draft.page import Draft, listed, quoted
 from ratesmith.ingest.draft.profile import IDENTIFIER, NEARLY_ALL, Profile, named, share
@@ -23,6 +25,7 @@ _POLICY_ID = rf"^{_POLICY} ?{_LABEL}?$|^{_LABEL} ?{_POLICY}$"
 _LOSS = r"loss|accident|occur|incident|event|\bdol\b|claim|sinist|surven|schaden"
 _NOT_THE_LOSS = r"report|notif|settl|clos|open|pay|paid|valu|trans|book"
 _AS_AT = r"valu|as (at|of)|snapshot|extract|trans|book|pay|paid|movement|posted"
+_PERIL = r"peril|cover|guarantee|garantie|cause|head|(claim|loss) (type|kind)"
 _LEAST_MATCH = 0.5  # a judgement: a key that finds a policy for fewer claims is the wrong key
 _MOST_ROWS_TO_A_KEY = 10  # a judgement: a value that more rows share, on average, is an attribute
 _MOST_KINDS = 12  # of cover or status; a column with more is not offered as a filter
@@ -43,6 +46,17 @@ def policy_id_candidates(columns: Sequence[Profile]) -> list[Profile]:
     # A column called policy or contract may hold the kind of cover.
     found = [column for column in found if column.named(IDENTIFIER) or column.levels > _MOST_KINDS]
     return found or [column for column in columns if column.named("^id$")]
+
+
+def _offer_perils(draft: Draft, kinds: Profile) -> None:
+    """Offer a peril for each value of a column of the claims."""
+    names: dict[str, str] = {}
+    for number, value in enumerate(kinds.values.drop_nulls().unique().sort(), 1):
+        name = name_words(value).replace(" ", "_")
+        usable = re.fullmatch(PERIL_NAME, name) and name not in names
+        names[name if usable else f"peril_{number}"] = value
+    heading = "perils: # to price each apart. Add `covered: COLUMN` to one that not every policy has"
+    draft.offers[heading] = [f"{n}: {{claims: {{{quoted(kinds)}: {listed([v])}}}}}" for n, v in names.items()]
 
 
 def _key(columns: Sequence[Profile], *, loose: bool = False) -> pl.Series:
@@ -161,6 +175,8 @@ def draft_join(
             draft.add(
                 "claims", f"# keep: {{{quoted(column)}: {kinds}}} # all are priced, unless you list fewer"
             )
+            if column.named(_PERIL) and not draft.offers:
+                _offer_perils(draft, column)
     needs_dates = terms or (
         periods and not set(ours) & set(periods) and _distinct(keys) < len(ours[0].values)
     )

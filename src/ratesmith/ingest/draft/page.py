@@ -42,6 +42,7 @@ class Draft:
     free: list[Profile]
     taken: set[str]
     sections: dict[str, list[str]] = field(default_factory=dict)
+    offers: dict[str, list[str]] = field(default_factory=dict)  # whole sections, to be written as comments
 
     def add(self, section: str, line: str) -> None:
         self.sections.setdefault(section, []).append(line)
@@ -89,4 +90,6 @@ class Draft:
         for section, note in _SECTIONS.items():
             if sections.get(section):
                 lines += ["", f"{section}:{note}", *(f"  {line}" for line in sections[section])]
+        for heading, offered in self.offers.items():
+            lines += ["", f"# {heading}", *(f"#   {line}" for line in offered)]
         return "\n".join(lines) + "\n"
