@@ -25,6 +25,7 @@ from ratesmith.review.adequacy import ALL
 from ratesmith.review.monitoring.news import mark_news
 from ratesmith.review.monitoring.sums import Sum, Tally, Watched, summarise
 from ratesmith.study.basis import fit_basis
+from ratesmith.study.indication import indicate
 from ratesmith.study.monitoring import Monitor
 from ratesmith.study.pricing import build_tariff
 from ratesmith.study.tabulating import tabulate
@@ -80,7 +81,8 @@ class World:
         cost = np.bincount(row, draw_costs(SEVERITY.rate(source)[row], costs, random), source.height)
         rows = prepare_book(source.with_columns(claims=claims, cost=cost), CONFIG).rows
         book = LocalBook(rows)
-        basis = fit_basis(book, rows, CONFIG, {}, {}, strict=True)
+        (indication,) = indicate([(rows, CONFIG)], rows, CONFIG, {}, {})
+        basis = fit_basis(book, rows, CONFIG, indication, {}, strict=True)
         tariff, _ = build_tariff(tabulate(basis, basis.curves, CONFIG), book, rows, basis.peril, CONFIG, None)
         monitor = Monitor.of(CONFIG, tariff, {"": FittedModels({}, basis.levels, basis.peril, TRAINING)})
         return cls(rows.filter(pl.col(PERIOD) == TRAINING[0]), costs, monitor, monitor.tally(book, {}))

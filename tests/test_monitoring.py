@@ -5,21 +5,28 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 import pytest
+import yaml
 from polars.testing import assert_frame_equal
 
 import ratesmith
+from ratesmith.book.extracts import carried_forward, dating_columns, latest_dates
 from ratesmith.book.levels import Bands, Categories
 from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
+from ratesmith.book.simulated import PERILS, simulated_book, simulated_config
+from ratesmith.config import dump_config
+from ratesmith.experience.development import maturities_of
+from ratesmith.experience.projection import Projection
 from ratesmith.experience.targets import Peril
 from ratesmith.models.fitted import FittedModels
 from ratesmith.publish.monitoring import monitoring_text
 from ratesmith.review.metrics import Ranking
 from ratesmith.review.monitoring.news import mark_news
+from ratesmith.review.monitoring.stages import current_stages
 from ratesmith.review.monitoring.sums import Stage
 from ratesmith.study.monitoring import Monitor
 from ratesmith.study.refreshing import explain_again
-from ratesmith.study.results import EarlierRun
+from ratesmith.study.results import EarlierRun, result_table
 from ratesmith.tariff.assemble import product
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
@@ -129,7 +136,11 @@ def test_the_whole_book_is_judged_when_mature_and_on_too_many_claims_at_once():
 
 
 def test_development_and_trend_are_allowed_for():
-    stages = {2022: Stage(frequency=1.0, severity=0.8, counts=1.25, costs=1.6)}
+    stages = {
+        2022: Stage(
+            frequency=1.0, severity=0.8, counts=1.25, costs=1.6, develops_counts=True, develops_costs=True
+        )
+    }
     reported = {"frequency": 1 / 1.25, "severity": 0.8 * 1.25 / 1.6}
     tables = review(year(2022, **reported), stages=stages)
     totals = tables["experience"].filter(period="2022", feature="(all)")
@@ -304,3 +315,60 @@ def test_perils_are_explained_again_and_one_with_no_claims_is_only_flagged(two_p
         "glass_frequency"
     ]
     assert "damage_frequency" in again["drift"]["model"]
+
+
+@pytest.mark.slow
+def test_a_projected_price_is_moved_to_each_period_of_a_newer_extract():
+    """Costs rise by 5% a year, and the price is for 2028. Half of 2024 was earned when it was fitted."""
+    settings = yaml.safe_load(dump_config(simulated_config())) | {
+        "perils": {},
+        "review": {"stability_periods": 0},
+    }
+    settings["factors"] = {"driver_age": settings["factors"]["driver_age"]}
+    settings["columns"]["incurred"], settings["training"] = "amount", {"max_trees": 10}
+    settings["data"]["claims"]["keep"] = {"peril": ["damage"]}
+    settings["data"]["earned_to"] = settings["projection"]["valued_at"] = date(2024, 6, 30)
+    settings["projection"]["to"] = date(2028, 1, 1)
+    terms, moves = simulated_book(12_000, valued_at=date(2024, 6, 30))
+    study = ratesmith.fit(terms, settings, claims=moves)
+    config, then = study.config, LocalBook(prepare_book(terms, study.config, moves).rows)
+    again = explain_again(then, config, study.models, current=False)
+    assert_frame_equal(again["relativities"], study.tables["relativities"])
+
+    (terms, moves), today = simulated_book(12_000, valued_at=date(2025, 9, 30)), date(2025, 12, 1)
+    slip = moves.head(1).with_columns(loss_date=date(2052, 1, 1), booked_on=date(2052, 1, 1))
+    names, _ = dating_columns(config, has_claims_table=True)
+    newer = carried_forward(
+        config, names, latest_dates(pl.concat([moves, slip]), names, config, today), today
+    )
+    assert (newer.data.earned_to, newer.projection.valued_at) == (moves["loss_date"].max(), date(2025, 9, 30))
+    now = LocalBook(prepare_book(terms, newer, moves).rows)
+    monitor = Monitor.of(config, study.tariff, {"": study.models})
+    tables = monitor.review(now, then, study.tables["trend"], newer.projection.valued_at)
+    found = tables["experience"].filter(feature="(all)", measure="pure_premium").head(2)
+    assert found["period", "is_later_part", "maturity"].rows() == [
+        ("2024", True, "developed"),
+        ("2025", False, "developed"),
+    ]
+    covered = terms.filter(pl.col("start_date") <= date(2025, 5, 15), pl.col("end_date") >= date(2025, 5, 15))
+    true_cost = PERILS["damage"].cost(covered, on=date(2025, 5, 15)).mean()
+    assert found["expected"][1] / found["exposure"][1] == pytest.approx(true_cost, rel=0.06)
+    assert (found["lower_ci"] < 1).all() and (found["upper_ci"] > 1).all() and alerts(tables) == []
+    assert explain_again(now, newer, study.models, current=True)["relativities"].height
+
+
+def test_claims_with_no_dates_are_developed_only_when_their_age_is_known():
+    projected = {"valued_at": "2022-06-30", "development": {"counts": [1.2, 1.1]}}
+    settings = yaml.safe_load(dump_config(CONFIG))
+    config = ratesmith.load_config(settings | {"projection": projected, "data": {"periods": {"last": 2021}}})
+    trained = [year(2020, policies=500), year(2021, policies=500)]
+    stored = Projection(maturities_of(book(*trained, config=config), config))
+    newer = carried_forward(config, [], {}, date(2030, 1, 1))
+
+    def stages(years):
+        now = book(*trained, year(2022, policies=500, years=years), config=newer)
+        return current_stages(now, config, stored, result_table("trend"), (2020, 2021), None)
+
+    assert stages(1.0)[2022].counts == pytest.approx(stored.periods[2021].counts, abs=0.002)
+    assert stages(1.0)[2022].develops_counts and not stages(1.0)[2022].develops_costs
+    assert not stages(0.5)[2022].develops_counts

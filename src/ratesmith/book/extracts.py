@@ -17,7 +17,7 @@ def dating_columns(config: Config, has_claims_table: bool) -> tuple[list[str], b
     There are none if the config names no date that would need moving.
     """
     claims, roles = config.data.claims, config.columns
-    if not config.data.earned_to:
+    if not (config.data.earned_to or config.projection.valued_at):
         return [], False
     if has_claims_table and (claims.loss_date or claims.as_at):
         return [name for name in (claims.loss_date, claims.as_at) if name], True
@@ -33,11 +33,17 @@ def latest_dates(rows: pl.DataFrame, names: list[str], config: Config, today: da
     return {name: Largest(day.toordinal()) for name, day in latest.items() if isinstance(day, date)}
 
 
-def carried_forward(config: Config, names: list[str], latest: Totals) -> Config:
-    """`config` with no last period, and with its dates moved on to those that `latest_dates` found."""
-    days = [date.fromordinal(int(latest[name].value)) for name in names if name in latest]
-    data = config.data
+def carried_forward(config: Config, names: list[str], latest: Totals, today: date) -> Config:
+    """`config` with no last period, and with its dates moved on to those that `latest_dates` found.
+
+    Where claims have no dates of valuation, `today` stands in for one, so that no period is cut off.
+    """
+    days = {name: date.fromordinal(int(latest[name].value)) for name in names if name in latest}
+    data, projection = config.data, config.projection
     changes: dict[str, object] = {"periods": data.periods.model_copy(update={"last": None})}
-    if data.earned_to and days:
-        changes["earned_to"] = max(data.earned_to, days[0])
-    return config.model_copy(update={"data": data.model_copy(update=changes)})
+    if config.columns.has_terms and (ends := list(filter(None, (data.earned_to, projection.valued_at)))):
+        changes["earned_to"] = max([min(ends), *list(days.values())[:1]])
+    if projection.valued_at:
+        valued_at = max(projection.valued_at, days.get(data.claims.as_at or "", today))
+        projection = projection.model_copy(update={"valued_at": valued_at})
+    return config.model_copy(update={"data": data.model_copy(update=changes), "projection": projection})

@@ -7,14 +7,18 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.experience.measures import price_among
+from ratesmith.experience.measures import Measure, price_among
 from ratesmith.publish.text import section, text_table
 from ratesmith.publish.wording import counted, spell_cell
 from ratesmith.review.adequacy import ALL
+from ratesmith.review.monitoring.cohorts import DEVELOPED, IMMATURE
 
 _MOST_PERIODS, _MOST_ALERTS = 12, 10  # judgements of what fits a screen
 _UNDATED = "With no periods, new claims cannot be told from old. Set columns.period, or the terms' dates."
-_IMMATURE = "Claims are still to come in an immature period, so a ratio below 1 is no good news."
+_NOTES = {
+    IMMATURE: "Claims are still to come in an immature period, so a ratio below 1 is no good news.",
+    DEVELOPED: "Developed claims are shown at their ultimate number and cost.",
+}
 
 
 def describe(alert: Mapping[str, Any]) -> str:
@@ -29,58 +33,44 @@ def describe(alert: Mapping[str, Any]) -> str:
     )
 
 
-def _spelled(rows: pl.DataFrame, columns: Mapping[str, tuple[str, str]]) -> str:
-    """A table of `columns`, each of which is a heading with its source and format."""
-    shown = {head: [spell_cell(v, spec) for v in rows[name]] for head, (name, spec) in columns.items()}
-    return text_table(pl.DataFrame(shown))
+def _line(totals: pl.DataFrame, ranking: pl.DataFrame) -> dict[str, str]:
+    """The row for one peril and period, from its `totals` and its `ranking` in each measure."""
+    by_measure = {row["measure"]: row for row in totals.to_dicts()}
+    name = price_among(by_measure)
+    counts, price = by_measure[Measure.FREQUENCY], by_measure[name]
+    ranks = ranking.filter(measure=name, peril=price["peril"], period=price["period"]).row(0, named=True)
+
+    def amounts(row: Mapping[str, Any], *headings: str) -> dict[str, str]:
+        values = row["actual"] * (row["development"] or 1), row["expected"], row["actual_to_expected"]
+        return dict(zip(headings, map(spell_cell, values, (",.0f", ",.0f", ".2f")), strict=True))
+
+    is_part = price["is_later_part"] and price["period"] != ALL
+    return {
+        "Peril": price["peril"],
+        "Period": price["period"] + ", later part" * is_part,
+        "Maturity": price["maturity"],
+        **amounts(counts, "Claims", "Expected", "A/E"),
+        **(amounts(price, "Cost", "Premium", "Cost A/E") if price is not counts else {}),
+        "95% interval": " to ".join(spell_cell(price[end], ".2f") for end in ("lower_ci", "upper_ci")),
+        "Gini": spell_cell(ranks["gini"], ".3f"),
+        "In training": spell_cell(ranks["training_gini"], ".3f"),
+    }
 
 
 def _totals(experience: pl.DataFrame, ranking: pl.DataFrame) -> str:
-    """The whole price in its newest periods, then each peril over all of them."""
-    totals, keys = experience.filter(feature=ALL), ["peril", "period"]
-    price = price_among(totals["measure"])
-    counts = totals.filter(measure="frequency").select(
-        *keys, count_ratio="actual_to_expected", claims="expected"
+    """The whole price in its newest periods and in them all, then each peril in them all."""
+    totals = experience.filter(feature=ALL)
+    *periods, _ = totals.filter(peril=ALL)["period"].unique(maintain_order=True)
+    whole = periods[-_MOST_PERIODS:] + [ALL] * (len(periods) > 1)
+    shown = pl.when(peril=ALL).then(pl.col("period").is_in(whole)).otherwise(pl.col("period") == ALL)
+    rows = pl.DataFrame(
+        [_line(part, ranking) for part in totals.filter(shown).partition_by("peril", "period")]
     )
-    rows = (
-        totals.filter(pl.col("measure") == price, (pl.col("peril") == ALL) | (pl.col("period") == ALL))
-        .join(counts, on=keys, maintain_order="left")
-        .join(
-            ranking.filter(measure=price).select(*keys, "gini", "training_gini"),
-            keys,
-            "left",
-            maintain_order="left",
-        )
-        .filter(pl.int_range(pl.len()).reverse().over("peril") <= _MOST_PERIODS)
-        .with_columns(
-            period=pl.when("is_later_part", pl.col("period") != ALL)
-            .then(pl.col("period") + ", later part")
-            .otherwise("period"),
-            interval=pl.format("{} to {}", pl.col("lower_ci").round(2), pl.col("upper_ci").round(2)),
-        )
-    )
-    columns = {"Peril": ("peril", "")} if rows["peril"].n_unique() > 1 else {}
-    columns |= {"Period": ("period", ""), "Claims are": ("maturity", ""), "Claims": ("claim_count", ",.0f")}
-    columns |= {"Expected": ("claims", ",.0f"), "A/E": ("count_ratio", ".2f")}
-    if price != "frequency":
-        columns |= {
-            "Cost": ("actual", ",.0f"),
-            "Premium": ("expected", ",.0f"),
-            "Cost A/E": ("actual_to_expected", ".2f"),
-        }
-    columns |= {
-        "95% interval": ("interval", ""),
-        "Gini": ("gini", ".3f"),
-        "In training": ("training_gini", ".3f"),
-    }
-    notes = [_IMMATURE] * ("immature" in rows["maturity"])
-    notes += ["A/E takes developed claims to their ultimate number and cost."] * (
-        "developed" in rows["maturity"]
-    )
-    return "\n".join([_spelled(rows, columns), *notes])
+    notes = [note for maturity, note in _NOTES.items() if maturity in rows["Maturity"]]
+    return "\n".join([text_table(rows.drop("Peril") if rows["Peril"].n_unique() == 1 else rows), *notes])
 
 
-def alerts_text(alerts: pl.DataFrame) -> str:
+def _alerts(alerts: pl.DataFrame) -> str:
     """The strongest alerts, with the new ones first."""
     shown = alerts.sort("is_new", descending=True, maintain_order=True).head(_MOST_ALERTS).to_dicts()
     rows = [("new" if alert["is_new"] else "standing", describe(alert)) for alert in shown]
@@ -96,7 +86,7 @@ def monitoring_text(tables: Mapping[str, pl.DataFrame], has_periods: bool) -> st
         return section(title, "There is none yet." if has_periods else _UNDATED)
     alerts = tables["alerts"]
     found = (
-        alerts_text(alerts)
+        _alerts(alerts)
         if alerts.height
         else "None: no segment has left its price by more than noise explains."
     )

@@ -21,6 +21,8 @@ GAM, EBM, LIVE = "gam", "ebm", "live"
 MATERIAL_LEVEL = 0.05  # a gap in the overall level that would take most of a motor book's margin
 LEVEL_ERRORS = 3.0  # not 2: the base rate has noise of its own, and three models are checked
 IMMATURE_LEVEL = 2 / 3  # below it, immaturity alone is seldom the cause
+_UNPROJECTED = " The base rate is the training periods' average: allow for trend and development."
+_UNFORESEEN = " The trend and development of the earlier periods did not foresee that."
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT), (TARIFF, LIVE))
 
 
@@ -118,7 +120,9 @@ def against_rival(scores: Scores, rival: str, method: str) -> Check:
     return Check(row["model"], f"tariff_against_{rival}", not loses, gap, 0, message)
 
 
-def overall_level(data: Experience, rates: np.ndarray, fold: str, immature: bool) -> Check:
+def overall_level(
+    data: Experience, rates: np.ndarray, fold: str, immature: bool, projected: bool = False
+) -> Check:
     """A flag for a test fold whose total is materially, and beyond noise, not what the tariff expects.
 
     An immature period is bound to look low, so it is flagged for that only if it is far too low.
@@ -128,9 +132,7 @@ def overall_level(data: Experience, rates: np.ndarray, fold: str, immature: bool
     beyond = max(MATERIAL_LEVEL, LEVEL_ERRORS * error / expected.sum())
     near = (min(IMMATURE_LEVEL, 1 - beyond) if immature else 1 - beyond) <= ratio <= 1 + beyond
     message = f"In the test fold ({fold}), the actual is {ratio:.2f} of what the tariff expects."
-    message += (
-        "" if near else " The base rate is the training periods' average: allow for trend and development."
-    )
+    message += "" if near else _UNFORESEEN if projected else _UNPROJECTED
     return Check(data.model, "overall_level", near, ratio, 1 + beyond, message)
 
 

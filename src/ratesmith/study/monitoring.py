@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import date
 from functools import partial
 
 import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Bands, Categories, Levels
-from ratesmith.book.perils import peril_rows
+from ratesmith.book.perils import peril_book, peril_rows
 from ratesmith.book.periods import grain_of, tells_the_time
 from ratesmith.book.rows import Book
 from ratesmith.config import Config
@@ -20,8 +21,11 @@ from ratesmith.models.fitted import FittedModels
 from ratesmith.review.adequacy import ALL
 from ratesmith.review.monitoring.alerts import Segments, find_alerts
 from ratesmith.review.monitoring.cohorts import Pool, training_cohorts, unseen_cohorts
+from ratesmith.review.monitoring.stages import current_stages, trained_stages
 from ratesmith.review.monitoring.sums import Stage, Tally, Watched, summarise
 from ratesmith.review.monitoring.tables import experience_table, ranking_table, stacked
+from ratesmith.study.perils import tables_of
+from ratesmith.study.results import result_table
 from ratesmith.tariff.table import Tariff
 
 NAME_GROUPS = 20  # a judgement: a twentieth of a book is about the least in which a change can be seen
@@ -56,7 +60,7 @@ class Monitor:
 
     config: Config
     tariff: Tariff
-    trained: Mapping[str, Collection[int]]  # by peril: the ordinals of its training periods
+    models: Mapping[str, FittedModels]  # by peril
     factors: list[Segments]
 
     @classmethod
@@ -64,8 +68,7 @@ class Monitor:
         fitted = {
             name: axis for each in reversed(list(models.values())) for name, axis in each.levels.items()
         }
-        trained = {peril: each.periods for peril, each in models.items()}
-        return cls(config, tariff, trained, _factors(config, tariff, fitted))
+        return cls(config, tariff, models, _factors(config, tariff, fitted))
 
     @property
     def axes(self) -> dict[str, Levels]:
@@ -83,7 +86,7 @@ class Monitor:
                 partial(peril_rows, config=self.config, name=peril),
                 stages.get(peril, {}),
             )
-            for peril in self.trained
+            for peril in self.models
         }
         return Tally.of(book.total(partial(summarise, perils=perils, axes=self.axes, whole=self.tariff)))
 
@@ -92,9 +95,9 @@ class Monitor:
         grain, roles = grain_of(self.config), self.config.columns
         earning = grain.per_year if roles.has_terms and not roles.cuts_terms else 0  # underwriting periods
         cohorts = {}
-        for peril, periods in self.trained.items():
+        for peril, models in self.models.items():
             name, buffer = peril or ALL, for_peril(self.config, peril).validation.ibnr_buffer
-            own = stages.get(peril, {})
+            periods, own = models.periods, stages.get(peril, {})
             unseen = unseen_cohorts(now, then, name, periods, own, grain, buffer=buffer, earning=earning)
             if unseen and (training := training_cohorts(then, name, periods, grain)):
                 cohorts[name] = unseen, training
@@ -118,7 +121,27 @@ class Monitor:
             "alerts": self.alerts(pools),
         }
 
-    def review(self, book: Book, trained_on: Book | None) -> dict[str, pl.DataFrame]:
-        """The tables for the current `book`. If the book that trained the tariff is gone, it stands in."""
-        now = self.tally(book, {})
-        return self.tables(now, self.tally(trained_on, {}) if trained_on else now, {})
+    def review(
+        self,
+        book: Book,
+        trained_on: Book | None,
+        trend: pl.DataFrame | None = None,
+        valued_at: date | None = None,
+    ) -> dict[str, pl.DataFrame]:
+        """The tables for the current `book`. If the book that trained the tariff is gone, it stands in.
+
+        A projection needs the live version's table `trend`, and any date of the newest claim's valuation.
+        """
+        stages, trends = {}, {"trend": result_table("trend") if trend is None else trend}
+        for peril, models in self.models.items():
+            stages[peril] = current_stages(
+                peril_book(book, self.config, peril),
+                for_peril(self.config, peril),
+                models.projection,
+                tables_of(trends, peril)["trend"],
+                models.periods,
+                valued_at,
+            )
+        now = self.tally(book, stages)
+        earlier = {peril: trained_stages(models.projection) for peril, models in self.models.items()}
+        return self.tables(now, self.tally(trained_on, earlier) if trained_on else now, stages)

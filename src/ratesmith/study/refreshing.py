@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import polars as pl
 
@@ -14,6 +15,7 @@ from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.config.perils import UNNAMED, for_peril
 from ratesmith.errors import DataError
+from ratesmith.experience.development import maturities_of
 from ratesmith.explain.extraction import explain_rows, explainers_for
 from ratesmith.explain.intervals import claims_noise
 from ratesmith.explain.relativities import relativities_table
@@ -38,6 +40,10 @@ def _explain_peril(
     previous: EarlierRun | None,
 ) -> Findings:
     """One peril's relativities, with their gates and drift. With no claims to explain, it is only a flag."""
+    projection = models.projection
+    if current and projection.periods:
+        projection = replace(projection, periods=maturities_of(book, config))
+    book = projection.applied_to(book)
     sample = training_sample(book, config).rows
     last_year = max(models.periods) - grain_of(config).per_year + 1
     periods = tuple(

@@ -43,6 +43,7 @@ from ratesmith.tariff.table import Rating, Tariff
 
 IMMATURE = "newest period: claims are immature, so read the level with care"
 NEWEST = "newest period, which a buffer of 0 takes to be mature"
+DEVELOPED = "newest period, developed to ultimate and weighted by its maturity"
 
 
 def _tables(plan: Plan, trial: Trained, tweedie: Family) -> dict[str, Mapping[str, Rating]]:
@@ -84,13 +85,16 @@ def score_on_test_fold(
     rivals = candidates(plan, trial, tweedie, tables, others)
 
     findings = Findings.of(ebm_tariff=tariff_to_frame(Tariff(tables[EBM]))) if EBM in tables else Findings()
-    note = IMMATURE if plan.test_is_immature else NEWEST if plan.folds.out_of_time else NOT_OUT_OF_TIME
+    newest = DEVELOPED if config.projection.development else NEWEST
+    note = IMMATURE if plan.test_is_immature else newest if plan.folds.out_of_time else NOT_OUT_OF_TIME
     for data, rates in rivals.on(test.test):
         if data.rows.height:
             scores = score(data, rates, test.name, note, {LIVE: approved.caveat} if approved else None)
             checks = [against_rival(scores, rival, config.tariff.method) for rival in (GLM, GAM)]
             checks += [approved.check(scores)] if approved and LIVE in rates else []
-            checks.append(overall_level(data, rates[TARIFF], test.name, plan.test_is_immature))
+            checks.append(
+                overall_level(data, rates[TARIFF], test.name, plan.test_is_immature, config.projection.is_set)
+            )
             findings += Findings.of(checks, **vars(scores))
             if curves := final.curves.get(data.model):
                 shapes = {name: ", ".join(e.prior.shapes) or "flat" for name, e in curves.factors.items()}

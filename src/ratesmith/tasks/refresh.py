@@ -20,7 +20,14 @@ from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
 from ratesmith.ledger.notify import EXPERIENCE, notify_drift, notify_experience, undelivered
 from ratesmith.ledger.registry import fitted_models
-from ratesmith.ledger.results import earlier_run, quickest_book, replace_result, rows_of, together
+from ratesmith.ledger.results import (
+    earlier_run,
+    fetch_result,
+    quickest_book,
+    replace_result,
+    rows_of,
+    together,
+)
 from ratesmith.ledger.runs import Run, all_runs, columns_of, find_version, now
 from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
 from ratesmith.ledger.workspace import Workspace, check_run_id
@@ -73,7 +80,7 @@ def _up_to_date(workspace: Workspace, run: Run) -> Run:
         if columns := [column for column in rows.columns if fold_name(column) in behind]:
             find = partial(latest_dates, names=names, config=config, today=run.run_date)
             latest = SparkBook.of(rows, columns).total(find)
-    return run.configured(carried_forward(config, names, latest))
+    return run.configured(carried_forward(config, names, latest, run.run_date))
 
 
 def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -> dict[str, pl.DataFrame]:
@@ -99,7 +106,9 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
         book = prepare_in_spark(workspace, this, scratch, None).book
         tables = explain_again(book, this.settings, models, current=True, live=approved, previous=previous)
         workspace.progress("Setting the claims against the live price")
-        return tables | Monitor.of(this.settings, approved.tariff, models).review(book, trained_on)
+        monitor, config = Monitor.of(live.settings, approved.tariff, models), this.settings
+        valued_at = config.projection.valued_at if config.data.claims.as_at else None
+        return tables | monitor.review(book, trained_on, fetch_result(workspace, live, "trend"), valued_at)
     finally:
         scratch.drop()
 

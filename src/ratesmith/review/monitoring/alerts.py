@@ -87,7 +87,7 @@ class Contrast:
     @classmethod
     def of(cls, pool: Pool, sums: np.ndarray, line: Line) -> Contrast:
         """`sums` holds a column for each segment, added up from `pool.against_the_rest`."""
-        total = max(float(pool.against_the_rest(ALL, line)[Sum.ACTUAL, 0]), _TINY)
+        total = sum(max(cohort.total(line, Sum.ACTUAL), 0) for cohort in pool.cohorts) or _TINY
         actual, expected = np.clip(sums[[Sum.ACTUAL, Sum.EXPECTED]], 0, total)
         return cls(actual, expected, total, pool.dispersion(sums, line))
 
@@ -192,7 +192,7 @@ def _windows(unseen: Pool, cohorts: Sequence[Cohort]) -> Iterator[tuple[Pool, fl
 
 def _is_settled(cohort: Cohort) -> bool:
     stage = cohort.stage
-    return cohort.is_mature and all(abs((d or 1) - 1) <= SETTLED for d in (stage.counts, stage.costs))
+    return cohort.is_mature and all(abs(factor - 1) <= SETTLED for factor in (stage.counts, stage.costs))
 
 
 def _measure_alerts(

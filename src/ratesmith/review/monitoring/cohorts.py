@@ -16,7 +16,7 @@ MATURE, DEVELOPED, IMMATURE = "mature", "developed", "immature"
 GROWN = 0.01  # by which a training period's exposure must have risen for the rest to count as new
 NEARLY_WHOLE = 0.9  # a newest period with this share of the exposure of the one before is taken to be over
 LATE = 0.25  # the share of a part-earned period's claims that may be reported, or revalued, afterwards
-DEVELOPMENT_ERROR = 0.15  # the standard error of what is still to come, as a share of it
+DEVELOPMENT_ERROR = 0.15  # of what is still to come: how far it may stray from the earlier periods' pattern
 # How far a level's true rate may be from its price where training says nothing. A judgement: a thin
 # level's relativity is seldom right to better than a fifth.
 UNKNOWN_LEVEL = 0.2
@@ -39,18 +39,21 @@ class Cohort:
 
     def maturity(self, line: Line) -> str:
         """Small claims develop less than large ones, so only age makes the limited cost comparable."""
-        counts, costs = self.stage.counts, self.stage.costs
+        counts, costs = self.stage.develops_counts, self.stage.develops_costs
         known = {Line.CLAIMS: counts, Line.COST: costs, Line.AVERAGE_COST: counts and costs}.get(line)
         return DEVELOPED if known else MATURE if self.is_mature else IMMATURE
 
     def level_error(self, line: Line) -> float:
-        """The standard error of the expected total, from development and trend."""
-        parts = [self.sums[ALL], *([2 * self.seen[ALL]] if self.seen else [])]  # estimated then, and now
-        to_come = sum(abs(part[line, Sum.ULTIMATE, 0] - part[line, Sum.EXPECTED, 0]) for part in parts)
-        reported = self.total(line, Sum.EXPECTED) / max(self.total(line, Sum.ULTIMATE), np.finfo(float).tiny)
-        from_trend = self.stage.trend_error * self.total(line, Sum.EXPECTED)
+        """The standard error of the expected total, from development and trend.
+
+        A later part is the whole period less what was seen, so it has the errors of both.
+        """
+        sums = self.sums[ALL][line, :, 0] + (2 * self.seen[ALL][line, :, 0] if self.seen else 0)
+        expected, ultimate = sums[Sum.EXPECTED], sums[Sum.ULTIMATE]
+        measured = self.stage.count_error if line is Line.CLAIMS else self.stage.cost_error
         # Where little is reported yet, it is the share that has been which is uncertain.
-        return float(np.hypot(DEVELOPMENT_ERROR * to_come * min(1, 2 * reported), from_trend))
+        unsettled = min(abs(ultimate - expected), 2 * abs(expected))
+        return float(np.hypot(DEVELOPMENT_ERROR * unsettled, measured * expected))
 
     def levelled(self, factor: str, line: Line) -> np.ndarray:
         """Each level's share of the cohort's actual total, if the tariff's relativities are right.
@@ -84,7 +87,7 @@ class Pool:
 
     def sums(self, factor: str, line: Line) -> np.ndarray:
         """Each Sum, by level."""
-        return np.sum([cohort.sums[factor][line] for cohort in self.cohorts], axis=0)
+        return sum((cohort.sums[factor][line] for cohort in self.cohorts), np.zeros(1))
 
     def against_the_rest(self, factor: str, line: Line) -> np.ndarray:
         """As `sums`, but with what is expected scaled to each cohort's own total."""

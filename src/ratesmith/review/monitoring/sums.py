@@ -50,11 +50,14 @@ TESTED = SHOWN | {Measure.SEVERITY: Line.LIMITED_COST}
 class Stage:
     """Where one period stands: its level beside the price's, and any factors to ultimate."""
 
-    frequency: float = 1.0
+    frequency: float = 1.0  # its level, over that of the date that is priced for
     severity: float = 1.0
-    counts: float | None = None
-    costs: float | None = None
-    trend_error: float = 0.0  # the standard error of its level, as a share, from a trend that was fitted
+    counts: float = 1.0  # the factors to ultimate
+    costs: float = 1.0
+    develops_counts: bool = False  # whether those factors are known
+    develops_costs: bool = False
+    count_error: float = 0.0  # the standard error that trend and development leave in its total, as a share
+    cost_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +93,7 @@ class Tally:
 def _by_row(rows: pl.DataFrame, rates: pl.DataFrame, stage: Stage) -> np.ndarray:
     """Each row's part in every Line and Sum."""
     exposure, claims = rows[EXPOSURE].to_numpy(), rows[CLAIMS].to_numpy()
-    frequency, counts = rates[Measure.FREQUENCY].to_numpy(), stage.counts or 1.0
+    frequency, counts = rates[Measure.FREQUENCY].to_numpy(), stage.counts
     parts = np.zeros((len(Line), len(Sum), rows.height))
 
     def put(line: Line, actual: np.ndarray, ultimate: np.ndarray, development: float) -> None:
@@ -100,7 +103,7 @@ def _by_row(rows: pl.DataFrame, rates: pl.DataFrame, stage: Stage) -> np.ndarray
     parts[Line.EXPOSURE, Sum.ACTUAL] = exposure
     put(Line.CLAIMS, claims, exposure * frequency * stage.frequency, counts)
     if Measure.PURE_PREMIUM in rates.columns:
-        cost, costs, costed = rows[INCURRED].to_numpy(), stage.costs or counts, CostedClaims.of(rows)
+        cost, costs, costed = rows[INCURRED].to_numpy(), stage.costs, CostedClaims.of(rows)
         average = rates[Measure.PURE_PREMIUM].to_numpy() / frequency * stage.severity
         put(Line.AVERAGE_COST, cost, claims * average, costs / counts)
         put(Line.COST, cost, parts[Line.CLAIMS, Sum.ULTIMATE] * average, costs)
