@@ -5,13 +5,11 @@ python benchmarks/preparation.py [TERMS ...]
 
 import sys
 import tempfile
-import threading
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import polars as pl
-import psutil
 from polars.testing import assert_frame_equal
+from processes import watching
 
 from ratesmith.book.prepare import prepare_book
 from ratesmith.book.synthetic import synthetic_book
@@ -51,25 +49,6 @@ def extract(rows):
     return policies, pl.concat([claims.with_columns(pl.col("paid") * share) for share in (0.2, 0.3, 0.5)])
 
 
-@contextmanager
-def largest_worker():
-    """Yields a list whose one item becomes the most memory, in bytes, that any Python worker held."""
-    peak, done = [0], threading.Event()
-
-    def watch():
-        while not done.wait(0.05):
-            for child in psutil.Process().children(recursive=True):
-                with suppress(psutil.Error):
-                    if child.name().startswith("python"):
-                        peak[0] = max(peak[0], child.memory_info().rss)
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield peak
-    finally:
-        done.set()
-
-
 def main(sizes):
     with tempfile.TemporaryDirectory() as scratch:
         spark = local_spark(Path(scratch), "local[2]")
@@ -81,14 +60,14 @@ def main(sizes):
                 workspace,
                 {name: stage(rows, name, folder / f"{name}.parquet") for name, rows in tables.items()},
             )
-            with largest_worker() as peak:
+            with watching(every=0.05) as usage:
                 run = data_prep(Job(workspace, CONFIG, "memory", SOURCE_TABLE, CLAIMS_TABLE))
             found = snapshot(workspace, run).collect(lambda rows: rows)
             expected = prepare_book(policies, CONFIG, claims).rows
             order = [name for name in expected.columns if name != "_amounts"]
             assert_frame_equal(found.sort(order), expected.sort(order), check_exact=True)
             print(f"{size:,} terms give {found.height:,} rows, the same as a laptop's.")
-            print(f"  The largest worker held {peak[0] / 2**20:,.0f} MB.")
+            print(f"  The largest worker held {usage.worker / 2**20:,.0f} MB.")
         spark.stop()
 
 

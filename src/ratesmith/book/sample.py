@@ -17,7 +17,7 @@ from ratesmith.errors import DataError
 
 STANDS_FOR = "_stands_for"  # Float64: how many of the book's rows a sampled row represents
 
-# The study's peak memory for each row on the driver, from benchmarks/scale.py, rounded up.
+# The study's peak memory for each row on the driver, from benchmarks/speed.py, rounded up.
 BYTES_PER_ROW = 600
 BYTES_PER_FACTOR = 130
 
