@@ -1,10 +1,13 @@
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 from ratesmith.book.rows import BATCH_ROWS, Largest
 from ratesmith.errors import DataError
 from ratesmith.lakehouse.book import SparkBook, spread
+from ratesmith.lakehouse.stored import stored_book
+from ratesmith.lakehouse.tables import Table
 
 
 @pytest.fixture
@@ -59,3 +62,27 @@ def test_an_expected_error_on_an_executor_arrives_as_itself(numbers):
 def test_spread_keeps_the_order(spark):
     assert spread(spark, str.upper, ["a", "b", "c"]) == ["A", "B", "C"]
     assert spread(spark, str.upper, []) == []
+
+
+@pytest.mark.slow
+def test_workers_that_read_the_files_see_what_spark_would_show_them(spark, tmp_path):
+    table = Table(spark, "pricing.motor.book", tmp_path / "my book")
+    columns = {
+        "id": "id",
+        "moment": "timestamp_micros(id * 86400000001)",
+        "day": "date_add(date'1999-12-31', int(id))",
+        "money": "cast(id / 8 as decimal(9, 3))",
+        "text": "if(id % 3 = 0, null, concat('é', id))",
+        "costs": "array(double(id), 0.5d)",
+        "small": "tinyint(id)",
+    }
+    rows = spark.range(40, numPartitions=3).selectExpr(*(f"{sql} AS {name}" for name, sql in columns.items()))
+    table.overwrite(rows, "first")
+    table.delete("id < 20")
+    table.append(pl.DataFrame({"id": 99, "added": True}), "so that its files' columns differ")
+    for version, chosen, height in ((0, (), 40), (1, ("text", "id"), 20), (2, ("id", "added"), 21)):
+        book = stored_book(table, version, chosen)
+        assert (type(book) is SparkBook, book.count()) == (version == 2, height)
+        expected = SparkBook.of(table.read(version), chosen or None).to_driver().sort("id")
+        for found in (book.collect(lambda rows: rows), book.to_driver(), book.empty()):
+            assert_frame_equal(found.sort("id"), expected.head(height if found.height else 0))

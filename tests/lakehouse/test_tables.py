@@ -66,7 +66,7 @@ def test_of_writers_that_race_for_a_number_just_one_has_it(tmp_path):
         with ThreadPoolExecutor(4) as threads:
             rows = [pl.DataFrame({"number": number, "writer": writer}) for writer in range(4)]
             list(threads.map(table.append_numbered, rows, [number] * 4, ["a race"] * 4))
-    assert sorted(table.rows()["number"]) == [1, 2]
+    assert sorted(table.fetch({"number": pl.Int64})["number"]) == [1, 2]
 
 
 def test_spark_takes_over_what_deltalake_could_not_do_but_never_repeats_a_commit(
@@ -82,11 +82,11 @@ def test_spark_takes_over_what_deltalake_could_not_do_but_never_repeats_a_commit
     monkeypatch.setattr(direct, "write", lambda *args: refuse(write(*args)))
     with pytest.raises(OSError, match="not supported"):
         table.append(rows_of(2), "a test")
-    assert sorted(table.rows()["Version"]) == [1, 1, 1, 2, 2, 2]
+    assert sorted(table.fetch({"Version": pl.Int64})["Version"]) == [1, 1, 1, 2, 2, 2]
 
 
 def test_a_path_that_reads_as_a_url_is_left_to_spark(spark, tmp_path):
     table = Table(spark, "pricing.motor.runs", tmp_path / "motor #2")
     table.append(rows_of(1), "a test")
     assert [path.name for path in tmp_path.iterdir()] == ["motor #2"]
-    assert table.count() == 3
+    assert table.fetch({"Version": pl.Int64}).height == 3

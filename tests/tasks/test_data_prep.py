@@ -46,9 +46,10 @@ SETTINGS = {
 }
 
 
-@pytest.fixture(scope="module")
-def awkward(spark, tmp_path_factory):
-    workspace = local_workspace(spark, tmp_path_factory.mktemp("awkward"), lambda step: None)
+@pytest.fixture(params=[0, 1], ids=["on the executors", "on the driver"])
+def awkward(spark, tmp_path, monkeypatch, request):
+    monkeypatch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", request.param)
+    workspace = local_workspace(spark, tmp_path, lambda step: None)
     for name, rows in (("policies", POLICIES), ("claims", CLAIMS)):
         workspace.table(name).overwrite(spark.createDataFrame(rows.to_arrow()).repartition(3), "a test")
     return workspace

@@ -41,11 +41,16 @@ def prepare_book(rows: pl.DataFrame, config: Config, claims: pl.DataFrame | None
     """
     rows, claims = _numbered(rows), None if claims is None else _numbered(claims)
     plan = Preparation.of(config, rows.columns, None if claims is None else claims.columns)
+    return prepare_as_planned(plan, rows, claims)
+
+
+def prepare_as_planned(plan: Preparation, rows: pl.DataFrame, claims: pl.DataFrame | None) -> Prepared:
+    """Prepare a whole book that is in memory."""
     marked_claims = plan.claims.mark(claims) if plan.claims and claims is not None else None
     settled = plan.settle(plan.policies.mark(rows), marked_claims)
     reconciliation = plan.conclude(settled.account)
     book = plan.prepared(settled)
-    categorical = [name for name, factor in config.factors.items() if not factor.numeric]
+    categorical = [name for name, factor in plan.config.factors.items() if not factor.numeric]
     contract.limit_levels({name: book[name].drop_nulls().n_unique() for name in categorical})
     return Prepared(
         number_twins(book, plan.twin_order) if plan.twin_order else book, settled.quarantined, reconciliation

@@ -5,14 +5,12 @@ from __future__ import annotations
 import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import polars as pl
 import pyarrow as pa
 
-from ratesmith.book.rows import Totals, batch_rows, combine
+from ratesmith.book.rows import Book, LocalBook, Totals, batch_rows, combine
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.names import plain_columns, quoted
 from ratesmith.progress import working
@@ -23,6 +21,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 R = TypeVar("R")
 Batches = Iterator[pl.DataFrame]
+Arrow = Iterable[pa.RecordBatch]
 
 SMALL_BOOK_BATCHES = 2  # a judgement: the driver gets through these before Spark has planned a pass
 
@@ -32,7 +31,11 @@ def is_small(batches: float) -> bool:
     return 0 < batches <= SMALL_BOOK_BATCHES
 
 
-def _rechunked(batches: Iterable[pa.RecordBatch], columns: Sequence[str], size: int) -> Batches:
+def to_polars(table: pa.Table, columns: Sequence[str]) -> pl.DataFrame:
+    return cast(pl.DataFrame, pl.from_arrow(table.rename_columns(list(columns)))).rechunk()
+
+
+def _rechunked(batches: Arrow, columns: Sequence[str], size: int) -> Batches:
     """Spark's batches as frames of `size` rows, then one of the rest, with the names `columns`.
 
     Spark sends 10,000 rows at a time, and serverless has no setting for it. That is too few to be fast in a
@@ -40,9 +43,9 @@ def _rechunked(batches: Iterable[pa.RecordBatch], columns: Sequence[str], size: 
     """
 
     def joined(parts: list[pa.RecordBatch]) -> pl.DataFrame:
-        table = pa.Table.from_batches(parts).rename_columns(list(columns))
+        table = pa.Table.from_batches(parts)
         parts.clear()  # so that the rows are not held twice
-        return cast(pl.DataFrame, pl.from_arrow(table))
+        return to_polars(table, columns)
 
     waiting: list[pa.RecordBatch] = []
     for batch in batches:
@@ -83,15 +86,14 @@ def _answers(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterabl
     return answers
 
 
-@dataclass(frozen=True)
 class SparkBook:
     """A Book whose rows stay in Spark.
 
     The columns of `rows` have names that are safe in Spark. `columns` holds their true names, in order.
     """
 
-    rows: DataFrame
-    columns: tuple[str, ...]
+    def __init__(self, rows: DataFrame, columns: Sequence[str]) -> None:
+        self.rows, self.columns = rows, tuple(columns)
 
     @classmethod
     def of(cls, rows: DataFrame, names: Sequence[str] | None = None) -> SparkBook:
@@ -104,18 +106,33 @@ class SparkBook:
         """The columns as an executor will see them, with no rows."""
         from pyspark.sql.pandas.types import to_arrow_schema
 
-        table = to_arrow_schema(self.rows.schema).empty_table().rename_columns(list(self.columns))
-        return cast(pl.DataFrame, pl.from_arrow(table))
+        return to_polars(to_arrow_schema(self.rows.schema).empty_table(), self.columns)
 
-    def _in_batches(self) -> Callable[[Iterable[pa.RecordBatch]], Batches]:
-        """A function for executors. It leaves out `self`, which holds the session and so cannot be sent."""
-        return partial(_rechunked, columns=self.columns, size=batch_rows(len(self.columns)))
+    def count(self) -> int:
+        return self.rows.count()
+
+    def to_driver(self) -> pl.DataFrame:
+        """All the rows, which must be few."""
+        return to_polars(self.rows.toArrow(), self.columns)
+
+    def quickest(self, rows: int) -> Book:
+        """This book of `rows` rows, brought to the driver if it is small."""
+        return LocalBook(self.to_driver()) if is_small(rows / batch_rows(len(self.columns))) else self
+
+    def _feed(self) -> tuple[DataFrame, Callable[[Arrow], Arrow]]:
+        """The frame that Spark hands to the workers, and how a worker gets the book's rows from its part."""
+        return self.rows, iter
+
+    def _in_batches(self) -> tuple[DataFrame, Callable[[Arrow], Batches]]:
+        # The function leaves out `self`, which holds the session and so cannot be sent to an executor.
+        (fed, read), columns, size = self._feed(), self.columns, batch_rows(len(self.columns))
+        return fed, lambda given: _rechunked(read(given), columns, size)
 
     def each_partition(self, work: Callable[[Batches], Iterable[R]]) -> list[R]:
         """Run `work` over each partition's batches, and bring back the summaries that it yields."""
-        in_batches = self._in_batches()
+        fed, in_batches = self._in_batches()
         with working("A pass over the book"):  # Spark Connect does not say how far it has got
-            return _answers(self.rows, lambda batches: work(in_batches(batches)))
+            return _answers(fed, lambda batches: work(in_batches(batches)))
 
     def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
         return combine(self.each_partition(lambda batches: [combine(map(summarise, batches))]))
@@ -136,7 +153,7 @@ class SparkBook:
         """As `transform`, but `change` is given each partition's batches in order, and may regroup them."""
         from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
-        in_batches, after = self._in_batches(), shape.names()
+        (fed, in_batches), after = self._in_batches(), shape.names()
         schema = from_arrow_schema(shape.to_frame().to_arrow().rename_columns(plain_columns(after)).schema)
         wire = to_arrow_schema(schema)
 
@@ -145,7 +162,7 @@ class SparkBook:
                 changed = rows.select(after).to_arrow()
                 yield from changed.rename_columns(wire.names).cast(wire).to_batches()
 
-        return SparkBook(self.rows.mapInArrow(work, schema), tuple(after))
+        return SparkBook(fed.mapInArrow(work, schema), tuple(after))
 
 
 def spread(spark: SparkSession, work: Callable[[T], R], items: Sequence[T]) -> list[R]:

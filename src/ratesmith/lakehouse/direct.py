@@ -6,16 +6,15 @@ takes a fiftieth of that, and each reads what the other wrote.
 
 from __future__ import annotations
 
+import os
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import polars as pl
 import pyarrow as pa
-
-from ratesmith.lakehouse.names import quoted
 
 APPLICATION = "ratesmith"  # under which Delta keeps the highest number of a numbered append
 
@@ -41,20 +40,23 @@ def can_reach(folder: Path) -> bool:
     return folder.is_absolute() and re.fullmatch(r"[\w ./-]+", str(folder)) is not None
 
 
-def _query(folder: Path, version: int | None, chosen: str, where: str) -> pl.DataFrame:
+def read(folder: Path, where: str) -> pl.DataFrame:
+    """The rows that meet `where`."""
     from deltalake import DeltaTable, QueryBuilder
 
-    tables = QueryBuilder().register("stored", DeltaTable(folder, version))
-    return pl.DataFrame(pa.table(tables.execute(f"SELECT {chosen} FROM stored WHERE {where}")))
+    tables = QueryBuilder().register("stored", DeltaTable(folder))
+    return pl.DataFrame(pa.table(tables.execute(f"SELECT * FROM stored WHERE {where}")))
 
 
-def count(folder: Path, version: int | None) -> int:
-    return int(_query(folder, version, "count(*)", "true").item())
+def plain_files(folder: Path, version: int | None) -> tuple[pa.Schema, list[str]] | None:
+    """The table's schema and files, unless a reader needs more: partitions, renamed columns or deletions."""
+    from deltalake import DeltaTable
 
-
-def read(folder: Path, where: str, columns: Sequence[str], version: int | None) -> pl.DataFrame:
-    """The rows that meet `where`, with all the columns or these."""
-    return _query(folder, version, ", ".join(map(quoted, columns)) or "*", where)
+    table = DeltaTable(folder, version)
+    if table.protocol().min_reader_version > 1 or table.metadata().partition_columns:
+        return None
+    files = [str(folder / unquote(path)) for path in pa.table(table.get_add_actions())["path"].to_pylist()]
+    return (pa.schema(table.schema().to_arrow()), files) if all(map(os.path.isfile, files)) else None
 
 
 def _commit_options(**properties: Any) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import polars as pl
+import pyarrow as pa
 
 from ratesmith.errors import DataError, SetupError
 from ratesmith.lakehouse import direct
@@ -89,35 +90,21 @@ class Table:
         reader = self.spark.read if version is None else self.spark.read.option("versionAsOf", version)
         return reader.format("delta").load(str(self.path)) if self.path else reader.table(self.sql)
 
-    def columns(self, version: int | None = None) -> list[str]:
-        return self._either(
-            lambda folder: direct.read(folder, "false", (), version).columns,
-            lambda: self.read(version).columns,
-        )
-
-    def count(self, version: int | None = None) -> int:
-        return self._either(lambda folder: direct.count(folder, version), lambda: self.read(version).count())
-
-    def rows(
-        self, where: str = "true", columns: Sequence[str] = (), version: int | None = None
-    ) -> pl.DataFrame:
-        """Bring the rows that meet `where` into Polars, with these columns or all. Use it for few rows."""
-
-        def through_spark() -> pl.DataFrame:
-            rows = self.read(version).where(where)
-            rows = rows.select(*map(quoted, columns)) if columns else rows
-            return cast(pl.DataFrame, pl.from_arrow(rows.toArrow()))
-
-        return self._either(lambda folder: direct.read(folder, where, columns, version), through_spark)
+    def plain_files(self, version: int | None = None) -> tuple[pa.Schema, list[str]] | None:
+        """The schema and Parquet files of a table in a folder, if those files hold just its rows."""
+        return self._either(lambda folder: direct.plain_files(folder, version), lambda: None)
 
     def fetch(self, schema: dict[str, Any], where: str = "true") -> pl.DataFrame:
-        """The `rows` that meet `where`, with the columns in `schema`.
+        """Bring the rows that meet `where` into Polars, with the columns in `schema`. Use it for few rows.
 
         A table that does not exist gives no rows, and a column that it lacks is null.
         """
         if not self.exists():
             return pl.DataFrame(schema=schema)
-        rows = self.rows(where)
+        rows = self._either(
+            lambda folder: direct.read(folder, where),
+            lambda: cast(pl.DataFrame, pl.from_arrow(self.read().where(where).toArrow())),
+        )
         rows = rows.with_columns(pl.lit(None).alias(name) for name in schema if name not in rows.columns)
         return rows.select(pl.col(name).cast(dtype) for name, dtype in schema.items())
 

@@ -10,10 +10,11 @@ from typing import TypeVar
 
 import polars as pl
 
-from ratesmith.book.rows import Book, LocalBook, batch_rows
+from ratesmith.book.rows import Book
 from ratesmith.errors import ConfigError, DataError, GateError
-from ratesmith.lakehouse.book import SparkBook, is_small
-from ratesmith.lakehouse.tables import Table, equals
+from ratesmith.lakehouse.book import SparkBook
+from ratesmith.lakehouse.stored import stored_book
+from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.runs import Run, all_runs, find_version
 from ratesmith.ledger.workspace import Workspace
 from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
@@ -135,29 +136,18 @@ def earlier_run(workspace: Workspace, run: Run) -> EarlierRun:
     return EarlierRun(str(run.model_version), tariff, tables["relativities"], tables["adequacy"])
 
 
-def _snapshot_table(workspace: Workspace, run: Run) -> Table:
+def snapshot(workspace: Workspace, run: Run) -> SparkBook:
+    """The prepared book that a run trained on."""
     table = workspace.source(run.snapshot_table) if run.snapshot_table else None
     if table is None or not table.exists():
         raise DataError(
             f"The training rows of version {run.model_version} are no longer kept. "
             "Start a new run, and raise job.keep_snapshots to keep them for longer."
         )
-    return table
-
-
-def _snapshot_columns(run: Run) -> tuple[str, ...]:
-    return tuple(json.loads(run.snapshot_columns or "[]"))
-
-
-def snapshot(workspace: Workspace, run: Run) -> SparkBook:
-    """The prepared book that a run trained on."""
     # Read the newest Delta version: after OPTIMIZE and VACUUM it has the same rows, and the first is gone.
-    return SparkBook(_snapshot_table(workspace, run).read(), _snapshot_columns(run))
+    return stored_book(table, columns=json.loads(run.snapshot_columns or "[]"))
 
 
 def quickest_book(workspace: Workspace, run: Run) -> Book:
     """The run's `snapshot`, brought to the driver if it is small."""
-    table, columns = _snapshot_table(workspace, run), _snapshot_columns(run)
-    if is_small((run.snapshot_rows or 0) / batch_rows(len(columns))) and (rows := table.rows()).height:
-        return LocalBook(rows.rename(dict(zip(rows.columns, columns, strict=True))).rechunk())
-    return snapshot(workspace, run)
+    return snapshot(workspace, run).quickest(run.snapshot_rows or 0)

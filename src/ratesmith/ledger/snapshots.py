@@ -1,4 +1,7 @@
-"""Prepare a book in Spark. Spark brings each policy's rows together, and executors apply `book`'s rules."""
+"""Prepare a book in Spark. Spark brings each policy's rows together, and executors apply `book`'s rules.
+
+The driver prepares a small book itself, by the same rules.
+"""
 
 from __future__ import annotations
 
@@ -6,26 +9,25 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
 
 from ratesmith.book import contract
 from ratesmith.book.batches import BUCKET, PARCELS_SCHEMA, bucket_count, settle_parcels, to_parcels
 from ratesmith.book.preparation import Account, Preparation, Settled
+from ratesmith.book.prepare import Prepared, prepare_as_planned
 from ratesmith.book.rows import KEY
 from ratesmith.config import Config
 from ratesmith.config.data import lineage
 from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError
-from ratesmith.lakehouse.book import Batches, SparkBook
+from ratesmith.lakehouse.book import Batches, SparkBook, is_small
 from ratesmith.lakehouse.names import plain_columns
+from ratesmith.lakehouse.stored import stored_book
 from ratesmith.lakehouse.tables import Table
 from ratesmith.ledger.runs import Run
 from ratesmith.ledger.workspace import Workspace
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
 
 _NO_TIME_TRAVEL = "ROW_LEVEL_SECURITY_COLUMN_MASK"  # how Unity Catalog's name for that refusal begins
 
@@ -67,11 +69,11 @@ def source_copies(workspace: Workspace, target: str) -> list[Table]:
     return [workspace.source(f"{target}_{name}") for name in ("policies", "claims")]
 
 
-def _named_columns(rows: DataFrame, names: Iterable[str | None], config: Config) -> SparkBook:
+def _named_columns(columns: list[str], names: Iterable[str | None], config: Config) -> list[str]:
     """The columns behind `names`. A source may have hundreds more, of types that Python lacks."""
     behind = (part for name in names if name for part in lineage(name, config.derived))
     named = set(map(fold_name, (*behind, *contract.READERS_COLUMNS)))
-    return SparkBook.of(rows, [c for c in rows.columns if fold_name(c) in named] or rows.columns[:1])
+    return [column for column in columns if fold_name(column) in named] or columns[:1]
 
 
 @contextmanager
@@ -84,33 +86,39 @@ def _sources(
     version is read once, into a table that is dropped afterwards.
     """
     config, roles = run.settings, run.settings.columns
-    source = workspace.source(run.source_table).read(run.source_version)
-    listed = workspace.source(run.claims_table).read(run.claims_version) if run.claims_table else None
-    plan = Preparation.of(config, source.columns, None if listed is None else listed.columns)
+    source = workspace.source(run.source_table)
+    listed = workspace.source(run.claims_table) if run.claims_table else None
+    columns = source.read(run.source_version).columns
+    claim_columns = listed.read(run.claims_version).columns if listed else None
+    plan = Preparation.of(config, columns, claim_columns)
     policies_copy, claims_copy = source_copies(workspace, target.name)
 
     with ExitStack() as afterwards:
 
-        def steady(book: SparkBook, version: int | None, copy: Table) -> SparkBook:
+        def steady(table: Table, version: int | None, named: list[str], copy: Table) -> SparkBook:
+            book = stored_book(table, version, named)
             if version is not None:
                 return book
             afterwards.callback(copy.drop)
             copy.overwrite(book.rows, run.run_id)
-            return SparkBook(copy.read(), book.columns)
+            return stored_book(copy, columns=named)
 
-        named = _named_columns(source, [*plan.policies.needed, roles.claim_count, roles.incurred], config)
-        policies, claims = steady(named, run.source_version, policies_copy), None
-        if plan.claims and listed is not None:
-            named = _named_columns(listed, [*plan.claims.needed, *plan.claims.references.values()], config)
-            claims = steady(named, run.claims_version, claims_copy)
+        named = _named_columns(columns, [*plan.policies.needed, roles.claim_count, roles.incurred], config)
+        policies, claims = steady(source, run.source_version, named, policies_copy), None
+        if plan.claims and listed and claim_columns:
+            named = _named_columns(
+                claim_columns, [*plan.claims.needed, *plan.claims.references.values()], config
+            )
+            claims = steady(listed, run.claims_version, named, claims_copy)
         yield plan, policies, claims
 
 
-def _gather(plan: Preparation, policies: SparkBook, claims: SparkBook | None) -> tuple[SparkBook, Settle]:
+def _gather(
+    plan: Preparation, policies: SparkBook, claims: SparkBook | None, buckets: int
+) -> tuple[SparkBook, Settle]:
     """Both tables, with each policy's rows and claims in one partition, and how to settle a partition."""
     if not (plan.claims or plan.config.columns.policy_id):  # then no row has to do with any other
         return policies, lambda batches: (plan.settle(plan.policies.mark(rows)) for rows in batches)
-    buckets = bucket_count(plan, sum(table.rows.count() for table in (policies, claims) if table))
     parcels = policies.transform(partial(to_parcels, plan, buckets), PARCELS_SCHEMA).rows
     if claims:
         pack = partial(to_parcels, plan, buckets, are_claims=True)
@@ -133,10 +141,44 @@ def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
 def _limit_levels(book: SparkBook, config: Config) -> None:
     from pyspark.sql import functions as f
 
-    plain = dict(zip(book.columns, book.rows.columns, strict=True))
+    plain = dict(zip(book.columns, plain_columns(book.columns), strict=True))
     if names := [name for name, factor in config.factors.items() if not factor.numeric]:
         counts = book.rows.agg(*(f.count_distinct(plain[name]) for name in names)).collect()[0]
         contract.limit_levels(dict(zip(names, counts, strict=True)))
+
+
+def _on_executors(
+    plan: Preparation,
+    gathered: SparkBook,
+    settled: Settle,
+    target: Table,
+    quarantine: Table | None,
+    note: str,
+) -> pl.DataFrame:
+    """Write the prepared book and its quarantine, if it keeps the contract. Returns the reconciliation."""
+    parts = gathered.each_partition(lambda batches: [Account.of(batch.account for batch in settled(batches))])
+    account = Account.of(parts)
+    reconciliation = plan.conclude(account)
+
+    book = gathered.transform_partitions(lambda batches: map(plan.prepared, settled(batches)), plan.schema)
+    target.overwrite((_number_twins(book, plan.twin_order) if plan.twin_order else book).rows, note)
+    if reconciliation["n_rows"].max() > contract.MAX_LEVELS:  # type: ignore[operator]
+        _limit_levels(stored_book(target, columns=book.columns), plan.config)
+    if quarantine and account.faults.height:
+        aside = gathered.transform_partitions(
+            lambda batches: (batch.quarantined for batch in settled(batches)), contract.QUARANTINE_SCHEMA
+        )
+        quarantine.overwrite(aside.rows, note)
+    return reconciliation
+
+
+def _store(prepared: Prepared, target: Table, quarantine: Table | None, note: str) -> pl.DataFrame:
+    """The same, for a book that was prepared on the driver."""
+    names = prepared.rows.columns
+    target.overwrite(prepared.rows.rename(dict(zip(names, plain_columns(names), strict=True))), note)
+    if quarantine and prepared.quarantined.height:
+        quarantine.overwrite(prepared.quarantined, note)
+    return prepared.reconciliation
 
 
 def prepare_in_spark(
@@ -144,23 +186,11 @@ def prepare_in_spark(
 ) -> PreparedTable:
     """Check a run's sources against the data contract, then write the prepared book to `target`."""
     with _sources(workspace, run, target) as (plan, policies, claims):
-        gathered, settled = _gather(plan, policies, claims)
-        parts = gathered.each_partition(
-            lambda batches: [Account.of(batch.account for batch in settled(batches))]
-        )
-        account = Account.of(parts)
-        reconciliation = plan.conclude(account)
-
-        book = gathered.transform_partitions(
-            lambda batches: map(plan.prepared, settled(batches)), plan.schema
-        )
-        target.overwrite((_number_twins(book, plan.twin_order) if plan.twin_order else book).rows, run.run_id)
-        book = SparkBook(target.read(), book.columns)
-        if reconciliation["n_rows"].max() > contract.MAX_LEVELS:  # type: ignore[operator]
-            _limit_levels(book, plan.config)
-        if quarantine and account.faults.height:
-            aside = gathered.transform_partitions(
-                lambda batches: (batch.quarantined for batch in settled(batches)), contract.QUARANTINE_SCHEMA
-            )
-            quarantine.overwrite(aside.rows, run.run_id)
-    return PreparedTable(book, reconciliation)
+        buckets = bucket_count(plan, sum(table.count() for table in (policies, claims) if table))
+        if is_small(buckets):
+            prepared = prepare_as_planned(plan, policies.to_driver(), claims.to_driver() if claims else None)
+            steps = _store(prepared, target, quarantine, run.run_id)
+        else:
+            gathered, settled = _gather(plan, policies, claims, buckets)
+            steps = _on_executors(plan, gathered, settled, target, quarantine, run.run_id)
+    return PreparedTable(stored_book(target, columns=plan.schema.names()), steps)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 
 from ratesmith.config import Config
@@ -46,6 +48,13 @@ def _summary(workspace: Workspace, run: Run) -> str:
     return "\n".join([summary_text(tables, name=run.name).rstrip(), "", title, *lines])
 
 
+def _warm_up(workspace: Workspace) -> None:
+    """Do the slowest parts of starting, while Spark loads. A fault is left for the task that meets it."""
+    import_module("shap")
+    with workspace.tracking():
+        pass
+
+
 def run_locally(
     folder: Path,
     config: Config,
@@ -63,7 +72,9 @@ def run_locally(
             if files:
                 progress(f"Run {chosen} keeps the book that it began with, so the files are not loaded")
         else:
-            claims = load(workspace, files)
+            with ThreadPoolExecutor(1) as meanwhile:
+                meanwhile.submit(_warm_up, workspace)
+                claims = load(workspace, files)
         progress(f"Starting run {chosen}")
         return _summary(
             workspace, run_tasks(Job(workspace, config, chosen, SOURCE_TABLE, claims), accept_drift)

@@ -170,11 +170,11 @@ def _relativity_faults(workspace: Workspace, run: Run) -> list[str]:
     from ratesmith.study.refreshing import explain_again
 
     book = snapshot(workspace, run)
-    if (rows := book.rows.count()) != run.snapshot_rows:
+    if (rows := book.count()) != run.snapshot_rows:
         return [f"{run.snapshot_table} holds {rows:,} rows, and the run wrote {run.snapshot_rows:,}."]
     with workspace.tracking() as tracker:
         models = {peril: fitted_models(tracker, run, peril) for peril in peril_names(run.settings)}
-    found = explain_again(book, run.settings, models, current=False)["relativities"]
+    found = explain_again(book.quickest(rows), run.settings, models, current=False)["relativities"]
     stored = fetch_result(workspace, run, "relativities")
     return _differences(stored, found, ["model", "feature", "level"], "relativities recomputed")
 
