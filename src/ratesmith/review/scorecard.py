@@ -24,6 +24,7 @@ IMMATURE_LEVEL = 2 / 3  # below it, immaturity alone is seldom the cause
 _UNPROJECTED = " The base rate is the training periods' average: allow for trend and development."
 _UNFORESEEN = " The trend and development of the earlier periods did not foresee that."
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT), (TARIFF, LIVE))
+_SAME_RATE = 1e-9  # relative: rounding in floating point, and no more
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,10 @@ def score(
     comparisons = []
     rivals = [name for name in rates if name != CONSTANT]
     for a, b in combinations(rivals, 2):
-        by_row = deviances[a] - deviances[b]
+        # Two rivals may be the same model, and rounding alone must not put one ahead beyond noise.
+        by_row = np.where(
+            np.isclose(rates[a], rates[b], rtol=_SAME_RATE, atol=0), 0, deviances[a] - deviances[b]
+        )
         differences = {
             "deviance": (by_row.sum(), by_row),
             "gini": (ginis[a][0] - ginis[b][0], ginis[a][1] - ginis[b][1]),
