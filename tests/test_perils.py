@@ -231,6 +231,11 @@ def test_a_book_can_go_from_one_peril_to_several_and_back(rows, folder, summed, 
     assert change["no"] < -0.05 < 0.03 < change["yes"]
 
 
+def test_every_peril_that_is_refused_is_in_one_error(rows):
+    with pytest.raises(ratesmith.DataError, match=r"(?s)peril glass: Only 0 rows.*peril flood: Only 0 rows"):
+        ratesmith.fit(rows.with_columns(glass=0.0, flood=0.0), SETTINGS)
+
+
 def test_a_failed_gate_names_its_peril(rows):
     recovered = rows.with_columns(
         glass=pl.when(pl.col("id") % 20 < 9).then(-pl.col("glass")).otherwise("glass")

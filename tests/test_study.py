@@ -104,7 +104,7 @@ def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
 
 def test_every_table_fills_its_columns_and_has_no_nan(study):
     """A step that left a column unfilled would still have it, as nulls, so each must hold some value."""
-    only_sometimes = {("glm_relativities", "flag")}
+    only_sometimes = {("glm_relativities", "flag"), ("folds", "peril"), ("reconciliation", "peril")}
     tariffs = ("tariff", "extracted_tariff", "loadings")
     only_sometimes |= {(name, f"level_group{side}") for name in tariffs for side in ("", "_2")}
     unfilled = {(name, c.name) for name, t in study.tables.items() for c in t if t.height and not c.count()}

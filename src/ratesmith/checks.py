@@ -9,6 +9,7 @@ import polars as pl
 
 from ratesmith.errors import GateError
 
+NOTHING_PUBLISHED = "Nothing was published."
 _SCHEMA = {
     "model": pl.String,
     "check": pl.String,
@@ -54,4 +55,4 @@ def enforce(checks: Sequence[Check]) -> None:
     """Raise GateError, carrying the log of all the checks, if a gate failed."""
     if failed := [check for check in checks if check.is_gate and not check.passed]:
         lines = (f"The {check.check} gate failed for {check.model}. {check.message}" for check in failed)
-        raise GateError("\n".join([*lines, "Nothing was published."]), validation_log(checks))
+        raise GateError("\n".join([*lines, NOTHING_PUBLISHED]), validation_log(checks))

@@ -7,13 +7,15 @@ import ratesmith
 from ratesmith.book.lookalikes import describe_misspelt, lookalikes
 from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
-from ratesmith.study.plan import plan_study
+from ratesmith.study.plan import plan_perils
+from ratesmith.study.results import result_table
 
 
 def flag(rows, settings, name):
     config = ratesmith.load_config(settings)
-    _, findings = plan_study(LocalBook(prepare_book(rows, config).rows), config, None, None)
-    return next(check for check in findings.checks if check.check == name)
+    book = LocalBook(prepare_book(rows, config).rows)
+    (plan,) = plan_perils(book, config, None, None, result_table("validation_log")).values()
+    return next(check for check in plan.screening.checks if check.check == name)
 
 
 def test_exposure_and_the_period_are_flagged_as_rated_factors_however_they_are_made(synthetic_rows, settings):

@@ -13,6 +13,7 @@ from ratesmith.config import Config
 from ratesmith.smoothing.zones import ZONE
 from ratesmith.study.basis import Basis, fit_basis
 from ratesmith.study.indication import Indication, indicate
+from ratesmith.study.perils import working_on
 from ratesmith.study.plan import Plan
 from ratesmith.tariff.levels import settle_levels
 from ratesmith.tariff.names import check_export_names
@@ -48,39 +49,34 @@ def _shared_bases(
     ]
 
 
-def final_bases(plans: Sequence[Plan], config: Config, live: Tariff | None) -> list[Basis]:
-    """The basis of each peril's final tariff. They share their bands and base levels."""
-    rows = plans[0].folds.final
-    if config.perils:
-        rows = pl.concat(plan.folds.final.select(EXPOSURE, *config.factors) for plan in plans)
-    places = {
+def _places(plans: Sequence[Plan]) -> dict[str, pl.DataFrame]:
+    """Every place that any of the perils knows, by factor."""
+    return {
         name: pl.concat(p.places[name] for p in plans if name in p.places)
         .unique("level", keep="first")
         .sort("level")
-        for name, factor in config.factors.items()
-        if factor.location
+        for name in {name for plan in plans for name in plan.places}
     }
-    indications = indicate(
-        [(p.folds.final, p.config) for p in plans], rows, config, _kept(live, config), places
-    )
+
+
+def final_bases(perils: Mapping[str, Plan], config: Config, live: Tariff | None) -> dict[str, Basis]:
+    """The basis of each peril's final tariff. They share their bands and base levels.
+
+    Raises ConfigError if an override or a name in the export does not fit the levels.
+    """
+    plans, kept, bases = list(perils.values()), _kept(live, config), {}
+    rows = pl.concat(plan.folds.final.select(EXPOSURE, *config.factors) for plan in plans)
+    indications = indicate([(p.folds.final, p.config) for p in plans], rows, config, kept, _places(plans))
     configs = _shared_bases(plans, rows, config, indications, live) if config.perils else [config]
-    return [
-        fit_basis(
-            BookInPeriods(plan.book, plan.folds.final_periods),
-            plan.folds.final,
-            own,
-            indication,
-            _kept(plan.live, config),
-            strict=not config.perils,
-        )
-        for plan, own, indication in zip(plans, configs, indications, strict=True)
-    ]
-
-
-def check_levels(config: Config, final: Basis) -> None:
-    """Raise ConfigError if an override or a name in the export does not fit the final levels."""
-    check_overrides(config, final.axes, final.zones)
-    check_export_names({name: final.axes[name] for name in config.rated_factors}, config)
+    for (name, plan), own, indication in zip(perils.items(), configs, indications, strict=True):
+        book, approved = BookInPeriods(plan.book, plan.folds.final_periods), _kept(plan.live, config)
+        with working_on(name):
+            bases[name] = basis = fit_basis(
+                book, plan.folds.final, own, indication, approved, strict=not name
+            )
+            check_overrides(plan.config, basis.axes, basis.zones)
+            check_export_names({factor: basis.axes[factor] for factor in own.rated_factors}, own)
+    return bases
 
 
 def trial_basis(plan: Plan) -> Basis:

@@ -8,22 +8,19 @@ from dataclasses import asdict, replace
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from ratesmith.book.perils import peril_book
-from ratesmith.book.reconcile import steps_of
 from ratesmith.book.rows import Book
 from ratesmith.book.sample import stands_for
 from ratesmith.config import Config
-from ratesmith.config.perils import UNNAMED, for_peril, peril_names
+from ratesmith.config.perils import for_peril
 from ratesmith.experience.measures import TWEEDIE, Family
 from ratesmith.models.fitted import FittedModels
 from ratesmith.models.tuning import Spread
 from ratesmith.review.mix import Priced
-from ratesmith.study.bases import check_levels, final_bases, trial_basis
+from ratesmith.study.bases import final_bases, trial_basis
 from ratesmith.study.basis import Basis
-from ratesmith.study.findings import Findings
 from ratesmith.study.learning import Trained, train, tune_models
 from ratesmith.study.perils import earlier_peril, named, saying, working_on
-from ratesmith.study.plan import Plan, plan_study
+from ratesmith.study.plan import Plan, plan_perils
 from ratesmith.study.pricing import build_tariff
 from ratesmith.study.relativities import extract_relativities
 from ratesmith.study.results import EarlierRun, Facts, Study
@@ -55,35 +52,15 @@ def run_study(
 ) -> Study:
     """Study each peril as a book of its own, and add them up. A failed gate raises GateError."""
     progress("Gathering and screening the training rows")
-    opening, plans, screenings = screen_whole_book(reconciliation, config).gated(), {}, {}
+    opening = screen_whole_book(reconciliation, config).gated()
     logs = [opening.table("validation_log")]
-    for name in peril_names(config):
-        with working_on(name, *logs):
-            approved = earlier_peril(live, name)
-            plans[name], screening = plan_study(
-                peril_book(book, config, name),
-                for_peril(config, name),
-                approved.tariff if approved else None,
-                None if reconciliation is None else steps_of(reconciliation, name),
-                is_peril=name != UNNAMED,
-            )
-            screenings[name] = screening.gated()
-
+    plans = plan_perils(book, config, live, reconciliation, logs[0])
     progress("Fitting the curves and the loadings")
-    bases = dict(
-        zip(plans, final_bases(list(plans.values()), config, live.tariff if live else None), strict=True)
-    )
+    bases, perils = final_bases(plans, config, live.tariff if live else None), {}
     for name, plan in plans.items():
-        with working_on(name):
-            check_levels(plan.config, bases[name])
-
-    perils = {}
-    for name, plan in plans.items():
+        earlier = earlier_peril(live, name), earlier_peril(previous, name)
         with working_on(name, *logs):
-            earlier = earlier_peril(live, name), earlier_peril(previous, name)
-            study = _study_peril(
-                plan, bases.pop(name), screenings[name], *earlier, saying(name, progress), spread
-            )
+            study = _study_peril(plan, bases.pop(name), *earlier, saying(name, progress), spread)
         study = replace(study, config=for_peril(config, name))  # as it was given, before any cap was moved
         perils[name] = Summand(study, plan.book, plan.folds.final)
         logs.append(named(study.tables["validation_log"], name))
@@ -93,17 +70,16 @@ def run_study(
 def _study_peril(
     plan: Plan,
     basis: Basis,
-    findings: Findings,
     live: EarlierRun | None,
     previous: EarlierRun | None,
     progress: Callable[[str], None],
     spread: Spread | None,
 ) -> Study:
-    """Train, explain, tabulate and review one peril, after the `findings` of its screening."""
+    """Train, explain, tabulate and review one peril."""
     book, config, tweedie = plan.book, plan.config, TWEEDIE
     earlier = trial_basis(plan) if plan.is_testable else basis
     tuned, trials = tune_models(plan, earlier, progress, spread)
-    findings += trials
+    findings = plan.screening + trials
     if plan.is_testable:
         progress(f"Building a tariff to test, and scoring it on the test fold ({plan.folds.test.name})")
         trial = train(earlier, tuned, config)

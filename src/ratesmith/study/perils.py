@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from ratesmith.book.reconcile import PREPARED, WITH_THE_COVER, steps_of
+from ratesmith.checks import NOTHING_PUBLISHED
 from ratesmith.config.peril_settings import UNNAMED, model_name
-from ratesmith.errors import ConfigError, DataError, GateError
+from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError
 from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
 from ratesmith.experience.measures import Measure
 from ratesmith.study.results import EarlierRun, Facts, result_table
@@ -94,3 +95,13 @@ def working_on(peril: str, *earlier_logs: pl.DataFrame) -> Iterator[None]:
         raise GateError(f"In the peril {peril}: {error}", result_table("validation_log", logs)) from None
     except (ConfigError, DataError) as error:
         raise type(error)(f"In the peril {peril}: {error}") from None
+
+
+def as_one(errors: Sequence[RatesmithError], log: pl.DataFrame) -> RatesmithError:
+    """Several perils' errors as one. If any is a failed gate, so is this, and their logs follow `log`."""
+    message = "\n".join(map(str, errors))
+    if gates := [error for error in errors if isinstance(error, GateError)]:
+        logs = [log, *(gate.log for gate in gates if gate.log is not None)]
+        message = message.replace(f"\n{NOTHING_PUBLISHED}", "") + f"\n{NOTHING_PUBLISHED}"
+        return GateError(message, result_table("validation_log", logs))
+    return errors[0] if len(errors) == 1 else type(errors[0])(message)

@@ -7,11 +7,15 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from ratesmith.book.perils import peril_book
+from ratesmith.book.reconcile import steps_of
 from ratesmith.book.rows import Book
 from ratesmith.book.sample import Sample, training_sample
 from ratesmith.book.shortfalls import shortfall_checks
 from ratesmith.checks import enforce
 from ratesmith.config import Config
+from ratesmith.config.perils import UNNAMED, for_peril, peril_names
+from ratesmith.errors import ConfigError, DataError, GateError
 from ratesmith.experience.measures import Measure
 from ratesmith.experience.targets import Peril
 from ratesmith.ingest.places import places_of
@@ -21,7 +25,9 @@ from ratesmith.review.incumbent import incumbents
 from ratesmith.review.reconciliation import to_the_models
 from ratesmith.review.screening import check_testable, require_claims, screen
 from ratesmith.study.findings import Findings
+from ratesmith.study.perils import as_one, earlier_peril, working_on
 from ratesmith.study.projecting import Projected, project, source_totals
+from ratesmith.study.results import EarlierRun
 from ratesmith.tariff.ebm import require_interpret
 from ratesmith.tariff.table import Tariff
 
@@ -38,7 +44,8 @@ class Plan:
     counted: Mapping[str, float] | None  # the claims and cost that preparation counted, by prepared column
     live: Tariff | None
     projected: Projected  # how `book` was restated
-    is_testable: bool = True
+    is_testable: bool
+    screening: Findings
 
     @property
     def test_is_immature(self) -> bool:
@@ -46,20 +53,10 @@ class Plan:
         return self.folds.out_of_time and self.config.validation.ibnr_buffer > 0
 
 
-def plan_study(
-    book: Book,
-    config: Config,
-    live: Tariff | None,
-    preparation: pl.DataFrame | None,
-    *,
-    is_peril: bool = False,
-) -> tuple[Plan, Findings]:
-    """Gather and split the rows, and screen them. `preparation` is the reconciliation so far.
-
-    One peril of several may be too rare to test, and still be priced.
-    """
-    if config.review.ebm:
-        require_interpret()
+def _plan(
+    book: Book, config: Config, live: Tariff | None, preparation: pl.DataFrame | None, is_peril: bool
+) -> Plan:
+    """Gather and split one peril's rows, and screen them. A named peril may be too rare to test."""
     model = Measure.FREQUENCY.value
     shortfalls = [] if preparation is None else shortfall_checks(preparation, config, model)
     shortfalls = [check for check in shortfalls if check.value or not is_peril]  # the whole book has its own
@@ -84,16 +81,31 @@ def plan_study(
         [*steps, *projected.reconciled(preparation), to_the_models(book, folds.final_periods, peril)],
         how="diagonal_relaxed",
     )
-    plan = Plan(
-        config,
-        book,
-        sample,
-        folds,
-        places_of(sample.rows, config),
-        source_totals(reconciliation),
-        live,
-        projected,
-        all(c.passed for c in testing),
-    )
     findings = Findings.of(checks, folds=folds_table(folds), reconciliation=reconciliation)
-    return plan, findings + projected.described(folds.final_periods)
+    findings = (findings + projected.described(folds.final_periods)).gated()
+    places, counted = places_of(sample.rows, config), source_totals(reconciliation)
+    is_testable = all(check.passed for check in testing)
+    return Plan(config, book, sample, folds, places, counted, live, projected, is_testable, findings)
+
+
+def plan_perils(
+    book: Book, config: Config, live: EarlierRun | None, preparation: pl.DataFrame | None, log: pl.DataFrame
+) -> dict[str, Plan]:
+    """Each peril's Plan, or one error for all that are refused.
+
+    `preparation` is the reconciliation so far, and `log` holds the checks so far.
+    """
+    if config.review.ebm:
+        require_interpret()
+    plans, errors = {}, []
+    for name in peril_names(config):
+        own, approved = (peril_book(book, config, name), for_peril(config, name)), earlier_peril(live, name)
+        steps = None if preparation is None else steps_of(preparation, name)
+        try:
+            with working_on(name):
+                plans[name] = _plan(*own, approved.tariff if approved else None, steps, name != UNNAMED)
+        except (ConfigError, DataError, GateError) as error:
+            errors.append(error)
+    if errors:
+        raise as_one(errors, log)
+    return plans
