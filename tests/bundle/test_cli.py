@@ -1,6 +1,7 @@
 """The real Databricks CLI, on a copy of the bundle, against a stand-in workspace on loopback."""
 
 import io
+import json
 import os
 import re
 import shlex
@@ -24,7 +25,7 @@ SHIPPED = "databricks.yml pyproject.toml README.md .gitignore conf dashboard not
 
 def copy_bundle(checkout, folder):
     folder.mkdir(exist_ok=True)
-    for path in filter(Path.exists, (checkout / name for name in SHIPPED.split())):
+    for path in (checkout / name for name in SHIPPED.split()):
         (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
 
 
@@ -132,6 +133,20 @@ def test_a_second_deploy_remakes_nothing_and_prod_is_not_destroyed(deployed):
     prod.bundle("deploy", *PROD)
     assert "prevent_destroy" in prod.bundle("destroy", "--auto-approve", *PROD, succeeds=False)
     assert (set(prod.workspace.jobs), set(prod.workspace.catalog)) == before
+
+
+def test_the_dashboard_is_deployed_only_once_it_is_included(deployed, serve, checkout, tmp_path):
+    assert not deployed["prod"].workspace.dashboards
+    copy_bundle(checkout, folder := tmp_path / "checkout")
+    settings = folder / "databricks.yml"
+    settings.write_text(settings.read_text().replace("# - dashboard/", "- dashboard/"))
+    prod, arguments = deployment(serve, folder, PRINCIPAL), [*PROD, "--var", "warehouse_id=abc123"]
+    prod.bundle("validate", "--strict", *arguments)
+    prod.bundle("deploy", *arguments)
+    ((number, dashboard),) = prod.workspace.dashboards.items()
+    assert (dashboard["dataset_catalog"], dashboard["dataset_schema"]) == ("pricing", "motor_rating")
+    assert json.loads(dashboard["serialized_dashboard"])["datasets"]
+    assert "pricing-readers" in str(prod.workspace.permissions[f"dashboards/{number}"])
 
 
 def test_the_manuals_commands_pass_their_text_whole_and_show_the_result(deployed, checkout):

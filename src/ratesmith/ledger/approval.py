@@ -195,7 +195,7 @@ def approve(
     if TARIFF not in run.models:
         workspace.progress(
             f"Version {version} has no registered tariff, so no tariff model is in production. "
-            "To register one with the same prices, amend it with no changes, and approve that."
+            f"Score with its files, in {run.export_path}."
         )
     text = f"{run.name} version {version} is live, approved by {by}."
     details = {"approval": approval.approval, "approved_by": by, "reason": reason}
