@@ -20,7 +20,7 @@ from ratesmith.errors import ConfigError, DataError
 from ratesmith.ledger.approval import APPROVALS, PRODUCTION, Approval, approve, point_aliases, registry_faults
 from ratesmith.ledger.registering import registered_names
 from ratesmith.ledger.runs import all_runs, now
-from ratesmith.ledger.served import Served
+from ratesmith.ledger.served import Served, as_served
 from ratesmith.ledger.workspace import REGISTERED, SOURCE_TABLE
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "operating.md").read_text()
@@ -91,6 +91,36 @@ def test_a_column_is_a_number_only_if_it_is_always_read_as_one(configured):
     assert numbers == {"value", "n_doors"}
 
 
+@pytest.mark.slow
+def test_dates_decimals_and_booleans_are_rated_as_score_rates_them():
+    number = pl.int_range(3000)
+    book = pl.select(
+        years=1.0,
+        n=(number % 3 == 0).cast(int) + (number % 4 == 0) + (number % 50 < 20),
+        born=pl.date(1950 + number % 50, 3, 4),
+        start=pl.date(2024, 3, 3),
+        value=pl.when(number % 7 > 0).then(number % 4 * 0.1).cast(pl.Decimal(9, 2)),
+        garaged=pl.when(number % 11 > 0).then(number % 3 == 0),
+    ).with_columns(notes=pl.struct("n"))
+    settings = {
+        "columns": {"exposure": "years", "claim_count": "n"},
+        "derived": {"age": {"years_between": ["born", "start"]}},
+        "factors": {
+            "age": {"type": "numeric"},
+            "value": {"type": "numeric"},
+            "garaged": {"type": "categorical"},
+        },
+        "tuning": {"trials": 0},
+        "training": {"max_trees": 10},
+    }
+    study = ratesmith.fit(book, settings)
+    model, expected = as_served(study, "tariff"), ratesmith.score(study, book)
+    assert expected["frequency"].n_unique() > 6
+    for rows in (book.to_pandas(), book.to_pandas(use_pyarrow_extension_array=True), book.to_dicts()):
+        assert_frame_equal(pl.from_pandas(model.predict(rows)), expected)
+    assert model.predict(book.clear().to_pandas()).empty
+
+
 def test_mlflows_server_takes_the_manuals_request(models):
     request = re.search(r'`(\{"inputs".*?)`', MANUAL)[1]
     reply = json.loads(invocations(request, "application/json", models["tariff"], None).response)
@@ -98,12 +128,13 @@ def test_mlflows_server_takes_the_manuals_request(models):
     assert reply["predictions"] == models["tariff"].predict(quote).to_dict("records")
 
 
+NOT_ASKED_FOR = {"deltalake", "optuna", "python_calamine", "shap", "statsmodels", "typer", "xlsxwriter"}
 QUOTE = {"area_band": "F", "driver_age": 30, "conviction_points": None, "accident_year": 2023}
 LOAD_ELSEWHERE = f"""
 import json, sys, mlflow
 for folder in sys.argv[1:]:
     rates = mlflow.pyfunc.load_model(folder).predict({QUOTE})
-    print(json.dumps([rates["frequency"][0], sys.modules["ratesmith"].__file__, "catboost" in sys.modules]))
+    print(json.dumps([rates["frequency"][0], sys.modules["ratesmith"].__file__, list(sys.modules)]))
 """
 
 
@@ -114,9 +145,10 @@ def test_each_is_a_few_files_and_loads_with_its_own_code(first, run, models, tmp
         folders = [tracker.download(*run.models[name], tmp_path / name) for name in names]
     assert all(sum(path.is_file() for path in folder.rglob("*")) < 10 for folder in folders)
     said = subprocess.check_output([sys.executable, "-c", LOAD_ELSEWHERE, *folders], text=True, cwd=tmp_path)
-    for name, (rate, source, has_catboost) in zip(names, map(json.loads, said.splitlines()), strict=True):
+    for name, (rate, source, imported) in zip(names, map(json.loads, said.splitlines()), strict=True):
         assert rate == models[name].predict(QUOTE)["frequency"][0]
-        assert "model.zip" in source and has_catboost == (name == "frequency")
+        assert "model.zip" in source and ("catboost" in imported) == (name == "frequency")
+        assert not NOT_ASKED_FOR & set(imported)
 
 
 def test_the_manuals_spark_udf_scores_a_table_as_the_export_does(spark, workspace, policies, load_source):
