@@ -133,7 +133,7 @@ def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
         assert set(registry.get_registered_model(model).aliases) == {"challenger", "production"}
     assert [body["event"] for body in receiver.bodies] == ["export", "approval"]
 
-    run("refresh", "43")
+    assert "Refreshed motor version 1" in run("refresh", "43")
     assert rows("refreshes")["run_id", "status"].rows() == [("43", "complete")]
 
     said = run("audit", "44", verify="true")

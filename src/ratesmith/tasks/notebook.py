@@ -59,9 +59,7 @@ def refresh(spark: SparkSession, dbutils: Any) -> str:
     sources = _optional(dbutils, "source_table"), _optional(dbutils, "claims_table")
     workspace = _workspace(spark, dbutils)
     done = refreshing.refresh(workspace, _required(dbutils, "run_id"), *sources)
-    said = [
-        f"Version {each.model_version} is refreshed, with {each.drift_flags} drift flags" for each in done
-    ]
+    said = [refreshing.refresh_text(workspace, each) for each in done]
     return _shown("\n\n".join(said) or "No tariff is live.")
 
 
