@@ -13,7 +13,7 @@ import polars as pl
 from ratesmith.book.periods import Grain, Period, as_period, span
 from ratesmith.checks import listed
 from ratesmith.experience.measures import Measure
-from ratesmith.publish.wording import counted
+from ratesmith.publish.wording import counted, spell_day
 from ratesmith.review.adequacy import ALL, BALANCE_TOLERANCE, BY_PERIOD
 from ratesmith.review.scorecard import MATERIAL_LEVEL
 
@@ -47,9 +47,11 @@ class Gap:
 
 @dataclass(frozen=True, eq=False)
 class Adequacy:
-    """A reading of the table `adequacy`, which must have rows."""
+    """A reading of the table `adequacy`, which must have rows, all of one model."""
 
     rows: pl.DataFrame
+    is_projected: bool = False  # whether its costs are developed or trended
+    priced_for: date | None = None
 
     @property
     def outcome(self) -> str:
@@ -108,6 +110,8 @@ class Adequacy:
         ratio = self.rows.filter(feature=ALL)["cost_to_premium"][0]
         short = self.flagged.filter(pl.col("cost_to_premium") > 1).height
         when = f" as at {self.cost_date}" if self.cost_date else ""
+        if self.priced_for:
+            when = f" projected to {spell_day(self.priced_for)}"
         if abs(ratio - 1) > BALANCE_TOLERANCE:
             text = f"The {self.outcome}{when} is {ratio:.1%} of the price."
         elif short:
@@ -130,6 +134,8 @@ class Adequacy:
     def _cost_level(self) -> str:
         middle = f"{self.cost_date}, the {self.outcome}-weighted middle" if self.cost_date else "the average"
         text = f"That of {middle} of the training data. It is not next year's {self.outcome}."
+        if self.priced_for:
+            text = f"That of an average loss date of {spell_day(self.priced_for)}, to which every period is moved."
         for gap in self.newest:
             text += f" {gap.periods} lies {gap.size} it (\u00b1{gap.margin:.0%})"
             text += "." if gap.is_training else ", and is immature."
@@ -139,6 +145,7 @@ class Adequacy:
         """What stands behind the headline, by heading."""
         total = self.rows.filter(feature=ALL).row(0, named=True)
         what = "claims" if self.outcome != "cost" else "of net, uncapped cost"
+        what += ", as projected" * self.is_projected
         return {
             "In total": (
                 f"On the training data the tariff expects {total['premium']:,.0f}, against "

@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
-from ratesmith.publish import verdict
+from ratesmith.publish import price, verdict
+from ratesmith.publish.price import Tables, table_of
 from ratesmith.publish.wording import in_words, spell_cell
+from ratesmith.study.trending import TO
 from ratesmith.tariff.frame import BASE
 
+SUMMARY_TABLES = (
+    *("adequacy", "scorecard", "comparisons", "validation_log", "tariff", "reconciliation", "overrides"),
+    *("perils", "combined_error", "bridge", "development", "trend", "drift"),
+)
 _WIDTH = 100  # characters; a judgement of what a terminal has
 _MOST_MOVES = 5  # a judgement: the report lists more
 
@@ -28,10 +34,49 @@ def _columns(rows: Sequence[Sequence[str]], labels: int) -> list[str]:
     return [_printable("  " + "  ".join(row)).rstrip() for row in padded]
 
 
-def _scores(tables: verdict.Tables) -> list[str]:
+def _table(rows: pl.DataFrame, columns: Mapping[str, str], labels: int = 1) -> list[str]:
+    """`columns` maps each heading to `column` or `column:format`. One with nothing in it is left out."""
+    spelled = []
+    for heading, source in columns.items():
+        column, _, spec = source.partition(":")
+        if any(cells := [spell_cell(value, spec) for value in rows[column]]):
+            spelled.append([heading, *cells])
+    return _columns(list(zip(*spelled, strict=True)), labels)
+
+
+def _make_up(tables: Tables) -> list[str]:
+    """The price by peril, and each trend, if there is more to it than one peril's reported cost."""
+    if not (price.perils_in(tables) or price.is_projected(tables)):
+        return []
+    lines = [
+        "The price, for a unit of exposure with every cover",
+        *_table(price.split(tables), price.SPLIT_COLUMNS),
+    ]
+    trends = [
+        f"{peril} {', '.join(f'{model} {rate:+.1%}' for model, rate in rates)}".strip()
+        for peril, own in price.by_peril(tables, "trend").items()
+        if (rates := own["trend"].filter(period=TO)["model", "rate"].rows())
+    ]
+    remarks = [
+        price.development_sentence(tables),
+        f"Trend a year: {'; '.join(trends)}." if trends else price.trend_sentence(tables),
+        price.single_table_sentence(tables),
+    ]
+    return lines + [line for remark in remarks for line in _wrapped(remark, "  ")]
+
+
+def _scores(tables: Tables) -> list[str]:
     scores = verdict.held_out_scores(tables).filter(pl.col("candidate") != "constant")
     if scores.is_empty():
         return []
+    heading = "Test fold: " + "; ".join(dict.fromkeys([*scores["fold"], *verdict.score_notes(scores)]))
+    if price.perils_in(tables):
+        lines = [
+            f"{in_words(row['peril'])}: Gini {spell_cell(row['gini'], '.3f')}, "
+            f"A/E {spell_cell(row['actual_to_expected'], '.2f')}. The tariff {row['finding'] or 'has no rival'}."
+            for row in verdict.peril_scores(tables).iter_rows(named=True)
+        ]
+        return [*_wrapped(heading, ""), *(part for line in lines for part in _wrapped(line, "  "))]
     specs = {
         "candidate": "words",
         "deviance": "amount",
@@ -45,17 +90,16 @@ def _scores(tables: verdict.Tables) -> list[str]:
             [in_words(row["model"]) * first, *(spell_cell(row[c], spec) for c, spec in specs.items())]
         )
     findings = [verdict.against_rival(tables, model) for model in scores["model"].unique(maintain_order=True)]
-    heading = "Test fold: " + "; ".join(dict.fromkeys([scores["fold"][0], *verdict.score_notes(scores)]))
     return [*_wrapped(heading, ""), *_columns(rows, 2), *(f"  {finding}" for finding in findings if finding)]
 
 
-def _base_rates(tables: verdict.Tables) -> list[str]:
-    rates = verdict.table_of(tables, "tariff").filter(factor=BASE).select("model", "relativity").rows()
+def _base_rates(tables: Tables) -> list[str]:
+    rates = table_of(tables, "tariff").filter(factor=BASE).select("model", "relativity").rows()
     spelled = [f"{in_words(model).lower()} {spell_cell(rate, 'amount')}" for model, rate in rates]
-    return [f"Base rates: {', '.join(spelled)}"] if rates else []
+    return [f"Base rates: {', '.join(spelled)}"] if rates and not price.perils_in(tables) else []
 
 
-def _moves(tables: verdict.Tables) -> list[str]:
+def _moves(tables: Tables) -> list[str]:
     if not (largest := verdict.largest_moves(tables)):
         return []
     heading, moves = largest
@@ -70,18 +114,25 @@ def _wrapped(text: str, indent: str) -> list[str]:
     return textwrap.wrap(_printable(text), _WIDTH, initial_indent=indent, subsequent_indent="    ")
 
 
-def _decisions(tables: verdict.Tables) -> list[str]:
+def _decisions(tables: Tables) -> list[str]:
     points = verdict.decisions(tables)
     lines = [line for heading, text in points.items() for line in _wrapped(f"{heading}. {text}", "  - ")]
     return ["Needs a decision", *lines] if points else []
 
 
-def summary_text(tables: verdict.Tables, *, name: str = "") -> str:
+def summary_text(tables: Tables, *, name: str = "") -> str:
     """Adequacy, gates, scores, base rates, moves and flags, from whichever of the run's tables are given."""
     opening = [_printable(line) for line in verdict.headline(tables)]
     opening[0] = _printable(f"{name}: " * bool(name)) + opening[0]
     if adequacy := verdict.adequacy_of(tables):
         for heading, text in adequacy.points().items():
             opening += _wrapped(f"{heading}: {text}", "  ")
-    parts = (opening, _scores(tables), _base_rates(tables), _moves(tables), _decisions(tables))
+    parts = (
+        opening,
+        _make_up(tables),
+        _scores(tables),
+        _base_rates(tables),
+        _moves(tables),
+        _decisions(tables),
+    )
     return "\n\n".join("\n".join(lines) for lines in parts if lines)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import Counter
-from collections.abc import Mapping
 
 import polars as pl
 
@@ -15,26 +14,31 @@ from ratesmith.book.reconcile import (
     NO_POLICY,
     NO_TERM,
     QUARANTINED,
+    WITHOUT_THE_COVER,
 )
 from ratesmith.checks import listed
-from ratesmith.experience.measures import price_among
+from ratesmith.config.peril_settings import model_name
+from ratesmith.experience.measures import Measure, price_among
 from ratesmith.publish.adequacy import Adequacy
+from ratesmith.publish.price import (
+    Tables,
+    by_peril,
+    is_projected,
+    model_in_words,
+    perils_in,
+    price_rows,
+    priced_for,
+    table_of,
+)
 from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
-from ratesmith.study.results import result_table
-
-Tables = Mapping[str, pl.DataFrame]
 
 # These are judgements of what fits on a first screen.
 _LONGEST = 240  # characters in a message
 _SHORTEST_FINDING = 60  # characters left for what was found, when a message's advice is kept whole
 _MOST_FACTORS = 4  # named in a point on drift
+_MOST_MODELS = 8  # named in a point on a check
 _MOVES_PER_TABLE = 2
 _SMALLEST_MOVE = 0.0005  # anything less would print as 0.0%
-
-
-def table_of(tables: Tables, name: str) -> pl.DataFrame:
-    """The table `name`, in order. It is empty if `tables` lacks it."""
-    return tables[name].sort("position") if name in tables else result_table(name)
 
 
 def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
@@ -44,7 +48,7 @@ def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
 
 def _left_out(tables: Tables) -> list[str]:
     """A phrase for each group of claims or rows that was set aside, and so is not in the price."""
-    steps = [QUARANTINED, CLAIMS_QUARANTINED, NO_POLICY, NO_TERM, CLAIMS_WITHOUT_EXPOSURE]
+    steps = [QUARANTINED, CLAIMS_QUARANTINED, NO_POLICY, NO_TERM, CLAIMS_WITHOUT_EXPOSURE, WITHOUT_THE_COVER]
     found = []
     for row in table_of(tables, "reconciliation").filter(pl.col("step").is_in(steps)).iter_rows(named=True):
         counts = [
@@ -53,7 +57,8 @@ def _left_out(tables: Tables) -> list[str]:
             if row[c]
         ]
         if amounts := counts + [f"cost {abs(cost):,.0f}" for cost in [row["incurred"]] if cost]:
-            found.append(f"{row['step']} ({', '.join(amounts)})")
+            step = " ".join(filter(None, [row.get("peril"), row["step"]]))
+            found.append(f"{step} ({', '.join(amounts)})")
     return found
 
 
@@ -68,9 +73,9 @@ def gates_sentence(tables: Tables) -> str:
 
 
 def adequacy_of(tables: Tables) -> Adequacy | None:
-    """The run's adequacy, unless it was stored by a release that did not measure it."""
-    rows = table_of(tables, "adequacy")
-    return Adequacy(rows) if rows.height else None
+    """The whole price's adequacy, unless it was stored by a release that did not measure it."""
+    rows = price_rows(table_of(tables, "adequacy"))
+    return Adequacy(rows, is_projected(tables), priced_for(tables)) if rows.height else None
 
 
 def headline(tables: Tables) -> list[str]:
@@ -96,8 +101,14 @@ def _drift_points(tables: Tables) -> dict[str, str]:
         kinds = ", ".join(counted(n, kind.replace("_", " ")) for kind, n in Counter(rows["kind"]).items())
         factors = listed(rows["feature"].unique(maintain_order=True).to_list(), _MOST_FACTORS)
         beyond = rows["exceeds_noise"].sum() or "none"
+        moved = [
+            peril
+            for peril, own in by_peril({**tables, "drift": rows}, "drift").items()
+            if peril and own["drift"].height
+        ]
+        perils = f", for {listed(moved)}" * bool(moved)
         points[f"Drift from the {EARLIER[str(against)]}"] = (
-            f"Flagged: {kinds}, in {factors}. Shown to be beyond noise: {beyond}."
+            f"Flagged: {kinds}, in {factors}{perils}. Shown to be beyond noise: {beyond}."
         )
     return points
 
@@ -114,15 +125,19 @@ def decisions(tables: Tables) -> dict[str, str]:
     if (adequacy := adequacy_of(tables)) and (gap := adequacy.shortfall):
         # The test fold's flag on the price's overall level would make the same point again.
         failed = failed.remove(pl.col("value") > 1, check="overall_level", model=adequacy.rows["model"][0])
-        advice = "Choose a trend to the period that the rates will cover, and load the base rate for it."
+        advice = (
+            "That is after development and trend, so review both."
+            if adequacy.priced_for
+            else "Choose a trend, and give it under projection, with the date that the rates are for."
+        )
         flags = {
             "Trend": f"The {adequacy.outcome} in {gap.periods} is {gap.size} the price. {advice}"
         } | flags
     for (check, is_gate), rows in failed.group_by("check", "is_gate", maintain_order=True):
         first, *others = (
-            in_words(model).lower() for model in rows["model"].fill_null("all").unique(maintain_order=True)
+            model_in_words(m, tables) for m in rows["model"].fill_null("all").unique(maintain_order=True)
         )
-        also = f" Also flagged for {' and '.join(others)}." * bool(others)
+        also = f" Also flagged for {listed(others, _MOST_MODELS)}." * bool(others)
         (gates if is_gate else flags)[f"{in_words(str(check))} ({first})"] = _brief(rows["message"][0]) + also
     if steps := _left_out(tables):
         flags["Left out of the price"] = f"{in_words('; '.join(steps))}."
@@ -143,28 +158,63 @@ def score_notes(scores: pl.DataFrame) -> list[str]:
     return list(dict.fromkeys(part for note in scores["note"] if note for part in note.split("; ")))
 
 
-def against_rival(tables: Tables, model: str) -> str:
-    """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
-    deviance = dict(held_out_scores(tables).filter(model=model)["candidate", "deviance"].drop_nulls().rows())
-    rival = min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf))
+def _standing(tables: Tables, model: str, rival: str) -> str:
+    """Whether the tariff beats a rival's deviance, and by more than noise. Empty if they were not compared."""
     rows = table_of(tables, "comparisons").filter(
         model=model, candidate="tariff", against=rival, metric="deviance"
     )
     if rows.is_empty() or None in (row := rows.select("difference", "lower_ci", "upper_ci").row(0)):
         return ""
-    difference, lower, upper = row
+    (difference, lower, upper), name = row, EARLIER.get(rival) or in_words(rival)
     if lower <= 0 <= upper:
         side = "ahead of" if difference < 0 else "behind" if difference > 0 else "level with"
-        finding = f"the tariff is {side} the {in_words(rival)}, within noise."
-    else:
-        finding = (
-            f"the tariff {'beats' if difference < 0 else 'loses to'} the {in_words(rival)}, beyond noise."
-        )
+        return f"is {side} the {name}, within noise"
+    return f"{'beats' if difference < 0 else 'loses to'} the {name}, beyond noise"
+
+
+def _deviances(tables: Tables, model: str) -> dict[str, float]:
+    return dict(
+        table_of(tables, "scorecard").filter(model=model)["candidate", "deviance"].drop_nulls().rows()
+    )
+
+
+def _better_rival(deviance: dict[str, float]) -> str:
+    return min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf))
+
+
+def against_rival(tables: Tables, model: str) -> str:
+    """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
+    deviance = _deviances(tables, model)
+    if not (finding := _standing(tables, model, _better_rival(deviance))):
+        return ""
+    remark = ""
     if deviance.get("tariff", 0) >= deviance.get("constant", math.inf):
-        finding += " It does no better than a flat rate."
+        remark = " It does no better than a flat rate."
     elif deviance.get("gbm", 0) >= deviance.get("constant", math.inf):
-        finding += " The GBM does no better than a flat rate."
-    return f"{in_words(model)}: {finding}"
+        remark = " The GBM does no better than a flat rate."
+    return f"{in_words(model)}: the tariff {finding}.{remark}"
+
+
+def peril_scores(tables: Tables) -> pl.DataFrame:
+    """A row for each peril: its pure premium's test scores, and how it stands against its rivals."""
+    rows = []
+    for peril in perils_in(tables):
+        model = model_name(peril, Measure.PURE_PREMIUM)
+        deviance = _deviances(tables, model)
+        findings = [_standing(tables, model, rival) for rival in (_better_rival(deviance), "live")]
+        if deviance.get("tariff", 0) >= deviance.get("constant", math.inf):
+            findings.append("is no better than a flat rate")
+        scores = table_of(tables, "scorecard").filter(model=model, candidate="tariff").to_dicts()
+        rows += [row | {"peril": peril, "finding": "; ".join(filter(None, findings))} for row in scores]
+    return pl.DataFrame(rows)
+
+
+PERIL_SCORE_COLUMNS = {
+    "Peril": "peril:words",
+    "Gini": "gini:.3f",
+    "A/E": "actual_to_expected:.2f",
+    "The tariff": "finding",
+}
 
 
 def largest_moves(tables: Tables) -> tuple[str, pl.DataFrame] | None:

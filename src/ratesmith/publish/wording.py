@@ -2,6 +2,12 @@
 
 from __future__ import annotations
 
+import calendar
+from datetime import date
+
+from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
+from ratesmith.experience.measures import Measure
+
 CANDIDATES = {
     "tariff": "Tariff",
     "live": "Live tariff",
@@ -17,6 +23,19 @@ CANDIDATES = {
 _ACRONYMS = {word.lower(): word for word in ("GLM", "GAM", "GBM", "EBM", "SHAP", "MLflow", "ID")}
 EARLIER = {"live": "live tariff", "previous": "last run"}
 SHAP_METHODS = {"path": "path-dependent TreeSHAP", "interventional": "interventional TreeSHAP"}
+UNITS = {
+    Measure.FREQUENCY: "Claims per unit of exposure",
+    Measure.SEVERITY: "Cost per claim",
+    Measure.PURE_PREMIUM: "Cost per unit of exposure",
+}
+STEPS = {  # of the bridge, where the step's own name is not enough
+    "reported": "Reported cost",
+    "set aside": "Out, for the loadings",
+    NIL_CLAIMS: "Nil-claim loading",
+    LARGE_LOSSES: "Large-loss loading",
+    RECOVERIES: "Recoveries loading",
+    "base levels": "To base levels",
+}
 
 
 def in_words(name: str) -> str:
@@ -27,6 +46,10 @@ def in_words(name: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def spell_day(day: date) -> str:
+    return f"{day.day} {calendar.month_name[day.month]} {day.year}"
 
 
 def spell_cell(value: object, spec: str = "") -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ratesmith.experience.measures import price_among
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import rows_of
 from ratesmith.publish.charts.svg import Chart, Plot
@@ -11,7 +12,7 @@ from ratesmith.study.results import Study
 
 def period_chart(study: Study) -> Chart:
     """Each period's claims over what the final tariff expects of them."""
-    rows = rows_of(study, "adequacy", feature=BY_PERIOD)
+    rows = rows_of(study, "adequacy", model=price_among(study.tariff.models), feature=BY_PERIOD)
     periods, lower, upper = (rows[column].to_list() for column in ("level", "lower_ci", "upper_ci"))
     plot = Plot("Actual over price, by period", "Above 1, the price falls short. Whiskers are 95% intervals.")
     plot.level_axis(periods)

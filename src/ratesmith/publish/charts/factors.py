@@ -18,10 +18,11 @@ from ratesmith.publish.charts.rows import (
     charted_levels,
     held_out_fold,
     largest_levels,
+    part_for,
     rows_of,
 )
 from ratesmith.publish.charts.svg import Chart, Plot, finite
-from ratesmith.publish.wording import in_words
+from ratesmith.publish.wording import UNITS, in_words
 from ratesmith.study.results import Study
 from ratesmith.tariff.overrides import on_levels
 from ratesmith.tariff.table import Tariff
@@ -39,7 +40,7 @@ def _title(factor: str, model: str, what: str) -> str:
     return f"{svg.shorten(factor, 32)}: {in_words(model).lower()} {what}"
 
 
-def _span(firm: svg.Values, loose: svg.Values, slack: float = _SLACK) -> list[float]:
+def span_of(firm: svg.Values, loose: svg.Values, slack: float = _SLACK) -> list[float]:
     """Values for an axis to cover: all of `firm`, and `loose` as far as `slack` times beyond those."""
     low, high = min([*_LEAST_RANGE, *finite(firm)]), max([*_LEAST_RANGE, *finite(firm)])
     return [low, high, *(min(max(value, low / slack), high * slack) for value in finite(loose))]
@@ -47,7 +48,7 @@ def _span(firm: svg.Values, loose: svg.Values, slack: float = _SLACK) -> list[fl
 
 def tariff_by_level(study: Study, tariff: Tariff, factor: str, model: str) -> dict[str, float]:
     """A tariff's relativity at each of the study's levels, against the study's base level."""
-    axis, rating = charted_levels(study, factor), tariff.ratings.get(model)
+    axis, rating = charted_levels(part_for(study, model), factor), tariff.ratings.get(model)
     table = rating.main.get(factor) if rating else None
     if axis is None or table is None or type(table.axes[0]) is not type(axis):
         return {}
@@ -59,7 +60,7 @@ def _is_ordered(study: Study, factor: str) -> bool:
     return settings.numeric or settings.order is not None
 
 
-def _joined(study: Study, factor: str, levels: list[str], in_order: bool = True) -> list[float | None]:
+def joined_levels(study: Study, factor: str, levels: list[str], in_order: bool = True) -> list[float | None]:
     """Each level's x position for a line, or None if no line should join it, for want of an order."""
     ordered = in_order and _is_ordered(study, factor)
     return [at if ordered and level not in (MISSING, OTHER) else None for at, level in enumerate(levels)]
@@ -71,7 +72,7 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
     Args:
         study: The result of `ratesmith.fit`.
         factor: The factor's name in the config.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     every = rows_of(study, "relativities", model=model, feature=factor)
     rows, note = largest_levels(every, "exposure_weight")
@@ -92,7 +93,7 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
         _title(factor, model, "relativities"), note + "Log scale. Whiskers are 95% intervals.", height=350
     )
     plot.level_axis(levels)
-    plot.y_axis(_span([*shap, *agreed, *live], [*lower, *upper, *glm]), "Relativity", log=True)
+    plot.y_axis(span_of([*shap, *agreed, *live], [*lower, *upper, *glm]), "Relativity", log=True)
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", "exposure_weight").rows()]
     plot.bars(
         rows["exposure_weight"].to_list(),
@@ -107,7 +108,7 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
         plot.dots([at + shift for at in places], values, colour, name, tips, shape)
 
     plot.whiskers(places, lower, upper, svg.BLUE)
-    joined = _joined(study, factor, levels)
+    joined = joined_levels(study, factor, levels)
     if None not in agreed and not np.allclose(finite(agreed), shap, rtol=1e-6):
         draw(shap, svg.BLUE, "SHAP", 0)
         plot.line([None if at is None else at - aside for at in joined], agreed, svg.GREEN, "")
@@ -126,7 +127,7 @@ def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
     Args:
         study: The result of `ratesmith.fit`.
         factor: The factor's name in the config.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     rows = rows_of(study, "curves", model=model, feature=factor)
     plot = Plot(
@@ -137,7 +138,7 @@ def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
     skewed = min(xs) > 0 and max(xs) > _SKEWED * middle
     plot.x_axis(xs, factor + " (log scale)" * skewed, log=skewed, pad=0.01)
     plot.y_axis(
-        _span(rows["relativity"].to_list(), [*rows["lower_ci"], *rows["upper_ci"]]), "Relativity", log=True
+        span_of(rows["relativity"].to_list(), [*rows["lower_ci"], *rows["upper_ci"]]), "Relativity", log=True
     )
     plot.rule(1)
     for (method,), curve in rows.sort("x").group_by("method", maintain_order=True):
@@ -155,7 +156,7 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
     Args:
         study: The result of `ratesmith.fit`.
         factor: The factor's name in the config.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
         sample: `test` for the test fold, or `training` for the training periods.
     """
     every = rows_of(study, "one_ways", model=model, sample=sample, feature=factor)
@@ -173,7 +174,7 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
         )
         if rates:
             expected[candidate] = [rates.get(level) for level in levels]
-    where = held_out_fold(study) if sample == "test" else "Training periods"
+    where = held_out_fold(part_for(study, model)) if sample == "test" else "Training periods"
     totals = every.filter(candidate="tariff").select("actual", "expected").sum().row(0)
     overall = f" Tariff A/E {totals[0] / totals[1]:.2f}." if totals[1] else ""
     thin = " Amber bars are thin." * rows["is_thin"].any()
@@ -183,10 +184,7 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
         finite(rate for rates in expected.values() for rate in rates) or finite(actual)
     )
     seen = finite([*actual, *upper, *(rate for rates in expected.values() for rate in rates)])
-    unit = {Measure.FREQUENCY: "Claims per unit of exposure", Measure.SEVERITY: "Cost per claim"}.get(
-        Measure.of(model), "Cost per unit of exposure"
-    )
-    plot.y_axis([0, *(min(rate, ceiling) for rate in seen)], unit)
+    plot.y_axis([0, *(min(rate, ceiling) for rate in seen)], UNITS[Measure.of(model)])
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", weight).rows()]
     colours = [_THIN if thin else svg.BAR for thin in rows["is_thin"]]
     plot.bars(
@@ -196,7 +194,7 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
         colours,
     )
     places = list(range(len(levels)))
-    joined = _joined(study, factor, levels, in_order=study.config.review.one_ways.order == "level")
+    joined = joined_levels(study, factor, levels, in_order=study.config.review.one_ways.order == "level")
     plot.whiskers(places, lower, upper, svg.MUTED)
     plot.dots(places, actual, svg.INK, "Actual", levels, "ring")
     for turn, (candidate, rates_by_level) in enumerate(expected.items(), 1):
@@ -220,7 +218,7 @@ def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Ch
     Args:
         study: The result of `ratesmith.fit`.
         factor: The factor's name in the config.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     rows = rows_of(study, "stability", model=model, feature=factor)
     weights, note = largest_levels(
@@ -230,7 +228,7 @@ def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Ch
     plot = Plot(_title(factor, model, "by window"), note + "Log scale. Unstable levels have amber bars.")
     plot.level_axis(levels)
     shown = rows.filter(pl.col("level").is_in(levels))["relativity"].to_list()
-    plot.y_axis(_span(weights["relativity"].to_list(), shown, _STABILITY_SLACK), "Relativity", log=True)
+    plot.y_axis(span_of(weights["relativity"].to_list(), shown, _STABILITY_SLACK), "Relativity", log=True)
     colours = [_THIN if level in unstable else svg.BAR for level in levels]
     plot.bars(weights["exposure_weight"].to_list(), "", levels, colours)
     plot.rule(1)
@@ -241,7 +239,7 @@ def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Ch
         found = dict(rows.filter(window=window).select("level", "relativity").rows())
         values = [found.get(level) for level in levels]
         plot.dots(range(len(levels)), values, colour, window, [f"{window}, {level}" for level in levels])
-        plot.line(_joined(study, factor, levels), values, colour, "")
+        plot.line(joined_levels(study, factor, levels), values, colour, "")
     return plot.finish()
 
 
@@ -258,7 +256,7 @@ def two_way_chart(study: Study, factor: str, factor_2: str, model: str = DEFAULT
         study: The result of `ratesmith.fit`.
         factor: The factor's name in the config.
         factor_2: The table's other factor.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     pairs = study.tariff.ratings[model].two_way if model in study.tariff.ratings else []
     table = next((table for table in pairs if set(table.factors) == {factor, factor_2}), None)

@@ -46,9 +46,14 @@ def _squares(places: pl.DataFrame) -> tuple[pl.DataFrame, int]:
     return placed.group_by("x", "y", maintain_order=True).agg(mean), side
 
 
-def map_chart(study: Study, factor: str) -> Chart:
-    """The price's relativity at each of a factor's places."""
-    every, price = rows_of(study, "places", factor=factor), price_among(study.tariff.ratings)
+def map_chart(study: Study, factor: str, model: str | None = None) -> Chart:
+    """The relativity at each of a factor's places, in the price or in another `model`."""
+    price = model or price_among(study.tariff.ratings)
+    # Each peril lists the places. The one with the most exposure has the most of the book.
+    every = rows_of(study, "places", factor=factor)
+    every = every.filter(pl.col("exposure") == pl.col("exposure").max().over("level")).unique(
+        "level", maintain_order=True
+    )
     table, every = study.tariff.ratings[price].main.get(factor), every.drop_nulls(["latitude", "longitude"])
     if table is None or every.is_empty():
         raise NothingToChart(f"{factor} has no place with a price. Chart a rated factor that has a location.")

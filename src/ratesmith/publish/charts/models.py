@@ -12,6 +12,7 @@ from ratesmith.publish.charts.rows import (
     MOST_LEVELS,
     NothingToChart,
     held_out_fold,
+    part_for,
     rows_of,
 )
 from ratesmith.publish.charts.svg import Chart, Plot, finite
@@ -25,7 +26,7 @@ _MOST_RANGES = 10
 
 
 def _on_test(study: Study, model: str, what: str, note: str) -> Plot:
-    return Plot(f"{in_words(model)}: {what}", f"{held_out_fold(study)}. {note}")
+    return Plot(f"{in_words(model)}: {what}", f"{held_out_fold(part_for(study, model))}. {note}")
 
 
 def _by_candidate(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
@@ -37,7 +38,7 @@ def shap_against_glm_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     rows = rows_of(study, "glm_relativities", model=model).filter(~pl.col("is_base"))
     held = study.tables["relativities"].filter(pl.col("exposure_weight") > 0)
@@ -70,7 +71,7 @@ def calibration_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     candidates = _by_candidate(rows_of(study, "lift", model=model))
     plot = _on_test(study, model, "calibration", "On the dashed line, actual equals predicted.")
@@ -101,7 +102,7 @@ def lift_chart(study: Study, model: str = DEFAULT_MODEL, candidate: str = "tarif
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
         candidate: Whose predictions to draw: `tariff`, `live`, `glm`, `gam`, `gbm`, `incumbent` or `ebm`.
     """
     rows = rows_of(study, "lift", model=model, candidate=candidate).sort("bin")
@@ -116,7 +117,7 @@ def double_lift_chart(
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
         candidate: Whose predictions to draw: `tariff`, `live`, `glm`, `gam`, `gbm`, `incumbent` or `ebm`.
         against: The candidate to compare it with.
     """
@@ -135,7 +136,7 @@ def lorenz_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     candidates = _by_candidate(rows_of(study, "lorenz", model=model))
     plot = _on_test(study, model, "Lorenz curve", "Further from the diagonal is better.")
@@ -156,7 +157,7 @@ def importance_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     measures = {
         "mean_abs_shap": ("Mean absolute SHAP", svg.BLUE),
@@ -189,12 +190,16 @@ def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     if model not in study.tariff.ratings:
         raise NothingToChart(f"The tariff has no {model} model. It has {', '.join(study.tariff.ratings)}.")
     tables = rebased(study.tariff.ratings[model]).main
-    ends = {factor: (table.relativities.min(), table.relativities.max()) for factor, table in tables.items()}
+    ends = {
+        factor: (table.relativities.min(), table.relativities.max())
+        for factor, table in tables.items()
+        if factor not in study.config.covers
+    }
     widest = sorted(ends, key=lambda factor: ends[factor][0] / ends[factor][1])[:_MOST_RANGES]
     note = f"The {_MOST_RANGES} widest of {len(ends)} factors. " * (len(ends) > _MOST_RANGES)
     plot = Plot(
@@ -221,7 +226,7 @@ def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     rows = rows_of(study, "dislocation", model=model)
     plot = Plot(f"{in_words(model)}: change from the live tariff", "The current book, rated under both.")
@@ -249,7 +254,7 @@ def tuning_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
     Args:
         study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency` or `severity`.
+        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     rows = rows_of(study, "trials", model=model).filter(pl.col("deviance").is_finite())
     folds = pl.col("fold").n_unique().over("trial")

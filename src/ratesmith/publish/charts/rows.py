@@ -42,6 +42,11 @@ def rows_of(study: Study, table: str, **wanted: str) -> pl.DataFrame:
     return rows
 
 
+def part_for(study: Study, model: str) -> Study:
+    """The Study of the peril that has `model`, whose folds and zones are its own. Otherwise, `study`."""
+    return study.perils.get(model.removesuffix(f"_{Measure.of(model)}"), study)
+
+
 def held_out_fold(study: Study) -> str:
     """The test fold's name, with the warning that any figure from it needs."""
     facts = study.facts

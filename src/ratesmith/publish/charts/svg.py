@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Literal
@@ -17,7 +17,7 @@ from typing import Literal
 INK, MUTED, GRID, BAR, GREY = "#1c2733", "#5b6775", "#e6eaef", "#dbe2ea", "#9aa5b1"
 # Adapted from Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0b5fa5", "#e08a00", "#00896a", "#b85c96", "#56b4e9", "#c8401e"
-BROWN = "#7a4f2a"
+BROWN, NAVY = "#7a4f2a", "#1f3a5f"
 CHARACTER = 6.3  # the mean width of a label's characters, in pixels; an estimate for the font
 
 Values = Sequence[float | None]
@@ -110,13 +110,16 @@ class Plot:
     x: Scale
     y: Scale
 
-    def __init__(self, title: str, note: str = "", width: int = 520, height: int = 310) -> None:
+    def __init__(
+        self, title: str, note: str = "", width: int = 520, height: int = 310, heading: bool = True
+    ) -> None:
         self.title, self.width, self.height = title, width, height
         self.left, self.right, self.top, self.bottom = 60.0, width - 18.0, 66.0, height - 38.0
         self.marks: list[str] = []
         self.keys: dict[str, tuple[str, str]] = {}
-        self.text(0, 14, shorten(title, width // 8), "start", INK, 'font-size="13.5" font-weight="600"')
-        self.text(0, 31, shorten(note, int(width / 5.5)), "start")
+        if heading:
+            self.text(0, 14, shorten(title, width // 8), "start", INK, 'font-size="13.5" font-weight="600"')
+            self.text(0, 31, shorten(note, int(width / 5.5)), "start")
 
     def text(self, x: float, y: float, text: str, anchor: str, colour: str = MUTED, more: str = "") -> None:
         place = f'x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"'
@@ -144,11 +147,18 @@ class Plot:
             self.text(x, y, shown[at], "end" if slanted else "middle", more=turn)
         self.text((self.left + self.right) / 2, self.height - 4, name, "middle")
 
-    def x_axis(self, values: Values, name: str, log: bool = False, pad: float = 0.05) -> None:
+    def x_axis(
+        self,
+        values: Values,
+        name: str,
+        log: bool = False,
+        pad: float = 0.05,
+        spelling: Callable[[float], str] = spell,
+    ) -> None:
         self.x = Scale.over(values, self.left, self.right, log, pad)
         for tick in self.x.ticks:
             self.stroke(f"M{self.x(tick)} {self.bottom}V{self.top}", GRID)
-            self.text(self.x(tick), self.bottom + 15, spell(tick), "middle")
+            self.text(self.x(tick), self.bottom + 15, spelling(tick), "middle")
         self.text((self.left + self.right) / 2, self.height - 4, shorten(name, 70), "middle")
 
     def y_axis(self, values: Values, name: str, log: bool = False, pad: float = 0.05) -> None:

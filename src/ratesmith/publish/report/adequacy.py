@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.publish.adequacy import Adequacy
 from ratesmith.publish.charts.adequacy import period_chart
 from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
+from ratesmith.publish.verdict import adequacy_of
 from ratesmith.review.adequacy import BY_PERIOD
 from ratesmith.study.results import Study
 from ratesmith.tariff.frame import BASE
@@ -50,17 +50,20 @@ def _loadings(study: Study) -> list[Block]:
 
 
 def adequacy(study: Study) -> Chapter:
-    rows = study.tables["adequacy"]
-    if rows.is_empty():
+    if not (found := adequacy_of(study.tables)):
         return Chapter("Adequacy", ["Not measured."])
-    found = Adequacy(rows)
     actual = "net, uncapped cost" if found.outcome == "cost" else found.outcome
     about = (
         f"The final tariff rates every row, and that price is set against the actual {actual}. Levels are "
         "judged on the training data, with each period's level taken out, allowing for their number. "
         f"Flagged: {found.flagged.height or 'none'}. Each factor's table has the ratio for its own levels."
     )
-    periods = rows.filter(feature=BY_PERIOD).tail(_MOST_PERIODS).with_columns(ci=interval(".2f"))
+    if found.is_projected:
+        about += (
+            " Here and on the factors' pages, cost and exposure are restated for development and trend. The "
+            "data reconciliation shows by how much."
+        )
+    periods = found.rows.filter(feature=BY_PERIOD).tail(_MOST_PERIODS).with_columns(ci=interval(".2f"))
     flagged = found.flagged.with_columns(ci=interval(".2f"))
     return Chapter(
         "Adequacy",

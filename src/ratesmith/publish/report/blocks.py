@@ -22,7 +22,7 @@ class PageTable:
     caption: str
     headings: list[str]
     numeric: list[bool]
-    rows: list[tuple[list[str], bool]]  # the cells, and whether the row is flagged
+    rows: list[tuple[list[str], str]]  # the cells, and the row's class: `flag`, `strong` or none
     note: str
 
 
@@ -38,7 +38,19 @@ class Points:
     points: Mapping[str, str]
 
 
-Block = str | PageTable | Charts | Points | None
+@dataclass(frozen=True)
+class Bullets:
+    bullets: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Note:
+    """A remark in small type."""
+
+    remark: str
+
+
+Block = str | PageTable | Charts | Points | Bullets | Note | None
 
 
 @dataclass(frozen=True)
@@ -58,13 +70,15 @@ def table(
     caption: str = "",
     *,
     flag: pl.Expr | None = None,
+    strong: pl.Expr | None = None,
     most: int = _MOST_ROWS,
     grouped: bool = False,
 ) -> PageTable | None:
     """A table of a frame's first `most` rows. `columns` maps each heading to `column` or `column:format`.
 
     A column with nothing in it is left out, and so is a table with no rows. If the rows are `grouped` by
-    model, each model is named once.
+    model, each model is named once. Rows that meet `flag` are amber, and those that meet `strong` are bold.
+    The format `>` sets text to the right, like numbers.
     """
     if rows.is_empty():
         return None
@@ -73,15 +87,14 @@ def table(
         column, _, spec = source.partition(":")
         if any(cells := [spell_cell(value, spec) for value in shown[column]]):
             spelled[heading] = cells
-            numeric.append(shown[column].dtype.is_numeric())
+            numeric.append(shown[column].dtype.is_numeric() or spec == ">")
     if grouped and "Model" in spelled:
         spelled["Model"] = [name * (name != above) for above, name in pairwise(["", *spelled["Model"]])]
-    flags = (
-        shown.select(flag.fill_null(False)).to_series().to_list()
-        if flag is not None
-        else [False] * shown.height
-    )
-    lines = [([cells[at] for cells in spelled.values()], flags[at]) for at in range(shown.height)]
+    looks = [""] * shown.height
+    for look, chosen in (("strong", strong), ("flag", flag)):
+        for at in shown.select(chosen).to_series().arg_true() if chosen is not None else ():
+            looks[at] = look
+    lines = [([cells[at] for cells in spelled.values()], looks[at]) for at in range(shown.height)]
     note = f"The first {most} of {rows.height:,} rows. The run's tables hold them all." * (rows.height > most)
     return PageTable(caption, list(spelled), numeric, lines, note)
 

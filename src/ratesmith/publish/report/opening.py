@@ -6,14 +6,26 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.experience.measures import price_among
-from ratesmith.publish import verdict
+from ratesmith.experience.measures import COMBINED, Measure, price_among
+from ratesmith.publish import price, verdict
 from ratesmith.publish.charts import range_chart
+from ratesmith.publish.charts.price import bridge_chart, split_chart
 from ratesmith.publish.charts.rows import held_out_fold
-from ratesmith.publish.report.blocks import Block, Charts, PageTable, Points, table
+from ratesmith.publish.report.blocks import (
+    Block,
+    Bullets,
+    Chapter,
+    Charts,
+    Note,
+    PageTable,
+    Points,
+    charts,
+    table,
+)
 from ratesmith.publish.report.performance import BEYOND_NOISE
+from ratesmith.publish.report.projection import trends_table
 from ratesmith.publish.report.record import basis
-from ratesmith.publish.wording import counted, in_words, spell_cell
+from ratesmith.publish.wording import counted, in_words, spell_cell, spell_day
 from ratesmith.study.results import Study
 from ratesmith.tariff.engine import rebased
 
@@ -38,38 +50,80 @@ def _scores(study: Study) -> PageTable | None:
     )
 
 
-def _scores_note(study: Study) -> str:
-    """Which fold was scored, and the tariff's A/E in each model: two gaps can cancel in the price."""
+def _fold_note(study: Study) -> str:
+    """Which fold was scored, and any caution on a rival's scores."""
+    scores = study.tables["scorecard"]
+    common, every = verdict.score_notes(scores.filter(candidate="tariff")), verdict.score_notes(scores)
+    caveats = "".join(f" {note[0].upper()}{note[1:]}." for note in every if note not in common)
+    immature = " Read A/E with care." * study.facts.test_is_immature
+    return f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{immature}{caveats}"
+
+
+def _levels_note(study: Study) -> str:
+    """The tariff's A/E in each model: two gaps can cancel in the price."""
     scores = verdict.held_out_scores(study.tables).filter(candidate="tariff").drop_nulls("actual_to_expected")
     parts = [
         f"{in_words(model).lower()} {ratio:.2f}"
         for model, ratio in scores["model", "actual_to_expected"].rows()
     ]
-    levels = f" The tariff's A/E: {', '.join(parts)}." * (len(parts) > 1)
-    immature = " Read A/E with care." * study.facts.test_is_immature
-    own, every = verdict.score_notes(scores), verdict.score_notes(study.tables["scorecard"])
-    caveats = "".join(f" {note[0].upper()}{note[1:]}." for note in every if note not in own)
-    return f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{levels}{immature}{caveats}"
+    return f" The tariff's A/E: {', '.join(parts)}." * (len(parts) > 1)
 
 
-def _moves(study: Study) -> tuple[str, str, Block]:
-    """A heading, a remark and a table of the largest moves.
+def _rivals(study: Study) -> Chapter:
+    title, rival = "Tariff against its rivals", "Against the better of the GLM and the GAM"
+    if study.perils:
+        scores = table(verdict.peril_scores(study.tables), verdict.PERIL_SCORE_COLUMNS)
+        about = "Each peril's pure premium. The rival is the better of the GLM and the GAM."
+        return Chapter(title, [Note(f"{_fold_note(study)} {about}"), scores])
+    findings = [verdict.against_rival(study.tables, model) for model in study.tariff.ratings]
+    note = Note(f"{_fold_note(study)}{_levels_note(study)}")
+    return Chapter(title, [note, _scores(study), Note(f"{rival}:"), Bullets(list(filter(None, findings)))])
 
-    With no earlier tariff to compare with, a chart of each factor's range takes the table's place.
-    """
+
+def _moves(study: Study) -> Chapter:
+    """The largest moves. With no earlier tariff to compare with, a chart of each factor's range."""
     if largest := verdict.largest_moves(study.tables):
         heading, moves = largest
         columns = {"Factor": "feature", "Level": "level", "Change": "change:+.1%", "Beyond noise": "noise"}
         shown = table(
             moves.head(_MOST_MOVES).with_columns(noise=BEYOND_NOISE), columns, flag=pl.col("is_flagged")
         )
-        return (
-            heading,
-            "Up to two from each table. Amber is past the limit for drift." if shown else "Nothing moved.",
-            shown,
+        remark = (
+            "Up to two from each table. Amber is past the limit for drift." if shown else "Nothing moved."
         )
-    widest = range_chart(study, price_among(study.tariff.ratings))
-    return "Largest moves", "None: there is no earlier tariff to compare with.", Charts([widest])
+        return Chapter(heading, [Note(remark), shown])
+    widest = range_chart(study, COMBINED if study.perils else price_among(study.tariff.ratings))
+    return Chapter(
+        "Largest moves", [Note("None: there is no earlier tariff to compare with."), Charts([widest])]
+    )
+
+
+def _make_up(study: Study) -> list[Chapter]:
+    """Two cards on what the price is made of, if it is more than one peril's reported cost."""
+    if not (study.perils or price.is_projected(study.tables)):
+        return []
+    title, split = "The price, for a unit of exposure", price.split(study.tables)
+    blocks: list[Block] = [
+        Charts(charts(split_chart, study, [[]])),
+        table(split, price.SPLIT_COLUMNS, strong=pl.col("peril") == price.WHOLE),
+    ]
+    if study.perils:
+        every_cover = "The whole price is for a policy with every cover. " * bool(study.config.covers)
+        blocks.append(Note(every_cover + price.single_table_sentence(study.tables)))
+    else:
+        blocks.append(trends_table(study))
+    bridge = Charts(charts(bridge_chart, study, [[]]))
+    return [Chapter(title, blocks), Chapter("From reported cost to the base rate", [bridge])]
+
+
+def _rates(study: Study) -> dict[str, str]:
+    """The figures beside the title."""
+    rates = {model: rebased(rating).base_rate for model, rating in study.tariff.ratings.items()}
+    if study.perils:
+        rates = {Measure.PURE_PREMIUM: sum(rates[model] for model in study.tariff.summed)}
+    day = price.priced_for(study.tables)
+    figures = {f"Base {in_words(model).lower()}": spell_cell(rate, "amount") for model, rate in rates.items()}
+    return ({"Priced for": spell_day(day)} if day else {}) | figures
 
 
 def opening(study: Study) -> dict[str, Any]:
@@ -84,18 +138,8 @@ def opening(study: Study) -> dict[str, Any]:
             f"{' '.join(verdict.headline(study.tables))} "
             f"{'Drift blocked the export. ' * study.export_blocked}{needs}"
         ),
-        "base_rates": {
-            in_words(model): spell_cell(rebased(rating).base_rate, "amount")
-            for model, rating in study.tariff.ratings.items()
-        },
-        "scores": _scores(study),
-        "scores_note": _scores_note(study),
-        "findings": [
-            finding
-            for model in study.tariff.ratings
-            if (finding := verdict.against_rival(study.tables, model))
-        ],
-        "moves": _moves(study),
+        "rates": _rates(study),
+        "cards": [*_make_up(study), _rivals(study), _moves(study)],
         "decisions": points[:_MOST_DECISIONS],
         "more_decisions": max(0, len(points) - _MOST_DECISIONS),
         "basis": basis(study),

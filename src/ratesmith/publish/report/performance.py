@@ -141,7 +141,7 @@ def change(study: Study) -> Chapter:
         f"{'blocks' if limits.action == 'block' else 'does not block'} the export."
     )
     columns = {"From": "against:words", "Kind": "kind:words"} | LEVEL | MOVE | {"Beyond noise": "noise"}
-    price = price_among(study.tariff.ratings)
+    price = price_among(study.tariff.models)
     segments = (
         study.tables["dislocation_segments"]
         .filter(model=price)
@@ -165,7 +165,7 @@ def change(study: Study) -> Chapter:
                 charts(
                     draw.dislocation_chart,
                     study,
-                    _each(list(dict.fromkeys([Measure.FREQUENCY.value, price]))),
+                    _each(list(dict.fromkeys([Measure.FREQUENCY.value, price, *study.tariff.summed]))),
                 )
             ),
             table(
@@ -188,7 +188,13 @@ def folds_and_tuning(study: Study) -> Chapter:
         if study.facts.out_of_time
         else "With no period column, folds are splits by policy, and every figure is not out of time."
     )
-    folds = {"Fold": "fold", "Role": "role:words", "Trained on": "train_periods", "Scored on": "test_periods"}
+    folds = {
+        "Peril": "peril:words",
+        "Fold": "fold",
+        "Role": "role:words",
+        "Trained on": "train_periods",
+        "Scored on": "test_periods",
+    }
     folds |= {"Training rows": "train_rows:,", "Scored rows": "test_rows:,"}
     settings = {
         "Depth": "depth:.0f",

@@ -7,27 +7,30 @@ from collections.abc import Mapping
 import polars as pl
 
 from ratesmith.book.periods import Period, grain_of
-from ratesmith.publish.report.blocks import Chapter, Points, table
+from ratesmith.publish.price import development_sentence, priced_for, trend_sentence
+from ratesmith.publish.report.blocks import Chapter, PageTable, Points, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
 from ratesmith.study.results import Study
 
-# Rows shown. They are judgements: the strongest proxies, and room for every check or override of a real run.
+# Rows shown. They are judgements: the strongest proxies, and room for every step or override of a real run.
 _MOST_PROXIES, _MOST_RECORDS = 12, 200
+_MOST_OPEN_CHECKS = 80  # in a longer log, those that passed are folded
+
+
+def training_sentence(study: Study) -> str:
+    if not study.facts.out_of_time:
+        return "The book has no periods, so every figure is not out of time."
+    grain, buffer = grain_of(study.config), study.config.validation.ibnr_buffer
+    first, last = (Period(grain, end(study.facts.training_periods)).label for end in (min, max))
+    held_back = f"the newest {counted(buffer, 'period')} held back" if buffer else "no period held back"
+    held_back = held_back.replace("newest 1 ", "newest ")
+    return f"Trained on {first if first == last else f'{first} to {last}'}, with {held_back} as immature."
 
 
 def development_point(study: Study) -> str:
-    facts = study.facts
-    as_held = "Claims are as the source held them, not developed to ultimate."
-    if not facts.out_of_time:
-        return f"Unknown: the book has no periods, so every figure is not out of time. {as_held}"
-    grain, buffer = grain_of(study.config), study.config.validation.ibnr_buffer
-    first, last = (Period(grain, end(facts.training_periods)).label for end in (min, max))
-    held_back = f"the newest {counted(buffer, 'period')} held back" if buffer else "no period held back"
-    held_back = held_back.replace("newest 1 ", "newest ")
-    return (
-        f"Trained on {first if first == last else f'{first} to {last}'}, with {held_back} as "
-        f"immature. {as_held}"
-    )
+    first, *others = {training_sentence(part) for part in study.parts.values()}
+    trained = "Each peril's section gives the periods that it was trained on." if others else first
+    return f"{trained} {development_sentence(study.tables)}"
 
 
 def basis(study: Study) -> Points:
@@ -40,7 +43,7 @@ def basis(study: Study) -> Points:
     )
     return Points(
         {
-            "Risk only": "Relativities are for claims cost alone: no expenses, profit, trend or demand.",
+            "Risk only": f"Claims cost alone: no expenses, profit or demand. {trend_sentence(study.tables)}",
             "Method": f"SHAP values are from {SHAP_METHODS[study.config.explain.shap]}. {made}",
             "Development point": development_point(study),
         }
@@ -105,18 +108,23 @@ def overrides(study: Study) -> Chapter:
 def reconciliation(study: Study) -> Chapter:
     facts = study.facts
     about = f"From the source to the {facts.training_rows:,} rows that the final models were fitted to."
+    if study.perils:
+        about = "From the source to the prepared book, and then to each peril's part of it."
     if facts.sample_rate < 1:
         about += f" To fit in memory, {facts.sample_rate:.1%} of claim-free rows were sampled and reweighted."
     if facts.large_loss_cap is not None:
         about += f" Claims were capped at {facts.large_loss_cap:,.0f}, and the excess is a loading."
     columns = {
+        "Peril": "peril:words",
         "Step": "step",
         "Rows": "n_rows:,",
         "Exposure": "exposure:,.1f",
         "Claims": "claim_count:,.0f",
     }
     columns |= {"Cost": "incurred:,.0f", "Rule": "rule"}
-    return Chapter("Data reconciliation", [about, table(study.tables["reconciliation"], columns)])
+    return Chapter(
+        "Data reconciliation", [about, table(study.tables["reconciliation"], columns, most=_MOST_RECORDS)]
+    )
 
 
 def checks(study: Study) -> Chapter:
@@ -136,7 +144,15 @@ def checks(study: Study) -> Chapter:
         "Finding": "message",
     }
     about = "A gate that fails stops the run. Any other check asks for judgement."
-    return Chapter("Validation log", [about, table(log, columns, flag=~pl.col("passed"), most=_MOST_RECORDS)])
+
+    def listing(rows: pl.DataFrame) -> PageTable | None:
+        return table(rows, columns, flag=~pl.col("passed"), most=rows.height)
+
+    if log.height <= _MOST_OPEN_CHECKS:
+        return Chapter("Validation log", [about, listing(log)])
+    passed = log.filter("passed")
+    folded = Chapter("Passed", [listing(passed)], folded=True, gist=counted(passed.height, "check"))
+    return Chapter("Validation log", [about, listing(log.remove("passed"))], [folded])
 
 
 def lineage_of(study: Study, lineage: Mapping[str, str]) -> Chapter:
@@ -146,13 +162,15 @@ def lineage_of(study: Study, lineage: Mapping[str, str]) -> Chapter:
 
 
 def limits(study: Study) -> Chapter:
+    level = (
+        "The price is right only if the trends hold until then."
+        if priced_for(study.tables)
+        else "Base rates are at the level of the training periods, so future inflation must be added."
+    )
     points = {
-        "Risk cost only": (
-            "Expenses, commission, reinsurance, profit and future inflation are for the pricing "
-            "actuary to add."
-        ),
-        "Claims development": development_point(study)
-        + " Base rates are at the level of the training periods.",
+        "Risk cost only": "Expenses, commission, reinsurance and profit are for the pricing actuary to add.",
+        "Claims development": development_point(study),
+        "Trend": f"{trend_sentence(study.tables)} {level}",
         "Correlated factors": (
             "Factors that move together share an effect, so one table may not stand alone."
         ),

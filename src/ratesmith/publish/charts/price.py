@@ -1,0 +1,144 @@
+"""Charts of what the price is made of: its perils, its bridge, development and trend."""
+
+from __future__ import annotations
+
+from datetime import date
+
+import polars as pl
+
+from ratesmith.book.terms import DAYS_IN_A_YEAR
+from ratesmith.experience.measures import COMBINED, Measure
+from ratesmith.explain.intervals import Z
+from ratesmith.publish.charts import svg
+from ratesmith.publish.charts.factors import joined_levels, span_of
+from ratesmith.publish.charts.rows import MOST_LEVELS, NothingToChart, largest_levels, rows_of
+from ratesmith.publish.charts.svg import Chart, Plot
+from ratesmith.publish.price import whole_bridge
+from ratesmith.publish.wording import STEPS, UNITS, in_words, spell_cell, spell_day
+from ratesmith.study.results import Study
+from ratesmith.study.trending import TO
+from ratesmith.tariff.overrides import on_levels
+
+_PERIL_COLOURS = (svg.BLUE, svg.ORANGE, svg.GREEN, svg.PURPLE, svg.SKY, svg.RED, svg.BROWN, svg.GREY)
+_LEAST_STEP = 0.0005  # anything less would print as 0.0%
+
+
+def _colours(study: Study) -> dict[str, str]:
+    return {peril: _PERIL_COLOURS[at % len(_PERIL_COLOURS)] for at, peril in enumerate(study.parts)}
+
+
+def split_chart(study: Study) -> Chart:
+    """One bar, divided by each peril's share of the premium."""
+    plot, colours, left = Plot("Share of the premium", height=58, heading=False), _colours(study), 0.0
+    for peril, share in rows_of(study, "perils")["peril", "share"].rows():
+        width, name = share * plot.width, in_words(peril)
+        plot.box(left, 4, max(width - 1, 0.5), 30, colours[peril], f"{name}: {share:.1%}")
+        if width > 30:
+            plot.text(left + width / 2, 23, f"{share:.0%}", "middle", "#fff", 'font-weight="600"')
+        plot.keys[name] = (colours[peril], "box")
+        left += width
+    return plot.finish()
+
+
+def bridge_chart(study: Study) -> Chart:
+    """The whole price's steps from reported cost to the base rate. Those that change nothing are left out."""
+    rows_of(study, "bridge")
+    steps = whole_bridge(study.tables).with_columns(before=pl.col("value").shift())
+    steps = steps.filter(pl.col("is_total") | ((pl.col("multiplier") - 1).abs() >= _LEAST_STEP))
+    step = min(26, 228 // steps.height)
+    plot = Plot("From reported cost to the base rate", height=step * steps.height + 4, heading=False)
+    plot.x = svg.Scale.over([0, *steps["value"]], 160, plot.width - 56, pad=0)
+    for at, row in enumerate(steps.iter_rows(named=True)):
+        y, total = 2 + at * step, row["is_total"]
+        low, high = sorted([plot.x(0 if total else row["before"]), plot.x(row["value"])])
+        colour = svg.NAVY if total else svg.ORANGE if row["multiplier"] > 1 else svg.SKY
+        amount = spell_cell(row["value"], "amount") if total else f"{row['multiplier'] - 1:+.1%}"
+        weight = 'font-weight="600"' * total
+        if at:
+            plot.stroke(f"M{plot.x(row['before'])} {y - 3}v6", svg.MUTED)
+        plot.text(
+            152, y + step / 2 + 4, STEPS.get(row["step"], in_words(row["step"])), "end", svg.INK, weight
+        )
+        plot.box(low, y + 2, max(high - low, 1), step - 4, colour, row["message"])
+        plot.text(high + 5, y + step / 2 + 4, amount, "start", svg.INK, weight)
+    return plot.finish()
+
+
+def development_chart(study: Study, model: str) -> Chart:
+    """Each period's claims or cost for a unit of exposure, as reported and at ultimate."""
+    rows = rows_of(study, "development", model=model).tail(MOST_LEVELS)
+    reported, ultimate, error = (rows[c] / rows["exposure"] for c in ("reported", "ultimate", "std_error"))
+    periods, places = rows["period"].to_list(), range(rows.height)
+    lower, upper = (ultimate - Z * error).to_list(), (ultimate + Z * error).to_list()
+    whiskers = " Whiskers are 95% intervals, by Mack." * (error.null_count() < rows.height)
+    plot = Plot(f"{in_words(model)}: reported and ultimate", f"In each period's own money.{whiskers}")
+    plot.level_axis(periods)
+    plot.y_axis([0, *reported, *ultimate, *upper], UNITS[Measure.of(model)])
+    tips = [f"Reported, {period}: {svg.spell(rate)}" for period, rate in zip(periods, reported, strict=True)]
+    heights = reported.clip(0).to_list()
+    plot.bars(heights, "Reported", tips, reach=max(heights) / plot.y.high)
+    plot.whiskers(places, lower, upper, svg.BLUE)
+    plot.dots(places, ultimate.to_list(), svg.BLUE, "Ultimate", [f"Ultimate, {period}" for period in periods])
+    return plot.finish()
+
+
+def trend_chart(study: Study, model: str) -> Chart:
+    """Each period's developed level, net of the mix, and the trend from them to the date priced for."""
+    rows = rows_of(study, "trend", model=model)
+    day = pl.col("loss_date").str.to_date()
+    rows = rows.with_columns(year=day.dt.year() + (day.dt.ordinal_day() - 1) / DAYS_IN_A_YEAR)
+    to, points = rows.filter(period=TO).row(0, named=True), rows.filter(pl.col("period") != TO)
+    if points.is_empty():
+        raise NothingToChart(f"{model} has too few claims to measure a trend. Chart another model.")
+    plot = Plot(
+        f"{in_words(model)}: trend of {to['rate']:+.1%} a year",
+        "Developed, and at the book's average mix. Whiskers are 95% intervals.",
+    )
+    plot.x_axis(rows["year"].to_list(), "Average loss date", spelling=lambda year: f"{year:g}")
+    plot.y_axis([*rows["line"], *points["lower_ci"], *points["upper_ci"]], UNITS[Measure.of(model)])
+    plot.line(rows["year"].to_list(), rows["line"].to_list(), svg.GREEN, "Trend applied")
+    plot.whiskers(
+        points["year"].to_list(), points["lower_ci"].to_list(), points["upper_ci"].to_list(), svg.MUTED
+    )
+    for used, name, colour in ((True, "Period", svg.BLUE), (False, "Not fitted to", svg.ORANGE)):
+        years, levels, periods = (c.to_list() for c in points.filter(is_used=used)["year", "level", "period"])
+        plot.dots(years, levels, colour, name, periods)
+    priced = spell_day(date.fromisoformat(to["loss_date"]))
+    plot.dots([to["year"]], [to["line"]], svg.GREEN, "Priced for", [priced], "ring")
+    return plot.finish()
+
+
+def relativities_by_peril(study: Study, factor: str) -> pl.DataFrame:
+    """Each level's row of the whole price's `adequacy`, with its relativity in each price that rates it."""
+    rows, axis = (
+        rows_of(study, "adequacy", model=Measure.PURE_PREMIUM, feature=factor),
+        study.tariff.levels[factor],
+    )
+    at = pl.col("level").replace_strict(axis.labels, range(len(axis)), return_dtype=pl.Int64)
+    return rows.with_columns(
+        pl.lit(pl.Series(on_levels(table, axis))).gather(at).alias(model)
+        for model in (*study.tariff.summed, COMBINED)
+        if (table := study.tariff.ratings[model].main.get(factor))
+    )
+
+
+def perils_chart(study: Study, factor: str) -> Chart:
+    """A factor's relativities in each peril's pure premium, and in the closest single table."""
+    rows, note = largest_levels(relativities_by_peril(study, factor), "exposure")
+    levels = rows["level"].to_list()
+    lines = {
+        in_words(peril): (rows[model].to_list(), colour)
+        for (peril, colour), model in zip(_colours(study).items(), study.tariff.summed, strict=True)
+        if model in rows.columns
+    } | {in_words(COMBINED): (rows[COMBINED].to_list(), svg.INK)}
+    plot = Plot(f"{svg.shorten(factor, 32)}: pure premium by peril", f"{note}Log scale. Bars are exposure.")
+    plot.level_axis(levels)
+    plot.y_axis(
+        span_of([value for values, _ in lines.values() for value in values], []), "Relativity", log=True
+    )
+    plot.bars(rows["exposure"].to_list(), "", levels)
+    plot.rule(1)
+    for name, (values, colour) in lines.items():
+        plot.dots(range(len(levels)), values, colour, name, [f"{name}, {level}" for level in levels])
+        plot.line(joined_levels(study, factor, levels), values, colour, "")
+    return plot.finish()

@@ -1,0 +1,139 @@
+"""What the price is made of: its perils, and the steps from reported cost. All is drawn from the tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from datetime import date
+
+import polars as pl
+
+from ratesmith.checks import listed
+from ratesmith.config.peril_settings import UNNAMED
+from ratesmith.experience.development import UNDEVELOPED
+from ratesmith.experience.measures import Measure, price_among
+from ratesmith.publish.wording import in_words, spell_day
+from ratesmith.review.bridge import AVERAGE_PRICE, BASE_RATE, REPORTED
+from ratesmith.study.perils import tables_of
+from ratesmith.study.results import result_table
+from ratesmith.study.trending import NONE, TO
+
+Tables = Mapping[str, pl.DataFrame]
+
+WHOLE = "Whole price"
+NO_CHANGE = 1e-9  # a multiplier this near to 1 is 1, but for rounding
+_MOST_NAMED = 6  # perils or models in a sentence; a judgement
+
+
+def table_of(tables: Tables, name: str) -> pl.DataFrame:
+    """The table `name`, in order. It is empty if `tables` lacks it."""
+    return tables[name].sort("position") if name in tables else result_table(name)
+
+
+def perils_in(tables: Tables) -> list[str]:
+    return table_of(tables, "perils")["peril"].to_list()
+
+
+def by_peril(tables: Tables, *names: str) -> dict[str, dict[str, pl.DataFrame]]:
+    """Each peril's part of the tables `names`. A book that names none is its own one peril."""
+    chosen = {name: table_of(tables, name) for name in names}
+    return {peril: tables_of(chosen, peril) for peril in perils_in(tables) or [UNNAMED]}
+
+
+def priced_for(tables: Tables) -> date | None:
+    """The average loss date that the price is for, if it is trended."""
+    days = table_of(tables, "trend").filter(period=TO)["loss_date"]
+    return date.fromisoformat(days[0]) if len(days) else None
+
+
+def is_projected(tables: Tables) -> bool:
+    return not table_of(tables, "development").is_empty()
+
+
+def whole_bridge(tables: Tables) -> pl.DataFrame:
+    """The perils' bridges added up, step by step: that of a policy with every cover."""
+    steps = (
+        table_of(tables, "bridge")
+        .group_by("step", maintain_order=True)
+        .agg(pl.col("value").sum(), pl.col("is_total", "message").first())
+    )
+    return steps.with_columns(multiplier=pl.when(~pl.col("is_total")).then(pl.col("value").pct_change() + 1))
+
+
+def _in_brief(bridge: pl.DataFrame) -> dict[str, float | None]:
+    """A bridge's totals, and the two changes that lead from the first to the second."""
+    values = dict(bridge["step", "value"].rows())
+
+    def change(kind: str) -> float | None:
+        multiplier = bridge.filter(pl.col("step").str.ends_with(kind))["multiplier"].product()
+        return float(multiplier) - 1 if abs(multiplier - 1) > NO_CHANGE else None
+
+    totals = {"reported": REPORTED, "average": AVERAGE_PRICE, "base_rate": BASE_RATE}
+    changes = {kind: change(kind) for kind in ("development", "trend")}
+    return {column: values.get(step) for column, step in totals.items()} | changes
+
+
+def split(tables: Tables) -> pl.DataFrame:
+    """A row for each peril and one for the whole: its share of the premium, and its bridge in brief."""
+    shares = dict(table_of(tables, "perils")["peril", "share"].rows())
+    rows = [
+        {"peril": in_words(peril), "share": shares[peril], **_in_brief(own["bridge"])}
+        for peril, own in by_peril(tables, "bridge").items()
+        if peril
+    ]
+    return pl.DataFrame(
+        [*rows, {"peril": WHOLE, "share": 1.0 if rows else None, **_in_brief(whole_bridge(tables))}]
+    )
+
+
+SPLIT_COLUMNS = {
+    "Peril": "peril",
+    "Share": "share:.0%",
+    "Reported": "reported:amount",
+    "Development": "development:+.1%",
+    "Trend": "trend:+.1%",
+    "Average price": "average:amount",
+    "Base rate": "base_rate:amount",
+}
+
+
+def _but_for(models: pl.Series) -> str:
+    names = [in_words(model).lower() for model in models.unique(maintain_order=True)]
+    return f", but for {listed(names, _MOST_NAMED)}" * bool(names)
+
+
+def development_sentence(tables: Tables) -> str:
+    rows = table_of(tables, "development")
+    undeveloped = rows.filter(source=UNDEVELOPED)
+    if undeveloped.height == rows.height:
+        return "Claims are as the source held them, not developed to ultimate."
+    valued = spell_day(date.fromisoformat(rows["valued_at"][0]))
+    return f"Claims are developed to ultimate from {valued}{_but_for(undeveloped['model'])}."
+
+
+def trend_sentence(tables: Tables) -> str:
+    rows, day = table_of(tables, "trend"), priced_for(tables)
+    untrended = rows.filter(source=NONE)
+    if day is None or untrended.height == rows.height:
+        return "No trend is applied."
+    return f"Rates are trended to an average loss date of {spell_day(day)}{_but_for(untrended['model'])}."
+
+
+def single_table_sentence(tables: Tables) -> str:
+    """How far the closest single table lies from the sum of the perils, if there are any."""
+    errors = dict(table_of(tables, "combined_error")["percentile", "error"].rows())
+    if not errors:
+        return ""
+    return (
+        f"The closest single table is {errors[5]:+.1%} to {errors[95]:+.1%} from the sum for 90% of the "
+        f"exposure, and {errors[0]:+.1%} to {errors[100]:+.1%} at worst."
+    )
+
+
+def price_rows(rows: pl.DataFrame) -> pl.DataFrame:
+    """The rows of a table that are of the whole price."""
+    return rows.filter(model=price_among(rows["model"].unique()))
+
+
+def model_in_words(model: str, tables: Tables) -> str:
+    """A model's name in a sentence. Beside perils' own pure premiums, the plain one is the whole price."""
+    return (WHOLE if model == Measure.PURE_PREMIUM and perils_in(tables) else in_words(model)).lower()
