@@ -201,7 +201,7 @@ def _transactions(terms: pl.DataFrame, name: str, random: np.random.Generator) -
 
 
 def simulated_book(
-    in_force: int = 15_000, seed: int = 42, valued_at: date = VALUED_AT
+    in_force: int = 25_000, seed: int = 42, valued_at: date = VALUED_AT
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The policy terms and claim transactions of an extract that runs from `FIRST_DAY` to `valued_at`.
 

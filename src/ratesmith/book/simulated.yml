@@ -22,6 +22,7 @@ perils:
   injury:
     claims: {peril: [injury]}
     large_losses: {cap: 50000}
+    projection: {trend: {frequency: -0.02}}
   damage:
     claims: {peril: [damage]}
   glass:
@@ -32,5 +33,5 @@ projection:
   valued_at: 2024-12-31
   to: 2026-01-01 # the average loss date of annual policies that are written through 2025
   development: chain_ladder
-  trend: {frequency: fitted, severity: fitted}
+  trend: {frequency: 0, severity: fitted}
 tuning: {trials: 0}

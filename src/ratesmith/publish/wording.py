@@ -30,7 +30,7 @@ UNITS = {
 }
 STEPS = {  # of the bridge, where the step's own name is not enough
     "reported": "Reported cost",
-    "set aside": "Out, for the loadings",
+    "set aside": "Loadings taken out",
     NIL_CLAIMS: "Nil-claim loading",
     LARGE_LOSSES: "Large-loss loading",
     RECOVERIES: "Recoveries loading",

@@ -71,7 +71,7 @@ def development_chart(study: Study, model: str) -> Chart:
     periods, places = rows["period"].to_list(), range(rows.height)
     lower, upper = (ultimate - Z * error).to_list(), (ultimate + Z * error).to_list()
     whiskers = " Whiskers are 95% intervals, by Mack." * (error.null_count() < rows.height)
-    plot = Plot(f"{in_words(model)}: reported and ultimate", f"In each period's own money.{whiskers}")
+    plot = Plot(f"{in_words(model)}: reported and ultimate", f"With no trend applied.{whiskers}")
     plot.level_axis(periods)
     plot.y_axis([0, *reported, *ultimate, *upper], UNITS[Measure.of(model)])
     tips = [f"Reported, {period}: {svg.spell(rate)}" for period, rate in zip(periods, reported, strict=True)]
