@@ -1,5 +1,6 @@
 import re
 import shutil
+import subprocess
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -9,11 +10,12 @@ import pytest
 
 import ratesmith
 from ratesmith.book.levels import Categories
+from ratesmith.book.simulated import simulated_book, simulated_config
 from ratesmith.errors import ConfigError
 from ratesmith.publish import charts
 from ratesmith.publish.charts.maps import map_chart
-from ratesmith.publish.report import render_report
-from ratesmith.publish.summary import summary_text
+from ratesmith.publish.report import factors, render_report
+from ratesmith.publish.summary import SUMMARY_TABLES, summary_text
 from ratesmith.study.results import SCHEMAS, result_table
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
@@ -234,3 +236,114 @@ def test_a_chart_puts_each_relativity_where_its_axis_says(study):
 def test_a_chart_of_what_the_study_lacks_says_what_it_has(study):
     with pytest.raises(ConfigError, match="Did you mean 'driver_age'"):
         charts.curve_chart(study, "driver age")
+
+
+@pytest.fixture(scope="module")
+def perils():
+    """A quick study of the demo's book, in which some glass claims are on policies without the cover."""
+    terms, transactions = simulated_book(3000)
+    terms = terms.with_columns(pl.col("glass_cover") * (pl.col("policy_id") % 100 > 0))
+    quick = {"training": {"max_trees": 20, "learning_rate": 0.3}, "review": {"stability_periods": 0}}
+    return ratesmith.fit(terms, simulated_config().model_dump(by_alias=True) | quick, claims=transactions)
+
+
+def cells_of(table):
+    return {row[0]: row[1:] for row in (tr.split("\t") for tr in table.locator("tr").all_inner_texts())}
+
+
+def number(text):
+    return float(text.replace(",", "").rstrip("%"))
+
+
+@pytest.mark.slow
+def test_the_pack_opens_on_the_whole_price_and_its_bridge_multiplies_out(show, perils):
+    page = show(perils)
+    decisions = page.locator(".decisions").bounding_box()
+    assert decisions["y"] + decisions["height"] <= 900
+    assert "projected to 1 January 2026" in page.locator(".banner").inner_text()
+    assert "not developed" not in page.locator("main").inner_text()
+
+    at_base = {factor: [axis.labels[axis.base]] for factor, axis in perils.tariff.levels.items()}
+    at_base |= {"driver_age": [45], "ncd_years": [5], "vehicle_group": [20], "annual_mileage": [8000]}
+    quote = ratesmith.score(perils, pl.DataFrame(at_base | {"glass_cover": [1]}))
+    assert number(page.locator(".rates dd").last.inner_text()) == round(quote["pure_premium"][0], 2)
+
+    bridge = cells_of(page.locator("#bridge table"))
+    assert bridge.pop("Step")[:4] == ["Injury", "Damage", "Glass", "Whole price"]
+    for at, model in enumerate([*perils.tariff.summed, "pure_premium"]):
+        running, *steps = (row[at] for row in bridge.values())
+        running = number(running)
+        for step in steps:
+            if step.endswith("%"):
+                running *= 1 + number(step) / 100
+            else:
+                assert running == pytest.approx(number(step), rel=0.003)
+        assert running == pytest.approx(quote[model][0], rel=0.003)
+
+
+@pytest.mark.slow
+def test_the_packs_triangle_is_that_of_the_transactions(show, perils):
+    triangle = cells_of(show(perils).locator("#development-1 table", has_text="Cost, cumulative"))
+    booked = simulated_book(3000)[1].filter(pl.col("loss_date").dt.year() == 2022, peril="injury")
+    by_year = booked.group_by(pl.col("booked_on").dt.year()).agg(pl.col("amount").sum()).sort("booked_on")
+    assert triangle["Origin"][:4] == ["12", "24", "36", "48"] and triangle["2022"][3] == ""
+    assert list(map(number, triangle["2022"][:3])) == pytest.approx(by_year["amount"].cum_sum(), abs=1)
+
+
+@pytest.mark.slow
+def test_a_link_opens_a_fold_and_folded_parts_print(show, perils, monkeypatch, tmp_path):
+    full = len(render_report(perils, lineage={}))
+    monkeypatch.setattr(factors, "_MOST_OPEN", 2)
+    monkeypatch.setattr(factors, "_MOST_IN_FULL", 2)
+    assert len(render_report(perils, lineage={})) < 0.85 * full
+    page = show(perils)
+    anchors = page.evaluate("[...document.querySelectorAll('[id]')].map(part => '#' + part.id)")
+    assert sorted(anchors) == sorted(
+        page.evaluate("[...document.querySelectorAll('nav a')].map(a => a.hash)")
+    )
+    assert len(set(anchors)) == len(anchors)
+    for width in (400, 1440):
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+    assert "Sev. SHAP" not in page.locator("main").inner_text()
+    if shutil.which("pdftotext"):
+        page.pdf(path=tmp_path / "pack.pdf", prefer_css_page_size=True)
+        printed = subprocess.run(["pdftotext", tmp_path / "pack.pdf", "-"], capture_output=True, text=True)
+        assert printed.stdout.count("Base level:") == sum(
+            len(p.config.factors) for p in perils.parts.values()
+        )
+    page.locator('nav a[href="#peril-3-1-2"]').dispatch_event("click")
+    assert page.locator("#peril-3-1-2 table").is_visible()
+
+
+@pytest.mark.slow
+def test_the_summary_of_perils_is_short_and_names_them(perils):
+    log = perils.tables["validation_log"]
+    flagged = (pl.col("check") == "adequacy") & pl.col("model").is_in(["pure_premium", "glass_pure_premium"])
+    tables = {name: perils.tables[name] for name in (*SUMMARY_TABLES, "reconciliation")}
+    assert summary_text(tables) == summary_text(perils.tables)
+    text = summary_text(tables | {"validation_log": log.with_columns(passed=~flagged)})
+    assert len(text.splitlines()) < 36
+    words = " ".join(text.split())
+    assert re.search(r"Adequacy \(whole price\)\. [^-]* Also flagged for glass pure premium\.", words)
+    assert "Glass claims without the cover (" in words
+    assert f"{sum(perils.tariff.ratings[model].base_rate for model in perils.tariff.summed):.2f}" in words
+
+
+@pytest.mark.slow
+def test_a_chart_takes_a_perils_model(perils):
+    def marks(chart):
+        return re.findall(r"<(?:circle|path|rect) [^>]*>(?:<title>[^<]*)?", chart.svg)
+
+    of_a_model = (charts.shap_against_glm_chart, charts.calibration_chart, charts.lift_chart)
+    of_a_model += (charts.double_lift_chart, charts.lorenz_chart, charts.importance_chart)
+    drawings = [(charts.relativity_chart, "postcode"), (charts.one_way_chart, "postcode")]
+    drawings += [(charts.curve_chart, "annual_mileage"), *((draw,) for draw in of_a_model)]
+    for draw, *factor in drawings:
+        chart = draw(perils, *factor, model="glass_frequency")
+        assert "glass frequency" in chart.title.lower()
+        assert marks(chart) == marks(draw(perils.parts["glass"], *factor)), chart.title
+    assert "glass_cover" not in charts.range_chart(perils, "glass_frequency").svg
+    with pytest.raises(ConfigError, match="glass_frequency"):
+        charts.lift_chart(perils)

@@ -1,4 +1,4 @@
-# The demo's config, for the synthetic book.
+# The config for the synthetic book.
 name: motor
 columns:
   period: accident_year

@@ -13,11 +13,12 @@ from importlib import resources
 import numpy as np
 import polars as pl
 
+from ratesmith.book.terms import DAYS_IN_A_YEAR
 from ratesmith.config import Config, load_config
 
+CONFIG_FILE = resources.files(__package__) / "simulated.yml"
 FIRST_DAY = date(2019, 1, 1)  # of the extract. The true rates are stated at this date
 VALUED_AT = date(2024, 12, 31)
-DAYS_IN_YEAR = 365.25
 LAPSE_RATE = 0.25  # at each renewal. A new policy takes the place of each that lapses
 GLASS_TAKE_UP = 0.6
 MAX_NCD_YEARS, NCD_YEARS_LOST = 5, 2
@@ -84,7 +85,7 @@ class TruePeril:
 
     def cost(self, rows: pl.DataFrame, on: date) -> np.ndarray:
         """Each row's expected ultimate cost for a year of exposure, at the level of a loss date."""
-        years = (on - FIRST_DAY).days / DAYS_IN_YEAR
+        years = (on - FIRST_DAY).days / DAYS_IN_A_YEAR
         kept = (1 - self.nil_share) * (1 - self.recovery_share * RECOVERED)
         return np.asarray(
             kept * self.covered(rows) * self.frequency.at(rows, years) * self.severity.at(rows, years)
@@ -167,8 +168,8 @@ def _transactions(terms: pl.DataFrame, name: str, random: np.random.Generator) -
     peril, first_day = PERILS[name], np.datetime64(FIRST_DAY)
     start, end = ((terms[c].to_numpy() - first_day).astype(int) for c in ("start_date", "end_date"))
     days = end - start + 1
-    yearly = peril.covered(terms) * peril.frequency.at(terms, (start + days / 2) / DAYS_IN_YEAR)
-    term = np.repeat(np.arange(terms.height), random.poisson(yearly * days / DAYS_IN_YEAR))
+    yearly = peril.covered(terms) * peril.frequency.at(terms, (start + days / 2) / DAYS_IN_A_YEAR)
+    term = np.repeat(np.arange(terms.height), random.poisson(yearly * days / DAYS_IN_A_YEAR))
     count, risks = len(term), terms[term]
 
     def mean_one(spread: float) -> np.ndarray:
@@ -177,7 +178,7 @@ def _transactions(terms: pl.DataFrame, name: str, random: np.random.Generator) -
     lost = start[term] + random.integers(0, days[term])
     reported = lost + random.exponential(peril.days_to_report, count).astype(int)
     open_for = 2 + random.gamma(3, peril.days_to_settle / 3, count).astype(int)
-    cost = peril.severity.at(risks, lost / DAYS_IN_YEAR) * mean_one(peril.spread)
+    cost = peril.severity.at(risks, lost / DAYS_IN_A_YEAR) * mean_one(peril.spread)
     settled = cost * (random.random(count) >= peril.nil_share)
     recovery = RECOVERED * settled * (random.random(count) < peril.recovery_share)
     stages = {  # the day of each kind of transaction, and the incurred cost after it
@@ -237,5 +238,5 @@ def simulated_book(
 
 def simulated_config() -> Config:
     """The config that `ratesmith demo` uses. It suits any `simulated_book` that is valued at `VALUED_AT`."""
-    with resources.as_file(resources.files(__package__) / "simulated.yml") as path:
+    with resources.as_file(CONFIG_FILE) as path:
         return load_config(path)

@@ -14,7 +14,7 @@ data:
     as_at: booked_on
 factors:
   postcode: {type: categorical, location: [latitude, longitude]}
-  driver_age: {type: numeric, bands: [21, 25, 30, 35, 45, 60], base: 45}
+  driver_age: {type: numeric, bands: [19, 21, 25, 30, 35, 45, 60], base: 45}
   ncd_years: {type: numeric, bands: [1, 2, 3, 4, 5], base: 5, monotone: decreasing}
   vehicle_group: {type: numeric, bands: [10, 15, 20, 25, 30, 35, 40], base: 20}
   annual_mileage: {type: numeric, bands: [4000, 6000, 8000, 10000, 12000, 16000], base: 8000}

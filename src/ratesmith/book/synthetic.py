@@ -159,6 +159,6 @@ def synthetic_book(rows: int = 100_000, seed: int = 42, truth: Truth | None = No
 
 
 def demo_config() -> Config:
-    """The config that `ratesmith demo` uses. It takes no arguments, and suits any `synthetic_book`."""
+    """A config that suits any `synthetic_book`. It takes no arguments."""
     with resources.as_file(resources.files(__package__) / "demo.yml") as path:
         return load_config(path)

@@ -60,17 +60,41 @@ def run(
         print(run_locally(workspace, settings, files, progress, run_id, accept_drift))
 
 
+def _write_extract(folder: Path) -> str:
+    from ratesmith.book.simulated import CONFIG_FILE, simulated_book
+    from ratesmith.publish.writing import writing_to
+
+    policies, claims, config = (folder / name for name in ("policies.csv", "claims.csv", "motor.yml"))
+    if taken := [str(path) for path in (policies, claims, config) if path.exists()]:
+        raise ConfigError(f"That would replace {', '.join(taken)}. Give --extract another folder.")
+    terms, transactions = simulated_book()
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        terms.write_csv(policies)
+        transactions.write_csv(claims)
+        config.write_bytes(CONFIG_FILE.read_bytes())
+    return f"Wrote {policies}, {claims} and their config, {config}."
+
+
 @app.command()
-def demo(workspace: Folder = DEMO) -> None:
-    """Run the job on a synthetic motor book."""
+def demo(
+    workspace: Folder = DEMO,
+    extract: Annotated[
+        Path | None, Option(metavar="DIR", help="Only write the book and its config there, as files.")
+    ] = None,
+) -> None:
+    """Run the job on a simulated motor book with three perils."""
+    if extract:
+        print(_write_extract(extract))
+        return
     progress = timed_progress()
-    progress("Making the synthetic book")
-    from ratesmith.book.synthetic import demo_config
-    from ratesmith.local.loading import stage_demo
+    progress("Simulating the book")
+    from ratesmith.book.simulated import simulated_config
+    from ratesmith.local.demo import stage_demo
     from ratesmith.local.pipeline import run_locally
 
     with stage_demo() as files:
-        print(run_locally(workspace, demo_config(), files, progress))
+        print(run_locally(workspace, simulated_config(), files, progress))
 
 
 @app.command()

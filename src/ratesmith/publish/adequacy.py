@@ -135,7 +135,7 @@ class Adequacy:
         middle = f"{self.cost_date}, the {self.outcome}-weighted middle" if self.cost_date else "the average"
         text = f"That of {middle} of the training data. It is not next year's {self.outcome}."
         if self.priced_for:
-            text = f"That of an average loss date of {spell_day(self.priced_for)}, to which every period is moved."
+            text = f"That of losses on {spell_day(self.priced_for)}. Every period is moved to that date."
         for gap in self.newest:
             text += f" {gap.periods} lies {gap.size} it (\u00b1{gap.margin:.0%})"
             text += "." if gap.is_training else ", and is immature."

@@ -19,7 +19,7 @@ from ratesmith.study.trending import NONE, TO
 
 Tables = Mapping[str, pl.DataFrame]
 
-WHOLE = "Whole price"
+WHOLE, TOTAL = "Whole price", "Total"
 NO_CHANGE = 1e-9  # a multiplier this near to 1 is 1, but for rounding
 _MOST_NAMED = 6  # perils or models in a sentence; a judgement
 
@@ -47,6 +47,11 @@ def priced_for(tables: Tables) -> date | None:
 
 def is_projected(tables: Tables) -> bool:
     return not table_of(tables, "development").is_empty()
+
+
+def is_built_up(tables: Tables) -> bool:
+    """Whether there is more to the price than one peril's reported cost."""
+    return bool(perils_in(tables)) or is_projected(tables)
 
 
 def whole_bridge(tables: Tables) -> pl.DataFrame:
@@ -81,18 +86,18 @@ def split(tables: Tables) -> pl.DataFrame:
         if peril
     ]
     return pl.DataFrame(
-        [*rows, {"peril": WHOLE, "share": 1.0 if rows else None, **_in_brief(whole_bridge(tables))}]
+        [*rows, {"peril": TOTAL, "share": 1.0 if rows else None, **_in_brief(whole_bridge(tables))}]
     )
 
 
 SPLIT_COLUMNS = {
     "Peril": "peril",
     "Share": "share:.0%",
-    "Reported": "reported:amount",
+    "Reported": "reported:money",
     "Development": "development:+.1%",
     "Trend": "trend:+.1%",
-    "Average price": "average:amount",
-    "Base rate": "base_rate:amount",
+    "Average price": "average:money",
+    "Base rate": "base_rate:money",
 }
 
 

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 
 import polars as pl
 
 from ratesmith.publish import price, verdict
 from ratesmith.publish.price import Tables, table_of
-from ratesmith.publish.wording import in_words, spell_cell
+from ratesmith.publish.wording import in_words, spell_cell, spell_columns
 from ratesmith.study.trending import TO
 from ratesmith.tariff.frame import BASE
 
+# What a summary reads, besides the reconciliation.
 SUMMARY_TABLES = (
-    *("adequacy", "scorecard", "comparisons", "validation_log", "tariff", "reconciliation", "overrides"),
+    *("adequacy", "scorecard", "comparisons", "validation_log", "tariff", "overrides"),
     *("perils", "combined_error", "bridge", "development", "trend", "drift"),
 )
 _WIDTH = 100  # characters; a judgement of what a terminal has
@@ -25,28 +26,24 @@ def _printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _columns(rows: Sequence[Sequence[str]], labels: int) -> list[str]:
-    """Align cells: the first `labels` columns to the left, and the rest to the right."""
+def _columns(rows: Sequence[Sequence[str]], left: Container[int]) -> list[str]:
+    """Align cells: the columns numbered in `left` to the left, and the rest to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     padded = (
-        [f"{cell:{'<' if i < labels else '>'}{widths[i]}}" for i, cell in enumerate(row)] for row in rows
+        [f"{cell:{'<' if i in left else '>'}{widths[i]}}" for i, cell in enumerate(row)] for row in rows
     )
     return [_printable("  " + "  ".join(row)).rstrip() for row in padded]
 
 
-def _table(rows: pl.DataFrame, columns: Mapping[str, str], labels: int = 1) -> list[str]:
-    """`columns` maps each heading to `column` or `column:format`. One with nothing in it is left out."""
-    spelled = []
-    for heading, source in columns.items():
-        column, _, spec = source.partition(":")
-        if any(cells := [spell_cell(value, spec) for value in rows[column]]):
-            spelled.append([heading, *cells])
-    return _columns(list(zip(*spelled, strict=True)), labels)
+def _table(rows: pl.DataFrame, columns: Mapping[str, str]) -> list[str]:
+    spelled = spell_columns(rows, columns)
+    left = [at for at, (_, is_numeric) in enumerate(spelled.values()) if not is_numeric]
+    return _columns([list(spelled), *zip(*(cells for cells, _ in spelled.values()), strict=True)], left)
 
 
 def _make_up(tables: Tables) -> list[str]:
-    """The price by peril, and each trend, if there is more to it than one peril's reported cost."""
-    if not (price.perils_in(tables) or price.is_projected(tables)):
+    """The price by peril, and each trend."""
+    if not price.is_built_up(tables):
         return []
     lines = [
         "The price, for a unit of exposure with every cover",
@@ -71,12 +68,8 @@ def _scores(tables: Tables) -> list[str]:
         return []
     heading = "Test fold: " + "; ".join(dict.fromkeys([*scores["fold"], *verdict.score_notes(scores)]))
     if price.perils_in(tables):
-        lines = [
-            f"{in_words(row['peril'])}: Gini {spell_cell(row['gini'], '.3f')}, "
-            f"A/E {spell_cell(row['actual_to_expected'], '.2f')}. The tariff {row['finding'] or 'has no rival'}."
-            for row in verdict.peril_scores(tables).iter_rows(named=True)
-        ]
-        return [*_wrapped(heading, ""), *(part for line in lines for part in _wrapped(line, "  "))]
+        by_peril = _table(verdict.peril_scores(tables), verdict.PERIL_SCORE_COLUMNS)
+        return [*_wrapped(heading, ""), *by_peril]
     specs = {
         "candidate": "words",
         "deviance": "amount",
@@ -90,7 +83,11 @@ def _scores(tables: Tables) -> list[str]:
             [in_words(row["model"]) * first, *(spell_cell(row[c], spec) for c, spec in specs.items())]
         )
     findings = [verdict.against_rival(tables, model) for model in scores["model"].unique(maintain_order=True)]
-    return [*_wrapped(heading, ""), *_columns(rows, 2), *(f"  {finding}" for finding in findings if finding)]
+    return [
+        *_wrapped(heading, ""),
+        *_columns(rows, (0, 1)),
+        *(f"  {finding}" for finding in findings if finding),
+    ]
 
 
 def _base_rates(tables: Tables) -> list[str]:
@@ -107,7 +104,7 @@ def _moves(tables: Tables) -> list[str]:
         [factor, level, f"{change:+.1%}"]
         for factor, level, change in moves.head(_MOST_MOVES)["feature", "level", "change"].rows()
     ]
-    return [heading, *_columns(rows, 2)] if rows else [f"{heading}: none"]
+    return [heading, *_columns(rows, (0, 1))] if rows else [f"{heading}: none"]
 
 
 def _wrapped(text: str, indent: str) -> list[str]:

@@ -159,7 +159,7 @@ def score_notes(scores: pl.DataFrame) -> list[str]:
 
 
 def _standing(tables: Tables, model: str, rival: str) -> str:
-    """Whether the tariff beats a rival's deviance, and by more than noise. Empty if they were not compared."""
+    """Whether the tariff beats a rival, and by more than noise. Empty if they were not compared."""
     rows = table_of(tables, "comparisons").filter(
         model=model, candidate="tariff", against=rival, metric="deviance"
     )

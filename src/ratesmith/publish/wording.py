@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import calendar
+from collections.abc import Mapping
 from datetime import date
+
+import polars as pl
 
 from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
 from ratesmith.experience.measures import Measure
@@ -21,6 +24,7 @@ CANDIDATES = {
     "constant": "Constant",
 }
 _ACRONYMS = {word.lower(): word for word in ("GLM", "GAM", "GBM", "EBM", "SHAP", "MLflow", "ID")}
+_TO_THE_PENNY = {"amount": 100, "money": 1}  # the least value that each format gives to two decimals
 EARLIER = {"live": "live tariff", "previous": "last run"}
 SHAP_METHODS = {"path": "path-dependent TreeSHAP", "interventional": "interventional TreeSHAP"}
 UNITS = {
@@ -56,11 +60,26 @@ def spell_cell(value: object, spec: str = "") -> str:
     """A value as text for a table.
 
     `spec` is a Python format, or `words` to apply `in_words`, or `amount` for about five significant figures.
+    `money` is like `amount`, but keeps to two decimals for longer, so that a column of prices lines up.
     """
     if value is None or value != value:
         return ""
     if isinstance(value, bool):
         return "yes" if value else ""
-    if spec == "amount" and isinstance(value, int | float):
-        return f"{value:,.2f}" if abs(value) >= 100 else f"{value:#.5g}"
+    if spec in _TO_THE_PENNY and isinstance(value, int | float):
+        return f"{value:,.2f}" if abs(value) >= _TO_THE_PENNY[spec] else f"{value:#.5g}"
     return in_words(str(value)) if spec == "words" else format(value, spec)
+
+
+def spell_columns(rows: pl.DataFrame, columns: Mapping[str, str]) -> dict[str, tuple[list[str], bool]]:
+    """By heading, each column's cells as text, and whether they are set to the right, as numbers are.
+
+    `columns` maps each heading to `column` or `column:spec`, where the spec `>` sets text to the right.
+    A column with nothing in it is left out.
+    """
+    spelled = {}
+    for heading, source in columns.items():
+        column, _, spec = source.partition(":")
+        if any(cells := [spell_cell(value, spec) for value in rows[column]]):
+            spelled[heading] = cells, rows[column].dtype.is_numeric() or spec == ">"
+    return spelled

@@ -52,7 +52,7 @@ def bridge_chart(study: Study) -> Chart:
         y, total = 2 + at * step, row["is_total"]
         low, high = sorted([plot.x(0 if total else row["before"]), plot.x(row["value"])])
         colour = svg.NAVY if total else svg.ORANGE if row["multiplier"] > 1 else svg.SKY
-        amount = spell_cell(row["value"], "amount") if total else f"{row['multiplier'] - 1:+.1%}"
+        amount = spell_cell(row["value"], "money") if total else f"{row['multiplier'] - 1:+.1%}"
         weight = 'font-weight="600"' * total
         if at:
             plot.stroke(f"M{plot.x(row['before'])} {y - 3}v6", svg.MUTED)

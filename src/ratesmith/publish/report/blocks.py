@@ -11,7 +11,7 @@ import polars as pl
 
 from ratesmith.publish.charts.rows import NothingToChart
 from ratesmith.publish.charts.svg import Chart
-from ratesmith.publish.wording import spell_cell
+from ratesmith.publish.wording import spell_cell, spell_columns
 from ratesmith.study.results import Study
 
 _MOST_ROWS = 60  # a judgement: about one printed page
@@ -74,20 +74,17 @@ def table(
     most: int = _MOST_ROWS,
     grouped: bool = False,
 ) -> PageTable | None:
-    """A table of a frame's first `most` rows. `columns` maps each heading to `column` or `column:format`.
+    """A table of a frame's first `most` rows, or None if it has none. `spell_columns` explains `columns`.
 
-    A column with nothing in it is left out, and so is a table with no rows. If the rows are `grouped` by
-    model, each model is named once. Rows that meet `flag` are amber, and those that meet `strong` are bold.
-    The format `>` sets text to the right, like numbers.
+    If the rows are `grouped` by model, each model is named once. Rows that meet `flag` are amber, and those
+    that meet `strong` are bold.
     """
     if rows.is_empty():
         return None
-    shown, spelled, numeric = rows.head(most), {}, []
-    for heading, source in columns.items():
-        column, _, spec = source.partition(":")
-        if any(cells := [spell_cell(value, spec) for value in shown[column]]):
-            spelled[heading] = cells
-            numeric.append(shown[column].dtype.is_numeric() or spec == ">")
+    shown = rows.head(most)
+    written = spell_columns(shown, columns)
+    spelled = {heading: cells for heading, (cells, _) in written.items()}
+    numeric = [is_numeric for _, is_numeric in written.values()]
     if grouped and "Model" in spelled:
         spelled["Model"] = [name * (name != above) for above, name in pairwise(["", *spelled["Model"]])]
     looks = [""] * shown.height

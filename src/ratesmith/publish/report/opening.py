@@ -99,13 +99,13 @@ def _moves(study: Study) -> Chapter:
 
 
 def _make_up(study: Study) -> list[Chapter]:
-    """Two cards on what the price is made of, if it is more than one peril's reported cost."""
-    if not (study.perils or price.is_projected(study.tables)):
+    """Two cards on what the price is made of."""
+    if not price.is_built_up(study.tables):
         return []
     title, split = "The price, for a unit of exposure", price.split(study.tables)
     blocks: list[Block] = [
         Charts(charts(split_chart, study, [[]])),
-        table(split, price.SPLIT_COLUMNS, strong=pl.col("peril") == price.WHOLE),
+        table(split, price.SPLIT_COLUMNS, strong=pl.col("peril") == price.TOTAL),
     ]
     if study.perils:
         every_cover = "The whole price is for a policy with every cover. " * bool(study.config.covers)

@@ -15,7 +15,7 @@ from ratesmith.publish.charts.price import perils_chart, relativities_by_peril
 from ratesmith.publish.charts.rows import MOST_LEVELS, largest_levels
 from ratesmith.publish.report import factors, performance
 from ratesmith.publish.report.adequacy import adequacy
-from ratesmith.publish.report.blocks import Bullets, Chapter, Charts, charts, table
+from ratesmith.publish.report.blocks import Bullets, Chapter, Charts, Note, charts, table
 from ratesmith.publish.report.record import training_sentence
 from ratesmith.publish.wording import counted, in_words, spell_cell
 from ratesmith.study.results import Study
@@ -35,10 +35,8 @@ def _evidence(study: Study, part: Study) -> list[Chapter]:
 
 def _peril(study: Study, name: str) -> Chapter:
     part, totals = study.perils[name], study.tables["perils"].filter(peril=name).row(0, named=True)
-    rates = ", ".join(
-        f"{in_words(measure).lower()} {spell_cell(study.tariff.ratings[model_name(name, measure)].base_rate, 'amount')}"
-        for measure in Measure
-    )
+    bases = {measure: study.tariff.ratings[model_name(name, measure)].base_rate for measure in Measure}
+    rates = ", ".join(f"{in_words(m).lower()} {spell_cell(rate, 'amount')}" for m, rate in bases.items())
     about = (
         f"{totals['share']:.1%} of the premium, fitted to {counted(round(totals['claim_count']), 'claim')}. "
         f"Base rates: {rates}. {training_sentence(part)}"
@@ -53,6 +51,7 @@ def _peril(study: Study, name: str) -> Chapter:
         in_words(name),
         [
             about,
+            Note("Needs a decision:" * bool(points)),
             Bullets(points),
             Charts(charts(range_chart, study, [[model_name(name, m)] for m in factors.risk_models(part)])),
         ],
@@ -86,11 +85,9 @@ def single_table(study: Study) -> Chapter:
         f"add them, the model {COMBINED} comes closest, with a base rate of {base}. "
         f"{price.single_table_sentence(study.tables)} Below, each factor is set beside its perils."
     )
-    errors = study.tables["combined_error"]
-    names = {0: "Lowest", 50: "Median", 100: "Highest"}
-    spread = pl.DataFrame(
-        {names.get(p, f"{p:g}th".replace("1th", "1st")): e for p, e in errors["percentile", "error"].rows()}
-    )
+    names = {0: "Lowest", 1: "1st", 50: "Median", 100: "Highest"}
+    errors = study.tables["combined_error"]["percentile", "error"].rows()
+    spread = pl.DataFrame({names.get(at, f"{at:g}th"): error for at, error in errors})
     caption = "The single table's price against the sum, at percentiles of exposure"
     rated = [factor for factor in study.config.factors if factor in study.tariff.levels]
     return Chapter(

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import polars as pl
 
-from ratesmith.config.peril_settings import model_name
+from ratesmith.config.peril_settings import UNNAMED, model_name
 from ratesmith.experience.development import AS_COUNTS, FACTORS, HISTORY, TRIANGLE, UNDEVELOPED
 from ratesmith.experience.measures import Measure
 from ratesmith.publish import price
@@ -16,6 +18,7 @@ from ratesmith.study.results import Study
 from ratesmith.study.trending import TO
 
 _MOST_PERIODS = 12  # rows of a triangle, and so its columns; a judgement of what fits across a page
+_SAME_ULTIMATE = 1e-5  # the factors that are applied are rounded
 _SOURCES = {
     HISTORY: "chain ladder on the claims' history",
     TRIANGLE: "chain ladder on a given triangle",
@@ -29,7 +32,7 @@ _DEVELOPED = {Measure.FREQUENCY: "Claims", Measure.PURE_PREMIUM: "Cost"}
 def _steps(bridge: pl.DataFrame) -> list[str]:
     """Each step as text: a total's amount, or another's change."""
     return [
-        spell_cell(value, "amount") if multiplier is None else f"{round(multiplier - 1, 3) + 0.0:+.1%}"
+        spell_cell(value, "money") if multiplier is None else f"{round(multiplier - 1, 3) + 0.0:+.1%}"
         for value, multiplier in bridge["value", "multiplier"].rows()
     ]
 
@@ -38,35 +41,18 @@ def bridge(study: Study) -> Chapter | None:
     whole = price.whole_bridge(study.tables)
     if whole.is_empty():
         return None
-    parts = {
-        in_words(peril): own["bridge"]
-        for peril, own in price.by_peril(study.tables, "bridge").items()
-        if peril
-    }
-    parts[price.WHOLE] = whole
-    rows = whole.with_columns(
-        pl.col("step").replace(STEPS),
-        *(pl.Series(f"part_{at}", _steps(own)) for at, own in enumerate(parts.values())),
-    )
-    # A change that no peril has would only lengthen the table.
-    moved = study.tables["bridge"].filter(
-        pl.col("is_total") | ((pl.col("multiplier") - 1).abs() > price.NO_CHANGE)
-    )
-    rows = rows.filter(whole["step"].is_in(moved["step"].implode()))
-    columns = {
-        "Step": "step:words",
-        **{name: f"part_{at}:>" for at, name in enumerate(parts)},
-        "Meaning": "message",
-    }
-    about = (
-        "Amounts are for a unit of exposure. Each change applies to the amount that the steps above it leave."
-    )
-    if study.perils:
-        about += (
-            " A peril's are for a policy with that cover, and the whole price is for one with every cover."
-        )
-    on_first_screen = study.perils or price.is_projected(study.tables)
-    drawn = Charts([] if on_first_screen else [bridge_chart(study)])
+    own = price.by_peril(study.tables, "bridge")
+    bridges = {in_words(peril): own[peril]["bridge"] for peril in study.perils} | {price.WHOLE: whole}
+    rows = whole.with_columns(pl.Series(name, _steps(steps)) for name, steps in bridges.items())
+    # A step that changes no peril would only lengthen the table.
+    matters = pl.col("is_total") | ((pl.col("multiplier") - 1).abs() > price.NO_CHANGE)
+    rows = rows.filter(pl.col("step").is_in(study.tables["bridge"].filter(matters)["step"].implode()))
+    rows = rows.with_columns(pl.col("step").replace(STEPS))
+    columns = {"Step": "step:words", **{name: f"{name}:>" for name in bridges}, "Meaning": "message"}
+    about = "Amounts are for a unit of exposure. Each change applies to what the steps above it leave."
+    if study.config.covers:
+        about += " A peril's are for a policy with that cover, and the whole price is for one with them all."
+    drawn = Charts([] if price.is_built_up(study.tables) else [bridge_chart(study)])  # else it opens the pack
     return Chapter("Bridge", [about, drawn, table(rows, columns, strong=pl.col("is_total"))])
 
 
@@ -74,92 +60,75 @@ def _triangle(cells: pl.DataFrame, what: str) -> PageTable | None:
     """The newest origins of a cumulative triangle, with each one's ultimate, and the factors beneath."""
     if cells.is_empty():
         return None
-    known, total = cells.filter(pl.col("origin") != ALL), cells.filter(origin=ALL)
-    origins = known["origin"].unique(maintain_order=True)
-    shown = known.filter(pl.col("origin").is_in(origins.tail(_MOST_PERIODS).implode()))
-    links = dict(shown.sort("age")["age", "link"].unique(maintain_order=True).head(_MOST_PERIODS).rows())
+    origins = cells.filter(pl.col("origin") != ALL)["origin"].unique(maintain_order=True).to_list()
+    cells = cells.filter(pl.col("origin").is_in([*origins[-_MOST_PERIODS:], ALL]))
+    links = dict(sorted(set(cells["age", "link"].drop_nulls().rows()))[:_MOST_PERIODS])
     rows: dict[str, dict[str, str]] = {}
-    for cell in pl.concat([shown, total]).iter_rows(named=True):
-        row = rows.setdefault(cell["origin"], {"origin": "All" if cell["origin"] == ALL else cell["origin"]})
-        amounts = {
-            f"{cell['age']}": cell["cumulative"],
-            "ultimate": cell["ultimate"],
-            "error": cell["std_error"],
-        }
-        row |= {
-            column: spell_cell(amount, ",.0f") for column, amount in amounts.items() if amount is not None
-        }
-    factors = {"origin": "Factor to the next age"} | {f"{age}": f"{link:.3f}" for age, link in links.items()}
-    columns = {"Origin": "origin", **{f"{age}": f"{age}:>" for age in links}}
-    columns |= {"Ultimate": "ultimate:>", "Mack's error": "error:>"}
-    frame = pl.DataFrame(
-        [*rows.values(), factors], {c.partition(":")[0]: pl.String for c in columns.values()}
-    )
-    part = f". The newest {_MOST_PERIODS} of {len(origins)} origins" * (len(origins) > _MOST_PERIODS)
-    return table(
-        frame, columns, f"{what}, cumulative, by age in months{part}", strong=pl.col("origin") == "All"
-    )
+    for origin, age, *amounts in cells["origin", "age", "cumulative", "ultimate", "std_error"].rows():
+        spelled = zip((str(age), "ultimate", "error"), (spell_cell(a, ",.0f") for a in amounts), strict=True)
+        rows.setdefault(origin, {"origin": origin}).update((name, text) for name, text in spelled if text)
+    factors = {"origin": "Factor to the next age"} | {str(age): f"{link:.3f}" for age, link in links.items()}
+    names = {str(age): str(age) for age in links} | {"Ultimate": "ultimate", "Mack's error": "error"}
+    frame = pl.DataFrame([*rows.values(), factors], dict.fromkeys(["origin", *names.values()], pl.String))
+    columns = {"Origin": "origin"} | {heading: f"{name}:>" for heading, name in names.items()}
+    caption = f"{what}, cumulative, by age in months"
+    caption += f". The newest {_MOST_PERIODS} of {len(origins)} origins" * (len(origins) > _MOST_PERIODS)
+    return table(frame, columns, caption, strong=pl.col("origin") == ALL)
+
+
+def _applied(periods: pl.DataFrame, cells: pl.DataFrame, what: str) -> PageTable | None:
+    """The factors that were applied, unless the book's own triangle gives the same ultimates."""
+    textbook = cells.filter(origin=ALL, source=HISTORY)["ultimate"].sum()
+    if math.isclose(periods["ultimate"].sum(), textbook, rel_tol=_SAME_ULTIMATE):
+        return None
+    columns = {"Period": "period", "Age": "age", "Exposure": "exposure:,.0f", "Reported": "reported:,.0f"}
+    columns |= {"Factor": "factor:.3f", "Ultimate": "ultimate:,.0f"}
+    return table(periods.tail(_MOST_PERIODS), columns, f"{what}: the factors applied to the newest periods")
 
 
 def _developed(study: Study, peril: str) -> list[Block]:
     """One peril's charts, triangles and factors."""
     models = {model_name(peril, measure): what for measure, what in _DEVELOPED.items()}
     blocks: list[Block] = [Charts(charts(development_chart, study, [[model] for model in models]))]
-    columns = {"Period": "period", "Age": "age", "Exposure": "exposure:,.0f", "Reported": "reported:,.0f"}
-    columns |= {"Factor": "factor:.3f", "Ultimate": "ultimate:,.0f", "Trained on": "is_training"}
     for model, what in models.items():
-        triangle = _triangle(study.tables["triangles"].filter(model=model), what)
-        applied = study.tables["development"].filter(model=model).tail(_MOST_PERIODS)
-        blocks += [triangle, table(applied, columns, f"{what}: the factors applied to the newest periods")]
+        periods, cells = (study.tables[name].filter(model=model) for name in ("development", "triangles"))
+        blocks += [_triangle(cells, what), _applied(periods, cells, what)]
     return blocks
+
+
+def _totals(study: Study) -> PageTable | None:
+    """What development adds to each peril's claims and cost."""
+    rows = []
+    for peril, own in price.by_peril(study.tables, "development", "triangles").items():
+        for measure, what in _DEVELOPED.items():
+            if (periods := own["development"].filter(model=measure)).height:
+                error = own["triangles"].filter(model=measure, origin=ALL, source=HISTORY)["std_error"]
+                newest = periods.row(-1, named=True)
+                rows.append(
+                    {"peril": peril, "what": what, "source": _SOURCES[newest["source"]]}
+                    | periods["reported", "ultimate"].sum().row(0, named=True)
+                    | {"error": error.first(), "factor": newest["factor"]}
+                )
+    totals = pl.DataFrame(rows).with_columns(change=pl.col("ultimate") / pl.col("reported") - 1)
+    columns = {"Peril": "peril:words", "Of": "what", "By": "source", "Reported": "reported:,.0f"}
+    columns |= {"Ultimate": "ultimate:,.0f", "To come": "change:+.1%", "Mack's error": "error:,.0f"}
+    return table(totals, columns | {"Newest period's factor": "factor:.3f"}, "All periods")
 
 
 def development(study: Study) -> Chapter | None:
     if not price.is_projected(study.tables):
         return None
-    totals = (
-        study.tables["development"]
-        .group_by("model", maintain_order=True)
-        .agg(
-            pl.col("source").first().replace(_SOURCES),
-            pl.col("reported", "ultimate").sum(),
-            pl.col("factor").last(),
-        )
-        .join(
-            study.tables["triangles"].filter(origin=ALL, source=HISTORY)["model", "std_error"],
-            "model",
-            "left",
-            maintain_order="left",
-        )
-        .with_columns(change=pl.col("ultimate") / pl.col("reported") - 1)
-    )
-    columns = {
-        "Model": "model:words",
-        "From": "source",
-        "Reported": "reported:,.0f",
-        "Ultimate": "ultimate:,.0f",
-    }
-    columns |= {
-        "To come": "change:+.1%",
-        "Mack's error": "std_error:,.0f",
-        "Newest period's factor": "factor:.3f",
-    }
     about = (
-        f"{price.development_sentence(study.tables)} Frequency is the number of claims, and pure premium is "
-        "their cost. A period counts in the models for as much of it as has been reported."
+        f"{price.development_sentence(study.tables)} A period counts in the models for the share of its "
+        "claims that have been reported."
     )
-    blocks = [about, table(totals, columns, "All periods")]
     if not study.perils:
-        return Chapter("Development", [*blocks, *_developed(study, "")])
+        return Chapter("Development", [about, _totals(study), *_developed(study, UNNAMED)])
     largest = study.tables["perils"].sort("share")["peril"][-1]
-    return Chapter(
-        "Development",
-        blocks,
-        [
-            Chapter(in_words(peril), _developed(study, peril), folded=peril != largest, gist="Triangles")
-            for peril in study.perils
-        ],
-    )
+    parts = [
+        Chapter(in_words(name), _developed(study, name), folded=name != largest) for name in study.perils
+    ]
+    return Chapter("Development", [about, _totals(study)], parts)
 
 
 def trends_table(study: Study) -> PageTable | None:
