@@ -263,6 +263,12 @@ def test_the_pack_opens_on_the_whole_price_and_its_bridge_multiplies_out(show, p
     assert "projected to 1 January 2026" in page.locator(".banner").inner_text()
     assert "not developed" not in page.locator("main").inner_text()
 
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 703, "height": 900})
+    assert page.evaluate(
+        "[...document.querySelectorAll('.table')].every(t => t.scrollWidth <= t.clientWidth)"
+    )
+
     at_base = {factor: [axis.labels[axis.base]] for factor, axis in perils.tariff.levels.items()}
     at_base |= {"driver_age": [45], "ncd_years": [5], "vehicle_group": [20], "annual_mileage": [8000]}
     quote = ratesmith.score(perils, pl.DataFrame(at_base | {"glass_cover": [1]}))

@@ -33,9 +33,9 @@ def split_chart(study: Study) -> Chart:
     for peril, share in rows_of(study, "perils")["peril", "share"].rows():
         width, name = share * plot.width, in_words(peril)
         plot.box(left, 4, max(width - 1, 0.5), 30, colours[peril], f"{name}: {share:.1%}")
-        if width > 30:
+        if is_labelled := width > 34:
             plot.text(left + width / 2, 23, f"{share:.0%}", "middle", "#fff", 'font-weight="600"')
-        plot.keys[name] = (colours[peril], "box")
+        plot.keys[name if is_labelled else f"{name} {share:.0%}"] = (colours[peril], "box")
         left += width
     return plot.finish()
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Categories
@@ -12,7 +11,7 @@ from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.charts.rows import is_summarised
 from ratesmith.publish.price import price_rows
 from ratesmith.publish.report.blocks import Chapter, Charts, charts, table
-from ratesmith.publish.report.gains import gains, shapes
+from ratesmith.publish.report.gains import gains, moves_price, shapes
 from ratesmith.publish.report.levels import fixed_table, levels_table, values_table
 from ratesmith.publish.wording import counted
 from ratesmith.study.results import Study
@@ -33,19 +32,13 @@ def is_long(study: Study) -> bool:
     return sum(len(part.config.factors) for part in study.parts.values()) > _MOST_IN_FULL
 
 
-def _moves(study: Study, factor: str, model: str) -> bool:
-    return any(
-        not np.allclose(t.relativities, 1) for t in study.tariff.ratings[model].tables if factor in t.factors
-    )
-
-
 def gist(study: Study, factor: str, model: str) -> str:
     """What a folded page says of its factor: the range of its relativities in `model`, and any flags."""
     if factor not in study.tariff.levels:
         return "A control"
     values = rebased(study.tariff.ratings[model]).main[factor].relativities
     flagged = price_rows(study.tables["adequacy"]).filter("is_flagged", feature=factor).height
-    reach = f"{values.min():.2f} to {values.max():.2f}" if _moves(study, factor, model) else "Flat"
+    reach = f"{values.min():.2f} to {values.max():.2f}" if moves_price(study, factor, model) else "Flat"
     return reach + f". Mispriced beyond noise: {counted(flagged, 'level')}" * bool(flagged)
 
 
@@ -66,7 +59,9 @@ def _factor(study: Study, factor: str, brief: bool, folded: bool) -> Chapter:
     if settings.monotone:
         about += f" Constrained to be {settings.monotone}."
     about += shapes(study, factor)
-    choices = [(factor, model) for model in risk_models(study) if not brief or _moves(study, factor, model)]
+    choices = [
+        (factor, model) for model in risk_models(study) if not brief or moves_price(study, factor, model)
+    ]
     kinds = [draw.relativity_chart, *[draw.curve_chart] * (not brief), draw.one_way_chart]
     rows = [charts(kind, study, choices) for kind in kinds]
     grids = [[chart for row in rows for chart in row]] if len(choices) == 1 else rows

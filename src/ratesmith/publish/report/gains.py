@@ -11,19 +11,25 @@ from ratesmith.publish.wording import in_words
 from ratesmith.study.results import Study
 
 FLAT = "flat"
+_UNSEEN_MOVE = 0.0005
 _MOST_FLAT = 80  # factors named; a judgement
 
 
-def _shape(study: Study, model: str, factor: str, shape: str) -> str:
-    """A flat curve is called flat only if the price is: SHAP tables, a pair or an override can move it."""
-    if shape != FLAT:
-        return shape
+def moves_price(study: Study, factor: str, model: str) -> bool:
+    """Whether any of a factor's tables in `model` would print as other than 1.000, at a level in the data."""
     added = study.tables["added_levels"].filter(factor=factor)["level"].to_list()
-    for found in (t for t in study.tariff.ratings[model].tables if factor in t.factors):
-        fitted = found.relativities[~np.isin(found.axes[0].labels, added)]
-        if not np.allclose(fitted, 1):
-            return "no effect of its own shown"
-    return FLAT
+    return any(
+        not np.allclose(found.relativities[~np.isin(found.axes[0].labels, added)], 1, atol=_UNSEEN_MOVE)
+        for found in study.tariff.ratings[model].tables
+        if factor in found.factors
+    )
+
+
+def _shape(study: Study, model: str, factor: str, shape: str) -> str:
+    """A factor is called flat if its price is. SHAP tables, a pair or an override can move a flat curve."""
+    if factor in study.tariff.levels and not moves_price(study, factor, model):
+        return FLAT
+    return "no effect of its own shown" if shape == FLAT and factor in study.tariff.levels else shape
 
 
 def shapes(study: Study, factor: str) -> str:

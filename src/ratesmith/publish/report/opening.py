@@ -103,9 +103,10 @@ def _make_up(study: Study) -> list[Chapter]:
     if not price.is_built_up(study.tables):
         return []
     title, split = "The price, for a unit of exposure", price.split(study.tables)
+    columns = {heading: column for heading, column in price.SPLIT_COLUMNS.items() if heading != "Share"}
     blocks: list[Block] = [
         Charts(charts(split_chart, study, [[]])),
-        table(split, price.SPLIT_COLUMNS, strong=pl.col("peril") == price.TOTAL),
+        table(split, columns, strong=pl.col("peril") == price.TOTAL),
     ]
     if study.perils:
         every_cover = "The whole price is for a policy with every cover. " * bool(study.config.covers)
