@@ -41,7 +41,7 @@ def by_peril(tables: Tables, *names: str) -> dict[str, dict[str, pl.DataFrame]]:
 
 def priced_for(tables: Tables) -> date | None:
     """The average loss date that the price is for, if it is trended."""
-    days = table_of(tables, "trend").filter(period=TO)["loss_date"]
+    days = table_of(tables, "trend").filter(pl.col("source") != NONE, period=TO)["loss_date"]
     return date.fromisoformat(days[0]) if len(days) else None
 
 
@@ -79,15 +79,13 @@ def _in_brief(bridge: pl.DataFrame) -> dict[str, float | None]:
 
 def split(tables: Tables) -> pl.DataFrame:
     """A row for each peril and one for the whole: its share of the premium, and its bridge in brief."""
-    shares = dict(table_of(tables, "perils")["peril", "share"].rows())
+    own = by_peril(tables, "bridge")
     rows = [
-        {"peril": in_words(peril), "share": shares[peril], **_in_brief(own["bridge"])}
-        for peril, own in by_peril(tables, "bridge").items()
-        if peril
+        {"peril": in_words(peril), "share": share, **_in_brief(own[peril]["bridge"])}
+        for peril, share in table_of(tables, "perils")["peril", "share"].rows()
     ]
-    return pl.DataFrame(
-        [*rows, {"peril": TOTAL, "share": 1.0 if rows else None, **_in_brief(whole_bridge(tables))}]
-    )
+    total = {"peril": TOTAL, "share": 1.0} if rows else {"peril": None, "share": None}
+    return pl.DataFrame([*rows, total | _in_brief(whole_bridge(tables))])
 
 
 SPLIT_COLUMNS = {
@@ -116,10 +114,9 @@ def development_sentence(tables: Tables) -> str:
 
 
 def trend_sentence(tables: Tables) -> str:
-    rows, day = table_of(tables, "trend"), priced_for(tables)
-    untrended = rows.filter(source=NONE)
-    if day is None or untrended.height == rows.height:
+    if (day := priced_for(tables)) is None:
         return "No trend is applied."
+    untrended = table_of(tables, "trend").filter(source=NONE)
     return f"Rates are trended to an average loss date of {spell_day(day)}{_but_for(untrended['model'])}."
 
 

@@ -46,7 +46,7 @@ def _make_up(tables: Tables) -> list[str]:
     if not price.is_built_up(tables):
         return []
     lines = [
-        "The price, for a unit of exposure with every cover",
+        "The price, for a unit of exposure" + " with every cover" * bool(price.perils_in(tables)),
         *_table(price.split(tables), price.SPLIT_COLUMNS),
     ]
     trends = [

@@ -158,54 +158,58 @@ def score_notes(scores: pl.DataFrame) -> list[str]:
     return list(dict.fromkeys(part for note in scores["note"] if note for part in note.split("; ")))
 
 
-def _standing(tables: Tables, model: str, rival: str) -> str:
-    """Whether the tariff beats a rival, and by more than noise. Empty if they were not compared."""
+def _gap(tables: Tables, model: str, rival: str) -> tuple[float, bool] | None:
+    """The tariff's deviance less a rival's, and whether that is within noise, if they were compared."""
     rows = table_of(tables, "comparisons").filter(
         model=model, candidate="tariff", against=rival, metric="deviance"
     )
     if rows.is_empty() or None in (row := rows.select("difference", "lower_ci", "upper_ci").row(0)):
-        return ""
-    (difference, lower, upper), name = row, EARLIER.get(rival) or in_words(rival)
-    if lower <= 0 <= upper:
-        side = "ahead of" if difference < 0 else "behind" if difference > 0 else "level with"
-        return f"is {side} the {name}, within noise"
-    return f"{'beats' if difference < 0 else 'loses to'} the {name}, beyond noise"
+        return None
+    difference, lower, upper = row
+    return difference, lower <= 0 <= upper
 
 
-def _deviances(tables: Tables, model: str) -> dict[str, float]:
-    return dict(
-        table_of(tables, "scorecard").filter(model=model)["candidate", "deviance"].drop_nulls().rows()
-    )
-
-
-def _better_rival(deviance: dict[str, float]) -> str:
-    return min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf))
+def _rivalry(tables: Tables, model: str) -> tuple[str, list[str]]:
+    """The better of the GLM and the GAM, and whichever of the tariff and the GBM fail to beat a flat rate."""
+    scores = table_of(tables, "scorecard").filter(model=model)
+    deviance = dict(scores["candidate", "deviance"].drop_nulls().rows())
+    flat = [name for name in ("tariff", "gbm") if deviance.get(name, 0) >= deviance.get("constant", math.inf)]
+    return min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf)), flat
 
 
 def against_rival(tables: Tables, model: str) -> str:
     """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
-    deviance = _deviances(tables, model)
-    if not (finding := _standing(tables, model, _better_rival(deviance))):
+    rival, flat = _rivalry(tables, model)
+    if not (gap := _gap(tables, model, rival)):
         return ""
-    remark = ""
-    if deviance.get("tariff", 0) >= deviance.get("constant", math.inf):
-        remark = " It does no better than a flat rate."
-    elif deviance.get("gbm", 0) >= deviance.get("constant", math.inf):
-        remark = " The GBM does no better than a flat rate."
-    return f"{in_words(model)}: the tariff {finding}.{remark}"
+    difference, is_noise = gap
+    if is_noise:
+        side = "is ahead of" if difference < 0 else "is behind" if difference > 0 else "is level with"
+    else:
+        side = "beats" if difference < 0 else "loses to"
+    finding = f"the tariff {side} the {in_words(rival)}, {'within' if is_noise else 'beyond'} noise."
+    if flat:
+        finding += f" {'It' if 'tariff' in flat else 'The GBM'} does no better than a flat rate."
+    return f"{in_words(model)}: {finding}"
 
 
 def peril_scores(tables: Tables) -> pl.DataFrame:
     """A row for each peril: its pure premium's test scores, and how it stands against its rivals."""
+
+    def reading(gap: tuple[float, bool] | None) -> str:
+        return "" if gap is None else "within noise" if gap[1] else "better" if gap[0] < 0 else "worse"
+
     rows = []
     for peril in perils_in(tables):
         model = model_name(peril, Measure.PURE_PREMIUM)
-        deviance = _deviances(tables, model)
-        findings = [_standing(tables, model, rival) for rival in (_better_rival(deviance), "live")]
-        if deviance.get("tariff", 0) >= deviance.get("constant", math.inf):
-            findings.append("is no better than a flat rate")
+        rival, flat = _rivalry(tables, model)
+        readings = {
+            "rival": reading(_gap(tables, model, rival)),
+            "live": reading(_gap(tables, model, "live")),
+        }
+        readings |= {"peril": peril, "flat": "no better" * ("tariff" in flat)}
         scores = table_of(tables, "scorecard").filter(model=model, candidate="tariff").to_dicts()
-        rows += [row | {"peril": peril, "finding": "; ".join(filter(None, findings))} for row in scores]
+        rows += [row | readings for row in scores]
     return pl.DataFrame(rows)
 
 
@@ -213,7 +217,9 @@ PERIL_SCORE_COLUMNS = {
     "Peril": "peril:words",
     "Gini": "gini:.3f",
     "A/E": "actual_to_expected:.2f",
-    "The tariff": "finding",
+    "Against GLM or GAM": "rival",
+    "Against live": "live",
+    "Against flat": "flat",
 }
 
 

@@ -73,7 +73,7 @@ def _rivals(study: Study) -> Chapter:
     title, rival = "Tariff against its rivals", "Against the better of the GLM and the GAM"
     if study.perils:
         scores = table(verdict.peril_scores(study.tables), verdict.PERIL_SCORE_COLUMNS)
-        about = "Each peril's pure premium. The rival is the better of the GLM and the GAM."
+        about = "Each peril's pure premium is set against the better of the GLM and the GAM."
         return Chapter(title, [Note(f"{_fold_note(study)} {about}"), scores])
     findings = [verdict.against_rival(study.tables, model) for model in study.tariff.ratings]
     note = Note(f"{_fold_note(study)}{_levels_note(study)}")
@@ -106,7 +106,7 @@ def _make_up(study: Study) -> list[Chapter]:
     columns = {heading: column for heading, column in price.SPLIT_COLUMNS.items() if heading != "Share"}
     blocks: list[Block] = [
         Charts(charts(split_chart, study, [[]])),
-        table(split, columns, strong=pl.col("peril") == price.TOTAL),
+        table(split, columns, strong=pl.col("peril").eq_missing(price.TOTAL)),
     ]
     if study.perils:
         every_cover = "The whole price is for a policy with every cover. " * bool(study.config.covers)

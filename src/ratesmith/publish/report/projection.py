@@ -17,7 +17,10 @@ from ratesmith.review.adequacy import ALL
 from ratesmith.study.results import Study
 from ratesmith.study.trending import TO
 
-_MOST_PERIODS = 12  # rows of a triangle, and so its columns; a judgement of what fits across a page
+# Both are judgements of what fits across a page.
+_MOST_PERIODS = 10  # rows of a triangle, and so its columns
+_LARGEST_CELL = 1e6  # in the triangle's unit
+_UNITS = {1: "", 1e3: " in thousands", 1e6: " in millions", 1e9: " in billions"}
 _SAME_ULTIMATE = 1e-5  # the factors that are applied are rounded
 _SOURCES = {
     HISTORY: "chain ladder on the claims' history",
@@ -63,15 +66,18 @@ def _triangle(cells: pl.DataFrame, what: str) -> PageTable | None:
     origins = cells.filter(pl.col("origin") != ALL)["origin"].unique(maintain_order=True).to_list()
     cells = cells.filter(pl.col("origin").is_in([*origins[-_MOST_PERIODS:], ALL]))
     links = dict(sorted(set(cells["age", "link"].drop_nulls().rows()))[:_MOST_PERIODS])
+    largest = cells.drop_nulls("age")["cumulative"].to_numpy().max()
+    unit = next((unit for unit in _UNITS if largest / unit < _LARGEST_CELL), max(_UNITS))
+    cells = cells.with_columns(pl.col("cumulative", "ultimate", "std_error") / unit)
     rows: dict[str, dict[str, str]] = {}
     for origin, age, *amounts in cells["origin", "age", "cumulative", "ultimate", "std_error"].rows():
         spelled = zip((str(age), "ultimate", "error"), (spell_cell(a, ",.0f") for a in amounts), strict=True)
         rows.setdefault(origin, {"origin": origin}).update((name, text) for name, text in spelled if text)
-    factors = {"origin": "Factor to the next age"} | {str(age): f"{link:.3f}" for age, link in links.items()}
+    factors = {"origin": "To next age"} | {str(age): f"{link:.3f}" for age, link in links.items()}
     names = {str(age): str(age) for age in links} | {"Ultimate": "ultimate", "Mack's error": "error"}
     frame = pl.DataFrame([*rows.values(), factors], dict.fromkeys(["origin", *names.values()], pl.String))
     columns = {"Origin": "origin"} | {heading: f"{name}:>" for heading, name in names.items()}
-    caption = f"{what}, cumulative, by age in months"
+    caption = f"{what}{_UNITS[unit]}, cumulative, by age in months"
     caption += f". The newest {_MOST_PERIODS} of {len(origins)} origins" * (len(origins) > _MOST_PERIODS)
     return table(frame, columns, caption, strong=pl.col("origin") == ALL)
 
@@ -136,12 +142,13 @@ def trends_table(study: Study) -> PageTable | None:
         study.tables["trend"].filter(period=TO).with_columns(ci=interval("+.1%", "rate_lower", "rate_upper"))
     )
     return table(
-        rows, {"Model": "model:words", "A year": "rate:+.1%", "Source": "source", "The claims show": "ci"}
+        rows,
+        {"Model": "model:words", "Trend a year": "rate:+.1%", "Source": "source", "The claims show": "ci"},
     )
 
 
 def trend(study: Study) -> Chapter | None:
-    if price.priced_for(study.tables) is None:
+    if study.tables["trend"].is_empty():
         return None
     about = (
         f"{price.trend_sentence(study.tables)} What the claims show is a 95% interval, net of changes in the "
