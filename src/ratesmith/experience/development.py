@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 from scipy.optimize import brentq
 
-from ratesmith.book.rows import INCURRED, MOVED_BY, OPENED, Book
+from ratesmith.book.rows import INCURRED, LOST_ON, MOVED_BY, OPENED, Book
 from ratesmith.config import Config
 from ratesmith.config.projection import CHAIN_LADDER, Development, Pattern
 from ratesmith.experience.chain_ladder import ChainLadder
 from ratesmith.experience.projection import DECIMALS, Maturity
-from ratesmith.experience.runoff import Runoff
+from ratesmith.experience.runoff import ROW, Runoff
 from ratesmith.ingest.triangles import given_triangle
 
 # Where a pattern comes from.
@@ -34,7 +35,7 @@ class Developed:
     ages: Sequence[int] = ()  # its columns, in months
 
 
-def _like_for_like(runoff: Runoff, measure: str, period: int, whole: ChainLadder) -> tuple[float, float]:
+def _like_for_like(runoff: Runoff, changes: pl.Expr, period: int, whole: ChainLadder) -> tuple[float, float]:
     """One period's factor and its relative error, allowing for when in the period its cover fell.
 
     A year that is half earned has only its early losses, which are further on than a whole year's. So the
@@ -48,21 +49,35 @@ def _like_for_like(runoff: Runoff, measure: str, period: int, whole: ChainLadder
         elif (shared := own * earlier > 0).any():
             weights = np.where(shared, own / np.where(shared, earlier, 1), 0)
             weights *= earlier[shared].sum() / own[shared].sum()
-            ladder = ChainLadder.of(runoff.triangle(measure, weights), whole.tail)
+            ladder = ChainLadder.of(runoff.triangle(changes, weights), whole.tail)
     factor, ultimate = ladder.to_ultimate[runoff.columns[period]], ladder.ultimates[period]
     return factor * earned, ladder.errors[period] / ultimate if ultimate > 0 else 0.0
 
 
-def _from_history(runoff: Runoff, measure: str, tail: float) -> Developed | None:
+def _from_history(runoff: Runoff, changes: pl.Expr, tail: float) -> Developed | None:
     """None if the history shows no period at two ages."""
-    ladder = ChainLadder.of(runoff.triangle(measure), tail)
+    ladder = ChainLadder.of(runoff.triangle(changes), tail)
     if not ladder.volumes.any():
         return None
     factors, errors = np.array(
-        [_like_for_like(runoff, measure, at, ladder) for at in range(len(runoff.ages))]
+        [_like_for_like(runoff, changes, at, ladder) for at in range(len(runoff.ages))]
     ).T
     origins = [period.label for period in runoff.periods]
     return Developed(HISTORY, factors, errors, ladder, origins, runoff.column_ages.tolist())
+
+
+def below_a_cap(runoff: Runoff, costs: Developed, limits: np.ndarray) -> Developed:
+    """`costs` from their history again, with no claim counting for more than its period's limit."""
+    assert costs.ladder
+    moves = runoff.movements
+    claim = ROW, LOST_ON  # a row's claims share their limits, where no date tells them apart
+    standing = pl.col(MOVED_BY).cum_sum().over(claim)
+    limit = (
+        pl.Series(limits[moves["origin"].to_numpy()])
+        * moves.select(pl.col(OPENED).sum().over(claim).clip(1)).to_series()
+    )
+    changes = standing.clip(upper_bound=limit) - (standing - pl.col(MOVED_BY)).clip(upper_bound=limit)
+    return _from_history(runoff, pl.lit(moves.select(changes).to_series()), costs.ladder.tail) or costs
 
 
 def share_at(shares: np.ndarray, age: float) -> float:
@@ -118,7 +133,7 @@ def develop(runoff: Runoff, config: Config) -> tuple[Developed, Developed]:
 
     def one(key: str, measure: str, tail: float, has_history: bool) -> Developed | None:
         if (pattern := getattr(settings, key)) == CHAIN_LADDER:
-            return _from_history(runoff, measure, tail) if has_history else None
+            return _from_history(runoff, pl.col(measure), tail) if has_history else None
         return None if pattern is None else _given(runoff, pattern, key, tail, config)
 
     has_history = runoff.claimed is not None and runoff.claimed.height > 0

@@ -26,7 +26,7 @@ from ratesmith.book.rows import (
     Book,
     Totals,
 )
-from ratesmith.book.terms import DAYS
+from ratesmith.book.terms import DAYS, DAYS_IN_A_YEAR
 from ratesmith.config import Config
 from ratesmith.config.projection import months_after
 from ratesmith.errors import DataError
@@ -117,6 +117,10 @@ class Runoff:
         """Each period's average date of loss, if losses fall evenly on its cover."""
         return [_day(np.average(days, weights=exposure) + 0.25) for days, exposure in self.daily]
 
+    def years_to(self, day: date) -> float:
+        """The years from the valuation to `day`, which are negative for an earlier one."""
+        return (day - self.valued_at).days / DAYS_IN_A_YEAR
+
     @cached_property
     def _month_ends(self) -> np.ndarray:
         """The days on which months end, back to before the first cover. The last is the valuation."""
@@ -181,10 +185,11 @@ class Runoff:
         first = self.movements["months_back"].to_numpy().max(initial=0) // self.step
         return (diagonal >= 0) & (diagonal <= first)
 
-    def triangle(self, measure: str, weights: np.ndarray | None = None) -> np.ndarray:
-        """The cumulative sums of a column of the HISTORY, with any `weights` by month of loss."""
+    def triangle(self, changes: pl.Expr, weights: np.ndarray | None = None) -> np.ndarray:
+        """The cumulative sums of `changes`, one for each movement, with any `weights` by month of loss."""
         moves, shape = self.movements, self.known.shape
-        values = moves[measure].to_numpy() * (1 if weights is None else weights[moves["month"].to_numpy()])
+        values = moves.select(changes).to_series().to_numpy()
+        values = values if weights is None else values * weights[moves["month"].to_numpy()]
         cells = np.ravel_multi_index((moves["origin"].to_numpy(), moves["column"].to_numpy()), shape)
         sums = np.bincount(cells, values, self.known.size).reshape(shape).cumsum(axis=1)
         return np.where(self.known, sums, np.nan)

@@ -54,7 +54,7 @@ class Trend:
         Years differ by more than the noise in their claims: there are hard winters, and changes of practice.
         So the interval is the wider of two: one from that noise, and one from the scatter about the line.
         """
-        if points.spare < 0 or not points.levels.any():
+        if points.spare < 0 or points.levels.sum() <= 0:
             return None
         centre = float(points.years.mean())
         design = np.column_stack(
@@ -64,7 +64,7 @@ class Trend:
         for _ in range(_ROUNDS):
             weights, residuals = 1 / points.variances(np.exp(logs)), points.levels / np.exp(logs) - 1
             covariance = np.linalg.pinv(design.T * weights @ design)
-            fitted = covariance @ design.T @ (weights * (logs + residuals.clip(max=2)))
+            fitted = covariance @ design.T @ (weights * (logs + residuals.clip(-1, 2)))
             logs = design @ fitted
         reach = float(ndtri(_CONFIDENCE))
         if points.spare:

@@ -24,8 +24,9 @@ from ratesmith.review.adequacy import ALL
 from ratesmith.review.bridge import bridge_check, bridge_table
 from ratesmith.review.development import development_checks, development_table, segment_check, triangle_table
 from ratesmith.review.timing import timing_flags, timing_gates
+from ratesmith.review.trends import Trended
 from ratesmith.study.findings import Findings
-from ratesmith.study.trending import Trended, find_trends, years_between
+from ratesmith.study.trending import find_trends
 from ratesmith.tariff.table import Tariff
 
 PROJECTED = "projected"
@@ -93,9 +94,7 @@ class Projected:
         test, before = folds.test.test, folds.test.train_periods
         if not (self.trends and self.runoff and before):
             return folds
-        years = {
-            p: years_between(self.runoff.valued_at, m.loss_date) for p, m in self.projection.periods.items()
-        }
+        years = {p: self.runoff.years_to(m.loss_date) for p, m in self.projection.periods.items()}
         trained, tested = (
             rows[PERIOD].replace_strict(years, return_dtype=pl.Float64).to_numpy()
             for rows in (folds.test.train, test)
@@ -158,8 +157,8 @@ def project(book: Book, config: Config) -> Projected:
     projection, trends = Projection(maturities(runoff, counts, costs)), {}
     if to := settings.priced_for:
         rows = training_sample(projection.applied_to(book), config).rows
-        trends = find_trends(rows, runoff, (counts.errors, costs.errors), config)
-        ahead = years_between(runoff.valued_at, to)
+        trends = find_trends(rows, runoff, counts, costs, config)
+        ahead = runoff.years_to(to)
         checks = (checks + Findings.of(c for each in trends.values() for c in each.checks(ahead))).gated()
         rates = {measure.value: trended.rate for measure, trended in trends.items()}
         projection = Projection(projection.periods, to, **rates)
