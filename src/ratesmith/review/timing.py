@@ -18,24 +18,34 @@ from ratesmith.experience.runoff import Runoff
 # If a stretch of time should have had this many movements, none is a 1 in 20,000 chance (e to the -10).
 IMPLAUSIBLY_FEW = 10
 # These are judgements.
+COMPARED_PERIODS = 3
+UNEVEN_SEASONS = 0.1  # the share of the training periods that may be beyond, or short of, whole years
 MOST_STRAY_LOSSES = 0.05  # the share that may fall outside their period's dates
-NEARLY_WHOLE = 0.9  # of a period, or of a year
+NEARLY_WHOLE = 0.9  # of a period
 FURTHEST_YEARS = 5.0  # that a trend is carried beyond the last period's losses
 
 
+def _unmatched(one: np.ndarray, other: np.ndarray) -> int:
+    """The movements in `one` that are newer than any in `other`. Both count them by months back."""
+    return int(one[: np.argmax(other > 0)].sum())
+
+
 def _history_dates(model: str, runoff: Runoff, config: Config) -> Check:
-    """The claims must be as up to date at the valuation as they were one period before it."""
-    by_month = np.bincount(runoff.movements["months_back"].to_numpy(), minlength=2 * runoff.step)
-    now, then = by_month, by_month[runoff.step :]
-    missed = max(int(one[: np.argmax(other > 0)].sum()) for one, other in ((now, then), (then, now)))
-    message = "The claims' history is as up to date at the valuation as it was a period before."
+    """The claims must be as up to date at the valuation as they were at the same point in earlier periods."""
+    now = np.bincount(runoff.movements["months_back"].to_numpy(), minlength=2 * runoff.step)
+    earlier = [now[months:] for months in range(runoff.step, len(now), runoff.step)[:COMPARED_PERIODS]]
+    if config.data.claims.rows == "valuations":
+        missed = max(_unmatched(earlier[0], now), _unmatched(now, earlier[0]))
+    else:  # one storm makes one period busy
+        missed = min(_unmatched(then, now) for then in earlier)
+    message = "The claims are as up to date at the valuation as they were at that point in earlier periods."
     if missed >= IMPLAUSIBLY_FEW:
         message = (
             f"The claims are valued at {runoff.valued_at}, and their last {config.data.claims.as_at} is "
-            f"{runoff.movements[MOVED_ON].max()!s}. They were not as up to date, or were more so, at the "
-            f"same point in the {runoff.periods[0].grain} before, so ages cannot be compared. Set "
-            "projection.valued_at to a date at which every period has a valuation, or lengthen "
-            "data.period_length."
+            f"{runoff.movements[MOVED_ON].max()!s}. At the same point in the {runoff.periods[0].grain} "
+            "before, they were more or less up to date than that, so ages cannot be compared. Set "
+            "projection.valued_at to the date of the extract. Valuations must fall at that point in every "
+            "period: if they do not, set an earlier date or lengthen data.period_length."
         )
     return Check(model, "history_dates", missed < IMPLAUSIBLY_FEW, missed, IMPLAUSIBLY_FEW, message, True)
 
@@ -90,7 +100,7 @@ def is_whole(runoff: Runoff, period: Period) -> bool:
 def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) -> list[Check]:
     """Flags for seasons that are not evenly in the price, and for an odd date to price for."""
     years = sum(min(runoff.share_on_cover(period), 1) for period in training) / training[0].grain.per_year
-    is_even = abs(years - round(years)) <= 1 - NEARLY_WHOLE
+    is_even = abs(years - round(years)) <= UNEVEN_SEASONS * years
     message = f"The training periods cover {years:.1f} years."
     message += (
         not is_even
