@@ -14,13 +14,14 @@ from ratesmith.config import Config
 from ratesmith.experience.chain_ladder import ChainLadder
 from ratesmith.experience.development import AS_COUNTS, FACTORS, HISTORY, TRIANGLE, UNDEVELOPED, Developed
 from ratesmith.experience.runoff import ROW, Runoff
-from ratesmith.review.adequacy import ALL, FALSE_ALARMS
+from ratesmith.review.adequacy import ALL
 
 # These are all judgements.
 STILL_DEVELOPING = 0.01  # a last factor this far from 1 suggests more to come
 LARGE_ERROR = 0.05  # of the training periods' ultimate: about a motor book's profit margin
 LEAST_LINK = 0.8  # a lower factor is more likely a triangle of increments than true savings
 MATERIAL_DEVELOPMENT = 0.05  # of a segment's claims or cost
+FALSE_ALARMS = 0.01  # the chance of flagging any level by mistake. Each peril runs that risk twice
 SEGMENT_BANDS = 6  # of a numeric factor, where none are given
 LEAST_SEGMENT_ROWS = 30  # with claims, for their sum to be near enough normal
 
@@ -104,10 +105,13 @@ def _ladder_checks(model: str, developed: Developed, ladder: ChainLadder) -> lis
         f"The triangle's reserve is {ladder.reserve:,.0f}. Mack's standard error is {ladder.error:,.0f}, "
         f"which is {share:.1%} of its ultimate."
     )
+    is_sure = share <= LARGE_ERROR
+    if (~np.isnan(np.diff(ladder.triangle))).sum(axis=0).max() < 2:
+        is_sure, error = False, "Each factor rests on one origin, so its error cannot be measured."
     return [
         none_of(model, "development_factors", odd, "Every factor that is used is measured.", advice),
         Check(model, "development_tail", not is_open, last - 1, STILL_DEVELOPING, ending),
-        Check(model, "development_error", share <= LARGE_ERROR, share, LARGE_ERROR, error),
+        Check(model, "development_error", is_sure, share, LARGE_ERROR, error),
     ]
 
 

@@ -24,9 +24,9 @@ from ratesmith.review.adequacy import ALL
 from ratesmith.review.bridge import bridge_check, bridge_table
 from ratesmith.review.development import development_checks, development_table, segment_check, triangle_table
 from ratesmith.review.timing import timing_flags, timing_gates
-from ratesmith.review.trends import Trended
 from ratesmith.study.findings import Findings
-from ratesmith.study.trending import find_trends
+from ratesmith.study.period_levels import find_trends
+from ratesmith.study.trending import Trended
 from ratesmith.tariff.table import Tariff
 
 PROJECTED = "projected"

@@ -1,124 +1,123 @@
-"""Measure each period's developed frequency and severity, net of the mix of risks, and fit their trends."""
+"""Settle each measure's trend from the periods' levels, and say how sound it is."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.dependence import follows
-from ratesmith.book.periods import tells_the_time
-from ratesmith.book.rows import CLAIMS, INCURRED, PERIOD
-from ratesmith.config import Config
-from ratesmith.experience.costs import CostedClaims
-from ratesmith.experience.development import HISTORY, Developed, below_a_cap
+from ratesmith.book.periods import Periods
+from ratesmith.checks import Check
+from ratesmith.config.projection import FITTED
 from ratesmith.experience.measures import Measure
-from ratesmith.experience.outcomes import Experience
+from ratesmith.experience.projection import DECIMALS
 from ratesmith.experience.runoff import Runoff
-from ratesmith.experience.targets import Peril, Target
 from ratesmith.experience.trend import Points, Trend
+from ratesmith.explain.intervals import Z
 from ratesmith.models.folds import MIN_VALIDATION_CLAIMS
-from ratesmith.review.timing import is_whole
-from ratesmith.review.trends import Trended
-from ratesmith.smoothing.curves import Curves, Grid, grids_for
-from ratesmith.smoothing.joint import TAMED_ROWS, TAMED_SHARE
 
-_CAP_ROUNDS = 5  # of moving the cap by the trend and refitting. Each leaves a small part of the last's error
+GIVEN, NONE, TO = "given", "none", "(to)"
+LEAST_PERIODS = 4  # two to draw the line, and two to show the scatter about it
+LEAST_YEARS = 2  # of quarters or months, so that each season can be compared with itself
+# These are judgements.
+WILD = {Measure.FREQUENCY: 0.15, Measure.SEVERITY: 0.2}  # a year
+WIDE = 0.1  # of the price
 
 
 @dataclass(frozen=True, eq=False)
-class _Trending:
-    """What both of a peril's trends are measured from. Arrays of `years` and errors are by period."""
+class Trended:
+    """One measure's trend, with the evidence for it. `points` are in years from the valuation."""
 
-    runoff: Runoff
-    counts: Developed
-    costs: Developed
-    grids: Mapping[str, Grid]
-    config: Config
+    measure: Measure
+    setting: float | str | None
+    periods: Periods  # those that have a point
+    points: Points
+    used: np.ndarray  # which of them are fitted to
+    fit: Trend | None
+
+    @classmethod
+    def unseen(cls, measure: Measure, setting: float | str | None) -> Trended:
+        """That of a measure with too few claims to show any period's level."""
+        none = np.zeros(0)
+        return cls(measure, setting, (), Points(none, none, none, none, none, False), none > 0, None)
 
     @property
-    def years(self) -> np.ndarray:
-        return np.array([self.runoff.years_to(day) for day in self.runoff.loss_dates])
+    def rate(self) -> float:
+        """The yearly rate that is applied."""
+        if isinstance(self.setting, str):
+            return round(self.fit.rate, DECIMALS) if self.fit else 0.0
+        return self.setting or 0.0
 
-    def _periods_of(self, rows: pl.DataFrame) -> np.ndarray:
-        return np.searchsorted([period.ordinal for period in self.runoff.periods], rows[PERIOD].to_numpy())
+    def rate_from(self, periods: Periods) -> float:
+        """The rate that would have been applied if only `periods` had been seen."""
+        if self.setting != FITTED:
+            return self.rate
+        fit = Trend.of(self.points.where(self.used & np.array([p in periods for p in self.periods])))
+        return round(fit.rate, DECIMALS) if fit else 0.0
 
-    def _mix(self, data: Experience) -> np.ndarray:
-        """Each row's rate against the average row's, from its factors alone."""
-        curves = Curves.fit(replace(data, actual=data.actual.clip(0)), self.grids)
-        mix = curves.joint.rates / curves.levelling.of_rows(data.rows)
-        return np.asarray(mix / np.average(mix, weights=data.weight))
+    def _shortage(self) -> str | None:
+        """Why there are too few periods to fit a trend to, if there are."""
+        grain, count = self.periods[0].grain if self.periods else None, int(self.used.sum())
+        if grain is None:
+            return f"There are under {MIN_VALIDATION_CLAIMS} claims to fit a trend to."
+        least = max(LEAST_PERIODS, LEAST_YEARS * grain.per_year)
+        if count >= least and self.fit:
+            return None
+        return f"A fitted trend needs {least} whole {grain}s outside the IBNR buffer, and there are {count}."
 
-    def _fitted(self, data: Experience, mix: np.ndarray, errors: np.ndarray) -> Trended:
-        """The trend in `data`, once its `mix` is taken out. `errors` is the variance from development."""
-        runoff, even = self.runoff, data.relative_to(mix)
-        at, period = np.unique(self._periods_of(data.rows), return_inverse=True)
-        periods, weights = tuple(runoff.periods[i] for i in at), np.bincount(period, even.weight)
-        levels = np.bincount(period, even.actual) / weights
-        dispersion = data.dispersion(mix * levels.clip(abs(even.rate) / 10)[period], len(levels))
-        seasons = np.array([each.ordinal % each.grain.per_year for each in periods])
-        are_counts = data.measure is Measure.FREQUENCY
-        points = Points(self.years[at], seasons, levels, weights / dispersion, errors[at], are_counts)
-        is_mature = at < len(runoff.periods) - self.config.validation.ibnr_buffer
-        used = is_mature & np.array([is_whole(runoff, each) for each in periods])
-        setting = getattr(self.config.projection.trend, data.measure)
-        return Trended(data.measure, setting, periods, points, used, Trend.of(points.where(used)))
+    def checks(self, ahead: float) -> list[Check]:
+        """A gate on a fitted trend, or a flag on any other. The price is `ahead` years from the valuation."""
+        model, fit, shortage = self.measure.value, self.fit, self._shortage()
+        key, limit, shown = f"projection.trend.{model}", WILD[self.measure], ""
+        if fit:
+            shown = f" The claims show {fit.rate:+.1%} a year ({fit.lower:+.1%} to {fit.upper:+.1%})."
+        if self.setting is None:
+            return [Check(model, "trend", False, 0, None, f"No trend is applied: set {key}.{shown}")]
+        if self.setting != FITTED:
+            agrees = bool(shortage) or not fit or fit.lower <= self.rate <= fit.upper
+            return [
+                Check(model, "trend", agrees, self.rate, None, f"{self.rate:+.1%} a year is given.{shown}")
+            ]
+        if shortage or not fit or abs(fit.rate) > limit:
+            fault = (
+                shortage or f"A trend beyond {limit:.0%} a year may be a fault in the data, or may not last."
+            )
+            message = f"{fault}{shown}\nDecide on a yearly rate, and give it as {key}, such as 0.03 or 0."
+            return [Check(model, "trend", False, self.rate, limit, message, True)]
+        years = abs(ahead - fit.centre)
+        reach = (((1 + fit.upper) / (1 + fit.lower)) ** (years / 2)) - 1
+        message = (
+            f"Carried for {years:.1f} years, the trend's interval moves the price by {reach:.0%} either way."
+        )
+        message += f" Consider giving {key}." * (reach > WIDE)
+        return [
+            Check(model, "trend", True, fit.rate, limit, f"Fitted net of the mix of risks.{shown}", True),
+            Check(model, "trend_interval", reach <= WIDE, reach, WIDE, message),
+        ]
 
-    def frequency(self, target: Target, rows: pl.DataFrame) -> Trended:
-        data = target.experience(rows)
-        return self._fitted(data, self._mix(data), self.counts.errors**2)
-
-    def _capped(
-        self, target: Target, rows: pl.DataFrame, limits: np.ndarray
-    ) -> tuple[Experience, np.ndarray]:
-        """The net cost of every claim up to its period's limit, and the variance that development adds.
-
-        The severity model leaves out nil claims and recoveries. But those come late, so without them the
-        newest periods would seem cheap, and the two trends would not multiply to that of the whole cost.
-        """
-        period, costed, costs = self._periods_of(rows), CostedClaims.of(rows), self.costs
-        if costs.source == HISTORY:  # large claims develop in their own way: cap first, and develop after
-            costs = below_a_cap(self.runoff, costs, limits)
-            limits = limits * self.costs.factors / self.counts.factors  # as the rows are developed already
-        below = replace(costed, amount=np.minimum(costed.amount, limits[period[costed.row]])).costs()
-        net = rows[INCURRED].to_numpy() - costed.costs() + below
-        net, claims = net * (costs.factors / self.costs.factors)[period], rows[CLAIMS].to_numpy()
-        data = Experience(target.name, target.measure, target.family, rows, net, claims, claims)
-        return data, (costs.errors**2 - self.counts.errors**2).clip(0)
-
-    def severity(self, target: Target, rows: pl.DataFrame) -> Trended:
-        """With no cap set, the few largest claims are still cut back, so that none can set the trend."""
-        rows = rows.filter(pl.col(CLAIMS) > 0)
-        amounts = np.sort(CostedClaims.of(rows).amount)
-        cap = target.cap.limit or amounts[-1 - min(TAMED_ROWS, int(TAMED_SHARE * len(amounts)))]
-        data, errors = self._capped(target, rows, np.full(len(self.years), cap))
-        mix = self._mix(data)
-        found = self._fitted(data, mix, errors)
-        for _ in range(_CAP_ROUNDS):  # a cap that stood still would hide some of the inflation
-            data, errors = self._capped(target, rows, cap * (1 + found.rate) ** self.years)
-            found = self._fitted(data, mix, errors)
-        return found
-
-
-def find_trends(
-    rows: pl.DataFrame, runoff: Runoff, counts: Developed, costs: Developed, config: Config
-) -> dict[Measure, Trended]:
-    """Each modelled measure's trend, from a sample of rows that are developed by `counts` and `costs`."""
-    # A factor that tells the time would take the trend for its own effect.
-    factors = {
-        name: factor
-        for name, factor in config.factors.items()
-        if not (tells_the_time(name, config) or follows(rows[name], rows[PERIOD]))
-    }
-    grids = grids_for(rows, config.model_copy(update={"factors": factors}), {}, {})
-    trending, found = _Trending(runoff, counts, costs, grids, config), {}
-    for target in Peril.of(rows, config).targets:
-        measure = target.measure
-        if target.experience(rows).claims.sum() < MIN_VALIDATION_CLAIMS:
-            found[measure] = Trended.unseen(measure, getattr(config.projection.trend, measure))
-        else:
-            fit = trending.frequency if measure is Measure.FREQUENCY else trending.severity
-            found[measure] = fit(target, rows)
-    return found
+    def table(self, runoff: Runoff, to: date) -> pl.DataFrame:
+        """A row for each point, and one for the date that is priced for."""
+        points, fit, rate = self.points, self.fit, self.rate
+        days = [*(runoff.loss_dates[runoff.periods.index(period)] for period in self.periods), to]
+        years = np.r_[points.years, runoff.years_to(to)]
+        typical = points.levels.mean() if self.periods else np.nan
+        reach = np.exp(Z * np.sqrt(points.variances(np.where(points.levels > 0, points.levels, typical))))
+        centre, level = (fit.centre, fit.level) if fit else (years[0], typical)
+        columns = {
+            "model": self.measure.value,
+            "period": [*(period.label for period in self.periods), TO],
+            "source": FITTED if self.setting == FITTED else NONE if self.setting is None else GIVEN,
+            "loss_date": [day.isoformat() for day in days],
+            "level": np.r_[points.levels, np.nan],
+            "lower_ci": np.r_[points.levels / reach, np.nan],
+            "upper_ci": np.r_[points.levels * reach, np.nan],
+            "line": level * (1 + rate) ** (years - centre),
+            "index": (1 + rate) ** (years[-1] - years),
+            "rate": rate,
+            "rate_lower": fit and fit.lower,
+            "rate_upper": fit and fit.upper,
+            "is_used": [*self.used.tolist(), False],
+        }
+        return pl.DataFrame(columns).fill_nan(None)
