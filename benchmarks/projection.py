@@ -1,7 +1,7 @@
 """Is the price the true future cost? python benchmarks/projection.py [--books 5] [--intervals BOOKS]
 
 Each book has late reports, reserves that grow until they settle, inflation and a mix that drifts towards
-costly risks. It is fitted with a chain ladder and fitted trends, and again with no projection.
+costly risks. It is fitted with a chain ladder and fitted trends. The first is fitted with no projection too.
 """
 
 from __future__ import annotations
@@ -22,8 +22,7 @@ from ratesmith.book.rows import LocalBook
 from ratesmith.study.projecting import project
 
 FIRST_DAY, PRICED_FOR, YEAR = date(2019, 1, 1), date(2026, 7, 1), 365.25
-# Frequency is several times a motor book's, which gives a large book's claims on a small one's rows.
-FREQUENCY, SEVERITY = 0.4, 2000.0
+SEVERITY = 2000.0
 FIRST_RESERVE, NIL_SHARE = 0.6, 0.05  # the first is a share of the ultimate cost
 YEARS_TO_SETTLE = 0.7  # on average, from the report
 
@@ -41,6 +40,7 @@ class World:
     """How one kind of book comes about, and the form in which it is extracted."""
 
     terms: int = 200_000
+    frequency: float = 0.4  # several times a motor book's, for a large book's claims on a small one's rows
     valued_at: date = date(2024, 12, 31)
     frequency_trend: float = -0.02
     severity_trend: float = 0.07
@@ -57,7 +57,7 @@ class World:
     def rates(self, risks: pl.DataFrame, days: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """Each risk's true frequency, and severity, at the level of a day."""
         young, power, years = risks["young"].to_numpy(), risks["power"].to_numpy(), days / YEAR
-        frequency = FREQUENCY * 1.8**young * (1 + self.frequency_trend) ** years
+        frequency = self.frequency * 1.8**young * (1 + self.frequency_trend) ** years
         return frequency, SEVERITY * 1.2**young * 1.1**power * (1 + self.severity_trend) ** years
 
     def true_cost(self, risks: pl.DataFrame) -> np.ndarray:
@@ -149,16 +149,17 @@ class World:
 
 
 MID_YEAR = date(2024, 6, 30)
+LARGE = World(frequency=1.0)  # about 190,000 claims
 WORLDS = {
-    "terms and transactions": World(),
-    "valued on 30 June": World(valued_at=MID_YEAR),
-    "opens, and then runs off": World(written=(FIRST_DAY, date(2023, 12, 31))),
-    "underwriting years": World(period="underwriting"),
-    "no terms, and yearly valuations": World(period="accident", rows="valuations"),
-    "seasons, by quarter": World(
-        valued_at=MID_YEAR, winter=0.25, settings={"data": {"period_length": "quarter"}}
+    "terms and transactions": LARGE,
+    "valued on 30 June": replace(LARGE, valued_at=MID_YEAR),
+    "opens, and then runs off": replace(LARGE, written=(FIRST_DAY, date(2023, 12, 31))),
+    "underwriting years": replace(LARGE, period="underwriting"),
+    "no terms, and yearly valuations": replace(LARGE, period="accident", rows="valuations"),
+    "seasons, by quarter": replace(
+        LARGE, valued_at=MID_YEAR, winter=0.25, settings={"data": {"period_length": "quarter"}}
     ),
-    "large claims, capped": World(spread=1.3, settings={"large_losses": {"cap": 30_000}}),
+    "large claims, capped": replace(LARGE, spread=1.3, settings={"large_losses": {"cap": 30_000}}),
 }
 
 
@@ -170,19 +171,16 @@ def price_error(world: World, policies: pl.DataFrame, claims: pl.DataFrame, conf
 
 
 def prices(name: str, world: World, books: int) -> dict[str, str]:
-    errors = []
-    for seed in range(books):
-        extract = world.extract(seed)
-        errors.append(
-            [price_error(world, *extract, config) for config in (world.projected(), world.config())]
-        )
-    projected, plain = np.array(errors).T
+    projected = np.array(
+        [price_error(world, *world.extract(seed), world.projected()) for seed in range(books)]
+    )
+    plain = price_error(world, *world.extract(0), world.config())
     return {
         "book": name,
         "mean error": f"{projected.mean():+.1%}",
         "spread": f"{projected.std(ddof=1):.1%}",
         "worst": f"{projected[np.abs(projected).argmax()]:+.1%}",
-        "with no projection": f"{plain.mean():+.1%}",
+        "first book, with no projection": f"{plain:+.1%}",
     }
 
 

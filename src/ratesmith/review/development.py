@@ -144,16 +144,15 @@ def segment_check(model: str, runoff: Runoff, measure: str, ladder: ChainLadder,
     """A flag for each level whose claims develop materially, and beyond noise, unlike the book's."""
     assert runoff.claimed is not None
     surprise, latest = _surprises(runoff, measure, ladder)
-    pooled, tested = (surprise**2).sum() / max((latest**2).sum(), 1e-12), []
+    # The variance of one row's surprise, as a share of the average row's total.
+    pooled, tested = (surprise**2).sum() * np.count_nonzero(latest) / max(latest.sum() ** 2, 1e-12), []
     for name in config.rated_factors:
         levels = plain_levels(runoff.claimed, name, config.factors[name], SEGMENT_BANDS)
-        codes, columns = levels.locate(runoff.claimed[name]), (surprise, surprise**2, latest, latest**2)
-        gap, scatter, total, size = (np.bincount(codes, values, len(levels)) for values in columns)
+        codes, columns = levels.locate(runoff.claimed[name]), (surprise, surprise**2, latest, latest != 0)
+        gap, scatter, total, count = (np.bincount(codes, values, len(levels)) for values in columns)
         # A level that has had no large movement shows too little scatter, so the book's is the least.
-        error = np.sqrt(np.maximum(scatter, pooled * size))
-        enough = (
-            (np.bincount(codes, latest != 0, len(levels)) >= LEAST_SEGMENT_ROWS) & (total > 0) & (error > 0)
-        )
+        error = np.sqrt(np.maximum(scatter, pooled * total**2 / count.clip(1)))
+        enough = (count >= LEAST_SEGMENT_ROWS) & (total > 0) & (error > 0)
         tested += [
             (abs(gap[at]) / error[at], gap[at] / total[at], f"{name}={levels.labels[at]}")
             for at in np.flatnonzero(enough)
