@@ -20,8 +20,8 @@ from ratesmith.errors import ConfigError, DataError
 
 # These two are judgements. A table that is kept up has about 5% of its rows in its last three months.
 _LATELY, _LEAST_LATELY = timedelta(92), 0.002
-# 2019/20, 2019-2020, FY21 or UY2019 Q3. The second part of 2019-11 may be a month, so is checked apart.
-_SPLIT_YEAR = r"(?P<year>[0-9]{2}) ?[-/\u2013] ?(?:19|20)?(?P<next>[0-9]{2})$"
+# Labels such as 2019/20 and 2019-2020, and those of financial, underwriting and policy years.
+_SPLIT_YEAR = r"^\D*(?:19|20)?(?P<year>[0-9]{2}) ?[-/\u2013] ?(?:19|20)?(?P<next>[0-9]{2})$"
 _OWN_YEAR = r"(?i)(^|[^a-z])(fy|uy|uwy|py|yoa) ?[0-9]"
 
 
@@ -57,7 +57,7 @@ def _own_years(rows: pl.DataFrame, config: Config) -> Totals:
     if absent_columns([name], config.derived, rows.columns):
         return {}
     labels = TypedColumns(rows, config.derived, config.data).category(name).drop_nulls().unique()
-    years = labels.str.extract_groups(r"^\D*(?:19|20)?" + _SPLIT_YEAR).struct.unnest().cast(pl.Int64)
+    years = labels.str.extract_groups(_SPLIT_YEAR).struct.unnest().cast(pl.Int64)
     is_split = ((years["year"] + 1) % 100 == years["next"]).fill_null(False)
     # A book of months has 2011-12 among labels such as 2011-11.
     is_split &= is_split.sum() == years["year"].count() and config.data.period_length == "year"

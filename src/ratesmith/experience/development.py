@@ -10,8 +10,9 @@ import polars as pl
 from scipy.optimize import brentq
 
 from ratesmith.book.rows import INCURRED, LOST_ON, MOVED_BY, OPENED, Book
+from ratesmith.book.terms import DAYS_IN_A_YEAR
 from ratesmith.config import Config
-from ratesmith.config.projection import CHAIN_LADDER, Development, Pattern
+from ratesmith.config.projection import CHAIN_LADDER, Pattern
 from ratesmith.experience.chain_ladder import ChainLadder
 from ratesmith.experience.projection import DECIMALS, Maturity
 from ratesmith.experience.runoff import ROW, Runoff
@@ -20,7 +21,8 @@ from ratesmith.ingest.triangles import given_triangle
 # Where a pattern comes from.
 HISTORY, TRIANGLE, FACTORS, AS_COUNTS, UNDEVELOPED = "history", "triangle", "factors", "counts", "none"
 ALIKE = 0.02  # a judgement: with less of its cover in other months than is usual, a period is like the rest
-DAYS_IN_A_MONTH = 365.25 / 12
+DAYS_IN_A_MONTH = DAYS_IN_A_YEAR / 12
+_SAME_AGE = 0.02  # of a period: a week in a year, which is more than leap days and rounding can make
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +74,7 @@ def below_a_cap(runoff: Runoff, costs: Developed, limits: np.ndarray) -> Develop
     moves = runoff.movements
     claim = ROW, LOST_ON  # a row's claims share their limits, where no date tells them apart
     standing = pl.col(MOVED_BY).cum_sum().over(claim)
-    limit = (
-        pl.Series(limits[moves["origin"].to_numpy()])
-        * moves.select(pl.col(OPENED).sum().over(claim).clip(1)).to_series()
-    )
+    limit = pl.col(OPENED).sum().over(claim).clip(1) * pl.Series(limits[moves["origin"].to_numpy()])
     changes = standing.clip(upper_bound=limit) - (standing - pl.col(MOVED_BY)).clip(upper_bound=limit)
     return _from_history(runoff, pl.lit(moves.select(changes).to_series()), costs.ladder.tail) or costs
 
@@ -90,7 +89,7 @@ def share_at(shares: np.ndarray, age: float) -> float:
     [0.397, 0.6, 0.8, 0.95, 1.0]
     """
     position = min(age - 0.5, len(shares) - 1)
-    if abs(position - round(position)) < 0.02 and position > -0.25:  # periods differ by a few days
+    if abs(position - round(position)) < _SAME_AGE:
         return float(shares[round(position)])
     if position > 0:
         (before, after), part = shares[int(position) :][:2], position % 1
@@ -118,6 +117,7 @@ def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float, config: Conf
         developed = Developed(
             TRIANGLE, ladder.to_ultimate, np.zeros(len(runoff.ages)), ladder, origins, ages.tolist()
         )
+    # From the middle of the average day of loss to the end of the day of valuation.
     days = np.array([(runoff.valued_at - day).days + 0.5 for day in runoff.loss_dates])
     shares = [share_at(1 / developed.factors, age) for age in days.clip(0.5) / DAYS_IN_A_MONTH / months]
     return replace(developed, factors=1 / np.array(shares))
@@ -125,7 +125,7 @@ def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float, config: Conf
 
 def develop(runoff: Runoff, config: Config) -> tuple[Developed, Developed]:
     """The development of the counts, and of the costs. Costs with none of their own follow the counts."""
-    settings: Development | None = config.projection.development
+    settings = config.projection.development
     nil = np.zeros(len(runoff.periods))
     undeveloped = Developed(UNDEVELOPED, nil + 1, nil)
     if settings is None:

@@ -115,6 +115,7 @@ class Runoff:
     @cached_property
     def loss_dates(self) -> list[date]:
         """Each period's average date of loss, if losses fall evenly on its cover."""
+        # A year's average is a whole day or a half. The quarter keeps rounding errors from moving it.
         return [_day(np.average(days, weights=exposure) + 0.25) for days, exposure in self.daily]
 
     def years_to(self, day: date) -> float:

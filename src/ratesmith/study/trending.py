@@ -59,9 +59,9 @@ class Trended:
 
     def _shortage(self) -> str | None:
         """Why there are too few periods to fit a trend to, if there are."""
-        grain, count = self.periods[0].grain if self.periods else None, int(self.used.sum())
-        if grain is None:
+        if not self.periods:
             return f"There are under {MIN_VALIDATION_CLAIMS} claims to fit a trend to."
+        grain, count = self.periods[0].grain, int(self.used.sum())
         least = max(LEAST_PERIODS, LEAST_YEARS * grain.per_year)
         if count >= least and self.fit:
             return None
