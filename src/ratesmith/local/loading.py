@@ -14,7 +14,6 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.book.synthetic import synthetic_book
 from ratesmith.config import Config
 from ratesmith.errors import DataError
 from ratesmith.ingest.reading import read_claims, read_policies
@@ -63,13 +62,6 @@ def stage_files(
                 progress(f"Reading {path}")
                 files[table] = stage(read(path, config), path.name, Path(scratch) / f"{table}.parquet")
         yield files
-
-
-@contextmanager
-def stage_demo() -> Iterator[Files]:
-    with tempfile.TemporaryDirectory(prefix="ratesmith-") as scratch:
-        path = Path(scratch) / "book.parquet"
-        yield {SOURCE_TABLE: stage(synthetic_book(), "the synthetic book", path, ("accident_year",))}
 
 
 def load(workspace: Workspace, files: Files) -> str | None:

@@ -14,7 +14,7 @@ from ratesmith.ledger.runs import Run, all_runs, find_run, find_version
 from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace, check_run_id
 from ratesmith.local.folder import new_run_id, opened
 from ratesmith.local.loading import Files, Progress, load, stage_files
-from ratesmith.publish.summary import summary_text
+from ratesmith.publish.summary import SUMMARY_TABLES, summary_text
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
@@ -30,10 +30,7 @@ def run_tasks(job: Job, accept_drift: str | None = None) -> Run:
 
 
 def _summary(workspace: Workspace, run: Run) -> str:
-    compared = ["drift", "dislocation"] if run.previous_version or run.live_version else []
-    tables = fetch_results(
-        workspace, run, ["adequacy", "scorecard", "comparisons", "validation_log", "tariff", *compared]
-    )
+    tables = fetch_results(workspace, run, SUMMARY_TABLES)
     tables["reconciliation"] = run.reconciled
     folder = workspace.export_folder(run.model_version)
     places = {
