@@ -11,7 +11,7 @@ from projection import FIRST_DAY, MID_YEAR, PRICED_FOR, World
 
 import ratesmith
 from ratesmith.book.prepare import prepare_book
-from ratesmith.book.rows import EXPOSURE, INCURRED, PERIOD, LocalBook
+from ratesmith.book.rows import AMOUNTS, EXPOSURE, INCURRED, PERIOD, LocalBook
 from ratesmith.book.sample import training_sample
 from ratesmith.errors import GateError
 from ratesmith.experience.projection import Projection
@@ -51,7 +51,7 @@ def only_developed(world, extract=None, **changes):
     ids=["mid-year", "quarters", "run-off", "underwriting years", "valuations"],
 )
 def test_the_newest_years_claims_are_developed_to_what_they_came_to(changes):
-    world = replace(World(terms=60_000, spread=0.3), **changes)
+    world = replace(World(terms=30_000, frequency=2, spread=0.3), **changes)
     result, (policies, _) = only_developed(world), world.extract(0)
     random = np.random.default_rng(0)
     settled = world.transactions(world.policies(random), random).filter(pl.col("lost") <= world.valued_at)
@@ -59,7 +59,9 @@ def test_the_newest_years_claims_are_developed_to_what_they_came_to(changes):
     settled = settled.join(policies, on="policy_id").filter(origin == 2024)
     table = result.described(result.runoff.periods).table("development")
     newest = (
-        table.filter(pl.col("period").str.starts_with("2024")).group_by("model", maintain_order=True).sum()
+        table.filter(pl.col("period").str.starts_with("2024"))
+        .group_by("model", maintain_order=True)
+        .agg(pl.col("reported", "ultimate").sum())
     )
     assert (newest["ultimate"] > 1.15 * newest["reported"]).all()
     assert newest["ultimate"].to_list() == pytest.approx(
@@ -266,13 +268,15 @@ def test_an_amendment_keeps_the_projected_level(fitted, tmp_path, with_data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("column", "gate"), [(INCURRED, "balance"), (EXPOSURE, "projected_balance")])
-def test_rows_that_are_restated_wrongly_fail_a_gate(monkeypatch, column, gate):
+@pytest.mark.parametrize(
+    ("columns", "gate"), [([INCURRED, AMOUNTS], "balance"), ([EXPOSURE], "projected_balance")]
+)
+def test_rows_that_are_restated_wrongly_fail_a_gate(monkeypatch, columns, gate):
     world = replace(SMALL, terms=2000)
     config, (policies, claims) = ratesmith.load_config(world.projected(trend=TRUE_TRENDS)), world.extract(0)
     book, restate = prepare_book(policies, config, claims), Projection.restate
     monkeypatch.setattr(
-        Projection, "restate", lambda *given: restate(*given).with_columns(pl.col(column) * 1.02)
+        Projection, "restate", lambda *given: restate(*given).with_columns(pl.col(columns) * 1.02)
     )
     with pytest.raises(GateError, match=f"The {gate} gate failed"):
         run_study(LocalBook(book.rows), config, reconciliation=book.reconciliation)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ratesmith.book.periods import Period, Periods
 from ratesmith.book.rows import EXPOSURE, LOST_ON, MOVED_ON
-from ratesmith.book.terms import DAYS_IN_A_YEAR
+from ratesmith.book.terms import DAYS_IN_A_YEAR, EXPOSURE_ROUNDING
 from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.experience.runoff import Runoff
@@ -68,16 +68,19 @@ def _earned(model: str, runoff: Runoff, part: float) -> Check:
     """With no terms, nothing can cut the exposure of a period of which only `part` has gone by."""
     exposure, rows = (runoff.sums[name].to_numpy()[-2:] for name in (EXPOSURE, "n_rows"))
     ratio = float(exposure[1] / exposure[0])
-    is_earned = min(ratio, ratio * rows[0] / rows[1]) <= (1 + part) / 2
+    before, now = exposure / rows * 12 / runoff.step  # a row's exposure, in periods
+    is_earned = min(ratio, now / before) <= (1 + part) / 2
+    if before <= 1 + EXPOSURE_ROUNDING:  # the rows are policies, and none can earn more than has gone by
+        is_earned &= now <= part + (1 - NEARLY_WHOLE)
     message = (
-        f"{part:.0%} of {runoff.periods[-1].label} had gone by on {runoff.valued_at}, and it has {ratio:.0%} "
-        "of the exposure of the period before."
+        f"{part:.0%} of {runoff.periods[-1].label} had gone by on {runoff.valued_at}. It has {ratio:.0%} of "
+        f"the exposure of the period before, and {exposure[1] / rows[1]:.3g} on its average row."
     )
     message += (not is_earned) * (
         " So its exposure seems not to have been earned. Give what had been, or set columns.start_date and "
         "columns.end_date, or leave the period out with data.periods.last."
     )
-    return Check(model, "part_period_exposure", is_earned, ratio, (1 + part) / 2, message, True)
+    return Check(model, "part_period_exposure", is_earned, ratio, None, message, True)
 
 
 def timing_gates(model: str, runoff: Runoff, config: Config) -> list[Check]:
