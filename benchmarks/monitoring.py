@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import partial
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -33,17 +34,13 @@ from ratesmith.study.tabulating import tabulate
 POLICIES, TRAINING, WEEKS, WEEKS_TO_REPORT, WORSENING = 200_000, (2019, 2020, 2021), 52, 6, 1.15
 LOGNORMAL_SPREAD = 1.2  # a coefficient of variation of 1.8
 NUMBERS = ["ncd_years", "vehicle_group", "driver_age", "annual_mileage", "conviction_points"]
-CONFIG = ratesmith.load_config(
-    {
-        "columns": {
-            "period": "year",
-            "exposure": "exposure_years",
-            "claim_count": "claims",
-            "incurred": "cost",
-        },
-        "factors": {"area_band": {"type": "categorical"}} | {name: {"type": "numeric"} for name in NUMBERS},
-    }
-)
+COLUMNS = {"period": "year", "exposure": "exposure_years", "claim_count": "claims", "incurred": "cost"}
+# The claims' costs, the number of idle factors, and the measure that worsens in each case.
+BOOKS = [
+    ("gamma", 0, {"frequency": "frequency", "severity, gamma": "severity"}),
+    ("lognormal", 0, {"severity, lognormal": "severity"}),
+    ("gamma", 14, {"frequency, 20 factors": "frequency"}),
+]
 # Each is about a tenth of the policies. With it go the factors under which it may be named.
 SEGMENTS = {
     "one level": (pl.col("area_band") == "F", ["area_band"]),
@@ -72,19 +69,26 @@ class World:
     trained_on: Tally
 
     @classmethod
-    def of(cls, seed: int, costs: str) -> World:
-        """The tariff is made as a run makes it, from curves and credibility. No GBM is needed for that."""
+    def of(cls, seed: int, costs: str, idle: int = 0) -> World:
+        """The tariff is made as a run makes it, from curves and credibility, which needs no GBM.
+
+        Besides the synthetic book's six factors, it has `idle` more, of ten levels, that have no effect.
+        """
         random, risks = np.random.default_rng([seed, 0]), ratesmith.synthetic_book(POLICIES, seed)
-        source = pl.concat(risks.with_columns(year=year) for year in TRAINING)
+        extra = {f"idle_{number}": random.integers(0, 10, POLICIES) for number in range(idle)}
+        factors = {name: {"type": "numeric"} for name in NUMBERS}
+        factors |= {name: {"type": "categorical"} for name in ("area_band", *extra)}
+        config = ratesmith.load_config({"columns": COLUMNS, "factors": factors})
+        source = pl.concat(risks.with_columns(year=year, **extra) for year in TRAINING)
         claims = random.poisson(FREQUENCY.rate(source) * source["exposure_years"].to_numpy())
         row = np.repeat(np.arange(source.height), claims)
         cost = np.bincount(row, draw_costs(SEVERITY.rate(source)[row], costs, random), source.height)
-        rows = prepare_book(source.with_columns(claims=claims, cost=cost), CONFIG).rows
+        rows = prepare_book(source.with_columns(claims=claims, cost=cost), config).rows
         book = LocalBook(rows)
-        (indication,) = indicate([(rows, CONFIG)], rows, CONFIG, {}, {})
-        basis = fit_basis(book, rows, CONFIG, indication, {}, strict=True)
-        tariff, _ = build_tariff(tabulate(basis, basis.curves, CONFIG), book, rows, basis.peril, CONFIG, None)
-        monitor = Monitor.of(CONFIG, tariff, {"": FittedModels({}, basis.levels, basis.peril, TRAINING)})
+        (indication,) = indicate([(rows, config)], rows, config, {}, {})
+        basis = fit_basis(book, rows, config, indication, {}, strict=True)
+        tariff, _ = build_tariff(tabulate(basis, basis.curves, config), book, rows, basis.peril, config, None)
+        monitor = Monitor.of(config, tariff, {"": FittedModels({}, basis.levels, basis.peril, TRAINING)})
         return cls(rows.filter(pl.col(PERIOD) == TRAINING[0]), costs, monitor, monitor.tally(book, {}))
 
     def sums(self, rows: pl.DataFrame) -> Totals:
@@ -165,51 +169,46 @@ def week_found(year: Iterator[tuple[int, pl.DataFrame]], world: World, segment: 
     return np.inf
 
 
+def error(counts: list[int], tariffs: int) -> float:
+    """The standard error of their mean. One tariff's years share its errors, so they are not independent."""
+    return float(np.reshape(counts, (tariffs, -1)).mean(axis=1).std(ddof=1) / np.sqrt(tariffs))
+
+
 def power(weeks: list[float]) -> str:
     return f"{np.mean(np.array(weeks) <= WEEKS / 2):.0%}, {np.isfinite(weeks).mean():.0%}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tariffs", type=int, default=5, help="for each kind of claim cost")
-    parser.add_argument("--years", type=int, default=20, help="simulated for each tariff and case")
+    parser.add_argument("--tariffs", type=int, default=10, help="for each kind of book")
+    parser.add_argument("--years", type=int, default=6, help="simulated for each tariff and case")
     parser.add_argument("--seed", type=int, default=7000)
     arguments = parser.parse_args()
     show_machine()
     false: dict[tuple[str, int], list[int]] = {}
     found: dict[str, dict[str, list[float]]] = {segment: {} for segment in SEGMENTS}
-    for number, costs in enumerate(["gamma", "lognormal"] * arguments.tariffs):
-        world = World.of(arguments.seed + number, costs)
+    for seed, (costs, idle, cases) in enumerate(BOOKS * arguments.tariffs, arguments.seed):
+        world = World.of(seed, costs, idle)
         watch = partial(looks, world, world.cover())
-        for year in range(arguments.years):
-            seed, ended = [arguments.seed + number, 1 + year], 1 + year % 2
-            false.setdefault((costs, ended), []).append(alarms(watch(seed, {}, 1, ended)))
-            cases = {f"severity, {costs} costs": "severity"} | (
-                {"frequency": "frequency"} if costs == "gamma" else {}
-            )
-            for segment, (inside, _) in SEGMENTS.items():
-                for case, measure in cases.items():
-                    week = week_found(watch(seed, {measure: inside}, 4), world, segment)
-                    found[segment].setdefault(case, []).append(week)
+        for year in range(arguments.years // (2 if idle else 1)):
+            steady = watch([seed, 1 + year], {}, every=1, ended=1 + year % 2)
+            false.setdefault((costs, len(world.monitor.factors)), []).append(alarms(steady))
+            for (segment, (inside, _)), (case, measure) in product(SEGMENTS.items(), cases.items()):
+                weeks = watch([seed, 1 + year], {measure: inside}, every=13)
+                found[segment].setdefault(case, []).append(week_found(weeks, world, segment))
     rows = [
-        {
-            "costs": costs,
-            "unseen years before": ended,
-            "years": len(counts),
-            "false alarms a year": f"{np.mean(counts):.2f}",
-        }
-        for (costs, ended), counts in false.items()
+        {"costs": costs, "factors": factors, "years": len(counts)}
+        | {"false alarms a year": f"{np.mean(counts):.2f} ± {error(counts, arguments.tariffs):.2f}"}
+        for (costs, factors), counts in false.items()
     ]
-    show("A steady book, refreshed every week", rows)
+    show("A steady book, refreshed every week, after one unseen year or two", rows)
+    shares = {name: world.policies.select(inside.mean()).item() for name, (inside, _) in SEGMENTS.items()}
     rows = [
-        {
-            "segment": segment,
-            "of the policies": f"{world.policies.select(SEGMENTS[segment][0].mean()).item():.0%}",
-        }
-        | {case: power(weeks) for case, weeks in sorted(cases.items())}
+        {"segment": segment, "policies": f"{shares[segment]:.0%}"}
+        | {case: power(weeks) for case, weeks in cases.items()}
         for segment, cases in found.items()
     ]
-    show("A 15% worsening found in six months, and in the year, looking every fourth week", rows)
+    show("A 15% worsening found in six months, and in the year, looking only once a quarter", rows)
 
 
 if __name__ == "__main__":

@@ -23,5 +23,3 @@ targets:
               level: CAN_READ
             - group_name: ${var.operators}
               level: CAN_READ
-            - group_name: ${var.approvers}
-              level: CAN_READ

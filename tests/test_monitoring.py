@@ -1,6 +1,8 @@
 """The live tariff against claims that it has not seen, on books whose truth is known."""
 
+import re
 from datetime import date, timedelta
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -24,6 +26,7 @@ from ratesmith.review.metrics import Ranking
 from ratesmith.review.monitoring.news import mark_news
 from ratesmith.review.monitoring.stages import current_stages
 from ratesmith.review.monitoring.sums import Stage
+from ratesmith.review.monitoring.tables import SCHEMAS
 from ratesmith.study.monitoring import Monitor
 from ratesmith.study.refreshing import explain_again
 from ratesmith.study.results import EarlierRun, result_table
@@ -232,7 +235,7 @@ def test_a_region_is_found_among_very_many_postcodes():
     monitor = Monitor.of(config, Tariff({"frequency": flat}), {"": models})
     tables = monitor.review(book(coded(2022, 1.4), config=config), book(coded(2021), config=config))
     assert alerts(tables) == [("frequency", "code (by name)", "F0..F53 to F54..F99", "worse")]
-    assert set(tables["experience"].filter(feature="code")["period"]) == {"(all)"}
+    assert set(tables["experience"]["feature"]) == {"(all)", "code (zones)", "code (by name)"}
     assert "Gini" in monitoring_text(tables | {"alerts": tables["alerts"].fill_null(True)}, True)
 
 
@@ -372,3 +375,10 @@ def test_claims_with_no_dates_are_developed_only_when_their_age_is_known():
     assert stages(1.0)[2022].counts == pytest.approx(stored.periods[2021].counts, abs=0.002)
     assert stages(1.0)[2022].develops_counts and not stages(1.0)[2022].develops_costs
     assert not stages(0.5)[2022].develops_counts
+
+
+def test_every_column_is_documented():
+    page = (Path(__file__).parents[1] / "docs/monitoring.md").read_text(encoding="utf-8")
+    for name, columns in SCHEMAS.items():
+        (row,) = re.findall(rf"(?m)^\| `refresh_{name}` \|.*", page)
+        assert set(re.findall(r"`(\w+)`", row.split("|")[3])) == set(columns) - {"position"}

@@ -24,11 +24,13 @@ from ratesmith.review.monitoring.cohorts import Pool, training_cohorts, unseen_c
 from ratesmith.review.monitoring.stages import current_stages, trained_stages
 from ratesmith.review.monitoring.sums import Stage, Tally, Watched, summarise
 from ratesmith.review.monitoring.tables import experience_table, ranking_table, stacked
+from ratesmith.smoothing.curves import MANY_LEVELS
 from ratesmith.study.perils import tables_of
 from ratesmith.study.results import result_table
 from ratesmith.tariff.table import Tariff
 
 NAME_GROUPS = 20  # a judgement: a twentieth of a book is about the least in which a change can be seen
+MOST_LEVELS = 500  # a judgement: among more, one level shows nothing, and their sums would fill the memory
 
 Stages = Mapping[str, Mapping[int, Stage]]
 """By peril, and then by the ordinal of the period."""
@@ -36,7 +38,7 @@ Stages = Mapping[str, Mapping[int, Stage]]
 
 def _by_name(axis: Categories) -> Categories:
     """Many values, gathered in alphabetical order. Postcodes of one town, or cars of one make, stay close."""
-    groups = np.array_split(np.array(sorted(axis.members), object), min(NAME_GROUPS, len(axis.members)))
+    groups = np.array_split(np.array(sorted(axis.members), object), NAME_GROUPS)
     members = {value: position for position, values in enumerate(groups) for value in values}
     return Categories(axis.factor, tuple(f"{values[0]}..{values[-1]}" for values in groups), members)
 
@@ -47,10 +49,15 @@ def _factors(config: Config, tariff: Tariff, fitted: Mapping[str, Levels]) -> li
     factors = []
     for name, axis in (tariff.levels | controls).items():
         is_ordered = isinstance(axis, Bands) or bool(name in config.factors and config.factors[name].order)
-        factors.append(Segments(name, axis, is_ordered))
-        if isinstance(zones := fitted.get(name), Categories) and zones.grouped:
-            factors += [Segments(f"{name} (zones)", zones, False)] if zones.labels != axis.labels else []
-            factors.append(Segments(f"{name} (by name)", _by_name(zones), True))
+        factors += [Segments(name, axis, is_ordered)] if len(axis) <= MOST_LEVELS else []
+        if (
+            isinstance(zones := fitted.get(name), Categories)
+            and zones.grouped
+            and zones.labels != axis.labels
+        ):
+            factors.append(Segments(f"{name} (zones)", zones, False))
+        if isinstance(axis, Categories) and len(axis.members) > MANY_LEVELS and not is_ordered:
+            factors.append(Segments(f"{name} (by name)", _by_name(axis), True))
     return factors
 
 

@@ -103,7 +103,8 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     # Store the prepared book, or each pass would prepare it again. This replaces any that a killed run left.
     scratch, this = workspace.table(f"refresh_book_v{live.model_version}"), _up_to_date(workspace, this)
     try:
-        book = prepare_in_spark(workspace, this, scratch, None).book
+        prepared = prepare_in_spark(workspace, this, scratch, None).book
+        book = prepared.quickest(prepared.count())
         tables = explain_again(book, this.settings, models, current=True, live=approved, previous=previous)
         workspace.progress("Setting the claims against the live price")
         monitor, config = Monitor.of(live.settings, approved.tariff, models), this.settings

@@ -24,10 +24,9 @@ from ratesmith.review.monitoring.sums import SHOWN, TESTED, Line, Sum
 from ratesmith.review.scorecard import IMMATURE_LEVEL, MATERIAL_LEVEL
 
 WORSE, BETTER = "worse", "better"
-FALSE_ALARMS = 0.5  # a year, over all the tests
-# The independent looks that a year's 52 overlapping ones are worth, given that the tests overlap too.
-# benchmarks/monitoring.py measures the false alarms that result.
-LOOKS = 2.0
+# A year's, over all the tests. Looking every week raises each test's chance of a false alarm several times,
+# and the overlap between tests takes about as much off their sum. benchmarks/monitoring.py measures it.
+FALSE_ALARMS = 0.5
 # Shares of the allowance. Most goes to where money is lost, and the whole book needs little.
 WORSE_LEVELS, BETTER_LEVELS, WHOLE_BOOK = 0.85, 0.1, 0.05
 LARGE_SEGMENT = 0.1  # of the claims. A segment's share of the allowance grows with its size, up to here
@@ -63,10 +62,6 @@ class Segments:
         length = self.bounds[1] - self.bounds[0] + 1
         size = np.clip(np.minimum(shares, 1 - shares), 0, LARGE_SEGMENT) * ((length == 1) | (shares <= 0.5))
         return size / max((size / length).sum(), _TINY)
-
-
-def _limit(chance: np.ndarray | float) -> np.ndarray:
-    return -ndtri(np.asarray(chance) / LOOKS)
 
 
 def _surprise(*pairs: tuple[np.ndarray, np.ndarray], dispersion: np.ndarray) -> np.ndarray:
@@ -132,7 +127,7 @@ def _level_alerts(
     usual = np.maximum(known, 1) if sign > 0 else np.minimum(known, 1)
     error = UNKNOWN_LEVEL**2 * (1 - credibility)
     z = now.surprise(usual, dispersion) / np.sqrt(1 + error / now.variance(dispersion))
-    limit = _limit(allowance * segments.allowances(now.expected / now.total))
+    limit = -ndtri(allowance * segments.allowances(now.expected / now.total))
     material = sign * (now.ratio / usual - 1) > MATERIAL_LEVEL
     if not (found := np.flatnonzero((sign * z > limit) & material)).size:
         return
@@ -169,7 +164,7 @@ def _book_alerts(
     dispersion = np.maximum(pool.dispersion(now, line) * pool.revision(line), training.dispersion(then, line))
     error = dispersion / trained + (sum(cohort.level_error(line) for cohort in pool.cohorts) / expected) ** 2
     z = _surprise((actual, bound), dispersion=dispersion) / np.sqrt(1 + error * bound / dispersion)
-    if sign * z[0] > (limit := float(_limit(allowance))) and sign * (actual / bound - 1)[0] > MATERIAL_LEVEL:
+    if sign * z[0] > (limit := -ndtri(allowance)) and sign * (actual / bound - 1)[0] > MATERIAL_LEVEL:
         where = {"feature": ALL, "level": ALL, "first_level": 0, "last_level": 0}
         test = {"ratio": (actual / expected)[0], "z": z[0], "threshold": limit}
         amounts = _amounts(*(pool.sums(ALL, each)[:, 0] for each in (Line.CLAIMS, SHOWN[measure])))
