@@ -167,7 +167,7 @@ def test_a_gap_that_was_known_at_approval_is_shown_and_is_no_alarm():
 
 def test_an_error_that_thin_training_leaves_in_the_price_is_not_news():
     """The tariff is fitted to 2,000 policies, and so is wrong by a sixth in most areas."""
-    trained = year(2021, policies=2000)
+    trained = year(2021, 1, policies=2000)
     expected = trained.with_columns(expected=tariff().rate(trained)["frequency"])
     errors = expected.group_by("area").agg(pl.sum("claims") / pl.sum("expected")).sort("area")["claims"]
     fitted = tariff()
@@ -175,6 +175,7 @@ def test_an_error_that_thin_training_leaves_in_the_price_is_not_news():
         fitted.ratings[model].main["area"].relativities[:10] = (
             tariff().ratings[model].main["area"].relativities[:10] * errors
         )
+    assert errors.min() < 0.8
     tables = review(year(2022), price=fitted, trained=[trained])
     assert (
         tables["experience"].filter(measure="frequency", period="2022", feature="area")["lower_ci"] > 1
