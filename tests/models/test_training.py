@@ -116,7 +116,7 @@ def test_a_trials_deviance_is_what_its_trees_score_on_the_fold(prepared_rows, se
     assert tuned.trials["deviance"][0] == pytest.approx(test.deviance(again.predict(test.rows)), rel=1e-4)
 
 
-def test_tuning_is_seeded_prunes_and_keeps_the_best(prepared_rows, settings):
+def test_tuning_is_seeded_prunes_and_keeps_the_best(prepared_rows, settings, monkeypatch):
     config = load_config(settings | {"tuning": {"trials": 8, "parallel": 2}, "training": {"max_trees": 40}})
     folds = make_folds(prepared_rows, config)
     batches = []
@@ -129,7 +129,12 @@ def test_tuning_is_seeded_prunes_and_keeps_the_best(prepared_rows, settings):
         tuned_on("severity", folds.tuning, config),
         tuned_on("severity", folds.tuning, config, spread=spread),
     )
-    assert tuned.trials.equals(again.trials) and batches == [2, 2, 2, 2]
+    assert tuned.trials.equals(again.trials) and set(batches) == {2} and len(batches) >= 4
+    batches.clear()
+    monkeypatch.setattr("ratesmith.models.tuning.MOST_WORKER_CELLS", 100)
+    assert (
+        tuned.trials.equals(tuned_on("severity", folds.tuning, config, spread=spread).trials) and not batches
+    )
     assert set(tuned.trials["state"]) == {"complete", "pruned"} and tuned.trials["depth"].n_unique() > 1
     means = (
         tuned.trials.filter(state="complete").group_by("trial").agg(pl.mean("deviance"), pl.first("is_best"))

@@ -76,6 +76,19 @@ def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(awk
     assert_frame_equal(stored(awkward, "quarantine_v1"), expected.quarantined, check_row_order=False)
 
 
+def test_executors_refuse_an_identifier_whose_values_are_spread_over_batches(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr("ratesmith.book.contract.MAX_LEVELS", 50)
+    monkeypatch.setattr("ratesmith.book.rows.BATCH_ROWS", 20)
+    workspace, number = local_workspace(spark, tmp_path, lambda step: None), pl.int_range(60)
+    workspace.source(SOURCE_TABLE).overwrite(
+        pl.select(id=number, code=number, n=number % 2, years=1), "a test"
+    )
+    columns = {"exposure": "years", "claim_count": "n", "policy_id": "id"}
+    config = load_config({"columns": columns, "factors": {"code": {"type": "categorical"}}})
+    with pytest.raises(DataError, match="code has 60 levels, and the limit is 50"):
+        data_prep(Job(workspace, config, "codes"))
+
+
 def test_a_view_is_read_once_and_recorded_with_no_version(spark, tmp_path):
     """Its exposure differs at each reading, so only one reading can give a snapshot that reconciles."""
     spark.sql(f"CREATE SCHEMA viewed LOCATION '{tmp_path}'")

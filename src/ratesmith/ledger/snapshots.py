@@ -138,13 +138,25 @@ def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
     return SparkBook(book.rows.withColumn(KEY, f.col(KEY) + f.row_number().over(twins) - 1), book.columns)
 
 
-def _limit_levels(book: SparkBook, config: Config) -> None:
+def _survey(batches: Iterable[Settled], categorical: list[str]) -> tuple[Account, dict[str, set[str]]]:
+    """The account of some batches, and each factor's levels in them, until they are seen to be too many."""
+    levels: dict[str, set[str]] = {name: set() for name in categorical}
+
+    def noted(batch: Settled) -> Account:
+        for name, seen in levels.items():
+            if len(seen) <= contract.MAX_LEVELS:
+                seen.update(batch.rows[name].drop_nulls().unique().head(contract.MAX_LEVELS + 1))
+        return batch.account
+
+    return Account.of(map(noted, batches)), levels
+
+
+def _limit_levels(book: SparkBook, names: list[str]) -> None:
     from pyspark.sql import functions as f
 
     plain = dict(zip(book.columns, plain_columns(book.columns), strict=True))
-    if names := [name for name, factor in config.factors.items() if not factor.numeric]:
-        counts = book.rows.agg(*(f.count_distinct(plain[name]) for name in names)).collect()[0]
-        contract.limit_levels(dict(zip(names, counts, strict=True)))
+    counts = book.rows.agg(*(f.count_distinct(plain[name]) for name in names)).collect()[0]
+    contract.limit_levels(dict(zip(names, counts, strict=True)))
 
 
 def _on_executors(
@@ -156,14 +168,16 @@ def _on_executors(
     note: str,
 ) -> pl.DataFrame:
     """Write the prepared book and its quarantine, if it keeps the contract. Returns the reconciliation."""
-    parts = gathered.each_partition(lambda batches: [Account.of(batch.account for batch in settled(batches))])
-    account = Account.of(parts)
+    categorical = [name for name, factor in plan.config.factors.items() if not factor.numeric]
+    parts = gathered.each_partition(lambda batches: [_survey(settled(batches), categorical)])
+    account = Account.of(account for account, _ in parts)
     reconciliation = plan.conclude(account)
 
     book = gathered.transform_partitions(lambda batches: map(plan.prepared, settled(batches)), plan.schema)
     target.overwrite((_number_twins(book, plan.twin_order) if plan.twin_order else book).rows, note)
-    if reconciliation["n_rows"].max() > contract.MAX_LEVELS:  # type: ignore[operator]
-        _limit_levels(stored_book(target, columns=book.columns), plan.config)
+    seen = {name: set().union(*(levels[name] for _, levels in parts)) for name in categorical}
+    if suspects := [name for name in categorical if len(seen[name]) > contract.MAX_LEVELS]:
+        _limit_levels(stored_book(target, columns=book.columns), suspects)  # which counts only the rows kept
     if quarantine and account.faults.height:
         aside = gathered.transform_partitions(
             lambda batches: (batch.quarantined for batch in settled(batches)), contract.QUARANTINE_SCHEMA

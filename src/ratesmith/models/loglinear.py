@@ -92,6 +92,19 @@ def identical_rows(columns: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(leads), (np.cumsum(leads) - 1)[first]
 
 
+def _packed(codes: np.ndarray, sizes: Sequence[int]) -> pl.DataFrame:
+    """Each row's codes as the digits of as few 64-bit numbers as will hold them, which are quick to match."""
+    numbers, room = [], 0
+    for digits, size in zip(codes, sizes, strict=True):
+        if size > room:
+            numbers.append(np.zeros(len(digits), np.uint64))
+            room = 2**64
+        numbers[-1] *= np.uint64(size)
+        numbers[-1] += digits
+        room //= size
+    return pl.DataFrame({str(i): number for i, number in enumerate(numbers)})
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Rows merged where they share every level, which changes no Poisson, Gamma or Tweedie estimate."""
@@ -112,7 +125,7 @@ class Cells:
         )
         for i, term in enumerate(terms):
             codes[i + 1] = term_codes(term, data.rows)
-        leads, of_row = identical_rows(pl.DataFrame({str(i): row for i, row in enumerate(codes)}))
+        leads, of_row = identical_rows(_packed(codes, [1, *map(_size, terms)]))
         empty = cls(
             terms, np.ascontiguousarray(codes[:, leads]), of_row, data.power, np.empty(0), np.empty(0)
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,9 @@ TRIALS_BEFORE_PRUNING = 4  # so that their median means something
 RANDOM_TRIALS = 6  # before Optuna starts to aim: fewer than its usual 10, as a run has only 20 in all
 # How far the final fit runs past the early stop, chosen on synthetic books. See `parameters_for`.
 MOST_GROWTH, OVERRUN_RANGE, OVERRUN_CLAIMS = 1.4, (1.1, 1.8), 25_000
+# A larger fold is tuned on the driver, so that no worker holds 700 MB: see benchmarks/workers.py.
+MOST_WORKER_CELLS = 10_000_000
+CELLS_PER_ROW = 6  # what a row's label, weight and gradients take, beside its factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +105,11 @@ class _Split:
         flat = held.deviance(np.full(len(held.weight), held.rate))
         return cls(train, test, flat, fold.test.claims.sum() / fold.test.count)
 
+    @property
+    def fits_a_worker(self) -> bool:
+        rows = len(self.train.label) + len(self.test.label)
+        return rows * (self.train.inputs.width + CELLS_PER_ROW) <= MOST_WORKER_CELLS
+
     @cached_property
     def pools(self) -> tuple[Pool, Pool]:
         train = self.train.pool()
@@ -128,20 +136,22 @@ class _Objective:
     splits: Sequence[_Split]
     config: Config
     effects: int
+    spread: Spread | None
 
-    def __call__(self, task: tuple[Parameters, Sequence[float]]) -> _Attempt:
-        """Try settings on each fold in turn, and give up once their deviance is above that fold's limit."""
-        attempt, bars = _Attempt(task[0], least_trees(task[0], self.effects)), task[1]
-        for split, bar in zip(self.splits, bars, strict=True):
-            attempt.curves.append(split.attempt(attempt.parameters, self.config))
-            if attempt.best()[1] > bar:
-                break
-        return attempt
+    def __call__(self, settings: Sequence[Parameters], limits: Sequence[float]) -> list[_Attempt]:
+        """Try settings on each fold in turn, and give up on any whose deviance is above that fold's limit."""
+        attempts = going = [_Attempt(each, least_trees(each, self.effects)) for each in settings]
+        for split, limit in zip(self.splits, limits, strict=True):
+            work, tasks = partial(split.attempt, config=self.config), [each.parameters for each in going]
+            is_spread = len(tasks) > 1 and split.fits_a_worker
+            curves = self.spread(work, tasks) if self.spread and is_spread else map(work, tasks)
+            for attempt, curve in zip(going, curves, strict=True):
+                attempt.curves.append(curve)
+            going = [attempt for attempt in going if not attempt.best()[1] > limit]
+        return attempts
 
 
-def _search(
-    objective: _Objective, defaults: Parameters, spread: Spread | None, advance: Advance
-) -> list[_Attempt]:
+def _search(objective: _Objective, defaults: Parameters, advance: Advance) -> list[_Attempt]:
     import optuna
 
     config, folds = objective.config, len(objective.splits)
@@ -165,8 +175,7 @@ def _search(
         bars = [np.inf] * folds
         if len(whole) >= TRIALS_BEFORE_PRUNING:
             bars = [float(np.median([attempt.best(i + 1)[1] for attempt in whole])) for i in range(folds)]
-        tasks = [(replace(defaults, **trial.params), bars) for trial in trials]
-        results = spread(objective, tasks) if spread and len(tasks) > 1 else list(map(objective, tasks))
+        results = objective([replace(defaults, **trial.params) for trial in trials], bars)
         for trial, attempt in zip(trials, results, strict=True):
             if len(attempt.curves) == folds:
                 study.tell(trial, attempt.best()[1])
@@ -210,12 +219,12 @@ def tune(
             replace(defaults, trees=min(TREES_WITHOUT_VALIDATION, defaults.trees)), pl.DataFrame(), None
         )
 
-    objective = _Objective(splits, config, effects)
+    objective = _Objective(splits, config, effects, spread)
     if config.tuning.trials == 0:
-        attempts = [objective((defaults, [np.inf] * len(splits)))]
+        attempts = objective([defaults], [np.inf] * len(splits))
     else:
         with working(f"Tuning {whole.model}", config.tuning.trials) as advance:
-            attempts = _search(objective, defaults, spread, advance)
+            attempts = _search(objective, defaults, advance)
     best = min((a for a in attempts if len(a.curves) == len(splits)), key=lambda attempt: attempt.best()[1])
     table = _trials_table(whole.model, list(used), attempts, best)
     return Tuned(replace(best.parameters, trees=best.best()[0]), table, float(np.mean(list(used.values()))))
