@@ -5,8 +5,9 @@ from polars.testing import assert_frame_equal
 
 from ratesmith.book.rows import BATCH_ROWS, Largest
 from ratesmith.errors import DataError
+from ratesmith.lakehouse import direct
 from ratesmith.lakehouse.book import SparkBook, spread
-from ratesmith.lakehouse.stored import stored_book
+from ratesmith.lakehouse.stored import stored_book, write_batch
 from ratesmith.lakehouse.tables import Table
 
 
@@ -86,3 +87,23 @@ def test_workers_that_read_the_files_see_what_spark_would_show_them(spark, tmp_p
         expected = SparkBook.of(table.read(version), chosen or None).to_driver().sort("id")
         for found in (book.collect(lambda rows: rows), book.to_driver(), book.empty()):
             assert_frame_equal(found.sort("id"), expected.head(height if found.height else 0))
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+def test_files_that_workers_wrote_become_a_table_only_when_committed(
+    spark, tmp_path, monkeypatch, hard_links
+):
+    def refuse(*args):
+        raise OSError("Operation not supported")
+
+    if not hard_links:
+        monkeypatch.setattr(direct, "create_from", refuse)
+    table, rows = (
+        Table(spark, "a.b.book", tmp_path),
+        pl.DataFrame({"zone": ["a", None], "costs": [[1.5], []]}),
+    )
+    files = [write_batch(table.name, table.path, batch) for batch in rows.iter_slices(1)]
+    assert not table.exists()
+    table.create_from(files, rows.clear(), "a test")
+    for book in (stored_book(table), SparkBook.of(table.read())):
+        assert_frame_equal(book.to_driver().sort("zone", nulls_last=True), rows)

@@ -7,7 +7,11 @@ from sklearn.metrics import mean_poisson_deviance
 
 import ratesmith
 from ratesmith.book.grid import categories_in
+from ratesmith.book.levels import Bands
+from ratesmith.experience.measures import POISSON, Measure
+from ratesmith.experience.outcomes import Experience
 from ratesmith.models import glm
+from ratesmith.models.loglinear import Cells
 from ratesmith.models.tweedie import choose_power
 
 
@@ -113,3 +117,16 @@ def test_the_tweedie_power_is_the_one_that_made_the_data(shape, power):
     )
     train, held_out = (experience("pure_premium", part) for part in rows.iter_slices(10_000))
     assert choose_power(train, held_out, {"g": categories_in(rows, "g")}) == power
+
+
+def test_rows_share_a_cell_only_if_they_share_every_level_however_many_terms_there_are():
+    random = np.random.default_rng(0)
+    values = np.tile(random.integers(0, 10, 40), (300, 1))  # 11 ** 40 cells are too many for one number
+    values[np.arange(300), random.integers(0, 40, 300)] = random.integers(0, 10, 300)
+    rows = pl.DataFrame(values.astype(float))
+    data = Experience("frequency", Measure.FREQUENCY, POISSON, rows, *np.ones((3, 300)))
+    cells = Cells.of([(Bands(name, tuple(range(1, 10))),) for name in rows.columns], data)
+    assert len(cells.weight) == len(np.unique(values, axis=0))
+    assert np.array_equal(cells.codes[1:, cells.of_row].T, values)
+    design = np.c_[np.ones(300), np.eye(11)[values].reshape(300, -1)]
+    assert np.array_equal(cells.gram(cells.weight), design.T @ design)

@@ -87,6 +87,7 @@ def test_executors_refuse_an_identifier_whose_values_are_spread_over_batches(spa
     config = load_config({"columns": columns, "factors": {"code": {"type": "categorical"}}})
     with pytest.raises(DataError, match="code has 60 levels, and the limit is 50"):
         data_prep(Job(workspace, config, "codes"))
+    assert not workspace.table("snapshot_v1").path.exists()
 
 
 def test_a_view_is_read_once_and_recorded_with_no_version(spark, tmp_path):

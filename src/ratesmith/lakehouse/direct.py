@@ -1,4 +1,4 @@
-"""Read and write a few rows of a Delta table in a folder, without Spark.
+"""Read and write a Delta table in a folder, without Spark.
 
 Spark takes about a second for the smallest read or commit, and a run makes over fifty. The deltalake package
 takes a fiftieth of that, and each reads what the other wrote.
@@ -6,8 +6,11 @@ takes a fiftieth of that, and each reads what the other wrote.
 
 from __future__ import annotations
 
+import json
 import os
 import re
+import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,7 @@ from urllib.parse import unquote
 
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 APPLICATION = "ratesmith"  # under which Delta keeps the highest number of a numbered append
 
@@ -84,6 +88,29 @@ def write(folder: Path, change: Change) -> None:
         {"mode": "overwrite", "predicate": change.replacing} if change.replacing else {"mode": "append"}
     )
     write_deltalake(table, rows, schema_mode="merge", **options)
+
+
+def write_file(folder: Path, rows: pl.DataFrame) -> str:
+    """Write a data file, which is no part of the table until a commit lists it. Returns its name."""
+    name = f"part-{uuid.uuid4()}.snappy.parquet"
+    folder.mkdir(parents=True, exist_ok=True)
+    rows.write_parquet(folder / name, compression="snappy", statistics=False)
+    return name
+
+
+def create_from(folder: Path, files: Sequence[str], empty: pl.DataFrame, note: str) -> None:
+    """Create a table of the data files that are named, whose columns are those of `empty`."""
+    from deltalake import Schema
+    from deltalake.transaction import AddAction, create_table_with_add_actions
+
+    actions = []
+    for name in files:
+        status, counts = (folder / name).stat(), {"numRecords": pq.read_metadata(folder / name).num_rows}
+        actions.append(
+            AddAction(name, status.st_size, {}, int(status.st_mtime * 1000), True, json.dumps(counts))
+        )
+    options = _commit_options(custom_metadata={"userMetadata": note})
+    create_table_with_add_actions(str(folder), Schema.from_arrow(empty.to_arrow().schema), actions, **options)
 
 
 def delete(folder: Path, where: str) -> None:

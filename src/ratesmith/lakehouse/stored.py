@@ -1,4 +1,4 @@
-"""A book that is stored in a Delta table. In a folder, Spark's workers read its Parquet files themselves.
+"""A book that is stored in a Delta table. In a folder, Spark's workers read and write its files themselves.
 
 Spark would turn the files' columns into rows and back on their way to Python, which takes several times as
 long as the work that is done on them.
@@ -10,14 +10,17 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ratesmith.lakehouse import direct
 from ratesmith.lakehouse.book import Arrow, SparkBook, to_polars
-from ratesmith.lakehouse.tables import Table
+from ratesmith.lakehouse.names import plain_columns
+from ratesmith.lakehouse.tables import Table, check_storage
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -104,3 +107,17 @@ def stored_book(
             return _FolderBook(table, version, schema, groups, columns or schema.names)
     book = SparkBook.of(table.read(version), chosen or None)
     return SparkBook(book.rows, columns or book.columns)
+
+
+def plainly_named(rows: pl.DataFrame) -> pl.DataFrame:
+    """`rows` with the column names that a stored book has."""
+    return rows.rename(dict(zip(rows.columns, plain_columns(rows.columns), strict=True)))
+
+
+def write_batch(table: str, folder: Path, rows: pl.DataFrame) -> str:
+    """On a worker, write a batch as a data file of `table`, for `Table.create_from`. Returns its name."""
+    try:
+        return direct.write_file(folder, plainly_named(rows))
+    except (OSError, pl.exceptions.PolarsError) as error:
+        check_storage(table, error)
+        raise

@@ -48,6 +48,12 @@ def equals(column: str, value: str | int) -> str:
     return f"{quoted(column)} = '{value}'"
 
 
+def check_storage(table: str, error: Exception) -> None:
+    """Raise SetupError if `error` says that the disk is full or read-only."""
+    if fault := _STORAGE_FAULT.search(str(error)):
+        raise SetupError(f"Cannot write {table}: {fault[0]}. Make room, and rerun.") from None
+
+
 @dataclass(frozen=True)
 class Table:
     """The Delta table `name`. With a `root`, `a.b.c` is the folder root/a/b/c and no catalog is needed."""
@@ -59,6 +65,11 @@ class Table:
     @property
     def path(self) -> Path | None:
         return self.root.joinpath(*name_parts(self.name.lower())) if self.root else None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is in a folder that can be used without Spark."""
+        return self.path is not None and direct.can_reach(self.path)
 
     @property
     def sql(self) -> str:
@@ -124,6 +135,20 @@ class Table:
                 self._commit(lambda: self.spark.sql(mapping).collect())
         self._commit(lambda: self._write(rows, "overwrite", note, options, partition_by))
 
+    def create_from(self, files: Sequence[str], empty: pl.DataFrame, note: str) -> None:
+        """Create the table, in one commit, from data files that are in its folder already."""
+        paths = [cast(Path, self.path) / name for name in files]
+
+        def through_spark() -> None:
+            rows = self.spark.read.parquet(*map(str, paths)) if paths else self._lift(empty)
+            self._write(rows, "overwrite", note, {})
+            for path in paths:
+                path.unlink()
+
+        self._commit(
+            lambda: self._either(lambda at: direct.create_from(at, files, empty, note), through_spark)
+        )
+
     def append(self, rows: pl.DataFrame, note: str) -> None:
         self._change(direct.Change(rows, note))
 
@@ -159,7 +184,7 @@ class Table:
 
         Spark also takes over whatever deltalake cannot do, such as commit on a disk that has no hard links.
         """
-        if not (self.path and direct.can_reach(self.path)):
+        if not (self.path and self.is_direct):
             return through_spark()
         before = direct.newest_version(self.path)
         try:
@@ -207,8 +232,7 @@ class Table:
                 return
             except Exception as error:  # the class differs between classic Spark, Connect and Databricks
                 text = f"{type(error).__name__} {error}"
-                if fault := _STORAGE_FAULT.search(text):
-                    raise SetupError(f"Cannot write {self.name}: {fault[0]}. Make room, and rerun.") from None
+                check_storage(self.name, error)
                 if not _LOST_A_RACE.search(text):
                     raise
                 _log.info("Another writer changed %s first, so trying again", self.name)

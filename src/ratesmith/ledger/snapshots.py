@@ -5,6 +5,7 @@ The driver prepares a small book itself, by the same rules.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError
 from ratesmith.lakehouse.book import Batches, SparkBook, is_small
 from ratesmith.lakehouse.names import plain_columns
-from ratesmith.lakehouse.stored import stored_book
+from ratesmith.lakehouse.stored import plainly_named, stored_book, write_batch
 from ratesmith.lakehouse.tables import Table
 from ratesmith.ledger.runs import Run
 from ratesmith.ledger.workspace import Workspace
@@ -32,6 +33,7 @@ from ratesmith.ledger.workspace import Workspace
 _NO_TIME_TRAVEL = "ROW_LEVEL_SECURITY_COLUMN_MASK"  # how Unity Catalog's name for that refusal begins
 
 Settle = Callable[[Batches], Iterator[Settled]]
+Write = Callable[[pl.DataFrame], str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,17 +140,28 @@ def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
     return SparkBook(book.rows.withColumn(KEY, f.col(KEY) + f.row_number().over(twins) - 1), book.columns)
 
 
-def _survey(batches: Iterable[Settled], categorical: list[str]) -> tuple[Account, dict[str, set[str]]]:
-    """The account of some batches, and each factor's levels in them, until they are seen to be too many."""
-    levels: dict[str, set[str]] = {name: set() for name in categorical}
+@dataclass(frozen=True, eq=False)
+class _Survey:
+    """What a partition reports: its account, its factors' levels, and any data files that it wrote."""
 
-    def noted(batch: Settled) -> Account:
-        for name, seen in levels.items():
-            if len(seen) <= contract.MAX_LEVELS:
-                seen.update(batch.rows[name].drop_nulls().unique().head(contract.MAX_LEVELS + 1))
-        return batch.account
+    account: Account
+    levels: dict[str, set[str]]  # they stop growing once they are too many
+    files: list[str]
 
-    return Account.of(map(noted, batches)), levels
+    @classmethod
+    def of(cls, plan: Preparation, batches: Iterable[Settled], write: Write | None) -> _Survey:
+        levels: dict[str, set[str]] = {n: set() for n, f in plan.config.factors.items() if not f.numeric}
+        files = []
+
+        def noted(batch: Settled) -> Account:
+            for name, seen in levels.items():
+                if len(seen) <= contract.MAX_LEVELS:
+                    seen.update(batch.rows[name].drop_nulls().unique().head(contract.MAX_LEVELS + 1))
+            if write and (rows := plan.prepared(batch)).height:
+                files.append(write(rows.cast(plan.schema)))
+            return batch.account
+
+        return cls(Account.of(map(noted, batches)), levels, files)
 
 
 def _limit_levels(book: SparkBook, names: list[str]) -> None:
@@ -168,16 +181,29 @@ def _on_executors(
     note: str,
 ) -> pl.DataFrame:
     """Write the prepared book and its quarantine, if it keeps the contract. Returns the reconciliation."""
-    categorical = [name for name, factor in plan.config.factors.items() if not factor.numeric]
-    parts = gathered.each_partition(lambda batches: [_survey(settled(batches), categorical)])
-    account = Account.of(account for account, _ in parts)
+    write = None
+    # In a folder one pass is enough: the workers write the files, and the commit waits for the verdict.
+    if target.path and target.is_direct and not plan.twin_order:
+        target.drop()
+        write = partial(write_batch, target.name, target.path)
+    parts = gathered.each_partition(lambda batches: [_Survey.of(plan, settled(batches), write)])
+    account = Account.of(part.account for part in parts)
     reconciliation = plan.conclude(account)
 
-    book = gathered.transform_partitions(lambda batches: map(plan.prepared, settled(batches)), plan.schema)
-    target.overwrite((_number_twins(book, plan.twin_order) if plan.twin_order else book).rows, note)
-    seen = {name: set().union(*(levels[name] for _, levels in parts)) for name in categorical}
-    if suspects := [name for name in categorical if len(seen[name]) > contract.MAX_LEVELS]:
-        _limit_levels(stored_book(target, columns=book.columns), suspects)  # which counts only the rows kept
+    if write:
+        files = [name for part in parts for name in part.files]
+        target.create_from(files, plainly_named(plan.schema.to_frame()), note)
+    else:
+        book = gathered.transform_partitions(
+            lambda batches: map(plan.prepared, settled(batches)), plan.schema
+        )
+        target.overwrite((_number_twins(book, plan.twin_order) if plan.twin_order else book).rows, note)
+    seen: dict[str, set[str]] = defaultdict(set)
+    for part in parts:
+        for name, levels in part.levels.items():
+            seen[name] |= levels
+    if suspects := [name for name, levels in seen.items() if len(levels) > contract.MAX_LEVELS]:
+        _limit_levels(stored_book(target, columns=plan.schema.names()), suspects)  # among the rows kept
     if quarantine and account.faults.height:
         aside = gathered.transform_partitions(
             lambda batches: (batch.quarantined for batch in settled(batches)), contract.QUARANTINE_SCHEMA
@@ -188,8 +214,7 @@ def _on_executors(
 
 def _store(prepared: Prepared, target: Table, quarantine: Table | None, note: str) -> pl.DataFrame:
     """The same, for a book that was prepared on the driver."""
-    names = prepared.rows.columns
-    target.overwrite(prepared.rows.rename(dict(zip(names, plain_columns(names), strict=True))), note)
+    target.overwrite(plainly_named(prepared.rows), note)
     if quarantine and prepared.quarantined.height:
         quarantine.overwrite(prepared.quarantined, note)
     return prepared.reconciliation
