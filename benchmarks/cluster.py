@@ -25,6 +25,7 @@ from ratesmith.local.pipeline import run_tasks
 from ratesmith.study.method import run_study
 from ratesmith.tasks.job import Job
 
+BATCHES = 8
 rows_by_executor, trials_by_executor = Counter(), Counter()
 
 
@@ -32,7 +33,7 @@ def watched_total(book, summarise, total=SparkBook.total):
     # Each executor forks its Python workers from one daemon, so a worker's parent identifies it.
     totals = total(book, lambda rows: summarise(rows) | {f"executor {os.getppid()}": rows.height})
     rows_by_executor.update(
-        {name: int(totals.pop(name)) for name in list(totals) if name.startswith("executor ")}
+        {name: int(totals.pop(name)) for name in list(totals) if str(name).startswith("executor ")}
     )
     return totals
 
@@ -55,6 +56,7 @@ def main(rows):
             {SOURCE_TABLE: stage(book, "the synthetic book", folder / "book.parquet", ("accident_year",))},
         )
         with (
+            patch("ratesmith.book.rows.BATCH_ROWS", rows // BATCHES),  # so that even a small book is shared
             patch.object(SparkBook, "total", watched_total),
             patch("ratesmith.tasks.train_and_extract.spread", watched_spread),
         ):

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 from typing import Any
+from unittest.mock import Mock, patch
 
 import numpy as np
 import polars as pl
@@ -18,6 +19,7 @@ from harness import measure, show, show_machine
 from processes import watching
 
 from ratesmith.config import load_config
+from ratesmith.lakehouse.book import spread
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
@@ -28,12 +30,11 @@ from ratesmith.tasks.job import Job
 from ratesmith.tasks.train_and_extract import train_and_extract
 
 LIMIT_MB = 700
-CASES = {  # rows, factors, perils and parallel trials. Each book fills several batches on each worker
+CASES = {  # rows, factors, perils and trials at once. Each book is too large to be left to the driver
     "wide": (60_000, 200, 1, 1),
     "perils": (250_000, 20, 6, 1),
-    "wide-perils": (60_000, 200, 6, 1),
-    "tuning": (150_000, 20, 1, 2),
-    "wide-tuning": (60_000, 200, 1, 2),
+    "tuning": (280_000, 20, 1, 2),  # these two have about the largest folds that a worker is sent
+    "wide-tuning": (35_000, 200, 1, 2),
 }
 EFFECTS = 5  # how many factors matter
 
@@ -65,15 +66,18 @@ def largest_workers(rows: int, factors: int, perils: int, parallel: int) -> dict
     policies, settings = book(rows, factors, perils)
     tuning = {"tuning": {"trials": parallel, "parallel": parallel}} if parallel > 1 else {}
     config, held = load_config(settings | UNTUNED | tuning), {}
+    spied = Mock(wraps=spread)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         workspace = local_workspace(local_spark(folder, "local[2]"), folder, lambda step: None)
         load(workspace, {SOURCE_TABLE: stage(policies, "a wide book", folder / "book.parquet")})
         for task in (data_prep, train_and_extract, export):
-            with watching(every=0.05) as usage:
+            with watching(every=0.05) as usage, patch("ratesmith.tasks.train_and_extract.spread", spied):
                 task(Job(workspace, config, "memory"))
             held[task.__name__] = usage.worker / 2**20
         workspace.spark.stop()
+    if parallel > 1 and not spied.called:
+        sys.exit("No trial ran on a worker, as the folds are too large. Give fewer --rows.")
     return held
 
 

@@ -93,3 +93,18 @@ def test_a_long_table_gives_what_a_dense_one_with_its_variance_gives():
     assert long.rates == pytest.approx(
         fit_jointly(data, [free(size), free(town, variance**0.5)]).rates, rel=2e-3
     )
+
+
+def test_leaving_out_other_levels_gives_the_likelihood_that_their_prior_implies():
+    random = np.random.default_rng(0)
+    design, outcomes, columns = (
+        random.normal(size=(30, 7)),
+        random.normal(size=30),
+        random.normal(size=(4, 2)),
+    )
+    kept = np.array([0, 1, 1, 0, 0, 1, 0], bool)
+    found = Normal(design.T @ design, design.T @ outcomes).within(kept, columns)
+    others = design[:, ~kept] @ columns  # integrated out, they add to the noise in the outcomes
+    weighed = design[:, kept].T @ np.linalg.inv(np.eye(30) + others @ others.T)
+    assert np.allclose(found.information, weighed @ design[:, kept])
+    assert np.allclose(found.score, weighed @ outcomes)

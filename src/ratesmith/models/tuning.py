@@ -36,7 +36,7 @@ RANDOM_TRIALS = 6  # before Optuna starts to aim: fewer than its usual 10, as a 
 # How far the final fit runs past the early stop, chosen on synthetic books. See `parameters_for`.
 MOST_GROWTH, OVERRUN_RANGE, OVERRUN_CLAIMS = 1.4, (1.1, 1.8), 25_000
 # A larger fold is tuned on the driver, so that no worker holds 700 MB: see benchmarks/workers.py.
-MOST_WORKER_CELLS = 10_000_000
+MOST_WORKER_CELLS = 6_000_000
 CELLS_PER_ROW = 6  # what a row's label, weight and gradients take, beside its factors
 
 

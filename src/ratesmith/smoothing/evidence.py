@@ -39,6 +39,21 @@ class Normal:
         left = Normal(self.information - taken.T @ taken, self.score - taken.T @ fit)
         return left, float(fit @ fit - 2 * np.log(np.diag(root)).sum())
 
+    def within(self, kept: np.ndarray, columns: np.ndarray) -> Normal:
+        """The likelihood in the `kept` levels alone, where the others' effects have the prior `columns`."""
+        own = Normal(self.information[np.ix_(kept, kept)], self.score[kept])
+        if not columns.shape[1]:
+            return own
+        across = columns.T @ self.information[~kept]
+        root = linalg.cholesky(
+            across[:, ~kept] @ columns + np.eye(len(across)), lower=True, check_finite=False
+        )
+        taken, fit = (
+            linalg.solve_triangular(root, side, lower=True, check_finite=False)
+            for side in (across[:, kept], columns.T @ self.score[~kept])
+        )
+        return Normal(own.information - taken.T @ taken, own.score - taken.T @ fit)
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:

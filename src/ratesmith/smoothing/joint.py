@@ -8,7 +8,7 @@ matrix: it is eliminated from the equations, and solved for afterwards.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +27,7 @@ CHOOSING_ROUNDS, MOST_ROUNDS = 2, 40  # an ordinary fit takes five to eight roun
 TOLERANCE = 0.01  # the deviance left to gain
 LONGEST_STEP = 1.0  # in any log rate: beyond it the quadratic cannot be trusted
 FREE = 10.0  # the prior size of the intercept: large enough to leave it free
+INTERCEPT = -1  # its number among the tables
 TAMED_ROWS, TAMED_SHARE = 10, 0.05  # how many of the largest surprises in cost are cut back to the next
 
 Key = tuple[str, ...]
@@ -137,27 +138,38 @@ class _Fitting:
         blocks = [np.array([[FREE]]), *(prior.columns for prior in self.priors)]
         return sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
 
-    def _choose(self, claims: Normal, which: Collection[int]) -> None:
-        """Rechoose the priors of the tables numbered `which`, each given all the others."""
-        rated = [i for i, table in enumerate(self.tables) if table.choice and not table.is_control]
-        for i in which:
-            at, choice = self.cells.place(i), self.tables[i].choice
-            if choice is None:
-                continue
-            self.priors[i] = replace(self.priors[i], columns=self.priors[i].columns[:, :0])
-            others = self._basis()
-            across = others.T @ claims.information
-            factor = linalg.cho_factor(across @ others + np.eye(others.shape[1]), check_finite=False)
-            taken = linalg.cho_solve(factor, across[:, at], check_finite=False).T
-            left = Normal(
-                claims.information[at, at] - taken @ across[:, at],
-                claims.score[at] - taken @ (others.T @ claims.score),
-            )
-            # The fewer rated factors turn out to matter, the more evidence each of them needs.
-            is_flat = [self.priors[j].evidence <= self.price for j in rated if j != i]
-            odds = (is_flat.count(True) + 1) / (is_flat.count(False) + 1)
-            price = self.price + 2 * max(np.log(odds), 0)
-            self.priors[i] = likeliest(choice, left).faded(price)
+    def _rechoose(self, table: int, left: Normal) -> None:
+        """Choose one table's prior, for what the others have `left` to explain."""
+        # The fewer rated factors turn out to matter, the more evidence each of them needs.
+        is_flat = [
+            prior.evidence <= self.price
+            for i, (other, prior) in enumerate(zip(self.tables, self.priors, strict=True))
+            if other.choice and not other.is_control and i != table
+        ]
+        odds = (is_flat.count(True) + 1) / (is_flat.count(False) + 1)
+        if choice := self.tables[table].choice:
+            self.priors[table] = likeliest(choice, left).faded(self.price + 2 * max(np.log(odds), 0))
+
+    def _left_for(self, kept: Sequence[int], claims: Normal, tables: Sequence[int]) -> Normal:
+        """From `claims` on the levels of `tables`, what the rest leave for the `kept` ones to explain."""
+        blocks = [np.array([[FREE]]) if i == INTERCEPT else self.priors[i].columns for i in tables]
+        is_kept = np.isin(tables, kept)
+        columns = [block for block, stays in zip(blocks, is_kept, strict=True) if not stays]
+        return claims.within(
+            np.repeat(is_kept, [len(block) for block in blocks]), linalg.block_diag(*columns)
+        )
+
+    def _choose(self, which: Sequence[int], claims: Normal, tables: Sequence[int]) -> None:
+        """Rechoose the priors of `which` in turn, each given all the other `tables` that `claims` is about.
+
+        It takes them half at a time, so that the rest are allowed for once for many tables and not for each.
+        """
+        left = self._left_for(which, claims, tables)
+        if len(which) == 1:
+            self._rechoose(which[0], left)
+            return
+        for half in (which[: len(which) // 2], which[len(which) // 2 :]):
+            self._choose(half, left, which)
 
     def _solve(self, claims: Normal) -> np.ndarray:
         """The short tables' likeliest effects under their priors. It also counts their degrees of freedom."""
@@ -193,8 +205,10 @@ class _Fitting:
             claims = Normal(
                 gram - shrinker.absorbed(shared), claims.score + shared @ (effects[at] - shrinker(own))
             )
-        if choosing:
-            self._choose(claims, [i for i in range(count) if self.closest[i] == long])
+        if choosing and (
+            which := [i for i, t in enumerate(self.tables) if t.choice and self.closest[i] == long]
+        ):
+            self._choose(which, claims, range(INTERCEPT, count))
         effects[:short] = self._solve(claims)
         if long is not None:
             effects[at] = shrinker(own - shared.T @ effects[:short])
