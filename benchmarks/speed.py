@@ -27,7 +27,7 @@ from ratesmith.book.synthetic import synthetic_chunks
 from ratesmith.publish.folder import read_tariff
 
 SEED = 7
-CASES = ("fit-pg16", "fit-freMTPL2", "run-pg16", "run-synthetic")
+CASES = ("fit-pg16", "fit-freMTPL2", "run-pg16", "run-pg16-by-spark", "run-synthetic")
 WARMING_ROWS = 8000
 RELEASE, TODAY = "release", "this tree"
 
@@ -88,10 +88,12 @@ def source_of(release: str, scratch: Path) -> Path:
     return scratch / "src"
 
 
-def timed(source: Path, command: str, arguments: list[str | Path], folder: Path) -> Timed:
+def timed(
+    source: Path, command: str, arguments: list[str | Path], folder: Path, name: str = "results"
+) -> Timed:
     """Run one command of the ratesmith in `source`, start-up included, into a new folder."""
     place = Path(tempfile.mkdtemp(dir=folder))
-    results, log = place / "results", place / "log"
+    results, log = place / name, place / "log"
     whole = ["-m", "ratesmith", command, *arguments, "--out" if command == "fit" else "--workspace", results]
     environment, start = os.environ | {"PYTHONPATH": str(source)}, time.perf_counter()
     with log.open("w") as output:
@@ -106,16 +108,18 @@ def timed(source: Path, command: str, arguments: list[str | Path], folder: Path)
 
 def compare(case: str, rows: int, sources: dict[str, Path], repeats: int) -> list[dict[str, str]]:
     """A row for each source, from its quickest run. They take turns, as a machine's speed may drift."""
-    command, book = case.split("-")
+    command, book, *by_spark = case.split("-")
+    # deltalake is not given a path with a + in it, so there Spark does all that it does in a catalog.
+    results = "results+" if by_spark else "results"
     table = []
     with tempfile.TemporaryDirectory() as scratch:
         arguments, runs = inputs(book, rows, Path(scratch)), {name: [] for name in sources}
         for name in list(sources) * repeats:
-            runs[name].append(timed(sources[name], command, arguments, Path(scratch)))
+            runs[name].append(timed(sources[name], command, arguments, Path(scratch), results))
         best = {name: min(found, key=lambda run: run.seconds) for name, found in runs.items()}
         for name, run in best.items():
             usage = run.usage
-            row = {"command": command, "book": f"{rows:,} rows" if rows else book, "code": name}
+            row = {"case": f"{case}, {rows:,} rows" if rows else case, "code": name}
             row["seconds"] = f"{run.seconds:.0f}"
             if RELEASE in best:
                 row["of the release's"] = f"{run.seconds / best[RELEASE].seconds:.2f}"

@@ -58,6 +58,8 @@ def test_spark_and_deltalake_take_turns_on_one_table(spark, tmp_path, through_sp
         assert_frame_equal(table.fetch(dict(expected.schema)).sort("Version", maintain_order=True), expected)
     notes = [row["userMetadata"] for row in spark.sql(f"DESCRIBE HISTORY {table.sql}").collect()]
     assert notes == [None, "third", "second", "first"]
+    detail = spark.sql(f"DESCRIBE DETAIL {table.sql}").first()
+    assert (detail["minReaderVersion"], detail["minWriterVersion"]) == (1, 2)  # which any Delta can use
 
 
 def test_of_writers_that_race_for_a_number_just_one_has_it(tmp_path):

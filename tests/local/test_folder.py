@@ -1,7 +1,11 @@
 import subprocess
 import sys
 
-from ratesmith.local.folder import _locked
+import polars as pl
+import pytest
+
+from ratesmith.errors import SetupError
+from ratesmith.local.folder import _locked, opened
 
 
 def test_a_second_command_waits_for_the_first(tmp_path):
@@ -14,3 +18,16 @@ def test_a_second_command_waits_for_the_first(tmp_path):
         assert other.stdout.readline().startswith("Waiting for another command")
         assert other.poll() is None
     assert other.communicate()[0] == "in\n"
+
+
+def test_spark_starts_only_when_something_needs_it(tmp_path, monkeypatch):
+    def no_java(folder):
+        raise SetupError("There is no Java.")
+
+    monkeypatch.setattr("ratesmith.local.folder.local_spark", no_java)
+    (tmp_path / "tables").mkdir()
+    with opened(tmp_path, print) as workspace:
+        workspace.table("notes").append(pl.DataFrame({"n": [1]}), "a test")
+        assert workspace.table("notes").fetch({"n": pl.Int64}).item() == 1
+        with pytest.raises(SetupError, match="no Java"):
+            workspace.table("notes").read()

@@ -49,6 +49,13 @@ def on_executors():
         yield
 
 
+@pytest.fixture(params=["deltalake", "spark"])
+def either_route(request, monkeypatch):
+    """Runs a test as a folder's tables are read and written, and again as a catalog's are: all by Spark."""
+    if request.param == "spark":
+        monkeypatch.setattr("ratesmith.lakehouse.direct.can_reach", lambda folder: False)
+
+
 @pytest.fixture(scope="session")
 def configured():
     return lambda **changes: load_config(SETTINGS | changes)

@@ -133,6 +133,7 @@ def test_a_missing_source_table_is_named(awkward):
         data_prep(Job(awkward, load_config(SETTINGS), "absent", "pricing.motor.absent"))
 
 
+@pytest.mark.usefixtures("either_route")
 def test_two_runs_that_saw_the_same_newest_version_get_different_ones(spark, tmp_path, configured, stored):
     workspace = local_workspace(spark, tmp_path)
     sources = {"source_table": SOURCE_TABLE, "source_version": 0}

@@ -42,6 +42,7 @@ def second(second_prepared, copy_of):
     return replace(second_prepared, workspace=copy_of(second_prepared.workspace))
 
 
+@pytest.mark.usefixtures("either_route")
 def test_a_job_killed_after_each_write_loses_and_doubles_nothing(
     first, workspace, without_training, monkeypatch, stored, aliases
 ):
@@ -65,6 +66,7 @@ def test_a_job_killed_after_each_write_loses_and_doubles_nothing(
     kill_after(Table, "append_numbered", status)
     kill_after(Table, "replace", status)
     kill_after(Table, "overwrite", lambda *_: "snapshot")
+    kill_after(Table, "create_from", lambda *_: "snapshot")
     kill_after(Table, "append", lambda table, *_: table.name.endswith("tariff") and "results")
     kill_after(Tracker, "register", lambda *_: "register")
     kill_after(Tracker, "point", lambda *_: "alias")

@@ -5,10 +5,11 @@ from __future__ import annotations
 import fcntl
 import os
 import secrets
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.session import local_spark
@@ -60,11 +61,29 @@ def _locked(folder: Path, progress: Callable[[str], None]) -> Iterator[None]:
         yield
 
 
+class _SparkWhenNeeded:
+    """Stands in for the session, and starts it on first use. Many commands read only small tables."""
+
+    def __init__(self, folder: Path, progress: Callable[[str], None]) -> None:
+        self._folder, self._progress, self._starting = folder, progress, threading.Lock()
+        self._session: SparkSession | None = None
+
+    def started(self) -> SparkSession:
+        with self._starting:
+            if self._session is None:
+                self._progress("Starting Spark")
+                self._session = local_spark(self._folder)
+            return self._session
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.started(), name)
+
+
 @contextmanager
 def opened(
     folder: Path, progress: Callable[[str], None], *, create: bool = False, write: bool = True
 ) -> Iterator[Workspace]:
-    """Start Spark and give the workspace in `folder`. With `write`, it is locked until the block ends."""
+    """Give the workspace in `folder`. With `write`, it is locked until the block ends."""
     folder = folder.expanduser().resolve()
     if folder.exists() and not folder.is_dir():
         raise ConfigError(f"{folder} is not a folder. Give a folder as --workspace.")
@@ -75,5 +94,5 @@ def opened(
             f"{folder} is not a workspace. Give --workspace, or make one with `ratesmith run --data`."
         )
     with _locked(folder, progress) if write else nullcontext():
-        progress("Starting Spark")
-        yield local_workspace(local_spark(folder), folder, progress)
+        spark = _SparkWhenNeeded(folder, progress)
+        yield local_workspace(spark.started() if create else cast("SparkSession", spark), folder, progress)
