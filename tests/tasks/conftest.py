@@ -14,6 +14,7 @@ from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import load, stage
 from ratesmith.publish.export.writer import BESIDE_TARIFF
+from ratesmith.publish.summary import SUMMARY_TABLES
 from ratesmith.tasks.job import Job
 
 SETTINGS = {
@@ -87,6 +88,8 @@ def stored():
                 files -= {action.get("remove", {}).get("path")}
                 files |= {action["add"]["path"]} if "add" in action else set()
         parts = [pl.read_parquet((folder / unquote(file)).read_bytes()) for file in sorted(files)]
+        in_utc = pl.col(pl.Datetime("ns")).cast(pl.Datetime("us", "UTC"))  # Spark's files name no zone
+        parts = [part.with_columns(in_utc) for part in parts]
         return pl.concat(parts, how="diagonal") if parts else pl.DataFrame(schema={"model_version": pl.Int64})
 
     return read
@@ -150,7 +153,7 @@ def without_training(first, monkeypatch):
     study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")
     append, read = (
         store.append_results,
-        ("drift", "dislocation", "scorecard", "comparisons", "adequacy", *BESIDE_TARIFF),
+        ("drift", "dislocation", "scorecard", "comparisons", "adequacy", *BESIDE_TARIFF, *SUMMARY_TABLES),
     )
     monkeypatch.setattr(train_and_extract, "run_study", lambda *args, **kwargs: replace(study))
     monkeypatch.setattr(

@@ -209,7 +209,11 @@ class Table:
 
     def _lift(self, rows: pl.DataFrame) -> DataFrame:
         """A Polars frame as a Spark frame of one partition, so that it is written as one file."""
-        return self.spark.createDataFrame(rows.rechunk().to_arrow()).coalesce(1)
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        table = rows.rechunk().to_arrow()
+        # Spark Connect does not take the columns of an empty table from the table itself.
+        return self.spark.createDataFrame(table, from_arrow_schema(table.schema)).coalesce(1)
 
     def _write(
         self, rows: DataFrame, mode: str, note: str, options: dict[str, str], partition_by: Sequence[str] = ()
