@@ -333,6 +333,10 @@ def test_the_summary_of_perils_is_short_and_names_them(perils):
     assert len(text.splitlines()) < 36
     words = " ".join(text.split())
     assert re.search(r"Adequacy \(whole price\)\. [^-]* Also flagged for glass pure premium\.", words)
+    every = log.with_columns(passed=pl.col("check") != "adequacy")
+    assert "for pure premium in every peril." in " ".join(
+        summary_text(tables | {"validation_log": every}).split()
+    )
     assert "Glass claims without the cover (" in words
     assert f"{sum(perils.tariff.ratings[model].base_rate for model in perils.tariff.summed):.2f}" in words
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import date
 
 import polars as pl
 
 from ratesmith.checks import listed
-from ratesmith.config.peril_settings import UNNAMED
+from ratesmith.config.peril_settings import UNNAMED, model_name
 from ratesmith.experience.development import UNDEVELOPED
 from ratesmith.experience.measures import Measure, price_among
 from ratesmith.publish.wording import in_words, spell_day
@@ -21,7 +21,7 @@ Tables = Mapping[str, pl.DataFrame]
 
 WHOLE, TOTAL = "Whole price", "Total"
 NO_CHANGE = 1e-9  # a multiplier this near to 1 is 1, but for rounding
-_MOST_NAMED = 6  # perils or models in a sentence; a judgement
+_MOST_NAMED = 6  # perils in a sentence; a judgement
 
 
 def table_of(tables: Tables, name: str) -> pl.DataFrame:
@@ -99,9 +99,24 @@ SPLIT_COLUMNS = {
 }
 
 
-def _but_for(models: pl.Series) -> str:
-    names = [in_words(model).lower() for model in models.unique(maintain_order=True)]
-    return f", but for {listed(names, _MOST_NAMED)}" * bool(names)
+def models_in_words(models: Iterable[str], tables: Tables) -> str:
+    """Models' names in a sentence. Where several perils have the same measure, it is named once."""
+    left, perils, phrases = list(dict.fromkeys(models)), perils_in(tables), []
+    for measure in Measure:
+        sharing = [peril for peril in perils if model_name(peril, measure) in left]
+        if len(sharing) > 1:
+            where = (
+                "every peril" if sharing == perils else listed([in_words(p) for p in sharing], _MOST_NAMED)
+            )
+            phrases.append(f"{in_words(measure)} in {where}")
+            left = [model for model in left if model not in {model_name(peril, measure) for peril in sharing}]
+    # Beside the perils' own pure premiums, the plain one is the whole price.
+    alone = [WHOLE if perils and model == Measure.PURE_PREMIUM else in_words(model) for model in left]
+    return "; ".join(filter(None, [", ".join(alone), *phrases])).lower()
+
+
+def _but_for(rows: pl.DataFrame, tables: Tables) -> str:
+    return f", but for {models_in_words(rows['model'], tables)}" * bool(rows.height)
 
 
 def development_sentence(tables: Tables) -> str:
@@ -110,14 +125,14 @@ def development_sentence(tables: Tables) -> str:
     if undeveloped.height == rows.height:
         return "Claims are as the source held them, not developed to ultimate."
     valued = spell_day(date.fromisoformat(rows["valued_at"][0]))
-    return f"Claims are developed to ultimate from {valued}{_but_for(undeveloped['model'])}."
+    return f"Claims are developed to ultimate from {valued}{_but_for(undeveloped, tables)}."
 
 
 def trend_sentence(tables: Tables) -> str:
     if (day := priced_for(tables)) is None:
         return "No trend is applied."
     untrended = table_of(tables, "trend").filter(source=NONE)
-    return f"Rates are trended to an average loss date of {spell_day(day)}{_but_for(untrended['model'])}."
+    return f"Rates are trended to an average loss date of {spell_day(day)}{_but_for(untrended, tables)}."
 
 
 def single_table_sentence(tables: Tables) -> str:
@@ -134,8 +149,3 @@ def single_table_sentence(tables: Tables) -> str:
 def price_rows(rows: pl.DataFrame) -> pl.DataFrame:
     """The rows of a table that are of the whole price."""
     return rows.filter(model=price_among(rows["model"].unique()))
-
-
-def model_in_words(model: str, tables: Tables) -> str:
-    """A model's name in a sentence. Beside perils' own pure premiums, the plain one is the whole price."""
-    return (WHOLE if model == Measure.PURE_PREMIUM and perils_in(tables) else in_words(model)).lower()

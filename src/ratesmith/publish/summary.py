@@ -50,7 +50,7 @@ def _make_up(tables: Tables) -> list[str]:
         *_table(price.split(tables), price.SPLIT_COLUMNS),
     ]
     trends = [
-        f"{peril} {', '.join(f'{model} {rate:+.1%}' for model, rate in rates)}".strip()
+        f"{in_words(peril).lower()} {', '.join(f'{model} {rate:+.1%}' for model, rate in rates)}".strip()
         for peril, own in price.by_peril(tables, "trend").items()
         if (rates := own["trend"].filter(period=TO)["model", "rate"].rows())
     ]

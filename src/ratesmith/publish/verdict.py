@@ -24,7 +24,7 @@ from ratesmith.publish.price import (
     Tables,
     by_peril,
     is_projected,
-    model_in_words,
+    models_in_words,
     perils_in,
     price_rows,
     priced_for,
@@ -36,7 +36,6 @@ from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
 _LONGEST = 240  # characters in a message
 _SHORTEST_FINDING = 60  # characters left for what was found, when a message's advice is kept whole
 _MOST_FACTORS = 4  # named in a point on drift
-_MOST_MODELS = 8  # named in a point on a check
 _MOVES_PER_TABLE = 2
 _SMALLEST_MOVE = 0.0005  # anything less would print as 0.0%
 
@@ -134,11 +133,10 @@ def decisions(tables: Tables) -> dict[str, str]:
             "Trend": f"The {adequacy.outcome} in {gap.periods} is {gap.size} the price. {advice}"
         } | flags
     for (check, is_gate), rows in failed.group_by("check", "is_gate", maintain_order=True):
-        first, *others = (
-            model_in_words(m, tables) for m in rows["model"].fill_null("all").unique(maintain_order=True)
-        )
-        also = f" Also flagged for {listed(others, _MOST_MODELS)}." * bool(others)
-        (gates if is_gate else flags)[f"{in_words(str(check))} ({first})"] = _brief(rows["message"][0]) + also
+        first, *others = rows["model"].fill_null("all").unique(maintain_order=True)
+        also = f" Also flagged for {models_in_words(others, tables)}." * bool(others)
+        heading = f"{in_words(str(check))} ({models_in_words([first], tables)})"
+        (gates if is_gate else flags)[heading] = _brief(rows["message"][0]) + also
     if steps := _left_out(tables):
         flags["Left out of the price"] = f"{in_words('; '.join(steps))}."
     if agreed := table_of(tables, "overrides").height:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from datetime import date
 
 import polars as pl
@@ -20,6 +21,7 @@ from ratesmith.study.trending import TO
 from ratesmith.tariff.overrides import on_levels
 
 _PERIL_COLOURS = (svg.BLUE, svg.ORANGE, svg.GREEN, svg.PURPLE, svg.SKY, svg.RED, svg.BROWN, svg.GREY)
+_KEYS_ACROSS = 3
 _LEAST_STEP = 0.0005  # anything less would print as 0.0%
 
 
@@ -28,15 +30,17 @@ def _colours(study: Study) -> dict[str, str]:
 
 
 def split_chart(study: Study) -> Chart:
-    """One bar, divided by each peril's share of the premium."""
-    plot, colours, left = Plot("Share of the premium", height=58, heading=False), _colours(study), 0.0
-    for peril, share in rows_of(study, "perils")["peril", "share"].rows():
-        width, name = share * plot.width, in_words(peril)
-        plot.box(left, 4, max(width - 1, 0.5), 30, colours[peril], f"{name}: {share:.1%}")
-        if is_labelled := width > 34:
-            plot.text(left + width / 2, 23, f"{share:.0%}", "middle", "#fff", 'font-weight="600"')
-        plot.keys[name if is_labelled else f"{name} {share:.0%}"] = (colours[peril], "box")
-        left += width
+    """One bar, divided by each peril's share of the premium, with a key beneath."""
+    shares, colours, left = rows_of(study, "perils")["peril", "share"].rows(), _colours(study), 0.0
+    plot = Plot("Share of the premium", height=36 + 17 * math.ceil(len(shares) / _KEYS_ACROSS), heading=False)
+    for at, (peril, share) in enumerate(shares):
+        label = f"{svg.shorten(in_words(peril), 19)} {share:.0%}"
+        plot.box(left, 4, max(share * plot.width - 1, 0.5), 24, colours[peril], label)
+        left += share * plot.width
+        row, column = divmod(at, _KEYS_ACROSS)
+        x, y = column * plot.width / _KEYS_ACROSS, 36 + 17 * row
+        plot.box(x, y, 11, 11, colours[peril])
+        plot.text(x + 16, y + 10, label, "start", svg.INK)
     return plot.finish()
 
 
@@ -47,7 +51,8 @@ def bridge_chart(study: Study) -> Chart:
     steps = steps.filter(pl.col("is_total") | ((pl.col("multiplier") - 1).abs() >= _LEAST_STEP))
     step = min(26, 228 // steps.height)
     plot = Plot("From reported cost to the base rate", height=step * steps.height + 4, heading=False)
-    plot.x = svg.Scale.over([0, *steps["value"]], 160, plot.width - 56, pad=0)
+    room = 12 + 8 * len(spell_cell(steps["value"].max(), "money"))  # for the longest bar's label
+    plot.x = svg.Scale.over([0, *steps["value"]], 160, plot.width - room, pad=0)
     for at, row in enumerate(steps.iter_rows(named=True)):
         y, total = 2 + at * step, row["is_total"]
         low, high = sorted([plot.x(0 if total else row["before"]), plot.x(row["value"])])

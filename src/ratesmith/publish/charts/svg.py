@@ -252,7 +252,7 @@ class Plot:
                 self.marks.append(f'<circle cx="{x + 9:.1f}" cy="48" {_dot(colour, shape)}/>')
             shown = name if fits else shorten(name, max(room, 3))
             self.text(x + 18, 52, shown, "start", INK)
-            x += 30 + sum(8.2 if letter.isupper() or letter in "mw" else 5.8 for letter in shown)
+            x += 30 + sum(8.2 if letter.isupper() else 5.8 for letter in shown)
 
     def finish(self) -> Chart:
         self._legend()
