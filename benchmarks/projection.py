@@ -156,7 +156,7 @@ WORLDS = {
     "opens, and then runs off": replace(LARGE, written=(FIRST_DAY, date(2023, 12, 31))),
     "underwriting years": replace(LARGE, period="underwriting"),
     "no terms, and yearly valuations": replace(LARGE, period="accident", rows="valuations"),
-    "seasons, by quarter": replace(
+    "seasons, by quarter, valued on 30 June": replace(
         LARGE, valued_at=MID_YEAR, winter=0.25, settings={"data": {"period_length": "quarter"}}
     ),
     "large claims, capped": replace(LARGE, spread=1.3, settings={"large_losses": {"cap": 30_000}}),
