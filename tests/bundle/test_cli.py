@@ -141,12 +141,15 @@ def test_the_dashboard_is_deployed_only_once_it_is_included(deployed, serve, che
     settings = folder / "databricks.yml"
     settings.write_text(settings.read_text().replace("# - dashboard/", "- dashboard/"))
     prod, arguments = deployment(serve, folder, PRINCIPAL), [*PROD, "--var", "warehouse_id=abc123"]
-    prod.bundle("validate", "--strict", *arguments)
+    for each in (arguments, ["--var", "warehouse_id=abc123"]):
+        prod.bundle("validate", "--strict", *each)
     prod.bundle("deploy", *arguments)
     ((number, dashboard),) = prod.workspace.dashboards.items()
     assert (dashboard["dataset_catalog"], dashboard["dataset_schema"]) == ("pricing", "motor_rating")
     assert json.loads(dashboard["serialized_dashboard"])["datasets"]
     assert "pricing-readers" in str(prod.workspace.permissions[f"dashboards/{number}"])
+    prod.bundle("deploy", "--var", "warehouse_id=abc123")  # dev, beside it
+    assert len(prod.workspace.dashboards) == 2
 
 
 def test_the_manuals_commands_pass_their_text_whole_and_show_the_result(deployed, checkout):
