@@ -26,6 +26,7 @@ def describe(alert: Mapping[str, Any]) -> str:
     is_whole = alert["feature"] == ALL
     who = "the whole book" if is_whole else f"{alert['feature']} {alert['level']}"
     what = " ".join([*[alert["peril"]] * (alert["peril"] != ALL), alert["measure"].replace("_", " ")])
+    what += " (with large claims limited)" * (alert["measure"] == Measure.SEVERITY)
     return (
         f"{who}: {what} is {abs(alert['ratio'] - 1):.0%} {alert['direction']} than priced"
         f"{'' if is_whole else ', beside the rest of the book,'} in {alert['periods']} "
