@@ -10,6 +10,7 @@ import shutil
 import sqlite3
 import sys
 import tempfile
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,10 +18,11 @@ import numpy as np
 import polars as pl
 
 import ratesmith
+from ratesmith.book.simulated import simulated_book
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.ledger.approval import approve
 from ratesmith.ledger.served import save_served
-from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.ledger.workspace import CLAIMS_TABLE, SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import load, stage
 from ratesmith.local.pipeline import run_tasks
@@ -41,6 +43,31 @@ CONFIG = {
     "large_losses": {"cap": 3000},
     "tariff": {"method": "refit", "max_interactions": 1},
     "review": {"stability_periods": 0},
+}
+PERILS = {key: CONFIG[key] for key in ("tuning", "training", "review")} | {
+    "columns": {"policy_id": "policy_id", "start_date": "start_date", "end_date": "end_date"},
+    "data": {
+        "claims": {
+            "rows": "transactions",
+            "claim_id": "claim_ref",
+            "amount": "amount",
+            "loss_date": "loss_date",
+            "as_at": "booked_on",
+        }
+    },
+    "factors": {
+        "driver_age": {"type": "numeric", "bands": [30]},
+        "vehicle_group": {"type": "numeric", "bands": [20]},
+    },
+    "perils": {
+        "motor": {"claims": {"peril": ["injury", "damage"]}, "large_losses": {"cap": 10_000}},
+        "glass": {"claims": {"peril": ["glass"]}, "covered": "glass_cover", "factors": ["vehicle_group"]},
+    },
+    "projection": {
+        "months_ahead": 12,
+        "development": "chain_ladder",
+        "trend": {"frequency": 0, "severity": 0.05},
+    },
 }
 TABLES = ("runs", "approvals", "tariff", "relativities", "snapshot_v1")
 CSVS = ("tariff", "extracted_tariff", "loadings", "relativities", "adequacy")
@@ -91,14 +118,24 @@ def quotes_for(rows):
     return pl.concat([rows.head(20).select(strangers.columns), strangers], how="vertical_relaxed")
 
 
-def approved_workspace(folder, rows, config):
+def approved_workspace(folder, rows, config, claims=None):
     """Run the job on `rows` in a new workspace, and approve version 1."""
     workspace = local_workspace(local_spark(folder), folder)
     workspace = replace(workspace, export_root=folder / "exports")  # relative, so that no path is stored
-    load(workspace, {SOURCE_TABLE: stage(rows, "an example", Path("rows.parquet").resolve())})
-    run_tasks(Job(workspace, ratesmith.load_config(config), "example"))
+    tables = {SOURCE_TABLE: rows} | ({} if claims is None else {CLAIMS_TABLE: claims})
+    files = {
+        name: stage(each, "an example", Path(f"{name}.parquet").resolve()) for name, each in tables.items()
+    }
+    claims_table = load(workspace, files)
+    run_tasks(Job(workspace, ratesmith.load_config(config), "example", SOURCE_TABLE, claims_table))
     approve(workspace, 1, "pricing-committee", "An example")
     return workspace
+
+
+def copy_tables(workspace, target):
+    unwanted = shutil.ignore_patterns("*.crc", "_staged_commits")
+    for name in TABLES:
+        shutil.copytree(workspace.table(name).path, target / "tables/pricing/motor" / name, ignore=unwanted)
 
 
 def mlflow_rows(path):
@@ -129,7 +166,7 @@ def store_workspace(target, rows):
         folder, quotes = workspace.folder, quotes_for(rows)
         rates = ratesmith.score(folder / "exports/v1", quotes)
         with workspace.tracking() as tracker:
-            for model in ("frequency", "severity", "glm"):
+            for model in ("frequency", "severity", "glm", "tariff"):
                 predicted = tracker.load(workspace.model_name("motor", model), 1).predict(quotes.to_pandas())
                 rates = rates.hstack(pl.from_pandas(predicted.add_prefix(f"registered_{model}.")))
 
@@ -137,6 +174,12 @@ def store_workspace(target, rows):
         unwanted = shutil.ignore_patterns("*.crc", "_staged_commits", "code")
         for part in ("tables", "exports", "mlflow-artifacts/models"):
             shutil.copytree(folder / part, target / part, ignore=unwanted)
+        for archive in target.rglob("model.zip"):
+            with zipfile.ZipFile(archive) as packed:
+                kept = {name: packed.read(name) for name in packed.namelist() if name.startswith("model/")}
+            with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as packed:
+                for name, content in kept.items():
+                    packed.writestr(name, content)
         for commit in target.glob("tables/**/_delta_log/*.json"):  # as VACUUM would
             for action in map(json.loads, commit.read_text().splitlines()):
                 if "remove" in action:
@@ -166,12 +209,21 @@ def store_formats(target, rows):
         }
         quotes.hstack(ratesmith.score(study, quotes)).with_columns(**rates).write_csv(target / "expected.csv")
 
-        workspace = approved_workspace(Path("job"), rows, CONFIG)
-        for name in TABLES:
-            without_checksums = shutil.ignore_patterns("*.crc", "_staged_commits")
-            shutil.copytree(
-                workspace.table(name).path, target / "tables/pricing/motor" / name, ignore=without_checksums
-            )
+        copy_tables(approved_workspace(Path("job"), rows, CONFIG), target)
+
+
+def store_perils(target):
+    """A `fit` folder, a registered tariff's files and some Delta tables, for projected perils."""
+    terms, transactions = simulated_book(in_force=250, seed=1)
+    quotes = terms.head(20).select("driver_age", "vehicle_group", "glass_cover")
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        study = ratesmith.fit(terms, PERILS, claims=transactions, out="fit")
+        (target / "fit").mkdir(parents=True)
+        for name in (*FILES, "reconciliation.csv"):
+            shutil.move(Path("fit", name), target / "fit" / name)
+        save_served(study, "tariff", target / "served_tariff")
+        quotes.hstack(ratesmith.score(study, quotes)).write_csv(target / "expected.csv")
+        copy_tables(approved_workspace(Path("job"), terms, PERILS, transactions), target)
 
 
 def main(target, with_workspace):
@@ -179,6 +231,7 @@ def main(target, with_workspace):
     with tempfile.TemporaryDirectory() as scratch:
         spark = local_spark(Path(scratch))  # started here, so that its folder outlasts both jobs
         store_formats(target, policies())
+        store_perils(target / "perils")
         if with_workspace:
             store_workspace(target / "workspace", policies())
         spark.stop()

@@ -196,3 +196,9 @@ def test_the_perils_that_a_draft_offers_share_out_the_cost(tmp_path):
     steps = prepared(BARE, config, claims).reconciliation.filter(step="with the cover")
     assert list(config.perils) == ["peril_1", "degats_d_eau", "glass", "third_party"]
     assert steps["incurred"].to_list() == claims.group_by("cover").sum().sort("cover")["amount"].to_list()
+
+
+def test_coordinates_locate_the_column_that_decides_them(draft):
+    place = noise(*range(40))
+    config, _ = draft(BOOK.with_columns(sector=place, Lat=51 + place % 7 / 9, Lng=place // 7 / 9))
+    assert list(config.factors) == ["zone", "sector"] and config.factors["sector"].location == ("Lat", "Lng")

@@ -11,7 +11,7 @@ import polars as pl
 from ratesmith.book.perils import each_policy_once
 from ratesmith.book.periods import grain_of, periods_in
 from ratesmith.book.reconcile import steps_of
-from ratesmith.book.rows import Book
+from ratesmith.book.rows import EXPOSURE, PERIOD, Book
 from ratesmith.book.sample import draws
 from ratesmith.book.shortfalls import shortfall_checks
 from ratesmith.config import Config
@@ -91,11 +91,24 @@ def _adequacy(perils: Mapping[str, Summand], tariff: Tariff, config: Config) -> 
     return Findings.of(adequacy_checks(table, PRICE), adequacy=table)
 
 
+def _as_written(peril: Summand) -> float:
+    """What turns the training rows' exposure back into that of the source, if a projection restated it."""
+    projection, by_period = peril.study.models.projection, peril.rows.group_by(PERIOD).agg(pl.sum(EXPOSURE))
+    if not projection.periods:
+        return 1.0
+    held = by_period.sort(PERIOD).rows()
+    return sum(years / projection.multipliers(period)[0] for period, years in held) / sum(y for _, y in held)
+
+
 def _split(perils: Mapping[str, Summand], tariff: Tariff) -> Findings:
-    """The table `perils`: what each brings in and costs, over its training rows."""
+    """The table `perils`: what each brings in and costs, over the true exposure of its training rows.
+
+    On restated exposure, a peril whose claims are reported slowly would seem a smaller part of the price.
+    """
     totals = pl.concat(
         p.study.tables["adequacy"]
         .filter(feature=ALL)
+        .with_columns(pl.col("exposure", "premium", "cost") * _as_written(p))
         .with_columns(peril=pl.lit(name), base_rate=tariff.ratings[model_name(name, PRICE)].base_rate)
         for name, p in perils.items()
     )

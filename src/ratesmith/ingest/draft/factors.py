@@ -34,6 +34,7 @@ _AFTER_THE_EVENT = (
 _KNOWN_AT_QUOTE = r"claims? free|no claims|pay\w* freq"
 _PERIL = r"\b(glass|windscreen|theft|fire|tpl|tppd|tpbi|bi|pd|injury|damage|liability|storm|flood|water)\b"
 _CODE = r"code|\bzip|region|zone|district|territory|area|type|channel|brand|make|class|occupation"
+_COORDINATES = (r"\blat(itude)?\b", r"\b(long?|lng|longitude)\b")
 
 # These are judgements.
 _MANY_LEVELS, _NEARLY_UNIQUE = 50, 0.9  # an identifier has both
@@ -102,6 +103,19 @@ def _objection(column: Profile, count: Profile | None, measures: Sequence[Profil
     return None
 
 
+def _locations(draft: Draft) -> dict[str, str]:
+    """The setting that puts a column on the map, if it decides a latitude and a longitude. They are used up."""
+    degrees = [named(draft.free, "number", words) for words in _COORDINATES]
+    if any(len(found) != 1 for found in degrees):
+        return {}
+    pair = [found[0] for found in degrees]
+    places = [c for c in draft.free if c not in pair and all(follows(d.values, c.spelled) for d in pair)]
+    if not places:
+        return {}
+    draft.use(*pair)
+    return {min(places, key=lambda column: column.levels).name: f", location: {listed(pair)}"}
+
+
 def draft_factors(
     draft: Draft, count: Profile | None, start: Profile | None, measures: Sequence[Profile]
 ) -> None:
@@ -111,11 +125,11 @@ def draft_factors(
         age = draft.derive("age", f"years_between: {listed([births[0], start])}, floor: true")
         draft.add("factors", f"{age}: {{type: numeric}}")
         draft.use(births[0])
-    left_out, seen = [], set()
+    left_out, seen, locations = [], set(), _locations(draft)
     for column in draft.free:
         is_code = column.levels <= 2 or (column.named(_CODE) and column.whole_between(0, 1e9))
-        numeric = column.kind == "number" and not is_code
-        setting = f"{{type: {'numeric' if numeric else 'categorical'}}}"
+        numeric = column.kind == "number" and not is_code and column.name not in locations
+        setting = f"{{type: {'numeric' if numeric else 'categorical'}{locations.get(column.name, '')}}}"
         full = len(draft.sections.get("factors", [])) >= MAX_FACTORS
         if objection := "there is no room for more" if full else _objection(column, count, measures):
             left_out.append(f"# {quoted(column)}: {setting} # {objection}")

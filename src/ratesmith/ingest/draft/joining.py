@@ -26,6 +26,7 @@ _LOSS = r"loss|accident|occur|incident|event|\bdol\b|claim|sinist|surven|schaden
 _NOT_THE_LOSS = r"report|notif|settl|clos|open|pay|paid|valu|trans|book"
 _AS_AT = r"valu|as (at|of)|snapshot|extract|trans|book|pay|paid|movement|posted"
 _PERIL = r"peril|cover|guarantee|garantie|cause|head|(claim|loss) (type|kind)"
+_PERILS = "perils: # to price each apart. Add `covered: COLUMN` to one that not every policy has"
 _LEAST_MATCH = 0.5  # a judgement: a key that finds a policy for fewer claims is the wrong key
 _MOST_ROWS_TO_A_KEY = 10  # a judgement: a value that more rows share, on average, is an attribute
 _MOST_KINDS = 12  # of cover or status; a column with more is not offered as a filter
@@ -55,8 +56,7 @@ def _offer_perils(draft: Draft, kinds: Profile) -> None:
         name = name_words(value).replace(" ", "_")
         usable = re.fullmatch(PERIL_NAME, name) and name not in names
         names[name if usable else f"peril_{number}"] = value
-    heading = "perils: # to price each apart. Add `covered: COLUMN` to one that not every policy has"
-    draft.offers[heading] = [f"{n}: {{claims: {{{quoted(kinds)}: {listed([v])}}}}}" for n, v in names.items()]
+    draft.offers[_PERILS] = [f"{n}: {{claims: {{{quoted(kinds)}: {listed([v])}}}}}" for n, v in names.items()]
 
 
 def _key(columns: Sequence[Profile], *, loose: bool = False) -> pl.Series:
@@ -139,6 +139,8 @@ def _draft_rows(draft: Draft, claims: Sequence[Profile], key: pl.Series) -> bool
         draft.ask("claims", "rows", ["transactions", "valuations"], question)
         if dates:
             draft.settle("claims", "as_at", dates, "the date of each transaction or valuation")
+            heading = "projection: # to price at ultimate and at a future date. Remove ibnr_buffer with it"
+            draft.offers[heading] = ["development: chain_ladder", "trend: fitted", "months_ahead: 12"]
     elif any(column.named("valu|as (at|of)|snapshot|trans") and column.levels > 1 for column in dates):
         question = "the rows are dated as if a claim could have several. If it can, set claim_id too"
         draft.ask("claims", "rows", ["claims", "transactions", "valuations"], question)
@@ -175,7 +177,7 @@ def draft_join(
             draft.add(
                 "claims", f"# keep: {{{quoted(column)}: {kinds}}} # all are priced, unless you list fewer"
             )
-            if column.named(_PERIL) and not draft.offers:
+            if column.named(_PERIL) and _PERILS not in draft.offers:
                 _offer_perils(draft, column)
     needs_dates = terms or (
         periods and not set(ours) & set(periods) and _distinct(keys) < len(ours[0].values)

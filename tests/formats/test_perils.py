@@ -1,0 +1,56 @@
+"""A stored sum of projected perils still opens, and gives the numbers that it gave then."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+
+import ratesmith
+from ratesmith.ledger.results import earlier_run, read_result, snapshot
+from ratesmith.ledger.runs import all_runs
+from ratesmith.ledger.served import _load_pyfunc
+from ratesmith.local.folder import local_workspace
+from ratesmith.models.fitted import FittedModels
+from ratesmith.study.refreshing import explain_again
+
+
+@pytest.fixture(
+    params=sorted(Path(__file__).parent.glob("v[0-9]*/perils")), ids=lambda path: path.parent.name
+)
+def stored(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "stored")
+
+
+@pytest.fixture
+def expected(stored):
+    return pl.read_csv(stored / "expected.csv")
+
+
+def is_as_it_was(rates, expected):
+    return "pure_premium" in rates.columns and np.allclose(rates, expected[rates.columns], rtol=1e-7)
+
+
+def test_the_folder_and_the_registered_tariff_rate_as_they_did(stored, expected):
+    assert is_as_it_was(ratesmith.score(stored / "fit", expected), expected)
+    served = _load_pyfunc(stored / "served_tariff").predict(expected.to_pandas())
+    assert is_as_it_was(pl.from_pandas(served), expected)
+    assert expected["glass_pure_premium"].min() == 0 < expected["glass_pure_premium"].max()
+
+
+def test_the_folder_is_amended_to_the_same_projected_price(stored, expected, tmp_path):
+    settings = json.loads((stored / "fit/manifest.json").read_text())["config"]
+    ratesmith.amend(stored / "fit", settings, out=tmp_path / "amended")
+    assert is_as_it_was(ratesmith.score(tmp_path / "amended", expected), expected)
+
+
+def test_the_snapshot_and_each_perils_models_give_the_stored_relativities(stored, expected, spark):
+    workspace = local_workspace(spark, stored)
+    (run,) = all_runs(workspace)
+    quotes = expected.with_columns(pl.col("glass_cover").replace_strict({1: "yes", 0: "no"}))
+    assert is_as_it_was(earlier_run(workspace, run).tariff.rate(quotes), expected)
+    models = {peril: FittedModels.load(stored / "fit/models" / peril) for peril in run.settings.perils}
+    again = explain_again(snapshot(workspace, run), run.settings, models, current=False)["relativities"]
+    assert np.allclose(again["relativity"], read_result(workspace, "relativities")["relativity"], rtol=1e-7)
