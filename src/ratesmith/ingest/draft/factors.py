@@ -104,7 +104,7 @@ def _objection(column: Profile, count: Profile | None, measures: Sequence[Profil
 
 
 def _locations(draft: Draft) -> dict[str, str]:
-    """The setting that puts a column on the map, if it decides a latitude and a longitude. They are used up."""
+    """The setting that puts a column on the map, if it decides a latitude and a longitude that are free."""
     degrees = [named(draft.free, "number", words) for words in _COORDINATES]
     if any(len(found) != 1 for found in degrees):
         return {}
