@@ -16,6 +16,7 @@ from ratesmith.cli import app
 from ratesmith.config import Config
 from ratesmith.ledger import approval, runs
 from ratesmith.publish import charts
+from ratesmith.review.monitoring.tables import SCHEMAS as MONITORED
 from ratesmith.study.results import SCHEMAS, Facts
 from ratesmith.tasks import refresh
 
@@ -77,12 +78,15 @@ def interface():
             f"python {record.__name__}.{f.name}" for f in dataclasses.fields(record) if f.name[0] != "_"
         ]
     study = {field.name for field in dataclasses.fields(ratesmith.Study)}
-    lines += [f"python Study.{name}" for name in study & {"tables", "facts", "config", "shap_state"}]
+    lines += [
+        f"python Study.{name}" for name in study & {"tables", "facts", "config", "shap_state", "perils"}
+    ]
     for name, command in typer.main.get_command(app).commands.items():
         lines += [
             f"command {name} {option.opts[0]}{' required' * option.required}" for option in command.params
         ]
     tables = SCHEMAS | {"runs": runs.RUNS, "approvals": approval.APPROVALS, "refreshes": refresh.REFRESHES}
+    tables |= {f"refresh_{name}": columns for name, columns in MONITORED.items()}
     lines += [
         f"column {name}.{c} {dtype.base_type()}"
         for name, columns in tables.items()

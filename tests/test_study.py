@@ -114,10 +114,8 @@ def test_every_table_fills_its_columns_and_has_no_nan(study):
             name
         )
     assert [name for name, table in study.tables.items() if table.is_empty()] == [
-        "ebm_tariff",
-        "fixed",
-        "places",
-        "zones",
+        *("ebm_tariff", "triangles", "development", "trend", "fixed", "places"),
+        *("zones", "perils", "combined_error", "added_levels"),
     ]
     importance = study.tables["importance"].filter(model="frequency")
     assert (

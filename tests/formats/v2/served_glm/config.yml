@@ -114,6 +114,7 @@ data:
   encoding: null
   sheet: null
   max_unpacked_gb: 2.0
+perils: {}
 validation:
   ibnr_buffer: 1
   min_train_periods: 2
@@ -131,6 +132,15 @@ training:
 large_losses:
   cap: 3000.0
   quantile: null
+projection:
+  development: null
+  trend:
+    frequency: null
+    severity: null
+  to: null
+  months_ahead: null
+  valued_at: null
+  period_offset: null
 explain:
   shap: interventional
   normalise: base
