@@ -90,11 +90,12 @@ main()
 """
 
 
-def run_command(*arguments: str, cwd: Path, quiet: bool = True) -> Measured:
+def run_command(*arguments: str, cwd: Path) -> Measured:
     """Time the `ratesmith` command. The peak is its Python process's, without Spark's JVM or workers."""
     report, start = cwd / "status", time.perf_counter()
-    output = subprocess.DEVNULL if quiet else None
-    subprocess.run([sys.executable, "-c", _REPORTING, report, *arguments], cwd=cwd, check=True, stdout=output)
+    subprocess.run(
+        [sys.executable, "-c", _REPORTING, report, *arguments], cwd=cwd, check=True, stdout=subprocess.DEVNULL
+    )
     return Measured(None, time.perf_counter() - start, peak_gb(report))
 
 

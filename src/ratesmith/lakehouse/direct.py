@@ -1,7 +1,7 @@
 """Read and write a Delta table in a folder, without Spark.
 
-Spark takes about a second for the smallest read or commit, and a run makes over fifty. The deltalake package
-takes a fiftieth of that, and each reads what the other wrote.
+Spark takes about a second for the smallest read or commit, and a run makes about fifty. The deltalake
+package takes a fiftieth of that, and each reads what the other wrote.
 """
 
 from __future__ import annotations
