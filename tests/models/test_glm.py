@@ -130,3 +130,13 @@ def test_rows_share_a_cell_only_if_they_share_every_level_however_many_terms_the
     assert np.array_equal(cells.codes[1:, cells.of_row].T, values)
     design = np.c_[np.ones(300), np.eye(11)[values].reshape(300, -1)]
     assert np.array_equal(cells.gram(cells.weight), design.T @ design)
+
+
+def test_factors_that_only_a_claim_free_cell_tells_apart_are_aliased():
+    rows = pl.DataFrame({"area": ["town", "city", "city"], "density": ["low", "high", "low"]})
+    claims, exposure = np.array([100.0, 150, 0]), np.array([1000.0, 1000, 1])
+    rows = rows.with_columns(_key=pl.int_range(3))
+    data = Experience("frequency", Measure.FREQUENCY, POISSON, rows, claims, exposure, claims)
+    fitted = glm.fit_glm(data, {name: categories_in(rows, name) for name in ("area", "density")})
+    assert fitted.predict(rows) == pytest.approx([0.1, 150 / 1001, 150 / 1001])
+    assert glm.ALIASED in fitted.effects["density"].flags

@@ -18,6 +18,7 @@ from ratesmith.models.loglinear import Cells, project, solve
 DENSE_LIMIT = 3_000_000
 # A claim-free level has no finite estimate. This many claims at the book's average rate pin it down.
 PRIOR_CLAIMS = 0.5
+VANISHED = 1e-3  # of the book's rate. A judgement: no claim-free cell is truly so safe
 ALIASED, CLAIM_FREE, NO_DATA = "aliased", "no claims", "no data"
 
 
@@ -66,8 +67,11 @@ def _independent(gram: np.ndarray) -> np.ndarray:
     return kept
 
 
-def _basis(cells: Cells, linear: Collection[str]) -> tuple[sparse.csr_array, np.ndarray]:
-    """A parameter for each estimable level but the base, or a slope; and which levels are aliased."""
+def _basis(cells: Cells, linear: Collection[str], telling: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """A parameter for each estimable level but the base, or a slope; and which levels are aliased.
+
+    Only the `telling` cells can tell one level from others.
+    """
     present = cells.sums(cells.weight) > 0
     blocks = [sparse.csr_array(np.ones((1, 1)))]
     for i, (levels,) in enumerate(cells.terms):
@@ -79,7 +83,7 @@ def _basis(cells: Cells, linear: Collection[str]) -> tuple[sparse.csr_array, np.
         base = levels.base if held[levels.base] else cells.sums(cells.weight)[cells.place(i)].argmax()
         blocks.append(sparse.eye_array(len(levels), format="csc")[:, held & (np.arange(len(levels)) != base)])
     basis = sparse.block_diag(blocks, format="csc")
-    kept = _independent(project(cells.gram(np.ones(len(cells.weight))), basis))
+    kept = _independent(project(cells.gram(telling.astype(float)), basis))
     return sparse.csr_array(basis[:, kept]), abs(basis[:, ~kept]).sum(axis=1) > 0
 
 
@@ -124,13 +128,19 @@ def fit_glm(
     statsmodels wherever its design fits in memory.
     """
     cells = Cells.of([(axis,) for axis in levels.values()], data, offset)
-    basis, aliased = _basis(cells, linear)
+    basis, aliased = _basis(cells, linear, np.ones(len(cells.weight), bool))
     present = cells.sums(cells.weight) > 0
     claim_free = present & (cells.sums(cells.actual) == 0)
     for i, name in enumerate(levels):
         claim_free[cells.place(i)] &= name not in linear
     cells = _with_prior_claims(cells, claim_free, data.claims.sum())
     theta, converged = solve(cells, basis)
+    # If only a few claim-free cells tell two factors apart, as at the edge of an area that is cut from a
+    # density, the fit prices them at nothing by sending both factors' effects to infinity.
+    least = VANISHED * cells.actual.sum() / cells.weight.sum()
+    if not (telling := (cells.actual != 0) | (cells.rates(basis @ theta) > least)).all():
+        basis, aliased = _basis(cells, linear, telling)
+        theta, converged = solve(cells, basis)
     if benchmark and len(cells.weight) * len(theta) <= DENSE_LIMIT:
         theta = _by_statsmodels(cells, basis, theta)
 
