@@ -5,7 +5,7 @@ PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
 # pip compiles the bytecode: where PYTHONDONTWRITEBYTECODE is set, every Spark worker would otherwise do so.
 INSTALL ?= $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo quick test test-spark test-rest lint format setup constraints
+.PHONY: demo quick test test-spark test-rest lint format setup pictures constraints
 
 demo: $(VENV)/.local
 	$(BIN)/ratesmith demo
@@ -39,6 +39,10 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 
 setup: $(VENV)/.dev
+
+# The manual's pictures, from the demo's book. It needs Chromium.
+pictures: $(VENV)/.dev
+	$(BIN)/python docs/pictures/remake.py
 
 # Pin what is installed now. To upgrade: pip install --upgrade, make test, then this.
 constraints:

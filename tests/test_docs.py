@@ -105,6 +105,24 @@ def test_the_first_hour_runs_as_written(tmp_path, monkeypatch):
     assert Path("rated.csv").read_text().splitlines()[0].endswith("frequency,severity,pure_premium")
 
 
+def test_the_worked_example_shows_the_extract_that_it_writes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write, *others = commands("example.md", "sh")
+    assert CliRunner().invoke(app, write, catch_exceptions=False).exit_code == 0
+    assert all(Path(word).exists() for words in others for word in words if word.startswith("extract/"))
+    for sample, name in zip(blocks("example.md", "csv"), ("policies", "claims"), strict=True):
+        assert set(sample.splitlines()) <= set(Path(f"extract/{name}.csv").read_text().splitlines())
+
+    config = Path("extract/motor.yml").read_text()
+    shown, decided = map(yaml.safe_load, blocks("example.md", "yaml"))
+    written = yaml.safe_load(config)
+    assert shown == {key: written[key] for key in shown}
+    written["perils"]["injury"] |= decided
+    assert ratesmith.load_config(written).perils["injury"].projection.trend.severity == 0.07
+
+    assert "would replace" in str(CliRunner().invoke(app, write).exception)
+
+
 def test_every_result_column_is_documented():
     for name, columns in SCHEMAS.items():
         (row,) = re.findall(rf"(?m)^\| `{name}` \|.*", text_of("tables.md"))
