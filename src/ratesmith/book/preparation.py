@@ -19,12 +19,11 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book import contract, matching, perils, reconcile, terms
-from ratesmith.book.claims import ClaimsTable, measure_claims, tally_claims
+from ratesmith.book.claims import ClaimsTable, tally_claims
 from ratesmith.book.contract import FAULTS
-from ratesmith.book.history import history_by_row
+from ratesmith.book.joining import CLAIMED, Joining, cut
 from ratesmith.book.keys import hash_rows
-from ratesmith.book.marks import INDEX, JOIN, LOSS_DATE, OUTCOME, OUTCOMES, PERIL, POLICY, WANTED
-from ratesmith.book.matching import FOUND
+from ratesmith.book.marks import INDEX, OUTCOME, OUTCOMES, POLICY, WANTED
 from ratesmith.book.policies import PolicyTable, tally_source
 from ratesmith.book.reconcile import MISCOUNTED, measure
 from ratesmith.book.repeats import describe_repeats, share_repeated_exposure
@@ -44,14 +43,8 @@ from ratesmith.book.rows import (
 )
 from ratesmith.book.valuation import up_to_the_valuation
 from ratesmith.config import Config
-from ratesmith.config.perils import UNNAMED, peril_names
+from ratesmith.config.perils import peril_names
 from ratesmith.errors import ConfigError, DataError
-
-_CLAIMED = (pl.col(CLAIMS).fill_null(0) != 0) | (pl.col(INCURRED) != 0)
-
-
-def _own(column: str, peril: str) -> str:
-    return column if peril == UNNAMED else of_peril(column, peril)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +133,7 @@ class Preparation:
             own = {perils.SHARE: pl.Float64(), **self._outcomes(from_table=bool(peril.claims))}
             schema |= {of_peril(column, name): dtype for column, dtype in own.items()}
         for name in filter(config.keeps_history, peril_names(config) if self.claims else ()):
-            schema |= {_own(column, name): dtype for column, dtype in HISTORY.items()}
+            schema |= {of_peril(column, name): dtype for column, dtype in HISTORY.items()}
         if config.projects and config.columns.has_terms:
             schema |= dict.fromkeys(TERM, pl.Date())
         return pl.Schema({**schema, **self.policies.attributes, **dict.fromkeys(config.covers, pl.String())})
@@ -152,82 +145,6 @@ class Preparation:
             return []
         return [name for name in self.schema if name not in (KEY, PERIOD, EXPOSURE, *self.config.factors)]
 
-    def _place(self, rows: pl.DataFrame, claims: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
-        """The rows, now faulty where a claim could not tell them apart, and the claims with their INDEX."""
-        assert self.claims
-        config = self.config
-        if config.data.claims.loss_date and config.columns.has_terms:
-            return rows, matching.place_by_term(rows, claims, list(config.factors))
-        on = [JOIN, PERIOD] if config.data.claims.loss_date else [JOIN]
-        if rows[JOIN].n_unique() < rows.height:
-            repeats = WANTED & pl.col(JOIN).is_not_null() & (WANTED.sum().over(on) > 1)
-            keys = " + ".join(self.claims.keys)
-            rows = contract.with_fault(rows, repeats, keys, contract.REPEATED, pl.col(JOIN))
-        return rows, matching.place_by_key(rows, claims, on)
-
-    def _cut(self, rows: pl.DataFrame, claimed: pl.Expr) -> tuple[pl.DataFrame, Totals]:
-        """Cut the terms. `claimed` picks the rows that have claims with no date."""
-        if self.config.columns.cuts_terms:
-            rows = terms.refuse_undated_claims(rows, claimed, self.config)
-        pieces = terms.cut_terms(rows, self.config)
-        added = np.array([pieces.height - rows.height, 0, 0, 0], float)
-        return pieces, {reconcile.CUT: added, **terms.tally_overlaps(rows)}
-
-    def _join(
-        self, rows: pl.DataFrame, claims: pl.DataFrame, moves: pl.DataFrame | None
-    ) -> tuple[pl.DataFrame, Totals, pl.DataFrame]:
-        """Give each row its whole `claims`, and any `moves` in them. Also returns totals, and stray keys."""
-        config, counts_rows = self.config, self.policies.counts_claim_rows
-        moves = None if moves is None else self._place(rows, moves)[1]
-        rows, claims = self._place(rows, claims)
-        lost = matching.unplaced(rows, claims, config)
-        matched = measure_claims(claims.drop_nulls(INDEX))
-        # With perils, the policy rows hold only the claims of those perils that the claims table lacks.
-        unused = rows[CLAIMS].sum() if counts_rows else matched[2], rows[INCURRED].sum()
-        totals = {str(step): -measure_claims(part) for (step,), part in lost.group_by(OUTCOME)}
-        totals |= {
-            "matched": matched,
-            reconcile.IN_BOTH: -np.array([0, 0, *unused], float) * (not config.perils),
-        }
-        found = pl.Series(np.bincount(claims[INDEX].drop_nulls().to_numpy(), minlength=rows.height))
-        rows = rows.with_columns(((pl.col(CLAIMS) != found) & (not config.perils)).alias(MISCOUNTED))
-        if config.columns.has_terms:
-            claimed = pl.lit(found > 0) if counts_rows else pl.lit(found > 0) | _CLAIMED
-            undated = claimed & (config.data.claims.loss_date is None)
-            rows, cutting = self._cut(rows, undated | _CLAIMED if config.perils else undated)
-            claims, totals = terms.place_on_pieces(rows, claims), totals | cutting
-        if config.columns.has_terms and config.data.claims.loss_date:
-            kept = rows.select(WANTED & pl.col(FAULTS).is_null()).to_series()
-            totals |= terms.tally_days(rows.filter(kept), claims[LOSS_DATE].filter(kept[claims[INDEX]]))
-        if moves is not None:
-            rows = self._with_history(rows, moves)
-        return self._with_claims(rows, claims), totals, matching.stray_keys(rows, lost)
-
-    def _with_history(self, rows: pl.DataFrame, moves: pl.DataFrame) -> pl.DataFrame:
-        """`rows`, whose terms are cut, with the placed `moves` of each peril that keeps a history."""
-        config = self.config
-        moves = terms.place_on_pieces(rows, moves) if config.columns.has_terms else moves
-        for name in filter(config.keeps_history, peril_names(config)):
-            own = history_by_row(moves.filter(pl.col(PERIL).fill_null(UNNAMED) == name), rows.height)
-            rows = rows.with_columns(column.alias(_own(column.name, name)) for column in own)
-        return rows
-
-    def _with_claims(self, rows: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
-        """`rows`, with the placed `claims` of each: all together, or peril by peril."""
-        if not self.config.perils:
-            rows = rows.with_columns(*matching.claims_by_row(claims, rows.height))
-            return rows.with_columns(
-                pl.col(FOUND if self.policies.counts_claim_rows else CLAIMS).alias(CLAIMS)
-            )
-        for name in (name for name, peril in self.config.perils.items() if peril.claims):
-            own = matching.claims_by_row(claims.filter(pl.col(PERIL) == name), rows.height)
-            own = own.rename({FOUND: CLAIMS})
-            rows = rows.with_columns(
-                *(column.alias(of_peril(column.name, name)) for column in own),
-                *(pl.col(total) + own[total] for total in (CLAIMS, INCURRED)),
-            )
-        return rows
-
     def settle(self, marked: pl.DataFrame, claims: pl.DataFrame | None = None) -> Settled:
         """Decide what becomes of each marked row. The batch holds every row and claim of its policies."""
         rows = perils.with_shares(net_reversals(marked, self.config), self.config)
@@ -235,17 +152,18 @@ class Preparation:
         if self.claims and claims is not None:
             unsettled, claims = claims, self.claims.settle(claims)
             whole, moves = self.claims.whole_claims(claims), self.claims.movements(unsettled, claims)
-            rows, joining, strays = self._join(rows.with_row_index(INDEX), whole, moves)
-            tallies += [tally_claims(claims, whole), joining]
+            joining = Joining(self.config, self.policies, self.claims)
+            rows, joined, strays = joining.join(rows.with_row_index(INDEX), whole, moves)
+            tallies += [tally_claims(claims, whole), joined]
             faults.append(contract.list_faults(claims, "claims"))
         else:
             rows, repeats = share_repeated_exposure(rows, self.config)
-            rows, cutting = self._cut(rows, _CLAIMED) if self.config.columns.has_terms else (rows, {})
+            rows, cutting = cut(rows, CLAIMED, self.config) if self.config.columns.has_terms else (rows, {})
             tallies += [repeats, cutting]
         rows = rows.with_columns(
             pl.when(pl.col(FAULTS).is_not_null())
             .then(pl.lit(reconcile.QUARANTINED))
-            .when(pl.col(OUTCOME).is_in([reconcile.NO_EXPOSURE, reconcile.REVERSED]) & _CLAIMED)
+            .when(pl.col(OUTCOME).is_in([reconcile.NO_EXPOSURE, reconcile.REVERSED]) & CLAIMED)
             .then(pl.lit(reconcile.CLAIMS_WITHOUT_EXPOSURE))
             .otherwise(OUTCOME)
             .alias(OUTCOME)

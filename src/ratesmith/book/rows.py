@@ -56,8 +56,8 @@ class Largest:
 
 
 def of_peril(column: str, peril: str) -> str:
-    """The column that holds one peril's part of another, in a book that has perils."""
-    return f"{column}_of_{peril}"
+    """The column that holds one peril's part of another. In a book that names no peril, the same column."""
+    return f"{column}_of_{peril}" if peril else column
 
 
 def batch_rows(columns: int) -> int:
