@@ -43,10 +43,14 @@ SETTINGS = {
 
 
 @pytest.fixture(scope="module", autouse=True)
-def on_executors():
-    """These books are small enough for the driver, yet must go the way that a large one does."""
+def on_executors(request):
+    """These books are small enough for the driver, yet must go the way that a large one does.
+
+    A module that tests the ledger, and not the passes over a book, saves minutes with `ON_THE_DRIVER = True`.
+    """
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
+        if not getattr(request.module, "ON_THE_DRIVER", False):
+            patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
         yield
 
 
@@ -55,6 +59,8 @@ def either_route(request, monkeypatch):
     """Runs a test as a folder's tables are read and written, and again as a catalog's are: all by Spark."""
     if request.param == "spark":
         monkeypatch.setattr("ratesmith.lakehouse.direct.can_reach", lambda folder: False)
+    else:  # where workers write the snapshot's files themselves
+        monkeypatch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
 
 
 @pytest.fixture(scope="session")

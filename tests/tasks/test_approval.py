@@ -20,6 +20,8 @@ from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.refresh import refresh
 
+ON_THE_DRIVER = True
+
 COMMITTEE = "pricing-committee"
 
 

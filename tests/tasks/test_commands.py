@@ -13,6 +13,8 @@ from ratesmith.ledger.approval import APPROVALS
 from ratesmith.ledger.runs import RUNS, Status
 from ratesmith.tasks.refresh import REFRESHES
 
+ON_THE_DRIVER = True
+
 MANUAL = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
 
 

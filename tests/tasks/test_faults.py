@@ -24,6 +24,8 @@ from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.train_and_extract import train_and_extract
 
+ON_THE_DRIVER = True
+
 
 class Killed(BaseException):
     """No handler of the job's catches it, as none would run after a kill."""
