@@ -33,6 +33,8 @@ from ratesmith.study.results import EarlierRun, result_table
 from ratesmith.tariff.assemble import product
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
+pytestmark = pytest.mark.slow
+
 CONFIG = ratesmith.load_config(
     {
         "columns": {"period": "year", "exposure": "years", "claim_count": "claims", "incurred": "cost"},
@@ -285,7 +287,6 @@ def two_perils():
     return ratesmith.fit(pl.concat(trained), settings), trained, split
 
 
-@pytest.mark.slow
 def test_each_peril_is_watched_and_so_is_their_sum(two_perils):
     study, trained, split = two_perils
     later = split(2023, frequency=times(F, 2.5))
@@ -306,7 +307,6 @@ def test_each_peril_is_watched_and_so_is_their_sum(two_perils):
     assert set(tables["ranking"].drop_nulls("gini")["peril"]) == {"(all)", "damage", "glass"}
 
 
-@pytest.mark.slow
 def test_perils_are_explained_again_and_one_with_no_claims_is_only_flagged(two_perils):
     study, trained, _ = two_perils
     models = {peril: part.models for peril, part in study.parts.items()}
@@ -321,7 +321,6 @@ def test_perils_are_explained_again_and_one_with_no_claims_is_only_flagged(two_p
     assert "damage_frequency" in again["drift"]["model"]
 
 
-@pytest.mark.slow
 def test_a_projected_price_is_moved_to_each_period_of_a_newer_extract():
     """Costs rise by 5% a year, and the price is for 2028. Half of 2024 was earned when it was fitted."""
     settings = yaml.safe_load(dump_config(simulated_config())) | {

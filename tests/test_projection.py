@@ -20,6 +20,8 @@ from ratesmith.models.folds import make_folds
 from ratesmith.study.method import run_study
 from ratesmith.study.projecting import project
 
+pytestmark = pytest.mark.slow
+
 SMALL = World(terms=12_000)
 TRUE_TRENDS = {"frequency": SMALL.frequency_trend, "severity": SMALL.severity_trend}
 
@@ -221,7 +223,6 @@ def fitted(tmp_path_factory):
     return folder, ratesmith.fit(policies, MONTHLY, claims=claims, out=folder)
 
 
-@pytest.mark.slow
 def test_the_price_is_the_true_future_cost_and_reconciles_to_the_source(fitted):
     (folder, study), (policies, claims) = fitted, WORLD.extract(0)
     price = ratesmith.score(folder, policies)["pure_premium"].sum()
@@ -250,7 +251,6 @@ def test_the_price_is_the_true_future_cost_and_reconciles_to_the_source(fitted):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("with_data", [False, True])
 def test_an_amendment_keeps_the_projected_level(fitted, tmp_path, with_data):
     (folder, study), (policies, claims) = fitted, WORLD.extract(0)
@@ -267,7 +267,6 @@ def test_an_amendment_keeps_the_projected_level(fitted, tmp_path, with_data):
     assert base_rate > 1.03 * study.tables["bridge"]["value"][-1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "gate"), [([INCURRED, AMOUNTS], "balance"), ([EXPOSURE], "projected_balance")]
 )

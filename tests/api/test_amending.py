@@ -14,6 +14,8 @@ from ratesmith.cli import app
 from ratesmith.publish.export.manifest import checksum, verify_checksums
 from ratesmith.publish.folder import read_table
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = {
     "columns": {"period": "year", "exposure": "years", "claim_count": "claims", "incurred": "cost"},
     "factors": {

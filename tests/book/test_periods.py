@@ -58,6 +58,7 @@ def test_periods_are_filtered_by_year_or_by_label():
         config(periods={"first": "spring"})
 
 
+@pytest.mark.slow
 def test_two_years_of_months_get_an_out_of_time_test(settings):
     month = (2022 + pl.col("accident_year") % 2) * 100 + 1 + pl.col("policy_id") % 12
     rows = synthetic_book(30_000).with_columns(month=month)

@@ -157,6 +157,7 @@ def test_the_tables_give_brute_force_shapley_values(seed, depth, nan_mode, monot
         )
 
 
+@pytest.mark.slow
 def test_many_blocks_of_rows_and_trees_agree_with_catboost():
     random = np.random.default_rng(0)
     rows = random_rows(random, 70_001)

@@ -149,6 +149,7 @@ def test_whole_labels_need_whole_edges_that_are_not_negative(edges, inner):
     assert bands.find(inner[0]) == bands.find(f"[{edges[0]}, {edges[1]})") == 1
 
 
+@pytest.mark.slow
 def test_twenty_thousand_levels_with_a_price_each_keep_their_zones(tmp_path):
     values, prices = [f"P{n}" for n in range(20_000)], 1 + np.arange(20_002) / 20_000
     tariff = Tariff({"frequency": Rating(0.1, (FactorTable((Categories.of("area", values),), prices),))})
@@ -163,6 +164,7 @@ def test_twenty_thousand_levels_with_a_price_each_keep_their_zones(tmp_path):
         np.testing.assert_allclose(rated["frequency"], [0.15, 0.200005])
 
 
+@pytest.mark.slow
 def test_a_fit_holds_the_engines_levels_and_new_labels_are_no_drift(synthetic_rows, settings, tmp_path):
     config = settings | {"review": {"stability_periods": 0}}
     config["export"] = {"factors": {"area_band": {"absent": {"G": 2.5}}}}
