@@ -84,7 +84,7 @@ def _probe(model: Served) -> pl.DataFrame:
     """Made-up risks to compare two copies of a model on: known levels, a null and an unseen level."""
     columns, levels = {}, model.content.levels
     for name in model.factors:
-        axis, numeric = levels.get(name), model.is_numeric(name)
+        axis, numeric = levels.get(name), model.config.is_numeric(name)
         known = [] if axis is None else list(axis.edges if isinstance(axis, Bands) else axis.members)
         values = [None, 0.0 if numeric else "never seen", *known[:_PROBED_LEVELS]]
         dtype = pl.Float64 if numeric else pl.String

@@ -71,9 +71,6 @@ class Served:
         """What a run calls it, such as `glass_frequency`."""
         return model_name(self.peril, self.model)
 
-    def is_numeric(self, factor: str) -> bool:
-        return factor not in self.config.covers and self.config.factors[factor].numeric
-
     def rate(self, rows: pl.DataFrame) -> pl.DataFrame:
         """The rates of rows whose factors are derived and typed."""
         if isinstance(self.content, Tariff):
@@ -99,7 +96,7 @@ class Served:
         numeric: dict[str, bool] = {}
         for name in self.factors:
             behind = self.config.covers.get(name, name)
-            for column, as_number in _readings(behind, self.is_numeric(name), self.config):
+            for column, as_number in _readings(behind, self.config.is_numeric(name), self.config):
                 numeric[column] = numeric.get(column, True) and as_number
         return {column: "double" if as_number else "string" for column, as_number in numeric.items()}
 
