@@ -27,6 +27,9 @@ PATHS = [
     "ratesmith.tasks.audit.audit",
     "ratesmith.tasks.audit.history",
     "ratesmith.tasks.job.Workspace",
+    "ratesmith.tasks.served.Served",
+    "ratesmith.tasks.served.input_columns",
+    "ratesmith.tasks.served.save_served",
     "ratesmith.tasks.store.read_result",
 ]
 MEMBERS = {

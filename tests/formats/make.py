@@ -21,12 +21,12 @@ import ratesmith
 from ratesmith.book.simulated import simulated_book
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.ledger.approval import approve
-from ratesmith.ledger.served import save_served
 from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import CLAIMS_TABLE, load, stage
 from ratesmith.local.pipeline import run_tasks
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.served import save_served
 
 CONFIG = {
     "columns": {"period": "year", "exposure": "exposure", "claim_count": "claims", "incurred": "cost"},

@@ -11,11 +11,11 @@ import ratesmith
 from ratesmith.ledger.approval import all_approvals
 from ratesmith.ledger.results import earlier_run, read_result, snapshot
 from ratesmith.ledger.runs import all_runs
-from ratesmith.ledger.served import _load_pyfunc
 from ratesmith.local.folder import local_workspace
 from ratesmith.models.fitted import FittedModels
 from ratesmith.publish.folder import read_earlier_run
 from ratesmith.study.refreshing import explain_again
+from ratesmith.tasks.served import _load_pyfunc
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda path: path.name)

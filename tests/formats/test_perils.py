@@ -11,10 +11,10 @@ import pytest
 import ratesmith
 from ratesmith.ledger.results import earlier_run, read_result, snapshot
 from ratesmith.ledger.runs import all_runs
-from ratesmith.ledger.served import _load_pyfunc
 from ratesmith.local.folder import local_workspace
 from ratesmith.models.fitted import FittedModels
 from ratesmith.study.refreshing import explain_again
+from ratesmith.tasks.served import _load_pyfunc
 
 
 @pytest.fixture(

@@ -79,7 +79,7 @@ def test_dislocation_rates_the_newest_period_under_both_tariffs():
     )
     spread, segments = dislocation(
         LocalBook(rows), tariff(0.1, {"A": 1, "B": 1}), tariff(0.1, {"A": 1, "B": 1.2})
-    )
+    ).answer()
     assert spread.filter(pl.col("n_obs") > 0).select("band", "exposure_share").rows() == [
         ("-2% to +2%", 0.4),
         ("+15% to +25%", 0.6),

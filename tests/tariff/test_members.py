@@ -110,7 +110,7 @@ def test_an_override_on_one_postcode_moves_that_one(zoned, code):
         assert [CODES[i] for i in np.flatnonzero(~np.isclose(moved, np.median(moved)))] == [code]
     assert tables["overrides"]["level", "agreed"].rows() == [(code, 2.5)]
     assert len(agreed.levels["postcode"]) == len(plain.levels["postcode"]) + zoned
-    _, segments = dislocation(LocalBook(rows_of(CODES).with_columns(_period=0)), plain, agreed)
+    _, segments = dislocation(LocalBook(rows_of(CODES).with_columns(_period=0)), plain, agreed).answer()
     assert segments.filter(pl.col("change") > 0, model="frequency")["level"].to_list() == [code]
 
 

@@ -20,8 +20,9 @@ from ratesmith.errors import ConfigError, DataError
 from ratesmith.ledger.approval import APPROVALS, PRODUCTION, Approval, approve, point_aliases, registry_faults
 from ratesmith.ledger.registering import registered_names
 from ratesmith.ledger.runs import all_runs, now
-from ratesmith.ledger.served import Served, as_served
+from ratesmith.ledger.saved import SavedModel
 from ratesmith.ledger.workspace import REGISTERED, SOURCE_TABLE
+from ratesmith.tasks.served import Served
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "operating.md").read_text()
 
@@ -81,14 +82,14 @@ def test_a_column_is_a_number_only_if_it_is_always_read_as_one(configured):
     kinds = dict.fromkeys(["age", "value", "doors", "group"], "numeric")
     kinds |= dict.fromkeys(["sector", "sporty"], "categorical")
     config = configured(derived=derived, factors={name: {"type": kind} for name, kind in kinds.items()})
-
-    class OnEveryFactor(Served):
-        factors = tuple(kinds)
-
-    numbers = {
-        name for name, kind in OnEveryFactor(config, "tariff", None).inputs.items() if kind == "double"
-    }
+    numbers = {name for name, kind in Served(config, None).inputs.items() if kind == "double"}
     assert numbers == {"value", "n_doors"}
+
+
+def test_a_program_can_serve_its_own_rates_as_in_release_1_0_0(configured, policies):
+    model = Served(configured(), rate=lambda rows: rows.select(price=pl.col("driver_age") * 2))
+    quotes = policies.head(3).to_pandas()
+    assert list(model.predict(quotes)["price"]) == list(quotes["driver_age"] * 2)
 
 
 @pytest.mark.slow
@@ -114,7 +115,7 @@ def test_dates_decimals_and_booleans_are_rated_as_score_rates_them():
         "training": {"max_trees": 10},
     }
     study = ratesmith.fit(book, settings)
-    model, expected = as_served(study, "tariff"), ratesmith.score(study, book)
+    model, expected = SavedModel.of(study, "tariff").served, ratesmith.score(study, book)
     assert expected["frequency"].n_unique() > 6
     for rows in (book.to_pandas(), book.to_pandas(use_pyarrow_extension_array=True), book.to_dicts()):
         assert_frame_equal(pl.from_pandas(model.predict(rows)), expected)

@@ -71,7 +71,7 @@ def one_ways(data: Source, config: Settings, *, claims: Source | None = None) ->
         averages = {t.name: {CONSTANT: Flat(t.experience(rows).rate)} for t in peril.targets}
         candidates = Candidates(peril.loaded(rows), averages)
         found.append(
-            named(tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways), name)
+            named(tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways).answer(), name)
         )
     return pl.concat(found)
 

@@ -6,13 +6,14 @@ by `of_peril`. A peril that a policy may lack also has its `cover_factor`, which
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from functools import partial
 
 import polars as pl
 
 from ratesmith.book import contract, reconcile
 from ratesmith.book.columns import TypedColumns, is_among
+from ratesmith.book.passes import View
 from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, Totals, of_peril
 from ratesmith.config import Config
 from ratesmith.config.peril_settings import UNNAMED, PerilSettings, cover_factor
@@ -141,24 +142,9 @@ def peril_rows(rows: pl.DataFrame, config: Config, name: str) -> pl.DataFrame:
     return rows if name == UNNAMED else _rows_of(rows, name, tuple(config.perils))
 
 
-@dataclass(frozen=True)
-class _PerilBook:
-    book: Book
-    name: str
-    perils: tuple[str, ...]
-
-    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
-        which = self.name, self.perils  # `self` may hold a Spark session, which cannot travel to executors
-        return self.book.total(lambda rows: summarise(own) if (own := _rows_of(rows, *which)).height else {})
-
-    def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
-        which = self.name, self.perils
-        return self.book.collect(lambda rows: keep(_rows_of(rows, *which)))
-
-
 def peril_book(book: Book, config: Config, name: str) -> Book:
     """`book` as `peril_rows` sees it. Nothing is copied or prepared again."""
-    return book if name == UNNAMED else _PerilBook(book, name, tuple(config.perils))
+    return book if name == UNNAMED else View(book, partial(_rows_of, name=name, perils=tuple(config.perils)))
 
 
 def each_policy_once(parts: Mapping[str, pl.DataFrame]) -> pl.DataFrame:

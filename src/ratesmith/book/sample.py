@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import polars as pl
 
+from ratesmith.book.passes import View
 from ratesmith.book.periods import Periods, is_in
 from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Book, Totals
 from ratesmith.config import Config
@@ -56,22 +56,9 @@ def in_periods(rows: pl.DataFrame, periods: Periods) -> pl.DataFrame:
     return rows.filter(is_in(periods))
 
 
-@dataclass(frozen=True)
-class BookInPeriods:
-    """A Book of just those rows of another that lie in `periods`."""
-
-    book: Book
-    periods: Periods
-
-    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
-        periods = self.periods  # `self` may hold a Spark session, which cannot travel to executors
-        return self.book.total(
-            lambda rows: summarise(kept) if (kept := in_periods(rows, periods)).height else {}
-        )
-
-    def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
-        periods = self.periods
-        return self.book.collect(lambda rows: keep(in_periods(rows, periods)))
+def book_in_periods(book: Book, periods: Periods) -> Book:
+    """Just those rows of `book` that lie in `periods`."""
+    return View(book, partial(in_periods, periods=periods))
 
 
 @dataclass(frozen=True, eq=False)

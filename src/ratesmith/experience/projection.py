@@ -10,7 +10,7 @@ So a period counts for as much as has been reported of it, and every rate is at 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from datetime import date
 from typing import Any
@@ -18,7 +18,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import AMOUNTS, EXPOSURE, HISTORY, INCURRED, PERIOD, TERM, Book, Totals
+from ratesmith.book.passes import View
+from ratesmith.book.rows import AMOUNTS, EXPOSURE, HISTORY, INCURRED, PERIOD, TERM, Book
 from ratesmith.book.terms import DAYS_IN_A_YEAR
 from ratesmith.errors import DataError
 
@@ -67,7 +68,7 @@ class Projection:
 
     def applied_to(self, book: Book) -> Book:
         """`book` with every row restated."""
-        return _Restated(book, self) if self.periods else book
+        return View(book, self.restate) if self.periods else book
 
     def to_json(self) -> dict[str, Any]:
         periods = [
@@ -95,17 +96,3 @@ def rescaled(rows: pl.DataFrame, exposure: np.ndarray, amounts: np.ndarray) -> p
     return rows.with_columns(
         rows[EXPOSURE] * pl.Series(exposure), *(rows[name] * pl.Series(amounts) for name in money)
     )
-
-
-@dataclass(frozen=True)
-class _Restated:
-    book: Book
-    projection: Projection
-
-    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
-        restate = self.projection.restate  # `self` may hold a Spark session, which cannot travel
-        return self.book.total(lambda rows: summarise(restate(rows)))
-
-    def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
-        restate = self.projection.restate
-        return self.book.collect(lambda rows: keep(restate(rows)))

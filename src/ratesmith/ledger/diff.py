@@ -46,7 +46,7 @@ def _moves(before: Tariff, after: Tariff) -> list[str]:
 
 def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
     """Paragraphs on how the prices of `book` change. `whose` names the book in the heading."""
-    spread, segments = dislocation(book, before, after)
+    spread, segments = dislocation(book, before, after).answer()
     if spread.is_empty():
         return ["The two tariffs have no price in common."]
     model = price_among(spread["model"])

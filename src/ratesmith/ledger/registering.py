@@ -23,7 +23,7 @@ from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.ledger import ratesmith_model
 from ratesmith.ledger.approval import model_owners
 from ratesmith.ledger.runs import Run
-from ratesmith.ledger.served import Served
+from ratesmith.ledger.saved import SavedModel
 from ratesmith.ledger.workspace import REGISTERED, TARIFF, Workspace
 
 _SERVING_NEEDS = (
@@ -60,7 +60,7 @@ def _packed_source() -> bytes:
     return buffer.getvalue()
 
 
-def _pack(model: Served, scratch: Path) -> Path:
+def _pack(model: SavedModel, scratch: Path) -> Path:
     """Write a model and the source that loads it as one archive, and return its path."""
     folder, path = scratch / ratesmith_model.FOLDER, scratch / "model.zip"
     model.save(folder)
@@ -73,14 +73,14 @@ def _pack(model: Served, scratch: Path) -> Path:
 
 @contextmanager
 def saved_folder(tracker: Tracker, run: Run, model: str) -> Iterator[Path]:
-    """Download one of a run's models, and give the folder that `Served.save` wrote."""
+    """Download one of a run's models, and give the folder that `SavedModel.save` wrote."""
     with tempfile.TemporaryDirectory() as scratch:
         (data,) = (tracker.download(*run.models[model], Path(scratch)) / "data").iterdir()
         # Release 1.0.0 stored the folder as it is.
         yield data if data.is_dir() else ratesmith_model.unpack(data, Path(scratch))
 
 
-def _probe(model: Served) -> pl.DataFrame:
+def _probe(model: SavedModel) -> pl.DataFrame:
     """Made-up risks to compare two copies of a model on: known levels, a null and an unseen level."""
     columns, levels = {}, model.content.levels
     for name in model.factors:
@@ -104,7 +104,7 @@ def _loads_back(model: str, expected: pl.DataFrame, found: pl.DataFrame) -> Chec
     )
 
 
-def register(tracker: Tracker, run: Run, models: Iterable[Served], names: Mapping[str, str]) -> Run:
+def register(tracker: Tracker, run: Run, models: Iterable[SavedModel], names: Mapping[str, str]) -> Run:
     """Log each model in the open MLflow run, register it and load it back. Returns the run with them."""
     needs = [f"{package}=={version(package)}" for package in _SERVING_NEEDS.split()]
     tags = {"model_version": str(run.model_version), "job_run_id": run.run_id}
@@ -114,7 +114,7 @@ def register(tracker: Tracker, run: Run, models: Iterable[Served], names: Mappin
         expected = model.rate(rows)
         with tempfile.TemporaryDirectory() as scratch:
             archive = _pack(model, Path(scratch))
-            uri = tracker.log_model(model.name, loader, archive, model.inputs, expected.columns, needs)
+            uri = tracker.log_model(model.name, loader, archive, model.served.inputs, expected.columns, needs)
         number = tracker.register(uri, name, str(run.mlflow_run_id), tags)
         registered[model.name] = name, number
         checks.append(

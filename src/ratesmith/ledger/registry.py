@@ -15,7 +15,7 @@ from ratesmith.lakehouse.tracking import Child, Tracker
 from ratesmith.ledger.registering import register, registered_names, saved_folder
 from ratesmith.ledger.results import following
 from ratesmith.ledger.runs import Run
-from ratesmith.ledger.served import FITTED, Served, as_served
+from ratesmith.ledger.saved import FITTED, SavedModel
 from ratesmith.ledger.workspace import GLM, TARIFF, Workspace
 from ratesmith.models.fitted import FittedModels
 from ratesmith.publish.report import render_report
@@ -63,12 +63,12 @@ def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
     tracker.log(run_id, params, metrics | scores)
 
 
-def _to_register(run: Run, study: Study) -> Iterator[Served]:
+def _to_register(run: Run, study: Study) -> Iterator[SavedModel]:
     """A version's own models. An amendment has its parent's GBMs and GLMs, and only its tariff is new."""
     if not run.parent_version:
         for peril, part in study.parts.items():
-            yield from (as_served(study, model, peril) for model in (*part.models.risk, GLM))
-    yield as_served(study, TARIFF)
+            yield from (SavedModel.of(study, model, peril) for model in (*part.models.risk, GLM))
+    yield SavedModel.of(study, TARIFF)
 
 
 def forget_attempts(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run) -> None:
@@ -111,7 +111,7 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], ru
 def register_mended_tariff(workspace: Workspace, run: Run, tariff: Tariff, config: Config) -> Run:
     """Register a stored version's tariff again, once a change to `export` has given it other levels."""
     with workspace.tracking() as tracker, tracker.reopened(str(run.mlflow_run_id)):
-        return register(tracker, run, [Served(config, TARIFF, tariff)], {TARIFF: run.models[TARIFF][0]})
+        return register(tracker, run, [SavedModel(config, TARIFF, tariff)], {TARIFF: run.models[TARIFF][0]})
 
 
 def fitted_models(tracker: Tracker, run: Run, peril: str = UNNAMED) -> FittedModels:

@@ -10,6 +10,7 @@ import polars as pl
 from scipy.special import ndtri
 
 from ratesmith.book.levels import Levels
+from ratesmith.book.passes import Question
 from ratesmith.book.periods import Period, Periods
 from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Totals
 from ratesmith.checks import Check, none_of
@@ -39,7 +40,9 @@ class Money:
     expected_claims: Mapping[int, float]
 
     @classmethod
-    def of(cls, book: Book, tariff: Tariff, peril: Peril, by: Mapping[str, Levels] | None = None) -> Money:
+    def of(
+        cls, book: Book, tariff: Tariff, peril: Peril, by: Mapping[str, Levels] | None = None
+    ) -> Question[Money]:
         """Rate every row of `book` afresh, as an engine would. The levels are `by`, or else the tariff's."""
         levels, price, frequency = by or tariff.levels, peril.price, peril.frequency
 
@@ -59,10 +62,12 @@ class Money:
                     )
             return totals
 
-        totals = book.total(summarise)
-        periods = sorted({period for period, _ in totals})
-        sums = {period: {name: totals[period, name] for name in (ALL, *levels)} for period in periods}
-        return cls(peril, levels, sums, {period: totals[period, None] for period in periods})
+        def conclude(totals: Totals) -> Money:
+            periods = sorted({period for period, _ in totals})
+            sums = {period: {name: totals[period, name] for name in (ALL, *levels)} for period in periods}
+            return cls(peril, levels, sums, {period: totals[period, None] for period in periods})
+
+        return Question(book, summarise, conclude)
 
     @classmethod
     def together(cls, perils: Sequence[Money]) -> Money:

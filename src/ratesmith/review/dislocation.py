@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.passes import Question
 from ratesmith.book.rows import EXPOSURE, PERIOD, Book, Totals
 from ratesmith.tariff.members import by_member
 from ratesmith.tariff.table import Tariff
@@ -42,17 +43,7 @@ def _label(lower: float | None, upper: float | None) -> str:
     return f"{lower:+.0%} or more" if upper is None else f"{lower:+.0%} to {upper:+.0%}"
 
 
-def dislocation(
-    book: Book, before: Tariff, after: Tariff, only: Sequence[str] = ()
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The newest period's spread of price changes, and each level's mean rate before and after.
-
-    A zone is listed member by member, since its members may have come from different prices. A policy
-    that did not have a cover has no change in it. The models are those that both have, or `only` these.
-    """
-    models = [model for model in only or after.models if model in before.models and model in after.models]
-    levels = {name: a if isinstance(a, Bands) else by_member(a) for name, a in after.levels.items()}
-    totals = book.total(partial(_sums, before=before, after=after, levels=levels, models=models))
+def _tables(totals: Totals, levels: Mapping[str, Levels]) -> tuple[pl.DataFrame, pl.DataFrame]:
     newest = max((period for period, _, _ in totals), default=None)
     spread, segments = [], []
     for (period, model, name), (count, exposure, old, new) in totals.items():
@@ -79,3 +70,17 @@ def dislocation(
             }
             segments.append(level | rates | {"n_obs": int(count[i])})
     return pl.DataFrame(spread), pl.DataFrame(segments)
+
+
+def dislocation(
+    book: Book, before: Tariff, after: Tariff, only: Sequence[str] = ()
+) -> Question[tuple[pl.DataFrame, pl.DataFrame]]:
+    """The newest period's spread of price changes, and each level's mean rate before and after.
+
+    A zone is listed member by member, since its members may have come from different prices. A policy
+    that did not have a cover has no change in it. The models are those that both have, or `only` these.
+    """
+    models = [model for model in only or after.models if model in before.models and model in after.models]
+    levels = {name: a if isinstance(a, Bands) else by_member(a) for name, a in after.levels.items()}
+    summarise = partial(_sums, before=before, after=after, levels=levels, models=models)
+    return Question(book, summarise, partial(_tables, levels=levels))

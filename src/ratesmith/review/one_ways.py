@@ -10,6 +10,7 @@ import polars as pl
 from scipy.special import gammaincinv
 
 from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.passes import Question
 from ratesmith.book.rows import EXPOSURE, Book, Totals
 from ratesmith.book.sample import stands_for
 from ratesmith.checks import listed
@@ -90,14 +91,7 @@ def _rows(model: str, labels: list[str], sums: np.ndarray, credibility_k: float)
     )
 
 
-def one_ways(
-    book: Book,
-    candidates: Candidates,
-    levels: Mapping[str, Levels],
-    settings: OneWays,
-) -> pl.DataFrame:
-    """A row for each model, candidate, factor and level that has rows."""
-    totals = book.total(partial(_sums, candidates=candidates, levels=levels))
+def _table(totals: Totals, levels: Mapping[str, Levels], settings: OneWays) -> pl.DataFrame:
     tables = []
     for (model, candidate, factor), sums in totals.items():
         labels = levels[factor].labels
@@ -115,3 +109,11 @@ def one_ways(
             )
         )
     return pl.concat(tables)
+
+
+def one_ways(
+    book: Book, candidates: Candidates, levels: Mapping[str, Levels], settings: OneWays
+) -> Question[pl.DataFrame]:
+    """A row for each model, candidate, factor and level that has rows."""
+    summarise = partial(_sums, candidates=candidates, levels=levels)
+    return Question(book, summarise, partial(_table, levels=levels, settings=settings))

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from ratesmith.book.passes import Question
 from ratesmith.book.periods import Periods, is_in
 from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, Totals
 from ratesmith.experience.costs import CostedClaims
@@ -48,9 +49,7 @@ def _sums(rows: pl.DataFrame, periods: Periods, peril: Peril) -> Totals:
     return totals
 
 
-def to_the_models(book: Book, periods: Periods, peril: Peril) -> pl.DataFrame:
-    """The reconciliation's rows from the prepared book to each model. Each model's row is a subtotal."""
-    totals = book.total(partial(_sums, periods=periods, peril=peril))
+def _steps(totals: Totals) -> pl.DataFrame:
     steps = [
         (step, rule, *(totals[step][1:] + 0.0), round(totals[step][0]))
         for step, rule in _RULES.items()
@@ -58,3 +57,8 @@ def to_the_models(book: Book, periods: Periods, peril: Peril) -> pl.DataFrame:
     ]
     columns = ["step", "rule", "exposure", "claim_count", "incurred", "n_rows"]
     return pl.DataFrame(steps, schema=columns, orient="row").fill_nan(None)
+
+
+def to_the_models(book: Book, periods: Periods, peril: Peril) -> Question[pl.DataFrame]:
+    """The reconciliation's rows from the prepared book to each model. Each model's row is a subtotal."""
+    return Question(book, partial(_sums, periods=periods, peril=peril), _steps)

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
+from ratesmith.book.passes import Question, answers
 from ratesmith.book.periods import grain_of, periods_in
 from ratesmith.book.reconcile import PREPARED
 from ratesmith.book.rows import Book
-from ratesmith.book.sample import BookInPeriods, in_periods, training_sample
+from ratesmith.book.sample import book_in_periods, in_periods, training_sample
 from ratesmith.checks import Check, listed
 from ratesmith.config import Config
 from ratesmith.config.changes import as_meant, changed_keys
 from ratesmith.config.perils import for_peril
 from ratesmith.errors import ConfigError
-from ratesmith.experience.targets import Peril
 from ratesmith.review.adequacy import BY_PERIOD, adequacy_checks
 from ratesmith.review.bridge import with_base_rate
 from ratesmith.review.candidates import Candidates
@@ -75,12 +75,8 @@ def amended_config(given: Config, stored: Config, title: str) -> Config:
     return as_meant(given, stored)
 
 
-def _adequacy(parent: Stored, evidence: Evidence, peril: Peril, config: Config, tariff: Tariff) -> Findings:
+def _as_far_as_shown(found: Findings, parent: Stored, evidence: Evidence) -> Findings:
     """Adequacy and balance, as far as the rows show them. A period that they lack keeps the parent's row."""
-    counted = source_totals(
-        parent.tables["reconciliation"], PREPARED if evidence.is_whole else "frequency model"
-    )
-    found = review_adequacy(evidence.book, evidence.rows, peril, config, tariff, counted)
     if evidence.is_whole:
         return found
     table = found.table("adequacy").remove(pl.col("feature").is_in(list(evidence.stand_ins)))
@@ -95,18 +91,23 @@ def _adequacy(parent: Stored, evidence: Evidence, peril: Peril, config: Config, 
             "On rows that only approximate the book, the total is out by {:.2%}. Give --data to gate it."
         )
         balance = [replace(check, is_gate=False, message=message.format(check.value)) for check in balance]
-    return Findings.of([*balance, *adequacy_checks(table, peril.price.name)], adequacy=table)
+    return Findings.of([*balance, *adequacy_checks(table, parent.peril.price.name)], adequacy=table)
 
 
-def _one_ways(parent: Stored, book: Book, evidence: Evidence, config: Config, tariff: Tariff) -> Findings:
+def _one_ways(
+    parent: Stored, book: Book, evidence: Evidence, config: Config, tariff: Tariff
+) -> Question[Findings]:
     """The parent's one-ways, with the new tariff in its place on the training rows."""
     table, peril = parent.tables["one_ways"], parent.peril
     if table.is_empty() or not evidence.is_exact:
-        return Findings()
+        return Question(book, None, lambda _: Findings())
     rivals = Candidates(peril, {t.name: {TARIFF: tariff.ratings[t.name].rate} for t in peril.targets})
-    fresh = one_ways(book, rivals, parent.models.levels, config.review.one_ways)
     keys = ["model", "sample", "candidate", "feature", "level"]
-    return Findings.of(one_ways=table.update(fresh.with_columns(sample=pl.lit("training")), on=keys))
+
+    def refreshed(fresh: pl.DataFrame) -> Findings:
+        return Findings.of(one_ways=table.update(fresh.with_columns(sample=pl.lit("training")), on=keys))
+
+    return one_ways(book, rivals, parent.models.levels, config.review.one_ways).then(refreshed)
 
 
 def _caveats(parent: Stored, evidence: Evidence, model: str) -> list[Check]:
@@ -163,19 +164,26 @@ def _amend_peril(
     findings = Findings.of(_caveats(parent, evidence, price))
     findings += Findings.of(loading_checks(price, averages, config.tariff.accept_loadings))
 
-    training = BookInPeriods(evidence.book, periods_in(rows, grain_of(config)))
+    training = book_in_periods(evidence.book, periods_in(rows, grain_of(config)))
     like = None if evidence.is_exact else parent.tariff
     tariff, pricing = build_tariff(tables, training, rows, peril, config, limits_from, like)
     findings = (findings + pricing).gated()
-    findings = (findings + _adequacy(parent, evidence, peril, config, tariff)).gated()
 
-    findings += Findings.of(bridge=with_base_rate(parent.tables["bridge"], tariff.ratings[price].base_rate))
-    findings += _one_ways(parent, training, evidence, config, tariff)
-    priced = Priced(tariff, parent.tables["relativities"], findings.table("adequacy"))
-    findings += review_drift(priced, config, live, previous)
-    findings += review_dislocation(
-        evidence.book, config, peril.frequency.name, live.tariff if live else None, tariff
+    steps = parent.tables["reconciliation"]
+    counted = source_totals(steps, PREPARED if evidence.is_whole else "frequency model")
+    adequacy, by_level, dislocation = answers(
+        [
+            review_adequacy(evidence.book, rows, peril, config, tariff, counted),
+            _one_ways(parent, training, evidence, config, tariff),
+            review_dislocation(
+                evidence.book, config, peril.frequency.name, live.tariff if live else None, tariff
+            ),
+        ]
     )
+    findings = (findings + _as_far_as_shown(adequacy, parent, evidence)).gated()
+    findings += Findings.of(bridge=with_base_rate(parent.tables["bridge"], tariff.ratings[price].base_rate))
+    priced = Priced(tariff, parent.tables["relativities"], findings.table("adequacy"))
+    findings += by_level + review_drift(priced, config, live, previous) + dislocation
     merged = _merged(parent, findings, evidence.stand_ins)
     return Study(config, parent.facts, tariff, parent.glm, merged, parent.models, parent.shap_state, live)
 

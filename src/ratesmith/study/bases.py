@@ -8,7 +8,7 @@ import polars as pl
 
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.rows import EXPOSURE, LocalBook
-from ratesmith.book.sample import BookInPeriods
+from ratesmith.book.sample import book_in_periods
 from ratesmith.config import Config
 from ratesmith.smoothing.zones import ZONE
 from ratesmith.study.basis import Basis, fit_basis
@@ -69,7 +69,7 @@ def final_bases(perils: Mapping[str, Plan], config: Config, live: Tariff | None)
     indications = indicate([(p.folds.final, p.config) for p in plans], rows, config, kept, _places(plans))
     configs = _shared_bases(plans, rows, config, indications, live) if config.perils else [config]
     for (name, plan), own, indication in zip(perils.items(), configs, indications, strict=True):
-        book, approved = BookInPeriods(plan.book, plan.folds.final_periods), _kept(plan.live, config)
+        book, approved = book_in_periods(plan.book, plan.folds.final_periods), _kept(plan.live, config)
         with working_on(name):
             bases[name] = basis = fit_basis(
                 book, plan.folds.final, own, indication, approved, strict=not name

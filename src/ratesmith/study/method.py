@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 import polars as pl
 from threadpoolctl import threadpool_limits
 
+from ratesmith.book.passes import answers
 from ratesmith.book.rows import Book
 from ratesmith.book.sample import stands_for
 from ratesmith.config import Config
@@ -26,6 +27,7 @@ from ratesmith.study.relativities import extract_relativities
 from ratesmith.study.results import EarlierRun, Facts, Study
 from ratesmith.study.reviewing import (
     describe_basis,
+    reconcile,
     review_adequacy,
     review_dislocation,
     review_drift,
@@ -92,25 +94,29 @@ def _study_peril(
     progress("Extracting relativities")
     shap, extraction = extract_relativities(final, config)
 
-    progress("Building the tariff, and checking that it pays for the claims")
+    progress("Building the tariff")
     curves, pairs = add_pairs(final, config)
     tables = tabulate(basis, curves, config, shap.means if config.tariff.method == "shap" else None)
     tariff, pricing = build_tariff(tables, basis.book, basis.rows, basis.peril, config, plan.live)
     findings = (findings + extraction + pairs + pricing + describe_basis(basis, plan.places)).gated()
-    findings = (
-        findings + review_adequacy(book, basis.rows, basis.peril, config, tariff, plan.counted)
-    ).gated()
-    findings = (
-        findings + plan.projected.bridged(basis.rows, basis.peril, tariff, findings.table("adequacy"))
-    ).gated()
 
-    progress("Reviewing the GLM benchmark, stability, proxies and drift")
+    progress("Fitting the GLM benchmark, and checking that the tariff pays for the claims")
     benchmark = fit_benchmark(final, tweedie, config)
+    adequacy, steps, one_ways, dislocation = answers(
+        [
+            review_adequacy(book, basis.rows, basis.peril, config, tariff, plan.counted),
+            reconcile(plan, basis.peril),
+            review_training(plan, final, tweedie, tariff, benchmark),
+            review_dislocation(book, config, basis.peril.frequency.name, plan.live, tariff),
+        ]
+    )
+    findings, money = (findings + adequacy + steps).gated(), adequacy.table("adequacy")
+    findings = (findings + plan.projected.bridged(basis.rows, basis.peril, tariff, money)).gated()
+
+    progress("Reviewing stability, proxies and drift")
     glm, comparison = compare_with_glm(final, benchmark, shap.table)
-    findings += comparison + review_training(plan, final, tweedie, tariff, benchmark)
-    findings += review_models(plan, final, shap.noises)
-    findings += review_drift(Priced(tariff, shap.table, findings.table("adequacy")), config, live, previous)
-    findings += review_dislocation(book, config, basis.peril.frequency.name, plan.live, tariff)
+    findings += comparison + one_ways + review_models(plan, final, shap.noises)
+    findings += review_drift(Priced(tariff, shap.table, money), config, live, previous) + dislocation
 
     facts, models = _facts(plan, final, tweedie), _models(plan, final)
     return Study(config, facts, tariff, glm, findings.tables(), models, shap.state, live)

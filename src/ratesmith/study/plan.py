@@ -22,12 +22,11 @@ from ratesmith.ingest.places import places_of
 from ratesmith.models.folds import Folds, folds_table, make_folds
 from ratesmith.review.gates import loading_checks
 from ratesmith.review.incumbent import incumbents
-from ratesmith.review.reconciliation import to_the_models
 from ratesmith.review.screening import check_testable, require_claims, screen
 from ratesmith.study.findings import Findings
 from ratesmith.study.perils import as_one, earlier_peril, working_on
 from ratesmith.study.projecting import Projected, project, source_totals
-from ratesmith.study.results import EarlierRun
+from ratesmith.study.results import EarlierRun, result_table
 from ratesmith.tariff.ebm import require_interpret
 from ratesmith.tariff.table import Tariff
 
@@ -77,10 +76,7 @@ def _plan(
     incumbents(config, sample.rows, folds.final, peril)  # likewise a fault in the incumbent's table
 
     steps = [] if preparation is None else [preparation.drop("position", strict=False)]
-    reconciliation = pl.concat(
-        [*steps, *projected.reconciled(preparation), to_the_models(book, folds.final_periods, peril)],
-        how="diagonal_relaxed",
-    )
+    reconciliation = result_table("reconciliation", [*steps, *projected.reconciled(preparation)])
     findings = Findings.of(checks, folds=folds_table(folds), reconciliation=reconciliation)
     findings = (findings + projected.described(folds.final_periods)).gated()
     places, counted = places_of(sample.rows, config), source_totals(reconciliation)

@@ -10,7 +10,7 @@ import polars as pl
 from ratesmith.book.perils import peril_book
 from ratesmith.book.periods import grain_of, periods_in
 from ratesmith.book.rows import CLAIMS, Book
-from ratesmith.book.sample import BookInPeriods, in_periods, training_sample
+from ratesmith.book.sample import book_in_periods, in_periods, training_sample
 from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.config.perils import UNNAMED, for_peril
@@ -51,7 +51,7 @@ def _explain_peril(
         for period in periods_in(sample, grain_of(config))
         if (period.ordinal >= last_year if current else period.ordinal in models.periods)
     )
-    rows, book = in_periods(sample, periods), BookInPeriods(book, periods)
+    rows, book = in_periods(sample, periods), book_in_periods(book, periods)
     if not rows[CLAIMS].sum() or not all(t.experience(rows).claims.any() for t in models.peril.targets):
         return Findings.of([Check(models.peril.frequency.name, "explained", False, 0, 1, _NO_CLAIMS)])
     explainers = explainers_for(models.risk, config.explain.shap, rows, book, known=sample)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import polars as pl
 
 from ratesmith.book.grid import level_sums
 from ratesmith.book.levels import Categories
+from ratesmith.book.passes import Question
 from ratesmith.book.periods import grain_of, periods_in
 from ratesmith.book.rows import EXPOSURE, Book
 from ratesmith.checks import Check, none_of
@@ -23,6 +24,7 @@ from ratesmith.review.drift import drift_checks, drift_table
 from ratesmith.review.mix import Priced
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.proxies import proxies_table
+from ratesmith.review.reconciliation import to_the_models
 from ratesmith.review.scorecard import GBM, GLM, TARIFF
 from ratesmith.review.stability import stability_table
 from ratesmith.study.basis import Basis
@@ -42,30 +44,42 @@ def review_adequacy(
     config: Config,
     tariff: Tariff,
     counted: Mapping[str, float] | None,
-) -> Findings:
+) -> Question[Findings]:
     """Premium against cost: by level, by period, and as a gate in total.
 
     `rows` is a sample of the training rows.
     """
-    money, training = Money.of(book, tariff, peril), periods_in(rows, grain_of(config))
-    counts = peril.frequency.experience(rows)
+    training, counts = periods_in(rows, grain_of(config)), peril.frequency.experience(rows)
     errors = counts.score(counts.balanced_by_period(tariff.ratings[counts.model].rate(rows)))
     clustering = max(float((counts.by_policy(errors) ** 2).sum() / max((errors**2).sum(), 1e-12)), 1)
-    table = adequacy_table(money, training, len(money.sums) > 1, clustering)
-    checks = [*balance_checks(money, training, counted), *adequacy_checks(table, peril.price.name)]
-    return Findings.of(checks, adequacy=table)
+
+    def judge(money: Money) -> Findings:
+        table = adequacy_table(money, training, len(money.sums) > 1, clustering)
+        checks = [*balance_checks(money, training, counted), *adequacy_checks(table, peril.price.name)]
+        return Findings.of(checks, adequacy=table)
+
+    return Money.of(book, tariff, peril).then(judge)
 
 
-def review_training(plan: Plan, final: Trained, tweedie: Family, tariff: Tariff, glm: Benchmark) -> Findings:
+def reconcile(plan: Plan, peril: Peril) -> Question[Findings]:
+    """The last steps of the reconciliation."""
+    steps = to_the_models(plan.book, plan.folds.final_periods, peril)
+    return steps.then(lambda table: Findings.of(reconciliation=table))
+
+
+def review_training(
+    plan: Plan, final: Trained, tweedie: Family, tariff: Tariff, glm: Benchmark
+) -> Question[Findings]:
     """One-ways over every training row of the book, and the checks on controls."""
     basis, config, price = final.basis, plan.config, final.peril.price.name
     gbms = {model: explainer.model.predict for model, explainer in final.explainers.items()}
     rivals = candidates(plan, final, tweedie, {TARIFF: tariff.ratings, GLM: glm.ratings}, {GBM: gbms})
-    table = one_ways(basis.book, rivals, basis.levels, config.review.one_ways)
     rates = tariff.ratings[price].rate(basis.rows)
     rated = {name: basis.levels[name] for name in config.rated_factors}
     checks = control_checks(price, basis.rows, rates, list(basis.curves.values()), rated, config.controls)
-    return Findings.of(checks, one_ways=table.with_columns(sample=pl.lit("training")))
+    return one_ways(basis.book, rivals, basis.levels, config.review.one_ways).then(
+        lambda table: Findings.of(checks, one_ways=table.with_columns(sample=pl.lit("training")))
+    )
 
 
 def describe_basis(basis: Basis, places: Mapping[str, pl.DataFrame]) -> Findings:
@@ -114,33 +128,45 @@ def review_models(plan: Plan, final: Trained, noises: Noises) -> Findings:
     )
 
 
-def review_drift(
-    now: Priced, config: Config, live: EarlierRun | None, previous: EarlierRun | None
+def drift_from(
+    config: Config,
+    live: EarlierRun | None,
+    previous: EarlierRun | None,
+    moves_since: Callable[[EarlierRun, float], pl.DataFrame],
 ) -> Findings:
-    """Moves from the earlier runs: of the tariff, or with none, of the relativities."""
-    findings, limits = Findings(), config.drift
+    """The table `drift` and its flags. `moves_since` gives the rows for an earlier run and its limit."""
+    findings = Findings()
     for against, run, limit in (
-        ("previous", previous, limits.from_previous),
-        ("live", live, limits.from_live),
+        ("previous", previous, config.drift.from_previous),
+        ("live", live, config.drift.from_live),
     ):
         if run:
-            moves = drift_table(
-                Priced(run.tariff, run.relativities, run.adequacy), now, limit, limits.mix_shift
-            )
-            moves = moves.with_columns(against=pl.lit(against))
+            moves = moves_since(run, limit).with_columns(against=pl.lit(against))
             findings += Findings.of(drift_checks(moves), drift=moves)
     return findings
 
 
+def review_drift(
+    now: Priced, config: Config, live: EarlierRun | None, previous: EarlierRun | None
+) -> Findings:
+    """Moves from the earlier runs: of the tariff, or with none, of the relativities."""
+
+    def moves_since(run: EarlierRun, limit: float) -> pl.DataFrame:
+        then = Priced(run.tariff, run.relativities, run.adequacy)
+        return drift_table(then, now, limit, config.drift.mix_shift)
+
+    return drift_from(config, live, previous, moves_since)
+
+
 def review_dislocation(
     book: Book, config: Config, model: str, live: Tariff | None, tariff: Tariff, only: Sequence[str] = ()
-) -> Findings:
+) -> Question[Findings]:
     """Rate the book under both tariffs, if it still has every factor of the live one, of the same type.
 
     The check is logged under `model`. The changes are measured for every model, or `only` these.
     """
     if live is None:
-        return Findings()
+        return Question(book, None, lambda _: Findings())
     factors = [*config.factors, *config.covers]
     lost = [
         name
@@ -151,6 +177,7 @@ def review_dislocation(
     clear = "The book is rated under both tariffs."
     check = none_of(model, "dislocation", lost, clear, advice)
     if lost:
-        return Findings.of([check])
-    spread, segments = dislocation(book, live, tariff, only)
-    return Findings.of([check], dislocation=spread, dislocation_segments=segments)
+        return Question(book, None, lambda _: Findings.of([check]))
+    return dislocation(book, live, tariff, only).then(
+        lambda tables: Findings.of([check], dislocation=tables[0], dislocation_segments=tables[1])
+    )

@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from ratesmith.book.passes import answers
 from ratesmith.book.perils import each_policy_once
 from ratesmith.book.periods import grain_of, periods_in
 from ratesmith.book.reconcile import steps_of
@@ -19,12 +20,12 @@ from ratesmith.config.peril_settings import UNNAMED, model_name
 from ratesmith.errors import ConfigError
 from ratesmith.experience.measures import COMBINED, Measure
 from ratesmith.review.adequacy import ALL, Money, adequacy_checks, adequacy_table
-from ratesmith.review.drift import drift_checks, whole_price_drift
+from ratesmith.review.drift import whole_price_drift
 from ratesmith.review.gates import price_checks
 from ratesmith.study.findings import Findings
 from ratesmith.study.perils import named
 from ratesmith.study.results import SCHEMAS, EarlierRun, Facts, Study, result_table
-from ratesmith.study.reviewing import review_dislocation
+from ratesmith.study.reviewing import drift_from, review_dislocation
 from ratesmith.tariff.engine import added_table, with_engine_levels, without_levels
 from ratesmith.tariff.frame import tariff_to_frame
 from ratesmith.tariff.summing import closest_table, combined_error, side_by_side
@@ -84,7 +85,9 @@ def _tariff(perils: Mapping[str, Summand], config: Config) -> tuple[Tariff, Find
 def _adequacy(perils: Mapping[str, Summand], tariff: Tariff, config: Config) -> Findings:
     """The whole premium against the whole cost, even by a factor that some peril does not rate on."""
     money = Money.together(
-        [Money.of(p.book, p.study.tariff, p.study.models.peril, tariff.levels) for p in perils.values()]
+        answers(
+            [Money.of(p.book, p.study.tariff, p.study.models.peril, tariff.levels) for p in perils.values()]
+        )
     )
     training = sorted({period for p in perils.values() for period in periods_in(p.rows, grain_of(config))})
     table = adequacy_table(money, tuple(training), len(money.sums) > 1, clustering=1)
@@ -119,17 +122,14 @@ def _review_whole_price(
     book: Book, config: Config, tariff: Tariff, live: EarlierRun | None, previous: EarlierRun | None
 ) -> Findings:
     """Drift and dislocation of the whole price, from each earlier run if either it or this one has perils."""
-    findings, limits = Findings(), config.drift
-    for against, run, limit in (
-        ("previous", previous, limits.from_previous),
-        ("live", live, limits.from_live),
-    ):
-        if run and (tariff.perils or run.tariff.perils):
-            moves = whole_price_drift(run.tariff, tariff, limit).with_columns(against=pl.lit(against))
-            findings += Findings.of(drift_checks(moves), drift=moves)
-            if against == "live":
-                findings += review_dislocation(book, config, PRICE, run.tariff, tariff, only=[PRICE])
-    return findings
+    live, previous = (
+        run if run and (tariff.perils or run.tariff.perils) else None for run in (live, previous)
+    )
+    drift = drift_from(
+        config, live, previous, lambda run, limit: whole_price_drift(run.tariff, tariff, limit)
+    )
+    changes = review_dislocation(book, config, PRICE, live.tariff if live else None, tariff, only=[PRICE])
+    return drift + changes.answer()
 
 
 def _with_findings(study: Study, findings: Findings) -> Study:

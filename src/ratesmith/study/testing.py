@@ -102,7 +102,7 @@ def score_on_test_fold(
                 shape = pl.col("feature").replace_strict(shapes, default="fixed", return_dtype=pl.String)
                 findings += Findings.of(factor_gains=gains.with_columns(shape=shape))
     rated = {name: trial.basis.levels[name] for name in config.rated_factors}
-    table = one_ways(LocalBook(test.test), rivals, rated, config.review.one_ways)
+    table = one_ways(LocalBook(test.test), rivals, rated, config.review.one_ways).answer()
     return findings + Findings.of(
         one_ways=table.remove(candidate=CONSTANT).with_columns(sample=pl.lit("test"))
     )
