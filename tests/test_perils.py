@@ -5,6 +5,7 @@ import json
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from databases import in_duckdb, in_spark
 
 import ratesmith
@@ -216,6 +217,12 @@ def test_an_amendment_moves_one_peril_and_the_sum_is_compared_with_the_live_one(
     assert tables["adequacy"].filter(model="glass_pure_premium", level="city")["is_flagged"].item()
     assert read_table(tmp_path / "new", "reconciliation").equals(read_table(folder, "reconciliation"))
     assert "glass_frequency" in diff_folders(folder, tmp_path / "new")
+
+
+def test_an_amendment_that_changes_nothing_gives_its_parents_tables(rows, folder, summed, tmp_path):
+    tables = ratesmith.amend(folder, SETTINGS, out=tmp_path / "same", data=rows)
+    for name in tables.keys() - {"validation_log", "scorecard"}:  # which say that it was amended
+        assert_frame_equal(tables[name], summed.tables[name], rel_tol=1e-6, abs_tol=1e-6)
 
 
 def test_a_book_can_go_from_one_peril_to_several_and_back(rows, folder, summed, tmp_path):

@@ -13,7 +13,9 @@ from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import load, stage
 from ratesmith.local.pipeline import run_tasks
 from ratesmith.tasks.audit import audit, verification_faults
+from ratesmith.tasks.amend import amend
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.store import read_result
 
 CLAIMS = "pricing.motor.claims"
 PERILS = ("damage", "glass")
@@ -79,3 +81,18 @@ def test_an_audit_verifies_each_peril_and_sees_a_change_to_one(live, spark, copy
     faults = verification_faults(changed, run)
     assert len(faults) == 3 and all("First: glass_severity" in fault for fault in faults)
     assert "registered tariff" in faults[2]
+
+
+def test_an_amendment_moves_one_perils_price_and_keeps_its_projected_total(live, book, copy_of):
+    workspace, parent = copy_of(live[0]), live[1]
+    settings = parent.settings.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    agreed = {"factor": "vehicle_group", "level": 35, "fix": 3, "reason": "Minute 5", "author": "pricing"}
+    settings["tariff"]["overrides"] = [agreed | {"model": "glass_frequency"}]
+    run = amend(Job(workspace, ratesmith.load_config(settings), "amended"), 1)
+    assert verification_faults(workspace, run) == []
+    before, after = (ratesmith.score(workspace.export_folder(version), book[0]) for version in (1, 2))
+    assert after["damage_pure_premium"].to_numpy() == pytest.approx(before["damage_pure_premium"].to_numpy())
+    moved = (after["glass_pure_premium"] / before["glass_pure_premium"]).drop_nans()
+    assert moved.max() > 1.1 and moved.min() < 1
+    was, still = (read_result(workspace, "perils", version)["premium"].to_numpy() for version in (1, 2))
+    assert still == pytest.approx(was)

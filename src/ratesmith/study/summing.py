@@ -33,7 +33,8 @@ from ratesmith.tariff.table import Tariff
 
 PRICE = Measure.PURE_PREMIUM.value
 COMBINED_ROWS = 200_000  # that the single table is fitted to. A judgement: their prices have no noise
-_OF_THE_WHOLE = ("tariff", "added_levels")  # tables that are made afresh, and not stacked from the perils'
+# These tables are made afresh, and not stacked from the perils'. In an amendment, theirs are the parent's.
+_OF_THE_WHOLE = ("tariff", "added_levels", "perils", "combined_error")
 
 
 @dataclass(frozen=True, eq=False)
