@@ -57,6 +57,16 @@ def test_overdispersed_claims_widen_the_intervals(synthetic_rows, settings):
     assert fours.to_list() == pytest.approx(single.to_list(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("error::scipy.linalg.LinAlgWarning")
+def test_a_fixed_benefit_has_no_scatter_and_so_no_doubt(synthetic_rows, settings):
+    study = ratesmith.fit(synthetic_rows.with_columns(incurred=pl.col("claim_count") * 500.0), settings)
+    bounds = study.tables["relativities"].filter(model="severity", feature="area_band")[
+        "lower_ci", "upper_ci"
+    ]
+    assert bounds.to_numpy() == pytest.approx(1, abs=0.01)
+    assert study.tariff.ratings["severity"].base_rate == pytest.approx(500)
+
+
 @pytest.mark.slow
 def test_bootstrap_refits_find_about_the_same_noise_as_the_formula(synthetic_rows, settings):
     del settings["columns"]["incurred"]

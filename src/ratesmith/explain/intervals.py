@@ -31,6 +31,7 @@ Z = 1.959963984540054  # standard errors on each side of a normal 95% interval
 NO_EVIDENCE = 2.0  # the standard error, on the log scale, at which an interval says only "unknown"
 FREE = 20.0  # the prior size of the intercept and of each period's level, which leaves them free
 SLOPE_SIZE = 0.5  # the prior size of the rise within one band: more than all but the widest bands have
+LEAST_ERROR = 1e-5  # in the whole book's rate. Fixed benefits have no scatter, and none cannot be inverted
 SLOPE_BANDS = 30  # fine bands, over which those rises are measured
 TOLERANCE = 1e-4  # of the log-likelihood: a hundredth of a standard error
 
@@ -112,14 +113,16 @@ def level_noise(
     blocks = [np.ones((1, 1)), FREE * np.eye(len(periods)), *(columns for _, columns in designs)]
     basis = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
     prior = sparse.diags_array(np.r_[FREE**-2, np.ones(basis.shape[1] - 1)], format="csr")
-    rough = data.dispersion(data.balanced_by_period(np.ones(len(data.weight))))
+    flat = data.balanced_by_period(np.ones(len(data.weight)))
+    least = LEAST_ERROR**2 * data.information(flat).sum()
+    rough = max(data.dispersion(flat), least)
     theta, _ = solve(cells, basis, rough * prior, tolerance=TOLERANCE * rough)
 
     cell_rates = cells.rates(basis @ theta)
     rates, information = cell_rates[cells.of_row], project(cells.gram(cells.information(cell_rates)), basis)
     fitted = np.trace(linalg.solve(information + rough * prior, information, assume_a="pos"))
     dispersion = data.dispersion(rates, fitted)
-    covariance = linalg.inv(information / max(dispersion, 1e-6 * rough) + prior)
+    covariance = linalg.inv(information / max(dispersion, least) + prior)
     if refits:
         times = (1e-9 - np.log1p(-draws(data.rows, seed, f"bootstrap {refit}")) for refit in range(refits))
         resampled = (cells.holding(data.reweighted(by)) for by in times)
