@@ -13,7 +13,7 @@ import yaml
 import ratesmith
 from ratesmith.ledger import ratesmith_model
 from ratesmith.ledger.approval import approve
-from ratesmith.ledger.runs import all_runs
+from ratesmith.ledger.runs import FORMAT_VERSION, all_runs
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.pipeline import run_tasks
 from ratesmith.study.results import SCHEMAS
@@ -26,6 +26,7 @@ from ratesmith.tasks.store import read_result
 
 STORED = sorted(Path(__file__).parent.glob("v[0-9]*/workspace"))
 PLACEHOLDER = "@WORKSPACE@"  # make.py wrote it in the place of the workspace's folder
+DEFAULTS = {1: ("path", "shap"), 2: ("interventional", "refit")}  # by format: of SHAP, and of the tariff
 
 
 @pytest.fixture(params=STORED, ids=lambda path: path.parent.name)
@@ -84,7 +85,7 @@ def test_its_registered_models_predict_as_they_did(workspace, expected):
 def test_it_opens_whole_passes_its_audit_and_refreshes(workspace):
     (run,) = all_runs(workspace)
     settings = run.settings
-    assert (settings.explain.shap, settings.tariff.method) == ("path", "shap")
+    assert (settings.explain.shap, settings.tariff.method) == DEFAULTS[run.format_version]
     assert settings.factors["district"].zones == 2
     assert history(workspace).select("model_version", "is_live", "note").rows() == [(1, True, None)]
     names = [name for name in SCHEMAS if workspace.table(name).exists()]
@@ -135,8 +136,11 @@ def test_it_is_amended_with_the_config_file_of_its_day(workspace):
         {"factor": "cover", "level": "1", "fix": 3, "reason": "Minute 5", "author": "pricing"}
     ]
     second = amend(Job(workspace, ratesmith.load_config(settings), "amended"), 1)
-    assert (second.settings.explain.shap, second.settings.tariff.method) == ("path", "shap")
-    assert [(run.format_version, run.parent_version) for run in all_runs(workspace)] == [(1, None), (2, 1)]
+    assert (second.settings.explain.shap, second.settings.tariff.method) == DEFAULTS[first.format_version]
+    assert [(run.format_version, run.parent_version) for run in all_runs(workspace)] == [
+        (first.format_version, None),
+        (FORMAT_VERSION, 1),
+    ]
     assert (
         read_result(workspace, "tariff", 2)
         .filter(model="frequency", factor="cover", level="1")["relativity"]
