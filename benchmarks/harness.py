@@ -17,6 +17,8 @@ from typing import Any
 import polars as pl
 
 ROOT = Path(__file__).resolve().parents[1]
+# deltalake is never given a path with a +, so in this folder Spark does all that it does in a catalog.
+BY_SPARK = "by+spark"
 CATEGORICAL = ["Area", "VehBrand", "VehGas", "Region"]
 NUMERIC = ["VehPower", "VehAge", "DrivAge", "BonusMalus", "Density"]
 

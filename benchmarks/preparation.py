@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import polars as pl
+from harness import BY_SPARK
 from polars.testing import assert_frame_equal
 from processes import watching
 
@@ -53,7 +54,7 @@ def main(sizes):
     with tempfile.TemporaryDirectory() as scratch:
         spark = local_spark(Path(scratch), "local[2]")
         for size in sizes:
-            (folder := Path(scratch) / str(size)).mkdir()
+            folder = Path(scratch) / BY_SPARK / str(size)
             workspace, (policies, claims) = local_workspace(spark, folder, lambda step: None), extract(size)
             tables = {SOURCE_TABLE: policies, CLAIMS_TABLE: claims}
             load(

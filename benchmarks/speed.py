@@ -17,7 +17,7 @@ from pathlib import Path
 import polars as pl
 import pyarrow.parquet as pq
 import yaml
-from harness import ROOT, fremtpl2, fremtpl2_config, public_file, show, show_machine
+from harness import BY_SPARK, ROOT, fremtpl2, fremtpl2_config, public_file, show, show_machine
 from processes import Usage, watching
 from truth import synthetic_config, true_relativities
 
@@ -109,8 +109,7 @@ def timed(
 def compare(case: str, rows: int, sources: dict[str, Path], repeats: int) -> list[dict[str, str]]:
     """A row for each source, from its quickest run. They take turns, as a machine's speed may drift."""
     command, book, *by_spark = case.split("-")
-    # deltalake is not given a path with a + in it, so there Spark does all that it does in a catalog.
-    results = "results+" if by_spark else "results"
+    results = BY_SPARK if by_spark else "results"
     table = []
     with tempfile.TemporaryDirectory() as scratch:
         arguments, runs = inputs(book, rows, Path(scratch)), {name: [] for name in sources}

@@ -15,7 +15,7 @@ from unittest.mock import Mock, patch
 import numpy as np
 import polars as pl
 from books import CATEGORY, NUMBER, UNTUNED
-from harness import measure, show, show_machine
+from harness import BY_SPARK, measure, show, show_machine
 from processes import watching
 
 from ratesmith.config import load_config
@@ -68,7 +68,7 @@ def largest_workers(rows: int, factors: int, perils: int, parallel: int) -> dict
     config, held = load_config(settings | UNTUNED | tuning), {}
     spied = Mock(wraps=spread)
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
+        folder = Path(scratch) / BY_SPARK
         workspace = local_workspace(local_spark(folder, "local[2]"), folder, lambda step: None)
         load(workspace, {SOURCE_TABLE: stage(policies, "a wide book", folder / "book.parquet")})
         for task in (data_prep, train_and_extract, export):

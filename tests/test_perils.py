@@ -5,8 +5,8 @@ import json
 import numpy as np
 import polars as pl
 import pytest
-from polars.testing import assert_frame_equal
 from databases import in_duckdb, in_spark
+from polars.testing import assert_frame_equal
 
 import ratesmith
 from ratesmith.ledger.diff import diff_folders

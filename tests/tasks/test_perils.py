@@ -12,8 +12,8 @@ from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import load, stage
 from ratesmith.local.pipeline import run_tasks
-from ratesmith.tasks.audit import audit, verification_faults
 from ratesmith.tasks.amend import amend
+from ratesmith.tasks.audit import audit, verification_faults
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.store import read_result
 

@@ -140,9 +140,10 @@ def _record_of(workspace: Workspace, run: Run, approval: Approval) -> str:
     scores = tables["scorecard"].select(
         "model", "candidate", "fold", "deviance", "gini", "actual_to_expected"
     )
+    width = max(map(len, lines))
     sections = {
         f"{run.name} version {run.model_version} was live": "\n".join(
-            f"{k:<17} {v}" for k, v in lines.items()
+            f"{k:<{width}}  {v}" for k, v in lines.items()
         ),
         "Folds": text_table(tables["folds"].drop("position")),
         "Cross-validation": text_table(scores),
