@@ -27,6 +27,7 @@ from ratesmith.lakehouse.book import Batches, SparkBook, is_small
 from ratesmith.lakehouse.names import plain_columns
 from ratesmith.lakehouse.stored import plainly_named, stored_book, write_batch
 from ratesmith.lakehouse.tables import Table
+from ratesmith.ledger.results import together
 from ratesmith.ledger.runs import Run
 from ratesmith.ledger.workspace import Workspace
 
@@ -225,9 +226,11 @@ def prepare_in_spark(
 ) -> PreparedTable:
     """Check a run's sources against the data contract, then write the prepared book to `target`."""
     with _sources(workspace, run, target) as (plan, policies, claims):
-        buckets = bucket_count(plan, sum(table.count() for table in (policies, claims) if table))
+        sources = [policies, claims] if claims else [policies]
+        buckets = bucket_count(plan, sum(together(lambda source: source.count(), sources)))
         if is_small(buckets):
-            prepared = prepare_as_planned(plan, policies.to_driver(), claims.to_driver() if claims else None)
+            rows, *listed = together(lambda source: source.to_driver(), sources)
+            prepared = prepare_as_planned(plan, rows, listed[0] if listed else None)
             steps = _store(prepared, target, quarantine, run.run_id)
         else:
             gathered, settled = _gather(plan, policies, claims, buckets)
