@@ -11,6 +11,7 @@ import polars as pl
 from ratesmith.book.grid import level_sums
 from ratesmith.book.levels import Levels
 from ratesmith.book.periods import Grain, Periods, is_in, span
+from ratesmith.book.sample import draws
 from ratesmith.config import Config
 from ratesmith.experience.outcomes import Experience
 from ratesmith.explain.explainer import Explainer
@@ -20,6 +21,7 @@ from ratesmith.models.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.models.training import Parameters, fit_risk_model, thinned
 
 MAX_WINDOWS = 4  # each costs a fit of every GBM
+ENOUGH_CLAIMS = 200_000  # a material move then shows in a level with about a fiftieth of them
 MATERIAL_MOVE = 0.05  # the default limit for drift between two runs
 UNSTABLE_ERRORS = 3.0  # not 2, because every level is compared across every pair of windows
 
@@ -66,7 +68,10 @@ def stability_table(
     """One model's relativities in each window, for the rated factors."""
     rated = {name: levels[name] for name in config.rated_factors}
     # All windows share one thinned sample, so that their differences hold no extra sampling noise.
-    data, fits = thinned(data, config.seed, "stability"), {}
+    claims, fits = float(data.claims.sum()), {}
+    if claims > ENOUGH_CLAIMS:
+        data = data.where(draws(data.rows, config.seed, "stability's policies") < ENOUGH_CLAIMS / claims)
+    data = thinned(data, config.seed, "stability")
     inside = {
         w: data.rows.select(is_in(w)).to_series().to_numpy()
         for w in windows(periods, config.review.stability_periods)
@@ -80,7 +85,8 @@ def stability_table(
         return pl.DataFrame()
 
     def share(keep: np.ndarray) -> float:
-        return float(data.claims[keep].sum() / data.claims.sum())
+        """Of all the claims, from which `noises` was measured."""
+        return float(data.claims[keep].sum()) / claims
 
     tables = []
     for name, axis in rated.items():
