@@ -1,5 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from itertools import cycle
 
 import polars as pl
@@ -21,6 +21,26 @@ def test_a_table_takes_any_columns_and_keeps_its_earlier_versions(spark, tmp_pat
         pinned[table.version()] = dict(zip(columns, (0, 1), strict=True))
     assert {version: table.read(version).first().asDict() for version in pinned} == pinned
     assert len(pinned) == 3
+
+
+@pytest.mark.slow
+def test_a_file_loads_as_the_same_table_with_or_without_spark(spark, tmp_path):
+    rows = pl.DataFrame(
+        {"a": ["é", None], "b": [True, None], "c": [date(1500, 1, 1), None], "d": [0.1, None]}
+    )
+    rows = rows.with_columns(e=pl.col("d").cast(pl.Float32), f=pl.lit(-1, pl.Int8), g=pl.lit(2**60))
+    file, names = tmp_path / "rows.parquet", [name.upper() for name in rows.columns]
+    rows.write_parquet(file)
+    table, expected = Table(spark, "pricing.motor.book", tmp_path), spark.read.parquet(str(file)).toDF(*names)
+    table.overwrite(pl.DataFrame({"earlier": [1]}), "first")
+    table.overwrite_from(file, names, "second")
+    assert "delta-rs" in spark.sql(f"DESCRIBE HISTORY {table.sql}").first()["engineInfo"]
+    assert table.read().schema == expected.schema and table.read().toArrow() == expected.toArrow()
+    assert table.read(0).first().asDict() == {"earlier": 1}
+
+    for columns in (["Policy No.", *names[1:]], names):  # Spark must map a name, and then keeps the table
+        table.overwrite_from(file, columns, "later")
+        assert table.read().columns == columns and table.read().count() == 2
 
 
 def rows_of(version, **more):

@@ -21,6 +21,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 APPLICATION = "ratesmith"  # under which Delta keeps the highest number of a numbered append
+_PLAIN_TYPES = (pl.String, pl.Boolean, pl.Date, pl.Int8, pl.Int16, pl.Int32, pl.Int64, pl.Float32, pl.Float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,23 @@ def write(folder: Path, change: Change) -> None:
         {"mode": "overwrite", "predicate": change.replacing} if change.replacing else {"mode": "append"}
     )
     write_deltalake(table, rows, schema_mode="merge", **options)
+
+
+def can_copy(file: Path) -> bool:
+    """Whether a Parquet file has only columns that deltalake and Spark would store as the same types."""
+    return all(dtype in _PLAIN_TYPES for dtype in pl.read_parquet_schema(file).values())
+
+
+def overwrite_from(folder: Path, file: Path, columns: Sequence[str], note: str) -> None:
+    """Replace the rows and the schema with a Parquet file's, under the names `columns`, in one commit."""
+    from deltalake import write_deltalake
+
+    options = _commit_options(custom_metadata={"userMetadata": note})
+    with pq.ParquetFile(file) as source:
+        schema = source.schema_arrow.empty_table().rename_columns(list(columns)).schema
+        batches = (batch.rename_columns(list(columns)) for batch in source.iter_batches())
+        rows = pa.RecordBatchReader.from_batches(schema, batches)
+        write_deltalake(folder, rows, mode="overwrite", schema_mode="overwrite", **options)
 
 
 def write_file(folder: Path, rows: pl.DataFrame) -> str:

@@ -54,6 +54,11 @@ def check_storage(table: str, error: Exception) -> None:
         raise SetupError(f"Cannot write {table}: {fault[0]}. Make room, and rerun.") from None
 
 
+def _need_mapping(columns: Sequence[str]) -> bool:
+    """Whether any of these names is one that Delta can store only by mapping it to another."""
+    return any(re.search(r"[ ,;{}()\n\t=]", column) for column in columns)
+
+
 @dataclass(frozen=True)
 class Table:
     """The Delta table `name`. With a `root`, `a.b.c` is the folder root/a/b/c and no catalog is needed."""
@@ -122,7 +127,7 @@ class Table:
     def overwrite(self, rows: DataFrame | pl.DataFrame, note: str, partition_by: Sequence[str] = ()) -> None:
         """Replace the rows and the schema, in one commit."""
         options = {"overwriteSchema": "true"}
-        oddly_named = any(re.search(r"[ ,;{}()\n\t=]", column) for column in rows.columns)
+        oddly_named = _need_mapping(rows.columns)
         if isinstance(rows, pl.DataFrame):
             if not (self.exists() or oddly_named or partition_by):
                 self._change(direct.Change(rows, note))
@@ -134,6 +139,22 @@ class Table:
                 mapping = f"ALTER TABLE {self.sql} SET TBLPROPERTIES ('delta.columnMapping.mode' = 'name')"
                 self._commit(lambda: self.spark.sql(mapping).collect())
         self._commit(lambda: self._write(rows, "overwrite", note, options, partition_by))
+
+    def overwrite_from(
+        self, file: Path, columns: Sequence[str], note: str, partition_by: Sequence[str] = ()
+    ) -> None:
+        """As `overwrite`, with the rows of a Parquet file, whose true column names are `columns`."""
+
+        def through_spark() -> None:
+            self.overwrite(self.spark.read.parquet(str(file)).toDF(*columns), note, partition_by)
+
+        is_plain = direct.can_copy(file) and not (partition_by or _need_mapping(columns))
+        if is_plain and (not self.exists() or self.plain_files()):
+            self._commit(
+                lambda: self._either(lambda at: direct.overwrite_from(at, file, columns, note), through_spark)
+            )
+        else:
+            through_spark()
 
     def create_from(self, files: Sequence[str], empty: pl.DataFrame, note: str) -> None:
         """Create the table, in one commit, from data files that are in its folder already."""

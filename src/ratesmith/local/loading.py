@@ -1,7 +1,7 @@
 """Load files as a local workspace's source tables.
 
 A file is read before Spark starts, so that a faulty one is refused at once. Its rows are then staged: written
-to a temporary Parquet file, which Spark reads directly. So Python holds the rows only briefly.
+to a temporary Parquet file, from which the table is written. So Python holds the rows only briefly.
 """
 
 from __future__ import annotations
@@ -74,8 +74,9 @@ def load(workspace: Workspace, files: Files) -> str | None:
             unfinished.touch()
         for name, staged in files.items():
             workspace.progress(f"Loading {staged.origin} as {name}")
-            rows = workspace.spark.read.parquet(str(staged.path)).toDF(*staged.columns)
-            workspace.source(name).overwrite(rows, staged.origin, staged.partition_by)
+            workspace.source(name).overwrite_from(
+                staged.path, staged.columns, staged.origin, staged.partition_by
+            )
         if CLAIMS_TABLE not in files and claims.exists():  # they belonged to the policies just replaced
             claims.drop()
         unfinished.unlink()
