@@ -1,6 +1,5 @@
 """An amendment is a version like any other, made with no training."""
 
-import re
 from dataclasses import replace
 from datetime import UTC, datetime
 from types import SimpleNamespace
@@ -60,7 +59,7 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
     assert fixed / base == pytest.approx(1.25)
     assert history(workspace)["is_live", "parent_version"].rows() == [(False, None), (True, 1)]
     said = audit(workspace, datetime.now(UTC), verify=True)
-    assert re.search("parent version +1", said) and "Verified" in said and "Warning" not in said
+    assert "parent version    1" in said and "Verified" in said and "Warning" not in said
 
 
 @pytest.mark.parametrize(("live", "limiting"), [(None, None), (1, 1), (2, 1), (3, 1), (4, 4)])

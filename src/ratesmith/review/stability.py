@@ -67,10 +67,10 @@ def stability_table(
 ) -> pl.DataFrame:
     """One model's relativities in each window, for the rated factors."""
     rated = {name: levels[name] for name in config.rated_factors}
-    # All windows share one thinned sample, so that their differences hold no extra sampling noise.
     claims, fits = float(data.claims.sum()), {}
     if claims > ENOUGH_CLAIMS:
         data = data.where(draws(data.rows, config.seed, "stability's policies") < ENOUGH_CLAIMS / claims)
+    # All windows share one thinned sample, so that their differences hold no extra sampling noise.
     data = thinned(data, config.seed, "stability")
     inside = {
         w: data.rows.select(is_in(w)).to_series().to_numpy()

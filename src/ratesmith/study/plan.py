@@ -75,7 +75,7 @@ def _plan(
         checks += loading_checks(peril.pure_premium.name, averages, config.tariff.accept_loadings)
     incumbents(config, sample.rows, folds.final, peril)  # likewise a fault in the incumbent's table
 
-    steps = [] if preparation is None else [preparation.drop("position", strict=False)]
+    steps = [] if preparation is None else [preparation]
     reconciliation = result_table("reconciliation", [*steps, *projected.reconciled(preparation)])
     findings = Findings.of(checks, folds=folds_table(folds), reconciliation=reconciliation)
     findings = (findings + projected.described(folds.final_periods)).gated()
