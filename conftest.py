@@ -9,12 +9,14 @@ import polars as pl
 import pytest
 
 import ratesmith
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
+from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.results import Results
 from ratesmith.study.method import run_study
-from ratesmith.study.results import EarlierRun
+from ratesmith.study.study import EarlierRun
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.register_profile("quick", hypothesis.settings.get_profile("seeded"), max_examples=10)
 hypothesis.settings.load_profile("seeded")
 
 
@@ -97,7 +99,7 @@ def _studied():
     rows = ratesmith.synthetic_book(150_000, seed=2, truth=truth)
     rows = rows.with_columns(young=pl.col("driver_age") + pl.col("policy_id") % 20 < 45)
     earlier = ratesmith.fit(ratesmith.synthetic_book(20_000, seed=3), QUICK)
-    live = EarlierRun("1", earlier.tariff, earlier.tables["relativities"])
+    live = EarlierRun("1", earlier.tariff, Results(relativities=earlier.results.relativities))
     override = {
         "factor": "area_band",
         "level": "F",

@@ -40,4 +40,15 @@ perils: # a policy has a cover if it pays a premium for it
   other: {claims: {Guarantee: [Other]}}
 # Two years leave no room for a buffer: 2003 trains the tariff that 2004 tests.
 validation: {ibnr_buffer: 0, min_train_periods: 1}
+derived: # the premium for the covers that the perils stand for; PremTot has others too
+  charged: {from: PremTPLM, plus: [PremTPLV, PremDamAll, PremTheft, PremWindscreen, PremFire]}
+  liability_premium: {from: PremTPLM, plus: [PremTPLV]}
+premium: # the book has no expenses, so these are only an illustration
+  claims_handling: 0.05
+  fixed_expense: 20
+  variable_expense: 0.2
+  profit: 0.05
+  charged: charged
+  charged_by_peril:
+    {liability: liability_premium, damage: PremDamAll, theft: PremTheft, windscreen: PremWindscreen, fire: PremFire}
 tuning: {trials: 0}

@@ -1,5 +1,5 @@
 # The bundle's config, for pricing.motor.claims_exposure (conf/claims_exposure.sql).
-# Only `columns` and `factors` are required. docs/config.md lists every key.
+# Only `columns` and `factors` are required. docs/reference/config.md lists every key.
 name: motor
 
 columns: # role: your column
@@ -16,7 +16,6 @@ data:
 
 derived:
   has_convictions: {from: conviction_points, flag: {above: 0}}
-  year: {from: accident_year, centre: 2021}
 
 factors:
   area_band: {type: categorical, base: A} # default base: the level with most exposure
@@ -25,7 +24,6 @@ factors:
   driver_age: {type: numeric, bands: [22, 25, 30, 40, 55, 71], base: 30} # lower <= age < upper
   annual_mileage: {type: numeric}
   has_convictions: {type: categorical, base: 0}
-  year: {type: numeric, control: true} # takes up trend and inflation; not exported
 
 validation:
   ibnr_buffer: 1 # periods between training and test, while claims develop
@@ -33,5 +31,5 @@ validation:
   train_periods: null # a number makes the window roll
 
 tuning: {trials: 20} # 0 = good fixed parameters, with early stopping
-tariff: {method: shap, max_interactions: 0} # method: shap or refit
+tariff: {max_interactions: auto} # two-way tables, as many as held-out claims bear out; 0 for none
 seed: 42

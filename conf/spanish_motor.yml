@@ -32,4 +32,11 @@ factors: # the claims history and lapse columns leak the outcome, so they are le
   year: {type: numeric, control: true}
 validation: {ibnr_buffer: 0}
 large_losses: {quantile: 0.995}
+premium: # the book has no expenses, so these are only an illustration
+  claims_handling: 0.05
+  fixed_expense: 20
+  variable_expense: 0.2
+  profit: 0.05
+  charged: Premium
+  term_months: 0 # a row's period is the year in which it was written
 tuning: {trials: 0}

@@ -1,7 +1,8 @@
-"""Spark, started once and on first use, and HTTP servers on loopback."""
+"""Spark, started once and on first use, Chromium, and HTTP servers on loopback."""
 
 import json
 import os
+import shutil
 import threading
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -76,3 +77,25 @@ def new_receiver(serve):
 @pytest.fixture
 def receiver(new_receiver):
     return new_receiver()
+
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if path is None:
+        pytest.skip("there is no Chromium on PATH to open the report in")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=path, args=QUIET)
+        yield browser
+        browser.close()

@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-from ratesmith.experience.costs import Cap
-from ratesmith.experience.measures import Family
-from ratesmith.experience.targets import Peril
+from ratesmith.book.experience import Cap, Family
+from ratesmith.book.targets import Peril
 
 
 def target(model, cap=None, power=1.5):

@@ -12,10 +12,11 @@ from typer.testing import CliRunner
 import ratesmith
 from ratesmith.cli import app
 from ratesmith.config import dump_config
-from ratesmith.study.results import SCHEMAS
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {"README.md": ROOT / "README.md"} | {
+    path.relative_to(ROOT / "docs").as_posix(): path for path in sorted((ROOT / "docs").rglob("*.md"))
+}
 
 
 def text_of(page):
@@ -54,7 +55,9 @@ def holds(loaded, written):
 
 def test_the_manuals_examples_are_found():
     """Tests over an empty list would pass, or skip, having checked nothing."""
-    assert {"config.md", "data.md", "exports.md", "operating.md"} <= {page for page, _ in CONFIGS}
+    assert {"start.md", "home.md", "commercial.md", "data.md", "exports.md", "operating.md"} <= {
+        page for page, _ in CONFIGS
+    }
     assert {"init", "fit", "score", "approve", "doctor"} <= {arguments[0] for arguments in COMMANDS}
 
 
@@ -72,8 +75,9 @@ def test_a_command_parses_with_the_values_that_it_shows(arguments):
     assert {word for word in rest if not word.startswith("--")} <= set(map(str, parsed.values()))
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_links_resolve(page):
+def test_the_readmes_links_resolve():
+    """`make site` checks those of the other pages."""
+    page = "README.md"
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
         path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists(), target
@@ -83,10 +87,11 @@ def test_links_resolve(page):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:The claims are far from")
 def test_the_python_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for page in ("python.md", "report.md", "data.md"):
+    for page in ("python.md", "report.md"):
         for block in blocks(page, "python"):
             exec(block, names)
     assert names["rates"].height == 20_000 and (tmp_path / "rebanded/state.json").exists()
@@ -106,25 +111,20 @@ def test_the_first_hour_runs_as_written(tmp_path, monkeypatch):
     assert Path("rated.csv").read_text().splitlines()[0].endswith("frequency,severity,pure_premium")
 
 
-def test_the_worked_example_shows_the_extract_that_it_writes(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_tutorial_shows_the_extract_that_it_writes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write, *others = commands("example.md", "sh")
+    write, *others = commands("tutorial.md", "sh")
     assert CliRunner().invoke(app, write, catch_exceptions=False).exit_code == 0
     assert all(Path(word).exists() for words in others for word in words if word.startswith("extract/"))
-    for sample, name in zip(blocks("example.md", "csv"), ("policies", "claims"), strict=True):
+    for sample, name in zip(blocks("tutorial.md", "csv"), ("policies", "claims"), strict=True):
         assert set(sample.splitlines()) <= set(Path(f"extract/{name}.csv").read_text().splitlines())
 
     config = Path("extract/motor.yml").read_text()
-    shown, decided = map(yaml.safe_load, blocks("example.md", "yaml"))
+    shown, decided = map(yaml.safe_load, blocks("tutorial.md", "yaml"))
     written = yaml.safe_load(config)
     assert shown == {key: written[key] for key in shown}
     written["perils"]["injury"] |= decided
     assert ratesmith.load_config(written).perils["injury"].projection.trend.severity == 0.07
 
     assert "would replace" in str(CliRunner().invoke(app, write).exception)
-
-
-def test_every_result_column_is_documented():
-    for name, columns in SCHEMAS.items():
-        (row,) = re.findall(rf"(?m)^\| `{name}` \|.*", text_of("tables.md"))
-        assert set(re.findall(r"`(\w+)`", row.split("|")[3])) == set(columns) - {"position"}

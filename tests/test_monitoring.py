@@ -11,26 +11,28 @@ import yaml
 from polars.testing import assert_frame_equal
 
 import ratesmith
-from ratesmith.book.extracts import carried_forward, dating_columns, latest_dates
 from ratesmith.book.levels import Bands, Categories
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
-from ratesmith.book.simulated import PERILS, simulated_book, simulated_config
+from ratesmith.book.targets import Peril
 from ratesmith.config import dump_config
-from ratesmith.experience.development import maturities_of
-from ratesmith.experience.projection import Projection
-from ratesmith.experience.targets import Peril
-from ratesmith.models.fitted import FittedModels
-from ratesmith.publish.monitoring import monitoring_text
-from ratesmith.review.metrics import Ranking
-from ratesmith.review.monitoring.news import mark_news
-from ratesmith.review.monitoring.stages import current_stages
-from ratesmith.review.monitoring.sums import Stage
-from ratesmith.review.monitoring.tables import SCHEMAS
-from ratesmith.study.monitoring import Monitor
-from ratesmith.study.refreshing import explain_again
-from ratesmith.study.results import EarlierRun, result_table
+from ratesmith.datasets.simulated import PERILS, simulated_book, simulated_config
+from ratesmith.gbm.fitted import TrainingRecord
+from ratesmith.monitor.alerts import mark_news
+from ratesmith.monitor.method import Monitor
+from ratesmith.monitor.newer_extract import carried_forward, dating_columns, latest_dates
+from ratesmith.monitor.stages import current_stages
+from ratesmith.monitor.summary import monitoring_text
+from ratesmith.monitor.sums import Stage
+from ratesmith.monitor.tables import SCHEMAS
+from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.projection.development import maturities_of
+from ratesmith.projection.restatement import Projection
+from ratesmith.results import Results, result_table
+from ratesmith.review.scorecard import Ranking
+from ratesmith.study.explain_again import explain_again
+from ratesmith.study.study import EarlierRun
 from ratesmith.tariff.assemble import product
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 pytestmark = pytest.mark.slow
@@ -78,8 +80,8 @@ def review(*later, price=None, trained=None, stages=None, config=CONFIG):
     trained, stages = trained or [year(2020), year(2021)], {"": stages or {}}
     then, now = book(*trained, config=config), book(*trained, *later, config=config)
     periods = tuple(then.rows["_period"].unique())
-    models = FittedModels({}, {}, Peril.modelled_by(["frequency", "severity"]), periods)
-    monitor = Monitor.of(config, price or tariff(), {"": models})
+    models = TrainingRecord({}, Peril.modelled_by(["frequency", "severity"]), periods, Projection(), {}, None)
+    monitor = Monitor.of(config, Price.of(price or tariff()), {"": models})
     return monitor.tables(monitor.tally(now, stages), monitor.tally(then, {}), stages)
 
 
@@ -106,7 +108,7 @@ def test_the_table_holds_the_counts_and_money_of_unseen_periods_alone():
 
 def test_ranking_power_is_the_scorecards_gini():
     rows = book(year(2022)).rows
-    data = Peril.modelled_by(["frequency"]).frequency.experience(rows)
+    data = Peril.modelled_by(["frequency"]).by_exposure.experience(rows)
     gini, influence = Ranking.by(data, tariff().rate(rows)["frequency"].to_numpy()).gini()
     found = review(year(2022))["ranking"].filter(measure="frequency", period="2022").row(0, named=True)
     assert found["gini"] == pytest.approx(gini, abs=0.001)
@@ -234,8 +236,10 @@ def test_a_region_is_found_among_very_many_postcodes():
         often = rows.select(times(pl.col("code").str.starts_with("F"), worse)).to_series()
         return rows.with_columns(claims=random.poisson(0.2 * often))
 
-    models = FittedModels({}, {"code": zones}, Peril.modelled_by(["frequency"]), (2021,))
-    monitor = Monitor.of(config, Tariff({"frequency": flat}), {"": models})
+    models = TrainingRecord(
+        {"code": zones}, Peril.modelled_by(["frequency"]), (2021,), Projection(), {}, None
+    )
+    monitor = Monitor.of(config, Price.of(Tariff({"frequency": flat})), {"": models})
     tables = monitor.review(book(coded(2022, 1.4), config=config), book(coded(2021), config=config))
     assert alerts(tables) == [("frequency", "code (by name)", "F0..F53 to F54..F99", "worse")]
     assert set(tables["experience"]["feature"]) == {"(all)", "code (zones)", "code (by name)"}
@@ -310,11 +314,11 @@ def test_each_peril_is_watched_and_so_is_their_sum(two_perils):
 def test_perils_are_explained_again_and_one_with_no_claims_is_only_flagged(two_perils):
     study, trained, _ = two_perils
     models = {peril: part.models for peril, part in study.parts.items()}
-    again = explain_again(book(*trained, config=study.config), study.config, models, current=False)
+    again = explain_again(book(*trained, config=study.config), study.config, models, current=False).by_name()
     assert_frame_equal(again["relativities"], study.tables["relativities"])
     quiet = book(*(rows.with_columns(glass=0, glass_cost=0.0) for rows in trained), config=study.config)
-    live = EarlierRun("1", study.tariff, study.tables["relativities"])
-    again = explain_again(quiet, study.config, models, current=True, live=live)
+    live = EarlierRun("1", study.tariff, Results(relativities=study.results.relativities))
+    again = explain_again(quiet, study.config, models, current=True, live=live).by_name()
     assert again["validation_log"].filter(check="explained", passed=False)["model"].to_list() == [
         "glass_frequency"
     ]
@@ -335,7 +339,7 @@ def test_a_projected_price_is_moved_to_each_period_of_a_newer_extract():
     terms, moves = simulated_book(12_000, valued_at=date(2024, 6, 30))
     study = ratesmith.fit(terms, settings, claims=moves)
     config, then = study.config, LocalBook(prepare_book(terms, study.config, moves).rows)
-    again = explain_again(then, config, study.models, current=False)
+    again = explain_again(then, config, study.models, current=False).by_name()
     assert_frame_equal(again["relativities"], study.tables["relativities"])
 
     (terms, moves), today = simulated_book(12_000, valued_at=date(2025, 9, 30)), date(2025, 12, 1)
@@ -357,7 +361,7 @@ def test_a_projected_price_is_moved_to_each_period_of_a_newer_extract():
     true_cost = PERILS["damage"].cost(covered, on=date(2025, 5, 15)).mean()
     assert found["expected"][1] / found["exposure"][1] == pytest.approx(true_cost, rel=0.06)
     assert (found["lower_ci"] < 1).all() and (found["upper_ci"] > 1).all() and alerts(tables) == []
-    assert explain_again(now, newer, study.models, current=True)["relativities"].height
+    assert explain_again(now, newer, study.models, current=True).by_name()["relativities"].height
 
 
 def test_claims_with_no_dates_are_developed_only_when_their_age_is_known():

@@ -10,15 +10,15 @@ import pytest
 from projection import FIRST_DAY, MID_YEAR, PRICED_FOR, World
 
 import ratesmith
-from ratesmith.book.prepare import prepare_book
+from ratesmith.book.folds import make_folds
 from ratesmith.book.rows import AMOUNTS, EXPOSURE, INCURRED, PERIOD, LocalBook
 from ratesmith.book.sample import training_sample
 from ratesmith.errors import GateError
-from ratesmith.experience.projection import Projection
-from ratesmith.experience.trend import Points, Trend
-from ratesmith.models.folds import make_folds
+from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.projection.method import project
+from ratesmith.projection.points import Line, Points
+from ratesmith.projection.restatement import Projection
 from ratesmith.study.method import run_study
-from ratesmith.study.projecting import project
 
 pytestmark = pytest.mark.slow
 
@@ -33,7 +33,7 @@ def projected(world, extract=None, **changes):
 
 
 def checks(result, name):
-    log = result.described(result.runoff.periods).table("validation_log").filter(check=name)
+    log = result.described(result.runoff.periods).validation_log.filter(check=name)
     return {model: (passed, message) for model, passed, message in log["model", "passed", "message"].rows()}
 
 
@@ -59,7 +59,7 @@ def test_the_newest_years_claims_are_developed_to_what_they_came_to(changes):
     settled = world.transactions(world.policies(random), random).filter(pl.col("lost") <= world.valued_at)
     origin = pl.col("year") if world.period == "underwriting" else pl.col("lost").dt.year()
     settled = settled.join(policies, on="policy_id").filter(origin == 2024)
-    table = result.described(result.runoff.periods).table("development")
+    table = result.described(result.runoff.periods).development
     newest = (
         table.filter(pl.col("period").str.starts_with("2024"))
         .group_by("model", maintain_order=True)
@@ -137,11 +137,11 @@ def test_trends_are_net_of_the_mix_and_move_the_cap():
     world = World(terms=100_000, spread=0.5, settings={"large_losses": {"cap": 4000}})
     result = projected(world)
     # The drift in the mix alone adds about 2.5% a year to frequency, and 3% to severity.
-    assert (result.projection.frequency, result.projection.severity) == pytest.approx(
+    assert (result.projection.frequency.rate, result.projection.severity.rate) == pytest.approx(
         (-0.02, 0.07), abs=0.008
     )
     assert result.config.large_losses.cap == pytest.approx(
-        4000 * (1 + result.projection.severity) ** 1.5, 1e-3
+        4000 * (1 + result.projection.severity.rate) ** 1.5, 1e-3
     )
 
 
@@ -155,7 +155,7 @@ def test_seasons_do_not_pass_for_a_trend():
     quarters = np.arange(10)
     levels = 0.1 * 1.04 ** (quarters / 4) * np.array([1.4, 0.9, 0.7, 1.0])[quarters % 4]
     points = Points(quarters / 4, quarters % 4, levels, np.full(10, 1e4), np.zeros(10), True)
-    assert Trend.of(points).rate == pytest.approx(0.04)
+    assert Line.of(points).rate == pytest.approx(0.04)
 
 
 @pytest.mark.parametrize("shocks", [0, 0.05])
@@ -163,7 +163,7 @@ def test_a_trends_interval_holds_the_truth(shocks):
     random, years, held = np.random.default_rng(0), np.arange(6.0), []
     for _ in range(200):
         claims = random.poisson(2000 * 1.03**years * random.lognormal(0, shocks, 6))
-        fit = Trend.of(Points(years, np.zeros(6), claims / 2000, np.full(6, 2000), np.zeros(6), True))
+        fit = Line.of(Points(years, np.zeros(6), claims / 2000, np.full(6, 2000), np.zeros(6), True))
         held.append(fit.lower <= 0.03 <= fit.upper)
     assert 0.92 <= np.mean(held) < 1
 
@@ -185,7 +185,7 @@ def test_a_short_or_wild_trend_needs_a_decision(changes, fault, key):
     world = replace(SMALL, **changes)
     with pytest.raises(GateError, match=rf"(?s){fault}.*projection.trend.{key}"):
         projected(world)
-    assert projected(world, trend={"frequency": 0, "severity": 0.35}).projection.severity == 0.35
+    assert projected(world, trend={"frequency": 0, "severity": 0.35}).projection.severity.rate == 0.35
 
 
 def test_the_test_fold_is_not_told_its_own_level():

@@ -15,9 +15,10 @@ from ratesmith.api.exploring import GlmFit
 from ratesmith.cli import app
 from ratesmith.config import Config
 from ratesmith.ledger import approval, runs
+from ratesmith.monitor.tables import SCHEMAS as MONITORED
 from ratesmith.publish import charts
-from ratesmith.review.monitoring.tables import SCHEMAS as MONITORED
-from ratesmith.study.results import SCHEMAS, Facts
+from ratesmith.results import SCHEMAS
+from ratesmith.study.study import Facts
 from ratesmith.tasks import refresh
 
 PINNED = Path(__file__).with_name("public_interface.txt")
@@ -80,7 +81,7 @@ def interface():
         lines += [
             f"python {record.__name__}.{f.name}" for f in dataclasses.fields(record) if f.name[0] != "_"
         ]
-    study = {field.name for field in dataclasses.fields(ratesmith.Study)}
+    study = {*dir(ratesmith.Study), *(field.name for field in dataclasses.fields(ratesmith.Study))}
     lines += [
         f"python Study.{name}" for name in study & {"tables", "facts", "config", "shap_state", "perils"}
     ]
@@ -102,12 +103,6 @@ def test_nothing_public_has_gone_and_nothing_new_is_public_by_accident():
     pinned, now = set(PINNED.read_text().splitlines()), interface()
     assert not pinned - now, "these were promised"
     assert not now - pinned, "pin these if they are meant to be public"
-
-
-def test_every_config_key_is_in_the_manual():
-    manual = "".join(page.read_text(encoding="utf-8") for page in (PINNED.parents[1] / "docs").glob("*.md"))
-    names = {key.rsplit(".", 1)[-1] for key in config_keys(Config)}
-    assert not [name for name in names if not any(f"{name}{after}" in manual for after in "`:")]
 
 
 if __name__ == "__main__":

@@ -9,11 +9,16 @@ from typing import TYPE_CHECKING, Any
 from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError, SetupError
 
 if TYPE_CHECKING:
-    from ratesmith.api import amend, breakdown, explain_model, fit, fit_glm, one_ways, score
-    from ratesmith.book.synthetic import Truth, demo_config, synthetic_book
+    from ratesmith.api.amending import amend
+    from ratesmith.api.breaking_down import breakdown
+    from ratesmith.api.explaining import explain_model
+    from ratesmith.api.exploring import fit_glm, one_ways
+    from ratesmith.api.fitting import fit
+    from ratesmith.api.scoring import score
     from ratesmith.config import load_config
-    from ratesmith.explain.state import ShapState
-    from ratesmith.study.results import Study
+    from ratesmith.datasets.synthetic import Truth, demo_config, synthetic_book
+    from ratesmith.gbm.state import ShapState
+    from ratesmith.study.study import Study
 
 __all__ = [
     "ConfigError",
@@ -37,14 +42,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ShapState": "explain.state",
-    "Study": "study.results",
+    "ShapState": "gbm.state",
+    "Study": "study.study",
+    "amend": "api.amending",
+    "breakdown": "api.breaking_down",
+    "explain_model": "api.explaining",
+    "fit": "api.fitting",
+    "fit_glm": "api.exploring",
+    "one_ways": "api.exploring",
+    "score": "api.scoring",
     "load_config": "config",
-    **dict.fromkeys(("Truth", "demo_config", "synthetic_book"), "book.synthetic"),
+    **dict.fromkeys(("Truth", "demo_config", "synthetic_book"), "datasets.synthetic"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'ratesmith' has no attribute {name!r}")
-    return getattr(import_module(f"ratesmith.{_HOMES.get(name, 'api')}"), name)
+    return getattr(import_module(f"ratesmith.{_HOMES[name]}"), name)

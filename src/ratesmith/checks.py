@@ -20,6 +20,12 @@ _SCHEMA = {
     "is_gate": pl.Boolean,
 }
 
+Z = 1.959963984540054  # standard errors on each side of a normal 95% interval
+THIN_ROWS = 30  # the usual rule of thumb for trusting a mean
+
+ALL, BY_PERIOD = "(all)", "(period)"  # in place of a factor, and of a level
+BALANCE_TOLERANCE = 0.005
+
 
 @dataclass(frozen=True)
 class Check:
@@ -41,6 +47,15 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
+def misses(move: float) -> str:
+    """In words, how far out a price is that should be multiplied by `move`.
+
+    >>> misses(1.25), misses(0.8)
+    ('is 20% too low', 'is 25% too high')
+    """
+    return f"is {abs(1 / move - 1):.0%} too {'low' if move > 1 else 'high'}"
+
+
 def none_of(model: str, check: str, found: Sequence[str], clear: str, flagged: str) -> Check:
     """A flag that passes when nothing is found. `flagged` follows the list of what was."""
     return Check(model, check, not found, len(found), 0, f"{listed(found)}: {flagged}" if found else clear)
@@ -51,8 +66,23 @@ def validation_log(checks: Iterable[Check]) -> pl.DataFrame:
     return log.with_columns(position=pl.int_range(log.height, dtype=pl.Int64))
 
 
-def enforce(checks: Sequence[Check]) -> None:
-    """Raise GateError, carrying the log of all the checks, if a gate failed."""
-    if failed := [check for check in checks if check.is_gate and not check.passed]:
-        lines = (f"The {check.check} gate failed for {check.model}. {check.message}" for check in failed)
-        raise GateError("\n".join([*lines, NOTHING_PUBLISHED]), validation_log(checks))
+def enforce_log(log: pl.DataFrame) -> None:
+    """Raise GateError, carrying the whole log, if a gate in it failed."""
+    if failed := log.filter("is_gate", ~pl.col("passed"))["check", "model", "message"].rows():
+        lines = (f"The {check} gate failed for {model}. {message}" for check, model, message in failed)
+        raise GateError("\n".join([*lines, NOTHING_PUBLISHED]), log)
+
+
+def enforce(checks: Iterable[Check]) -> None:
+    enforce_log(validation_log(checks))
+
+
+def flags_by_model(
+    check: str, table: pl.DataFrame, flagged: str, label: pl.Expr, clear: str, advice: str
+) -> list[Check]:
+    """A flag for each model in `table`, which lists the `label` of each row where `flagged` is true."""
+    checks = []
+    for rows in table.partition_by("model") if table.height else []:
+        found = rows.filter(flagged).select(label).to_series().unique(maintain_order=True).to_list()
+        checks.append(none_of(rows["model"][0], check, found, clear, advice))
+    return checks

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -49,3 +51,14 @@ class GateError(RatesmithError):
 
 class ConvergenceWarning(RuntimeWarning):
     """A solver stopped short of its answer, so its estimates are approximate."""
+
+
+@contextmanager
+def in_peril(peril: str) -> Iterator[None]:
+    """Put the peril's name, if it has one, before the message of any error from this block."""
+    try:
+        yield
+    except RatesmithError as error:
+        if peril:
+            error.args = (f"In the peril {peril}: {error}",)
+        raise

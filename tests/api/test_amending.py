@@ -1,6 +1,8 @@
 """An amended folder is the one that a full run with those overrides would have written."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import polars as pl
@@ -115,7 +117,7 @@ def test_with_the_data_every_period_is_refreshed_and_other_data_is_refused(folde
 def test_an_override_that_fails_a_gate_leaves_only_its_log(folders, tmp_path):
     with pytest.raises(ratesmith.GateError, match="monotone"):
         ratesmith.amend(
-            folders / "live", settings_with([{"factor": "age", "level": 20, "fix": 0.5}]), out=tmp_path
+            folders / "live", settings_with([{"factor": "age", "level": 20, "fix": 0.2}]), out=tmp_path
         )
     assert [path.name for path in tmp_path.iterdir()] == ["validation_log.csv"]
 
@@ -134,3 +136,13 @@ def test_what_cannot_be_amended_is_refused(folders, parent, settings, out, messa
     with pytest.raises(ratesmith.ConfigError, match=message):
         ratesmith.amend(folders / parent, settings, out=folders / out)
     assert not (folders / "out").exists()
+
+
+def test_an_amendment_does_not_load_catboost(folders, tmp_path):
+    script = (
+        "import json, sys, ratesmith; ratesmith.amend(sys.argv[1], json.loads(sys.argv[2]), out=sys.argv[3]);"
+        "print(sorted({'catboost', 'optuna'} & set(sys.modules)))"
+    )
+    arguments = [folders / "live", json.dumps(settings_with(AFTER[:1])), tmp_path / "out"]
+    done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
+    assert done.stdout.strip() == "[]", done.stderr

@@ -27,6 +27,7 @@ def own_frequency(rows, names=tuple(FACTORS), **options):
     return CatBoostRegressor(**{"loss_function": "Poisson", "learning_rate": 0.3} | QUIET | options).fit(pool)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("one_hot_max_size", [2, 255])
 def test_a_users_own_model_gives_relativities_from_catboosts_shap_values(synthetic_rows, one_hot_max_size):
     model, frame = (
@@ -47,6 +48,7 @@ def test_a_users_own_model_gives_relativities_from_catboosts_shap_values(synthet
     assert found.state.curves().height and found.state.validate()["passed"].all()
 
 
+@pytest.mark.slow
 def test_two_own_models_give_a_pure_premium(synthetic_rows):
     claims = synthetic_rows.filter(pl.col("claim_count") > 0).to_pandas()
     severity = CatBoostRegressor(

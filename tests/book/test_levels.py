@@ -5,9 +5,8 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from ratesmith import ConfigError
-from ratesmith.book.grid import based, categories_in, fine_bands, roundest
-from ratesmith.book.levels import Bands, Categories, levels_from_json, levels_to_json
-from ratesmith.book.lookup import Lookup
+from ratesmith.book.data_levels import based, categories_in, fine_bands, roundest
+from ratesmith.book.levels import Bands, Categories, Lookup, levels_from_json, levels_to_json
 
 numbers = st.floats(-1e9, 1e9)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import polars as pl
 
-from ratesmith.book.passes import Question, View, answers
+from ratesmith.book.passes import Question, View
 from ratesmith.book.rows import LocalBook
 
 
@@ -15,7 +15,9 @@ class CountedBook:
 
 
 def sum_of(book):
-    return Question(book, lambda rows: {"sum": np.array(rows["x"].sum())}, lambda totals: totals.get("sum"))
+    return Question.of(
+        book, lambda rows: {"sum": np.array(rows["x"].sum())}, lambda totals: totals.get("sum")
+    )
 
 
 def test_questions_about_views_of_one_book_share_a_pass_and_keep_their_own_answers(monkeypatch):
@@ -25,11 +27,11 @@ def test_questions_about_views_of_one_book_share_a_pass_and_keep_their_own_answe
     doubled = View(large, lambda rows: rows * 2)
     emptied = View(book, lambda rows: rows.clear())
     questions = [sum_of(doubled), sum_of(other), sum_of(book).then(str), sum_of(emptied), sum_of(large)]
-    assert answers(questions) == [48, 100, "45", None, 24]
+    assert Question.all(questions).answer() == [48, 100, "45", None, 24]
     assert (book.passes, other.passes) == (1, 1)
 
 
 def test_a_question_that_needs_no_rows_makes_no_pass():
     book = CountedBook([1])
-    assert Question(book, None, lambda _: "known").answer() == "known"
-    assert book.passes == 0
+    assert Question.all([Question.known("known"), sum_of(book)]).answer() == ["known", 1]
+    assert book.passes == 1

@@ -8,8 +8,8 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import pytest
 from typer.testing import CliRunner
 
-from ratesmith.book.synthetic import synthetic_book
 from ratesmith.cli import app
+from ratesmith.datasets.synthetic import synthetic_book
 from ratesmith.errors import ConfigError, SetupError
 
 USER = "pricing-analyst@example.com"
@@ -82,6 +82,7 @@ def doctor(*arguments):
     return faults, result.output
 
 
+@pytest.mark.slow
 def test_a_usable_workspace_passes_and_is_only_read(workspace):
     faults, said = doctor(*ARGUMENTS)
     subjects = [line[7:21].strip() for line in said.splitlines() if line.startswith("ok")]
@@ -211,6 +212,7 @@ def test_incomplete_or_bad_names_are_refused_before_any_request(workspace, argum
     assert workspace.asked == []
 
 
+@pytest.mark.slow
 def test_this_machine_passes_and_every_local_fault_is_reported(tmp_path, monkeypatch):
     assert doctor()[0] == []
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))

@@ -42,6 +42,7 @@ def test_fit_needs_no_spark_and_writes_the_fixed_files(fit, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_bad_data_exits_2_with_the_cause_and_no_traceback(fit, synthetic_rows, tmp_path):
     done = fit(synthetic_rows.with_columns(pl.col("exposure_years") - (pl.int_range(pl.len()) == 416) * 2))
     assert done.returncode == 2 and "1 of 20,000 rows" in done.stderr and "line 418" in done.stderr

@@ -4,9 +4,9 @@ import polars as pl
 import pytest
 from typer.testing import CliRunner
 
-from ratesmith.book.synthetic import synthetic_book
 from ratesmith.cli import app
 from ratesmith.config import load_config
+from ratesmith.datasets.synthetic import synthetic_book
 from ratesmith.errors import ConfigError
 
 
@@ -80,6 +80,7 @@ def test_nothing_is_overwritten(init, tmp_path):
     assert (tmp_path / "mine.yml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_drafts_for_public_books(init, public_data):
     policies, claims = public_data / "pg16trainpol.parquet", public_data / "pg16trainclaim.parquet"
     assert "14 rating factors on 87,228 rows" in init(policies, "--claims", claims)

@@ -5,7 +5,6 @@ import yaml
 
 from ratesmith.config import dump_config, load_config, parse_config
 from ratesmith.config.changes import changed_keys
-from ratesmith.config.perils import for_peril
 from ratesmith.errors import ConfigError
 
 BOOK = {
@@ -43,8 +42,8 @@ def test_a_peril_has_its_own_development_trends_and_buffer():
     own = {"development": {"costs": {2020: [5, 8], 2021: [6]}, "tail": 1.1}, "trend": {"severity": "8%"}}
     perils = PERILS | {"injury": PERILS["injury"] | {"projection": own}}
     config = stored({"perils": perils, "projection": {"to": "2026-07-01", "trend": "fitted"}})
-    glass, injury = (for_peril(config, name) for name in PERILS)
-    assert injury.projection.trend.model_dump() == {"frequency": "fitted", "severity": 0.08}
+    glass, injury = (config.for_peril(name) for name in PERILS)
+    assert injury.projection.trend.model_dump(exclude_none=True) == {"frequency": "fitted", "severity": 0.08}
     assert injury.projection.development.costs == {"2020": (5, 8), "2021": (6,)}
     assert (injury.validation.ibnr_buffer, injury.projection.to) == (0, date(2026, 7, 1))
     assert (glass.validation.ibnr_buffer, glass.projection.development) == (1, None)

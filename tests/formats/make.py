@@ -1,7 +1,7 @@
 """Store a small example of every format: python tests/formats/make.py NEW_FOLDER [--workspace]
 
 Run it once when a format's version rises. An existing example stands for what users have stored, so it is
-never made again. `--workspace` adds a whole workspace, whose tests take minutes.
+never made again. `--workspace` adds two whole workspaces, whose tests take minutes.
 """
 
 import contextlib
@@ -18,14 +18,16 @@ import numpy as np
 import polars as pl
 
 import ratesmith
-from ratesmith.book.simulated import simulated_book
+from ratesmith.datasets.simulated import simulated_book
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.ledger.approval import approve
 from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import CLAIMS_TABLE, load, stage
 from ratesmith.local.pipeline import run_tasks
+from ratesmith.tasks.amend import amend
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.refresh import refresh
 from ratesmith.tasks.served import save_served
 
 CONFIG = {
@@ -68,10 +70,28 @@ PERILS = {key: CONFIG[key] for key in ("tuning", "training", "review")} | {
         "development": "chain_ladder",
         "trend": {"frequency": 0, "severity": 0.05},
     },
+    "premium": {
+        "fixed_expense": 35,
+        "variable_expense": 0.2,
+        "minimum": 350,
+        "charged": "current_premium",
+        "renewal": {"cap": 0.5, "ceiling": "new_business"},
+        "selected_change": 0.05,
+    },
+}
+AGREED = {"reason": "Minute 5", "author": "pricing"}
+IN_USE = PERILS | {
+    "data": PERILS["data"] | {"on_invalid": "quarantine"},
+    "factors": PERILS["factors"] | {"area": {"type": "categorical", "location": ["latitude", "longitude"]}},
+    "projection": PERILS["projection"] | {"trend": {"frequency": 0, "severity": "fitted"}},
+    "perils": PERILS["perils"]
+    | {"glass": PERILS["perils"]["glass"] | {"projection": {"trend": {"severity": 0.03}}}},
+    "tariff": {"overrides": [{"factor": "driver_age", "level": "20", "fix": 1.5, **AGREED}]},
+    "export": {"factors": {"area": {"absent": {"new": {"like": "A1"}}}}},
 }
 TABLES = ("runs", "approvals", "tariff", "relativities", "snapshot_v1")
-CSVS = ("tariff", "extracted_tariff", "loadings", "relativities", "adequacy")
-FILES = ("manifest.json", *(f"{name}.csv" for name in CSVS), "models", "shap_state")
+CSVS = ("tariff", "extracted_tariff", "loadings", "relativities", "adequacy", "premium")
+FILES = ("manifest.json", *(f"{name}.csv" for name in CSVS), "models", "shap_state", "policies.parquet")
 PLACEHOLDER = "@WORKSPACE@"  # stands for the workspace's folder; test_workspace.py puts a real one back
 
 
@@ -158,35 +178,71 @@ def mlflow_rows(path):
                 yield f"INSERT INTO {table} ({', '.join(columns)}) VALUES\n{values};\n"
 
 
+def registered_rates(workspace, models, quotes):
+    """What version 1 of each registered model predicts, in columns named `registered_MODEL.OUTPUT`."""
+    with workspace.tracking() as tracker:
+        for model in models:
+            predicted = tracker.load(workspace.model_name("motor", model), 1).predict(quotes.to_pandas())
+            yield from pl.from_pandas(predicted.add_prefix(f"registered_{model}."))
+
+
+def copy_workspace(folder, target):
+    """Left out for size: each model's copy of the source, and the report and tables logged with the run."""
+    unwanted = shutil.ignore_patterns("*.crc", "_staged_commits", "code")
+    for part in ("tables", "exports", "mlflow-artifacts/models"):
+        shutil.copytree(folder / part, target / part, ignore=unwanted)
+    for archive in target.rglob("model.zip"):
+        with zipfile.ZipFile(archive) as packed:
+            kept = {name: packed.read(name) for name in packed.namelist() if name.startswith("model/")}
+        with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as packed:
+            for name, content in kept.items():
+                packed.writestr(name, content)
+    for commit in target.glob("tables/**/_delta_log/*.json"):  # as VACUUM would
+        for action in map(json.loads, commit.read_text().splitlines()):
+            if "remove" in action:
+                (commit.parents[1] / action["remove"]["path"]).unlink()
+    (target / "mlflow.sql").write_text("".join(mlflow_rows(folder / "mlflow.db")))
+    for path in (target / "mlflow.sql", *target.rglob("MLmodel")):
+        path.write_text(path.read_text().replace(str(folder), PLACEHOLDER))
+
+
 def store_workspace(target, rows):
     """A whole workspace, made with the default SHAP and tariff methods, and the rates that it gives."""
     config = {key: value for key, value in CONFIG.items() if key != "tariff"}
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        workspace = approved_workspace(Path("job"), rows, config)
-        folder, quotes = workspace.folder, quotes_for(rows)
-        rates = ratesmith.score(folder / "exports/v1", quotes)
-        with workspace.tracking() as tracker:
-            for model in ("frequency", "severity", "glm", "tariff"):
-                predicted = tracker.load(workspace.model_name("motor", model), 1).predict(quotes.to_pandas())
-                rates = rates.hstack(pl.from_pandas(predicted.add_prefix(f"registered_{model}.")))
+        workspace, quotes = approved_workspace(Path("job"), rows, config), quotes_for(rows)
+        rates = ratesmith.score(workspace.folder / "exports/v1", quotes)
+        rates = rates.with_columns(
+            registered_rates(workspace, ("frequency", "severity", "glm", "tariff"), quotes)
+        )
+        copy_workspace(workspace.folder, target)
+        quotes.hstack(rates).write_csv(target / "expected.csv")
 
-        # Left out for size: each model's copy of the source, and the report and tables logged with the run.
-        unwanted = shutil.ignore_patterns("*.crc", "_staged_commits", "code")
-        for part in ("tables", "exports", "mlflow-artifacts/models"):
-            shutil.copytree(folder / part, target / part, ignore=unwanted)
-        for archive in target.rglob("model.zip"):
-            with zipfile.ZipFile(archive) as packed:
-                kept = {name: packed.read(name) for name in packed.namelist() if name.startswith("model/")}
-            with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as packed:
-                for name, content in kept.items():
-                    packed.writestr(name, content)
-        for commit in target.glob("tables/**/_delta_log/*.json"):  # as VACUUM would
-            for action in map(json.loads, commit.read_text().splitlines()):
-                if "remove" in action:
-                    (commit.parents[1] / action["remove"]["path"]).unlink()
-        (target / "mlflow.sql").write_text("".join(mlflow_rows(folder / "mlflow.db")))
-        for path in (target / "mlflow.sql", *target.rglob("MLmodel")):
-            path.write_text(path.read_text().replace(str(folder), PLACEHOLDER))
+
+def store_workspace_in_use(target):
+    """A whole workspace of projected perils: version 1 is live and was refreshed, and version 2 amends it."""
+    terms, transactions = simulated_book(in_force=400, seed=1)
+    place = pl.col("policy_id") % 9
+    terms = terms.select(
+        *("policy_id", "start_date", "end_date", "vehicle_group", "glass_cover", "current_premium"),
+        driver_age=pl.when(pl.int_range(pl.len()) == 30).then(float("inf")).otherwise("driver_age"),
+        area=pl.format("A{}", place),
+        latitude=51 + place // 3,
+        longitude=place % 3,
+    )
+    quotes = terms.head(20).select("driver_age", "vehicle_group", "glass_cover", "area")
+    change = {"factor": "vehicle_group", "level": "5", "model": "glass_frequency", "fix": 0.5, **AGREED}
+    changed = IN_USE | {"tariff": {"overrides": [*IN_USE["tariff"]["overrides"], change]}}
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        workspace = approved_workspace(Path("job"), terms, IN_USE, transactions)
+        refresh(workspace, "weekly")
+        amend(Job(workspace, ratesmith.load_config(changed), "amended"), 1)
+        models = [f"{peril}_{m}" for peril in PERILS["perils"] for m in ("frequency", "severity", "glm")]
+        rates = ratesmith.score(workspace.folder / "exports/v1", quotes).with_columns(
+            *registered_rates(workspace, (*models, "tariff"), quotes),
+            amended=ratesmith.score(workspace.folder / "exports/v2", quotes)["pure_premium"],
+        )
+        copy_workspace(workspace.folder, target)
         quotes.hstack(rates).write_csv(target / "expected.csv")
 
 
@@ -213,9 +269,9 @@ def store_formats(target, rows):
 
 
 def store_perils(target):
-    """A `fit` folder, a registered tariff's files and some Delta tables, for projected perils."""
+    """A `fit` folder, a registered tariff and some Delta tables, for a premium of projected perils."""
     terms, transactions = simulated_book(in_force=250, seed=1)
-    quotes = terms.head(20).select("driver_age", "vehicle_group", "glass_cover")
+    quotes = terms.head(20).select("driver_age", "vehicle_group", "glass_cover", "current_premium")
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         study = ratesmith.fit(terms, PERILS, claims=transactions, out="fit")
         (target / "fit").mkdir(parents=True)
@@ -234,6 +290,7 @@ def main(target, with_workspace):
         store_perils(target / "perils")
         if with_workspace:
             store_workspace(target / "workspace", policies())
+            store_workspace_in_use(target / "workspace_in_use")
         spark.stop()
 
 

@@ -8,13 +8,13 @@ import polars as pl
 import pytest
 
 import ratesmith
+from ratesmith.gbm.fitted import FittedModels
 from ratesmith.ledger.approval import all_approvals
 from ratesmith.ledger.results import earlier_run, read_result, snapshot
 from ratesmith.ledger.runs import all_runs
 from ratesmith.local.folder import local_workspace
-from ratesmith.models.fitted import FittedModels
 from ratesmith.publish.folder import read_earlier_run
-from ratesmith.study.refreshing import explain_again
+from ratesmith.study.explain_again import explain_again
 from ratesmith.tasks.served import _load_pyfunc
 
 
@@ -61,7 +61,7 @@ def test_delta_tables_open_and_their_snapshot_gives_their_relativities(stored, e
     assert_same(earlier_run(workspace, run).tariff.rate(expected)["pure_premium"], expected["pure_premium"])
     again = explain_again(
         snapshot(workspace, run), run.settings, FittedModels.load(stored / "fit/models"), current=False
-    )
+    ).by_name()
     assert_same(again["relativities"]["relativity"], read_result(workspace, "relativities")["relativity"])
 
 
@@ -81,6 +81,7 @@ def test_a_newer_format_is_refused_with_advice_to_upgrade(stored, file, read):
         read(stored / "fit")
 
 
+@pytest.mark.slow
 def test_a_folder_is_amended_without_its_data(stored, expected, tmp_path):
     settings = json.loads((stored / "fit/manifest.json").read_text())["config"]
     settings["tariff"]["overrides"] = [

@@ -9,11 +9,11 @@ import polars as pl
 import pytest
 
 import ratesmith
+from ratesmith.gbm.fitted import FittedModels
 from ratesmith.ledger.results import earlier_run, read_result, snapshot
 from ratesmith.ledger.runs import all_runs
 from ratesmith.local.folder import local_workspace
-from ratesmith.models.fitted import FittedModels
-from ratesmith.study.refreshing import explain_again
+from ratesmith.study.explain_again import explain_again
 from ratesmith.tasks.served import _load_pyfunc
 
 
@@ -43,7 +43,10 @@ def test_the_folder_and_the_registered_tariff_rate_as_they_did(stored, expected)
 def test_the_folder_is_amended_to_the_same_projected_price(stored, expected, tmp_path):
     settings = json.loads((stored / "fit/manifest.json").read_text())["config"]
     ratesmith.amend(stored / "fit", settings, out=tmp_path / "amended")
-    assert is_as_it_was(ratesmith.score(tmp_path / "amended", expected), expected)
+    rates = ratesmith.score(tmp_path / "amended", expected)
+    assert is_as_it_was(rates.drop("combined"), expected)
+    # The single table is fitted anew, and agrees to within the last decimal that is exported.
+    assert np.allclose(rates["combined"], expected["combined"], rtol=1e-4)
 
 
 def test_the_snapshot_and_each_perils_models_give_the_stored_relativities(stored, expected, spark):
@@ -52,5 +55,7 @@ def test_the_snapshot_and_each_perils_models_give_the_stored_relativities(stored
     quotes = expected.with_columns(pl.col("glass_cover").replace_strict({1: "yes", 0: "no"}))
     assert is_as_it_was(earlier_run(workspace, run).tariff.rate(quotes), expected)
     models = {peril: FittedModels.load(stored / "fit/models" / peril) for peril in run.settings.perils}
-    again = explain_again(snapshot(workspace, run), run.settings, models, current=False)["relativities"]
+    again = explain_again(snapshot(workspace, run), run.settings, models, current=False).by_name()[
+        "relativities"
+    ]
     assert np.allclose(again["relativity"], read_result(workspace, "relativities")["relativity"], rtol=1e-7)

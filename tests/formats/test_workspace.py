@@ -16,7 +16,7 @@ from ratesmith.ledger.approval import approve
 from ratesmith.ledger.runs import FORMAT_VERSION, all_runs
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.pipeline import run_tasks
-from ratesmith.study.results import SCHEMAS
+from ratesmith.results import SCHEMAS
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history, verification_faults
 from ratesmith.tasks.export import export
@@ -25,11 +25,17 @@ from ratesmith.tasks.refresh import refresh
 from ratesmith.tasks.store import read_result
 
 STORED = sorted(Path(__file__).parent.glob("v[0-9]*/workspace"))
+IN_USE = sorted(Path(__file__).parent.glob("v[0-9]*/workspace_in_use"))  # with perils and a projection
 PLACEHOLDER = "@WORKSPACE@"  # make.py wrote it in the place of the workspace's folder
-DEFAULTS = {1: ("path", "shap"), 2: ("interventional", "refit")}  # by format: of SHAP, and of the tariff
+# By format: the default kind of SHAP, and method of the tariff.
+DEFAULTS = {1: ("path", "shap"), 2: ("interventional", "refit"), 3: ("interventional", "refit")}
 
 
-@pytest.fixture(params=STORED, ids=lambda path: path.parent.name)
+def named(path):
+    return f"{path.parent.name}-{path.name}"
+
+
+@pytest.fixture(params=STORED, ids=named)
 def stored(request):
     return request.param
 
@@ -64,15 +70,26 @@ def assert_verified(workspace, version):
     assert f"version {version} was live" in said and "Verified" in said and "Warning" not in said
 
 
+def tables_read_whole(workspace, run):
+    """The result tables that the workspace has, once each is shown to give all of a run's stored rows."""
+    names = {name for name in SCHEMAS if workspace.table(name).exists()}
+    for name in names:
+        files = pl.scan_parquet(workspace.table(name).path / "*.parquet")
+        rows = files.filter(run_id=run.run_id).select(pl.len()).collect().item()
+        assert read_result(workspace, name, run.model_version).height == rows
+    return names
+
+
 def test_its_export_rates_as_it_did(stored, expected):
     rates = ratesmith.score(stored / "exports/v1", expected)
     for model in ("frequency", "severity", "pure_premium"):
         assert_same(rates[model], expected[model])
 
 
+@pytest.mark.parametrize("stored", [*STORED, *IN_USE], ids=named)
 def test_its_registered_models_predict_as_they_did(workspace, expected):
     outputs = [name.removeprefix("registered_").split(".") for name in expected.columns if "." in name]
-    assert {model for model, _ in outputs} >= {"frequency", "severity", "glm"}
+    assert {model.rpartition("_")[2] for model, _ in outputs} >= {"frequency", "severity", "glm"}
     with workspace.tracking() as tracker:
         for model, output in outputs:
             name = f"pricing.motor.motor_{model}"
@@ -88,11 +105,7 @@ def test_it_opens_whole_passes_its_audit_and_refreshes(workspace):
     assert (settings.explain.shap, settings.tariff.method) == DEFAULTS[run.format_version]
     assert settings.factors["district"].zones == 2
     assert history(workspace).select("model_version", "is_live", "note").rows() == [(1, True, None)]
-    names = [name for name in SCHEMAS if workspace.table(name).exists()]
-    assert {"tariff", "relativities", "scorecard", "validation_log"} <= set(names)
-    for name in names:
-        rows = pl.scan_parquet(workspace.table(name).path / "*.parquet").select(pl.len()).collect().item()
-        assert read_result(workspace, name).height == rows
+    assert {"tariff", "relativities", "scorecard", "validation_log"} <= tables_read_whole(workspace, run)
     assert_verified(workspace, 1)
 
     (done,) = refresh(workspace, "weekly")
@@ -148,3 +161,23 @@ def test_it_is_amended_with_the_config_file_of_its_day(workspace):
         == 3
     )
     assert verification_faults(workspace, second) == []
+
+
+@pytest.mark.parametrize("stored", IN_USE, ids=named)
+def test_a_workspace_of_projected_perils_opens_whole_and_goes_on(workspace, stored, expected):
+    first, amended = all_runs(workspace)
+    assert {"perils", "triangles", "trend", "places", "overrides"} <= tables_read_whole(workspace, first)
+    assert_same(ratesmith.score(stored / "exports/v1", expected)["pure_premium"], expected["pure_premium"])
+    assert_same(ratesmith.score(stored / "exports/v2", expected)["pure_premium"], expected["amended"])
+    assert_verified(workspace, 1)
+    assert verification_faults(workspace, amended) == []
+
+    (done,) = refresh(workspace, "later")
+    drift = workspace.table("refresh_drift").fetch(SCHEMAS["drift"])
+    assert done.status == "complete" and set(drift["against"]) == {"live", "previous"}
+
+    # Each version, amended with the other's config, gives the other's price.
+    for parent, other, price in ((1, amended, "amended"), (2, first, "pure_premium")):
+        again = amend(Job(workspace, other.settings, f"from-{parent}"), parent)
+        rates = ratesmith.score(workspace.export_folder(again.model_version), expected)
+        assert_same(rates["pure_premium"], expected[price])

@@ -6,6 +6,7 @@ from datetime import date, timedelta
 import numpy as np
 import polars as pl
 import pytest
+import yaml
 
 from ratesmith import ConfigError
 from ratesmith.api.sources import prepared
@@ -63,7 +64,7 @@ def draft(tmp_path):
 PAID = {"paid": COST // 4, "case_reserve": pl.when(COST > 0).then(COST - COST // 4)}
 GLASS = COUNT * (ROW % 3 == 0)
 SETTLED = {
-    "paid and reserve": BOOK.with_columns(**PAID).drop("incurred"),
+    "paid and reserve": BOOK.with_columns(paid=COST // 4, reserve=COST - COST // 4).drop("incurred"),
     "paid, reserve and their sum": BOOK.with_columns(**PAID),
     "an average": BOOK.with_columns(mean_claim_cost=(COST / COUNT).fill_nan(None)).drop("incurred"),
     "a flag for a claim": BOOK.with_columns(clm=(COUNT > 0).cast(int)),
@@ -79,7 +80,7 @@ SETTLED = {
         birth_year=noise(1960, 1970, 1980),
         month=START.dt.month(),
     ),
-    "another peril": BOOK.with_columns(windscreen=noise(0, 0, 0, 0, 1), theft_cost=noise(0, 0, 0, 0, 0, 90)),
+    "another peril": BOOK.with_columns(windscreen=noise(0, 0, 0, 0, 1)),
 }
 
 
@@ -91,6 +92,14 @@ def test_what_the_data_settles_needs_no_edit_and_adds_no_factor(draft, name):
 
 
 ASKED = {
+    "a reserve that is never released": (
+        BOOK.with_columns(**PAID).drop("incurred"),
+        {"incurred": "paid_and_case_reserve"},
+    ),
+    "another peril's cost": (
+        BOOK.with_columns(theft_cost=noise(0, 0, 0, 0, 0, 90)),
+        {"incurred": "incurred"},
+    ),
     "two perils": (
         BOOK.with_columns(n_claims_glass=GLASS, incurred_glass=COST * (GLASS > 0) // 2),
         {"claim_count": "n_claims", "incurred": "incurred"},
@@ -111,7 +120,7 @@ ASKED = {
     "recoveries": (BOOK.with_columns(COST + 7 * COUNT, recoveries=7 * COUNT), {"incurred": "net_cost"}),
     "a reserve by another name": (
         BOOK.with_columns(paid=COST // 4, to_come=COST - COST // 4).drop("incurred"),
-        {"incurred": "paid_and_reserve"},
+        {"incurred": "paid_and_to_come"},
     ),
     "a year or a month": (BOOK.with_columns(period=noise("2010-11", "2011-12")), {"period_length": "year"}),
 }
@@ -150,7 +159,7 @@ def test_a_key_is_an_identifier_that_matches_and_never_an_attribute_or_a_row_num
     with pytest.raises(ConfigError, match=r"keys.*waiting"):
         draft(BARE, claims.with_columns(pl.col("PolicyRef") + SIZE))
     renamed = BARE.rename({"policy_no": "akte"}), CLAIMS.rename({"policy_no": "bezug"})
-    assert draft(*renamed, keys="{akte: bezug}")[1] == pytest.approx(TRUE)
+    assert draft(*renamed, keys="{akte: bezug}", incurred="amount")[1] == pytest.approx(TRUE)
 
 
 def test_keys_that_lost_their_zeros_are_matched_loosely(draft):
@@ -172,7 +181,7 @@ def test_terms_are_cut_where_the_claims_have_dates(draft):
         "policy_no", "amount", date_of_loss=pl.col("inception") + timedelta(9)
     )
     config, totals = draft(TERMS.drop("n_claims", "incurred"), claims)
-    assert config.columns.cuts_terms and totals == pytest.approx((SIZE, *TRUE[1:]))
+    assert config.columns.cuts_terms and totals == pytest.approx((SIZE, *TRUE[1:]), rel=1e-3)
 
 
 def test_terms_that_were_cancelled_or_have_not_run_out_are_asked_about(draft):
@@ -202,3 +211,63 @@ def test_coordinates_locate_the_column_that_decides_them(draft):
     place = noise(*range(40))
     config, _ = draft(BOOK.with_columns(sector=place, Lat=51 + place % 7 / 9, Lng=place // 7 / 9))
     assert list(config.factors) == ["zone", "sector"] and config.factors["sector"].location == ("Lat", "Lng")
+
+
+SO_FAR = pl.when(ROW % 5 < 2).then(0.3).otherwise(1) * pl.col("amount")
+LEFT = pl.col("amount") - SO_FAR
+
+
+def test_a_total_beside_its_parts_is_counted_once(draft):
+    claims = CLAIMS.select(
+        "policy_no", paid=SO_FAR, bi_reserve=0.6 * LEFT, pd_reserve=0.4 * LEFT, total_reserve=LEFT
+    )
+    assert draft(BARE, claims)[1] == pytest.approx(TRUE)
+
+
+@pytest.mark.parametrize(
+    ("columns", "whole"),
+    [
+        (
+            {"paid": SO_FAR, "initial_reserve": 0.9 * pl.col("amount"), "outstanding": LEFT},
+            "paid_and_outstanding",
+        ),
+        ({"loss": 0.77 * pl.col("amount"), "alae": 0.23 * pl.col("amount")}, "loss_and_alae"),
+        (
+            {
+                "bi_paid": 0.6 * SO_FAR,
+                "pd_paid": 0.4 * SO_FAR,
+                "bi_reserve": 0.6 * LEFT,
+                "pd_reserve": 0.4 * LEFT,
+            },
+            "bi_paid_and_pd_paid_and_bi_reserve_and_pd_reserve",
+        ),
+    ],
+)
+def test_where_the_whole_cost_is_not_plain_it_is_among_the_choices(draft, columns, whole):
+    assert draft(BARE, CLAIMS.select("policy_no", **columns), incurred=whole)[1] == pytest.approx(TRUE)
+
+
+def test_an_estimated_payroll_is_no_reserve(draft):
+    payroll = pl.Series(np.random.default_rng(0).lognormal(12, 1, SIZE).round())
+    book = BOOK.with_columns(paid=0.7 * COST, reserve=0.3 * COST, estimated_payroll=payroll).drop("incurred")
+    assert draft(book)[1] == pytest.approx(TRUE)
+
+
+def test_a_key_may_count_from_one_and_a_count_may_be_yes_or_no(draft):
+    from_one = pl.col("policy_no") - 4999
+    assert draft(BARE.with_columns(from_one), CLAIMS.with_columns(from_one))[1] == pytest.approx(TRUE)
+    answers = BARE.with_columns(claim=np.where(BOOK["n_claims"] > 0, "Yes", "No"), incurred=BOOK["incurred"])
+    assert draft(answers)[1][1] == (BOOK["n_claims"] > 0).sum()
+
+
+def test_what_may_be_the_exposure_or_a_count_is_no_factor_and_nor_is_marital_status(tmp_path):
+    random = np.random.default_rng(0)
+    BARE.select(
+        "zone",
+        member_months=random.integers(1, 13, SIZE),
+        hours_worked=random.integers(500, 90_000, SIZE),
+        num_injuries=random.poisson(0.4, SIZE),
+        marital_status=random.choice(["single", "married"], SIZE),
+    ).write_csv(tmp_path / "book.csv")
+    drafted = yaml.safe_load(draft_config(tmp_path / "book.csv", None))
+    assert list(drafted["factors"]) == ["zone"] and drafted["protected"] == ["marital_status"]

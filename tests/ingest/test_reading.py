@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ratesmith.book.prepare import prepare_book, prepare_factors
 from ratesmith.config import load_config
 from ratesmith.errors import DataError
 from ratesmith.ingest.reading import read_claims, read_policies, read_quotes
+from ratesmith.prepare.in_memory import prepare_book, prepare_factors
 
 HEADER = ["id", "start", "years", "claims", "cost", "area", "miles"]
 ROWS = [

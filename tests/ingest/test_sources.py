@@ -10,8 +10,8 @@ import pytest
 
 from ratesmith import DataError, load_config
 from ratesmith.api.sources import lineage_of, prepared
-from ratesmith.book.prepare import prepare_factors
 from ratesmith.ingest.reading import read_quotes
+from ratesmith.prepare.in_memory import prepare_factors
 
 SETTINGS = {
     "columns": {"exposure": "years", "claim_count": "n", "period": "start"},

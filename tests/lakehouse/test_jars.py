@@ -37,6 +37,7 @@ def mirror(serve, monkeypatch):
     return start
 
 
+@pytest.mark.slow
 def test_jars_are_fetched_once_from_a_mirror(mirror, empty_cache):
     asked = mirror()
     jars = delta_jars()
@@ -46,6 +47,7 @@ def test_jars_are_fetched_once_from_a_mirror(mirror, empty_cache):
     assert delta_jars() == jars and asked == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "cause"), [({"status": 404}, "not found"), ({"damaged": True}, "sha1")])
 def test_a_failed_download_leaves_nothing_in_the_cache(mirror, empty_cache, fault, cause):
     mirror(**fault)

@@ -12,7 +12,8 @@ import os, sys, time
 from pathlib import Path
 from ratesmith.lakehouse.session import local_spark
 
-spark = local_spark(Path("my, workspace"))
+spark = local_spark(Path("my, workspace"), data_bytes=10**9)
+assert "Tier4" in spark.conf.get("spark.executor.extraJavaOptions")
 def where(_):
     from pyspark import BarrierTaskContext
     BarrierTaskContext.get().barrier()

@@ -20,8 +20,17 @@ def test_a_second_command_waits_for_the_first(tmp_path):
     assert other.communicate()[0] == "in\n"
 
 
+def test_spark_is_told_the_size_of_the_stored_tables_and_the_files_to_load(tmp_path, monkeypatch):
+    monkeypatch.setattr("ratesmith.local.folder.local_spark", lambda folder, data_bytes: data_bytes)
+    (tmp_path / "tables/runs").mkdir(parents=True)
+    (tmp_path / "tables/runs/part.parquet").write_bytes(bytes(30))
+    (tmp_path / "staged").write_bytes(bytes(400))
+    with opened(tmp_path, print, to_load=[tmp_path / "staged", tmp_path / "gone"]) as workspace:
+        assert workspace.spark == 430
+
+
 def test_spark_starts_only_when_something_needs_it(tmp_path, monkeypatch):
-    def no_java(folder):
+    def no_java(folder, data_bytes):
         raise SetupError("There is no Java.")
 
     monkeypatch.setattr("ratesmith.local.folder.local_spark", no_java)

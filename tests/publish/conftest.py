@@ -8,7 +8,8 @@ from ratesmith.book.levels import Bands, Categories
 from ratesmith.book.rows import LocalBook
 from ratesmith.config import load_config
 from ratesmith.publish.export.writer import write_export
-from ratesmith.study.results import result_table
+from ratesmith.results import Results, result_table
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 AREAS = [
@@ -34,12 +35,14 @@ def _tariff():
     both = [
         FactorTable(f.axes, f.relativities * s.relativities) for f, s in zip(frequency, severity, strict=True)
     ]
-    return Tariff(
-        {
-            "frequency": Rating(0.0712345678901234, (*frequency, pair)),
-            "severity": Rating(2345.678901234567, tuple(severity)),
-            "pure_premium": Rating(0.0712345678901234 * 2345.678901234567 * 1.05, (*both, pair)),
-        }
+    return Price.of(
+        Tariff(
+            {
+                "frequency": Rating(0.0712345678901234, (*frequency, pair)),
+                "severity": Rating(2345.678901234567, tuple(severity)),
+                "pure_premium": Rating(0.0712345678901234 * 2345.678901234567 * 1.05, (*both, pair)),
+            }
+        )
     )
 
 
@@ -95,7 +98,12 @@ def export(tariff, configure, risks, tmp_path_factory):
         folder = tmp_path_factory.mktemp("export")
         lineage = {"model_version": "7", "source": "=cmd()"}
         write_export(
-            folder, tariff, config or configure(), LocalBook(rows), adjustments=adjustments, lineage=lineage
+            folder,
+            tariff,
+            config or configure(),
+            LocalBook(rows),
+            Results(adjustments=adjustments),
+            lineage=lineage,
         )
         return folder
 
@@ -119,4 +127,4 @@ def postcodes():
         "columns": {"exposure": "e", "claim_count": "n"},
         "factors": {"postcode": {"type": "categorical"}},
     }
-    return Tariff({"frequency": Rating(0.1, (table,))}), load_config(config)
+    return Price.of(Tariff({"frequency": Rating(0.1, (table,))})), load_config(config)

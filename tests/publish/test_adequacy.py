@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from ratesmith.publish.summary import summary_text
-from ratesmith.study.results import result_table
+from ratesmith.results import Results, result_table
 
 
 def summary(periods, levels=(), **tables):
@@ -14,13 +14,20 @@ def summary(periods, levels=(), **tables):
     table = pl.DataFrame(rows, ["feature", "level", "cost", "is_training", "is_flagged"], orient="row")
     table = table.with_columns(model=pl.lit("pure_premium"), exposure=1, claim_count=1, premium=100)
     table = table.with_columns(cost_to_premium=ratio, lower_ci=ratio - 0.08, upper_ci=ratio + 0.08)
-    return " ".join(summary_text({"adequacy": result_table("adequacy", [table]), **tables}).split())
+    return " ".join(
+        summary_text(
+            Results.of(
+                {n: pl.concat([result_table(n), t], how="diagonal") for n, t in tables.items()}
+                | {"adequacy": table}
+            )
+        ).split()
+    )
 
 
 def test_the_cost_level_is_the_cost_weighted_middle_and_a_shortfall_needs_a_decision():
     text = summary({"2021": (50, True), "2022": (150, True), "2023": (122, False)})
     # Three quarters of the way from July 2021 to July 2022.
-    assert text.startswith("The price covers the cost as at April 2022, and no level")
+    assert text.startswith("The price is balanced to the cost as at April 2022")
     assert "Needs a decision - Trend. The cost in 2023 is 22% above the price." in text
 
 
@@ -36,7 +43,7 @@ def test_short_periods_are_pooled_and_flagged_levels_are_named():
         "2023Q1": (120, False),
     }
     text = summary(quarters, [("A", 130), ("B", 80)])
-    assert "as at May 2022, but falls short in 1 level" in text
+    assert "as at May 2022, and falls short in 1 level" in text
     assert "2022Q4 to 2023Q1 lies 10% above it (±6%)" in text
     assert "Underpriced: area A (130%). Overpriced: area B (80%)." in text
 

@@ -19,7 +19,7 @@ from ratesmith.publish.folder import (
     write_failed_log,
     write_study,
 )
-from ratesmith.study.results import SCHEMAS
+from ratesmith.results import SCHEMAS, Results
 
 
 @pytest.fixture(scope="module")
@@ -98,7 +98,9 @@ def test_drift_that_blocks_exports_nothing(study, book, tmp_path):
     )
     tables = {**study.tables, "drift": study.tables["drift"].with_columns(is_flagged=True)}
     with pytest.raises(GateError, match=r"drift\.action"):
-        write_study(replace(study, config=config, tables=tables), tmp_path / "out", book, lineage={})
+        write_study(
+            replace(study, config=config, results=Results.of(tables)), tmp_path / "out", book, lineage={}
+        )
     assert not any(tmp_path.iterdir())
 
 

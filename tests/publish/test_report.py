@@ -10,29 +10,27 @@ import pytest
 
 import ratesmith
 from ratesmith.book.levels import Categories
-from ratesmith.book.simulated import simulated_book, simulated_config
+from ratesmith.datasets.simulated import simulated_book, simulated_config
 from ratesmith.errors import ConfigError
+from ratesmith.model_id import UNNAMED
 from ratesmith.publish import charts
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.report import factors, render_report
 from ratesmith.publish.summary import SUMMARY_TABLES, summary_text
-from ratesmith.study.results import SCHEMAS, result_table
+from ratesmith.results import SCHEMAS, Results, result_table
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 LABELS = ["=1+1", "<b>", "1-2", "007", 'O\'Neil, "Nord"', "</svg><script>x</script>"]
 SVG = "{http://www.w3.org/2000/svg}"
-QUIET = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
+
+
+def with_fit(study, **changes):
+    return replace(study, fits={UNNAMED: replace(study.fits[UNNAMED], **changes)})
 
 
 def with_tables(study, **tables):
-    return replace(study, tables={**study.tables, **tables})
+    return replace(study, results=replace(study.results, **tables))
 
 
 def with_areas(study, levels):
@@ -52,19 +50,9 @@ def with_areas(study, levels):
             .join(pl.DataFrame({"level": levels}), how="cross")
         )
         tables[name] = result_table(name, [rows.filter(pl.col("feature") != "area_band"), copies])
-    return replace(with_tables(study, **tables), tariff=Tariff(ratings), glm=Tariff(ratings))
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if path is None:
-        pytest.skip("there is no Chromium on PATH to open the report in")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=QUIET)
-        yield browser
-        browser.close()
+    return replace(
+        with_fit(with_tables(study, **tables), glm=Tariff(ratings)), tariff=Price.of(Tariff(ratings))
+    )
 
 
 @pytest.fixture
@@ -144,7 +132,7 @@ def test_a_failed_gate_leads_the_report_and_the_summary(study):
         message=pl.when(broken).then(pl.lit("It broke.")).otherwise("message"),
     )
     failed = with_tables(study, validation_log=log)
-    report, summary = render_report(failed, lineage={}), summary_text(failed.tables, name="motor")
+    report, summary = render_report(failed, lineage={}), summary_text(failed.results, name="motor")
     assert re.search(r'banner failed">1 of \d+ gates failed', report)
     assert "It broke." in report.split("<ol>")[1].split("</li>")[0]
     assert summary.startswith("motor: 1 of ")
@@ -157,7 +145,7 @@ def test_the_summary_gives_the_test_folds_scores(study):
         .filter(model="frequency", candidate="glm", fold=study.facts.test_fold)
         .row(0, named=True)
     )
-    line = next(line for line in summary_text(study.tables).splitlines() if line.split()[:1] == ["GLM"])
+    line = next(line for line in summary_text(study.results).splitlines() if line.split()[:1] == ["GLM"])
     assert [float(cell) for cell in line.split()[1:4]] == pytest.approx(
         [glm["deviance"], glm["gini"], glm["actual_to_expected"]], abs=1e-3
     )
@@ -166,8 +154,8 @@ def test_the_summary_gives_the_test_folds_scores(study):
 def test_any_table_may_be_empty(study):
     bare = with_tables(study, **{name: result_table(name) for name in SCHEMAS})
     facts = replace(study.facts, out_of_time=False, training_periods=[0], test_is_immature=False)
-    frequency = Tariff({"frequency": study.tariff.ratings["frequency"]})
-    report = render_report(replace(bare, facts=facts, live=None, tariff=frequency), lineage={})
+    frequency = Price.of(Tariff({"frequency": study.tariff.ratings["frequency"]}))
+    report = render_report(replace(with_fit(bare, facts=facts), live=None, tariff=frequency), lineage={})
     assert "not out of time" in report
     assert "no live tariff or earlier run" in report
 
@@ -191,6 +179,7 @@ def test_a_map_of_ten_thousand_places_is_light_and_dear_where_the_price_is(study
     assert len(heights) > 5 and heights == sorted(heights, reverse=True)
 
 
+@pytest.mark.slow
 def test_a_factor_rated_by_level_is_charted_by_zone(synthetic_rows, settings):
     rows = synthetic_rows.with_columns(town=pl.col("area_band") + (pl.col("policy_id") % 25).cast(pl.String))
     fixed = {"type": "numeric", "fixed": {0: 1, 2: 0.8, 4: 0.5}}
@@ -240,11 +229,12 @@ def test_a_chart_of_what_the_study_lacks_says_what_it_has(study):
 
 @pytest.fixture(scope="module")
 def perils():
-    """A quick study of the demo's book, in which some glass claims are on policies without the cover."""
+    """A quick study of the demo's cost, in which some glass claims are on policies without the cover."""
     terms, transactions = simulated_book(3000)
     terms = terms.with_columns(pl.col("glass_cover") * (pl.col("policy_id") % 100 > 0))
     quick = {"training": {"max_trees": 20, "learning_rate": 0.3}, "review": {"stability_periods": 0}}
-    return ratesmith.fit(terms, simulated_config().model_dump(by_alias=True) | quick, claims=transactions)
+    settings = simulated_config().model_dump(by_alias=True) | quick | {"premium": None}
+    return ratesmith.fit(terms, settings, claims=transactions)
 
 
 def cells_of(table):
@@ -312,7 +302,7 @@ def test_a_link_opens_a_fold_and_folded_parts_print(show, perils, monkeypatch, t
         page.set_viewport_size({"width": width, "height": 900})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
 
-    assert "Sev. SHAP" not in page.locator("main").inner_text()
+    assert "Sev. GBM" not in page.locator("main").inner_text()
     if shutil.which("pdftotext"):
         page.pdf(path=tmp_path / "pack.pdf", prefer_css_page_size=True)
         printed = subprocess.run(["pdftotext", tmp_path / "pack.pdf", "-"], capture_output=True, text=True)
@@ -328,14 +318,14 @@ def test_the_summary_of_perils_is_short_and_names_them(perils):
     log = perils.tables["validation_log"]
     flagged = (pl.col("check") == "adequacy") & pl.col("model").is_in(["pure_premium", "glass_pure_premium"])
     tables = {name: perils.tables[name] for name in (*SUMMARY_TABLES, "reconciliation")}
-    assert summary_text(tables) == summary_text(perils.tables)
-    text = summary_text(tables | {"validation_log": log.with_columns(passed=~flagged)})
+    assert summary_text(Results.of(tables)) == summary_text(perils.results)
+    text = summary_text(Results.of(tables | {"validation_log": log.with_columns(passed=~flagged)}))
     assert len(text.splitlines()) < 36
     words = " ".join(text.split())
     assert re.search(r"Adequacy \(whole price\)\. [^-]* Also flagged for glass pure premium\.", words)
     every = log.with_columns(passed=pl.col("check") != "adequacy")
     assert "for pure premium in every peril." in " ".join(
-        summary_text(tables | {"validation_log": every}).split()
+        summary_text(Results.of(tables | {"validation_log": every})).split()
     )
     assert "Glass claims without the cover (" in words
     assert f"{sum(perils.tariff.ratings[model].base_rate for model in perils.tariff.summed):.2f}" in words

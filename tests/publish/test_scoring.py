@@ -9,7 +9,7 @@ import pytest
 from ratesmith.errors import ConfigError, DataError, SetupError
 from ratesmith.publish.export.manifest import seal
 from ratesmith.publish.scoring import score_file
-from ratesmith.study.results import SCHEMAS
+from ratesmith.results import SCHEMAS
 
 QUOTES = (
     "id,age,area,post code,frequency\n002,22.0,007,AB1,monthly\n001,21,7,AB2,\n003,,Z,AB2,x\n004,70,NA,,y\n"

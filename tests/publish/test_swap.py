@@ -7,7 +7,7 @@ import pytest
 
 from ratesmith.errors import ConfigError
 from ratesmith.publish.export.manifest import verify_checksums, write_manifest
-from ratesmith.publish.swap import finish_swap, swapped_in
+from ratesmith.publish.writing import finish_swap, swapped_in
 
 OLD = {"a.csv": "old", "radar/frequency.csv": "old", "zones/area.csv": "old"}
 NEW = {"a.csv": "new", "radar/frequency.csv": "new", "b.csv": "new"}

@@ -4,10 +4,11 @@ import pytest
 
 from ratesmith.book.levels import Bands, Categories
 from ratesmith.book.rows import LocalBook
+from ratesmith.results import result_table
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, drift_table, tariff_moves
 from ratesmith.review.mix import Priced
-from ratesmith.study.results import result_table
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
@@ -42,7 +43,9 @@ def relativities(**exposure_and_error):
 def test_a_new_base_level_or_a_split_band_is_no_move():
     before = tariff(0.1, {"A": 1, "B": 2})
     after = tariff(0.2, {"A": 0.5, "B": 1}, base=1, ages=((20, 25), [2, 2, 1]))
-    moves = tariff_moves(before, after).filter(~pl.col("level").is_in(["(missing)", "(other)"]))
+    moves = tariff_moves(Price.of(before), Price.of(after)).filter(
+        ~pl.col("level").is_in(["(missing)", "(other)"])
+    )
     assert moves["level"].to_list() == ["(base)", "A", "B", "<20", "[20, 25)", "25+"]
     assert moves["change"].to_list() == pytest.approx([0] * 6)
 
@@ -78,7 +81,7 @@ def test_dislocation_rates_the_newest_period_under_both_tariffs():
         }
     )
     spread, segments = dislocation(
-        LocalBook(rows), tariff(0.1, {"A": 1, "B": 1}), tariff(0.1, {"A": 1, "B": 1.2})
+        LocalBook(rows), Price.of(tariff(0.1, {"A": 1, "B": 1})), Price.of(tariff(0.1, {"A": 1, "B": 1.2}))
     ).answer()
     assert spread.filter(pl.col("n_obs") > 0).select("band", "exposure_share").rows() == [
         ("-2% to +2%", 0.4),

@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from ratesmith import ConfigError, load_config
-from ratesmith.review.incumbent import _read_table
+from ratesmith.review.incumbent import RatesFile
 
 CONFIG = load_config(
     {"columns": {"exposure": "e", "claim_count": "n"}, "factors": {"age": {"type": "numeric"}}}
@@ -12,7 +12,7 @@ CONFIG = load_config(
 def rates(tmp_path, lines, ages):
     path, book = tmp_path / "today.csv", pl.DataFrame({"age": ages}, {"age": pl.Float64})
     path.write_text("factor,level,relativity\n" + "".join(f"age,{line}\n" for line in lines))
-    return _read_table(path, CONFIG, book)["frequency"].rate(book).tolist()
+    return RatesFile(path, "review.incumbent.table", CONFIG).models(book)["frequency"].rate(book).tolist()
 
 
 @pytest.mark.parametrize(

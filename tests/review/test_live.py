@@ -7,16 +7,16 @@ import polars as pl
 import pytest
 
 import ratesmith
+from ratesmith.book.folds import make_folds
 from ratesmith.book.periods import Grain
-from ratesmith.experience.targets import Peril
-from ratesmith.models.folds import make_folds
-from ratesmith.review.live import HAS_SEEN, MAY_HAVE_SEEN, LiveRival
+from ratesmith.book.targets import Peril
+from ratesmith.review.rivals import HAS_SEEN, MAY_HAVE_SEEN, LiveRival
 from ratesmith.review.scorecard import score
 
 
 def test_the_live_tariff_is_scored_as_it_was_approved(study, book):
     test = book.rows.filter(_period=2024)
-    expected = test["_exposure"] @ study.live.tariff.rate(test)["frequency"]
+    expected = test["_exposure"] @ study.live.rate(test)["frequency"]
     scores = study.tables["scorecard"].filter(candidate="live")
     assert scores["model"].to_list() == ["frequency", "severity", "pure_premium"]
     assert scores["actual_to_expected"][0] == pytest.approx(test["_claims"].sum() / expected)
@@ -39,7 +39,7 @@ def rival(study, rows, trained, config=None):
 )
 def test_losing_to_it_is_flagged_only_on_a_fold_that_it_has_not_seen(study, book, trained, advantage):
     live = rival(study, book.rows, trained)
-    data = study.models.peril.frequency.experience(book.rows.filter(_period=2024))
+    data = study.models.peril.by_exposure.experience(book.rows.filter(_period=2024))
     good, flat = live.ratings["frequency"].rate(data.rows), np.full(data.rows.height, data.rate)
     rates = {"tariff": flat, "glm": good, "gbm": good, "live": good, "constant": flat}
     check = live.check(score(data, rates, "2024", ""))

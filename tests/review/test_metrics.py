@@ -6,10 +6,9 @@ from scipy.stats import chi2
 from sklearn.metrics import roc_auc_score
 
 import ratesmith
-from ratesmith.review.metrics import Ranking
 from ratesmith.review.one_ways import poisson_interval
 from ratesmith.review.proxies import correlation_ratio
-from ratesmith.review.scorecard import score
+from ratesmith.review.scorecard import Ranking, score
 
 
 def simulated(seed, count=3000):

@@ -5,17 +5,18 @@ import pytest
 
 import ratesmith
 from ratesmith.book.lookalikes import describe_misspelt, lookalikes
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
+from ratesmith.checks import Check
+from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.study.perils import Findings
 from ratesmith.study.plan import plan_perils
-from ratesmith.study.results import result_table
 
 
 def flag(rows, settings, name):
     config = ratesmith.load_config(settings)
     book = LocalBook(prepare_book(rows, config).rows)
-    (plan,) = plan_perils(book, config, None, None, result_table("validation_log")).values()
-    return next(check for check in plan.screening.checks if check.check == name)
+    (plan,) = plan_perils(book, config, None, None, Findings()).values()
+    return Check(**plan.screening.validation_log.filter(check=name).drop("position").row(0, named=True))
 
 
 def test_exposure_and_the_period_are_flagged_as_rated_factors_however_they_are_made(synthetic_rows, settings):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from ratesmith.book.levels import Bands
 from ratesmith.config.method import TariffSettings
-from ratesmith.smoothing.turns import without_weak_turns
+from ratesmith.glm.curves import without_weak_turns
 from ratesmith.tariff.bands import best_edges
 
 GRID, EVEN = Bands("x", tuple(range(1, 100))), np.r_[np.ones(100), 0]

@@ -7,13 +7,17 @@ import pytest
 from ratesmith import load_config
 from ratesmith.book.levels import Categories
 from ratesmith.book.rows import LocalBook
-from ratesmith.experience.targets import Peril
+from ratesmith.book.targets import Peril
+from ratesmith.model_id import UNNAMED
+from ratesmith.projection.restatement import Projection
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import tariff_moves
-from ratesmith.study.pricing import build_tariff
-from ratesmith.study.tabulating import Tables
-from ratesmith.tariff.frame import tariff_from_frame
+from ratesmith.study.perils import Findings
+from ratesmith.study.pricing import Evidence, make_price
+from ratesmith.tariff.finish import Extracted
+from ratesmith.tariff.frame import price_from_frame, ratings_from_frame
 from ratesmith.tariff.overrides import check_overrides
+from ratesmith.tariff.rules import Rules
 from ratesmith.tariff.table import FactorTable, Rating
 
 CODES = [f"P{i}" for i in range(200)]
@@ -62,12 +66,13 @@ def built(zoned, overrides=(), live=None, seed=0, base=0, codes=CODES):
     )
     peril = Peril.of(rows, config).loaded(rows)
     loadings = {name: Rating(1.0, ()) for name in peril.loadings.by_name} | {"large_losses": rating(0.02)}
-    tables = Tables({model: rating(0.2) for model in MODELS}, loadings, (), {"postcode": zones})
-    check_overrides(config, {"postcode": axis}, tables.zones)
-    tariff, findings = build_tariff(tables, LocalBook(rows), rows, peril, config, live)
-    stored = tariff_from_frame(findings.table("tariff"))
+    tables = Extracted({model: rating(0.2) for model in MODELS}, loadings, (), {"postcode": zones})
+    check_overrides(Rules.of(config), {"postcode": axis}, tables.zones, tables.models)
+    findings, evidence = Findings(), Evidence(peril, LocalBook(rows), rows, (), None, Projection())
+    tariff = make_price({UNNAMED: tables}, {UNNAMED: evidence}, config, live, findings)
+    stored = price_from_frame(findings.published().tariff)
     assert stored.rate(QUOTES).equals(tariff.rate(QUOTES))
-    return stored, findings.tables()
+    return stored, findings.published().by_name()
 
 
 def moves(before, after, model="frequency"):
@@ -93,7 +98,7 @@ def test_a_limit_holds_for_every_member_and_drift_reports_each(live_zoned, zoned
         reported = tariff_moves(live, held).filter(pl.col("kind") != "base_rate", model=model)
         assert reported["change"].abs().max() == pytest.approx(0.03)
     axis = held.levels["postcode"]
-    shared = [*held.ratings.values(), tariff_from_frame(tables["loadings"]).ratings["large_losses"]]
+    shared = [*held.ratings.values(), ratings_from_frame(tables["loadings"])["large_losses"]]
     assert all(rating.main["postcode"].axes == (axis,) for rating in shared)
     if zoned:
         assert dict(tables["zones"]["level", "zone"].rows()) == {

@@ -13,9 +13,11 @@ from sklearn.isotonic import IsotonicRegression
 from ratesmith import ConfigError, DataError, load_config
 from ratesmith.book.levels import Bands, Categories
 from ratesmith.tariff.assemble import balanced, centred
-from ratesmith.tariff.frame import read_tariff_csv, tariff_from_frame, tariff_to_frame
+from ratesmith.tariff.frame import price_from_frame, read_tariff_csv, tariff_to_frame
 from ratesmith.tariff.monotone import made_monotone, worst_reversal
 from ratesmith.tariff.overrides import apply_overrides, check_overrides
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.rules import Rules
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 from ratesmith.tariff.two_way import coarse_axes, listed_cells
 
@@ -63,7 +65,7 @@ def test_the_stored_table_rates_the_same_in_any_row_order_and_through_csv(tmp_pa
 )
 def test_a_damaged_table_is_refused(damage, message):
     with pytest.raises(DataError, match=message):
-        tariff_from_frame(damage(tariff_to_frame(Tariff({"frequency": rating_of(random_logs(0))}))))
+        price_from_frame(damage(tariff_to_frame(Tariff({"frequency": rating_of(random_logs(0))}))))
 
 
 def test_centring_changes_no_price_and_leaves_each_row_and_column_averaging_one():
@@ -139,7 +141,9 @@ def test_an_override_changes_its_levels_rebalances_and_is_costed(settings, expec
     live = Rating(0.2, (FactorTable((Bands("age", (30,)),), np.array([1, 1 / 1.5, 1 / 1.5])),))
     data = experience("frequency", GRID.with_columns(_exposure=1.0, _claims=extracted.rate(GRID)))
     models, live = {"frequency": balanced(extracted, data)}, Tariff({"frequency": live})
-    ratings, record = apply_overrides(models, {"frequency": data}, overriding(**settings), live, {})
+    ratings, record = apply_overrides(
+        models, {"frequency": data}, Rules.of(overriding(**settings), live=live and Price.of(live)), {}
+    )
     agreed = ratings["frequency"]
     assert agreed.main["age"].relativities == pytest.approx([*expected, 1])
     assert agreed.rate(GRID).sum() == pytest.approx(data.actual.sum())
@@ -157,4 +161,4 @@ def test_an_override_changes_its_levels_rebalances_and_is_costed(settings, expec
 )
 def test_an_override_that_cannot_take_effect_is_refused(settings, message):
     with pytest.raises(ConfigError, match=message):
-        check_overrides(overriding(**settings), {"age": AGE}, {})
+        check_overrides(Rules.of(overriding(**settings)), {"age": AGE}, {}, ["frequency"])

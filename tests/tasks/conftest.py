@@ -8,8 +8,8 @@ from urllib.parse import unquote
 import polars as pl
 import pytest
 
-from ratesmith.book.synthetic import synthetic_book
 from ratesmith.config import load_config
+from ratesmith.datasets.synthetic import synthetic_book
 from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import load, stage
@@ -171,7 +171,7 @@ def without_training(first, monkeypatch):
 @pytest.fixture
 def corrupt_shap(monkeypatch):
     """Real SHAP values, 1% too large. The fault is in the explainer's tables, so it reaches the executors."""
-    from ratesmith.explain.explainer import Explainer
+    from ratesmith.gbm.shap_values import Explainer
 
     def corrupted(*args, sound=Explainer.interventional):
         explainer = sound(*args)

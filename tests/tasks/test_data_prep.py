@@ -6,7 +6,6 @@ import pytest
 from polars.testing import assert_frame_equal
 from pyspark.errors import PySparkException
 
-from ratesmith.book.prepare import prepare_book
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import Table
@@ -15,6 +14,7 @@ from ratesmith.ledger.runs import all_runs
 from ratesmith.ledger.snapshots import pinned_sources
 from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace
 from ratesmith.local.folder import local_workspace
+from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, start_run
 
@@ -77,7 +77,7 @@ def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(awk
 
 
 def test_executors_refuse_an_identifier_whose_values_are_spread_over_batches(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratesmith.book.contract.MAX_LEVELS", 50)
+    monkeypatch.setattr("ratesmith.prepare.contract.MAX_LEVELS", 50)
     monkeypatch.setattr("ratesmith.book.rows.BATCH_ROWS", 20)
     workspace, number = local_workspace(spark, tmp_path, lambda step: None), pl.int_range(60)
     workspace.source(SOURCE_TABLE).overwrite(
@@ -121,8 +121,9 @@ def test_a_table_that_refuses_time_travel_has_no_version(awkward, monkeypatch, r
 
         monkeypatch.setattr(Table, refused, refuse)
 
-    raising("[ROW_LEVEL_SECURITY_COLUMN_MASK_FEATURE_NOT_SUPPORTED.TIME_TRAVEL]")
-    assert pinned_sources(awkward, "pricing.motor.policies", None)["source_version"] is None
+    for policy in ("ROW_LEVEL_SECURITY_COLUMN_MASK", "ROW_LEVEL_SECURITY", "COLUMN_MASKS"):
+        raising(f"[{policy}_FEATURE_NOT_SUPPORTED.TIME_TRAVEL]")
+        assert pinned_sources(awkward, "pricing.motor.policies", None)["source_version"] is None
     raising("The cluster is shutting down")
     with pytest.raises(PySparkException, match="shutting down"):
         pinned_sources(awkward, "pricing.motor.policies", None)

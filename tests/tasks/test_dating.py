@@ -5,12 +5,12 @@ from datetime import date
 import pytest
 from projection import MID_YEAR, World
 
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import INCURRED, LocalBook
 from ratesmith.config import load_config
 from ratesmith.ledger.results import snapshot
 from ratesmith.local.folder import local_workspace
-from ratesmith.study.projecting import project
+from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.projection.method import project
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, as_begun
 
@@ -31,6 +31,7 @@ def test_a_repair_keeps_the_dates_that_the_run_found_and_spark_projects_alike(sp
 
     on_spark = project(snapshot(workspace, run), run.settings)
     in_memory = project(LocalBook(prepare_book(policies, run.settings, claims).rows), run.settings)
-    assert on_spark.projection == in_memory.projection and on_spark.projection.periods[2024].counts > 1.5
+    assert on_spark.projection.to_json() == in_memory.projection.to_json()
+    assert on_spark.projection.periods[2024].counts > 1.5
     costs = [each.book.total(lambda rows: {0: rows[INCURRED].sum()})[0] for each in (on_spark, in_memory)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-12)

@@ -18,6 +18,7 @@ from ratesmith.ledger.results import append_results, read_result, snapshot
 from ratesmith.ledger.runs import Status, all_runs, update
 from ratesmith.ledger.upkeep import clear_dead_runs, expire_snapshots
 from ratesmith.publish.export.manifest import verify_checksums
+from ratesmith.tariff.frame import price_from_frame
 from ratesmith.tasks import export as exporting
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
@@ -159,7 +160,8 @@ def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name
 def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(second, configured, without_training):
     from ratesmith.ledger.results import fetch_result, replace_result
     from ratesmith.publish.folder import read_tariff
-    from ratesmith.tariff.frame import tariff_from_frame
+
+    pass
     from ratesmith.tasks.audit import _file_faults
 
     def ruled(absent):
@@ -176,7 +178,7 @@ def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(second, conf
     with workspace.tracking() as tracker:
         name, _ = run.models["tariff"]
         registered = tracker.load(name, tracker.alias(name, "challenger")).get_raw_model()
-    for tariff in (tariff_from_frame(cells), read_tariff(workspace.export_folder(2))[0], registered):
+    for tariff in (price_from_frame(cells), read_tariff(workspace.export_folder(2))[0], registered):
         base, added, dropped, unseen = tariff.rate(quotes)["frequency"]
         assert (added, dropped) == pytest.approx((2.5 * base, unseen))
     assert _file_faults(workspace, run) == []

@@ -5,7 +5,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import ratesmith
-from ratesmith.book.simulated import simulated_book, simulated_config
+from ratesmith.datasets.simulated import simulated_book, simulated_config
 from ratesmith.ledger.approval import approve
 from ratesmith.ledger.runs import now
 from ratesmith.ledger.workspace import SOURCE_TABLE

@@ -11,18 +11,25 @@ import mlflow
 import numpy as np
 import polars as pl
 import pytest
+from mlflow.exceptions import MlflowException
 from mlflow.pyfunc.scoring_server import invocations
 from polars.testing import assert_frame_equal
+from pyspark.sql import functions as f
 
 import ratesmith
-from ratesmith.book.prepare import prepare_book
 from ratesmith.errors import ConfigError, DataError
+from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.ledger.approval import APPROVALS, PRODUCTION, Approval, approve, point_aliases, registry_faults
-from ratesmith.ledger.registering import registered_names
+from ratesmith.ledger.registry import registered_names
 from ratesmith.ledger.runs import all_runs, now
-from ratesmith.ledger.saved import SavedModel
+from ratesmith.ledger.served import SavedModel
 from ratesmith.ledger.workspace import REGISTERED, SOURCE_TABLE
+from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.tasks.data_prep import data_prep
+from ratesmith.tasks.job import Job
+from ratesmith.tasks.score import score_table
 from ratesmith.tasks.served import Served
+from ratesmith.tasks.train_and_extract import train_and_extract
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "operating.md").read_text()
 
@@ -52,20 +59,16 @@ def test_they_rate_the_source_columns_by_themselves(first, models, policies):
     assert_frame_equal(pl.from_pandas(rates["tariff"]), ratesmith.score(job.workspace.export_folder(1), book))
 
 
-def test_concrete_types_still_take_integers_nulls_and_unseen_levels(models, policies):
+def test_they_take_integers_nulls_and_unseen_levels(models, policies):
     whole = policies.head(3).to_pandas().astype({"driver_age": "int64"})
     strange = whole.assign(area_band=["Z", None, 7], driver_age=[None, 200, 30])
     for model in models.values():
-        types = dict(
-            re.findall(r"(\w+):(\w+)", model.metadata.get_input_schema().as_spark_schema().simpleString())
-        )
-        assert (
-            types.items()
-            >= {"area_band": "string", "driver_age": "double", "conviction_points": "double"}.items()
+        assert model.predict(whole).equals(
+            model.predict(whole.astype({"area_band": "category", "driver_age": "Int32"}))
         )
         assert model.predict(whole).equals(model.predict(whole.astype({"driver_age": float})))
         assert np.isfinite(np.log(model.predict(strange).to_numpy())).all()
-        with pytest.raises(DataError, match="no column 'driver_age'"):
+        with pytest.raises(MlflowException, match=r"missing inputs.*driver_age"):
             model.predict(whole.drop(columns="driver_age"))
         with pytest.raises(DataError, match="driver_age"):
             model.predict(whole.assign(driver_age="young"))
@@ -129,6 +132,55 @@ def test_mlflows_server_takes_the_manuals_request(models):
     assert reply["predictions"] == models["tariff"].predict(quote).to_dict("records")
 
 
+QUOTES = {"area_band": ["F", None, "Z"], "driver_age": [30, 45.5, None], "conviction_points": [3, None, 0]}
+RECORDS = [dict(zip(QUOTES, row, strict=True)) for row in zip(*QUOTES.values(), strict=True)]
+REQUESTS = {
+    "dataframe_split": {"columns": list(QUOTES), "data": [list(row.values()) for row in RECORDS]},
+    "dataframe_records": RECORDS,
+    "instances": RECORDS,
+    "inputs": RECORDS,
+}
+
+
+@pytest.mark.parametrize(
+    ("form", "body"), [*REQUESTS.items(), ("inputs", QUOTES)], ids=[*REQUESTS, "columns"]
+)
+def test_mlflows_server_takes_every_form_of_request(first, models, form, body):
+    model = models["tariff"]
+    reply = invocations(
+        json.dumps({form: body}), "application/json", model, model.metadata.get_input_schema()
+    )
+    with pytest.warns(UserWarning):
+        wanted = ratesmith.score(first[0].workspace.export_folder(1), pl.DataFrame(RECORDS))
+    assert_frame_equal(pl.DataFrame(json.loads(reply.response)["predictions"]), wanted)
+    assert "is_signature_from_type_hint: true" not in model.metadata.to_yaml()
+
+
+def test_a_column_may_be_spelled_as_the_source_or_as_the_config_spells_it(configured):
+    signature = Served(configured(), None).signature(["Driver Age", "area_band"])
+    assert signature == {
+        "area_band": True,
+        "driver_age": False,
+        "Driver Age": False,
+        "conviction_points": True,
+    }
+
+
+def test_the_source_is_logged_before_any_model_is_registered(
+    workspace, configured, without_training, monkeypatch
+):
+    inputs, register = [], Tracker.register
+
+    def noting(tracker, uri, name, run_id, tags):
+        inputs.append([each.dataset.name for each in tracker.client.get_run(run_id).inputs.dataset_inputs])
+        return register(tracker, uri, name, run_id, tags)
+
+    monkeypatch.setattr(Tracker, "register", noting)
+    data_prep(job := Job(workspace, configured(), "second"))
+    train_and_extract(job)
+    assert inputs == [[SOURCE_TABLE]] * 4
+
+
 NOT_ASKED_FOR = {"deltalake", "optuna", "python_calamine", "shap", "statsmodels", "typer", "xlsxwriter"}
 QUOTE = {"area_band": "F", "driver_age": 30, "conviction_points": None, "accident_year": 2023}
 LOAD_ELSEWHERE = f"""
@@ -152,22 +204,35 @@ def test_each_is_a_few_files_and_loads_with_its_own_code(first, run, models, tmp
         assert not NOT_ASKED_FOR & set(imported)
 
 
-def test_the_manuals_spark_udf_scores_a_table_as_the_export_does(spark, workspace, policies, load_source):
+def test_the_live_tariff_scores_a_table_as_the_export_does(spark, workspace, policies, load_source):
     blank = pl.when(pl.int_range(pl.len()) % 50 > 0)
     book = policies.head(500).with_columns(
         blank.then(pl.col("driver_age").cast(pl.Int64)), row=pl.int_range(500)
     )
-    load_source(workspace, book)
+    load_source(workspace, book.with_columns(frequency=pl.lit("mine")))
+    with pytest.raises(ConfigError, match="No tariff is live"):
+        score_table(workspace, SOURCE_TABLE, "book", "scoring")
     approve(workspace, 1, "pricing-committee", "Minute 4")
-    example = next(
-        code for code in re.findall(r"```python\n(.*?)```", MANUAL, re.DOTALL) if "spark_udf" in code
-    )
-    names = {"spark": spark, "mlflow": mlflow}
-    with workspace.tracking():
-        exec(example.replace(SOURCE_TABLE, workspace.source(SOURCE_TABLE).sql), names)
-        found = pl.from_arrow(names["priced"].select("row", "rates.*").toArrow()).sort("row").drop("row")
     with pytest.warns(UserWarning, match="driver_age"):
-        assert_frame_equal(found, ratesmith.score(workspace.export_folder(1), book))
+        wanted = ratesmith.score(workspace.export_folder(1), book)
+
+    score_table(workspace, SOURCE_TABLE, "book", "scoring")
+    priced = pl.from_arrow(workspace.table("priced_book").read().toArrow()).sort("row")
+    assert_frame_equal(priced.select(wanted.columns), wanted)
+    assert priced["frequency_input", "model_version"].unique().rows() == [("mine", 1)]
+    with pytest.raises(ConfigError, match="cannot end a table's name"):
+        score_table(workspace, SOURCE_TABLE, "x.runs", "scoring")
+
+    # A program may still use MLflow's own function, where its runtime allows.
+    with workspace.tracking():
+        rate = mlflow.pyfunc.spark_udf(
+            spark, f"models:/{all_runs(workspace)[0].models['tariff'][0]}@production"
+        )
+        rows = workspace.source(SOURCE_TABLE).read()
+        found = rows.withColumn("rates", rate(f.struct("area_band", "driver_age", "conviction_points")))
+        assert_frame_equal(
+            pl.from_arrow(found.select("row", "rates.*").toArrow()).sort("row").drop("row"), wanted
+        )
 
 
 @pytest.fixture

@@ -6,14 +6,14 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
 from ratesmith.errors import ConfigError
 from ratesmith.ledger.results import read_result
 from ratesmith.local.pipeline import run_tasks
+from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.publish.export.manifest import verify_checksums
+from ratesmith.results import SCHEMAS
 from ratesmith.study.method import run_study
-from ratesmith.study.results import SCHEMAS
 from ratesmith.tasks.job import Job
 
 

@@ -1,8 +1,9 @@
-"""Change the overrides of a `fit` folder, with no retraining."""
+"""Change the overrides or the premium of a `fit` folder, with no retraining."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -11,115 +12,67 @@ import numpy as np
 import polars as pl
 
 from ratesmith.api.sources import Settings, Source, prepared
-from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.perils import each_policy_once, peril_book
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, LocalBook, as_quoted, quoted
-from ratesmith.book.sample import stands_for
+from ratesmith.book.perils import peril_book
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, LocalBook
 from ratesmith.config import Config, load_config
-from ratesmith.config.perils import for_peril, peril_names
-from ratesmith.errors import ConfigError, DataError, GateError
-from ratesmith.explain.state import ShapState
-from ratesmith.models.fitted import FittedModels
+from ratesmith.errors import ConfigError, DataError
+from ratesmith.gbm.fitted import read_record
 from ratesmith.publish.export.manifest import MANIFEST, checksum, checksum_fault, read_manifest
 from ratesmith.publish.folder import (
+    OF_VERSION,
     check_folder,
+    logging_failure_to,
     read_earlier_run,
+    read_policies,
     read_table,
     read_tariff,
-    write_failed_log,
     write_study,
 )
-from ratesmith.study.amending import Evidence, amend_study, amended_config
-from ratesmith.study.perils import tables_of
-from ratesmith.study.results import SCHEMAS, Facts, result_table
+from ratesmith.results import SCHEMAS, Results
+from ratesmith.study.amending import (
+    amend_study,
+    amended_config,
+    evidence_in_book,
+    evidence_in_rows,
+    needs_preparing,
+    still_named,
+)
+from ratesmith.study.pricing import Evidence, all_rows
 from ratesmith.study.stored import Stored
+from ratesmith.study.study import EarlierRun, Study
 from ratesmith.version import code_version
 
 _QUARANTINED = "quarantined.csv"
 
 
-def _tables(folder: Path, manifest: Mapping[str, Any], config: Config) -> dict[str, pl.DataFrame]:
-    """A folder's tables. One that has been tidied away is empty, unless the price depends on it."""
-    needed = {"tariff", "extracted_tariff", *["overrides"] * bool(config.tariff.overrides)}
-    tables = {name: result_table(name) for name in SCHEMAS}
-    for name in SCHEMAS:
-        if f"{name}.csv" in manifest["checksums"] and (name in needed or (folder / f"{name}.csv").exists()):
-            tables[name] = read_table(folder, name)
-    # A folder in format 1 lists the engine's own levels in its manifest alone.
+def _results(folder: Path, manifest: Mapping[str, Any], config: Config) -> Results:
+    """A folder's results. A table that has been tidied away is empty, unless the price depends on it."""
+    needed = {"tariff", "extracted_tariff", *(["overrides"] if config.tariff.overrides else [])}
+    kept = (name for name in SCHEMAS if name in needed or (folder / f"{name}.csv").exists())
+    tables = {name: read_table(folder, name) for name in kept if f"{name}.csv" in manifest["checksums"]}
+    # A folder in format 1 lists the engine's own levels and the loadings in its manifest alone.
     added = [(level["factor"], level["level"], level["like"]) for level in manifest["added_levels"]]
-    listed = {
-        "added_levels": pl.DataFrame(added, ["factor", "level", "rated_like"], orient="row"),
-        "adjustments": pl.DataFrame(manifest["loadings"]),
-    }
-    return tables | {n: result_table(n, [rows]) for n, rows in listed.items() if tables[n].is_empty()}
-
-
-def _facts(
-    config: Config, tables: Mapping[str, pl.DataFrame], models: FittedModels, rows: pl.DataFrame
-) -> Facts:
-    """What the report says of the training, read back from the folds, the models and their rows."""
-    test, parameters = tables["folds"].filter(role="test"), {}
-    out_of_time = test["train_periods"][0] != "by policy" if test.height else len(models.periods) > 1
-    for name, model in models.risk.items():
-        stated = model.booster.get_all_params()
-        parameters[name] = {
-            key: stated[key] for key in ("depth", "learning_rate", "l2_leaf_reg") if key in stated
-        }
-        parameters[name]["trees"] = model.booster.tree_count_ // config.training.average
-    return Facts(
-        out_of_time=out_of_time,
-        training_periods=list(models.periods) if out_of_time else [],
-        test_fold=test["fold"][0] if test.height else "unknown",
-        test_is_immature=out_of_time and config.validation.ibnr_buffer > 0,
-        training_rows=round(stands_for(rows).sum()),
-        sample_rate=float(1 / stands_for(rows).max()),
-        parameters=parameters,
-        large_loss_cap=models.peril.cap.limit,
-        tweedie_power=None,
+    listed = Results(
+        added_levels=pl.DataFrame(added, ["factor", "level", "rated_like"], orient="row"),
+        adjustments=pl.DataFrame(manifest["loadings"]),
     )
+    return Results.of(listed.filled() | Results.of(tables).filled())
 
 
-def _check_trained(folder: Path, manifest: Mapping[str, Any]) -> None:
+def _trained_files(folder: Path, manifest: Mapping[str, Any]) -> dict[str, Path]:
+    """The folder's models and SHAP state, by their names in it, checked against their checksums."""
     trained = [name for name in manifest["checksums"] if name.startswith(("models/", "shap_state/"))]
     if not trained:
         raise ConfigError(f"{folder} is a job's export, which holds no rows. Amend its version, by number.")
     for name in trained:
         if fault := checksum_fault(folder, name, manifest):
             raise DataError(f"{folder}: {fault}. Restore the file, or run again.")
+    return {name: folder / name for name in trained}
 
 
-def _read(folder: Path, whole: Config, tables: Mapping[str, pl.DataFrame], peril: str) -> Stored:
-    config, tables = for_peril(whole, peril), tables_of(tables, peril)
-    models, state = (
-        FittedModels.load(folder / "models" / peril),
-        ShapState.load(folder / "shap_state" / peril),
-    )
-    facts = _facts(config, tables, models, state.explained.rows)
-    return Stored(f"the folder {folder.resolve().name}", config, facts, tables, models, state)
-
-
-def _shared_out(rows: pl.DataFrame, zones: Levels) -> pl.Series:
-    """A factor's stand-ins, with each zone's rows dealt evenly among its members."""
-    column = rows[zones.factor]
-    values, zone = column.to_numpy().copy(), zones.locate(column)
-    members = zones.members if isinstance(zones, Categories) else {}
-    for position in set(members.values()):
-        held = np.array([value for value, at in members.items() if at == position], object)
-        values[zone == position] = np.resize(held, (zone == position).sum())
-    return pl.Series(column.name, values.tolist(), pl.String)
-
-
-def _own_rows(parent: Stored) -> Evidence:
-    """The training rows in the SHAP state. In format 1, they have lost the values of any zoned factor."""
-    rows = parent.shap_state.explained.rows
-    lost = [name for name in parent.zones if quoted(name) not in rows.columns]
-    rows = as_quoted(rows).with_columns(_shared_out(rows, parent.zones[name]) for name in lost)
-    return Evidence(LocalBook(rows), rows, False, parent.facts.sample_rate < 1, lost)
-
-
-def _given_rows(parent: Stored, book: Book) -> Evidence:
-    evidence = Evidence.of(book, parent)
-    own = parent.shap_state.explained.rows
+def _given_rows(parent: Stored, book: Book, own: pl.DataFrame) -> Evidence:
+    """Evidence from a book that the user gives, if it has the same totals as the folder's `own` rows."""
+    evidence = evidence_in_book(parent, book)
     totals = [name for name in (EXPOSURE, CLAIMS, INCURRED) if name in own.columns]
     found, fitted = (rows.select(totals).sum().row(0) for rows in (evidence.rows, own))
     if not np.allclose(found, fitted, rtol=1e-9):
@@ -128,6 +81,88 @@ def _given_rows(parent: Stored, book: Book) -> Evidence:
             "Give the same files, or leave the data out. For a newer book, fit again."
         )
     return evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Parent:
+    """A folder's result, with all that an amendment of it needs."""
+
+    folder: Path
+    config: Config
+    results: Results
+    perils: Mapping[str, Stored]
+    evidence: Mapping[str, Evidence]
+    book: Book | None  # the whole prepared book, if it was given
+    policies: pl.DataFrame | None  # what the folder keeps of that book, if it was not
+    live: EarlierRun | None
+
+    @classmethod
+    def open(
+        cls, folder: Path, config: Config, live: str | Path | None, data: Source | None, claims: Source | None
+    ) -> Parent:
+        """`config` is the amendment's, as `amended_config` gives it."""
+        stored, manifest = read_tariff(folder)[1], read_manifest(folder)
+        _trained_files(folder, manifest)
+        results = _results(folder, manifest, stored)
+        records = {p: read_record(folder / "models" / p, stored.training.average) for p in stored.peril_names}
+        perils = Stored.by_peril(f"the folder {folder.resolve().name}", stored, results, records)
+        if live is None and "live" in results.drift["against"]:
+            raise ConfigError(
+                f"{folder} was compared with a live tariff. Give that tariff's folder as --live."
+            )
+        approved = None if live is None else read_earlier_run(live)
+        own = {p: pl.read_parquet(folder / "shap_state" / p / "rows.parquet", glob=False) for p in perils}
+        if data is not None:
+            book = LocalBook(prepared(data, config, claims).rows)
+            evidence = {p: _given_rows(perils[p], peril_book(book, stored, p), own[p]) for p in perils}
+            return cls(folder, stored, results, perils, evidence, book, None, approved)
+        policies = read_policies(folder)
+        if config.premium and (policies is None or needs_preparing(config, stored, policies.columns)):
+            raise ConfigError(
+                f"The premium reads columns that {folder} did not keep. Give the fitted book as --data."
+            )
+        policies = None if policies is None else policies.select(still_named(policies.columns, config))
+        evidence = {p: evidence_in_rows(peril, own[p]) for p, peril in perils.items()}
+        return cls(folder, stored, results, perils, evidence, None, policies, approved)
+
+    def amended(self, config: Config, out: Path) -> Study:
+        folder, manifest = self.folder, read_manifest(self.folder)
+        lineage = manifest["lineage"] | {
+            "parent": folder.resolve().name,
+            "parent_manifest_sha256": checksum(folder / MANIFEST),
+            "code_version": code_version(),
+            "run_date": datetime.now(UTC).date().isoformat(),
+        }
+        aside = folder / _QUARANTINED
+        quarantined = pl.read_csv(aside.read_bytes(), infer_schema=False) if aside.is_file() else None
+        policies = self.book if self.policies is None else LocalBook(self.policies)
+        with logging_failure_to(out):
+            study = amend_study(
+                self.perils,
+                self.evidence,
+                self.book,
+                config,
+                self.results.reconciliation,
+                limits_from=self.live,
+                live=self.live,
+                policies=policies,
+            )
+            return write_study(
+                study,
+                out,
+                policies or all_rows(self.evidence),
+                lineage=lineage,
+                quarantined=quarantined,
+                copied=_trained_files(folder, manifest),
+                keeps_policies=policies is not None,
+            )
+
+
+def check_apart(folder: Path, out: Path) -> None:
+    """Refuse a folder for an amendment that cannot take it, or that would change its parent."""
+    if out.resolve().is_relative_to(folder.resolve()) or folder.resolve().is_relative_to(out.resolve()):
+        raise ConfigError(f"An amendment leaves {folder} as it is. Give --out a folder beside it.")
+    check_folder(out)
 
 
 def amend(
@@ -139,51 +174,21 @@ def amend(
     data: Source | None = None,
     claims: Source | None = None,
 ) -> dict[str, pl.DataFrame]:
-    """Apply changed overrides to a result, gate it again and write it anew. Returns its tables, by name.
+    """Change the overrides or the premium of a result, and write it anew. Returns its tables, by name.
 
     Args:
         folder: the folder that `fit` or `amend` wrote. It is not changed.
-        config: its config, changed only in `tariff.overrides` or in settings that change no estimate.
+        config: its config, changed only in `tariff.overrides`, `premium` or settings that change no estimate.
         out: another folder, in which to write the amended result.
         live: the folder of the approved result. It is required if `folder` was compared with one.
         data: the policies that were fitted, to use in place of the training rows that `folder` keeps.
         claims: their claims, if they were listed apart.
     """
     folder, out, given = Path(folder), Path(out), load_config(config)
-    if out.resolve().is_relative_to(folder.resolve()) or folder.resolve().is_relative_to(out.resolve()):
-        raise ConfigError(f"An amendment leaves {folder} as it is. Give --out a folder beside it.")
-    stored, manifest = read_tariff(folder)[1], read_manifest(folder)
-    config = amended_config(given, stored, str(folder))
-    check_folder(out)
-    _check_trained(folder, manifest)
-    tables = _tables(folder, manifest, stored)
-    parents = {peril: _read(folder, stored, tables, peril) for peril in peril_names(stored)}
-    if live is None and "live" in tables["drift"]["against"]:
-        raise ConfigError(f"{folder} was compared with a live tariff. Give that tariff's folder as --live.")
-    approved = None if live is None else read_earlier_run(live)
-    if data is None:
-        evidence = {peril: _own_rows(parent) for peril, parent in parents.items()}
-        book = LocalBook(each_policy_once({peril: own.rows for peril, own in evidence.items()}))
-    else:
-        book = LocalBook(prepared(data, stored, claims).rows)
-        evidence = {peril: _given_rows(p, peril_book(book, stored, peril)) for peril, p in parents.items()}
-    lineage = manifest["lineage"] | {
-        "parent": folder.resolve().name,
-        "parent_manifest_sha256": checksum(folder / MANIFEST),
-        "code_version": code_version(),
-        "run_date": datetime.now(UTC).date().isoformat(),
-    }
-    aside = folder / _QUARANTINED
-    quarantined = pl.read_csv(aside.read_bytes(), infer_schema=False) if aside.is_file() else None
-    try:
-        study = amend_study(
-            parents, evidence, book, config, tables["reconciliation"], limits_from=approved, live=approved
+    check_apart(folder, out)
+    if version := read_manifest(folder).get(OF_VERSION):
+        raise ConfigError(
+            f"{folder} holds only what the editor needs. Amend version {version} in its workspace."
         )
-        log = write_study(study, out, book, lineage=lineage, quarantined=quarantined)
-    except GateError as error:
-        if error.log is None:
-            raise
-        raise GateError(
-            f"{error}\nThe validation log is {write_failed_log(out, error.log)}.", error.log
-        ) from None
-    return {**study.tables, "validation_log": log}
+    config = amended_config(given, read_tariff(folder)[1], str(folder))
+    return Parent.open(folder, config, live, data, claims).amended(config, out).tables

@@ -1,32 +1,54 @@
-"""Explain one policy's price."""
+"""Split one policy's price among its factors, in money (Matthews and Hartman, arXiv 2106.08990)."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.columns import absent_columns
-from ratesmith.book.grid import middle_values, with_values
+from ratesmith.book.data_levels import middle_values, with_values
 from ratesmith.book.perils import NOT_COVERED
-from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import EXPOSURE, LocalBook
 from ratesmith.config import Config
-from ratesmith.config.peril_settings import cover_factor
-from ratesmith.config.perils import peril_names
 from ratesmith.errors import ConfigError
-from ratesmith.explain.explained import Explained
-from ratesmith.explain.extraction import explainers_for
-from ratesmith.explain.mshap import in_own_units, mshap
-from ratesmith.explain.state import ShapState
-from ratesmith.models.fitted import FittedModels
-from ratesmith.publish.folder import read_tariff
-from ratesmith.study.results import Study
+from ratesmith.gbm.explained import Explained
+from ratesmith.gbm.extraction import explainers_for
+from ratesmith.gbm.fitted import FittedModels
+from ratesmith.gbm.state import ShapState
+from ratesmith.model_id import cover_factor
+from ratesmith.premium.formula import RatingPlan
+from ratesmith.prepare.columns import absent_columns
+from ratesmith.prepare.in_memory import prepare_factors
+from ratesmith.publish.folder import read_rating_plan
+from ratesmith.publish.trace import trace
+from ratesmith.study.study import Study
 
 BOOK_MEAN = "(book mean)"
+
+
+def in_own_units(log_shap: np.ndarray, log_expected: float) -> tuple[np.ndarray, float]:
+    """Contributions that add up from exp(expected value) to the prediction, in proportion to the logs."""
+    base, total = np.exp(log_expected), log_shap.sum()
+    return log_shap * base * (np.expm1(total) / total if total else 1.0), float(base)
+
+
+def mshap(
+    first: np.ndarray, first_base: float, second: np.ndarray, second_base: float, mean: float
+) -> np.ndarray:
+    """Contributions that add up from `mean`, the book's mean product, to the product of two predictions.
+
+    Each cross term is shared equally by its two factors. What is left, the gap between the product of the
+    bases and the mean of the products, is shared in proportion to the contributions' absolute sizes.
+
+    >>> mshap(np.array([1.0, 0]), 2, np.array([0, 4.0]), 10, mean=20).tolist()
+    [12.0, 10.0]
+    """
+    shares = first * (second_base + second.sum() / 2) + second * (first_base + first.sum() / 2)
+    sizes = np.abs(shares) if shares.any() else np.ones(len(shares))
+    return shares + (first_base * second_base - mean) * sizes / sizes.sum()
 
 
 def _trained(result: Study | str | Path, peril: str) -> tuple[FittedModels, ShapState]:
@@ -51,26 +73,48 @@ def _amounts(row: pl.DataFrame, models: FittedModels, state: ShapState, config: 
     parts = Explained.of(row, explainers, models.peril).explanations.values()
     log_rate = sum(explanation.log_rate for explanation in state.explained.explanations.values())
     mean = float(np.average(np.exp(log_rate), weights=book[EXPOSURE]))
-    (counts, base_count), (costs, base_cost) = (in_own_units(part.shap[0], part.expected) for part in parts)
+    (counts, base_count), *others = (in_own_units(part.shap[0], part.expected) for part in parts)
+    costs, base_cost = (
+        others[0] if others else (0 * counts, 1.0)
+    )  # one model of the whole cost needs no other
     amounts = mshap(counts, base_count, costs, base_cost, mean)
     return {BOOK_MEAN: mean, **dict(zip(state.explained.factors, amounts, strict=True))}
 
 
-def breakdown(result: Study | str | Path, policy: Mapping[str, Any]) -> pl.DataFrame:
-    """One policy's GBM pure premium before loadings: the book's mean, then each factor's part (mSHAP).
+def breakdown(
+    result: Study | str | Path, policy: Mapping[str, Any], *, of: Literal["gbm", "tariff", "premium"] = "gbm"
+) -> pl.DataFrame:
+    """Split one policy's price among its factors, in money.
 
-    With perils, `amount` is the sum of their columns `<peril>_amount`. The row of a cover that the policy
-    lacks takes that peril's mean off again.
+    Of the `tariff`, it is exact: each peril's base rate, then each table's level, relativity and `amount`.
+    The last `running_total` is what `score` gives. Of the `premium`, it goes on through the expenses and
+    limits.
+
+    Of the `gbm`, it is the GBMs' pure premium before loadings, which is not what is exported: the book's
+    mean, then each factor's part (mSHAP). With perils, `amount` is the sum of their columns `<peril>_amount`.
+    The row of a cover that the policy lacks takes that peril's mean off again.
 
     Args:
-        result: a Study, or the folder that `fit` wrote.
+        result: a Study, or the folder that `fit` wrote. For the tariff, a job's export will do.
         policy: the policy's value in each of the book's columns that a factor or a cover needs.
+        of: whose price to split.
     """
-    config = result.config if isinstance(result, Study) else read_tariff(result)[1]
+    if of not in ("gbm", "tariff", "premium"):
+        raise ConfigError(f"A breakdown cannot be of {of!r}. Ask for 'tariff', 'premium' or 'gbm'.")
+    plan, config = (
+        (result.rating_plan, result.config) if isinstance(result, Study) else read_rating_plan(result)
+    )
+    if of == "premium" and not plan.formula:
+        raise ConfigError("This result has no premium. Add `premium` to its config, and amend it.")
+    if of != "gbm":
+        return trace(
+            plan if of == "premium" else RatingPlan(plan.price),
+            prepare_factors(pl.DataFrame([dict(policy)]), config),
+        )
     if not config.has_costs:
         raise ConfigError("A breakdown in money needs a severity model. Set columns.incurred, and fit again.")
     features, by_peril = [BOOK_MEAN, *config.factors, *config.covers], {}
-    for peril in peril_names(config):
+    for peril in config.peril_names:
         models, state = _trained(result, peril)
         row = _policy_row(policy, config, state.explained.rows)
         amounts, cover = _amounts(row, models, state, config), cover_factor(peril)

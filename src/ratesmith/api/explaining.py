@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,24 +11,24 @@ import polars as pl
 from catboost import CatBoost, CatBoostError, Pool
 
 from ratesmith.api.sources import Settings, Source, as_frame, prepared
-from ratesmith.book.grid import fine_bands, level_sums
-from ratesmith.book.levels import Bands
-from ratesmith.book.prepare import prepare_factors
+from ratesmith.book.data_levels import fine_bands, level_sums
+from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.rows import LocalBook
+from ratesmith.book.targets import Peril, Target
 from ratesmith.checks import enforce, listed
 from ratesmith.config import Config, load_config
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.experience.measures import Measure
-from ratesmith.experience.targets import Peril
-from ratesmith.explain.explained import Explained
-from ratesmith.explain.extraction import explain_rows, explainers_for
-from ratesmith.explain.gates import reference_checks
-from ratesmith.explain.importance import importance_table, ranked_pairs
-from ratesmith.explain.state import ShapState
-from ratesmith.models.booster import Encoding, RiskModel, loss_function, with_settled_leaves
+from ratesmith.gbm.booster import Encoding, RiskModel, loss_function, with_settled_leaves
+from ratesmith.gbm.explained import Explained
+from ratesmith.gbm.extraction import explain_rows, explainers_for, reference_checks
+from ratesmith.gbm.shap_values import importance_table, ranked_pairs
+from ratesmith.gbm.state import ShapState
+from ratesmith.model_id import Measure
+from ratesmith.prepare.in_memory import prepare_factors
 from ratesmith.tariff.bands import find_bands, kept_bands
 from ratesmith.tariff.levels import settle_levels
 
+FAR_OUT, SURE = 0.15, 4.0  # a gap of this share and this many standard errors is more than a GBM's shrinkage
 LOG_LINK_LOSSES = ("Poisson", "Tweedie")
 
 
@@ -93,6 +95,23 @@ def _bands(explained: Explained, config: Config) -> dict[str, Bands]:
     return bands
 
 
+def _disagreements(explained: Explained, target: Target, levels: Mapping[str, Levels]) -> list[str]:
+    """The whole book and each level whose claims are far from what a model predicts, and beyond noise."""
+    data, weighted = target.experience(explained.rows), target.weights(explained.rows) > 0
+    rates = np.exp(explained.explanations[target.name].log_rate[weighted])
+    cuts = {"the whole book": (np.zeros(len(rates), int), [""], rates)}
+    cuts |= {f"{n}=": (data.located(axis), axis.labels, data.balanced(rates)) for n, axis in levels.items()}
+    found = []
+    for prefix, (at, labels, predicted) in cuts.items():
+        gaps, variances = data.actual - data.weight * predicted, data.weight * predicted**data.power
+        gap, expected, squared, variance = (
+            np.bincount(at, by_row) for by_row in (gaps, data.weight * predicted, gaps**2, variances)
+        )
+        beyond = np.maximum(FAR_OUT * expected, SURE * np.sqrt(np.maximum(squared, variance)))
+        found += [(gap[i] / expected[i], prefix + labels[i]) for i in np.flatnonzero(np.abs(gap) > beyond)]
+    return [f"{where} ({share:+.0%})" for share, where in sorted(found, key=lambda each: -abs(each[0]))]
+
+
 def explain_model(
     frequency: CatBoost,
     data: Source,
@@ -103,7 +122,8 @@ def explain_model(
 ) -> Extraction:
     """Relativities from CatBoost models fitted elsewhere, over every row of `data`.
 
-    The models must have a log link, and exactly the config's factors as their features.
+    The models must have a log link, and exactly the config's factors as their features. It warns if the
+    claims are far from what a model predicts.
 
     Args:
         frequency: a model of claims per unit of exposure: one fitted with log exposure as its baseline, or
@@ -137,10 +157,17 @@ def explain_model(
     explainers = explainers_for(models, config.explain.shap, rows, LocalBook(rows))
     explained = explain_rows(rows, explainers, peril)
     enforce(reference_checks(explainers, rows))
-    state = ShapState.of(explained, settle_levels(rows, config, _bands(explained, config), {}), config)
+    levels = settle_levels(rows, config, _bands(explained, config), {})
+    state = ShapState.of(explained, levels, config)
     importance, pairs = [], []
     for target in peril.targets:
         (fitted_to, shap, _), name, explainer = explained.fitted(target), target.name, explainers[target.name]
+        if far := _disagreements(explained, target, levels):
+            warnings.warn(
+                f"The claims are far from what the {name} model predicts for {listed(far)}, so its "
+                "relativities are not the book's. Check that it was fitted with exposure, and enough trees.",
+                stacklevel=2,
+            )
         importance.append(importance_table(explainer, fitted_to, shap))
         pairs += [(name, *pair, *sizes) for pair, sizes in ranked_pairs(explainer, fitted_to).items()]
     interactions = pl.DataFrame(

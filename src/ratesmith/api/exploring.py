@@ -9,24 +9,25 @@ import numpy as np
 import polars as pl
 
 from ratesmith.api.sources import Settings, Source, prepared
-from ratesmith.book.grid import plain_levels
+from ratesmith.book.data_levels import plain_levels
+from ratesmith.book.experience import TWEEDIE, Family
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.lookalikes import warn_of_lookalikes
 from ratesmith.book.perils import peril_rows
-from ratesmith.book.prepare import prepare_factors
-from ratesmith.book.rows import LocalBook
-from ratesmith.book.shortfalls import warn_of_shortfalls
+from ratesmith.book.rows import UNVALUED, LocalBook
+from ratesmith.book.targets import Peril
 from ratesmith.config import Config, load_config
-from ratesmith.config.perils import for_peril, model_name, peril_names
-from ratesmith.errors import ConfigError, DataError
-from ratesmith.experience.measures import TWEEDIE, Family, Measure
-from ratesmith.experience.targets import Peril
-from ratesmith.models import glm as glms
+from ratesmith.errors import ConfigError, DataError, in_peril
+from ratesmith.glm import plain as glms
+from ratesmith.model_id import Measure, ModelId
+from ratesmith.prepare.in_memory import prepare_factors
+from ratesmith.prepare.shortfalls import warn_of_shortfalls
+from ratesmith.projection.unknown_amounts import average_cost, with_average_costs
 from ratesmith.review import one_ways as tables
 from ratesmith.review.benchmark import glm_table
-from ratesmith.review.candidates import Candidates, Flat
+from ratesmith.review.rivals import Candidates, Flat
 from ratesmith.review.scorecard import CONSTANT
-from ratesmith.study.perils import named, working_on
+from ratesmith.study.perils import named
 from ratesmith.tariff.levels import settle_levels
 
 MAX_GLM_LEVELS = 5000  # the solver's matrix then takes 200 MB
@@ -41,7 +42,9 @@ def _rows(data: Source, config: Config, claims: Source | None) -> pl.DataFrame:
 
 def _peril(book: pl.DataFrame, whole: Config, name: str) -> tuple[pl.DataFrame, Peril, dict[str, Levels]]:
     """One peril's rows, and the levels of its factors."""
-    rows, config = peril_rows(book, whole, name), for_peril(whole, name)
+    rows, config = peril_rows(book, whole, name), whole.for_peril(name)
+    if UNVALUED in rows.columns:
+        rows = with_average_costs(rows, average_cost(rows, config))
     peril = Peril.of(rows, config)
     if not all(target.experience(rows).claims.any() for target in peril.targets):
         raise DataError(
@@ -65,8 +68,8 @@ def one_ways(data: Source, config: Settings, *, claims: Source | None = None) ->
     """
     config = load_config(config)
     book, found = _rows(data, config, claims), []
-    for name in peril_names(config):
-        with working_on(name):
+    for name in config.peril_names:
+        with in_peril(name):
             rows, peril, levels = _peril(book, config, name)
         averages = {t.name: {CONSTANT: Flat(t.experience(rows).rate)} for t in peril.targets}
         candidates = Candidates(peril.loaded(rows), averages)
@@ -115,11 +118,13 @@ def fit_glm(
     """
     config = load_config(config)
     measures = list(Measure) if config.has_costs else [Measure.FREQUENCY]
-    known = {model_name(name, m): (name, m) for name in peril_names(config) for m in measures}
+    known = {ModelId(name, m).name: (name, m) for name in config.peril_names for m in measures}
     if model not in known or not 1 < power < 2:
         raise ConfigError(f"Give a model from {', '.join(known)}, and a power between 1 and 2.")
     owner, measure = known[model]
     rows, peril, levels = _peril(_rows(data, config, claims), config, owner)
+    if measure not in (target.measure for target in peril.reported):
+        raise ConfigError(f"With no claim counts there is no {measure}. Ask for the pure_premium.")
     for name in linear:
         if not isinstance(levels.get(name), Bands) or rows[name].has_nulls():
             raise ConfigError(f"{name!r} cannot be linear. Name a numeric factor with no nulls.")
@@ -141,5 +146,5 @@ def fit_glm(
         glm.parameters,
         glm.dispersion,
         glm,
-        for_peril(config, owner),
+        config.for_peril(owner),
     )

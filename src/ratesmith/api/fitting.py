@@ -1,32 +1,24 @@
-"""Fit a tariff, and rate rows with one."""
+"""Fit a tariff."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-import polars as pl
-
 from ratesmith.api.sources import Settings, Source, as_frame, lineage_of, prepared
-from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import LocalBook
-from ratesmith.book.valuation import dated
 from ratesmith.config import load_config
-from ratesmith.errors import GateError
-from ratesmith.ingest.reading import read_claims, read_quotes
+from ratesmith.ingest.reading import read_claims
+from ratesmith.prepare.valuation import dated
 from ratesmith.publish.folder import (
     check_folder,
+    logging_failure_to,
     read_earlier_run,
-    read_tariff,
-    write_failed_log,
     write_study,
 )
-from ratesmith.publish.scoring import unknowns
 from ratesmith.study.method import run_study
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 from ratesmith.version import code_version
 
 
@@ -59,37 +51,11 @@ def fit(
     book = prepared(frames[0], config, frames[1])
     del frames  # they are as large as the book
     rows = LocalBook(book.rows)
-    try:
+    with logging_failure_to(out):
         study = run_study(rows, config, reconciliation=book.reconciliation, live=approved, progress=progress)
         if out is None:
             return study
         progress("Writing the results")
         lineage = lineage_of("data", data) | lineage_of("claims", claims)
         lineage |= {"code_version": code_version(), "run_date": datetime.now(UTC).date().isoformat()}
-        log = write_study(study, out, rows, lineage=lineage, quarantined=book.quarantined)
-    except GateError as error:
-        if out is None or error.log is None:
-            raise
-        raise GateError(
-            f"{error}\nThe validation log is {write_failed_log(out, error.log)}.", error.log
-        ) from None
-    return replace(study, tables={**study.tables, "validation_log": log})
-
-
-def score(tariff: Study | str | Path, data: Source) -> pl.DataFrame:
-    """Rate each row, in order. The result has one column of rates for each model.
-
-    With perils, `pure_premium` is the sum of theirs, and a policy pays 0 for a cover that it lacks.
-
-    It warns of levels that the tariff does not list, and of empty values where training had none.
-
-    Args:
-        tariff: a Study, the folder that `fit` wrote, or a job's export.
-        data: the rows to rate, as a Polars or pandas frame, or the path of a file.
-    """
-    rates, config = (tariff.tariff, tariff.config) if isinstance(tariff, Study) else read_tariff(tariff)
-    rows = as_frame(data, config, lambda path, settings: read_quotes(path, settings).typed)
-    factors = prepare_factors(rows, config)
-    for warning in unknowns(rates, config, factors, tariff if isinstance(tariff, Study) else Path(tariff)):
-        warnings.warn(warning, stacklevel=2)
-    return rates.rate(factors)
+        return write_study(study, out, rows, lineage=lineage, quarantined=book.quarantined)

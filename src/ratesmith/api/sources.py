@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import polars as pl
 
-from ratesmith.book.prepare import Prepared, prepare_book
+from ratesmith.book.rows import LocalBook
 from ratesmith.config import Config
 from ratesmith.errors import DataError
-from ratesmith.ingest.datasets import files_in
 from ratesmith.ingest.reading import read_claims, read_policies
+from ratesmith.ingest.typed_files import files_in
+from ratesmith.prepare.in_memory import Prepared, prepare_book
+from ratesmith.prepare.valuation import with_exposure_settled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,9 +40,9 @@ def as_frame(
 
 
 def prepared(data: Source, config: Config, claims: Source | None = None) -> Prepared:
-    return prepare_book(
-        as_frame(data, config), config, None if claims is None else as_frame(claims, config, read_claims)
-    )
+    policies = as_frame(data, config)
+    config = with_exposure_settled(config, LocalBook(policies))
+    return prepare_book(policies, config, None if claims is None else as_frame(claims, config, read_claims))
 
 
 def lineage_of(name: str, source: Source | None) -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""The prepared book: the data contract, derived columns, claims, periods, levels and samples."""
+"""The prepared rows, and what is modelled in them: passes, samples, levels, periods, perils and targets."""

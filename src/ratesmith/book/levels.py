@@ -11,12 +11,48 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from ratesmith.book.lookup import Lookup
+_SLOTS_PER_TEXT = 16  # so that about one text in thirty finds its slot taken
+_SHIFTS = range(0, 48, 8)
 
 MISSING = "(missing)"
 OTHER = "(other)"
 _EXACT_DIGITS = 15  # a float holds every whole number of this length
 _FEW_EDGES = 50  # up to here, counting the edges that a value reaches is faster than a binary search
+
+
+class Lookup:
+    """Numbers for listed texts, for a null, and for any other text.
+
+    Most rows are settled by their 64-bit hash, in a table that has one text to a slot. That is three times as
+    fast as Polars' own search, which settles the rest.
+
+    >>> Lookup({"a": 7, "b": 8}, null=0, unlisted=-1)(pl.Series(["b", None, "z", "a"])).tolist()
+    [8, 0, -1, 7]
+    """
+
+    def __init__(self, listed: Mapping[str, int], *, null: int, unlisted: int) -> None:
+        self._texts = pl.Enum(list(listed))
+        self._numbers = np.array([*listed.values(), null, unlisted], np.int32)
+        self._hashes = pl.Series([*listed, None], dtype=pl.String).hash().to_numpy()
+        self._slots = np.zeros(1 << (_SLOTS_PER_TEXT * len(self._hashes)).bit_length(), np.intp)
+        # A slot is read from some bits of the hash: those that tell most of the listed texts apart.
+        self._shift = max(_SHIFTS, key=lambda shift: len(np.unique(self._slot_of(self._hashes, shift))))
+        self._slots[self._slot_of(self._hashes, self._shift)] = np.arange(len(self._hashes))
+
+    def _slot_of(self, hashes: np.ndarray, shift: int) -> np.ndarray:
+        slots = hashes.view(np.int64) >> shift
+        slots &= len(self._slots) - 1
+        return slots
+
+    def __call__(self, texts: pl.Series) -> np.ndarray:
+        hashes = texts.hash().to_numpy()
+        found = self._slots.take(self._slot_of(hashes, self._shift))
+        rest = np.flatnonzero(self._hashes.take(found) != hashes)
+        if len(rest):
+            others, null = texts.gather(rest), len(self._hashes) - 1
+            listed = others.cast(self._texts, strict=False).to_physical().cast(pl.Int32).fill_null(null + 1)
+            found[rest] = np.where(others.is_null().to_numpy(), null, listed.to_numpy())
+        return self._numbers.take(found)
 
 
 def spell_number(value: float) -> str:
@@ -181,4 +217,23 @@ def parent_positions(fine: Levels, coarse: Levels) -> np.ndarray:
     if isinstance(fine, Bands):
         return coarse.locate(pl.Series([-np.inf, *fine.edges, None], dtype=pl.Float64))
     member = {position: value for value, position in fine.members.items()}
-    return coarse.locate(pl.Series([*map(member.get, range(fine.missing)), None, OTHER], dtype=pl.String))
+    values = [*map(member.get, range(fine.missing)), None, OTHER]
+    if isinstance(coarse, Bands):
+        return coarse.locate(pl.Series(values, dtype=pl.String))
+    known = {MISSING: coarse.missing, **coarse.members}
+    return np.array([coarse.missing if v is None else known.get(v, coarse.other) for v in values], np.int32)
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """Each row's position on an axis, found once however many tables share that axis."""
+
+    rows: pl.DataFrame
+    _found: list[tuple[Levels, np.ndarray]] = field(default_factory=list)
+
+    def __call__(self, axis: Levels) -> np.ndarray:
+        for known, positions in self._found:
+            if known == axis:
+                return positions
+        self._found.append((axis, axis.locate(self.rows[axis.factor]).astype(np.intp)))
+        return self._found[-1][1]

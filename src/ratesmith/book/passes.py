@@ -9,15 +9,15 @@ from typing import Generic, TypeVar
 
 import polars as pl
 
-from ratesmith.book.rows import Book, Totals
+from ratesmith.book.rows import Book, Sums
 
 T = TypeVar("T")
 R = TypeVar("R")
 Change = Callable[[pl.DataFrame], pl.DataFrame]
-Summarise = Callable[[pl.DataFrame], Totals]
+Summarise = Callable[[pl.DataFrame], Sums]
 
 
-def _summary_after(change: Change, summarise: Summarise, rows: pl.DataFrame) -> Totals:
+def _summary_after(change: Change, summarise: Summarise, rows: pl.DataFrame) -> Sums:
     changed = change(rows)
     return summarise(changed) if changed.height else {}
 
@@ -29,7 +29,7 @@ class View:
     book: Book
     change: Change  # it must pickle, and may drop rows
 
-    def total(self, summarise: Summarise) -> Totals:
+    def total(self, summarise: Summarise) -> Sums:
         return self.book.total(partial(_summary_after, self.change, summarise))
 
     def collect(self, keep: Change) -> pl.DataFrame:
@@ -39,19 +39,45 @@ class View:
 
 @dataclass(frozen=True, eq=False)
 class Question(Generic[T]):
-    """What to sum in each batch of a book, and what to make of the sums."""
+    """What to sum in each batch of some books, and what to make of each book's sums."""
 
-    book: Book
-    summarise: Summarise | None  # None if the answer needs no rows after all
-    conclude: Callable[[Totals], T]
+    summaries: Sequence[tuple[Book, Summarise]]
+    conclude: Callable[[Sequence[Sums]], T]
+
+    @staticmethod
+    def of(book: Book, summarise: Summarise, conclude: Callable[[Sums], R]) -> Question[R]:
+        return Question([(book, summarise)], lambda sums: conclude(sums[0]))
+
+    @staticmethod
+    def known(answer: R) -> Question[R]:
+        """A question whose answer needs no rows."""
+        return Question([], lambda _: answer)
+
+    @staticmethod
+    def all(questions: Sequence[Question[R]]) -> Question[list[R]]:
+        """Several questions as one, so that they share their passes."""
+
+        def conclude(sums: Sequence[Sums]) -> list[R]:
+            left = iter(sums)
+            return [question.conclude([next(left) for _ in question.summaries]) for question in questions]
+
+        return Question([each for question in questions for each in question.summaries], conclude)
 
     def then(self, step: Callable[[T], R]) -> Question[R]:
         """The same question, with `step` applied to its answer."""
-        return Question(self.book, self.summarise, lambda totals: step(self.conclude(totals)))
+        return Question(self.summaries, lambda sums: step(self.conclude(sums)))
 
     def answer(self) -> T:
-        """The answer, from a pass of its own."""
-        return answers([self])[0]
+        """The answer, from one pass over each book. Views of one book share their pass."""
+        passes: dict[int, tuple[Book, dict[int, Summarise]]] = {}
+        for number, asked in enumerate(self.summaries):
+            book, summarise = _beneath_views(*asked)
+            passes.setdefault(id(book), (book, {}))[1][number] = summarise
+        found: list[Sums] = [{} for _ in self.summaries]
+        for book, summaries in passes.values():
+            for (number, key), value in book.total(partial(_each_summary, summaries)).items():
+                found[number][key] = value
+        return self.conclude(found)
 
 
 def _beneath_views(book: Book, summarise: Summarise) -> tuple[Book, Summarise]:
@@ -62,24 +88,9 @@ def _beneath_views(book: Book, summarise: Summarise) -> tuple[Book, Summarise]:
     return book, summarise
 
 
-def _each_summary(summaries: dict[int, Summarise], rows: pl.DataFrame) -> Totals:
+def _each_summary(summaries: dict[int, Summarise], rows: pl.DataFrame) -> Sums:
     return {
         (number, key): value
         for number, summarise in summaries.items()
         for key, value in summarise(rows).items()
     }
-
-
-def answers(questions: Sequence[Question[T]]) -> list[T]:
-    """Each question's answer, in order. Questions about one book, or about views of it, share a pass."""
-    passes: dict[int, tuple[Book, dict[int, Summarise]]] = {}
-    for number, question in enumerate(questions):
-        if question.summarise:
-            book, summarise = _beneath_views(question.book, question.summarise)
-            _, summaries = passes.setdefault(id(book), (book, {}))
-            summaries[number] = summarise
-    found: list[Totals] = [{} for _ in questions]
-    for book, summaries in passes.values():
-        for (number, key), value in book.total(partial(_each_summary, summaries)).items():
-            found[number][key] = value
-    return [question.conclude(totals) for question, totals in zip(questions, found, strict=True)]

@@ -20,13 +20,16 @@ T = TypeVar("T")
 KEY = "_key"  # Int64: a stable hash, shared by one policy's rows; with no policy id, unique to the row
 PERIOD = "_period"  # Int64; 0 throughout when the book has no period column
 EXPOSURE = "_exposure"  # Float64, above 0
-CLAIMS = "_claims"  # Float64, a whole number of 0 or more
+CLAIMS = "_claims"  # Float64, a whole number of 0 or more. In a book with no counts, 1 where there is a cost
 INCURRED = "_incurred"  # Float64, never null, net of recoveries; only where severity is modelled
 AMOUNTS = "_amounts"  # List(Float64), each claim's cost, sorted, never null; only with a claims table
+UNVALUED = "_unvalued"  # Float64: the claims whose cost is not known; only if they are to cost the average
 INCUMBENT = {"frequency": "_incumbent_frequency", "severity": "_incumbent_severity"}  # Float64, if named
 
-# Only a book that is to be projected has these.
+# The models never see the rest.
 TERM = ("_start", "_end")  # Date: the row's first and last day on cover, if it has a term
+WRITTEN = "_written"  # Date: the first day of the whole term, which may have been cut into several rows
+CHARGED = "_charged"  # Float64: the premium for a unit of exposure, if the config names it
 MOVED_ON, LOST_ON, OPENED, MOVED_BY = "_moved_on", "_lost_on", "_opened", "_moved_by"
 HISTORY = pl.Schema(
     {
@@ -41,7 +44,7 @@ HISTORY = pl.Schema(
 BATCH_ROWS = 250_000  # enough to keep NumPy busy
 BATCH_CELLS = 3_000_000  # keeps a worker under 700 MB: see benchmarks/workers.py. Serverless allows 1 GB
 
-Totals = dict[Any, Any]
+Sums = dict[Any, Any]
 """Summaries of a batch, under any key. Each is an array or a Largest, and batches combine by addition."""
 
 
@@ -85,9 +88,9 @@ def as_quoted(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.drop(kept.values()).rename(kept)
 
 
-def combine(parts: Iterable[Totals]) -> Totals:
+def combine(parts: Iterable[Sums]) -> Sums:
     """Merge the summaries of batches."""
-    merged: Totals = {}
+    merged: Sums = {}
     for part in parts:
         for key, value in part.items():
             merged[key] = merged[key] + value if key in merged else value
@@ -97,7 +100,7 @@ def combine(parts: Iterable[Totals]) -> Totals:
 class Book(Protocol):
     """Prepared rows, in memory or in Spark. A function passed in must pickle, and work on any batch."""
 
-    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
+    def total(self, summarise: Callable[[pl.DataFrame], Sums]) -> Sums:
         """Summarise each non-empty batch and combine the results."""
 
     def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:
@@ -116,7 +119,7 @@ class LocalBook:
                 yield work(batch)
                 advance(batch.height)
 
-    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
+    def total(self, summarise: Callable[[pl.DataFrame], Sums]) -> Sums:
         return combine(self._each_batch(summarise))
 
     def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:

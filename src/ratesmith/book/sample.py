@@ -11,7 +11,7 @@ import polars as pl
 
 from ratesmith.book.passes import View
 from ratesmith.book.periods import Periods, is_in
-from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Book, Totals
+from ratesmith.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Book, Sums
 from ratesmith.config import Config
 from ratesmith.errors import DataError
 
@@ -69,8 +69,14 @@ class Sample:
     rate: float
 
 
-def _count(rows: pl.DataFrame) -> Totals:
+def _count(rows: pl.DataFrame) -> Sums:
     return {"rows": np.array(rows.height), "with claims": np.array(has_claim(rows).sum())}
+
+
+def rows_that_fit(config: Config) -> float:
+    """How many rows the study can hold within `training.memory_gb`."""
+    row_bytes = BYTES_PER_ROW + BYTES_PER_FACTOR * (len(config.factors) + len(config.protected))
+    return config.training.memory_gb * 2**30 / row_bytes
 
 
 def training_sample(book: Book, config: Config) -> Sample:
@@ -79,17 +85,21 @@ def training_sample(book: Book, config: Config) -> Sample:
     if not counts:
         raise DataError("The book has no rows to model. Check the source, and any filters under `data`.")
     rows, with_claims = int(counts["rows"]), int(counts["with claims"])
-    row_bytes = BYTES_PER_ROW + BYTES_PER_FACTOR * (len(config.factors) + len(config.protected))
-    room = config.training.memory_gb * 2**30 / row_bytes
+    room = rows_that_fit(config)
     # With fewer claim-free rows than claims, sampling noise would outweigh the noise in the claims.
     least = min(rows, 2 * with_claims)
     if room < least:
         raise DataError(
-            f"{with_claims:,} rows have claims, and training needs {least * row_bytes / 2**30:.3g} GB, "
-            f"but training.memory_gb is {config.training.memory_gb:g}. Raise it, or model fewer periods."
+            f"{with_claims:,} rows have claims, and training needs "
+            f"{least / room * config.training.memory_gb:.3g} GB, but training.memory_gb is "
+            f"{config.training.memory_gb:g}. Raise it, or model fewer periods."
         )
     rate = 1.0 if rows <= room else (room - with_claims) / (rows - with_claims)
     sampled = book.collect(partial(thin, chance=rate, seed=config.seed, purpose="memory"))
     # Spark returns rows in any order, and both CatBoost and sums of floats depend on it.
     order = [KEY, PERIOD, *(name for name in sorted(sampled.columns) if name not in (KEY, PERIOD, AMOUNTS))]
     return Sample(sampled.sort(order).rechunk(), rate)
+
+
+def variance(values: np.ndarray, weight: np.ndarray) -> float:
+    return float(np.average((values - np.average(values, weights=weight)) ** 2, weights=weight))

@@ -25,7 +25,7 @@ Accept = Annotated[
 Version = Annotated[str, Argument(metavar="VERSION", help="A number from `ratesmith history`.")]
 
 
-def _number(version: str) -> int:
+def version_named(version: str) -> int:
     from ratesmith.ledger.runs import version_number
 
     if (number := version_number(version)) is not None:
@@ -61,7 +61,7 @@ def run(
 
 
 def _write_extract(folder: Path) -> str:
-    from ratesmith.book.simulated import CONFIG_FILE, simulated_book
+    from ratesmith.datasets.simulated import CONFIG_FILE, simulated_book
     from ratesmith.publish.writing import writing_to
 
     policies, claims, config = (folder / name for name in ("policies.csv", "claims.csv", "motor.yml"))
@@ -89,8 +89,8 @@ def demo(
         return
     progress = timed_progress()
     progress("Simulating the book")
-    from ratesmith.book.simulated import simulated_config
-    from ratesmith.local.demo import stage_demo
+    from ratesmith.datasets.simulated import simulated_config
+    from ratesmith.local.loading import stage_demo
     from ratesmith.local.pipeline import run_locally
 
     with stage_demo() as files:
@@ -109,7 +109,7 @@ def export(
     from ratesmith.local.folder import opened
     from ratesmith.local.pipeline import export_version
 
-    number, settings = _number(version), load_config(config) if config else None
+    number, settings = version_named(version), load_config(config) if config else None
     with opened(workspace, timed_progress()) as place:
         print(export_version(place, number, settings, accept_drift))
 
@@ -125,7 +125,7 @@ def approve(
     from ratesmith.ledger import approval
     from ratesmith.local.folder import opened
 
-    number = _number(version)
+    number = version_named(version)
     with opened(workspace, timed_progress()) as place:
         given = approval.approve(place, number, getpass.getuser() if by is None else by, reason)
     print(f"{given.name} version {number} is live, approved by {given.approved_by}: {given.reason}")
@@ -172,7 +172,7 @@ def diff(
         from ratesmith.local.folder import opened
 
         with opened(workspace, timed_progress(), write=False) as place:
-            print(diff_versions(place, _number(a), _number(b)))
+            print(diff_versions(place, version_named(a), version_named(b)))
 
 
 @app.command()

@@ -1,7 +1,7 @@
 """The typed config, and how it is read."""
 
+from ratesmith.config.agreement import Config
 from ratesmith.config.load import dump_config, load_config, parse_config
 from ratesmith.config.method import Factor
-from ratesmith.config.model import Config
 
 __all__ = ["Config", "Factor", "dump_config", "load_config", "parse_config"]

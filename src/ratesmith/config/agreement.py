@@ -1,14 +1,17 @@
-"""The rules that span sections of the config. Each gives a sentence for every fault that it finds."""
+"""The whole Config, and the rules that span its sections. Each gives a sentence for every fault."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from typing import Self
 
-from ratesmith.config.data import Derived, lineage
+from pydantic import model_validator
+
+from ratesmith.config.data import Derived, lineage, months_of
 from ratesmith.config.outline import Outline
-from ratesmith.config.peril_settings import UNNAMED, cover_factor, model_name
 from ratesmith.config.section import fold_name, nearest
+from ratesmith.model_id import UNNAMED, Measure, ModelId, cover_factor
 
 MAX_NAME_LENGTH = 200  # a judgement, under Unity Catalog's limit of 255 characters for a column's name
 
@@ -101,12 +104,25 @@ def _roles(config: Outline) -> Iterator[str]:
         yield "data.earned_to shortens terms. Set columns.start_date and columns.end_date."
     if data.repeated_rows == "claims" and not roles.policy_id:
         yield "data.repeated_rows needs to know which rows are one policy's. Set columns.policy_id."
+    for role, name in (("excess", config.excess), ("limit", config.limit)):
+        if name and not (config.is_numeric(name) and config.has_costs):
+            yield (
+                f"columns.{role} bears on the cost of claims. Set columns.incurred, and make {name} numeric."
+            )
+    if data.end_date_is and not roles.has_terms:
+        yield "data.end_date_is describes terms. Set columns.start_date and columns.end_date."
+    if (
+        data.unknown_amounts == "average"
+        and any(map(config.keeps_history, config.peril_names))
+        and data.claims.rows != "claims"
+    ):
+        yield "The chain ladder already allows for amounts that come later. Remove data.unknown_amounts."
     if data.claims.amount and not config.has_costs:
         yield "data.claims.amount is for severity, which is not modelled. Set columns.incurred."
 
 
 def _rated(config: Outline) -> Iterator[str]:
-    models = {model_name(p, m): p for p in (UNNAMED, *config.perils) for m in ("frequency", "severity")}
+    models = {ModelId(p, m).name: p for p in (UNNAMED, *config.perils) for m in Measure}
     if not config.rated_factors:
         yield "Every factor is a control, so there is nothing to rate. Add a rating factor."
     for override in config.tariff.overrides:
@@ -117,8 +133,8 @@ def _rated(config: Outline) -> Iterator[str]:
             yield f"An override names {override.factor!r}, which is fixed. Change it under fixed instead."
         if override.model not in models:
             yield f"An override's model cannot be {override.model!r}. {nearest(override.model, list(models))}"
-        elif override.model == "severity" and not config.has_costs:
-            yield "An override is for severity, which is not modelled. Set columns.incurred."
+        elif override.model != Measure.FREQUENCY and not config.has_costs:
+            yield f"An override is for {override.model}, which is not modelled. Set columns.incurred."
         elif (peril := models[override.model]) and override.factor not in config.factors_of(peril):
             yield f"An override names {override.factor!r}, which {peril} does not use. Add it to its factors."
     yield from config.export.faults(config.tariff_factors)
@@ -142,6 +158,8 @@ def _perils(config: Outline) -> Iterator[str]:
         for column in filter(None, (peril.claim_count, peril.incurred)):
             if (first := counted_by.setdefault(fold_name(column), name)) != name:
                 yield f"{column!r} is in both {first} and {name}, so would be paid for twice. Keep one."
+        if peril.incurred and not peril.claim_count and config.columns.claim_count:
+            yield f"columns.claim_count totals the perils' counts, but {name} has none. Remove it."
         if peril.claims and not (config.columns.incurred or config.data.claims.amount):
             yield f"perils.{name} needs each claim's cost. Name that column in data.claims.amount."
     if config.perils:
@@ -166,6 +184,10 @@ def _projection(config: Outline) -> Iterator[str]:
     for key, own in owners.items():
         if own.trend.model_dump(exclude_none=True) and not settings.looks_ahead:
             yield f"{key}.trend needs a date to move to. Set projection.to, or projection.months_ahead."
+        if own.catastrophes and own.catastrophes.events and not data.claims.loss_date:
+            yield f"{key}.catastrophes.events finds claims by their date. Set data.claims.loss_date."
+        if own.catastrophes and not config.has_costs:
+            yield f"{key}.catastrophes loads the cost of claims. Set columns.incurred."
         if own.development and own.development.is_given:
             if not is_dated:
                 yield f"{key}.development needs each period's age. Set projection.valued_at."
@@ -173,7 +195,47 @@ def _projection(config: Outline) -> Iterator[str]:
                 yield f"{key}.development.months is needed: 12 if the factors are of years, or else 3 or 1."
 
 
+def _exclusions(config: Outline) -> Iterator[str]:
+    months = {"year": 12, "quarter": 3, "month": 1}[config.data.period_length]
+    for label in dict.fromkeys(
+        p for peril in config.peril_names for p in config.projection_of(peril).exclude
+    ):
+        first, last = months_of(int(label) if label.isdigit() else label)
+        if last - first + 1 < months:
+            yield (
+                f"projection.exclude names {label}, but the book is in {config.data.period_length}s. "
+                "Name a whole one, or shorten data.period_length."
+            )
+    for name, peril in config.perils.items():
+        if (own := config.projection_of(name).catastrophes) and own.events and not peril.claims:
+            yield f"perils.{name} has no dated claims for catastrophes.events to take out. Give it claims."
+
+
+def _premium(config: Outline) -> Iterator[str]:
+    if not (settings := config.premium):
+        return
+    if not config.has_costs:
+        yield "premium starts from the cost of claims. Set columns.incurred."
+    if settings.rate_changes and not config.columns.has_periods:
+        yield "premium.rate_changes needs to know when each policy was written. Set columns.period."
+    for peril in settings.charged_by_peril.keys() - config.perils.keys():
+        yield (
+            f"premium.charged_by_peril names {peril!r}, which is no peril. "
+            f"{nearest(peril, list(config.perils))}"
+        )
+
+
 def disagreements(config: Outline) -> list[str]:
     """A sentence for each way in which the config's sections contradict each other."""
-    rules = (_names, _leaks, _circles, _roles, _rated, _perils, _projection)
+    rules = (_names, _leaks, _circles, _roles, _rated, _perils, _projection, _exclusions, _premium)
     return [fault for rule in rules for fault in rule(config)]
+
+
+class Config(Outline):
+    """Everything that a run needs to know, with its sections known to agree with each other."""
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        if faults := disagreements(self):
+            raise ValueError("\n".join(faults))
+        return self

@@ -5,10 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ratesmith.config.model import Config
+from ratesmith.config.agreement import Config
 
 # Settings whose default has changed since a release. A file that leaves one out meant the default of its day.
-_CHANGED_DEFAULTS = (("explain", "shap"), ("tariff", "method"))
+_CHANGED_DEFAULTS = (
+    ("data", "exposure_is"),  # which a run finds in the data, and stores
+    ("explain", "shap"),
+    ("tariff", "method"),
+    ("tariff", "max_bands"),
+    ("tariff", "min_exposure_share"),
+)
 
 
 def as_meant(given: Config, stored: Config) -> Config:

@@ -10,15 +10,17 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from ratesmith.config.section import Level, Section, Text
+from ratesmith.config.section import Level, Section, Text, setting
 
 
 def _listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
-Names = Annotated[tuple[Text, ...], BeforeValidator(_listed)]
-Values = Annotated[tuple[Level | None, ...], BeforeValidator(_listed), Field(min_length=1)]
+Names = Annotated[tuple[Text, ...], BeforeValidator(_listed, json_schema_input_type=Text | list[Text] | None)]
+Values = Annotated[
+    tuple[Level | None, ...], BeforeValidator(_listed, json_schema_input_type=Any), Field(min_length=1)
+]
 """Values of a column, of which null is an empty cell. One value needs no list."""
 
 
@@ -36,13 +38,36 @@ def _name_or_number(value: object) -> object:
 class Columns(Section):
     """Which of the user's columns plays each role. `exposure` may be a number, which every row then has."""
 
-    exposure: Annotated[str | float | None, BeforeValidator(_name_or_number)] = None
-    claim_count: Text | None = None
-    period: Text | None = None
-    incurred: Text | None = None
-    policy_id: Text | None = None
-    start_date: Text | None = None
-    end_date: Text | None = None
+    exposure: Annotated[str | float | None, BeforeValidator(_name_or_number)] = setting(
+        None,
+        "The column of exposure: years on risk, or any `data.exposure_unit`. A number, such as `1`, gives "
+        "every row that much. It may be left out with `start_date` and `end_date`.",
+    )
+    claim_count: Text | None = setting(
+        None,
+        "The column of claim counts: whole numbers, or yes and no. With neither this nor a claims table, "
+        "the pure premium is the only model.",
+    )
+    period: Text | None = setting(None, "The column of each row's year, quarter, month or date.")
+    incurred: Text | None = setting(
+        None, "The column of total cost, net of recoveries. Without it only frequency is modelled."
+    )
+    policy_id: Text | None = setting(
+        None, "The column that keeps a policy's rows together in any split, and lets reversals be netted."
+    )
+    start_date: Text | None = setting(None, "The column of each term's first day on cover.")
+    end_date: Text | None = setting(None, "The column of each term's last day on cover.")
+    excess: Text | None = setting(
+        None,
+        ("The column of each policy's excess, of which each claim's cost is net. It is rated as a factor."),
+    )
+    limit: Text | None = setting(
+        None,
+        (
+            "The column of the most that one claim can cost, in which empty is no limit. It is rated as a "
+            "factor."
+        ),
+    )
 
     @property
     def exposure_column(self) -> str | None:
@@ -76,7 +101,7 @@ def months_of(period: int | str) -> tuple[int, int]:
     return first, first + length - 1
 
 
-def _period(value: object) -> object:
+def period_label(value: object) -> object:
     if value is None or re.fullmatch(r"\d{4}(Q[1-4]|-0[1-9]|-1[0-2])", str(value)):
         return value
     if re.fullmatch(r"-?\d{1,4}(\.0*)?", str(value)):
@@ -85,10 +110,12 @@ def _period(value: object) -> object:
 
 
 class Periods(Section):
-    """The periods to keep, both ends included."""
-
-    first: Annotated[int | str | None, BeforeValidator(_period)] = None
-    last: Annotated[int | str | None, BeforeValidator(_period)] = None
+    first: Annotated[int | str | None, BeforeValidator(period_label)] = setting(
+        None, "The first period to keep, such as 2019, 2019Q2 or 2019-04."
+    )
+    last: Annotated[int | str | None, BeforeValidator(period_label)] = setting(
+        None, "The last period to keep."
+    )
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
@@ -104,18 +131,34 @@ class Periods(Section):
 class Claims(Section):
     """What a row of the claims table is, and how it finds its policy. `keys` maps policy to claim columns."""
 
-    keys: dict[Text, Text] = Field({})
-    match: Literal["exact", "loose"] = "exact"
-    amount: Text | None = None
-    claim_id: Text | None = None
-    # Unset means claims, once the table has been searched for a repeated claim reference.
-    rows: Literal["claims", "transactions", "valuations"] | None = None
-    as_at: Text | None = None
-    loss_date: Text | None = None
-    keep: dict[Text, Values] = Field({})
-    drop: dict[Text, Values] = Field({})
-    count_from: Literal["policies", "claims"] = "policies"
-    sheet: Text | None = None
+    keys: dict[Text, Text] = setting(
+        {},
+        "The columns that find a claim's policy. Where names differ, write `{policy column: claims "
+        "column}`. By default: `policy_id`, and `period` if the claims have it and are not placed by "
+        "term.",
+    )
+    match: Literal["exact", "loose"] = setting(
+        "exact", "`loose` ignores leading zeros, case, spaces and punctuation in keys."
+    )
+    amount: Text | None = setting(None, "The column of each row's cost. By default it is `columns.incurred`.")
+    claim_id: Text | None = setting(None, "The column that one claim's rows share, within a policy.")
+    rows: Literal["claims", "transactions", "valuations"] | None = setting(
+        None,
+        "What a row is. Left out, it is a claim, once the table has been searched for a repeated claim "
+        "reference.",
+    )
+    as_at: Text | None = setting(
+        None,
+        "The column that dates a transaction or a valuation. A year, quarter or month stands for its last"
+        " day.",
+    )
+    loss_date: Text | None = setting(None, "The column that places a claim on the policy row that covers it.")
+    keep: dict[Text, Values] = setting({}, "By column of the claims table, the values of the rows to keep.")
+    drop: dict[Text, Values] = setting({}, "By column of the claims table, the values of the rows to drop.")
+    count_from: Literal["policies", "claims"] = setting(
+        "policies", "Whose count to use, if the policy table has one too."
+    )
+    sheet: Text | None = setting(None, "The sheet of the claims' workbook, if it cannot be told.")
 
     @model_validator(mode="after")
     def _rows_can_be_combined(self) -> Self:
@@ -127,7 +170,7 @@ class Claims(Section):
             raise ValueError("as_at dates a transaction or a valuation. Say which in rows.")
         return self
 
-    @field_validator("keys", mode="before")
+    @field_validator("keys", mode="before", json_schema_input_type=str | list[str] | dict[str, Text] | None)
     @classmethod
     def _same_names_need_only_a_list(cls, keys: Any) -> Any:
         if isinstance(keys, str):
@@ -138,22 +181,67 @@ class Claims(Section):
 
 
 class Data(Section):
-    """Which rows to use, and how to read what a file leaves ambiguous."""
-
-    on_invalid: Literal["stop", "quarantine"] = "stop"
-    period_length: Literal["year", "quarter", "month"] = "year"
-    periods: Periods = Periods()
-    earned_to: date | None = None
-    repeated_rows: Literal["claims", "separate"] | None = None
-    max_lost_share: float = Field(0.05, ge=0, le=1)  # a judgement: about a motor book's whole profit margin
-    keep: dict[Text, Values] = Field({})
-    drop: dict[Text, Values] = Field({})
-    claims: Claims = Claims()
-    decimal: Literal["point", "comma"] | None = None
-    dates: Literal["day_first", "month_first"] | None = None
-    encoding: str | None = None
-    sheet: Text | None = None
-    max_unpacked_gb: float = Field(2.0, gt=0)  # a judgement of what a laptop can read and still model
+    on_invalid: Literal["stop", "quarantine"] = setting(
+        "stop", "Whether a row that breaks the data contract stops the run, or is set aside and listed."
+    )
+    period_length: Literal["year", "quarter", "month"] = setting("year", "The length of a period.")
+    periods: Periods = setting(Periods(), "The periods to keep, both ends included.")
+    earned_to: date | None = setting(
+        None, "The date of the extract. Cover after it is unearned, and is left out."
+    )
+    exposure_unit: Text | None = setting(
+        None,
+        (
+            "What one unit of exposure is, for the pack and the exports, as in `100 of payroll`. By "
+            "default, a year."
+        ),
+        max_length=60,
+    )
+    exposure_is: Literal["written", "earned"] | None = setting(
+        None,
+        "Whether a running term's exposure is for all of it, or only up to `earned_to`. Left out, the terms "
+        "show which.",
+    )
+    end_date_is: Literal["last_day", "next_start"] | None = setting(
+        None,
+        (
+            "Whether a term's end is its `last_day` on cover, as by default, or the day on which the next "
+            "starts."
+        ),
+    )
+    unknown_amounts: Literal["nil", "average"] | None = setting(
+        None,
+        (
+            "What a claim with an empty cost is taken to cost. Left out it is nil, up to `max_lost_share` "
+            "of the claims."
+        ),
+    )
+    repeated_rows: Literal["claims", "separate"] | None = setting(
+        None,
+        "What it means when a policy's row is repeated: each is one of its `claims`, and they share the "
+        "exposure; or they are `separate` risks, such as a fleet's vehicles.",
+    )
+    max_lost_share: float = setting(
+        0.05,
+        "The share of claims, cost or exposure that may go astray in preparation before the run stops. "
+        "The default is about a motor book's whole profit margin.",
+        ge=0,
+        le=1,
+    )
+    keep: dict[Text, Values] = setting({}, "By column, the values of the rows to keep.")
+    drop: dict[Text, Values] = setting({}, "By column, the values of the rows to drop.")
+    claims: Claims = setting(Claims(), "What a row of the claims table is, and how it finds its policy.")
+    decimal: Literal["point", "comma"] | None = setting(
+        None, "The decimal mark, where nothing in a file shows whether `1.234` is over a thousand."
+    )
+    dates: Literal["day_first", "month_first"] | None = setting(
+        None, "The order of a date such as `01/02/2024`, where no day in a file is above 12."
+    )
+    encoding: str | None = setting(None, "The code page of a file that is not Unicode, such as `cp1250`.")
+    sheet: Text | None = setting(None, "The sheet of a workbook, where two have the same columns.")
+    max_unpacked_gb: float = setting(
+        2.0, "The most that a compressed file or a workbook may unpack to.", gt=0
+    )
 
     @field_validator("earned_to", mode="before")
     @classmethod
@@ -178,9 +266,9 @@ class Data(Section):
 class Flag(Section):
     """A test that gives 1 where it holds and 0 where it does not."""
 
-    above: float | None = None
-    below: float | None = None
-    among: Values | None = Field(None, alias="in")
+    above: float | None = setting(None, "The flag is 1 strictly above this.")
+    below: float | None = setting(None, "The flag is 1 strictly below this. It may go with `above`.")
+    among: Values | None = setting(None, "The flag is 1 at any of these values.", alias="in")
 
     @model_validator(mode="after")
     def _one_kind_of_test(self) -> Self:
@@ -192,24 +280,42 @@ class Flag(Section):
 class Derived(Section):
     """A column computed from others: one source, then the steps that are given, in the order listed here."""
 
-    source: Text | None = Field(None, alias="from")
-    year_of: Text | None = None
-    days_between: tuple[Text, Text] | None = None
-    years_between: tuple[Text, Text] | None = None
-    period_of: Text | None = None
-    earliest: tuple[Text, Text] | None = None
-    prefix: int | None = Field(None, ge=1)
-    plus: Names = ()
-    minus: Text | None = None
-    times: Text | None = None
-    fill: float | None = None
-    scale: float | None = None
-    divide: float | None = None
-    floor: bool = False
-    clip: tuple[float | None, float | None] | None = None
-    log: bool = False
-    centre: float | None = None
-    flag: Flag | None = None
+    source: Text | None = setting(
+        None, "A source: this column. With no steps, the result is a renamed copy.", alias="from"
+    )
+    year_of: Text | None = setting(None, "A source: the year of this date.")
+    days_between: tuple[Text, Text] | None = setting(
+        None, "A source: the days from the first date to the second, so the last day is not counted."
+    )
+    years_between: tuple[Text, Text] | None = setting(
+        None, "A source: the whole years to the last anniversary, plus the share of the next that has passed."
+    )
+    period_of: Text | None = setting(
+        None, "A source: a date's or a label's period, in years. 2022Q4 is 2022.75 in a book of quarters."
+    )
+    earliest: tuple[Text, Text] | None = setting(
+        None,
+        "A source: the earlier of two dates, or the one that is filled, such as an expiry or a cancellation.",
+    )
+    prefix: int | None = setting(
+        None, "Keep this many of a code's first characters. No arithmetic may follow.", ge=1
+    )
+    plus: Names = setting((), "Add these columns.")
+    minus: Text | None = setting(None, "Subtract this column.")
+    times: Text | None = setting(None, "Multiply by this column, as for a count times an average cost.")
+    per: Text | None = setting(
+        None, "Divide by this column, as for a premium by its exposure. 0 gives no value."
+    )
+    fill: float | None = setting(None, "Replace a missing value with this.")
+    scale: float | None = setting(None, "Multiply by this.")
+    divide: float | None = setting(None, "Divide by this.")
+    floor: bool = setting(False, "Round down.")
+    clip: tuple[float | None, float | None] | None = setting(
+        None, "Limit to `[lowest, highest]`, with `null` for no limit."
+    )
+    log: bool = setting(False, "Take the natural log. A value of 0 or less is a fault.")
+    centre: float | None = setting(None, "Subtract this.")
+    flag: Flag | None = setting(None, "Give 1 where a test holds, and 0 where it does not.")
 
     @property
     def dates(self) -> tuple[str, ...]:
@@ -222,14 +328,14 @@ class Derived(Section):
 
     @property
     def inputs(self) -> list[str]:
-        names = (self.source, *self.dates, self.period_of, *self.plus, self.minus, self.times)
+        names = (self.source, *self.dates, self.period_of, *self.plus, self.minus, self.times, self.per)
         return [name for name in names if name is not None]
 
     @property
     def computes(self) -> bool:
         """Whether it does arithmetic, as against renaming, shortening or choosing between values."""
         sources = (self.year_of, self.days_between, self.years_between, self.period_of)
-        steps = (self.minus, self.times, self.fill, self.scale, self.divide, self.clip, self.centre)
+        steps = (self.minus, self.times, self.per, self.fill, self.scale, self.divide, self.clip, self.centre)
         compares = self.flag is not None and self.flag.among is None
         given = any(part is not None for part in (*sources, *steps))
         return given or bool(self.plus) or self.floor or self.log or compares

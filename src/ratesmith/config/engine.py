@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ratesmith.config.section import Level, Section, Text, nearest
+from ratesmith.config.section import Level, Section, Text, nearest, setting
 
 RADAR_COLUMNS = ("FactorName", "Level", "Relativity")
 
@@ -21,10 +21,14 @@ class AbsentLevel(Section):
     `{frequency: F, severity: S}`.
     """
 
-    nearest: bool = False
-    like: Text | None = None
-    frequency: float | None = Field(None, gt=0)
-    severity: float | None = Field(None, gt=0)
+    short_form = ("string", "number")
+
+    nearest: bool = setting(
+        False, "Rate it as the closest level in `engine_levels` that the data has: the earlier one, in a tie."
+    )
+    like: Text | None = setting(None, "Rate it as this level.")
+    frequency: float | None = setting(None, "Rate it at this relativity for frequency.", gt=0)
+    severity: float | None = setting(None, "And at this one for severity, which is otherwise 1.", gt=0)
 
     @model_validator(mode="before")
     @classmethod
@@ -51,10 +55,14 @@ class AbsentLevel(Section):
 class EngineFactor(Section):
     """One factor as the engine knows it. `engine_levels` and `absent` use the engine's names."""
 
-    name: Name | None = None
-    levels: dict[Level, Name] = Field({})
-    engine_levels: tuple[Name, ...] = ()
-    absent: dict[Name, AbsentLevel] = Field({})
+    name: Name | None = setting(None, "The engine's name for the factor.")
+    levels: dict[Level, Name] = setting({}, "The engine's name for each level or band that differs.")
+    engine_levels: tuple[Name, ...] = setting((), "The levels that the engine lists, in order, by its names.")
+    absent: dict[Name, AbsentLevel] = setting(
+        {},
+        "A rule for each of those that the training data lacks: `nearest`, a frequency relativity, or a "
+        "block.",
+    )
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
@@ -70,10 +78,14 @@ class EngineFactor(Section):
 
 
 class Export(Section):
-    layout: Literal["long", "per_factor"] = "long"
-    decimals: int = Field(4, ge=4, le=15)  # a float holds about 15 significant digits
-    columns: dict[Text, Name] = Field({})
-    factors: dict[Text, EngineFactor] = Field({})
+    layout: Literal["long", "per_factor"] = setting(
+        "long",
+        "`long` writes one Radar file for each model. `per_factor` writes `radar/<model>/<factor>.csv`, "
+        "with the columns `Level,Relativity`.",
+    )
+    decimals: int = setting(4, "The decimal places in the Radar files.", ge=4, le=15)
+    columns: dict[Text, Name] = setting({}, "The engine's names for `FactorName`, `Level` and `Relativity`.")
+    factors: dict[Text, EngineFactor] = setting({}, "Each factor as the engine knows it.")
 
     @property
     def header(self) -> list[str]:

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 import yaml
 from pydantic import TypeAdapter, ValidationError
 
-from ratesmith.config.agreement import disagreements
+from ratesmith.config.agreement import Config, disagreements
 from ratesmith.config.data import Columns
 from ratesmith.config.decoding import UndecodableError, to_utf8
 from ratesmith.config.document import Document, Location
 from ratesmith.config.method import Factor
-from ratesmith.config.model import Config
 from ratesmith.config.outline import MAX_FACTORS
-from ratesmith.config.peril_settings import PerilSettings
+from ratesmith.config.perils import PerilSettings
 from ratesmith.config.projection import CHAIN_LADDER
-from ratesmith.config.section import Section, nearest
+from ratesmith.config.section import Section, nearest, sections_in
 from ratesmith.errors import ConfigError
 
 MAX_BYTES = 5_000_000  # a judgement: a larger file is probably the data, given by mistake
@@ -41,13 +40,6 @@ _WANTED = {
 }
 
 
-def _sections_in(annotation: Any) -> Iterator[type[Section]]:
-    if isinstance(annotation, type) and issubclass(annotation, Section):
-        yield annotation
-    for inner in get_args(annotation):
-        yield from _sections_in(inner)
-
-
 def _section_at(where: Location) -> type[Section]:
     """The class of the section that a path of keys leads to."""
     section: type[Section] = Config
@@ -56,7 +48,7 @@ def _section_at(where: Location) -> type[Section]:
         field = None if skip else section.model_fields.get(str(key))
         # Under a mapping or a list, the next key is a user's name or an index, and so is not a field.
         skip = field is not None and getattr(field.annotation, "__origin__", None) in (dict, tuple)
-        section = next(_sections_in(field.annotation), section) if field else section
+        section = next(sections_in(field.annotation), section) if field else section
     return section
 
 
@@ -156,7 +148,7 @@ def _validate(settings: Any, name: str, document: Document | None = None) -> Con
         line = document.line_of(where) if document else None
         path = ".".join(str(key + 1 if isinstance(key, int) else key) for key in where if key != "[key]")
         lines.append(f"  {path}{f' (line {line})' if line else ''}: {fault}" if where else f"  {fault}")
-    raise ConfigError("\n".join(lines + ["  ..."] * (len(faults) > MAX_FAULTS_SHOWN)))
+    raise ConfigError("\n".join(lines + (["  ..."] if len(faults) > MAX_FAULTS_SHOWN else [])))
 
 
 def _read(path: Path) -> str:
@@ -224,7 +216,10 @@ def _with_paths_from(folder: Path, config: Config) -> Config:
     review = config.review.model_copy(update={"incumbent": resolved(config.review.incumbent, "table")})
     factors = {name: resolved(factor, "lookup") for name, factor in config.factors.items()}
     perils = {name: with_triangles(peril) for name, peril in config.perils.items()}
-    return with_triangles(config).model_copy(update={"review": review, "factors": factors, "perils": perils})
+    premium = config.premium and resolved(config.premium, "current_rates")
+    return with_triangles(config).model_copy(
+        update={"review": review, "factors": factors, "perils": perils, "premium": premium}
+    )
 
 
 def dump_config(config: Config) -> str:

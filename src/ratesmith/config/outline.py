@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import field_validator, model_validator
 
 from ratesmith.config.data import Columns, Data, Derived, Names
 from ratesmith.config.engine import Export
@@ -20,14 +20,28 @@ from ratesmith.config.method import (
     Tuning,
     Validation,
 )
-from ratesmith.config.peril_settings import MAX_PERILS, UNNAMED, PerilName, PerilSettings, cover_factor
+from ratesmith.config.perils import MAX_PERILS, PerilName, PerilSettings
+from ratesmith.config.premium import Premium
 from ratesmith.config.projection import ProjectionSettings
-from ratesmith.config.retention import JobSettings
-from ratesmith.config.section import Section, Text
+from ratesmith.config.section import REQUIRED, Section, Text, setting
+from ratesmith.model_id import UNNAMED, Measure, ModelId, cover_factor
 
 # Both are judgements, far above what a tariff uses.
 MAX_FACTORS = 200
 MAX_DERIVED = 200
+
+# Every peril's rows and curves wait in memory while one is studied. Each takes about this share of what
+# the study itself does: 8 to 16 bytes a cell, against `book.sample`'s 130.
+WAITING_SHARE = 0.2
+
+
+class JobSettings(Section):
+    keep_snapshots: int = setting(
+        12,
+        "The snapshots to keep of runs that were never approved. The others are kept for ever. The "
+        "default is a year of monthly runs.",
+        ge=1,
+    )
 
 
 def _unbuffered(validation: Validation) -> Validation:
@@ -39,25 +53,50 @@ def _unbuffered(validation: Validation) -> Validation:
 class Outline(Section):
     """Every section of the config. Only `columns` and `factors` are required."""
 
-    name: Text = "motor"
-    columns: Columns
-    factors: dict[Text, Factor] = Field(min_length=1, max_length=MAX_FACTORS)
-    derived: dict[Text, Derived] = Field({}, max_length=MAX_DERIVED)
-    protected: Names = Field((), max_length=MAX_FACTORS)
-    data: Data = Data()
-    perils: dict[PerilName, PerilSettings] = Field({}, max_length=MAX_PERILS)
-    validation: Validation = Validation()
-    tuning: Tuning = Tuning()
-    training: Training = Training()
-    large_losses: LargeLosses = LargeLosses()
-    projection: ProjectionSettings = ProjectionSettings()
-    explain: Explain = Explain()
-    tariff: TariffSettings = TariffSettings()
-    review: Review = Review()
-    drift: Drift = Drift()
-    export: Export = Export()
-    job: JobSettings = JobSettings()
-    seed: int = Field(42, ge=0, lt=2**31)
+    name: Text = setting("motor", "It names the models and the report.")
+    columns: Columns = setting(REQUIRED, "Which of your columns plays each role.")
+    factors: dict[Text, Factor] = setting(
+        REQUIRED, "The rating factors and controls, by column.", min_length=1, max_length=MAX_FACTORS
+    )
+    derived: dict[Text, Derived] = setting(
+        {},
+        "Columns that are computed from others, by name: one source, then any steps in the order listed "
+        "here.",
+        max_length=MAX_DERIVED,
+    )
+    protected: Names = setting(
+        (),
+        "Columns that are never modelled, and against which each factor is checked for being a proxy.",
+        max_length=MAX_FACTORS,
+    )
+    data: Data = setting(Data(), "Which rows to use, and how to read what a file leaves ambiguous.")
+    perils: dict[PerilName, PerilSettings] = setting(
+        {}, "The kinds of claim that are priced apart and added up, by name.", max_length=MAX_PERILS
+    )
+    validation: Validation = setting(Validation(), "How the folds walk forward over the periods.")
+    tuning: Tuning = setting(Tuning(), "The search for CatBoost's settings.")
+    training: Training = setting(Training(), "CatBoost's settings. One that is given is not tuned.")
+    large_losses: LargeLosses = setting(
+        LargeLosses(), "The cap on each claim. The cost above it returns as a stated loading."
+    )
+    projection: ProjectionSettings = setting(
+        ProjectionSettings(),
+        "Takes claims to ultimate, and to the date that is priced for. Without it they are taken as "
+        "reported, at their own periods' level.",
+    )
+    explain: Explain = setting(Explain(), "How the GBMs are explained.")
+    tariff: TariffSettings = setting(TariffSettings(), "How the exported tables are made.")
+    premium: Premium | None = setting(
+        None, "Expenses, profit and limits, which turn the cost into a premium. Without it there is none."
+    )
+    review: Review = setting(Review(), "What the price is set against.")
+    drift: Drift = setting(Drift(), "The limits on moves from earlier runs.")
+    export: Export = setting(Export(), "The files that a rating engine loads.")
+    job: JobSettings = setting(
+        JobSettings(),
+        "Settings of the Spark job. Tables and paths differ by target, so they are the job's parameters.",
+    )
+    seed: int = setting(42, "The same data, config and seed give the same tariff.", ge=0, lt=2**31)
 
     @property
     def controls(self) -> list[str]:
@@ -68,6 +107,32 @@ class Outline(Section):
     def rated_factors(self) -> list[str]:
         """The factors that reach the tariff: all but the controls."""
         return [name for name, factor in self.factors.items() if not factor.control]
+
+    @property
+    def model_directions(self) -> dict[str, int]:
+        """Each `monotone` factor's direction, where the one model is the price and must keep to it.
+
+        Frequency and severity often oppose each other, so to constrain each would misprice their product.
+        """
+        return {} if self.has_costs else {n: f.direction for n, f in self.factors.items() if f.monotone}
+
+    @property
+    def excess(self) -> str | None:
+        """The column of excesses, if it is one of the factors: a peril may leave it out."""
+        return self.columns.excess if self.columns.excess in self.factors else None
+
+    @property
+    def limit(self) -> str | None:
+        return self.columns.limit if self.columns.limit in self.factors else None
+
+    @property
+    def renews_from(self) -> str | None:
+        """The column of what each policy pays now, if that limits its renewal."""
+        return self.premium.charged if self.premium and self.premium.renewal else None
+
+    @property
+    def exposure_in_words(self) -> str:
+        return self.data.exposure_unit or "a unit of exposure"
 
     def factors_of(self, peril: str) -> list[str]:
         """The rated factors that one of the `perils` uses: those that it lists, or else all."""
@@ -99,6 +164,44 @@ class Outline(Section):
         owners: list[Columns | PerilSettings] = [self.columns, *self.perils.values()]
         return [name for owner in owners for name in (owner.claim_count, owner.incurred) if name]
 
+    @property
+    def peril_names(self) -> list[str]:
+        """The perils, in order. A config that names none has one, UNNAMED."""
+        return list(self.perils) or [UNNAMED]
+
+    def for_peril(self, name: str) -> Self:
+        """The config of a book that holds one peril's claims alone, with its factors, cap and overrides."""
+        if name == UNNAMED:
+            return self
+        peril, rated = self.perils[name], self.factors_of(name)
+        overrides = tuple(
+            _changed(override, model=measure.value)
+            for override in self.tariff.overrides
+            if override.model != Measure.PURE_PREMIUM  # that is of the sum, and no peril's own
+            for measure in Measure
+            if override.factor in rated and override.model in (measure, ModelId(name, measure).name)
+        )
+        columns = _changed(
+            self.columns,
+            claim_count=peril.claim_count if peril.incurred else self.columns.claim_count,
+            incurred=peril.incurred or self.columns.incurred or self.data.claims.amount,
+        )
+        memory_gb = self.training.memory_gb / (1 + WAITING_SHARE * (len(self.perils) - 1))
+        engine_factors = {n: factor for n, factor in self.export.factors.items() if n in rated}
+        return _changed(
+            self,
+            perils={},
+            premium=None,
+            columns=columns,
+            factors={n: factor for n, factor in self.factors.items() if factor.control or n in rated},
+            large_losses=peril.large_losses or self.large_losses,
+            validation=peril.validation or self.validation,
+            projection=self.projection_of(name),
+            training=_changed(self.training, memory_gb=memory_gb),
+            tariff=_changed(self.tariff, overrides=overrides),
+            export=_changed(self.export, factors=engine_factors),
+        )
+
     def projection_of(self, peril: str) -> ProjectionSettings:
         """The book's projection, with any development and trends that the peril has of its own."""
         return self.projection.merged(self.perils[peril].projection) if peril else self.projection
@@ -114,6 +217,21 @@ class Outline(Section):
         in_the_table = self.perils[peril].claims if peril else not self.perils
         return bool(development and development.is_measured and self.data.claims.as_at and in_the_table)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _layers_are_factors(cls, data: Any) -> Any:
+        columns, factors = (
+            data.get(key) if isinstance(data, dict) else None for key in ("columns", "factors")
+        )
+        if not (isinstance(columns, dict) and isinstance(factors, dict)):
+            return data
+        layers = {
+            name: {"type": "numeric", "monotone": direction}
+            for role, direction in (("excess", "decreasing"), ("limit", "increasing"))
+            if isinstance(name := columns.get(role), str) and name not in factors
+        }
+        return data | {"factors": factors | layers}
+
     @model_validator(mode="after")
     def _developed_periods_need_no_buffer(self) -> Self:
         """The default is written into the config, so that a stored one means the same when it is read."""
@@ -122,7 +240,7 @@ class Outline(Section):
             development = self.projection_of(peril).development
             return self.keeps_history(peril) or bool(development and development.is_given)
 
-        all_develop = all(map(develops, self.perils or [UNNAMED]))
+        all_develop = all(map(develops, self.peril_names))
         is_given = "ibnr_buffer" in self.validation.model_fields_set
         for name, peril in self.perils.items():
             if develops(name) and (peril.validation or not (all_develop or is_given)):
@@ -138,3 +256,7 @@ class Outline(Section):
         if not re.fullmatch(r"[^./\\`;\x00-\x1f][^/\\`;\x00-\x1f]{0,99}", name):
             raise ValueError("needs 1 to 100 characters, with no / \\ ` or ; and no leading dot. Change it.")
         return name
+
+
+def _changed(section: Any, **changes: Any) -> Any:
+    return section.model_copy(update=changes)

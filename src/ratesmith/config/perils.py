@@ -1,57 +1,72 @@
-"""The config of one peril: that of an ordinary book, which holds this peril's claims and no others."""
+"""One peril's settings."""
 
 from __future__ import annotations
 
-from typing import Any
+import re
+from typing import Annotated, Self
 
-from ratesmith.config.model import Config
-from ratesmith.config.peril_settings import UNNAMED, model_name
+from pydantic import AfterValidator, model_validator
 
-__all__ = ["UNNAMED", "for_peril", "model_name", "peril_names"]
+from ratesmith.config.data import Names, Values
+from ratesmith.config.method import LargeLosses, Validation
+from ratesmith.config.projection import PerilProjection
+from ratesmith.config.section import Section, Text, setting
 
-# Every peril's rows and curves wait in memory while one is studied. Each takes about this share of what
-# the study itself does: 8 to 16 bytes a cell, against `book.sample`'s 130.
-WAITING_SHARE = 0.2
-
-
-def peril_names(config: Config) -> list[str]:
-    """The perils, in order. A config that names none has one, UNNAMED."""
-    return list(config.perils) or [UNNAMED]
+PERIL_NAME = r"[A-Za-z][A-Za-z0-9_]{0,39}"
+MAX_PERILS = 30  # a judgement, far above the dozen that a home or motor tariff may have
 
 
-def _changed(section: Any, **changes: Any) -> Any:
-    return section.model_copy(update=changes)
+def _plain(name: str) -> str:
+    if not re.fullmatch(PERIL_NAME, name):
+        raise ValueError(
+            "cannot name a peril, as it becomes part of the names of columns, files and models. "
+            "Use a letter from a to z, then up to 39 more letters, digits or _."
+        )
+    return name
 
 
-def for_peril(config: Config, name: str) -> Config:
-    """`config` with no perils, and with this one's factors, cap and overrides in place of the book's."""
-    if name == UNNAMED:
-        return config
-    peril, rated = config.perils[name], config.factors_of(name)
-    factors = {n: factor for n, factor in config.factors.items() if factor.control or n in rated}
-    overrides = tuple(
-        _changed(override, model=measure)
-        for override in config.tariff.overrides
-        for measure in ("frequency", "severity")
-        if override.factor in rated and override.model in (measure, model_name(name, measure))
+PerilName = Annotated[Text, AfterValidator(_plain)]
+
+
+class PerilSettings(Section):
+    """One kind of claim. Its claims are columns of the policy table, or rows of the claims table."""
+
+    claim_count: Text | None = setting(None, "The column of this peril's claim counts, in the policy table.")
+    incurred: Text | None = setting(None, "The column of its cost.")
+    claims: dict[Text, Values] = setting(
+        {},
+        "Or else its rows of the claims table, as in `{cover: [GLASS]}`. Their cost is `data.claims.amount`.",
     )
-    columns = _changed(
-        config.columns,
-        claim_count=peril.claim_count or config.columns.claim_count,
-        incurred=peril.incurred or config.columns.incurred or config.data.claims.amount,
+    exposure: Text | None = setting(
+        None,
+        "The column of years for which the policy had this cover, in which 0 or empty means none. By "
+        "default it is the policy's exposure.",
     )
-    memory_gb = config.training.memory_gb / (1 + WAITING_SHARE * (len(config.perils) - 1))
-    return _changed(
-        config,
-        perils={},
-        columns=columns,
-        factors=factors,
-        large_losses=peril.large_losses or config.large_losses,
-        validation=peril.validation or config.validation,
-        projection=config.projection_of(name),
-        training=_changed(config.training, memory_gb=memory_gb),
-        tariff=_changed(config.tariff, overrides=overrides),
-        export=_changed(
-            config.export, factors={n: e for n, e in config.export.factors.items() if n in rated}
-        ),
+    covered: Text | None = setting(
+        None,
+        "A column that is yes, true or above 0 where the policy has this cover. By default every policy "
+        "has it.",
     )
+    factors: Names | None = setting(
+        None, "The factors that it is rated on, by default all. Controls always apply.", min_length=1
+    )
+    large_losses: LargeLosses | None = setting(None, "Replaces the book's `large_losses`, for this peril.")
+    validation: Validation | None = setting(None, "Replaces the book's `validation`, for this peril.")
+    projection: PerilProjection = setting(
+        PerilProjection(), "Its own development, trend and catastrophes, in place of the book's."
+    )
+
+    @property
+    def cover_column(self) -> str | None:
+        """The column that says which policies have this cover. None if they all do."""
+        return self.covered or self.exposure
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        columns = [self.claim_count, self.incurred]
+        if any(columns) if self.claims else not self.incurred:
+            raise ValueError(
+                "give either incurred and any claim_count, which are columns of the policy table, or claims, "
+                "which picks rows of the claims table, as in claims: {cover: [GLASS]}."
+            )
+        return self

@@ -8,12 +8,16 @@ import re
 from datetime import date
 from typing import Annotated, Any, Final, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, WrapValidator, model_validator
 
-from ratesmith.config.section import Section
+from ratesmith.config.data import months_of, period_label
+from ratesmith.config.section import REQUIRED, Section, Text, setting
+from ratesmith.errors import ConfigError
+from ratesmith.model_id import Measure
 
 CHAIN_LADDER: Final = "chain_ladder"
 FITTED: Final = "fitted"
+OBSERVED: Final = "observed"
 MAX_AGES = 600  # fifty years of months
 _TRIANGLE_FILE = r"(?i).+\.(csv|txt|parquet|xlsx)"
 
@@ -30,7 +34,7 @@ def months_after(day: date, months: int) -> date:
     return date(year, month + 1, last if is_last else min(day.day, last))
 
 
-def _day(day: Any) -> Any:
+def as_day(day: Any) -> Any:
     # Pydantic would read 20241231 as a count of seconds.
     if day is not None and not re.fullmatch(r"(19|20)\d\d-\d\d-\d\d", str(day)):
         raise ValueError("must be a date, written as 2024-12-31.")
@@ -45,14 +49,38 @@ def _number(value: Any) -> float:
         return math.nan
 
 
+def as_share(value: Any) -> float:
+    """A number, or a percentage such as 5%. Anything else is NaN."""
+    return _number(value[:-1]) / 100 if isinstance(value, str) and value.endswith("%") else _number(value)
+
+
 def _rate(value: Any) -> Any:
     if value is None or value == FITTED:
         return value
-    in_percent = isinstance(value, str) and value.endswith("%")
-    rate = _number(value[:-1]) / 100 if in_percent else _number(value)
+    rate = as_share(value)
     if not -1 < rate < 1:
         raise ValueError(f"cannot be {value!r}. Give a yearly rate, such as 0.05 or 5%, or write {FITTED}.")
     return rate
+
+
+def _past(value: Any) -> Any:
+    if isinstance(value, dict) and value:
+        years = sorted(int(year) if re.fullmatch(r"(19|20)\d\d", str(year)) else 0 for year in value)
+        if not years[0] or years != list(range(years[0], years[0] + len(years))):
+            raise ValueError(
+                "must give a rate for each year, with none left out, as in {2023: 0.1, 2024: 0.04}."
+            )
+        rates = {int(year): _rate(rate) for year, rate in value.items()}
+        if not all(isinstance(rate, float) for rate in rates.values()):
+            raise ValueError("must give each year a rate, such as 0.05 or 5%.")
+        return dict(sorted(rates.items()))
+    return value if value == OBSERVED else _rate(value)
+
+
+def _periods(value: Any) -> Any:
+    if not isinstance(value, dict) or not all(str(reason or "").strip() for reason in value.values()):
+        raise ValueError("must give each period with its reason, as in {2020: Lockdown}.")
+    return {str(period_label(period)): reason for period, reason in value.items()}
 
 
 def _row(origin: Any, cells: Any) -> tuple[float | None, ...]:
@@ -78,8 +106,18 @@ def _pattern(value: Any) -> Any:
     )
 
 
-Day = Annotated[date | None, BeforeValidator(_day)]
-Rate = Annotated[float | Literal["fitted"] | None, BeforeValidator(_rate)]
+def _tail(value: Any) -> Any:
+    if value != FITTED and not 0 < _number(value) <= 10:
+        raise ValueError(
+            f"cannot be {value!r}. Give a factor of at most 10, such as 1.05, or write {FITTED}."
+        )
+    return value if value == FITTED else _number(value)
+
+
+Day = Annotated[date | None, BeforeValidator(as_day)]
+Rate = Annotated[
+    float | Literal["fitted"] | None, BeforeValidator(_rate, json_schema_input_type=float | str | None)
+]
 Pattern = Annotated[
     str | tuple[float, ...] | dict[str, tuple[float | None, ...]] | None, BeforeValidator(_pattern)
 ]
@@ -89,10 +127,23 @@ Pattern = Annotated[
 class Development(Section):
     """Where the development of the number of claims, and of their whole cost, comes from."""
 
-    counts: Pattern = None
-    costs: Pattern = None
-    tail: float = Field(1.0, gt=0, le=10)  # of the cost, beyond the last age
-    months: Literal[1, 3, 12] | None = None  # in a period of a given pattern, if not the book's
+    short_form = ("string", "array")
+
+    counts: Pattern = setting(
+        None,
+        "For the number of claims: `chain_ladder`, a list of link ratios, a triangle or its file. With "
+        "neither this nor `costs`, both are `chain_ladder`.",
+    )
+    costs: Pattern = setting(None, "The same, for their cost.")
+    tail: Annotated[float | Literal["fitted"], BeforeValidator(_tail)] = setting(
+        1.0,
+        "The cost's factor beyond the last age, up to 10. `fitted` carries on the decay of the link ratios.",
+    )
+    months: Literal[1, 3, 12] | None = setting(
+        None,
+        "The months in a step of given factors, or of a triangle whose labels do not say. In a book of years "
+        "the default is 12.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -114,11 +165,51 @@ class Development(Section):
         return any(pattern not in (None, CHAIN_LADDER) for pattern in (self.counts, self.costs))
 
 
+class TwoStep(Section):
+    """A trend whose past is not its future."""
+
+    short_form = ("string", "number")
+
+    past: Annotated[
+        float | Literal["fitted", "observed"] | dict[int, float],
+        BeforeValidator(_past, json_schema_input_type=float | str | dict[str, float | str]),
+    ] = setting(
+        FITTED,
+        "`observed`, for each period at its own level; `fitted`; a yearly rate up to `valued_at`; or a rate "
+        "for each calendar year, as in `{2023: 0.1, 2024: 0.04}`.",
+    )
+    future: Annotated[
+        float | Literal["fitted"], BeforeValidator(_rate, json_schema_input_type=float | str)
+    ] = setting(FITTED, "The yearly rate from where the past ends, or `fitted`.")
+
+
+def _trend(value: Any, _: Any) -> Any:
+    """Each form is checked by itself, so that a fault is not reported once for every form."""
+    return TwoStep.model_validate(value) if isinstance(value, dict | TwoStep) else _rate(value)
+
+
+Trend = float | Literal["fitted"] | TwoStep | None
+"""One measure's trend: a yearly rate, a fitted one, a past and a future, or none."""
+
+
 class Trends(Section):
     """Each measure's yearly rate of change. One that is left out does not change."""
 
-    frequency: Rate = None
-    severity: Rate = None
+    short_form = ("string",)
+
+    frequency: Annotated[Trend, WrapValidator(_trend)] = setting(
+        None,
+        "A yearly rate, such as `0.05` or `5%`; `fitted`; or a block with `past` and `future`. Left out, "
+        "frequency does not change.",
+    )
+    severity: Annotated[Trend, WrapValidator(_trend)] = setting(
+        None, "The same, for the cost of the average claim."
+    )
+    large_losses: Rate = setting(
+        None,
+        "For the cost above the cap: a yearly rate, or `fitted`. Left out, it is fitted if severity's past "
+        "is taken from the claims, and otherwise follows severity.",
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -127,21 +218,90 @@ class Trends(Section):
             raise ValueError("must say which measure moves, as in {frequency: 0, severity: 0.05}.")
         return {"frequency": FITTED, "severity": FITTED} if data == FITTED else data
 
+    def of(self, measure: Measure) -> Trend:
+        """One measure's trend. That of a pure premium with no counts is the other two together."""
+        if measure is not Measure.PURE_PREMIUM:
+            return self.frequency if measure is Measure.FREQUENCY else self.severity
+        if not (self.frequency and self.severity):
+            return self.frequency or (self.frequency if self.severity is None else self.severity)
+        if isinstance(self.frequency, float) and isinstance(self.severity, float):
+            return (1 + self.frequency) * (1 + self.severity) - 1
+        if TwoStep in (type(self.frequency), type(self.severity)):
+            raise ConfigError(
+                "With no claim counts there is one trend. Give it as projection.trend.severity alone."
+            )
+        return FITTED
+
+
+class Event(Section):
+    """One catastrophe."""
+
+    name: Text = setting(REQUIRED, "What it is called.")
+    first: Annotated[date, BeforeValidator(as_day)] = setting(REQUIRED, "Its first day.", alias="from")
+    last: Annotated[date, BeforeValidator(as_day)] = setting(REQUIRED, "Its last day.", alias="to")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.last < self.first:
+            raise ValueError(f"{self.name} ends before it starts. Swap from and to.")
+        return self
+
+
+class Catastrophes(Section):
+    """Events that are too rare for the history to show how often they come."""
+
+    events: tuple[Event, ...] = setting((), "The claims that were lost on these days are taken out.")
+    load: float = setting(
+        REQUIRED,
+        "The share of the remaining cost that is added for all such events. It may be 0.",
+        ge=0,
+        le=100,
+    )
+
 
 class PerilProjection(Section):
     """What may differ from one peril to another."""
 
-    development: Development | None = None
-    trend: Trends = Trends()
+    development: Development | None = setting(
+        None, "`chain_ladder`; or a list of link ratios, or a triangle's file, for the costs; or a block."
+    )
+    trend: Trends = setting(Trends(), "Each measure's yearly rate of change. `fitted` alone fits both.")
+    exclude: Annotated[dict[str, Text], BeforeValidator(_periods)] = setting(
+        {}, "Years, quarters or months that set neither the level nor the trend, each with its reason."
+    )
+    catastrophes: Catastrophes | None = setting(
+        None, "Events to take out, and the load that stands for them."
+    )
+
+    def excludes(self, first_month: int, months: int) -> bool:
+        """Whether any of these months is excluded. They are counted from the start of year 0."""
+        spans = (months_of(int(label) if label.isdigit() else label) for label in self.exclude)
+        return any(first < first_month + months and first_month <= last for first, last in spans)
 
 
 class ProjectionSettings(PerilProjection):
     """The book's projection. The dates are the same for every peril."""
 
-    to: Day = None
-    months_ahead: int | None = Field(None, ge=0, le=120)
-    valued_at: Day = None
-    period_offset: int | None = Field(None, ge=-11, le=11)  # months by which periods start after their labels
+    to: Day = setting(
+        None,
+        "The average date of the losses that the price is for. For annual policies written through 2026, "
+        "it is 2027-01-01.",
+    )
+    months_ahead: int | None = setting(
+        None, "In place of `to`, for the monthly job: so many months after `valued_at`.", ge=0, le=120
+    )
+    valued_at: Day = setting(
+        None,
+        "The date of the extract, which is otherwise found from the data. Later transactions, valuations,"
+        " losses and periods are left out, and terms are earned only up to it.",
+    )
+    segment_drift: bool = setting(
+        True,
+        "Move each factor's effect to the date that is priced for, as far as the claims show it to drift.",
+    )
+    period_offset: int | None = setting(
+        None, "With no terms, the months by which periods start after their labels.", ge=-11, le=11
+    )
 
     @model_validator(mode="after")
     def _one_date(self) -> Self:
@@ -155,8 +315,8 @@ class ProjectionSettings(PerilProjection):
 
     @property
     def is_set(self) -> bool:
-        """Whether the claims are to be developed or moved to another date."""
-        return self.looks_ahead or self.development is not None
+        """Whether the claims are to be restated in any way."""
+        return bool(self.looks_ahead or self.development or self.exclude or self.catastrophes)
 
     @property
     def priced_for(self) -> date | None:
@@ -166,6 +326,11 @@ class ProjectionSettings(PerilProjection):
         return months_after(self.valued_at, self.months_ahead)
 
     def merged(self, own: PerilProjection) -> Self:
-        """These settings, with a peril's own development, and each of its own trends, in their place."""
-        trend = self.trend.model_copy(update=own.trend.model_dump(exclude_none=True))
-        return self.model_copy(update={"development": own.development or self.development, "trend": trend})
+        """These settings, with a peril's own in their place. Its exclusions are added to the book's."""
+        changes = {
+            "development": own.development or self.development,
+            "trend": self.trend.model_copy(update={k: rate for k, rate in own.trend if rate is not None}),
+            "exclude": self.exclude | own.exclude,
+            "catastrophes": own.catastrophes or self.catastrophes,
+        }
+        return self.model_copy(update=changes)

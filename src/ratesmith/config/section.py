@@ -5,11 +5,29 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from typing import Annotated, Any
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
 
+REQUIRED = ...  # in place of a default
 _MOST_CHOICES = 20  # listed in a message; a judgement of what can be read at a glance
+
+# A whole number written with decimals, such as 7.0. It leaves out 7.000, which is 7,000 in much of Europe.
+WHOLE_CODE = r"^(0|-?[1-9][0-9]*)\.(?:00?|0{4,})$"
+RESPELLED = {
+    **{spelling: word for word in ("true", "false") for spelling in (word.title(), word.upper())},
+    # The tariff gives these labels a meaning of its own.
+    "(other)": "[other]",
+    "(base)": "[base]",
+}
 
 
 def _spell(value: object) -> object:
@@ -20,17 +38,8 @@ def _spell(value: object) -> object:
     return str(value) if isinstance(value, int | float) else value
 
 
-Text = Annotated[str, BeforeValidator(_spell)]
+Text = Annotated[str, BeforeValidator(_spell, json_schema_input_type=str | float | bool)]
 """A name or a level. A number or a boolean is spelled as it would be in a categorical column."""
-
-# A whole number written with decimals, such as 7.0. It leaves out 7.000, which is 7,000 in much of Europe.
-WHOLE_CODE = r"^(0|-?[1-9][0-9]*)\.(?:00?|0{4,})$"
-RESPELLED = {
-    **{spelling: word for word in ("true", "false") for spelling in (word.title(), word.upper())},
-    # The tariff gives these labels a meaning of its own.
-    "(other)": "[other]",
-    "(base)": "[base]",
-}
 
 
 def spell_level(text: str) -> str:
@@ -69,10 +78,24 @@ def nearest(name: str, known: list[str]) -> str:
     return f"Choose from: {', '.join(known[:_MOST_CHOICES])}{', ...' if len(known) > _MOST_CHOICES else ''}."
 
 
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    """A key of the config. The manual and the JSON schema both take its `description` from here."""
+    return Field(default, description=description, **limits)
+
+
 class Section(BaseModel):
     """A frozen block of settings that refuses keys it does not know."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
+
+    short_form: ClassVar[tuple[str, ...]] = ()  # the JSON types that may be written in place of the block
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core_schema: Any, handler: Any) -> Any:
+        schema = handler(core_schema)
+        block = handler.resolve_ref_schema(schema)
+        block["type"] = ["object", "null", *cls.short_form]
+        return schema
 
     @classmethod
     def known_keys(cls) -> list[str]:
@@ -86,3 +109,10 @@ class Section(BaseModel):
         # A key with nothing under it is what is left when a block's lines are commented out.
         blocks = [name for name, field in cls.model_fields.items() if field.default in ({}, ())]
         return {key: value for key, value in data.items() if value is not None or key not in blocks}
+
+
+def sections_in(annotation: Any) -> Iterator[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from sections_in(inner)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from ratesmith.book.values import DAY_AND_MONTH, THOUSANDS_OR_DECIMAL, as_date, as_number, bare_numbers
 from ratesmith.errors import DataError
 from ratesmith.ingest.opening import RawTable
+from ratesmith.prepare.values import DAY_AND_MONTH, THOUSANDS_OR_DECIMAL, as_date, as_number, bare_numbers
 
 # A column of plain numbers such as 12.5 can only prove the point, so a sample is enough. Any size would do.
 _PLAIN_NUMBERS_SAMPLED = 1000

@@ -11,10 +11,9 @@ from itertools import islice
 
 import polars as pl
 
-from ratesmith.book.contract import LINE
 from ratesmith.errors import DataError
-from ratesmith.ingest.header import ROWS_SEARCHED, column_names, find_header
-from ratesmith.ingest.totals import TOTAL
+from ratesmith.ingest.layout import ROWS_SEARCHED, TOTAL, column_names, find_header
+from ratesmith.prepare.contract import LINE
 
 log = logging.getLogger("ratesmith")
 

@@ -9,11 +9,11 @@ import fastexcel
 import polars as pl
 import python_calamine
 
-from ratesmith.book.contract import ROW
-from ratesmith.book.values import as_category, only_where
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.errors import DataError
-from ratesmith.ingest.header import ROWS_SEARCHED, Header, column_names, find_header
+from ratesmith.ingest.layout import ROWS_SEARCHED, Header, column_names, find_header
+from ratesmith.prepare.contract import ROW
+from ratesmith.prepare.values import as_category, only_where
 
 
 def _choose_sheet(

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.book.contract import LINE, READERS_COLUMNS, ROW, place_column
 from ratesmith.config.data import Data
 from ratesmith.config.decoding import UndecodableError, to_utf8
 from ratesmith.errors import DataError
-from ratesmith.ingest import datasets
+from ratesmith.ingest import typed_files as datasets
 from ratesmith.ingest.delimited import read_delimited
+from ratesmith.prepare.contract import LINE, READERS_COLUMNS, ROW, place_column
 
 # The bytes with which each format's files start.
 _PARQUET, _GZIP, _ZIP, _OLD_EXCEL = b"PAR1", b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.book.columns import TypedColumns, absent_columns
 from ratesmith.book.rows import coordinates
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.ingest.reading import read_lookup
+from ratesmith.prepare.columns import TypedColumns, absent_columns
 
 _SCHEMA = pl.Schema({"level": pl.String(), "latitude": pl.Float64(), "longitude": pl.Float64()})
 _DEGREES = pl.col("latitude").abs().le(90) & pl.col("longitude").abs().le(180)

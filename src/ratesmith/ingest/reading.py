@@ -9,16 +9,16 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.book.columns import find_column
-from ratesmith.book.contract import TOTALS_ROWS
-from ratesmith.book.values import as_category, as_date, as_number, is_blank, only_where
 from ratesmith.config import Config
 from ratesmith.config.data import Data
 from ratesmith.errors import DataError
 from ratesmith.ingest.conventions import date_clues, decide, number_clues
+from ratesmith.ingest.layout import find_totals
 from ratesmith.ingest.opening import RawTable, open_table
-from ratesmith.ingest.totals import find_totals
 from ratesmith.ingest.uses import Use, Uses, claim_uses, policy_uses, quote_uses
+from ratesmith.prepare.columns import find_column
+from ratesmith.prepare.contract import TOTALS_ROWS
+from ratesmith.prepare.values import as_category, as_date, as_number, is_blank, only_where
 
 log = logging.getLogger("ratesmith")
 

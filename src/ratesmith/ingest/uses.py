@@ -6,9 +6,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from ratesmith.book.perils import claim_columns
 from ratesmith.config import Config
 from ratesmith.config.data import Derived
+from ratesmith.prepare.perils import claim_columns
 
 # An amount is a number that adds up over rows: exposure, a count or a cost. The identifier is a policy's.
 Use = Literal["number", "amount", "date", "period", "category", "key", "identifier"]
@@ -30,7 +30,7 @@ def _trace(named: Named, derived: Mapping[str, Derived]) -> Uses:
             if source in rule.dates or source == rule.period_of:
                 follow(source, "period" if rule.period_of else "date", name)
             else:
-                adds_up = use == "amount" and not rule.times and source != rule.minus
+                adds_up = use == "amount" and not (rule.times or rule.per) and source != rule.minus
                 follow(source, "amount" if adds_up else passed, name)
 
     for name, use in named:
@@ -49,7 +49,11 @@ def _factors(config: Config, names: Iterable[str]) -> Named:
 
 def quote_uses(config: Config) -> Uses:
     return _trace(
-        [*_factors(config, config.rated_factors), *_each("number", *config.covers.values())], config.derived
+        [
+            *_factors(config, config.rated_factors),
+            *_each("number", *config.covers.values(), config.renews_from),
+        ],
+        config.derived,
     )
 
 
@@ -60,6 +64,7 @@ def policy_uses(config: Config) -> Uses:
         *_each("number", *(name for p in config.perils.values() for name in (p.exposure, p.covered))),
         *_factors(config, config.factors),
         *_each("number", incumbent.frequency, incumbent.severity),
+        *_each("number", *(config.premium.columns if config.premium else ())),
         *_each("number", *(name for factor in config.factors.values() for name in factor.location or ())),
         *_each("category", *config.protected, *data.keep, *data.drop),
         *_each("key", roles.policy_id, *data.claims.keys),

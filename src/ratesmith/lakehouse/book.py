@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import polars as pl
 import pyarrow as pa
 
-from ratesmith.book.rows import Book, LocalBook, Totals, batch_rows, combine
+from ratesmith.book.rows import Book, LocalBook, Sums, batch_rows, combine
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.names import plain_columns, quoted
 from ratesmith.progress import working
@@ -119,6 +119,10 @@ class SparkBook:
         """This book of `rows` rows, brought to the driver if it is small."""
         return LocalBook(self.to_driver()) if is_small(rows / batch_rows(len(self.columns))) else self
 
+    def first_batch(self) -> LocalBook:
+        """One batch of its rows, on the driver. It takes no pass over the book."""
+        return LocalBook(to_polars(self.rows.limit(batch_rows(len(self.columns))).toArrow(), self.columns))
+
     def _feed(self) -> tuple[DataFrame, Callable[[Arrow], Arrow]]:
         """The frame that Spark hands to the workers, and how a worker gets the book's rows from its part."""
         return self.rows, iter
@@ -134,7 +138,7 @@ class SparkBook:
         with working("A pass over the book"):  # Spark Connect does not say how far it has got
             return _answers(fed, lambda batches: work(in_batches(batches)))
 
-    def total(self, summarise: Callable[[pl.DataFrame], Totals]) -> Totals:
+    def total(self, summarise: Callable[[pl.DataFrame], Sums]) -> Sums:
         return combine(self.each_partition(lambda batches: [combine(map(summarise, batches))]))
 
     def collect(self, keep: Callable[[pl.DataFrame], pl.DataFrame]) -> pl.DataFrame:

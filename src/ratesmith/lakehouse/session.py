@@ -21,12 +21,19 @@ LOOPBACK = "127.0.0.1"
 _DEFAULT_MEMORY = "4g"  # the JVM's heap; a judgement of what a laptop can spare
 _SMALLEST_EXECUTOR_MB = 1024  # Spark's own default for an executor
 
-# These make the JVM start fast. A run is a few hundred short queries, so most of the JVM's time goes on
-# loading and compiling Spark itself.
+# These make the JVM start fast.
 JAVA_OPTIONS = (
-    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseParallelGC "
+    "-XX:ReservedCodeCacheSize=256m -XX:+UseParallelGC "
     "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote -XX:-UsePerfData"
 )
+# A small run is a few hundred short queries, and the JVM's quick compiler serves it best. On a large book the
+# optimising one makes each pass three times as fast, if it is kept for the code that runs once for each row.
+_QUICK_COMPILER = "-XX:TieredStopAtLevel=1"
+_BOTH_COMPILERS = (
+    "-XX:Tier4InvocationThreshold=300000 -XX:Tier4MinInvocationThreshold=100000 "
+    "-XX:Tier4CompileThreshold=500000 -XX:Tier4BackEdgeThreshold=1000000"
+)
+_LARGE_BYTES = 20e6  # of Parquet: about a million rows, whose passes repay the 6 seconds that it costs
 
 SETTINGS = {
     "spark.app.name": "ratesmith",
@@ -44,6 +51,8 @@ SETTINGS = {
     "spark.log.level": "ERROR",
     # The job bounds what it collects by its own memory budget.
     "spark.driver.maxResultSize": "0",
+    # Under any lower limit, Spark measures a batch afresh for each row that it sends to Python.
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
     # The defaults suit a cluster: 200 and 50 tasks for a table of ten rows.
     "spark.sql.shuffle.partitions": str(os.cpu_count() or 2),
     "spark.databricks.delta.snapshotPartitions": "1",
@@ -57,15 +66,13 @@ SETTINGS = {
     "spark.sql.artifact.isolation.enabled": "false",
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     "spark.sql.codegen.cache.maxEntries": "2000",
-    "spark.driver.extraJavaOptions": JAVA_OPTIONS,
-    "spark.executor.extraJavaOptions": JAVA_OPTIONS,
 }
 
 
-def local_spark(workspace: Path, master: str | None = None) -> SparkSession:
+def local_spark(workspace: Path, master: str | None = None, *, data_bytes: int = 0) -> SparkSession:
     """This process's Spark session, started if need be, with its scratch files and log in `workspace/spark`.
 
-    `master` defaults to RATESMITH_SPARK_MASTER, else every core.
+    `master` defaults to RATESMITH_SPARK_MASTER, else every core. `data_bytes` is the most that it may read.
     A process has one JVM, so a later call returns the running session and ignores its arguments.
     """
     require_local_extra()
@@ -97,8 +104,11 @@ def local_spark(workspace: Path, master: str | None = None) -> SparkSession:
         SPARK_SCALA_VERSION="2.13",
         PYSPARK_PYTHON=sys.executable,
     )
+    java_options = f"{_BOTH_COMPILERS if data_bytes > _LARGE_BYTES else _QUICK_COMPILER} {JAVA_OPTIONS}"
     chosen = {
         **SETTINGS,
+        "spark.driver.extraJavaOptions": java_options,
+        "spark.executor.extraJavaOptions": java_options,
         "spark.master": master,
         "spark.driver.memory": memory,
         "spark.driver.extraClassPath": class_path,

@@ -57,26 +57,6 @@ def signed_in(profile: str | None) -> tuple[WorkspaceClient, User]:
         ) from None
 
 
-def starter_of(job_run_id: str) -> str | None:
-    """Who started a job run, as the Jobs API has it. Within a job, it asks as the job's own identity."""
-    from databricks.sdk import WorkspaceClient
-    from databricks.sdk.config import Config
-
-    try:
-        if "DATABRICKS_RUNTIME_VERSION" in os.environ:
-            client = WorkspaceClient(
-                config=Config(auth_type="runtime", retry_timeout_seconds=PATIENCE_SECONDS)
-            )
-        else:
-            client, _ = signed_in(None)
-        return client.jobs.get_run(int(job_run_id)).creator_user_name
-    except (SetupError, ValueError, OSError) as error:
-        cause = str(error).partition("\n")[0].partition(". Config: ")[0]
-        raise SetupError(
-            f"Who started job run {job_run_id} is not known, and is not recorded: {cause}"
-        ) from None
-
-
 def _auth_type(config: Any) -> str:
     """The SDK's name for the one kind of login that the user's settings give."""
     if not config.host:

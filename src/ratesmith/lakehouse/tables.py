@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import random
 import re
 import shutil
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _log = logging.getLogger(__name__)
+
+ROUTE = "RATESMITH_TABLES"  # the environment variable that can send a folder's tables the way of a catalog's
 
 # Both are judgements. The longest pause doubles with each attempt, and they add up to a minute or so.
 _ATTEMPTS = 8
@@ -73,8 +76,12 @@ class Table:
 
     @property
     def is_direct(self) -> bool:
-        """Whether it is in a folder that can be used without Spark."""
-        return self.path is not None and direct.can_reach(self.path)
+        """Whether it is in a folder that can be used without Spark, and may be."""
+        if (route := os.environ.get(ROUTE) or "auto") not in ("auto", "spark"):
+            raise SetupError(
+                f"{ROUTE} is {route!r}. Give auto, or spark to have Spark make every read and write."
+            )
+        return route == "auto" and self.path is not None and direct.can_reach(self.path)
 
     @property
     def sql(self) -> str:
@@ -106,6 +113,12 @@ class Table:
         reader = self.spark.read if version is None else self.spark.read.option("versionAsOf", version)
         return reader.format("delta").load(str(self.path)) if self.path else reader.table(self.sql)
 
+    def column_names(self) -> list[str]:
+        """Its columns, or none if it has gone."""
+        if not self.exists():
+            return []
+        return found[0].names if (found := self.plain_files()) else self.read().columns
+
     def plain_files(self, version: int | None = None) -> tuple[pa.Schema, list[str]] | None:
         """The schema and Parquet files of a table in a folder, if those files hold just its rows."""
         return self._either(lambda folder: direct.plain_files(folder, version), lambda: None)
@@ -115,14 +128,27 @@ class Table:
 
         A table that does not exist gives no rows, and a column that it lacks is null.
         """
-        if not self.exists():
-            return pl.DataFrame(schema=schema)
-        rows = self._either(
-            lambda folder: direct.read(folder, where),
-            lambda: cast(pl.DataFrame, pl.from_arrow(self.read().where(where).toArrow())),
+        rows = self._unless_absent(
+            lambda: self._either(
+                lambda folder: direct.read(folder, where),
+                lambda: cast(pl.DataFrame, pl.from_arrow(self.read().where(where).toArrow())),
+            )
         )
+        if rows is None:
+            return pl.DataFrame(schema=schema)
         rows = rows.with_columns(pl.lit(None).alias(name) for name in schema if name not in rows.columns)
         return rows.select(pl.col(name).cast(dtype) for name, dtype in schema.items())
+
+    def _unless_absent(self, read: Callable[[], T]) -> T | None:
+        """To ask a catalog first whether the table is there would take as long as the read."""
+        if self.path and not self.exists():
+            return None
+        try:
+            return read()
+        except Exception:  # the class differs between classic Spark, Connect and Databricks
+            if self.exists():
+                raise
+            return None
 
     def overwrite(self, rows: DataFrame | pl.DataFrame, note: str, partition_by: Sequence[str] = ()) -> None:
         """Replace the rows and the schema, in one commit."""
@@ -181,9 +207,12 @@ class Table:
         """
         self._change(direct.Change(rows, note, number=number))
 
-    def replace(self, rows: pl.DataFrame, where: str, note: str) -> None:
-        """Put `rows` in the place of those that meet a condition, in one commit."""
-        if not self.exists():
+    def replace(self, rows: pl.DataFrame, where: str, note: str, *, is_there: bool = False) -> None:
+        """Put `rows` in the place of those that meet a condition, in one commit.
+
+        A caller that knows that the table `is_there` saves a question to the catalog.
+        """
+        if not (is_there or self.exists()):
             return self.append(rows, note)
         return self._change(direct.Change(rows, note, replacing=where))
 

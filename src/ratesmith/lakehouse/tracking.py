@@ -189,22 +189,23 @@ class Tracker:
         name: str,
         loader: Path,
         data: Path,
-        inputs: Mapping[str, str],
+        inputs: Mapping[str, bool],
         outputs: Sequence[str],
         needs: list[str],
     ) -> str:
-        """Log the file `data` and the Python file that loads it. `inputs` gives types. Returns its URI."""
+        """Log the file `data` and the Python file that loads it. Returns its URI.
+
+        `inputs` says of each column whether it is required.
+        """
         import mlflow
         from mlflow.models import ModelSignature
-        from mlflow.types.schema import ColSpec, Schema
+        from mlflow.types.schema import AnyType, ColSpec, Schema
 
+        # No one type will do: MLflow refuses an int64 column as `double`, and one with a null as `long`.
         signature = ModelSignature(
-            Schema([ColSpec(kind, column) for column, kind in inputs.items()]),
+            Schema([ColSpec(AnyType(), column, required) for column, required in inputs.items()]),
             Schema([ColSpec("double", column) for column in outputs]),
         )
-        # MLflow would refuse an int64 column as `double`, and the same column with a null as `long`. This
-        # flag, which it stores in MLmodel, tells it that the model checks its own input.
-        signature._is_signature_from_type_hint = True
         logged = mlflow.pyfunc.log_model(
             name=name,
             loader_module=loader.stem,

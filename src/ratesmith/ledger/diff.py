@@ -6,20 +6,20 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import Book, LocalBook
 from ratesmith.config import Config
 from ratesmith.config.data import lineage
-from ratesmith.experience.measures import price_among
 from ratesmith.ingest.reading import read_claims, read_policies
 from ratesmith.ledger.results import earlier_run, quickest_book
 from ratesmith.ledger.runs import all_runs, find_version
 from ratesmith.ledger.workspace import Workspace
+from ratesmith.model_id import price_among
+from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.publish.folder import read_earlier_run, read_tariff
-from ratesmith.publish.text import section, text_table
+from ratesmith.publish.wording import section, text_table
 from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import tariff_moves
-from ratesmith.tariff.table import Tariff
+from ratesmith.tariff.price import Price
 
 _MOVES, _SEGMENTS = 30, 5  # rows listed; a judgement of what can be read on a screen
 _NO_CHANGE = 1e-9  # a smaller relative change is rounding in floating point
@@ -29,7 +29,7 @@ def _percent(*columns: str) -> list[pl.Expr]:
     return [pl.col(name).map_elements(lambda share: f"{share:+.1%}", pl.String) for name in columns]
 
 
-def _moves(before: Tariff, after: Tariff) -> list[str]:
+def _moves(before: Price, after: Price) -> list[str]:
     """Paragraphs on the base rates and relativities that differ between two tariffs."""
     moves = tariff_moves(before, after)
     moved = moves.filter((pl.col("change").abs() > _NO_CHANGE).fill_null(True))
@@ -44,7 +44,7 @@ def _moves(before: Tariff, after: Tariff) -> list[str]:
     return [section(title, text_table(ordered.head(_MOVES).with_columns(_percent("change"))))]
 
 
-def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
+def _impact(book: Book, before: Price, after: Price, whose: str) -> list[str]:
     """Paragraphs on how the prices of `book` change. `whose` names the book in the heading."""
     spread, segments = dislocation(book, before, after).answer()
     if spread.is_empty():
@@ -68,7 +68,7 @@ def _impact(book: Book, before: Tariff, after: Tariff, whose: str) -> list[str]:
     return parts
 
 
-def _can_rate(prepared_by: Config, tariff: Tariff, config: Config) -> bool:
+def _can_rate(prepared_by: Config, tariff: Price, config: Config) -> bool:
     """Whether a book prepared under `prepared_by` has every factor of `tariff`, as `config` defines it."""
     return all(
         name in (*prepared_by.factors, *prepared_by.covers)

@@ -8,11 +8,12 @@ from ratesmith.checks import Check, validation_log
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.lakehouse.webhook import post
-from ratesmith.ledger.results import amended_log, fetch_result, replace_result
+from ratesmith.ledger.results import fetch_result, replace_result
 from ratesmith.ledger.runs import Run
 from ratesmith.ledger.workspace import Workspace
-from ratesmith.publish.monitoring import describe
+from ratesmith.monitor.summary import describe
 from ratesmith.publish.wording import counted
+from ratesmith.results import amended_log
 
 EXPERIENCE = "experience"  # the event of a refresh that has new alerts
 _LISTED_FLAGS = 20  # a judgement: enough to see the cause, and short enough for a chat message

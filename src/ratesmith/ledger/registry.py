@@ -1,120 +1,135 @@
-"""What MLflow keeps of a run: its config, trials, scores, inputs, report and models."""
+"""Put a version's models in the registry: name each, pack it in one archive, and load it back."""
 
 from __future__ import annotations
 
+import io
 import tempfile
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from importlib.metadata import version
+from itertools import cycle, islice
 from pathlib import Path
-from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile
 
-from ratesmith.config import Config
-from ratesmith.config.perils import UNNAMED, model_name
-from ratesmith.experience.measures import Measure
-from ratesmith.lakehouse.tracking import Child, Tracker
-from ratesmith.ledger.registering import register, registered_names, saved_folder
-from ratesmith.ledger.results import following
+import numpy as np
+import polars as pl
+
+from ratesmith.book.levels import Bands
+from ratesmith.checks import Check, enforce
+from ratesmith.errors import ConfigError
+from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.ledger import ratesmith_model
+from ratesmith.ledger.approval import model_owners
 from ratesmith.ledger.runs import Run
-from ratesmith.ledger.saved import FITTED, SavedModel
-from ratesmith.ledger.workspace import GLM, TARIFF, Workspace
-from ratesmith.models.fitted import FittedModels
-from ratesmith.publish.report import render_report
-from ratesmith.study.results import Study
-from ratesmith.tariff.table import Tariff
+from ratesmith.ledger.served import SavedModel
+from ratesmith.ledger.workspace import REGISTERED, TARIFF, Workspace
+from ratesmith.model_id import Measure, with_peril
+from ratesmith.publish.export.premium import with_made_up_charges
 
-REPORT = "report.html"
-_RUN_TAG = "ratesmith.run"
-_LOGGED_TABLES = ("scorecard", "folds", "trials", "validation_log", "reconciliation", "proxies")
-
-
-def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each setting in a nested mapping, under its dotted name."""
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from _flat(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
+_SERVING_NEEDS = (
+    "catboost charset-normalizer fastexcel numba numpy pandas polars pyarrow pydantic pyyaml scipy"
+)
+_PROBED_LEVELS = 50  # of each factor; a judgement, as a model that loads wrongly shows it on a few rows
+_SAME_PREDICTION = 1e-9  # relative; it allows for rounding in floating point and no more
 
 
-def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
-    """Log a study's settings and scores, with a child run for the test fold and for each trial."""
-    # Sections keyed by the user's own names stay in config.yml: MLflow restricts the keys of parameters.
-    settings = study.config.model_dump(
-        mode="json", exclude={"factors", "derived", "data", "export", "perils"}
+def registered_names(workspace: Workspace, runs: list[Run], run: Run) -> dict[str, str]:
+    """The name in the registry of each model that a run may have. No two config names share one."""
+    owners, names = model_owners(workspace, runs), {}
+    trained = [with_peril(peril, model) for peril in run.settings.peril_names for model in REGISTERED]
+    # A peril with no column of counts has a GBM of its pure premium, unless a claims table counts its claims.
+    uncounted = (p for p in run.settings.peril_names if not run.settings.for_peril(p).columns.claim_count)
+    trained += [with_peril(peril, Measure.PURE_PREMIUM) for peril in uncounted]
+    for model in (*trained, TARIFF):
+        default = workspace.model_name(run.name, model)
+        choices = (workspace.models.get(model) or default, default)
+        if not (free := [name for name in choices if owners.get(name, run.name) == run.name]):
+            raise ConfigError(
+                f"The registered model {default} belongs to the config {owners[default]!r}. "
+                "Rename this config or its peril, and start a new run."
+            )
+        names[model] = free[0]
+    return names
+
+
+@cache
+def _packed_source() -> bytes:
+    """This package's source as a zip archive, from which Python can import it."""
+    package, buffer = Path(__file__).parents[1], io.BytesIO()
+    with ZipFile(buffer, "w", ZIP_DEFLATED, strict_timestamps=False) as archive:
+        for path in sorted(package.rglob("*")):
+            if path.is_file() and "__pycache__" not in path.parts:
+                archive.write(path, path.relative_to(package.parent))
+    return buffer.getvalue()
+
+
+def _pack(model: SavedModel, scratch: Path) -> Path:
+    """Write a model and the source that loads it as one archive, and return its path."""
+    folder, path = scratch / ratesmith_model.FOLDER, scratch / "model.zip"
+    model.save(folder)
+    path.write_bytes(_packed_source())
+    with ZipFile(path, "a", ZIP_DEFLATED) as archive:
+        for file in sorted(folder.rglob("*")):
+            archive.write(file, file.relative_to(scratch))
+    return path
+
+
+@contextmanager
+def saved_folder(tracker: Tracker, run: Run, model: str) -> Iterator[Path]:
+    """Download one of a run's models, and give the folder that `SavedModel.save` wrote."""
+    with tempfile.TemporaryDirectory() as scratch:
+        (data,) = (tracker.download(*run.models[model], Path(scratch)) / "data").iterdir()
+        # Release 1.0.0 stored the folder as it is.
+        yield data if data.is_dir() else ratesmith_model.unpack(data, Path(scratch))
+
+
+def _probe(model: SavedModel) -> pl.DataFrame:
+    """Made-up risks to compare two copies of a model on: known levels, a null and an unseen level."""
+    columns, levels = {}, model.content.levels
+    for name in model.factors:
+        axis, numeric = levels.get(name), model.config.is_numeric(name)
+        known = [] if axis is None else list(axis.edges if isinstance(axis, Bands) else axis.members)
+        values = [None, 0.0 if numeric else "never seen", *known[:_PROBED_LEVELS]]
+        dtype = pl.Float64 if numeric else pl.String
+        columns[name] = pl.Series(list(islice(cycle(values), _PROBED_LEVELS + 2)), dtype=dtype)
+    return with_made_up_charges(pl.DataFrame(columns), model.plan) if model.plan else pl.DataFrame(columns)
+
+
+def _loads_back(model: str, expected: pl.DataFrame, found: pl.DataFrame) -> Check:
+    """The gate that a model loaded from the registry gave the rates that the fitted one did."""
+    wanted = expected.to_numpy()
+    gaps = np.abs(found.select(expected.columns).to_numpy() - wanted)
+    error = float(np.max(gaps / np.where(wanted == 0, 1, wanted)))
+    message = f"The registered {model} model, loaded back, differs from the fitted one by {error:.1e}."
+    subject = model if expected.columns == [model] else "all"
+    return Check(
+        subject, "registered_model", error <= _SAME_PREDICTION, error, _SAME_PREDICTION, message, True
     )
-    params = dict(
-        _flat(
-            settings
-            | {"factors": list(study.config.factors), "perils": list(study.perils)}
-            | asdict(study.facts)
+
+
+def register(
+    tracker: Tracker, run: Run, models: Iterable[SavedModel], names: Mapping[str, str], columns: Sequence[str]
+) -> Run:
+    """Log each model in the open MLflow run, register it and load it back. Returns the run with them.
+
+    `columns` are those of the source table.
+    """
+    needs = [f"{package}=={version(package)}" for package in _SERVING_NEEDS.split()]
+    tags = {"model_version": str(run.model_version), "job_run_id": run.run_id}
+    loader, registered, checks = Path(ratesmith_model.__file__), {}, []
+    for model in models:
+        rows, name = _probe(model), names[model.name]
+        expected = model.rate(rows)
+        with tempfile.TemporaryDirectory() as scratch:
+            archive = _pack(model, Path(scratch))
+            uri = tracker.log_model(
+                model.name, loader, archive, model.served.signature(columns), expected.columns, needs
+            )
+        number = tracker.register(uri, name, str(run.mlflow_run_id), tags)
+        registered[model.name] = name, number
+        checks.append(
+            _loads_back(model.name, expected, tracker.load(name, number).get_raw_model().rate(rows))
         )
-    )
-    metrics = {f"{model}.base_rate": rating.base_rate for model, rating in study.tariff.ratings.items()}
-    scores = {
-        f"{row['model']}.{row['candidate']}.{metric}": row[metric]
-        for row in study.tables["scorecard"].iter_rows(named=True)
-        for metric in ("deviance", "gini", "actual_to_expected", "gain_kept")
-    }
-    children = [Child(f"fold {study.facts.test_fold}", {"fold": study.facts.test_fold}, scores)]
-    for trial in study.tables["trials"].drop("position").iter_rows(named=True):
-        deviance = {"deviance": trial.pop("deviance")}
-        children.append(Child(f"{trial['model']} trial {trial['trial']}", trial, deviance))
-    tracker.log_children(run_id, children)
-    tracker.log(run_id, params, metrics | scores)
-
-
-def _to_register(run: Run, study: Study) -> Iterator[SavedModel]:
-    """A version's own models. An amendment has its parent's GBMs and GLMs, and only its tariff is new."""
-    if not run.parent_version:
-        for peril, part in study.parts.items():
-            yield from (SavedModel.of(study, model, peril) for model in (*part.models.risk, GLM))
-    yield SavedModel.of(study, TARIFF)
-
-
-def forget_attempts(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run) -> None:
-    """Remove what unfinished attempts of this run left in MLflow."""
-    names = registered_names(workspace, runs, run).values()
-    tracker.forget(workspace.experiment, _RUN_TAG, f"{workspace.schema}/{run.run_id}", names)
-
-
-def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run, study: Study) -> Run:
-    """Log a study that has passed its gates, and register its models with no alias yet."""
-    tags = {_RUN_TAG: f"{workspace.schema}/{run.run_id}"}
-    artifacts = workspace.folder / "mlflow-artifacts" if workspace.folder else None
-    title = f"{run.name} v{run.model_version}"
-    with (
-        tracker.run(workspace.experiment, title, tags, artifacts) as run_id,
-        tempfile.TemporaryDirectory() as tmp,
-    ):
-        run = replace(run, mlflow_run_id=run_id)
-        # The models come first, because MLflow copies a run's parameters and metrics to each that it logs.
-        with following(study.tables["validation_log"]):
-            run = register(tracker, run, _to_register(run, study), registered_names(workspace, runs, run))
-        tracker.log(run_id, run.lineage, {})
-        tracker.log_table(workspace.source(run.source_table), run.source_version, "source")
-        if run.claims_table:
-            tracker.log_table(workspace.source(run.claims_table), run.claims_version, "claims")
-        _log_figures(tracker, run_id, study)
-        files = Path(tmp)
-        if not run.parent_version:  # an amendment has its parent's SHAP values
-            for peril, part in study.parts.items():
-                part.shap_state.save(files / "shap_state" / peril)
-        (files / "results").mkdir(parents=True)
-        (files / "config.yml").write_text(run.config, encoding="utf-8")
-        (files / REPORT).write_text(render_report(study, lineage=run.lineage), encoding="utf-8")
-        for name in _LOGGED_TABLES:
-            study.tables[name].write_csv(files / "results" / f"{name}.csv")
-        tracker.client.log_artifacts(run_id, str(files))
-    return run
-
-
-def register_mended_tariff(workspace: Workspace, run: Run, tariff: Tariff, config: Config) -> Run:
-    """Register a stored version's tariff again, once a change to `export` has given it other levels."""
-    with workspace.tracking() as tracker, tracker.reopened(str(run.mlflow_run_id)):
-        return register(tracker, run, [SavedModel(config, TARIFF, tariff)], {TARIFF: run.models[TARIFF][0]})
-
-
-def fitted_models(tracker: Tracker, run: Run, peril: str = UNNAMED) -> FittedModels:
-    """The boosters and levels of one of a run's perils, from the registry."""
-    with saved_folder(tracker, run, model_name(peril, Measure.FREQUENCY)) as folder:
-        return FittedModels.load(folder / FITTED)
+    enforce(checks)
+    return run.holding(registered)

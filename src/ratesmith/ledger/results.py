@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import TypeVar
 
 import polars as pl
 
 from ratesmith.book.rows import Book
-from ratesmith.errors import ConfigError, DataError, GateError
+from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.stored import stored_book
 from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.runs import Run, all_runs, find_version
 from ratesmith.ledger.workspace import Workspace
-from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
+from ratesmith.results import SCHEMAS, Results
+from ratesmith.study.study import COMPARED, EarlierRun
 from ratesmith.tariff.engine import with_engine_levels
-from ratesmith.tariff.frame import tariff_from_frame
+from ratesmith.tariff.frame import price_from_frame
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 # These are written last, so a query that ignores `runs` is unlikely to find prices from a run that died.
 _PRICES = ("scorecard", "relativities", "tariff")
-_TABLES_AT_ONCE = 4  # a judgement: it overlaps the waiting without crowding a small driver
+_TABLES_AT_ONCE = 8  # a judgement: it overlaps the waiting without crowding a small driver
 
 
 def together(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -72,24 +72,11 @@ def fetch_result(workspace: Workspace, run: Run, name: str) -> pl.DataFrame:
     return workspace.table(name).fetch(SCHEMAS[name], rows_of(run)).sort("position")
 
 
-def fetch_results(workspace: Workspace, run: Run, names: Iterable[str]) -> dict[str, pl.DataFrame]:
+def fetch_results(workspace: Workspace, run: Run, names: Iterable[str]) -> Results:
+    """Some of a run's result tables. The others are left empty."""
     listed = list(names)
-    return dict(zip(listed, together(lambda name: fetch_result(workspace, run, name), listed), strict=True))
-
-
-def amended_log(log: pl.DataFrame, checks: pl.DataFrame) -> pl.DataFrame:
-    """`log` with the rows of `checks` added. They replace any earlier rows for the same checks."""
-    earlier = log.join(checks, on=["model", "check"], how="anti", nulls_equal=True, maintain_order="left")
-    return result_table("validation_log", [earlier, checks])
-
-
-@contextmanager
-def following(log: pl.DataFrame) -> Iterator[None]:
-    """If a gate fails in this block, put the earlier checks in `log` before its own in the error's log."""
-    try:
-        yield
-    except GateError as error:
-        raise GateError(str(error), log if error.log is None else amended_log(log, error.log)) from None
+    tables = together(lambda name: fetch_result(workspace, run, name), listed)
+    return Results.of(dict(zip(listed, tables, strict=True)))
 
 
 def complete(run: Run) -> Run:
@@ -129,11 +116,11 @@ def read_result(workspace: Workspace, name: str, version: int | None = None) -> 
 
 
 def earlier_run(workspace: Workspace, run: Run) -> EarlierRun:
-    """A stored run's tariff and relativities, to compare another run with."""
-    tables = fetch_results(workspace, complete(run), ["tariff", "relativities", "adequacy"])
+    """A stored run's price and relativities, to compare another run with."""
+    results = fetch_results(workspace, complete(run), ["tariff", *COMPARED])
     # Release 1.0.0 put the engine's own levels in the files alone.
-    tariff = with_engine_levels(tariff_from_frame(tables["tariff"]), run.settings)
-    return EarlierRun(str(run.model_version), tariff, tables["relativities"], tables["adequacy"])
+    price = with_engine_levels(price_from_frame(results.tariff, run.settings.covers), run.settings)
+    return EarlierRun(str(run.model_version), price, results)
 
 
 def snapshot(workspace: Workspace, run: Run) -> SparkBook:

@@ -19,11 +19,12 @@ from ratesmith.config import Config, dump_config, load_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.workspace import TARIFF, Workspace
-from ratesmith.study.results import result_table
+from ratesmith.model_id import Measure, ModelId
+from ratesmith.results import result_table
 
 _log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2  # in format 1 a config has only the keys of release 1.0.0, and no run has a parent
+FORMAT_VERSION = 3  # in an earlier format a config has fewer keys; in format 1 no run has a parent
 NO_VERSION = "none: it cannot be pinned, so it was read once"
 MOMENT = pl.Datetime("us", "UTC")
 
@@ -92,6 +93,11 @@ class Run:
         if config == self.settings:
             return self
         return replace(self, config=dump_config(config), format_version=FORMAT_VERSION)
+
+    def first_gbm(self, peril: str) -> str:
+        """The name of one of a peril's registered GBMs, each of which holds all its boosters."""
+        frequency = ModelId(peril, Measure.FREQUENCY).name
+        return frequency if frequency in self.models else ModelId(peril, Measure.PURE_PREMIUM).name
 
     @property
     def models(self) -> dict[str, tuple[str, int]]:
@@ -177,6 +183,8 @@ def run_row(run: Run) -> pl.DataFrame:
 def update(workspace: Workspace, run: Run, **changes: Any) -> Run:
     """Store a change to a run, in one commit."""
     run = replace(run, updated_at=now(), **changes)
-    workspace.table("runs").replace(run_row(run), equals("model_version", run.model_version), run.run_id)
+    workspace.table("runs").replace(
+        run_row(run), equals("model_version", run.model_version), run.run_id, is_there=True
+    )
     _log.info("Version %d (run %s) is %s", run.model_version, run.run_id, run.status)
     return run

@@ -1,10 +1,11 @@
-"""Prepare a book in Spark. Spark brings each policy's rows together, and executors apply `book`'s rules.
+"""Prepare a book in Spark. Spark brings each policy's rows together, and executors apply `prepare`'s rules.
 
 The driver prepares a small book itself, by the same rules.
 """
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,10 +15,6 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.book import contract
-from ratesmith.book.batches import BUCKET, PARCELS_SCHEMA, bucket_count, settle_parcels, to_parcels
-from ratesmith.book.preparation import Account, Preparation, Settled
-from ratesmith.book.prepare import Prepared, prepare_as_planned
 from ratesmith.book.rows import KEY
 from ratesmith.config import Config
 from ratesmith.config.data import lineage
@@ -30,8 +27,13 @@ from ratesmith.lakehouse.tables import Table
 from ratesmith.ledger.results import together
 from ratesmith.ledger.runs import Run
 from ratesmith.ledger.workspace import Workspace
+from ratesmith.prepare import contract
+from ratesmith.prepare.batches import BUCKET, PARCELS_SCHEMA, bucket_count, settle_parcels, to_parcels
+from ratesmith.prepare.in_memory import Prepared, prepare_as_planned
+from ratesmith.prepare.steps import Account, Preparation, Settled
 
-_NO_TIME_TRAVEL = "ROW_LEVEL_SECURITY_COLUMN_MASK"  # how Unity Catalog's name for that refusal begins
+# Unity Catalog's names for that refusal: of a table with a row filter, a column mask, or both.
+_NO_TIME_TRAVEL = re.compile(r"(ROW_LEVEL_SECURITY|COLUMN_MASKS?)_FEATURE_NOT_SUPPORTED")
 
 Settle = Callable[[Batches], Iterator[Settled]]
 Write = Callable[[pl.DataFrame], str]
@@ -51,7 +53,7 @@ def _pinned_version(table: Table) -> int | None:
         version = table.version()
         table.read(version).schema  # noqa: B018  (asking for it is what makes Spark Connect try the read)
     except (DataError, PySparkException) as error:
-        if not table.exists() or not (isinstance(error, DataError) or _NO_TIME_TRAVEL in str(error)):
+        if not table.exists() or not (isinstance(error, DataError) or _NO_TIME_TRAVEL.search(str(error))):
             raise
         return None
     return version
@@ -132,7 +134,7 @@ def _gather(
 
 
 def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
-    """The Spark form of book.keys.number_twins."""
+    """The Spark form of prepare.keys.number_twins."""
     from pyspark.sql import Window
     from pyspark.sql import functions as f
 

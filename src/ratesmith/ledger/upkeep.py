@@ -12,7 +12,7 @@ from ratesmith.ledger.results import remove_results, replace_result
 from ratesmith.ledger.runs import Run, Status, all_runs, now, update
 from ratesmith.ledger.snapshots import source_copies
 from ratesmith.ledger.workspace import Workspace
-from ratesmith.study.results import result_table
+from ratesmith.results import result_table
 
 CHALLENGER = "challenger"
 DEAD_AFTER = timedelta(hours=1)  # a judgement: storing takes a minute or two, for a book of any size

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ratesmith.errors import ConfigError
-from ratesmith.experience.measures import Measure
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.lakehouse.tables import Table
 from ratesmith.lakehouse.tracking import Tracker, tracking
+from ratesmith.model_id import Measure
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

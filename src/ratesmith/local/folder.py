@@ -6,8 +6,8 @@ import fcntl
 import os
 import secrets
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
@@ -61,10 +61,20 @@ def _locked(folder: Path, progress: Callable[[str], None]) -> Iterator[None]:
         yield
 
 
+def _size_of(files: Sequence[Path]) -> int:
+    """In bytes. A command that holds no lock may find that another has just dropped one."""
+    total = 0
+    for file in files:
+        with suppress(OSError):
+            total += file.stat().st_size
+    return total
+
+
 class _SparkWhenNeeded:
     """Stands in for the session, and starts it on first use. Many commands read only small tables."""
 
-    def __init__(self, folder: Path, progress: Callable[[str], None]) -> None:
+    def __init__(self, folder: Path, progress: Callable[[str], None], to_load: Sequence[Path]) -> None:
+        self._to_load = to_load
         self._folder, self._progress, self._starting = folder, progress, threading.Lock()
         self._session: SparkSession | None = None
 
@@ -72,7 +82,8 @@ class _SparkWhenNeeded:
         with self._starting:
             if self._session is None:
                 self._progress("Starting Spark")
-                self._session = local_spark(self._folder)
+                files = [*self._to_load, *(self._folder / "tables").rglob("*.parquet")]
+                self._session = local_spark(self._folder, data_bytes=_size_of(files))
             return self._session
 
     def __getattr__(self, name: str) -> Any:
@@ -81,18 +92,21 @@ class _SparkWhenNeeded:
 
 @contextmanager
 def opened(
-    folder: Path, progress: Callable[[str], None], *, create: bool = False, write: bool = True
+    folder: Path, progress: Callable[[str], None], *, to_load: Sequence[Path] = (), write: bool = True
 ) -> Iterator[Workspace]:
-    """Give the workspace in `folder`. With `write`, it is locked until the block ends."""
+    """Give the workspace in `folder`. With `write`, it is locked until the block ends.
+
+    With files `to_load`, it is made if it is not there.
+    """
     folder = folder.expanduser().resolve()
     if folder.exists() and not folder.is_dir():
         raise ConfigError(f"{folder} is not a folder. Give a folder as --workspace.")
     if {"?", "%"} & set(str(folder)):
         raise ConfigError(f"MLflow cannot open a database under {folder}. Give a path with no ? or % in it.")
-    if not create and not (folder / "tables").is_dir():
+    if not to_load and not (folder / "tables").is_dir():
         raise ConfigError(
             f"{folder} is not a workspace. Give --workspace, or make one with `ratesmith run --data`."
         )
     with _locked(folder, progress) if write else nullcontext():
-        spark = _SparkWhenNeeded(folder, progress)
-        yield local_workspace(spark.started() if create else cast("SparkSession", spark), folder, progress)
+        spark = _SparkWhenNeeded(folder, progress, to_load)
+        yield local_workspace(spark.started() if to_load else cast("SparkSession", spark), folder, progress)

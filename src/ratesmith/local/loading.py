@@ -15,6 +15,7 @@ from pathlib import Path
 import polars as pl
 
 from ratesmith.config import Config
+from ratesmith.datasets.simulated import simulated_book
 from ratesmith.errors import DataError
 from ratesmith.ingest.reading import read_claims, read_policies
 from ratesmith.lakehouse.names import plain_columns
@@ -83,3 +84,13 @@ def load(workspace: Workspace, files: Files) -> str | None:
     elif unfinished.exists():
         raise DataError(f"The last load of {source.name} was cut short. Give --data again.")
     return CLAIMS_TABLE if claims.exists() else None
+
+
+@contextmanager
+def stage_demo() -> Iterator[Files]:
+    terms, transactions = simulated_book()
+    with tempfile.TemporaryDirectory(prefix="ratesmith-") as scratch:
+        yield {
+            SOURCE_TABLE: stage(terms, "the simulated policies", Path(scratch) / "policies.parquet"),
+            CLAIMS_TABLE: stage(transactions, "the simulated claims", Path(scratch) / "claims.parquet"),
+        }

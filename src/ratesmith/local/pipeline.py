@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -30,8 +31,7 @@ def run_tasks(job: Job, accept_drift: str | None = None) -> Run:
 
 
 def _summary(workspace: Workspace, run: Run) -> str:
-    tables = fetch_results(workspace, run, SUMMARY_TABLES)
-    tables["reconciliation"] = run.reconciled
+    results = replace(fetch_results(workspace, run, SUMMARY_TABLES), reconciliation=run.reconciled)
     folder = workspace.export_folder(run.model_version)
     places = {
         "Report": folder / "report.html",
@@ -42,7 +42,14 @@ def _summary(workspace: Workspace, run: Run) -> str:
     }
     lines = [f"  {what:<14}{where}" for what, where in places.items()]
     title = f"Version {run.model_version} is exported (run {run.run_id})"
-    return "\n".join([summary_text(tables, name=run.name).rstrip(), "", title, *lines])
+    return "\n".join(
+        [
+            summary_text(results, name=run.name, unit=run.settings.exposure_in_words).rstrip(),
+            "",
+            title,
+            *lines,
+        ]
+    )
 
 
 def _warm_up(workspace: Workspace) -> None:
@@ -62,7 +69,7 @@ def run_locally(
 ) -> str:
     """Load `files` into the workspace in `folder`, run the job, and return its summary."""
     chosen = check_run_id(run_id or new_run_id("run"))
-    with opened(folder, progress, create=bool(files)) as workspace:
+    with opened(folder, progress, to_load=[staged.path for staged in files.values()]) as workspace:
         earlier = find_run(all_runs(workspace), chosen) if run_id else None
         if earlier and earlier.is_prepared:
             claims = earlier.claims_table

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import calendar
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import Grain, Period, as_period, span
-from ratesmith.checks import listed
-from ratesmith.experience.measures import Measure
+from ratesmith.book.periods import Grain, Period, span
+from ratesmith.checks import ALL, BALANCE_TOLERANCE, BY_PERIOD, listed
+from ratesmith.model_id import Measure
+from ratesmith.prepare.period_labels import as_period
 from ratesmith.publish.wording import counted, spell_day
-from ratesmith.review.adequacy import ALL, BALANCE_TOLERANCE, BY_PERIOD
 from ratesmith.review.scorecard import MATERIAL_LEVEL
 
 _MOST_NAMED = 2  # flagged levels on each side; a judgement of what fits on a first screen
+_MOST_DOUBTS = 3
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Adequacy:
     rows: pl.DataFrame
     is_projected: bool = False  # whether its costs are developed or trended
     priced_for: date | None = None
+    doubts: Sequence[str] = ()  # the flagged checks that question the price, in words
 
     @property
     def outcome(self) -> str:
@@ -82,7 +85,9 @@ class Adequacy:
             return []
         end = trained[-1] + 1
         start = max(end - periods[0].grain.per_year, trained[0])
-        parts = [slice(start, end)] * (start > trained[0]) + [slice(end, None)] * (end < rows.height)
+        parts = ([slice(start, end)] if start > trained[0] else []) + (
+            [slice(end, None)] if end < rows.height else []
+        )
         return [Gap.of(rows[part], periods[part]) for part in parts]
 
     @property
@@ -114,6 +119,10 @@ class Adequacy:
             when = f" projected to {spell_day(self.priced_for)}"
         if abs(ratio - 1) > BALANCE_TOLERANCE:
             text = f"The {self.outcome}{when} is {ratio:.1%} of the price."
+        elif self.doubts or self.shortfall:
+            text = f"The price is balanced to the {self.outcome}{when}"
+            text += f", and falls short in {counted(short, 'level')}." if short else "."
+            text += f" That is in doubt: see {listed(self.doubts, _MOST_DOUBTS)}." if self.doubts else ""
         elif short:
             text = f"The price covers the total {self.outcome}{when}, "
             text += f"but falls short in {counted(short, 'level')}."
@@ -145,7 +154,7 @@ class Adequacy:
         """What stands behind the headline, by heading."""
         total = self.rows.filter(feature=ALL).row(0, named=True)
         what = "claims" if self.outcome != "cost" else "of net, uncapped cost"
-        what += ", as projected" * self.is_projected
+        what += ", as projected" if self.is_projected else ""
         return {
             "In total": (
                 f"On the training data the tariff expects {total['premium']:,.0f}, against "

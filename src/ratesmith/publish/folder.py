@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile, ZipFile
 
 import polars as pl
 
@@ -14,17 +17,23 @@ from ratesmith.book.rows import Book
 from ratesmith.config import Config, load_config
 from ratesmith.config.load import dump_config
 from ratesmith.errors import ConfigError, DataError, GateError
-from ratesmith.experience.measures import Measure
-from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_manifest, seal
-from ratesmith.publish.swap import finish_swap, refuse_clashes, swapped_in
-from ratesmith.publish.writing import replacing, writing_to
-from ratesmith.study.results import SCHEMAS, EarlierRun, Study, result_table
-from ratesmith.tariff.frame import read_tariff_csv, tariff_from_frame
-from ratesmith.tariff.table import Tariff
+from ratesmith.model_id import PREMIUM, Measure
+from ratesmith.premium.formula import RatingPlan
+from ratesmith.premium.today import policy_columns
+from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_manifest, seal, verify_checksums
+from ratesmith.publish.export.premium import formula_in
+from ratesmith.publish.writing import finish_swap, refuse_clashes, replacing, swapped_in, writing_to
+from ratesmith.results import SCHEMAS, Results, amended_log, following, result_table
+from ratesmith.study.study import COMPARED, EarlierRun, Study
+from ratesmith.tariff.frame import read_tariff_csv
+from ratesmith.tariff.price import Price
 
 _LOG = "validation_log.csv"
 _FAILED_LOG = "failed_validation_log.csv"
 _CONFIG = "run_config.yml"
+POLICIES = "policies.parquet"  # what a premium needs of the book, so that it can be amended
+# A folder that was gathered from a version names it in its manifest, and holds any live tariff.
+OF_VERSION, LIVE = "editing_version", "live"
 _FILES = (
     *(f"{table}.csv" for table in SCHEMAS),
     *(
@@ -33,10 +42,11 @@ _FILES = (
         "sample_quotes.csv",
         "quarantined.csv",
         _CONFIG,
+        POLICIES,
         "sql/spark.sql",
         "sql/duckdb.sql",
     ),
-    *(f"radar/{model}.csv" for model in Measure),
+    *(f"radar/{model}.csv" for model in (*Measure, PREMIUM)),
 )
 
 
@@ -69,43 +79,50 @@ def write_study(
     *,
     lineage: Mapping[str, str],
     quarantined: pl.DataFrame | None = None,
-) -> pl.DataFrame:
-    """Write the whole result, or nothing. Return the validation log, with the export gate's rows added."""
+    copied: Mapping[str, Path] | None = None,
+    keeps_policies: bool = True,
+) -> Study:
+    """Write the whole result, or nothing. Returns the study with the export's gates in its log.
+
+    `copied` holds files to be put in the folder as they are, by their names in it. If it
+    `keeps_policies`, then `book` is the whole prepared book.
+    """
     # Imported here, so that scoring starts without the workbook's and the report's libraries.
-    from ratesmith.publish.export.writer import beside_tariff, write_export
+    from ratesmith.publish.export.writer import write_export
     from ratesmith.publish.report import render_report
 
-    folder, tables = Path(folder), study.tables
+    folder, log = Path(folder), study.results.validation_log
     if study.export_blocked:
         raise GateError(
             "Drift was flagged, and drift.action is block, so nothing was exported. "
             "Review the moves in the validation log, then set drift.action: alert to accept them.",
-            tables["validation_log"],
+            log,
         )
     check_folder(folder)
     with writing_to(folder), swapped_in(folder, _is_failed_log) as aside:
-        try:
-            gate = write_export(
-                aside, study.tariff, study.config, book, **beside_tariff(tables), lineage=lineage
-            )
-        except GateError as error:
-            logs = [tables["validation_log"], *([] if error.log is None else [error.log])]
-            raise GateError(str(error), result_table("validation_log", logs)) from None
-        log = result_table("validation_log", [tables["validation_log"], gate])
-        study = replace(study, tables={**tables, "validation_log": log})
+        with following(log):
+            gates = write_export(aside, study.tariff, study.config, book, study.results, lineage=lineage)
+        study = study.with_log(amended_log(log, gates))
         for name in SCHEMAS.keys() - {"tariff"}:
             study.tables[name].write_csv(aside / f"{name}.csv")
         if quarantined is not None and quarantined.height:
             quarantined.write_csv(aside / "quarantined.csv")
         (aside / "report.html").write_text(render_report(study, lineage=lineage), encoding="utf-8")
         (aside / _CONFIG).write_text(dump_config(study.config), encoding="utf-8")
-        for peril, part in study.parts.items():
-            part.models.save(aside / "models" / peril)
-            part.shap_state.save(aside / "shap_state" / peril)
+        if keeps_policies:
+            book.collect(partial(policy_columns, config=study.config)).write_parquet(
+                aside / POLICIES, compression="lz4"
+            )
+        for peril, gbms in study.gbms.items():
+            gbms.models.save(aside / "models" / peril)
+            gbms.shap_state.save(aside / "shap_state" / peril)
+        for name, source in (copied or {}).items():
+            (aside / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, aside / name)
         seal(aside)
     for stale in filter(_is_failed_log, folder.glob(f"*{_FAILED_LOG}")):
         stale.unlink(missing_ok=True)
-    return log
+    return study
 
 
 def write_failed_log(folder: str | Path, log: pl.DataFrame) -> Path:
@@ -146,19 +163,57 @@ def read_table(folder: str | Path, name: str) -> pl.DataFrame:
     return pl.read_csv(path.read_bytes(), schema_overrides=stored).with_columns(added)
 
 
-def read_tariff(folder: str | Path) -> tuple[Tariff, Config]:
-    """The tariff of a `fit` folder or a job's export, and the config that derives its factors."""
-    folder = Path(folder)
+@contextmanager
+def logging_failure_to(folder: str | Path | None) -> Iterator[None]:
+    """If a gate fails in this block, write its log to `folder`, and say where in the error."""
+    try:
+        yield
+    except GateError as error:
+        if folder is None or error.log is None:
+            raise
+        path = write_failed_log(folder, error.log)
+        raise GateError(f"{error}\nThe validation log is {path}.", error.log) from None
+
+
+def read_tariff(folder: str | Path) -> tuple[Price, Config]:
+    """The price in a `fit` folder or a job's export, and the config that derives its factors."""
+    manifest = _open(Path(folder))
+    config = load_config(manifest["config"])
+    return read_tariff_csv(_intact(Path(folder), "tariff.csv", manifest), config.covers), config
+
+
+def read_rating_plan(folder: str | Path) -> tuple[RatingPlan, Config]:
+    """As `read_tariff`, with any premium."""
+    price, config = read_tariff(folder)
+    return RatingPlan(price, formula_in(read_manifest(folder))), config
+
+
+def read_policies(folder: Path) -> pl.DataFrame | None:
+    """The folder's POLICIES. A folder in format 1 or 2 has none."""
     manifest = _open(folder)
-    return read_tariff_csv(_intact(folder, "tariff.csv", manifest)), load_config(manifest["config"])
+    return (
+        pl.read_parquet(_intact(folder, POLICIES, manifest), glob=False)
+        if POLICIES in manifest["checksums"]
+        else None
+    )
+
+
+def unpack(archive: Path, folder: Path) -> None:
+    """Make a new folder from a zip archive of one, whole or not at all."""
+    with writing_to(folder), swapped_in(folder, _is_failed_log) as aside:
+        try:
+            with ZipFile(archive) as packed:
+                packed.extractall(aside)
+            faults = verify_checksums(aside)
+        except BadZipFile as error:
+            faults = [str(error)]
+        if faults:
+            raise DataError(f"The download is damaged: {faults[0]}. Fetch it again.")
 
 
 def read_earlier_run(folder: str | Path) -> EarlierRun:
-    """A folder's tariff and relativities, to compare a run with."""
+    """A folder's price and relativities, to compare a run with."""
     manifest = _open(Path(folder))
-    relativities, adequacy = (
-        read_table(folder, name) if f"{name}.csv" in manifest["checksums"] else result_table(name)
-        for name in ("relativities", "adequacy")
-    )
+    kept = [name for name in COMPARED if f"{name}.csv" in manifest["checksums"]]
     version = manifest["lineage"].get("model_version", Path(folder).resolve().name)
-    return EarlierRun(version, tariff_from_frame(read_table(folder, "tariff")), relativities, adequacy)
+    return EarlierRun(version, read_tariff(folder)[0], Results.of({n: read_table(folder, n) for n in kept}))

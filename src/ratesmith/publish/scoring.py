@@ -8,19 +8,25 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.book.levels import MISSING, OTHER, Categories
+from ratesmith.book.levels import MISSING, OTHER, Categories, spell_number
 from ratesmith.book.lookalikes import describe_misspelt
-from ratesmith.book.prepare import prepare_factors
+from ratesmith.book.rows import CHARGED
+from ratesmith.checks import listed
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError
 from ratesmith.ingest.reading import read_quotes
-from ratesmith.publish.export.manifest import MANIFEST, read_manifest
-from ratesmith.publish.folder import read_table, read_tariff
+from ratesmith.model_id import RENEWAL_PREMIUM
+from ratesmith.premium.formula import RatingPlan
+from ratesmith.prepare.in_memory import prepare_factors
+from ratesmith.publish.export.manifest import MANIFEST, read_manifest, training_ranges
+from ratesmith.publish.folder import read_rating_plan, read_table
+from ratesmith.publish.trace import trace
 from ratesmith.publish.writing import replacing
-from ratesmith.study.results import Study
-from ratesmith.tariff.names import examples
-from ratesmith.tariff.table import Tariff
+from ratesmith.study.study import Study
+from ratesmith.tariff.engine import examples
+from ratesmith.tariff.price import Price
 
+FAR = 0.25  # of a factor's range in training. A judgement: an age of 103, where the oldest was 85
 _BATCH_ROWS = 100_000  # a judgement of what fits the processor's cache
 
 
@@ -31,6 +37,7 @@ class Scored:
     n_rows: int
     models: list[str]
     warnings: list[str]
+    trace: pl.DataFrame | None = None  # of one row, if that was asked for
 
 
 def _check_output(out: Path, data: Path, folder: Path) -> None:
@@ -50,13 +57,34 @@ def _check_output(out: Path, data: Path, folder: Path) -> None:
 
 def _relativities(source: Study | Path) -> pl.DataFrame | None:
     if isinstance(source, Study):
-        return source.tables["relativities"]
+        return source.results.relativities
     has_them = "relativities.csv" in read_manifest(source)["checksums"]
     return read_table(source, "relativities") if has_them else None
 
 
-def unknowns(tariff: Tariff, config: Config, factors: pl.DataFrame, source: Study | Path) -> list[str]:
-    """A warning for each factor with levels that the tariff does not list, or nulls that training lacked.
+def _far_beyond(factors: pl.DataFrame, source: Study | Path) -> list[str]:
+    """A warning for each numeric factor with values that lie far outside those in training."""
+    ranges = (
+        training_ranges(source.results.ranges)
+        if isinstance(source, Study)
+        else read_manifest(source).get("ranges", {})
+    )
+    warnings = []
+    for factor, (lowest, highest) in ranges.items():
+        values, margin = factors[factor], FAR * (highest - lowest)
+        # A positive amount has little room to fall, so it is also far at that share of the lowest.
+        floor = max(lowest - margin, FAR * lowest) if lowest > 0 else lowest - margin
+        if len(far := values.filter((values < floor) | (values > highest + margin))):
+            found = listed([spell_number(value) for value in far.unique(maintain_order=True).head(5)])
+            warnings.append(
+                f"{factor}: {len(far):,} of {factors.height:,} rows ({found}) are far outside training's "
+                f"{spell_number(lowest)} to {spell_number(highest)}, yet pay an end band's price. Refer them."
+            )
+    return warnings
+
+
+def unknowns(tariff: Price, config: Config, factors: pl.DataFrame, source: Study | Path) -> list[str]:
+    """A warning for each factor with unlisted levels, far values, or nulls that training lacked.
 
     `source` is the study or folder that `tariff` came from.
     """
@@ -81,26 +109,39 @@ def unknowns(tariff: Tariff, config: Config, factors: pl.DataFrame, source: Stud
             warnings.append(
                 f"{factor}: {values.null_count():,} {total} are empty, and are rated as {MISSING}{untrained}."
             )
-    return warnings
+    if (name := config.renews_from) and (new := factors.get_column(CHARGED, default=None)) is None:
+        warnings.append(
+            f"The rows have no column {name!r}, so all are new business, with no {RENEWAL_PREMIUM}."
+        )
+    elif name and new is not None and new.has_nulls():
+        warnings.append(
+            f"{name}: {new.null_count():,} {total} are empty, so are new business, with no {RENEWAL_PREMIUM}."
+        )
+    return warnings + _far_beyond(factors, source)
 
 
-def _rate(tariff: Tariff, factors: pl.DataFrame) -> pl.DataFrame:
+def _rate(plan: RatingPlan, factors: pl.DataFrame) -> pl.DataFrame:
     """Rate the rows in batches, on every core. Threads are enough, as NumPy and Polars release the GIL."""
     batches = list(factors.iter_slices(_BATCH_ROWS)) or [factors]
     with ThreadPoolExecutor(pl.thread_pool_size()) as pool:
-        return pl.concat(pool.map(tariff.rate, batches))
+        return pl.concat(pool.map(plan.rate, batches))
 
 
-def score_file(folder: Path, data: Path, out: Path) -> Scored:
-    """Write the rows of `data`, as they are and in order, with a column of rates for each model."""
-    tariff, config = read_tariff(folder)
+def score_file(folder: Path, data: Path, out: Path, traced: int | None = None) -> Scored:
+    """Write the rows of `data`, as they are and in order, with a column of rates for each model.
+
+    `traced` is the number, from 1, of a row whose price is to be shown step by step.
+    """
+    plan, config = read_rating_plan(folder)
     _check_output(out, data, folder)
     quotes = read_quotes(data, config)
     factors = prepare_factors(quotes.typed, config)
+    if traced is not None and not 1 <= traced <= factors.height:
+        raise ConfigError(f"There is no row {traced} to trace. Give one from 1 to {factors.height:,}.")
     rows, rates, warnings = (
         quotes.as_written,
-        _rate(tariff, factors),
-        unknowns(tariff, config, factors, folder),
+        _rate(plan, factors),
+        unknowns(plan.price, config, factors, folder),
     )
     for model in rates.columns:
         if model in rows.columns:
@@ -114,4 +155,6 @@ def score_file(folder: Path, data: Path, out: Path) -> Scored:
         warnings.append(f"CSV cannot hold {examples(unwritable)}, so the output leaves that out.")
     with replacing(out) as scratch, scratch.open("wb") as file:
         rows.hstack(rates).write_csv(file)
-    return Scored(rows.height, rates.columns, warnings)
+    return Scored(
+        rows.height, rates.columns, warnings, trace(plan, factors.slice(traced - 1, 1)) if traced else None
+    )

@@ -5,10 +5,14 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import Counter
+from dataclasses import replace
 
 import polars as pl
 
-from ratesmith.book.reconcile import (
+from ratesmith.check_list import CHECKS_OF_THE_PRICE, DOUBTS
+from ratesmith.checks import listed
+from ratesmith.model_id import Measure, ModelId, price_among
+from ratesmith.prepare.reconcile import (
     CLAIMS_QUARANTINED,
     CLAIMS_WITHOUT_EXPOSURE,
     NO_POLICY,
@@ -16,21 +20,18 @@ from ratesmith.book.reconcile import (
     QUARANTINED,
     WITHOUT_THE_COVER,
 )
-from ratesmith.checks import listed
-from ratesmith.config.peril_settings import model_name
-from ratesmith.experience.measures import Measure, price_among
 from ratesmith.publish.adequacy import Adequacy
 from ratesmith.publish.price import (
-    Tables,
     by_peril,
     is_projected,
     models_in_words,
     perils_in,
     price_rows,
     priced_for,
-    table_of,
+    range_sentence,
 )
 from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
+from ratesmith.results import Results
 
 # These are judgements of what fits on a first screen.
 _LONGEST = 240  # characters in a message
@@ -45,11 +46,11 @@ def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
     return adjustments.filter(~pl.col("adjustment").str.starts_with("blend:"))
 
 
-def _left_out(tables: Tables) -> list[str]:
+def _left_out(results: Results) -> list[str]:
     """A phrase for each group of claims or rows that was set aside, and so is not in the price."""
     steps = [QUARANTINED, CLAIMS_QUARANTINED, NO_POLICY, NO_TERM, CLAIMS_WITHOUT_EXPOSURE, WITHOUT_THE_COVER]
     found = []
-    for row in table_of(tables, "reconciliation").filter(pl.col("step").is_in(steps)).iter_rows(named=True):
+    for row in results.reconciliation.filter(pl.col("step").is_in(steps)).iter_rows(named=True):
         counts = [
             counted(abs(round(row[c])), noun)
             for c, noun in (("n_rows", "row"), ("claim_count", "claim"))
@@ -61,8 +62,8 @@ def _left_out(tables: Tables) -> list[str]:
     return found
 
 
-def gates_sentence(tables: Tables) -> str:
-    gates = table_of(tables, "validation_log").filter("is_gate")
+def gates_sentence(results: Results) -> str:
+    gates = results.validation_log.filter("is_gate")
     failed = gates.height - int(gates["passed"].sum())
     if failed:
         return f"{failed} of {counted(gates.height, 'gate')} failed"
@@ -71,16 +72,24 @@ def gates_sentence(tables: Tables) -> str:
     )
 
 
-def adequacy_of(tables: Tables) -> Adequacy | None:
+def adequacy_of(results: Results) -> Adequacy | None:
     """The whole price's adequacy, unless it was stored by a release that did not measure it."""
-    rows = price_rows(table_of(tables, "adequacy"))
-    return Adequacy(rows, is_projected(tables), priced_for(tables)) if rows.height else None
+    rows = price_rows(results.adequacy)
+    flagged = set(results.validation_log.filter(~pl.col("passed"))["check"])
+    doubts = [in_words(check).lower() for check in DOUBTS if check in flagged]
+    return Adequacy(rows, is_projected(results), priced_for(results), doubts) if rows.height else None
 
 
-def headline(tables: Tables) -> list[str]:
+def standing(results: Results) -> dict[str, str]:
+    """What stands behind the headline, by heading."""
+    adequacy, reach = adequacy_of(results), range_sentence(results)
+    return (adequacy.points() if adequacy else {}) | ({"Range": reach} if reach else {})
+
+
+def headline(results: Results) -> list[str]:
     """Sentences on whether the price is adequate and the gates passed. A failed gate stands alone."""
-    gates, adequacy = f"{gates_sentence(tables)}.", adequacy_of(tables)
-    passed = table_of(tables, "validation_log").filter("is_gate")["passed"].all()
+    gates, adequacy = f"{gates_sentence(results)}.", adequacy_of(results)
+    passed = results.validation_log.filter("is_gate")["passed"].all()
     return [*adequacy.headline(), gates] if adequacy and passed else [gates]
 
 
@@ -92,36 +101,37 @@ def _brief(message: str) -> str:
     return textwrap.shorten(found, _LONGEST - len(advice) - 2, placeholder=" ...") + colon + advice
 
 
-def _drift_points(tables: Tables) -> dict[str, str]:
+def _drift_points(results: Results) -> dict[str, str]:
     points = {}
-    for (against,), rows in (
-        table_of(tables, "drift").filter("is_flagged").group_by("against", maintain_order=True)
-    ):
+    for (against,), rows in results.drift.filter("is_flagged").group_by("against", maintain_order=True):
         kinds = ", ".join(counted(n, kind.replace("_", " ")) for kind, n in Counter(rows["kind"]).items())
         factors = listed(rows["feature"].unique(maintain_order=True).to_list(), _MOST_FACTORS)
         beyond = rows["exceeds_noise"].sum() or "none"
         moved = [
             peril
-            for peril, own in by_peril({**tables, "drift": rows}, "drift").items()
-            if peril and own["drift"].height
+            for peril, own in by_peril(replace(results, drift=rows)).items()
+            if peril and own.drift.height
         ]
-        perils = f", for {listed(moved)}" * bool(moved)
+        perils = f", for {listed(moved)}" if moved else ""
         points[f"Drift from the {EARLIER[str(against)]}"] = (
             f"Flagged: {kinds}, in {factors}{perils}. Shown to be beyond noise: {beyond}."
         )
     return points
 
 
-def decisions(tables: Tables) -> dict[str, str]:
+def decisions(results: Results) -> dict[str, str]:
     """What needs a decision, by heading: failed gates, trend, drift, checks, data left out, overrides."""
-    failed = table_of(tables, "validation_log").filter(~pl.col("passed").fill_null(False))
+    failed = results.validation_log.filter(~pl.col("passed").fill_null(False))
+    # A cause comes before its symptoms, and the price before the models behind it.
+    order = pl.col("check").replace_strict(DOUBTS, range(len(DOUBTS)), default=len(DOUBTS))
+    failed = failed.sort(order, ~pl.col("check").is_in(list(CHECKS_OF_THE_PRICE)), maintain_order=True)
     gates: dict[str, str] = {}
-    flags = _drift_points(tables)
+    flags = _drift_points(results)
     if flags:
         failed = failed.filter(
             pl.col("is_gate") | ~pl.col("check").is_in([f"drift_{run}" for run in EARLIER])
         )
-    if (adequacy := adequacy_of(tables)) and (gap := adequacy.shortfall):
+    if (adequacy := adequacy_of(results)) and (gap := adequacy.shortfall):
         # The test fold's flag on the price's overall level would make the same point again.
         failed = failed.remove(pl.col("value") > 1, check="overall_level", model=adequacy.rows["model"][0])
         advice = (
@@ -134,21 +144,22 @@ def decisions(tables: Tables) -> dict[str, str]:
         } | flags
     for (check, is_gate), rows in failed.group_by("check", "is_gate", maintain_order=True):
         first, *others = rows["model"].fill_null("all").unique(maintain_order=True)
-        also = f" Also flagged for {models_in_words(others, tables)}." * bool(others)
-        heading = f"{in_words(str(check))} ({models_in_words([first], tables)})"
-        (gates if is_gate else flags)[heading] = _brief(rows["message"][0]) + also
-    if steps := _left_out(tables):
+        also = f" Also flagged for {models_in_words(others, results)}." if others else ""
+        message = rows["message"][0]
+        heading = f"{in_words(str(check))} ({models_in_words([first], results)})"
+        (gates if is_gate else flags)[heading] = (message if check in DOUBTS else _brief(message)) + also
+    if steps := _left_out(results):
         flags["Left out of the price"] = f"{in_words('; '.join(steps))}."
-    if agreed := table_of(tables, "overrides").height:
+    if agreed := results.overrides.height:
         flags["Overrides"] = f"{counted(agreed, 'level')} set by judgement, to be confirmed."
     return gates | flags
 
 
-def held_out_scores(tables: Tables) -> pl.DataFrame:
+def held_out_scores(results: Results) -> pl.DataFrame:
     """The test fold's scorecard, by model, with the candidates in the order that readers see them."""
     order = {name: i for i, name in enumerate(CANDIDATES)}
     rank = pl.col("candidate").replace_strict(order, default=len(order))
-    return table_of(tables, "scorecard").sort(pl.col("position").min().over("model"), rank)
+    return results.scorecard.sort(pl.col("position").min().over("model"), rank)
 
 
 def score_notes(scores: pl.DataFrame) -> list[str]:
@@ -156,29 +167,27 @@ def score_notes(scores: pl.DataFrame) -> list[str]:
     return list(dict.fromkeys(part for note in scores["note"] if note for part in note.split("; ")))
 
 
-def _gap(tables: Tables, model: str, rival: str) -> tuple[float, bool] | None:
+def _gap(results: Results, model: str, rival: str) -> tuple[float, bool] | None:
     """The tariff's deviance less a rival's, and whether that is within noise, if they were compared."""
-    rows = table_of(tables, "comparisons").filter(
-        model=model, candidate="tariff", against=rival, metric="deviance"
-    )
+    rows = results.comparisons.filter(model=model, candidate="tariff", against=rival, metric="deviance")
     if rows.is_empty() or None in (row := rows.select("difference", "lower_ci", "upper_ci").row(0)):
         return None
     difference, lower, upper = row
     return difference, lower <= 0 <= upper
 
 
-def _rivalry(tables: Tables, model: str) -> tuple[str, list[str]]:
+def _rivalry(results: Results, model: str) -> tuple[str, list[str]]:
     """The better of the GLM and the GAM, and whichever of the tariff and the GBM fail to beat a flat rate."""
-    scores = table_of(tables, "scorecard").filter(model=model)
+    scores = results.scorecard.filter(model=model)
     deviance = dict(scores["candidate", "deviance"].drop_nulls().rows())
     flat = [name for name in ("tariff", "gbm") if deviance.get(name, 0) >= deviance.get("constant", math.inf)]
     return min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf)), flat
 
 
-def against_rival(tables: Tables, model: str) -> str:
+def against_rival(results: Results, model: str) -> str:
     """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
-    rival, flat = _rivalry(tables, model)
-    if not (gap := _gap(tables, model, rival)):
+    rival, flat = _rivalry(results, model)
+    if not (gap := _gap(results, model, rival)):
         return ""
     difference, is_noise = gap
     if is_noise:
@@ -191,22 +200,28 @@ def against_rival(tables: Tables, model: str) -> str:
     return f"{in_words(model)}: {finding}"
 
 
-def peril_scores(tables: Tables) -> pl.DataFrame:
+def gbm_contributions(results: Results) -> dict[str, str]:
+    """By model, in words: how much of the GBM's gain the table keeps, and what the GBM added."""
+    rows = results.validation_log.filter(check="gbm_contribution")["model", "message"].rows()
+    return {in_words(model): message for model, message in rows}
+
+
+def peril_scores(results: Results) -> pl.DataFrame:
     """A row for each peril: its pure premium's test scores, and how it stands against its rivals."""
 
     def reading(gap: tuple[float, bool] | None) -> str:
         return "" if gap is None else "within noise" if gap[1] else "better" if gap[0] < 0 else "worse"
 
     rows = []
-    for peril in perils_in(tables):
-        model = model_name(peril, Measure.PURE_PREMIUM)
-        rival, flat = _rivalry(tables, model)
+    for peril in perils_in(results):
+        model = ModelId(peril, Measure.PURE_PREMIUM).name
+        rival, flat = _rivalry(results, model)
         readings = {
-            "rival": reading(_gap(tables, model, rival)),
-            "live": reading(_gap(tables, model, "live")),
+            "rival": reading(_gap(results, model, rival)),
+            "live": reading(_gap(results, model, "live")),
         }
-        readings |= {"peril": peril, "flat": "no better" * ("tariff" in flat)}
-        scores = table_of(tables, "scorecard").filter(model=model, candidate="tariff").to_dicts()
+        readings |= {"peril": peril, "flat": "no better" if "tariff" in flat else ""}
+        scores = results.scorecard.filter(model=model, candidate="tariff").to_dicts()
         rows += [row | readings for row in scores]
     return pl.DataFrame(rows)
 
@@ -215,18 +230,19 @@ PERIL_SCORE_COLUMNS = {
     "Peril": "peril:words",
     "Gini": "gini:.3f",
     "A/E": "actual_to_expected:.2f",
+    "GBM gain kept": "gain_kept:.0%",
     "Against GLM or GAM": "rival",
     "Against live": "live",
     "Against flat": "flat",
 }
 
 
-def largest_moves(tables: Tables) -> tuple[str, pl.DataFrame] | None:
+def largest_moves(results: Results) -> tuple[str, pl.DataFrame] | None:
     """A heading, and the price's largest moves from the live tariff, or else from the last run.
 
     Each table gives its two largest, so that one table cannot crowd out the rest.
     """
-    moves = table_of(tables, "drift").filter(pl.col("kind").is_in(["move", "base_rate"]))
+    moves = results.drift.filter(pl.col("kind").is_in(["move", "base_rate"]))
     if moves.is_empty():
         return None
     against = "live" if "live" in moves["against"] else "previous"

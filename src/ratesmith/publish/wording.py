@@ -1,15 +1,17 @@
-"""The words that the report, its charts and the terminal use for the values in the tables."""
+"""The words and plain-text tables in which the report, its charts and the terminal give the results."""
 
 from __future__ import annotations
 
 import calendar
+import re
 from collections.abc import Mapping
 from datetime import date
+from textwrap import indent
 
 import polars as pl
 
-from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
-from ratesmith.experience.measures import Measure
+from ratesmith.book.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
+from ratesmith.model_id import Measure
 
 CANDIDATES = {
     "tariff": "Tariff",
@@ -21,6 +23,7 @@ CANDIDATES = {
     "ebm": "EBM",
     "tariff_shap": "SHAP table",
     "tariff_refit": "Refitted table",
+    "curves": "Curves alone",
     "constant": "Constant",
 }
 _ACRONYMS = {word.lower(): word for word in ("GLM", "GAM", "GBM", "EBM", "SHAP", "MLflow", "ID")}
@@ -38,6 +41,7 @@ STEPS = {  # of the bridge, where the step's own name is not enough
     NIL_CLAIMS: "Nil-claim loading",
     LARGE_LOSSES: "Large-loss loading",
     RECOVERIES: "Recoveries loading",
+    "Cape Cod development": "Cape Cod",
     "base levels": "To base levels",
 }
 
@@ -83,3 +87,21 @@ def spell_columns(rows: pl.DataFrame, columns: Mapping[str, str]) -> dict[str, t
         if any(cells := [spell_cell(value, spec) for value in rows[column]]):
             spelled[heading] = cells, rows[column].dtype.is_numeric() or spec == ">"
     return spelled
+
+
+def _cell(value: object) -> str:
+    text = "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+    return re.sub(
+        r"[\x00-\x1f\x7f-\x9f]+", " ", text
+    )  # a control character in a level could act on a terminal
+
+
+def text_table(rows: pl.DataFrame) -> str:
+    """Every row and column, aligned."""
+    lines = [rows.columns, *(list(map(_cell, row)) for row in rows.rows())]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def section(title: str, body: str) -> str:
+    return f"{title}\n{indent(body, '  ')}"

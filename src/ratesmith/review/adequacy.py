@@ -9,20 +9,23 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from ratesmith.book.levels import Levels
+from ratesmith.book.data_levels import level_sums
+from ratesmith.book.levels import Levels, Located
 from ratesmith.book.passes import Question
 from ratesmith.book.periods import Period, Periods
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Totals
-from ratesmith.checks import Check, none_of
-from ratesmith.experience.measures import Measure
-from ratesmith.experience.targets import Peril, Target
-from ratesmith.explain.intervals import Z
-from ratesmith.tariff.table import Located, Tariff
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Sums
+from ratesmith.book.targets import Peril, Target
+from ratesmith.checks import ALL, BALANCE_TOLERANCE, BY_PERIOD, Check, Z, none_of
+from ratesmith.glm.curves import Curves
+from ratesmith.model_id import Measure
+from ratesmith.tariff.table import Tariff
 
-ALL, BY_PERIOD = "(all)", "(period)"  # in place of a factor, and of a level
-BALANCE_TOLERANCE = 0.005
 MATERIAL_GAP = 0.03  # a judgement: a smaller gap in one level is not worth a committee's time
 FALSE_ALARMS = 0.05  # the most that the chance may be of flagging any level of a tariff that is right
+
+CHANCE_ERRORS = (
+    2 * Z
+)  # a thin level's mix of a control differs from the book's by chance, and many are compared
 
 
 def _outcome(target: Target) -> str:
@@ -40,14 +43,12 @@ class Money:
     expected_claims: Mapping[int, float]
 
     @classmethod
-    def of(
-        cls, book: Book, tariff: Tariff, peril: Peril, by: Mapping[str, Levels] | None = None
-    ) -> Question[Money]:
-        """Rate every row of `book` afresh, as an engine would. The levels are `by`, or else the tariff's."""
-        levels, price, frequency = by or tariff.levels, peril.price, peril.frequency
+    def of(cls, book: Book, tariff: Tariff, peril: Peril, levels: Mapping[str, Levels]) -> Question[Money]:
+        """Rate every row of `book` afresh, as an engine would."""
+        price, frequency = peril.price, peril.by_exposure
 
-        def summarise(batch: pl.DataFrame) -> Totals:
-            totals: Totals = {}
+        def summarise(batch: pl.DataFrame) -> Sums:
+            totals: Sums = {}
             for (period,), rows in batch.group_by(PERIOD):
                 exposure = rows[EXPOSURE].to_numpy()
                 cost = rows[_outcome(price)].to_numpy()
@@ -62,12 +63,12 @@ class Money:
                     )
             return totals
 
-        def conclude(totals: Totals) -> Money:
+        def conclude(totals: Sums) -> Money:
             periods = sorted({period for period, _ in totals})
             sums = {period: {name: totals[period, name] for name in (ALL, *levels)} for period in periods}
             return cls(peril, levels, sums, {period: totals[period, None] for period in periods})
 
-        return Question(book, summarise, conclude)
+        return Question.of(book, summarise, conclude)
 
     @classmethod
     def together(cls, perils: Sequence[Money]) -> Money:
@@ -169,14 +170,16 @@ def adequacy_checks(table: pl.DataFrame, model: str) -> list[Check]:
     ]
 
 
-def balance_checks(money: Money, training: Periods, source: Mapping[str, float] | None) -> list[Check]:
+def balance_checks(
+    money: Money, training: Periods, source: Mapping[str, float] | None, *, is_exact: bool = True
+) -> list[Check]:
     """Gates on the total: the tariff, rating every training row, must bring in what the claims came to.
 
     `source` is the claims and cost that preparation counted, by prepared column. It comes from the source
     tables and not from the rows that were fitted, so anything lost between the two fails the gate.
     """
     peril, trained = money.peril, {period.ordinal for period in training}
-    expected = {peril.frequency: sum(money.expected_claims[ordinal] for ordinal in trained)}
+    expected = {peril.by_exposure: sum(money.expected_claims[ordinal] for ordinal in trained)}
     expected |= {peril.price: money.total(training)[2, 0]}
     checks = []
     for target, charged in expected.items():
@@ -191,12 +194,54 @@ def balance_checks(money: Money, training: Periods, source: Mapping[str, float] 
             f"In the training periods the tariff expects {charged:,.1f} {what}, and the source has "
             f"{actual:,.1f}."
         )
-        message += (
-            ""
-            if gap <= BALANCE_TOLERANCE
-            else " Check that the prepared book has not been changed, and run again."
+        passed = gap <= BALANCE_TOLERANCE
+        if not is_exact:  # the rows have an error of their own, which must not be taken for the tariff's
+            message = f"On rows that only approximate the book, the total is out by {gap:.2%}. "
+            message += "Give --data to gate it."
+        elif not passed:
+            message += " Check that the prepared book has not been changed, and run again."
+        checks.append(Check(target.name, "balance", passed, gap, BALANCE_TOLERANCE, message, is_exact))
+    return checks
+
+
+def control_checks(
+    model: str,
+    rows: pl.DataFrame,
+    price: np.ndarray,
+    parts: Sequence[Curves],
+    levels: Mapping[str, Levels],
+    controls: Sequence[str],
+) -> list[Check]:
+    """A flag for each control whose effect falls unevenly on the rated `levels`.
+
+    The price charges every policy the control's average effect. A level that has more of the control than
+    the average then pays too little. `parts` are the fitted models and loadings, whose product is the price.
+    """
+    premium, checks = price * rows[EXPOSURE].to_numpy(), []
+    for control in controls:
+        effects = [curves.factors[control] for curves in parts]
+        left_out = np.exp(sum(e.log[e.term[0].locate(rows[control])] for e in effects))
+        left_out = left_out / np.average(left_out, weights=premium) - 1
+        found = []
+        for name, axis in levels.items():
+            charged, missed, squared = (
+                level_sums(axis, rows, values)
+                for values in (premium, premium * left_out, (premium * left_out) ** 2)
+            )
+            moved = (np.abs(missed) > MATERIAL_GAP * charged) & (
+                np.abs(missed) > CHANCE_ERRORS * np.sqrt(squared)
+            )
+            found += [
+                (charged[i] / (charged[i] + missed[i]), name, axis.labels[i]) for i in np.flatnonzero(moved)
+            ]
+        named = [f"{name}={level} pays {share:.0%} of its cost" for share, name, level in sorted(found)]
+        advice = (
+            f"because the control {control} goes with it. If {control} is merely unknown at quote, remove "
+            "it from factors."
         )
         checks.append(
-            Check(target.name, "balance", gap <= BALANCE_TOLERANCE, gap, BALANCE_TOLERANCE, message, True)
+            none_of(
+                model, "control_adequacy", named, f"The control {control} moves no level's adequacy.", advice
+            )
         )
     return checks

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from ratesmith.book.grid import level_sums
-from ratesmith.checks import Check, none_of
-from ratesmith.experience.outcomes import Experience
-from ratesmith.explain.intervals import Noise, Z
-from ratesmith.models.glm import ALIASED, NO_DATA, Effect, Glm
+from ratesmith.book.data_levels import level_sums
+from ratesmith.book.experience import Experience
+from ratesmith.checks import Check, Z, none_of
+from ratesmith.glm.noise import Noise
+from ratesmith.glm.plain import ALIASED, NO_DATA, Effect, Glm
 
 MATERIAL_GAP = 0.10  # a judgement: a committee would ask about a gap of this size
 

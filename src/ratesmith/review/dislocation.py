@@ -4,31 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.passes import Question
-from ratesmith.book.rows import EXPOSURE, PERIOD, Book, Totals
+from ratesmith.book.rows import EXPOSURE, PERIOD, Book, Sums
+from ratesmith.config import Config
 from ratesmith.tariff.members import by_member
-from ratesmith.tariff.table import Tariff
+from ratesmith.tariff.price import Price
 
-_CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))
+CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))
 
 
 def _sums(
-    rows: pl.DataFrame, before: Tariff, after: Tariff, levels: Mapping[str, Levels], models: Sequence[str]
-) -> Totals:
+    rows: pl.DataFrame, before: Price, after: Price, levels: Mapping[str, Levels], models: Sequence[str]
+) -> Sums:
     """Sums for this batch's newest period, keyed by (period, model, factor). No factor means all rows."""
     newest = rows[PERIOD].to_numpy().max()
     rows = rows.filter(pl.col(PERIOD) == newest)
     old, new, exposure = before.rate(rows), after.rate(rows), rows[EXPOSURE].to_numpy()
-    totals: Totals = {}
+    totals: Sums = {}
     for model in models:
         was, now = old[model].to_numpy(), new[model].to_numpy()
         columns = (was > 0) * np.array([np.ones(rows.height), exposure, exposure * was, exposure * now])
-        groupings = {"": (_CHANGES, new[model] / old[model] - 1)} | {
+        groupings = {"": (CHANGES, new[model] / old[model] - 1)} | {
             n: (a, rows[n]) for n, a in levels.items()
         }
         for name, (axis, values) in groupings.items():
@@ -43,18 +45,33 @@ def _label(lower: float | None, upper: float | None) -> str:
     return f"{lower:+.0%} or more" if upper is None else f"{lower:+.0%} to {upper:+.0%}"
 
 
-def _tables(totals: Totals, levels: Mapping[str, Levels]) -> tuple[pl.DataFrame, pl.DataFrame]:
+def spread_rows(count: np.ndarray, exposure: np.ndarray) -> list[dict[str, Any]]:
+    """A row for each band of CHANGES, from its number of policies and their exposure."""
+    return [
+        {"band": _label(lower, upper), "lower": lower, "upper": upper, "n_obs": int(n)}
+        | {"exposure": held, "exposure_share": held / exposure.sum()}
+        for (lower, upper), n, held in zip(CHANGES.bounds, count, exposure, strict=False)
+    ]
+
+
+def lost_factors(earlier: Price, config: Config) -> list[str]:
+    """The factors of an earlier price that the book no longer has, or has with another type."""
+    factors = [*config.factors, *config.covers]
+    return [
+        name
+        for name, axis in earlier.levels.items()
+        if name not in factors or config.is_numeric(name) != isinstance(axis, Bands)
+    ]
+
+
+def _tables(totals: Sums, levels: Mapping[str, Levels]) -> tuple[pl.DataFrame, pl.DataFrame]:
     newest = max((period for period, _, _ in totals), default=None)
     spread, segments = [], []
     for (period, model, name), (count, exposure, old, new) in totals.items():
         if period != newest:
             continue
         if not name:
-            for (lower, upper), n, held in zip(_CHANGES.bounds, count, exposure, strict=False):
-                band = {"model": model, "band": _label(lower, upper), "lower": lower, "upper": upper}
-                spread.append(
-                    band | {"exposure": held, "exposure_share": held / exposure.sum(), "n_obs": int(n)}
-                )
+            spread += [{"model": model} | row for row in spread_rows(count, exposure)]
             continue
         for i in np.flatnonzero(count):
             level = {
@@ -73,7 +90,7 @@ def _tables(totals: Totals, levels: Mapping[str, Levels]) -> tuple[pl.DataFrame,
 
 
 def dislocation(
-    book: Book, before: Tariff, after: Tariff, only: Sequence[str] = ()
+    book: Book, before: Price, after: Price, only: Sequence[str] = ()
 ) -> Question[tuple[pl.DataFrame, pl.DataFrame]]:
     """The newest period's spread of price changes, and each level's mean rate before and after.
 
@@ -83,4 +100,4 @@ def dislocation(
     models = [model for model in only or after.models if model in before.models and model in after.models]
     levels = {name: a if isinstance(a, Bands) else by_member(a) for name, a in after.levels.items()}
     summarise = partial(_sums, before=before, after=after, levels=levels, models=models)
-    return Question(book, summarise, partial(_tables, levels=levels))
+    return Question.of(book, summarise, partial(_tables, levels=levels))

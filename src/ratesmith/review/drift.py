@@ -10,14 +10,14 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Categories, Levels, parent_positions
-from ratesmith.checks import Check, listed
-from ratesmith.experience.measures import COMBINED, Measure
-from ratesmith.explain.intervals import Z
+from ratesmith.checks import Check, Z, listed
+from ratesmith.glm.curves import MANY_LEVELS
+from ratesmith.model_id import Measure, with_peril
+from ratesmith.review.drift_noise import move_errors, unshared
 from ratesmith.review.mix import Priced, alike_factors, mix_shifts
-from ratesmith.review.noise import move_errors, unshared
-from ratesmith.smoothing.curves import MANY_LEVELS
 from ratesmith.tariff.frame import BASE
 from ratesmith.tariff.members import by_member, earlier_base, read_at
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 ORDINARY_TURNOVER = 0.1  # a judgement: the share of very many levels that may come or go with no flag
@@ -117,8 +117,8 @@ def _moves(before: Tariff, after: Tariff) -> pl.DataFrame:
     return _with_change(pl.DataFrame(rows, schema=_SCHEMA, orient="row"))
 
 
-def _whole_price_moves(before: Tariff, after: Tariff) -> pl.DataFrame:
-    """The perils that came or went, and the pure premium's moves. A sum is read from its `combined` table."""
+def _whole_price_moves(before: Price, after: Price) -> pl.DataFrame:
+    """The perils that came or went, and the pure premium's moves. A sum is read from its single table."""
     price = Measure.PURE_PREMIUM.value
     rows = [
         (price, PERIL, name, kind, None, None, None)
@@ -126,21 +126,20 @@ def _whole_price_moves(before: Tariff, after: Tariff) -> pl.DataFrame:
         for name in one.perils
         if name not in other.perils
     ]
-    was, now = (tariff.ratings.get(COMBINED) or tariff.ratings.get(price) for tariff in (before, after))
+    was, now = (each.combined or each.ratings.get(price) for each in (before, after))
     moves = [_moves(Tariff({price: was}), Tariff({price: now}))] if was and now else []
     return pl.concat([_with_change(pl.DataFrame(rows, schema=_SCHEMA, orient="row")), *moves])
 
 
-def tariff_moves(before: Tariff, after: Tariff) -> pl.DataFrame:
-    """Each level in both tariffs, read on common bands and against the base levels of `after`."""
-    if not (before.perils or after.perils):
-        return _moves(before, after).drop("noise_level")
+def tariff_moves(before: Price, after: Price) -> pl.DataFrame:
+    """Each level in both prices, read on common bands and against the base levels of `after`."""
+    whole = [_whole_price_moves(before, after)] if before.perils or after.perils else []
     perils = (
-        _moves(before.of_peril(name), after.of_peril(name)).with_columns(model=f"{name}_" + pl.col("model"))
-        for name in after.perils
-        if name in before.perils
+        _moves(before.tariffs[peril], tariff).with_columns(model=with_peril(peril, "") + pl.col("model"))
+        for peril, tariff in after.tariffs.items()
+        if peril in before.tariffs
     )
-    return pl.concat([_whole_price_moves(before, after), *perils]).drop("noise_level")
+    return pl.concat([*whole, *perils]).drop("noise_level")
 
 
 def _judged(moves: pl.DataFrame, threshold: float) -> pl.DataFrame:
@@ -155,7 +154,7 @@ def _judged(moves: pl.DataFrame, threshold: float) -> pl.DataFrame:
     )
 
 
-def whole_price_drift(before: Tariff, after: Tariff, threshold: float) -> pl.DataFrame:
+def whole_price_drift(before: Price, after: Price, threshold: float) -> pl.DataFrame:
     """The drift of a sum of perils. Only the perils' own moves have a measure of noise."""
     return _judged(_whole_price_moves(before, after).with_columns(error=pl.lit(None, pl.Float64)), threshold)
 
@@ -204,14 +203,15 @@ def drift_table(earlier: Priced, later: Priced, threshold: float, mix_threshold:
 def _described(rows: pl.DataFrame) -> list[str]:
     """The flagged rows of one kind in one table, largest first: a phrase each, or one for them all."""
     found = [
-        f"{r['feature']}={r['level']} {r['change']:+.1%}" + " (beyond its noise)" * bool(r["exceeds_noise"])
+        f"{r['feature']}={r['level']} {r['change']:+.1%}"
+        + (" (beyond its noise)" if r["exceeds_noise"] else "")
         if r["kind"] in (MOVE, BASE_RATE)
         else f"{r['feature']}={r['level']} ({r['kind'].replace('_', ' ')})"
         for r in rows.head(_MOST_NAMED).iter_rows(named=True)
     ]
     if rows.height <= _MOST_NAMED:
         return found
-    beyond = f" ({rows['exceeds_noise'].sum():,} in all are beyond noise)" * (rows["kind"][0] == MOVE)
+    beyond = f" ({rows['exceeds_noise'].sum():,} in all are beyond noise)" if rows["kind"][0] == MOVE else ""
     return [f"{found[0]} with {rows.height - 1:,} more of its levels{beyond}"]
 
 

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Bands, Categories, Levels
-from ratesmith.experience.measures import Measure
 from ratesmith.tariff.table import Tariff
 
 _TIERS = 10  # into which very many levels are gathered, or chance alone would seem to shift them
@@ -36,7 +35,7 @@ def _same_levels(was: Levels | None, now: Levels | None, labels: set[str]) -> bo
 
 def _exposures(run: Priced, alike: list[str], tiers: dict[str, dict[str, str]]) -> pl.DataFrame:
     """Exposure by level for the factors in `alike`, and by tier for those in `tiers`."""
-    rows = run.relativities.filter(pl.col("feature").is_in(alike), model=Measure.FREQUENCY)
+    rows = run.relativities.filter(pl.col("feature").is_in(alike), model=pl.col("model").first())
     parts = [rows.select("feature", "level", exposure="exposure_weight")]
     for name, tier_of in tiers.items():
         tier = pl.col("level").replace_strict(tier_of, default="new")
@@ -49,7 +48,7 @@ def _tiers(earlier: Priced, later: Priced, alike: list[str]) -> dict[str, dict[s
     if not (earlier.tariff and later.tariff and earlier.adequacy.height and later.adequacy.height):
         return {}
     tiers = {}
-    for name, table in earlier.tariff.ratings[Measure.FREQUENCY].main.items():
+    for name, table in earlier.tariff.by_exposure.main.items():
         axes = table.axes[0], later.tariff.levels.get(name)
         if name not in alike and all(isinstance(a, Categories) and not a.grouped for a in axes):
             rank = np.argsort(np.argsort(table.relativities, kind="stable"))
@@ -68,7 +67,7 @@ def mix_shifts(earlier: Priced, later: Priced, alike: list[str]) -> pl.DataFrame
     shares = new.join(old, on=["feature", "level"], how="full", coalesce=True, maintain_order="left_right")
     a, b = (pl.col(name).fill_null(0).clip(lower_bound=1e-4) for name in ("old", "new"))
     index = shares.group_by("feature", maintain_order=True).agg(change=((b - a) * (b / a).log()).sum())
-    return index.with_columns(model=pl.lit(Measure.FREQUENCY.value))
+    return index.with_columns(model=pl.lit(later.relativities["model"][0]))
 
 
 def alike_factors(earlier: Priced, later: Priced) -> list[str]:

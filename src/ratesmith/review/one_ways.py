@@ -11,14 +11,12 @@ from scipy.special import gammaincinv
 
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.book.passes import Question
-from ratesmith.book.rows import EXPOSURE, Book, Totals
+from ratesmith.book.rows import EXPOSURE, Book, Sums
 from ratesmith.book.sample import stands_for
-from ratesmith.checks import listed
+from ratesmith.checks import THIN_ROWS, Z, listed
 from ratesmith.config.method import OneWays
-from ratesmith.experience.measures import Measure
-from ratesmith.explain.gates import THIN_ROWS
-from ratesmith.explain.intervals import Z
-from ratesmith.review.candidates import Candidates
+from ratesmith.model_id import Measure
+from ratesmith.review.rivals import Candidates
 
 _SUMS = ("n_obs", "exposure", "claim_count", "actual", "expected", "squared_error")
 THIN_CLAIMS = 5  # the usual rule of thumb for a count
@@ -31,8 +29,8 @@ def poisson_interval(count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _sums(rows: pl.DataFrame, candidates: Candidates, levels: Mapping[str, Levels]) -> Totals:
-    totals: Totals = {}
+def _sums(rows: pl.DataFrame, candidates: Candidates, levels: Mapping[str, Levels]) -> Sums:
+    totals: Sums = {}
     for data, rates in candidates.on(rows):
         shared = [stands_for(data.rows), data.rows[EXPOSURE].to_numpy(), data.claims, data.actual]
         own = {name: [data.weight * r, (data.actual - data.weight * r) ** 2] for name, r in rates.items()}
@@ -71,7 +69,7 @@ def _rows(model: str, labels: list[str], sums: np.ndarray, credibility_k: float)
     present = sums[0] > 0
     columns = dict(zip(_SUMS, sums[:, present], strict=True))
     actual, expected = columns["actual"], columns["expected"]
-    if Measure.of(model) is Measure.FREQUENCY:
+    if model == Measure.FREQUENCY:
         lower, upper = poisson_interval(actual)
     else:  # costs are not counts: a normal interval from their own spread
         reach = Z * np.sqrt(columns["squared_error"])
@@ -91,7 +89,7 @@ def _rows(model: str, labels: list[str], sums: np.ndarray, credibility_k: float)
     )
 
 
-def _table(totals: Totals, levels: Mapping[str, Levels], settings: OneWays) -> pl.DataFrame:
+def _table(totals: Sums, levels: Mapping[str, Levels], settings: OneWays) -> pl.DataFrame:
     tables = []
     for (model, candidate, factor), sums in totals.items():
         labels = levels[factor].labels
@@ -116,4 +114,4 @@ def one_ways(
 ) -> Question[pl.DataFrame]:
     """A row for each model, candidate, factor and level that has rows."""
     summarise = partial(_sums, candidates=candidates, levels=levels)
-    return Question(book, summarise, partial(_table, levels=levels, settings=settings))
+    return Question.of(book, summarise, partial(_table, levels=levels, settings=settings))

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import polars as pl
 
-from ratesmith.book.grid import fine_levels
+from ratesmith.book.data_levels import fine_levels
 from ratesmith.book.rows import EXPOSURE
+from ratesmith.book.sample import variance
+from ratesmith.checks import Check, flags_by_model
 from ratesmith.config import Config
-from ratesmith.explain.explained import Explained
-from ratesmith.explain.explainer import variance
 
 MEASURE = "correlation ratio"
 WHOLE_PRICE = "(all factors)"
@@ -31,20 +33,30 @@ def correlation_ratio(groups: np.ndarray, values: np.ndarray, weight: np.ndarray
     return float(np.sqrt(np.clip((share - chance) / (1 - chance), 0, 1)))
 
 
-def proxies_table(explained: Explained, config: Config) -> pl.DataFrame:
-    found, exposure = [], explained.rows[EXPOSURE].to_numpy()
+def proxies_table(
+    rows: pl.DataFrame, effects: Mapping[str, Mapping[str, np.ndarray]], config: Config
+) -> pl.DataFrame:
+    """`effects` holds each row's log effect: by model, and then by factor or two-way table."""
+    found, exposure = [], rows[EXPOSURE].to_numpy()
     for protected in config.protected:
-        column = explained.rows[protected]
+        column = rows[protected]
         numbers = column.cast(pl.Float64, strict=False).fill_nan(None)
         if numbers.null_count() == column.null_count() and numbers.is_finite().all():
             column = numbers
-        groups = fine_levels(explained.rows.select(EXPOSURE, column), protected, GROUPS).locate(column)
-        for target in explained.peril.reported:
-            shap = dict(zip(explained.factors, explained.explanation(target).shap.T, strict=True))
-            effects = {name: shap[name] for name in config.rated_factors}
-            for feature, values in (effects | {WHOLE_PRICE: np.sum(list(effects.values()), axis=0)}).items():
+        groups = fine_levels(rows.select(EXPOSURE, column), protected, GROUPS).locate(column)
+        for model, logs in effects.items():
+            for feature, values in {**logs, WHOLE_PRICE: np.sum(list(logs.values()), axis=0)}.items():
                 strength = correlation_ratio(groups, values, exposure)
                 flagged = strength > config.review.proxy_threshold
-                named = {"model": target.name, "protected": protected, "feature": feature, "measure": MEASURE}
+                named = {"model": model, "protected": protected, "feature": feature, "measure": MEASURE}
                 found.append(named | {"strength": strength, "is_flagged": flagged})
     return pl.DataFrame(found)
+
+
+def proxy_checks(check: str, table: pl.DataFrame, where: str) -> list[Check]:
+    advice = f"may be a proxy {where}. Justify the factor, or drop it."
+    label, clear = (
+        pl.format("{} with {}", "feature", "protected"),
+        "No factor tracks a protected column closely.",
+    )
+    return flags_by_model(check, table, "is_flagged", label, clear, advice)

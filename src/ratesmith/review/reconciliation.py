@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from ratesmith.book.experience import CostedClaims
 from ratesmith.book.passes import Question
 from ratesmith.book.periods import Periods, is_in
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, Totals
-from ratesmith.experience.costs import CostedClaims
-from ratesmith.experience.targets import Peril
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, Sums
+from ratesmith.book.targets import Peril
 
 _RULES = {
     "outside the training periods": "Left out of the final fit: the IBNR buffer, or before the window.",
@@ -22,7 +22,7 @@ _RULES = {
 }
 
 
-def _sums(rows: pl.DataFrame, periods: Periods, peril: Peril) -> Totals:
+def _sums(rows: pl.DataFrame, periods: Periods, peril: Peril) -> Sums:
     def measure(part: pl.DataFrame) -> np.ndarray:
         return np.array(
             [
@@ -49,7 +49,7 @@ def _sums(rows: pl.DataFrame, periods: Periods, peril: Peril) -> Totals:
     return totals
 
 
-def _steps(totals: Totals) -> pl.DataFrame:
+def _steps(totals: Sums) -> pl.DataFrame:
     steps = [
         (step, rule, *(totals[step][1:] + 0.0), round(totals[step][0]))
         for step, rule in _RULES.items()
@@ -61,4 +61,4 @@ def _steps(totals: Totals) -> pl.DataFrame:
 
 def to_the_models(book: Book, periods: Periods, peril: Peril) -> Question[pl.DataFrame]:
     """The reconciliation's rows from the prepared book to each model. Each model's row is a subtotal."""
-    return Question(book, partial(_sums, periods=periods, peril=peril), _steps)
+    return Question.of(book, partial(_sums, periods=periods, peril=peril), _steps)

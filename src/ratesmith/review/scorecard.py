@@ -1,4 +1,4 @@
-"""Every candidate's performance on the test fold."""
+"""Every candidate's performance on the test fold: deviance, Gini, lift and Lorenz curves."""
 
 from __future__ import annotations
 
@@ -9,22 +9,85 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check
-from ratesmith.experience.outcomes import Experience
-from ratesmith.review.metrics import Ranking, with_interval
+from ratesmith.book.experience import Experience
+from ratesmith.checks import Check, Z
 from ratesmith.tariff.table import Rating
+
+BINS = 10
+LORENZ_POINTS = 50
 
 Predictor = Callable[[pl.DataFrame], np.ndarray]
 
 CONSTANT, GBM, GLM, TARIFF, INCUMBENT = "constant", "gbm", "glm", "tariff", "incumbent"
-GAM, EBM, LIVE = "gam", "ebm", "live"
+GAM, EBM, LIVE, CURVES = "gam", "ebm", "live", "curves"
 MATERIAL_LEVEL = 0.05  # a gap in the overall level that would take most of a motor book's margin
 LEVEL_ERRORS = 3.0  # not 2: the base rate has noise of its own, and three models are checked
 IMMATURE_LEVEL = 2 / 3  # below it, immaturity alone is seldom the cause
 _UNPROJECTED = " The base rate is the training periods' average: allow for trend and development."
-_UNFORESEEN = " The trend and development of the earlier periods did not foresee that."
+_UNFORESEEN = (
+    " The trend and development of the earlier periods did not foresee that. A low figure need not mean "
+    "that the price is high: weaker reserves give one too."
+)
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT), (TARIFF, LIVE))
 _SAME_RATE = 1e-9  # relative: rounding in floating point, and no more
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """Rows in order of a key, with ties grouped, so that nothing depends on the order of the rows."""
+
+    data: Experience
+    group: np.ndarray
+
+    @classmethod
+    def by(cls, data: Experience, key: np.ndarray) -> Ranking:
+        # Rounding keeps one rate, reached by multiplying in two orders, as a tie.
+        return cls(data, np.unique(np.round(np.log(key), 10), return_inverse=True)[1])
+
+    def running(self, values: np.ndarray) -> np.ndarray:
+        return np.r_[0, np.cumsum(np.bincount(self.group, values))]
+
+    def _midpoints(self, values: np.ndarray) -> np.ndarray:
+        running = self.running(values)
+        return ((running[1:] + running[:-1]) / 2 / running[-1])[self.group]
+
+    def gini(self) -> tuple[float, np.ndarray]:
+        """1 - twice the area under the Lorenz curve, and each row's influence on it. NaN with no claims."""
+        actual, weight = self.data.actual, self.data.weight
+        if not actual.any():
+            return np.nan, np.zeros(len(actual))
+        rank, passed = self._midpoints(weight), self._midpoints(actual)
+        auc = round(float(actual @ rank / actual.sum()), 14)  # so that a constant's Gini is exactly 0
+        return 2 * auc - 1, 2 * (
+            actual * (rank - auc) / actual.sum() + weight * (1 - passed - auc) / weight.sum()
+        )
+
+    def at_shares(self, values: np.ndarray, steps: int) -> np.ndarray:
+        """The running total of `values` at equal steps of weight. A tie that straddles a step is shared."""
+        weight = self.running(self.data.weight)
+        return np.interp(np.linspace(0, weight[-1], steps + 1), weight, self.running(values))
+
+    def lift(self, rates: Mapping[str, np.ndarray]) -> pl.DataFrame:
+        """The actual rate and each of `rates` in bins of equal weight."""
+        weight = self.data.weight.sum() / BINS
+        totals = {"actual": self.data.actual} | {name: self.data.weight * r for name, r in rates.items()}
+        means = {name: np.diff(self.at_shares(values, BINS)) / weight for name, values in totals.items()}
+        return pl.DataFrame({"bin": np.arange(1, BINS + 1), "weight": weight, **means})
+
+    def lorenz(self) -> pl.DataFrame:
+        reached = self.at_shares(self.data.actual, LORENZ_POINTS)
+        shares = {
+            "weight_share": np.linspace(0, 1, LORENZ_POINTS + 1),
+            "actual_share": reached / (reached[-1] or 1),
+        }
+        return pl.DataFrame(shares)
+
+
+def with_interval(data: Experience, difference: float, by_row: np.ndarray) -> dict[str, float]:
+    """A paired 95% interval, from each row's part in the difference, taking policies as independent."""
+    parts = data.by_policy(by_row)
+    reach = Z * float(np.sqrt(((parts - parts.mean()) ** 2).sum()))
+    return {"difference": difference, "lower_ci": difference - reach, "upper_ci": difference + reach}
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,18 +188,19 @@ def against_rival(scores: Scores, rival: str, method: str) -> Check:
 
 
 def overall_level(
-    data: Experience, rates: np.ndarray, fold: str, immature: bool, projected: bool = False
+    data: Experience, rates: np.ndarray, fold: str, immature: bool, forecast_error: float | None = None
 ) -> Check:
     """A flag for a test fold whose total is materially, and beyond noise, not what the tariff expects.
 
-    An immature period is bound to look low, so it is flagged for that only if it is far too low.
+    An immature period is bound to look low, so it is flagged for that only if it is far too low. A projected
+    book has a `forecast_error`.
     """
     expected = data.weight * rates
     ratio, error = data.actual.sum() / expected.sum(), np.linalg.norm(data.by_policy(data.actual - expected))
-    beyond = max(MATERIAL_LEVEL, LEVEL_ERRORS * error / expected.sum())
+    beyond = max(MATERIAL_LEVEL, LEVEL_ERRORS * np.hypot(error / expected.sum(), forecast_error or 0))
     near = (min(IMMATURE_LEVEL, 1 - beyond) if immature else 1 - beyond) <= ratio <= 1 + beyond
     message = f"In the test fold ({fold}), the actual is {ratio:.2f} of what the tariff expects."
-    message += "" if near else _UNFORESEEN if projected else _UNPROJECTED
+    message += "" if near else _UNPROJECTED if forecast_error is None else _UNFORESEEN
     return Check(data.model, "overall_level", near, ratio, 1 + beyond, message)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from itertools import pairwise
 
 import numpy as np
@@ -9,23 +10,30 @@ import polars as pl
 from scipy.special import xlogy
 
 from ratesmith.book import lookalikes
-from ratesmith.book.dependence import follows
-from ratesmith.book.grid import categories_in, fine_levels
+from ratesmith.book.data_levels import categories_in, fine_levels
+from ratesmith.book.experience import CostedClaims
+from ratesmith.book.folds import MIN_VALIDATION_CLAIMS, Folds
+from ratesmith.book.levels import spell_number
+from ratesmith.book.lookalikes import follows
 from ratesmith.book.periods import grain_of, periods_in, span, tells_the_time
 from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
 from ratesmith.book.sample import Sample, draws, stands_for
+from ratesmith.book.targets import Peril
 from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.errors import DataError
-from ratesmith.experience.costs import CostedClaims
-from ratesmith.experience.targets import Peril
-from ratesmith.models.folds import MIN_VALIDATION_CLAIMS, Folds
+from ratesmith.model_id import UNNAMED, Measure
+from ratesmith.prepare.reconcile import steps_of
+from ratesmith.prepare.shortfalls import shortfall_checks
+from ratesmith.results import Results
 
 MIN_COSTED_ROWS = 3  # the fewest that give a mean and a spread
 # A rating factor explains a few percent of who claims. These shares are far beyond any.
 SUSPECT_SHARE, LEAK_SHARE = 0.25, 0.6
 LARGEST_CLAIM_SHARE = 0.05  # a judgement: one claim then moves the base rate as much as inflation
+# A placeholder has this many rows, among as many values, and lies this many ordinary gaps beyond the rest.
+SPIKE_ROWS, SPIKE_GAPS = 10, 6
 MOST_YEARS = 3.0  # of mean exposure in a policy's row
 
 
@@ -67,7 +75,7 @@ def check_testable(folds: Folds, config: Config, model: str) -> Check:
     passed = found >= MIN_VALIDATION_CLAIMS and not folds.test.test.is_empty()
     message = f"{found:,} rows before the test fold have a claim with a cost."
     if not passed:
-        message += " That is too few to test on. The rate stays flat unless the claims show otherwise."
+        message += " That is too few to test on. The rate stays nearly flat unless the claims show otherwise."
     return Check(model, "enough_claims", passed, found, MIN_VALIDATION_CLAIMS, message)
 
 
@@ -93,12 +101,14 @@ def _is_by_policy(rows: pl.DataFrame) -> bool:
     )
 
 
-def _exposure_units(rows: pl.DataFrame, model: str) -> Check:
+def _exposure_units(rows: pl.DataFrame, unit: str | None, model: str) -> Check:
     """Exposure in days or months fits just as well, and gives a base rate that is 365 or 12 times too low."""
     mean = float(rows[EXPOSURE].to_numpy().sum() / stands_for(rows).sum())
-    suspect = _is_by_policy(rows) and mean > MOST_YEARS
-    message = f"The mean exposure of a row is {mean:.3g}, and rates are per unit of it."
-    message += " If it is in days or months, derive years with `divide`." if suspect else ""
+    suspect = not unit and _is_by_policy(rows) and mean > MOST_YEARS
+    message = f"The mean exposure of a row is {mean:.3g}, and rates are for {unit or 'one unit of it'}."
+    message += (
+        " If it is not in years, set data.exposure_unit, or derive years with `divide`." if suspect else ""
+    )
     return Check(model, "exposure_units", not suspect, mean, MOST_YEARS, message)
 
 
@@ -118,17 +128,18 @@ def _leakage(rows: pl.DataFrame, config: Config, model: str) -> Check:
     return none_of(model, "outcome_leakage", suspects, "No factor gives the outcome away.", advice)
 
 
-def _not_for_rating(rows: pl.DataFrame, config: Config, model: str) -> Check:
+def _not_for_rating(rows: pl.DataFrame, config: Config, model: str, restated: Collection[str]) -> Check:
     """A quote's exposure is not known until its term is over, and next year's period is not in the data."""
     exposure = (rows[EXPOSURE] / stands_for(rows)).round(9)  # as it was before any sampling
-    column = config.columns.exposure_column
+    # A payroll or a sum insured is known at quote, and the rate may well fall with it.
+    column, is_time = config.columns.exposure_column, not config.data.exposure_unit
     behind_exposure = set(sources(column, config.derived) if column else ())
     found = [
         name
         for name in config.rated_factors
         if tells_the_time(name, config)
-        or behind_exposure.issuperset(sources(name, config.derived))
-        or follows(rows[name], exposure)
+        or (is_time and behind_exposure.issuperset(sources(name, config.derived)))
+        or (is_time and name not in restated and follows(rows[name], exposure))
         or follows(rows[name], rows[PERIOD])
     ]
     advice = "follows from exposure or the period, so cannot rate a quote. Remove it, or set control: true."
@@ -138,6 +149,26 @@ def _not_for_rating(rows: pl.DataFrame, config: Config, model: str) -> Check:
 def _lookalikes(rows: pl.DataFrame, config: Config, model: str) -> Check:
     found = lookalikes.lookalike_levels(rows, config.rated_factors)
     return none_of(model, "lookalike_levels", found, "No two levels look alike.", lookalikes.ADVICE)
+
+
+def _end_spike(values: pl.Series) -> float | None:
+    """The highest of `values`, if many rows have it and a wide gap parts it from the rest."""
+    distinct, counts = np.unique(values.drop_nulls().to_numpy(), return_counts=True)
+    if len(distinct) < SPIKE_ROWS or counts[-1] < SPIKE_ROWS:
+        return None
+    *gaps, last = np.diff(distinct[-SPIKE_GAPS - 2 :])
+    return float(distinct[-1]) if last >= SPIKE_GAPS * np.median(gaps) else None
+
+
+def _placeholders(rows: pl.DataFrame, config: Config, model: str) -> Check:
+    found = [
+        f"{name}={spell_number(sign * spike)}"
+        for name, factor in config.factors.items()
+        for sign in ((-1, 1) if factor.numeric else ())
+        if (spike := _end_spike(sign * rows[name])) is not None
+    ]
+    advice = "common, yet far from every other value. If it is a placeholder, list it under `unknown`."
+    return none_of(model, "placeholder_values", found, "No number looks like a placeholder.", advice)
 
 
 def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str) -> list[Check]:
@@ -172,26 +203,32 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str)
     ]
 
 
-def screen(sample: Sample, folds: Folds, config: Config, peril: Peril) -> list[Check]:
-    """Raise DataError for a book that cannot be modelled, and return flags for anything awkward in it."""
-    model = peril.frequency.name
+def screen(
+    sample: Sample, folds: Folds, config: Config, peril: Peril, restated: Collection[str]
+) -> list[Check]:
+    """Raise DataError for a book that cannot be modelled, and return flags for anything awkward in it.
+
+    `restated` names the factors by whose levels a projection has changed the exposure.
+    """
+    model = peril.by_exposure.name
     checks = [
         _leakage(folds.final, config, model),
-        _exposure_units(folds.final, model),
-        _not_for_rating(sample.rows, config, model),
+        _exposure_units(folds.final, config.data.exposure_unit, model),
+        _not_for_rating(sample.rows, config, model, restated),
         _lookalikes(sample.rows, config, model),
+        _placeholders(folds.final, config, model),
         *_period_checks(sample.rows, folds, config, model),
     ]
-    if peril.severity:
+    if peril.pure_premium:
         largest = min(CostedClaims.of(folds.final).amount.max(), peril.cap.limit or np.inf)
-        share = largest / peril.severity.experience(folds.final).actual.sum()
+        share = largest / peril.targets[-1].experience(folds.final).actual.sum()
         message = f"The largest claim is {share:.1%} of the modelled cost."
         message += (
-            " It can steer severity on its own: set large_losses.cap." if share > LARGEST_CLAIM_SHARE else ""
+            " It can steer the model on its own: set large_losses.cap." if share > LARGEST_CLAIM_SHARE else ""
         )
         checks.append(
             Check(
-                peril.severity.name,
+                peril.targets[-1].name,
                 "largest_claim",
                 share <= LARGEST_CLAIM_SHARE,
                 share,
@@ -206,3 +243,13 @@ def screen(sample: Sample, folds: Folds, config: Config, peril: Peril) -> list[C
             "rows, reweighted."
         )
     return [*checks, Check(model, "sampling", sample.rate == 1, sample.rate, 1, message)]
+
+
+def screen_whole_book(reconciliation: pl.DataFrame | None, config: Config) -> Results:
+    """The reconciliation of a book with perils, and its lost money, before its claims are divided."""
+    if reconciliation is None or not config.perils:
+        return Results()
+    return Results(
+        shortfall_checks(reconciliation, config, Measure.PURE_PREMIUM.value),
+        reconciliation=steps_of(reconciliation, UNNAMED),
+    )

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import combinations
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.grid import level_sums
+from ratesmith.book.experience import Experience
+from ratesmith.book.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.book.levels import Levels
 from ratesmith.book.periods import Grain, Periods, is_in, span
 from ratesmith.book.sample import draws
+from ratesmith.checks import Check, flags_by_model
 from ratesmith.config import Config
-from ratesmith.experience.outcomes import Experience
-from ratesmith.explain.explainer import Explainer
-from ratesmith.explain.intervals import NO_EVIDENCE, Noise
-from ratesmith.models.booster import Encoding
-from ratesmith.models.folds import MIN_VALIDATION_CLAIMS
-from ratesmith.models.training import Parameters, fit_risk_model, thinned
+from ratesmith.glm.noise import NO_EVIDENCE
 
 MAX_WINDOWS = 4  # each costs a fit of every GBM
 ENOUGH_CLAIMS = 200_000  # a material move then shows in a level with about a fiftieth of them
 MATERIAL_MOVE = 0.05  # the default limit for drift between two runs
 UNSTABLE_ERRORS = 3.0  # not 2, because every level is compared across every pair of windows
+
+Refit = Callable[[Experience], Mapping[str, np.ndarray]]
+"""Fits a model to a window's experience, and gives each rated factor's log effects."""
 
 
 def windows(periods: Periods, length: int | None) -> list[Periods]:
@@ -41,56 +41,36 @@ def windows(periods: Periods, length: int | None) -> list[Periods]:
     return [periods[start : start + length] for start in starts]
 
 
-def mean_shap(
-    explainer: Explainer, data: Experience, levels: Mapping[str, Levels], config: Config
-) -> dict[str, np.ndarray]:
-    """Each level's weighted mean SHAP value over `data`, by the configured method. NaN where it has none."""
-    if config.explain.shap == "interventional":
-        explainer = explainer.interventional(explainer.leaf_weights(data.rows, data.weight), data.rows)
-    shap = dict(zip(explainer.model.factors, explainer.values(data.rows).T, strict=True))
-    with np.errstate(invalid="ignore"):
-        return {
-            name: level_sums(axis, data.rows, data.weight * shap[name])
-            / level_sums(axis, data.rows, data.weight)
-            for name, axis in levels.items()
-        }
-
-
 def stability_table(
     data: Experience,
     periods: Periods,
-    noises: Mapping[str, Noise],
+    errors: Mapping[str, np.ndarray],
     levels: Mapping[str, Levels],
-    parameters: Parameters,
+    refit: Refit,
     config: Config,
-    encoding: Encoding,
 ) -> pl.DataFrame:
-    """One model's relativities in each window, for the rated factors."""
-    rated = {name: levels[name] for name in config.rated_factors}
+    """One model's relativities in each window. `errors` are their standard errors on all of `data`."""
     claims, fits = float(data.claims.sum()), {}
     if claims > ENOUGH_CLAIMS:
         data = data.where(draws(data.rows, config.seed, "stability's policies") < ENOUGH_CLAIMS / claims)
-    # All windows share one thinned sample, so that their differences hold no extra sampling noise.
-    data = thinned(data, config.seed, "stability")
     inside = {
         w: data.rows.select(is_in(w)).to_series().to_numpy()
         for w in windows(periods, config.review.stability_periods)
     }
-    for window, keep in inside.items():
+    for window, keep in inside.items() if levels else ():
         part = data.where(keep)
-        if part.claims.sum() >= MIN_VALIDATION_CLAIMS and part.rows.select(list(rated)).n_unique() > 1:
-            model = fit_risk_model(part, parameters, config, encoding, quick=True)
-            fits[window] = mean_shap(Explainer.of(model, part.rows), part, rated, config)
+        if part.claims.sum() >= MIN_VALIDATION_CLAIMS and part.rows.select(list(levels)).n_unique() > 1:
+            fits[window] = refit(part)
     if len(fits) < 2:
         return pl.DataFrame()
 
     def share(keep: np.ndarray) -> float:
-        """Of all the claims, from which `noises` was measured."""
+        """Of all the claims, from which `errors` were measured."""
         return float(data.claims[keep].sum()) / claims
 
     tables = []
-    for name, axis in rated.items():
-        _, error = noises[name].against(np.eye(1, len(axis), axis.base)[0])
+    for name, axis in levels.items():
+        error = errors[name]
         logs = {window: means[name] - means[name][axis.base] for window, means in fits.items()}
         unstable = np.zeros(len(axis), bool)
         for a, b in combinations(fits, 2):
@@ -103,3 +83,9 @@ def stability_table(
             measured = {"relativity": np.exp(log), "std_error": spread, "is_unstable": unstable}
             tables.append(pl.DataFrame(columns | measured).filter(np.isfinite(log)))
     return pl.concat(tables)
+
+
+def stability_checks(check: str, table: pl.DataFrame, whose: str) -> list[Check]:
+    advice = f"{whose} relativity moves over time by more than noise explains."
+    label = pl.format("{}={}", "feature", "level")
+    return flags_by_model(check, table, "is_unstable", label, "Every level is stable over time.", advice)

@@ -2,72 +2,57 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import polars as pl
 
-from ratesmith.book.passes import Question, answers
+from ratesmith.book.levels import Categories, Levels
+from ratesmith.book.passes import Question
 from ratesmith.book.periods import grain_of, periods_in
-from ratesmith.book.reconcile import PREPARED
-from ratesmith.book.rows import Book
-from ratesmith.book.sample import book_in_periods, in_periods, training_sample
-from ratesmith.checks import Check, listed
+from ratesmith.book.rows import CHARGED, WRITTEN, Book, LocalBook, as_quoted, quoted
+from ratesmith.book.sample import in_periods, stands_for, training_sample
+from ratesmith.check_list import CHECKS_OF_THE_PRICE
+from ratesmith.checks import BY_PERIOD, Check, listed
 from ratesmith.config import Config
 from ratesmith.config.changes import as_meant, changed_keys
-from ratesmith.config.perils import for_peril
-from ratesmith.errors import ConfigError
-from ratesmith.review.adequacy import BY_PERIOD, adequacy_checks
-from ratesmith.review.bridge import with_base_rate
-from ratesmith.review.candidates import Candidates
-from ratesmith.review.gates import loading_checks
-from ratesmith.review.mix import Priced
+from ratesmith.config.data import lineage
+from ratesmith.errors import ConfigError, in_peril
+from ratesmith.model_id import UNNAMED
+from ratesmith.premium.current_rates import CurrentRates
+from ratesmith.prepare.policies import PolicyTable, charged_columns
+from ratesmith.projection.bridge import with_base_rate
+from ratesmith.projection.projected import source_totals
+from ratesmith.results import TABLES_OF_THE_PRICE, Results
 from ratesmith.review.one_ways import one_ways
+from ratesmith.review.rivals import Candidates
 from ratesmith.review.scorecard import TARIFF
-from ratesmith.study.findings import Findings
-from ratesmith.study.perils import earlier_peril, working_on
-from ratesmith.study.pricing import build_tariff
-from ratesmith.study.projecting import source_totals
-from ratesmith.study.results import EarlierRun, Study, result_table
-from ratesmith.study.reviewing import review_adequacy, review_dislocation, review_drift
+from ratesmith.review.screening import screen_whole_book
+from ratesmith.study.charging import charge
+from ratesmith.study.perils import Findings
+from ratesmith.study.price_review import price_questions, review_drift, split_by_peril
+from ratesmith.study.pricing import Evidence, all_rows, make_price
 from ratesmith.study.stored import Stored
-from ratesmith.study.summing import Summand, screen_whole_book, whole_study
-from ratesmith.tariff.names import check_export_names
+from ratesmith.study.study import EarlierRun, PerilFit, Study
+from ratesmith.tariff.engine import check_export_names
 from ratesmith.tariff.overrides import check_overrides
+from ratesmith.tariff.rules import Rules
 from ratesmith.tariff.table import Tariff
 
-AMENDABLE = ("tariff.overrides", "tariff.accept_loadings", "drift", "export", "job")
-_COMPARISONS = ("drift", "dislocation", "dislocation_segments")  # never inherited, even if there are none now
-_NOT_INHERITED = r"^(drift_|export_|dislocation$|balance$)|_notification$"  # checks
+AMENDABLE = ("tariff.overrides", "tariff.accept_loadings", "premium", "drift", "export", "job")
 _BEFORE = "before the amendment"
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """The rows on which a price is balanced and checked."""
-
-    book: Book
-    rows: pl.DataFrame  # the training rows in memory: all of them, or a reweighted sample
-    is_whole: bool = True  # whether `book` is the whole prepared book, and not just `rows`
-    is_sample: bool = False
-    stand_ins: Sequence[str] = ()  # the factors whose own values are lost
-
-    @classmethod
-    def of(cls, book: Book, parent: Stored) -> Evidence:
-        """The whole book that `parent` was trained on, restated as it was then."""
-        book = parent.models.projection.applied_to(book)
-        rows = training_sample(book, parent.config).rows
-        periods = (p for p in periods_in(rows, grain_of(parent.config)) if p.ordinal in parent.models.periods)
-        return cls(book, in_periods(rows, tuple(periods)))
-
-    @property
-    def is_exact(self) -> bool:
-        return not (self.is_sample or self.stand_ins)
 
 
 def amended_config(given: Config, stored: Config, title: str) -> Config:
     """The config of an amendment, or ConfigError if `given` changes what only a new run can change."""
-    if keys := changed_keys(given, stored, AMENDABLE):
+    charged = (name for column in charged_columns(given).values() for name in lineage(column, given.derived))
+    was = (name for column in charged_columns(stored).values() for name in lineage(column, stored.derived))
+    fitted = PolicyTable(stored.model_copy(update={"premium": None}), (), None).needed
+    fitted += [name for name in (*stored.data.claims.keys, stored.data.claims.amount) if name]
+    only_charged = {*charged, *was} - {name for column in fitted for name in lineage(column, stored.derived)}
+    if keys := changed_keys(given, stored, [*AMENDABLE, *(f"derived.{name}" for name in only_charged)]):
         raise ConfigError(
             f"The config differs from that of {title} in {listed(keys)}, which would need training again.\n"
             f"Start a new run, or change only {', '.join(AMENDABLE)}."
@@ -75,146 +60,172 @@ def amended_config(given: Config, stored: Config, title: str) -> Config:
     return as_meant(given, stored)
 
 
-def _as_far_as_shown(found: Findings, parent: Stored, evidence: Evidence) -> Findings:
-    """Adequacy and balance, as far as the rows show them. A period that they lack keeps the parent's row."""
-    if evidence.is_whole:
-        return found
-    table = found.table("adequacy").remove(pl.col("feature").is_in(list(evidence.stand_ins)))
-    periods = parent.tables["adequacy"].filter(feature=BY_PERIOD)
-    periods = (
-        pl.concat([table.filter(feature=BY_PERIOD), periods]).unique("level", keep="first").sort("level")
+def needs_preparing(config: Config, stored: Config, columns: Collection[str]) -> bool:
+    """Whether a premium reads anything that a book with these `columns`, prepared under `stored`, lacks."""
+
+    def read(each: Config) -> dict[str, Any]:
+        sources = charged_columns(each).items()
+        return {
+            column: [(n, each.derived.get(n)) for n in lineage(name, each.derived)]
+            for column, name in sources
+        }
+
+    is_undated = config.columns.has_terms and WRITTEN not in columns
+    is_kept = all(read(stored).get(column) == how for column, how in read(config).items())
+    return bool(config.premium and (is_undated or not is_kept))
+
+
+def still_named(columns: Iterable[str], config: Config) -> list[str]:
+    """A parent's prepared `columns`, less any premiums that `config` no longer names."""
+    return [name for name in columns if not name.startswith(CHARGED) or name in charged_columns(config)]
+
+
+def evidence_in_book(parent: Stored, book: Book) -> Evidence:
+    """From the whole book that `parent` was trained on, restated as it was then."""
+    record = parent.record
+    book = record.projection.applied_to(book)
+    rows = training_sample(book, parent.config).rows
+    training = tuple(p for p in periods_in(rows, grain_of(parent.config)) if p.ordinal in record.periods)
+    counted = source_totals(parent.results.reconciliation)
+    return Evidence(parent.peril, book, in_periods(rows, training), training, counted, record.projection)
+
+
+def _shared_out(rows: pl.DataFrame, zones: Levels) -> pl.Series:
+    """A factor's stand-ins, with each zone's rows dealt evenly among its members."""
+    column = rows[zones.factor]
+    values, zone = column.to_numpy().copy(), zones.locate(column)
+    members = zones.members if isinstance(zones, Categories) else {}
+    for position in set(members.values()):
+        held = np.array([value for value, at in members.items() if at == position], object)
+        values[zone == position] = np.resize(held, (zone == position).sum())
+    return pl.Series(column.name, values.tolist(), pl.String)
+
+
+def evidence_in_rows(parent: Stored, rows: pl.DataFrame) -> Evidence:
+    """From the training rows that a folder keeps. In format 1, they have lost any zoned factor's values."""
+    lost = [name for name in parent.zones if quoted(name) not in rows.columns]
+    rows = as_quoted(rows).with_columns(_shared_out(rows, parent.zones[name]) for name in lost)
+    return Evidence(
+        parent.peril,
+        LocalBook(rows),
+        rows,
+        periods_in(rows, grain_of(parent.config)),
+        source_totals(parent.results.reconciliation, "frequency model"),
+        parent.record.projection,
+        like=parent.tariff if lost or (stands_for(rows) > 1).any() else None,
+        stand_ins=lost,
     )
-    table = pl.concat([table.head(1), periods, table.slice(1).remove(feature=BY_PERIOD)])
-    balance = [check for check in found.checks if check.check == "balance"]
-    if not evidence.is_exact:  # the rows have an error of their own, which must not be taken for the tariff's
-        message = (
-            "On rows that only approximate the book, the total is out by {:.2%}. Give --data to gate it."
-        )
-        balance = [replace(check, is_gate=False, message=message.format(check.value)) for check in balance]
-    return Findings.of([*balance, *adequacy_checks(table, parent.peril.price.name)], adequacy=table)
 
 
-def _one_ways(
-    parent: Stored, book: Book, evidence: Evidence, config: Config, tariff: Tariff
-) -> Question[Findings]:
+def _one_ways(parent: Stored, evidence: Evidence, config: Config, tariff: Tariff) -> Question[Results]:
     """The parent's one-ways, with the new tariff in its place on the training rows."""
-    table, peril = parent.tables["one_ways"], parent.peril
-    if table.is_empty() or not evidence.is_exact:
-        return Question(book, None, lambda _: Findings())
+    table, peril = parent.results.one_ways, parent.peril
+    if table.is_empty() or evidence.like:
+        return Question.known(Results(one_ways=table))
     rivals = Candidates(peril, {t.name: {TARIFF: tariff.ratings[t.name].rate} for t in peril.targets})
     keys = ["model", "sample", "candidate", "feature", "level"]
 
-    def refreshed(fresh: pl.DataFrame) -> Findings:
-        return Findings.of(one_ways=table.update(fresh.with_columns(sample=pl.lit("training")), on=keys))
+    def refreshed(fresh: pl.DataFrame) -> Results:
+        return Results(one_ways=table.update(fresh.with_columns(sample=pl.lit("training")), on=keys))
 
-    return one_ways(book, rivals, parent.models.levels, config.review.one_ways).then(refreshed)
+    return one_ways(evidence.training_book, rivals, parent.record.levels, config.review.one_ways).then(
+        refreshed
+    )
 
 
-def _caveats(parent: Stored, evidence: Evidence, model: str) -> list[Check]:
+def _caveats(parent: Stored, evidence: Evidence, has_whole_book: bool) -> list[Check]:
     """Flags that say which figures are still those of the price before it was amended."""
+    model = parent.peril.price.name
     message = (
         f"Amended from {parent.title} with no retraining. The test fold's scores, lift and one-ways, and the "
-        f"checks on controls, are of the price {_BEFORE}."
+        f"checks on controls and proxies, are of the price {_BEFORE}."
     )
-    checks = [Check(model, "amendment", False, None, None, message)]
-    faults = []
-    if not evidence.is_whole and parent.facts.out_of_time:
+    checks, faults = [Check(model, "amendment", False, None, None, message)], []
+    if not has_whole_book and parent.facts(evidence.rows).out_of_time:
         faults.append(f"have only the training periods, so any other period's adequacy is from {_BEFORE}")
-    if not evidence.is_exact:
+    if evidence.like:
         what = f"hold stand-ins for {listed(evidence.stand_ins)}" if evidence.stand_ins else "are a sample"
         faults.append(f"{what}, so the new base rates are approximate and the one-ways are not refreshed")
     if faults:
         message = f"The folder's rows {'; and they '.join(faults)}. Give --data to use the whole book."
         checks.append(Check(model, "amendment_rows", False, None, None, message))
-    if parent.peril.pure_premium and parent.tables["extracted_tariff"].is_empty() and evidence.is_exact:
+    if parent.peril.pure_premium and parent.results.extracted_tariff.is_empty() and not evidence.like:
         message = "The pure premium now reproduces the net cost, so off_balance has moved every price alike."
         checks.append(Check(model, "amendment_balance", False, None, None, message))
     return checks
 
 
-def _merged(parent: Stored, findings: Findings, stand_ins: Sequence[str]) -> dict[str, pl.DataFrame]:
-    """The new findings' tables, and the parent's for all that they leave alone."""
-    tables = {name: findings.table(name) for name in {*dict(findings.parts), *_COMPARISONS}}
-    segments, log = tables["dislocation_segments"], findings.table("validation_log")
-    renewed = pl.col("check").is_in(log["check"].implode()) | pl.col("check").str.starts_with("amendment")
-    inherited = parent.tables["validation_log"].remove(renewed | pl.col("check").str.contains(_NOT_INHERITED))
+def _inherited(parent: Stored) -> Results:
+    """The parent's results that came from its book and its models, and so hold for any price made of them."""
+    old = parent.results
     note = pl.col("note").str.strip_suffix(f"; {_BEFORE}") + f"; {_BEFORE}"
-    tables |= {
-        "validation_log": result_table("validation_log", [log, inherited]),
-        "dislocation_segments": segments.remove(pl.col("feature").is_in(list(stand_ins))),
-        "scorecard": parent.tables["scorecard"].with_columns(note),
-    }
-    return {**parent.tables, **tables}
-
-
-def _amend_peril(
-    parent: Stored,
-    config: Config,
-    evidence: Evidence,
-    *,
-    limits_from: Tariff | None,
-    live: EarlierRun | None,
-    previous: EarlierRun | None,
-) -> Study:
-    rows, peril, tables = evidence.rows, parent.peril, parent.extracted(evidence.rows)
-    axes, price = Tariff(tables.models).levels, peril.price.name
-    check_overrides(config, axes, tables.zones)
-    check_export_names(axes, config)
-    averages = {name: loading.average for name, loading in peril.loadings.by_name.items()}
-    findings = Findings.of(_caveats(parent, evidence, price))
-    findings += Findings.of(loading_checks(price, averages, config.tariff.accept_loadings))
-
-    training = book_in_periods(evidence.book, periods_in(rows, grain_of(config)))
-    like = None if evidence.is_exact else parent.tariff
-    tariff, pricing = build_tariff(tables, training, rows, peril, config, limits_from, like)
-    findings = (findings + pricing).gated()
-
-    steps = parent.tables["reconciliation"]
-    counted = source_totals(steps, PREPARED if evidence.is_whole else "frequency model")
-    adequacy, by_level, dislocation = answers(
-        [
-            review_adequacy(evidence.book, rows, peril, config, tariff, counted),
-            _one_ways(parent, training, evidence, config, tariff),
-            review_dislocation(
-                evidence.book, config, peril.frequency.name, live.tariff if live else None, tariff
-            ),
-        ]
+    return replace(
+        Results.of({name: rows for name, rows in old.filled().items() if name not in TABLES_OF_THE_PRICE}),
+        validation_log=old.validation_log.remove(pl.col("check").is_in(list(CHECKS_OF_THE_PRICE))),
+        scorecard=old.scorecard.with_columns(note),
     )
-    findings = (findings + _as_far_as_shown(adequacy, parent, evidence)).gated()
-    findings += Findings.of(bridge=with_base_rate(parent.tables["bridge"], tariff.ratings[price].base_rate))
-    priced = Priced(tariff, parent.tables["relativities"], findings.table("adequacy"))
-    findings += by_level + review_drift(priced, config, live, previous) + dislocation
-    merged = _merged(parent, findings, evidence.stand_ins)
-    return Study(config, parent.facts, tariff, parent.glm, merged, parent.models, parent.shap_state, live)
+
+
+def _as_far_as_shown(found: Results, parent: Stored, evidence: Evidence) -> Results:
+    """`found`, from a folder's own rows. A period that they lack keeps the parent's row of `adequacy`."""
+    table = found.adequacy
+    periods = pl.concat(each.filter(feature=BY_PERIOD) for each in (table, parent.results.adequacy))
+    periods = periods.unique("level", keep="first").sort("level")
+    return replace(
+        found,
+        adequacy=pl.concat([table.head(1), periods, table.slice(1).remove(feature=BY_PERIOD)]),
+        dislocation_segments=found.dislocation_segments.remove(
+            pl.col("feature").is_in(list(evidence.stand_ins))
+        ),
+    )
 
 
 def amend_study(
     parents: Mapping[str, Stored],
     evidence: Mapping[str, Evidence],
-    book: Book,
+    book: Book | None,
     config: Config,
     reconciliation: pl.DataFrame,
     *,
     limits_from: EarlierRun | None,
     live: EarlierRun | None,
     previous: EarlierRun | None = None,
+    policies: Book | None = None,
 ) -> Study:
     """The Study that a stored result would have been under `config`. A failed gate raises GateError.
 
-    `parents` and `evidence` are by peril, and `book` and `reconciliation` are of them all. `max_move` is
-    measured from `limits_from`, and drift from `live` and `previous`.
+    `parents` and `evidence` are by peril. `book` is the whole prepared book, if it is at hand. Without it,
+    a premium needs its `policies`. `max_move` and today's rates are those of `limits_from`, and drift is
+    measured from `live` and `previous`.
     """
-    perils = {}
-    for name, parent in parents.items():
-        limiting, rows = earlier_peril(limits_from, name), evidence[name]
-        with working_on(name):
-            study = _amend_peril(
-                parent,
-                for_peril(config, name),
-                rows,
-                limits_from=limiting.tariff if limiting else None,
-                live=earlier_peril(live, name),
-                previous=earlier_peril(previous, name),
-            )
-        perils[name] = Summand(study, rows.book, rows.rows)
-    return whole_study(perils, book, config, screen_whole_book(reconciliation, config), live, previous)
+    findings, tables, limiting = Findings(), {}, limits_from.tariff if limits_from else None
+    findings.add(UNNAMED, screen_whole_book(reconciliation, config))
+    for peril, parent in parents.items():
+        tables[peril] = parent.extracted(evidence[peril].rows)
+        with in_peril(peril):
+            axes = Tariff(tables[peril].models).levels
+            check_overrides(Rules.of(config, peril), axes, tables[peril].zones, tables[peril].models)
+            check_export_names(axes, config.for_peril(peril))
+        findings.add(peril, Results(_caveats(parent, evidence[peril], book is not None)) + _inherited(parent))
+
+    price = make_price(tables, evidence, config, limiting, findings)
+
+    questions = price_questions(price, evidence, book or all_rows(evidence), config, live)
+    questions += [(p, _one_ways(parents[p], evidence[p], config, price.tariffs[p])) for p in parents]
+    findings.ask(questions)
+    for peril, parent in parents.items():
+        bridge = with_base_rate(parent.results.bridge, price.tariffs[peril].price.base_rate)
+        findings.add(peril, Results(bridge=bridge))
+        if book is None:
+            findings.by_peril[peril] = _as_far_as_shown(findings[peril], parent, evidence[peril])
+    findings.add(UNNAMED, split_by_peril(price, evidence, findings))
+    review_drift(price, config.drift, live, previous, findings)
+    if current := CurrentRates.of(
+        config, limits_from.rating_plan if limits_from else None, all_rows(evidence).rows
+    ):
+        charged = book or policies
+        assert charged
+        charge(price, evidence, charged, current, findings)
+
+    fits = {n: PerilFit(p.facts(evidence[n].rows), p.record.levels, p.glm) for n, p in parents.items()}
+    return Study(config, price, findings.published(), fits, {}, live.tariff if live else None)

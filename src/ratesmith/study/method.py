@@ -3,41 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import dataclass
 
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from ratesmith.book.passes import answers
+from ratesmith.book.experience import TWEEDIE, Family
 from ratesmith.book.rows import Book
-from ratesmith.book.sample import stands_for
 from ratesmith.config import Config
-from ratesmith.config.perils import for_peril
-from ratesmith.experience.measures import TWEEDIE, Family
-from ratesmith.models.fitted import FittedModels
-from ratesmith.models.tuning import Spread
-from ratesmith.review.mix import Priced
-from ratesmith.study.bases import final_bases, trial_basis
-from ratesmith.study.basis import Basis
-from ratesmith.study.learning import Trained, train, tune_models
-from ratesmith.study.perils import earlier_peril, named, saying, working_on
+from ratesmith.gbm.tuning import Spread
+from ratesmith.model_id import UNNAMED
+from ratesmith.premium.current_rates import CurrentRates
+from ratesmith.results import Results
+from ratesmith.study.charging import charge
+from ratesmith.study.curves import fit_final_curves, fit_test_curves
+from ratesmith.study.gbm_share import Weights, gbm_contribution, shap_weights
+from ratesmith.study.gbms import Relativities, Trained, extract_relativities, train, tune_models
+from ratesmith.study.holdout import score_on_test_fold
+from ratesmith.study.levels import CurveFit
+from ratesmith.study.meanwhile import Start, meanwhile
+from ratesmith.study.model_review import ModelledPeril, describe_levels, review_models
+from ratesmith.study.perils import Findings
 from ratesmith.study.plan import Plan, plan_perils
-from ratesmith.study.pricing import build_tariff
-from ratesmith.study.relativities import extract_relativities
-from ratesmith.study.results import EarlierRun, Facts, Study
-from ratesmith.study.reviewing import (
-    describe_basis,
-    reconcile,
-    review_adequacy,
-    review_dislocation,
-    review_drift,
-    review_models,
-    review_training,
-)
-from ratesmith.study.rivals import choose_tweedie, compare_with_glm, fit_benchmark
-from ratesmith.study.summing import Summand, screen_whole_book, whole_study
-from ratesmith.study.tabulating import add_pairs, tabulate
-from ratesmith.study.testing import score_on_test_fold
+from ratesmith.study.price_review import price_questions, review_drift, split_by_peril
+from ratesmith.study.pricing import make_price
+from ratesmith.study.rivals import Benchmark, choose_tweedie, compare_with_glm, fit_benchmark
+from ratesmith.study.study import EarlierRun, Study
+from ratesmith.study.table_review import review_proxies, review_tables
+from ratesmith.study.tables import add_pairs, tabulate
+
+Progress = Callable[[str], None]
 
 
 # Its matrices are small: several threads would wait for each other for longer than they saved.
@@ -49,95 +44,107 @@ def run_study(
     reconciliation: pl.DataFrame | None = None,
     live: EarlierRun | None = None,
     previous: EarlierRun | None = None,
-    progress: Callable[[str], None] = lambda step: None,
+    progress: Progress = lambda step: None,
     spread: Spread | None = None,
 ) -> Study:
-    """Study each peril as a book of its own, and add them up. A failed gate raises GateError."""
+    """Fit each peril's tables, finish them into one price, and review it. A failed gate raises GateError."""
+    findings, approved = Findings(), live.tariff if live else None
     progress("Gathering and screening the training rows")
-    opening = screen_whole_book(reconciliation, config).gated()
-    logs = [opening.table("validation_log")]
-    plans = plan_perils(book, config, live, reconciliation, logs[0])
+    plans = plan_perils(book, config, live, reconciliation, findings)
+    current = CurrentRates.of(
+        config, live.rating_plan if live else None, next(iter(plans.values())).sample.rows
+    )
+
     progress("Fitting the curves and the loadings")
-    bases, perils = final_bases(plans, config, live.tariff if live else None), {}
-    for name, plan in plans.items():
-        earlier = earlier_peril(live, name), earlier_peril(previous, name)
-        with working_on(name, *logs):
-            study = _study_peril(plan, bases.pop(name), *earlier, saying(name, progress), spread)
-        study = replace(study, config=for_peril(config, name))  # as it was given, before any cap was moved
-        perils[name] = Summand(study, plan.book, plan.folds.final)
-        logs.append(named(study.tables["validation_log"], name))
-    return whole_study(perils, book, config, opening, live, previous)
+    curves, tested, perils = fit_final_curves(plans, config, approved), {}, {}
+    with meanwhile(all(plan.has_room_for_two for plan in plans.values())) as start:
+        for name, plan in plans.items():
+            with findings.working_on(name):
+                tested[name] = _test(plan, curves[name], start, _saying(name, progress), spread)
+        benchmarks = {name: start(tested[name].benchmark) for name in plans}
+        for name in plans:
+            with findings.working_on(name):
+                perils[name], found = _build_tables(tested[name], benchmarks[name], _saying(name, progress))
+            findings.add(name, found)
+
+    progress("Finishing the price")
+    evidence = {name: peril.evidence for name, peril in perils.items()}
+    price = make_price({name: p.tables for name, p in perils.items()}, evidence, config, approved, findings)
+
+    progress("Checking that the price pays for the claims, and what it changes")
+    questions = price_questions(price, evidence, book, config, live)
+    questions += [(name, q) for name, peril in perils.items() for q in peril.questions(price.tariffs[name])]
+    findings.ask(questions)
+    for name, peril in perils.items():
+        findings.add(name, review_proxies(price.tariffs[name], evidence[name].rows, config))
+        findings.add(name, peril.bridge(price.tariffs[name], findings[name].adequacy))
+    findings.add(UNNAMED, split_by_peril(price, evidence, findings))
+    review_drift(price, config.drift, live, previous, findings)
+    if current:
+        progress("Setting the premium")
+        charge(price, evidence, book, current, findings)
+
+    fits, gbms = {n: p.summary for n, p in perils.items()}, {n: p.gbms for n, p in perils.items()}
+    return Study(config, price, findings.published(), fits, gbms, approved)
 
 
-def _study_peril(
-    plan: Plan,
-    basis: Basis,
-    live: EarlierRun | None,
-    previous: EarlierRun | None,
-    progress: Callable[[str], None],
-    spread: Spread | None,
-) -> Study:
-    """Train, explain, tabulate and review one peril."""
-    book, config, tweedie = plan.book, plan.config, TWEEDIE
-    earlier = trial_basis(plan) if plan.is_testable else basis
-    tuned, trials = tune_models(plan, earlier, progress, spread)
-    findings = plan.screening + trials
+@dataclass(frozen=True, eq=False)
+class _Tested:
+    """One peril once the method has been tested on it. The functions wait for work on its final GBMs."""
+
+    plan: Plan
+    tweedie: Family
+    weights: Weights
+    found: Results
+    final: Callable[[], Trained]
+    relativities: Callable[[], tuple[Relativities, Results]]
+    review: Callable[[], Results]
+
+    def benchmark(self) -> Benchmark:
+        return fit_benchmark(self.final(), self.tweedie, self.plan.config, is_published=True)
+
+
+def _test(plan: Plan, curves: CurveFit, start: Start, progress: Progress, spread: Spread | None) -> _Tested:
+    """Tune one peril's GBMs and start the final ones. Meanwhile, test the whole method on the test fold."""
+    config, tweedie = plan.config, TWEEDIE
+    earlier = fit_test_curves(plan) if plan.is_testable else curves
+    tuned, found = tune_models(plan, earlier, progress, spread)
+    final = start(lambda: train(curves, tuned, config))
+    relativities = start(lambda: extract_relativities(final(), config))
+    review = start(lambda: review_models(plan, final(), relativities()[0].noises))
+    weights = shap_weights(plan, earlier, tuned)
     if plan.is_testable:
         progress(f"Building a tariff to test, and scoring it on the test fold ({plan.folds.test.name})")
         trial = train(earlier, tuned, config)
         tweedie = choose_tweedie(trial, config.seed)
-        findings += score_on_test_fold(plan, trial, tweedie, basis, live)
-        del earlier, trial  # they are as large as the book
+        found += score_on_test_fold(plan, trial, tweedie, weights, curves)
+    return _Tested(plan, tweedie, weights, found, final, relativities, review)
 
+
+def _build_tables(
+    tested: _Tested, benchmarking: Callable[[], Benchmark], progress: Progress
+) -> tuple[ModelledPeril, Results]:
+    """Read one peril's tables off its curves and its final GBMs, and review them."""
+    plan, config, found = tested.plan, tested.plan.config, tested.found
     progress("Fitting the final models")
-    final = train(basis, tuned, config)
+    final = tested.final()
     progress("Extracting relativities")
-    shap, extraction = extract_relativities(final, config)
+    shap, extraction = tested.relativities()
 
     progress("Building the tariff")
-    curves, pairs = add_pairs(final, config)
-    tables = tabulate(basis, curves, config, shap.means if config.tariff.method == "shap" else None)
-    tariff, pricing = build_tariff(tables, basis.book, basis.rows, basis.peril, config, plan.live)
-    findings = (findings + extraction + pairs + pricing + describe_basis(basis, plan.places)).gated()
+    curves, weights = final.fit, tested.weights[config.tariff.method]
+    with_pairs, pairs = add_pairs(final, config, plan.live and plan.live.tariff)
+    tables = tabulate(curves, with_pairs, config, shap.means, weights)
+    found += Results(gbm_contribution(found, tables, weights, config.tariff.method))
 
-    progress("Fitting the GLM benchmark, and checking that the tariff pays for the claims")
-    benchmark = fit_benchmark(final, tweedie, config)
-    adequacy, steps, one_ways, dislocation = answers(
-        [
-            review_adequacy(book, basis.rows, basis.peril, config, tariff, plan.counted),
-            reconcile(plan, basis.peril),
-            review_training(plan, final, tweedie, tariff, benchmark),
-            review_dislocation(book, config, basis.peril.frequency.name, plan.live, tariff),
-        ]
-    )
-    findings, money = (findings + adequacy + steps).gated(), adequacy.table("adequacy")
-    findings = (findings + plan.projected.bridged(basis.rows, basis.peril, tariff, money)).gated()
-
-    progress("Reviewing stability, proxies and drift")
+    progress("Fitting the GLM benchmark, and reviewing stability and proxies")
+    of_tables, benchmark = review_tables(plan, curves, tables), benchmarking()
     glm, comparison = compare_with_glm(final, benchmark, shap.table)
-    findings += comparison + one_ways + review_models(plan, final, shap.noises)
-    findings += review_drift(Priced(tariff, shap.table, money), config, live, previous) + dislocation
-
-    facts, models = _facts(plan, final, tweedie), _models(plan, final)
-    return Study(config, facts, tariff, glm, findings.tables(), models, shap.state, live)
+    found += extraction + pairs + describe_levels(curves, plan.places, config) + comparison
+    found += of_tables + tested.review()
+    return ModelledPeril(plan, final, tables, shap.state, tested.tweedie, benchmark, glm), found
 
 
-def _models(plan: Plan, final: Trained) -> FittedModels:
-    risk = {model: explainer.model for model, explainer in final.explainers.items()}
-    periods = tuple(period.ordinal for period in plan.folds.final_periods)
-    return FittedModels(risk, final.basis.levels, final.peril, periods, plan.projected.projection)
-
-
-def _facts(plan: Plan, final: Trained, tweedie: Family) -> Facts:
-    folds = plan.folds
-    return Facts(
-        out_of_time=folds.out_of_time,
-        training_periods=[period.ordinal for period in folds.final_periods] if folds.out_of_time else [],
-        test_fold=folds.test.name,
-        test_is_immature=plan.test_is_immature,
-        training_rows=round(stands_for(final.basis.rows).sum()),
-        sample_rate=plan.sample.rate,
-        parameters={model: asdict(parameters) for model, parameters in final.parameters.items()},
-        large_loss_cap=final.peril.cap.limit,
-        tweedie_power=tweedie.power if final.peril.pure_premium else None,
-    )
+def _saying(peril: str, progress: Progress) -> Progress:
+    """`progress`, with the peril's name before each step."""
+    return (lambda step: progress(f"{peril}: {step}")) if peril else progress

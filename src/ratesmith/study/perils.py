@@ -1,24 +1,20 @@
-"""Go between the results of several perils together, and those of one peril as an ordinary book."""
+"""Keep results by peril while a study runs, and put the perils' names in the tables when it ends."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import polars as pl
 
-from ratesmith.book.reconcile import PREPARED, WITH_THE_COVER, steps_of
-from ratesmith.checks import NOTHING_PUBLISHED
-from ratesmith.config.peril_settings import UNNAMED, model_name
-from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError
-from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
-from ratesmith.experience.measures import Measure
-from ratesmith.study.results import EarlierRun, Facts, result_table
+from ratesmith.book.loadings import LIMITS, LOADINGS
+from ratesmith.book.passes import Question
+from ratesmith.errors import GateError, in_peril
+from ratesmith.model_id import UNNAMED, Measure, with_peril
+from ratesmith.prepare.reconcile import PREPARED, WITH_THE_COVER, steps_of
+from ratesmith.results import PREMIUM_TABLES, Results, result_table
 
-if TYPE_CHECKING:
-    from ratesmith.models.fitted import FittedModels
+_OF_THE_SUM = ("perils", "combined_error", *PREMIUM_TABLES)
 
 
 def named(table: pl.DataFrame, peril: str) -> pl.DataFrame:
@@ -29,79 +25,63 @@ def named(table: pl.DataFrame, peril: str) -> pl.DataFrame:
         table = table.with_columns(peril=pl.lit(peril))
     if "step" in table.columns and "rule" in table.columns:
         table = table.with_columns(pl.col("step").replace(PREPARED, WITH_THE_COVER))
-    return table.with_columns(model=f"{peril}_" + pl.col("model")) if "model" in table.columns else table
+    if "model" in table.columns:
+        table = table.with_columns(model=with_peril(peril, "") + pl.col("model"))
+    return table
 
 
-def _own_rows(name: str, table: pl.DataFrame, peril: str, models: list[str]) -> pl.DataFrame:
-    if name == "reconciliation":
-        return steps_of(table, peril)
-    if "peril" in table.columns:
-        return table.filter(peril=peril)
-    if "model" not in table.columns:
-        return table
-    own = table.filter(pl.col("model").is_in(models))
-    own = own.with_columns(pl.col("model").str.strip_prefix(f"{peril}_"))
-    if name != "tariff":
-        return own
-    return own.filter(pl.col("relativity").min().over("model", "factor") > 0)  # leaves out its cover
-
-
-def tables_of(tables: Mapping[str, pl.DataFrame], peril: str) -> dict[str, pl.DataFrame]:
-    """One peril's part of each table, with plain names for its models."""
-    if peril == UNNAMED:
-        return dict(tables)
-    models = [model_name(peril, own) for own in (*Measure, NIL_CLAIMS, LARGE_LOSSES, RECOVERIES)]
-    return {name: _own_rows(name, table, peril, models) for name, table in tables.items()}
-
-
-def facts_of(whole: Facts, peril: str, models: FittedModels, tables: Mapping[str, pl.DataFrame]) -> Facts:
-    """One peril's facts, from those of the whole run and from its own models and tables."""
+def results_of(whole: Results, peril: str) -> Results:
+    """One peril's rows of published results, with the names that it had for its own models."""
     if peril == UNNAMED:
         return whole
-    folds = {row["role"]: row for row in tables["folds"].iter_rows(named=True)}
-    return replace(
-        whole,
-        training_periods=list(models.periods) if whole.out_of_time else [],
-        test_fold=folds["test"]["fold"],
-        training_rows=folds["final"]["train_rows"],
-        parameters={model: whole.parameters[model_name(peril, model)] for model in models.risk},
-        large_loss_cap=models.peril.cap.limit,
-    )
+    names = {with_peril(peril, own): str(own) for own in (*Measure, *LOADINGS, LIMITS)}
+    own = {}
+    for name, table in whole.filled().items():
+        if name in _OF_THE_SUM:
+            continue
+        if "model" in table.columns:
+            table = table.filter(pl.col("model").is_in(list(names))).with_columns(
+                pl.col("model").replace(names)
+            )
+        own[name] = table.filter(peril=peril) if "peril" in table.columns else table
+    return Results.of(own | {"reconciliation": steps_of(whole.reconciliation, peril)})
 
 
-def earlier_peril(run: EarlierRun | None, peril: str) -> EarlierRun | None:
-    """One peril's part of an earlier run, if it had that peril."""
-    if run is None or peril not in (run.tariff.perils or [UNNAMED]):
-        return None
-    own = tables_of({"relativities": run.relativities, "adequacy": run.adequacy}, peril)
-    return EarlierRun(run.version, run.tariff.of_peril(peril), own["relativities"], own["adequacy"])
+class Findings:
+    """The results so far, by peril. Those of the whole price are under UNNAMED, and come first."""
 
+    def __init__(self) -> None:
+        self.by_peril = {UNNAMED: Results()}
 
-def saying(peril: str, progress: Callable[[str], None]) -> Callable[[str], None]:
-    """`progress`, with the peril's name before each step."""
-    return (lambda step: progress(f"{peril}: {step}")) if peril else progress
+    def __getitem__(self, peril: str) -> Results:
+        return self.by_peril.get(peril, Results())
 
+    def add(self, peril: str, found: Results) -> None:
+        """Keep what a step found, or raise GateError if one of its gates failed."""
+        with self.working_on(peril):
+            self.by_peril[peril] = self[peril] + found.gated()
 
-@contextmanager
-def working_on(peril: str, *earlier_logs: pl.DataFrame) -> Iterator[None]:
-    """Name the peril in any error from this block. A failed gate's log follows the `earlier_logs`."""
-    if peril == UNNAMED:
-        yield
-        return
-    try:
-        yield
-    except GateError as error:
-        logs = [*earlier_logs, *([] if error.log is None else [named(error.log, peril)])]
-        raise GateError(f"In the peril {peril}: {error}", result_table("validation_log", logs)) from None
-    except (ConfigError, DataError) as error:
-        raise type(error)(f"In the peril {peril}: {error}") from None
+    def ask(self, questions: Sequence[tuple[str, Question[Results]]]) -> None:
+        """Answer some perils' questions in one pass over the book, and keep the answers."""
+        answers = Question.all([question for _, question in questions]).answer()
+        for (peril, _), found in zip(questions, answers, strict=True):
+            self.add(peril, found)
 
+    @contextmanager
+    def working_on(self, peril: str) -> Iterator[None]:
+        """Name the peril in any error from this block. A failed gate's log follows the checks so far."""
+        try:
+            with in_peril(peril):
+                yield
+        except GateError as error:
+            own = [] if error.log is None else [named(error.log, peril)]
+            error.log = result_table("validation_log", [self.published().validation_log, *own])
+            raise
 
-def as_one(errors: Sequence[RatesmithError], log: pl.DataFrame) -> RatesmithError:
-    """Several perils' errors as one. If any is a failed gate, so is this, and their logs follow `log`."""
-    message = "\n".join(map(str, errors))
-    if gates := [error for error in errors if isinstance(error, GateError)]:
-        logs = [log, *(gate.log for gate in gates if gate.log is not None)]
-        message = message.replace(f"\n{NOTHING_PUBLISHED}", "") + f"\n{NOTHING_PUBLISHED}"
-        return GateError(message, result_table("validation_log", logs))
-    return errors[0] if len(errors) == 1 else type(errors[0])(message)
+    def published(self) -> Results:
+        """Every peril's results together, with the perils in their names."""
+        parts = (
+            Results.of({name: named(table, peril) for name, table in found.filled().items()})
+            for peril, found in self.by_peril.items()
+        )
+        return sum(parts, Results())

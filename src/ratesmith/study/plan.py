@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
+from ratesmith.book.folds import Folds, folds_table, make_folds
 from ratesmith.book.perils import peril_book
-from ratesmith.book.reconcile import steps_of
 from ratesmith.book.rows import Book
-from ratesmith.book.sample import Sample, training_sample
-from ratesmith.book.shortfalls import shortfall_checks
-from ratesmith.checks import enforce
+from ratesmith.book.sample import Sample, rows_that_fit, training_sample
+from ratesmith.book.targets import Peril
+from ratesmith.checks import NOTHING_PUBLISHED, enforce
 from ratesmith.config import Config
-from ratesmith.config.perils import UNNAMED, for_peril, peril_names
-from ratesmith.errors import ConfigError, DataError, GateError
-from ratesmith.experience.measures import Measure
-from ratesmith.experience.targets import Peril
+from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError
 from ratesmith.ingest.places import places_of
-from ratesmith.models.folds import Folds, folds_table, make_folds
-from ratesmith.review.gates import loading_checks
+from ratesmith.model_id import UNNAMED, Measure
+from ratesmith.prepare.reconcile import steps_of
+from ratesmith.prepare.shortfalls import shortfall_checks
+from ratesmith.projection.method import project
+from ratesmith.projection.projected import Projected, source_totals
+from ratesmith.results import Results, result_table
+from ratesmith.review.ebm import require_interpret
 from ratesmith.review.incumbent import incumbents
-from ratesmith.review.screening import check_testable, require_claims, screen
-from ratesmith.study.findings import Findings
-from ratesmith.study.perils import as_one, earlier_peril, working_on
-from ratesmith.study.projecting import Projected, project, source_totals
-from ratesmith.study.results import EarlierRun, result_table
-from ratesmith.tariff.ebm import require_interpret
-from ratesmith.tariff.table import Tariff
+from ratesmith.review.mix import Priced
+from ratesmith.review.screening import check_testable, require_claims, screen, screen_whole_book
+from ratesmith.study.perils import Findings
+from ratesmith.study.study import EarlierRun
+from ratesmith.tariff.gates import loading_checks
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,22 +41,28 @@ class Plan:
     folds: Folds
     places: Mapping[str, pl.DataFrame]  # by factor: each level's latitude and longitude
     counted: Mapping[str, float] | None  # the claims and cost that preparation counted, by prepared column
-    live: Tariff | None
+    live: Priced | None  # this peril's part of the live run
     projected: Projected  # how `book` was restated
     is_testable: bool
-    screening: Findings
+    screening: Results
 
     @property
     def test_is_immature(self) -> bool:
         """Whether the test period is one that the IBNR buffer keeps out of the price."""
         return self.folds.out_of_time and self.config.validation.ibnr_buffer > 0
 
+    @property
+    def has_room_for_two(self) -> bool:
+        """Whether two steps of the study fit in memory at once."""
+        return 2 * self.sample.rows.height <= rows_that_fit(self.config)
+
 
 def _plan(
-    book: Book, config: Config, live: Tariff | None, preparation: pl.DataFrame | None, is_peril: bool
+    book: Book, config: Config, live: Priced | None, preparation: pl.DataFrame | None, is_peril: bool
 ) -> Plan:
     """Gather and split one peril's rows, and screen them. A named peril may be too rare to test."""
-    model = Measure.FREQUENCY.value
+    is_counted = preparation is None or preparation["claim_count"].count() > 0
+    model = (Measure.FREQUENCY if is_counted else Measure.PURE_PREMIUM).value
     shortfalls = [] if preparation is None else shortfall_checks(preparation, config, model)
     shortfalls = [check for check in shortfalls if check.value or not is_peril]  # the whole book has its own
     enforce(shortfalls)  # first, because lost claims can be why a book is too small to split
@@ -68,40 +74,53 @@ def _plan(
     testing = [check_testable(folds, config, model)] if is_peril else []
     if not is_peril:
         require_claims(folds, config)
-    checks = shortfalls + testing + screen(sample, folds, config, peril)
+    restated = {shift.axis.factor for shift in projected.projection.shifts}
+    checks = shortfalls + testing + screen(sample, folds, config, peril, restated)
     peril = peril.loaded(folds.final)
     if peril.pure_premium:  # a loading that makes no sense need not wait for the training to be refused
-        averages = {name: loading.average for name, loading in peril.loadings.by_name.items()}
-        checks += loading_checks(peril.pure_premium.name, averages, config.tariff.accept_loadings)
+        early = loading_checks(
+            peril.pure_premium.name, peril.loadings.averages, config.tariff.accept_loadings
+        )
+        checks += [check for check in early if check.is_gate and not check.passed]
     incumbents(config, sample.rows, folds.final, peril)  # likewise a fault in the incumbent's table
 
     steps = [] if preparation is None else [preparation]
     reconciliation = result_table("reconciliation", [*steps, *projected.reconciled(preparation)])
-    findings = Findings.of(checks, folds=folds_table(folds), reconciliation=reconciliation)
+    findings = Results(checks, folds=folds_table(folds), reconciliation=reconciliation)
     findings = (findings + projected.described(folds.final_periods)).gated()
     places, counted = places_of(sample.rows, config), source_totals(reconciliation)
     is_testable = all(check.passed for check in testing)
     return Plan(config, book, sample, folds, places, counted, live, projected, is_testable, findings)
 
 
-def plan_perils(
-    book: Book, config: Config, live: EarlierRun | None, preparation: pl.DataFrame | None, log: pl.DataFrame
-) -> dict[str, Plan]:
-    """Each peril's Plan, or one error for all that are refused.
+def _as_one(errors: Sequence[RatesmithError]) -> RatesmithError:
+    """Several perils' errors as one. If any is a failed gate, so is this, with the logs of them all."""
+    message = "\n".join(map(str, errors))
+    if gates := [error for error in errors if isinstance(error, GateError)]:
+        logs = pl.concat(gate.log.drop("position") for gate in gates if gate.log is not None)
+        message = message.replace(f"\n{NOTHING_PUBLISHED}", "") + f"\n{NOTHING_PUBLISHED}"
+        return GateError(message, result_table("validation_log", [logs.unique(maintain_order=True)]))
+    return errors[0] if len(errors) == 1 else type(errors[0])(message)
 
-    `preparation` is the reconciliation so far, and `log` holds the checks so far.
-    """
+
+def plan_perils(
+    book: Book, config: Config, live: EarlierRun | None, preparation: pl.DataFrame | None, findings: Findings
+) -> dict[str, Plan]:
+    """Each peril's Plan, or one error for all that are refused. `preparation` is the reconciliation."""
     if config.review.ebm:
         require_interpret()
+    findings.add(UNNAMED, screen_whole_book(preparation, config))
     plans, errors = {}, []
-    for name in peril_names(config):
-        own, approved = (peril_book(book, config, name), for_peril(config, name)), earlier_peril(live, name)
+    for name in config.peril_names:
+        own = peril_book(book, config, name), config.for_peril(name), live.of_peril(name) if live else None
         steps = None if preparation is None else steps_of(preparation, name)
         try:
-            with working_on(name):
-                plans[name] = _plan(*own, approved.tariff if approved else None, steps, name != UNNAMED)
+            with findings.working_on(name):
+                plans[name] = _plan(*own, steps, name != UNNAMED)
         except (ConfigError, DataError, GateError) as error:
             errors.append(error)
     if errors:
-        raise as_one(errors, log)
+        raise _as_one(errors)
+    for name, plan in plans.items():
+        findings.add(name, plan.screening)
     return plans

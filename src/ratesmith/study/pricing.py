@@ -1,56 +1,77 @@
-"""Finish a tariff: override its tables as agreed, balance them to the book, and gate the result.
-
-The test fold's tariff and the final one both come this way. Nothing later changes a price.
-"""
+"""Make the price from the fitted tables by `finish`, and set out its workings. An amendment does this too."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.rows import EXPOSURE, INCURRED, Book, Totals
+from ratesmith.book.loadings import LARGE_LOSSES, LIMITS, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
+from ratesmith.book.passes import Question
+from ratesmith.book.perils import each_policy_once
+from ratesmith.book.periods import Periods
+from ratesmith.book.rows import Book, LocalBook, Sums
+from ratesmith.book.sample import book_in_periods, draws, stands_for
+from ratesmith.book.targets import Peril
 from ratesmith.config import Config
-from ratesmith.experience.loadings import LARGE_LOSSES, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
-from ratesmith.experience.targets import Peril
-from ratesmith.review.gates import loading_checks, pooling_check, price_checks
-from ratesmith.study.findings import Findings
-from ratesmith.study.tabulating import Note, Tables
-from ratesmith.tariff.assemble import product
-from ratesmith.tariff.engine import added_table, rebased, with_engine_levels
+from ratesmith.model_id import COMBINED, UNNAMED
+from ratesmith.projection.restatement import Projection
+from ratesmith.results import Results
+from ratesmith.study.perils import Findings
+from ratesmith.tariff.engine import added_table, with_engine_levels
+from ratesmith.tariff.finish import Extracted, Note, Totals, Workings, finish
 from ratesmith.tariff.frame import tariff_to_frame
-from ratesmith.tariff.members import on_axes
-from ratesmith.tariff.overrides import Zones, apply_overrides
-from ratesmith.tariff.table import Rating, Tariff
+from ratesmith.tariff.gates import price_checks
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.rules import PriceRules, Zones
+from ratesmith.tariff.single_table import closest_table, combined_error
+from ratesmith.tariff.table import Tariff
+
+COMBINED_ROWS = 200_000  # that the single table is fitted to. A judgement: their prices have no noise
 
 
-def _shortfalls(
-    book: Book, peril: Peril, ratings: Mapping[str, Rating], like: Tariff | None
-) -> dict[str, float]:
-    """What each model must be scaled by to reproduce its total over the whole book, or that of `like`."""
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The rows on which one peril's price is balanced and checked."""
 
-    def actual_and_expected(rows: pl.DataFrame) -> Totals:
-        found = [target.experience(rows) for target in peril.targets]
-        totals = {
-            d.model: np.array([d.actual.sum(), d.weight @ ratings[d.model].rate(d.rows)]) for d in found
-        }
-        if whole := peril.pure_premium:
-            premium = rows[EXPOSURE].to_numpy() @ ratings[whole.name].rate(rows)
-            totals[whole.name] = np.array([rows[INCURRED].sum(), premium])
-        if like:
-            weighed = {data.model: (data.weight, data.rows) for data in found}
-            for model, pair in totals.items():
-                weight, rated = weighed.get(model, (rows[EXPOSURE].to_numpy(), rows))
-                pair[0] = weight @ like.ratings[model].rate(rated)
-        return totals
+    peril: Peril
+    book: Book  # every period's rows, as restated by any projection
+    rows: pl.DataFrame  # the training rows in memory: all of them, or a reweighted sample
+    training: Periods
+    counted: Mapping[str, float] | None  # the claims and cost that preparation counted, by prepared column
+    projection: Projection
+    # Where `book` only approximates the true one: a tariff that was balanced to that.
+    like: Tariff | None = None
+    stand_ins: Sequence[str] = ()  # the factors whose own values `book` has lost
 
-    return {model: actual / expected for model, (actual, expected) in book.total(actual_and_expected).items()}
+    @property
+    def training_book(self) -> Book:
+        return book_in_periods(self.book, self.training)
 
 
-def _loading_notes(model: str, peril: Peril, tables: Tables, off_balance: float) -> list[Note]:
+def all_rows(evidence: Mapping[str, Evidence]) -> LocalBook:
+    """The training rows in memory that have any peril's cover, each once."""
+    return LocalBook(each_policy_once({peril: own.rows for peril, own in evidence.items()}))
+
+
+def _balanced_to_the_book(tariff: Tariff, evidence: Evidence) -> Question[Tariff]:
+    """`tariff` with the base rates that reproduce the claims of every training row, and not just a sample."""
+    peril = evidence.peril
+
+    def summarise(rows: pl.DataFrame) -> Sums:
+        totals = Totals(peril, rows)
+        return {m: np.array([totals.due(m), totals.income(m, r)]) for m, r in tariff.ratings.items()}
+
+    def conclude(sums: Sums) -> Tariff:
+        return Tariff({m: r.scaled(sums[m][0] / sums[m][1]) for m, r in tariff.ratings.items()})
+
+    return Question.of(evidence.training_book, summarise, conclude)
+
+
+def _loading_notes(model: str, peril: Peril, tables: Extracted, off_balance: float) -> list[Note]:
     limit = peril.cap.limit
     messages = {
         NIL_CLAIMS: "The share of counted claims that have a positive cost.",
@@ -75,45 +96,76 @@ def _zones_table(zones: Zones, axes: Mapping[str, Levels]) -> pl.DataFrame:
         priced = axes.get(name)
         axis = priced if isinstance(priced, Categories) and priced.grouped else drawn
         if isinstance(axis, Categories):
-            rows += [(name, value, axis.groups[position]) for value, position in axis.members.items()]
+            rows += [(name, value, axis.groups[position]) for value, position in sorted(axis.members.items())]
     return pl.DataFrame(rows, schema=["factor", "level", "zone"], orient="row")
 
 
-def build_tariff(
-    tables: Tables,
-    book: Book,
-    rows: pl.DataFrame,
-    peril: Peril,
-    config: Config,
-    live: Tariff | None,
-    like: Tariff | None = None,
-) -> tuple[Tariff, Findings]:
-    """The tariff that `tables` become on `book`, with its workings and its gates.
-
-    `rows` is a sample of it. Where `book` only approximates the true one, give as `like` a tariff that was
-    balanced to that: the new one then brings in the same totals.
-    """
-    data, notes, checks = {t.name: t.experience(rows) for t in peril.targets}, list(tables.notes), []
-    ratings, changes = apply_overrides(tables.models, data, config, live, tables.zones)
-    axes = Tariff(ratings).levels
-    overridden = {override.factor: axes[override.factor] for override in config.tariff.overrides}
-    loadings = {name: rebased(on_axes(rating, overridden)) for name, rating in tables.loadings.items()}
-    if whole := peril.pure_premium:
-        ratings[whole.name] = product([*ratings.values(), *loadings.values()])
-    scales = _shortfalls(book, peril, ratings, like)
-    if whole:
-        off_balance = scales[whole.name] / float(np.prod([scales[target.name] for target in peril.targets]))
-        notes += _loading_notes(whole.name, peril, tables, off_balance)
-        checks += loading_checks(whole.name, {OFF_BALANCE: off_balance}, config.tariff.accept_loadings)
-    fitted = Tariff({model: rating.scaled(scales[model]) for model, rating in ratings.items()})
-    tariff = with_engine_levels(fitted, config)
-    return tariff, Findings.of(
-        [*checks, *price_checks(fitted, config), pooling_check(Tariff(tables.models), rows, peril, config)],
-        tariff=tariff_to_frame(tariff),
-        added_levels=added_table(fitted, config),
-        loadings=tariff_to_frame(Tariff(loadings)),
+def _workings(tables: Extracted, workings: Workings, tariff: Tariff, peril: Peril) -> Results:
+    notes = list(tables.notes)
+    if workings.off_balance is not None:
+        notes += _loading_notes(peril.price.name, peril, tables, workings.off_balance)
+    if limits := workings.loadings.get(LIMITS):
+        factors = ", ".join(dict.fromkeys(factor for table in limits.tables for factor in table.factors))
+        message = f"What `monotone` and any overrides of the price move between levels of {factors}."
+        notes.append((peril.price.name, LIMITS, 1.0, message))
+    return Results(
+        workings.checks,
+        loadings=tariff_to_frame(Tariff(workings.loadings)),
         extracted_tariff=tariff_to_frame(Tariff({**tables.models, **tables.loadings})),
-        zones=_zones_table(tables.zones, axes),
-        overrides=pl.DataFrame([asdict(change) for change in changes]),
+        zones=_zones_table(tables.zones, tariff.levels),
+        overrides=pl.DataFrame([asdict(change) for change in workings.overrides]),
         adjustments=pl.DataFrame(notes, schema=["model", "adjustment", "value", "message"], orient="row"),
     )
+
+
+def _with_intervals_on(tariff: Tariff, found: Results) -> Results:
+    """`found`, with the finished relativities beside its intervals. An override may lie outside its own."""
+    keys = ["model", "feature", "level"]
+    cells = pl.concat(
+        pl.DataFrame(
+            {"model": model, "feature": name, "level": t.axes[0].labels, "relativity": t.relativities}
+        )
+        for model, rating in tariff.ratings.items()
+        for name, t in rating.main.items()
+    )
+    return replace(found, tariff_intervals=found.tariff_intervals.update(cells, on=keys))
+
+
+def _with_single_table(
+    price: Price, evidence: Mapping[str, Evidence], config: Config
+) -> tuple[Price, Results]:
+    """A sum of perils, with the one product of tables that is closest to it."""
+    rows = all_rows(evidence).rows
+    rows = rows.filter(draws(rows, config.seed, COMBINED) < COMBINED_ROWS / rows.height)
+    single = closest_table(price, rows, config)
+    price = replace(price, combined=single)
+    checks = price_checks({COMBINED: single}, COMBINED, config.factors)
+    return price, Results(checks, combined_error=combined_error(price, rows))
+
+
+def make_price(
+    tables: Mapping[str, Extracted],
+    evidence: Mapping[str, Evidence],
+    config: Config,
+    limits_from: Price | None,
+    findings: Findings,
+) -> Price:
+    """The price as it is published, from each peril's `tables`. `max_move` is measured from `limits_from`."""
+    rules = PriceRules.of(config, limits_from)
+    totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in evidence.items()}
+    finished = finish(tables, rules, totals)
+    if sampled := [p for p, own in evidence.items() if not own.like and (stands_for(own.rows) > 1).any()]:
+        exact = Question.all([_balanced_to_the_book(finished.price.tariffs[p], evidence[p]) for p in sampled])
+        totals |= {p: replace(totals[p], like=like) for p, like in zip(sampled, exact.answer(), strict=True)}
+        finished = finish(tables, rules, totals)
+
+    fitted = finished.price
+    for peril, workings in finished.workings.items():
+        findings.add(peril, _workings(tables[peril], workings, fitted.tariffs[peril], evidence[peril].peril))
+        findings.by_peril[peril] = _with_intervals_on(fitted.tariffs[peril], findings[peril])
+    if fitted.perils:
+        fitted, closeness = _with_single_table(fitted, evidence, config)
+        findings.add(UNNAMED, closeness)
+    price = with_engine_levels(fitted, config)
+    findings.add(UNNAMED, Results(tariff=tariff_to_frame(price), added_levels=added_table(fitted, config)))
+    return price

@@ -8,22 +8,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from ratesmith.book.experience import TWEEDIE, Family, thinned
+from ratesmith.book.folds import parts
+from ratesmith.book.loadings import LIMITS, NIL_CLAIMS
 from ratesmith.checks import none_of
 from ratesmith.config import Config
-from ratesmith.experience.loadings import NIL_CLAIMS
-from ratesmith.experience.measures import TWEEDIE, Family
-from ratesmith.models.folds import parts
-from ratesmith.models.glm import fit_glm
-from ratesmith.models.training import thinned
-from ratesmith.models.tweedie import choose_power
+from ratesmith.glm.curves import Curves
+from ratesmith.glm.plain import choose_power, fit_glm
+from ratesmith.results import Results
 from ratesmith.review.benchmark import beside_shap, glm_checks, glm_table
-from ratesmith.review.candidates import Candidates
 from ratesmith.review.incumbent import incumbents
+from ratesmith.review.rivals import Candidates
 from ratesmith.review.scorecard import GLM, INCUMBENT, Predictor
-from ratesmith.smoothing.curves import Curves
-from ratesmith.study.basis import Basis
-from ratesmith.study.findings import Findings
-from ratesmith.study.learning import Trained
+from ratesmith.study.gbms import Trained
+from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
 from ratesmith.tariff.assemble import balanced, glm_rating, without_controls
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
@@ -42,34 +40,37 @@ class Benchmark:
 
 def choose_tweedie(trial: Trained, seed: int) -> Family:
     """The likelihood of the pure premium's GLM and deviance, chosen on held-out policies."""
-    if trial.peril.pure_premium is None:
+    if trial.peril.product is None:
         return TWEEDIE
-    rows = thinned(trial.experience(trial.peril.frequency), seed, "tweedie").rows
-    data = trial.basis.levelled(trial.peril.pure_premium, rows)
+    rows = thinned(trial.experience(trial.peril.by_exposure), seed, "tweedie").rows
+    data = trial.fit.levelled(trial.peril.product, rows)
     held_out = parts(rows, seed, "power") < POWER_PARTS
-    return Family(choose_power(data.where(~held_out), data.where(held_out), trial.basis.levels))
+    return Family(choose_power(data.where(~held_out), data.where(held_out), trial.fit.levels))
 
 
-def fit_benchmark(trained: Trained, tweedie: Family, config: Config) -> Benchmark:
-    """An unpenalised GLM for each model, on the GBM's levels. Its tables have the controls absorbed."""
+def fit_benchmark(trained: Trained, tweedie: Family, config: Config, *, is_published: bool) -> Benchmark:
+    """An unpenalised GLM for each model, on the GBM's levels. Its tables have the controls absorbed.
+
+    Estimates that are published are statsmodels' own. The solver's agree with them, and are far quicker.
+    """
     ratings, tables, stuck = {}, [], []
     for target in trained.peril.reported:
         target = target if target in trained.peril.targets else replace(target, family=tweedie)
         data = trained.experience(target)
-        glm = fit_glm(data, trained.basis.levels, benchmark=True)
+        glm = fit_glm(data, trained.fit.levels, benchmark=is_published)
         rating = without_controls(glm_rating(glm, data), data, config)[0]
-        ratings[target.name] = balanced(rating, target.experience(trained.basis.rows))
+        ratings[target.name] = balanced(rating, target.experience(trained.fit.rows))
         tables.append(glm_table(glm, data, config.explain.normalise))
-        stuck += [target.name] * (not glm.converged)
+        stuck += [target.name] if not glm.converged else []
     return Benchmark(ratings, pl.concat(tables), stuck)
 
 
-def fit_gam(basis: Basis, config: Config) -> dict[str, Rating]:
+def fit_gam(fit: CurveFit, config: Config) -> dict[str, Rating]:
     """What a good actuary would fit: a smoothing spline for each number, and credibility elsewhere."""
     ratings = {}
-    for target in basis.peril.targets:
-        data = target.experience(basis.rows)
-        effects = Curves.fit(data, basis.grids, plain=True).factors
+    for target in fit.peril.targets:
+        data = target.experience(fit.rows)
+        effects = Curves.fit(data, fit.grids, plain=True).factors
         tables = tuple(
             FactorTable(effects[name].term, np.exp(effects[name].log)) for name in config.rated_factors
         )
@@ -77,7 +78,7 @@ def fit_gam(basis: Basis, config: Config) -> dict[str, Rating]:
     return ratings
 
 
-def compare_with_glm(final: Trained, glm: Benchmark, relativities: pl.DataFrame) -> tuple[Tariff, Findings]:
+def compare_with_glm(final: Trained, glm: Benchmark, relativities: pl.DataFrame) -> tuple[Tariff, Results]:
     """The GLMs as a tariff of the whole cost, and their relativities beside SHAP's."""
     peril, ratings, table = final.peril, dict(glm.ratings), beside_shap(glm.relativities, relativities)
     if whole := peril.pure_premium:  # it is fitted to capped, positive costs, and knows of nil claims already
@@ -85,8 +86,8 @@ def compare_with_glm(final: Trained, glm: Benchmark, relativities: pl.DataFrame)
         ratings[whole.name] = ratings[whole.name].scaled(float(np.prod(loadings)))
     advice = "the GLM stopped short of its answer, so it is only a rough benchmark."
     converged = none_of(peril.price.name, "glm_convergence", glm.stuck, "Every GLM converged.", advice)
-    return Tariff(ratings), Findings.of(
-        [*glm_checks(table, peril.frequency.name), converged], glm_relativities=table
+    return Tariff(ratings), Results(
+        [*glm_checks(table, peril.by_exposure.name), converged], glm_relativities=table
     )
 
 
@@ -102,11 +103,12 @@ def candidates(
     rivals: dict[str, Mapping[str, Predictor]] = {
         name: {model: r.rate for model, r in ratings.items()} for name, ratings in tables.items()
     }
-    rivals |= {**others, INCUMBENT: incumbents(plan.config, plan.sample.rows, trained.basis.rows, peril)}
+    rivals |= {**others, INCUMBENT: incumbents(plan.config, plan.sample.rows, trained.fit.rows, peril)}
     predictors = {
         t.name: {name: by_model[t.name] for name, by_model in rivals.items() if t.name in by_model}
         for t in peril.targets
     }
-    if whole := peril.pure_premium:  # the GLM alone has a pure premium that is not a product
+    if whole := peril.product:  # the GLM alone has a pure premium that is not a product
         predictors[whole.name] = {GLM: rivals[GLM][whole.name]}
-    return Candidates(peril, predictors, tweedie)
+    limits = {name: by_model[LIMITS] for name, by_model in rivals.items() if LIMITS in by_model}
+    return Candidates(peril, predictors, tweedie, limits)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from ratesmith.book.grid import level_sums
+from ratesmith.book.data_levels import level_sums
 from ratesmith.book.levels import Bands, Levels, spell_number
 from ratesmith.book.rows import EXPOSURE
 from ratesmith.config import Config
@@ -21,7 +21,9 @@ EDGE_COST, EDGE_SHARE = 0.06, 3e-5
 UNTIDY_COST, CHANGE_COST = 3.0, 1.0
 COST_STEP, FULL = 1.2, 0.75  # to meet `max_bands`, costs rise by steps. The result must use this share of it
 TIDY_WIDTHS = (1, 2, 5)  # times a power of ten
-BAND_CLAIMS = 40  # that a band must expect, or a tenth of the book's if that is fewer
+# A band's price should be within this share of the curve, however few policies it has. Each further such
+# share is worth this many edges.
+NEAR, STRAYING_COST = 0.1, 100.0
 FLAT_BANDS = 5  # for a factor with no effect, so that its experience can still be read by level
 FLAT_INFORMATION = 400  # enough for that many bands to pay for their edges
 
@@ -64,24 +66,48 @@ def _best_path(worth: np.ndarray, widths: np.ndarray, change_cost: float) -> lis
     return bounds[::-1]
 
 
-def best_edges(grid: Bands, exposure: np.ndarray, curves: Sequence[Curve], settings: TariffSettings) -> Bands:
+def _between(values: np.ndarray) -> np.ndarray:
+    """The sum of `values` between each two bounds."""
+    running = np.r_[0, np.cumsum(values)]
+    return running[None, :] - running[:, None]
+
+
+def _straying(exposure: np.ndarray, log_price: np.ndarray) -> np.ndarray:
+    """For the band between each two bounds: how far its log price is from the curve's, at most."""
+    count, held = len(exposure), _between(exposure)
+    inside = (np.arange(count + 1)[:, None] <= np.arange(count)) & (exposure > 0)
+    with np.errstate(all="ignore"):
+        charged = np.log(_between(exposure * np.exp(log_price)) / held)[:, 1:]
+        highest = np.maximum.accumulate(np.where(inside, log_price, -np.inf), axis=1)
+        lowest = np.minimum.accumulate(np.where(inside, log_price, np.inf), axis=1)
+        worst = np.nan_to_num(np.maximum(highest - charged, charged - lowest), posinf=0, neginf=0)
+    return np.c_[np.zeros(count + 1), worst]
+
+
+def best_edges(
+    grid: Bands,
+    exposure: np.ndarray,
+    curves: Sequence[Curve],
+    settings: TariffSettings,
+    prices: Sequence[np.ndarray] = (),
+) -> Bands:
     """The bands that follow `curves` best for their cost, by dynamic programming.
 
-    The first curve is frequency's.
+    Where claims are few, `curves` ask for few bands. So a band also pays for straying from any of the log
+    `prices`, and bands go on for as long as one of those moves.
     """
-
-    def between(values: np.ndarray) -> np.ndarray:
-        running = np.r_[0, np.cumsum(values[: grid.missing])]
-        return running[None, :] - running[:, None]
-
-    sums = np.array([[between(weight), between(weight * log)] for weight, log in curves])
+    count = grid.missing
+    sums = np.array([[_between(w[:count]), _between((w * log)[:count])] for w, log in curves])
     gain = (sums[:, 1] ** 2 / np.maximum(sums[:, 0], 1e-9) * (sums[:, 0] > 1e-9)).sum(axis=0)
-    count, held, claims = grid.missing, between(exposure), sums[0, 0]
-    least_held = max(min(settings.min_exposure_share * exposure.sum(), held[0, count]), 1e-12)
-    large_enough = (held >= least_held) & (claims >= min(BAND_CLAIMS, claims[0, count] / 10))
+    held = _between(exposure[:count])
+    large_enough = held >= max(
+        min((settings.min_exposure_share or 0) * exposure.sum(), held[0, count]), 1e-12
+    )
     widths, untidy = _widths(grid.edges)
     edges_paid = np.array([_awkwardness(edge) for edge in (0, *grid.edges, 0)]) + UNTIDY_COST * untidy
     cost = max(EDGE_COST, EDGE_SHARE * (np.diagonal(gain, 1).sum() - gain[0, count]))
+    for log_price in prices:
+        gain -= cost * STRAYING_COST * (_straying(exposure[:count], log_price[:count]) / NEAR - 1).clip(0)
     gain, most = np.where(large_enough, gain, -np.inf), settings.max_bands - 1
     bounds = fewer = _best_path(gain - cost * edges_paid, widths, cost * CHANGE_COST)
     while len(fewer) > most:  # dearer edges give fewer bands, which are still tidy
@@ -107,10 +133,16 @@ def kept_bands(config: Config, approved: Mapping[str, Levels]) -> dict[str, Band
     return kept
 
 
-def find_bands(grid: Bands, rows: pl.DataFrame, curves: Sequence[Curve], settings: TariffSettings) -> Bands:
+def find_bands(
+    grid: Bands,
+    rows: pl.DataFrame,
+    curves: Sequence[Curve],
+    settings: TariffSettings,
+    prices: Sequence[np.ndarray] = (),
+) -> Bands:
     """The best bands for `curves`; or if they need only one, a few of about equal exposure."""
     exposure = level_sums(grid, rows, rows[EXPOSURE].to_numpy())
-    if (found := best_edges(grid, exposure, curves, settings)).edges or not grid.edges:
+    if (found := best_edges(grid, exposure, curves, settings, prices)).edges or not grid.edges:
         return found
     # Bands that follow the share of the book below each value are round, and about equal in exposure.
     share = exposure / exposure.sum()

@@ -1,18 +1,137 @@
-"""Add the levels that only the engine knows to a tariff, and put its base levels at 1 for export."""
+"""The tariff as an engine sees it: its names, the levels that only the engine knows, and base levels at 1."""
 
 from __future__ import annotations
 
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Categories, Levels
+from ratesmith.book.levels import Bands, Categories, Levels
+from ratesmith.checks import listed
 from ratesmith.config import Config
-from ratesmith.experience.measures import Measure
-from ratesmith.tariff.frame import listed_levels, tariff_from_frame, tariff_to_frame
-from ratesmith.tariff.names import check_export_names, level_names
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
+from ratesmith.config.engine import EngineFactor
+from ratesmith.config.section import nearest
+from ratesmith.errors import ConfigError
+from ratesmith.model_id import Measure
+from ratesmith.tariff.frame import listed_levels, price_from_frame, tariff_to_frame
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.table import FactorTable, Rating, rebased
+
+SEPARATOR = " | "
+
+_FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
+_SIGNED_NUMBER = re.compile(r"[-+]((\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?[+%]?)?")
+
+
+def is_formula(text: str) -> bool:
+    """Whether a spreadsheet would run this text on opening a CSV file.
+
+    >>> [is_formula(level) for level in ("=1+1", "-A1", "-1", "-1.5", "70+", "<22", "-5+")]
+    [True, True, False, False, False, False, False]
+    """
+    return bool(_FORMULA_START.match(text)) and not _SIGNED_NUMBER.fullmatch(text)
+
+
+def factor_name(factors: Sequence[str], config: Config) -> str:
+    """The engine's name for the table of one factor, or of two."""
+    return " x ".join(config.export.of(factor).name or factor for factor in factors)
+
+
+def level_names(axis: Levels, config: Config) -> list[str]:
+    """The engine's name for each of `listed_levels(axis)`."""
+    mapped = config.export.of(axis.factor).levels
+    return [mapped.get(row.level, row.level) for row in listed_levels(axis)]
+
+
+def escape_part(level: str) -> str:
+    r"""One half of a compound level. A backslash makes the next character literal.
+
+    A leading sign is escaped too: `-1` is a number to a spreadsheet, but `-1 | A` is a formula.
+    """
+    return re.sub(r"^[-+]|[\\|]", r"\\\g<0>", level)
+
+
+def split_compound(level: str) -> list[str]:
+    """The two levels that a compound level joins."""
+    halves = re.fullmatch(r"((?:\\.|[^\\|])*) \| ((?:\\.|[^\\|])*)", level, re.DOTALL)
+    if not halves:
+        raise ValueError(f"{level!r} is not a compound level")
+    return [re.sub(r"\\(.)", r"\1", half, flags=re.DOTALL) for half in halves.groups()]
+
+
+def file_stems(names: Iterable[str]) -> dict[str, str]:
+    """A file name for each name: inside its folder, and distinct even where case is ignored."""
+    stems = {name: re.sub(r"[^\w-]", "_", name.replace(" x ", "_x_"))[:50] for name in names}
+    shared = Counter(stem.casefold() for stem in stems.values())
+    return {
+        name: f"{stem}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+        if shared[stem.casefold()] > 1 or re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", stem)
+        else stem
+        for name, stem in stems.items()
+    }
+
+
+def examples(names: Sequence[str]) -> str:
+    """The first few of many names, for a message."""
+    return listed([repr(name) for name in names], 5)
+
+
+def name_faults(names: Sequence[str], what: str, key: str) -> list[str]:
+    """Names that would collide, or run as formulas. `key` is the setting that mends them."""
+    faults = []
+    if formulas := [name for name in names if is_formula(name)]:
+        faults.append(
+            f"{what}: a spreadsheet would run {examples(formulas)} as a formula. "
+            f"Map each to another name under {key}."
+        )
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        faults.append(f"{what}: {examples(twice)} would be exported twice. Give each its own name in {key}.")
+    return faults
+
+
+def _engine_faults(axis: Levels, names: list[str], engine: EngineFactor) -> list[str]:
+    key, known = f"export.factors.{axis.factor}", set(names)
+    absent = [level for level in dict.fromkeys([*engine.engine_levels, *engine.absent]) if level not in known]
+    if isinstance(axis, Bands):
+        labels = examples(axis.labels)
+        strays = absent + [label for label in engine.levels if label not in axis.labels]
+        remedy = f"Set factors.{axis.factor}.bands to the engine's, and name each under {key}.levels."
+        return [f"{axis.factor} has no band {examples(strays)} (it has {labels}). {remedy}"] if strays else []
+    faults = name_faults(absent, f"The engine's levels of {axis.factor}", f"{key}.engine_levels")
+    if unruled := [level for level in absent if level not in engine.absent]:
+        faults.append(
+            f"{axis.factor}: the engine lists {examples(unruled)}, which the training data lacks. "
+            f"Give each a rule under {key}.absent: nearest, a number, or {{like: LEVEL}}."
+        )
+    spelled = {name: level for level, name in engine.levels.items()}
+    for level in absent:
+        rule = engine.absent.get(level)
+        if level in engine.levels and level not in spelled:
+            faults.append(f"{key} renames {level!r}, and lists it as the engine's too. Use its new name.")
+        if rule and rule.like is not None and rule.like not in known:
+            faults.append(f"{key}.absent rates {level!r} like {rule.like!r}. {nearest(rule.like, names)}")
+        if rule and rule.nearest and known.isdisjoint(engine.engine_levels):
+            faults.append(f"{key}.engine_levels has no level of the data's. Map them under {key}.levels.")
+    return faults
+
+
+def check_export_names(levels: Mapping[str, Levels], config: Config) -> None:
+    """Refuse, in one error, all that would stop these levels being exported. It needs no model."""
+    faults = config.export.faults(config.tariff_factors)
+    faults += name_faults(config.export.header, "The export's columns", "export.columns")
+    factors = [factor_name([factor], config) for factor in levels]
+    faults += name_faults(factors, "The export's factors", "export.factors.<factor>.name")
+    for factor, axis in levels.items():
+        names = level_names(axis, config)
+        faults += name_faults(names, f"The levels of {factor}", f"export.factors.{factor}.levels")
+        faults += _engine_faults(axis, names, config.export.of(factor))
+    if faults:
+        raise ConfigError("\n".join(faults))
 
 
 @dataclass(frozen=True)
@@ -25,7 +144,7 @@ class AddedLevel:
     relativities: dict[str, float]
 
 
-def added_levels(tariff: Tariff, config: Config) -> list[AddedLevel]:
+def added_levels(tariff: Price, config: Config) -> list[AddedLevel]:
     """Settle each rule under `absent`. A level that the data now has needs its rule no more.
 
     A rule that these levels cannot settle is passed over, as a fit to fewer rows may lack the level that it
@@ -55,7 +174,7 @@ def added_levels(tariff: Tariff, config: Config) -> list[AddedLevel]:
     return added
 
 
-def _with_levels(table: FactorTable, model: str, added: list[AddedLevel]) -> FactorTable:
+def _with_levels(table: FactorTable, measure: Measure, added: list[AddedLevel]) -> FactorTable:
     axes: list[Levels] = list(table.axes)
     relativities = table.relativities
     for side, axis in enumerate(table.axes):
@@ -73,9 +192,7 @@ def _with_levels(table: FactorTable, model: str, added: list[AddedLevel]) -> Fac
             cells = relativities.take([axis.other if source is None else source], side)
             if level.like is None:
                 # A stated value is the level's whole effect, so its two-way cells add nothing.
-                stated = (
-                    level.relativities[Measure.of(model)] * relativities[axis.base] if len(axes) == 1 else 1.0
-                )
+                stated = level.relativities[measure] * relativities[axis.base] if len(axes) == 1 else 1.0
                 cells = np.full_like(cells, stated)
             slices.append(cells)
         ordinary, special = np.split(relativities, [axis.missing], side)
@@ -85,42 +202,33 @@ def _with_levels(table: FactorTable, model: str, added: list[AddedLevel]) -> Fac
     return FactorTable(tuple(axes), relativities)
 
 
-def rebased(rating: Rating) -> Rating:
-    at_base = [t.relativities[t.axes[0].base] if len(t.axes) == 1 else 1.0 for t in rating.tables]
-    tables = (
-        replace(t, relativities=t.relativities / by) for t, by in zip(rating.tables, at_base, strict=True)
-    )
-    return Rating(float(rating.base_rate * np.prod(at_base)), tuple(tables))
+def with_engine_levels(price: Price, config: Config) -> Price:
+    """`price` with any level under `absent` that it lacks. No other level's price changes."""
+    added = added_levels(price, config)
+
+    def extended(rating: Rating, measure: Measure) -> Rating:
+        return replace(rating, tables=tuple(_with_levels(table, measure, added) for table in rating.tables))
+
+    return price.with_each(extended)
 
 
-def with_engine_levels(tariff: Tariff, config: Config) -> Tariff:
-    """`tariff` with any level under `absent` that it lacks. No other level's price changes."""
-    added = added_levels(tariff, config)
-    return Tariff(
-        {
-            model: replace(rating, tables=tuple(_with_levels(t, model, added) for t in rating.tables))
-            for model, rating in tariff.ratings.items()
-        }
-    )
-
-
-def added_table(tariff: Tariff, config: Config) -> pl.DataFrame:
+def added_table(tariff: Price, config: Config) -> pl.DataFrame:
     """The table `added_levels`: what `with_engine_levels` adds to `tariff`."""
     rows = [(level.factor, level.level, level.like) for level in added_levels(tariff, config)]
     return pl.DataFrame(rows, dict.fromkeys(("factor", "level", "rated_like"), pl.String), orient="row")
 
 
-def without_levels(tariff: Tariff, added: pl.DataFrame) -> Tariff:
-    """`tariff` as it was fitted, before the levels in the table `added` were put in."""
+def without_levels(price: Price, added: pl.DataFrame) -> Price:
+    """`price` as it was fitted, before the levels in the table `added` were put in."""
     if added.is_empty():
-        return tariff
-    cells = tariff_to_frame(tariff)
+        return price
+    cells = tariff_to_frame(price)
     for side in (["factor", "level"], ["factor_2", "level_2"]):
         cells = cells.join(added, left_on=side, right_on=["factor", "level"], how="anti")
-    return tariff_from_frame(cells)
+    return price_from_frame(cells, [cover.factors[0] for cover in price.covers.values()])
 
 
-def as_exported(tariff: Tariff, config: Config) -> Tariff:
+def as_exported(price: Price, config: Config) -> Price:
     """The same prices in the form that an engine expects, or a ConfigError if its names do not fit."""
-    check_export_names(tariff.levels, config)
-    return with_engine_levels(Tariff({model: rebased(r) for model, r in tariff.ratings.items()}), config)
+    check_export_names(price.levels, config)
+    return with_engine_levels(price.with_each(lambda rating, _: rebased(rating)), config)

@@ -1,8 +1,8 @@
-"""The stored form of a Tariff: the `tariff` table, one row for each cell."""
+"""The stored form of a price: the `tariff` table, one row for each cell."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,23 +12,13 @@ import polars as pl
 
 from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
 from ratesmith.book.perils import NOT_COVERED
-from ratesmith.config.peril_settings import cover_factor
 from ratesmith.errors import DataError
+from ratesmith.model_id import cover_factor
+from ratesmith.results import SCHEMAS
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 BASE = "(base)"
-
-_AXIS = {"factor": pl.String, "level": pl.String, "lower": pl.Float64, "upper": pl.Float64}
-TARIFF_SCHEMA: dict[str, Any] = {
-    "model": pl.String,
-    **_AXIS,
-    **{f"{name}_2": dtype for name, dtype in _AXIS.items()},
-    "relativity": pl.Float64,
-    "level_group": pl.String,
-    "level_group_2": pl.String,
-    "is_base": pl.Boolean,
-    "position": pl.Int64,
-}
 
 
 class ListedLevel(NamedTuple):
@@ -63,18 +53,18 @@ def _cells(table: FactorTable) -> Iterator[dict[str, Any]]:
             "is_base": one_way and cell[0].position == table.axes[0].base,
         }
         for suffix, axis, listed in zip(("", "_2"), table.axes, cell, strict=False):
-            names = (*_AXIS, "level_group")
+            names = ("factor", "level", "lower", "upper", "level_group")
             row |= {name + suffix: v for name, v in zip(names, (axis.factor, *listed[1:]), strict=True)}
         yield row
 
 
-def tariff_to_frame(tariff: Tariff) -> pl.DataFrame:
+def tariff_to_frame(tariff: Tariff | Price) -> pl.DataFrame:
     rows: list[dict[str, Any]] = []
     for model, rating in tariff.ratings.items():
         base = {"factor": BASE, "level": BASE, "relativity": rating.base_rate, "is_base": False}
         cells = [base, *(cell for table in rating.tables for cell in _cells(table))]
         rows += [{"model": model, **cell} for cell in cells]
-    frame = pl.DataFrame(rows, schema=TARIFF_SCHEMA)
+    frame = pl.DataFrame(rows, schema=SCHEMAS["tariff"])
     return frame.with_columns(position=pl.int_range(frame.height, dtype=pl.Int64))
 
 
@@ -110,13 +100,13 @@ def _read_table(cells: pl.DataFrame, numeric: Mapping[str, bool]) -> FactorTable
     return FactorTable(axes, relativities)
 
 
-def tariff_from_frame(frame: pl.DataFrame) -> Tariff:
-    """Rebuild a Tariff from its table. Row order is free, and extra columns are ignored."""
+def ratings_from_frame(frame: pl.DataFrame) -> dict[str, Rating]:
+    """Each model's Rating in a table of cells. Row order is free, and extra columns are ignored."""
     if absent := [name for name in ("model", "factor", "level", "relativity") if name not in frame.columns]:
         raise DataError(f"The tariff table lacks {', '.join(absent)}. Use one that ratesmith wrote.")
     frame = frame.select(
         (pl.col(name) if name in frame.columns else pl.lit(None)).cast(dtype).alias(name)
-        for name, dtype in TARIFF_SCHEMA.items()
+        for name, dtype in SCHEMAS["tariff"].items()
     ).sort("position", maintain_order=True)
     is_free = (pl.col("relativity") == 0) & (pl.col("level") == NOT_COVERED)
     is_free &= pl.col("factor").str.ends_with(cover_factor(""))
@@ -139,16 +129,24 @@ def tariff_from_frame(frame: pl.DataFrame) -> Tariff:
         ratings[str(model)] = Rating(base["relativity"][0], tuple(_read_table(t, numeric) for t in tables))
     if not ratings:
         raise DataError("The tariff table is empty. Use one that ratesmith wrote.")
-    return Tariff(ratings)
+    return ratings
 
 
-def read_tariff_csv(path: Path) -> Tariff:
+def price_from_frame(frame: pl.DataFrame, covers: Collection[str] = ()) -> Price:
+    """Rebuild a Price from the table `tariff`. `covers` names the tables that are its covers."""
+    try:
+        return Price.read(ratings_from_frame(frame), covers)
+    except ValueError as error:
+        raise DataError(f"In the tariff table, {error}. Use one that ratesmith wrote.") from None
+
+
+def read_tariff_csv(path: Path, covers: Collection[str] = ()) -> Price:
     """Open a `tariff.csv`, keeping every level as the text that it is."""
     try:
         frame = pl.read_csv(path.read_bytes(), infer_schema=False)
         if "is_base" in frame.columns:
             frame = frame.with_columns(pl.col("is_base").str.to_lowercase() == "true")
-        return tariff_from_frame(frame)
+        return price_from_frame(frame, covers)
     except (OSError, pl.exceptions.PolarsError) as error:
         cause = str(error).splitlines()[0]
         raise DataError(f"Cannot read {path}: {cause}. Give a tariff.csv that ratesmith wrote.") from None

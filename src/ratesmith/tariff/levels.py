@@ -1,14 +1,18 @@
-"""Settle every factor's levels and base level for a fit."""
+"""Settle every factor's levels and base level, and the relativities that the business fixes."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
 import polars as pl
 
-from ratesmith.book.grid import based, categories_for
+from ratesmith.book.data_levels import based, categories_for, level_sums
 from ratesmith.book.levels import Bands, Levels, spell_number
+from ratesmith.book.rows import EXPOSURE
+from ratesmith.checks import listed
 from ratesmith.config import Config
+from ratesmith.errors import ConfigError
 
 
 def _base_of(approved: Levels | None) -> str | None:
@@ -38,3 +42,19 @@ def settle_levels(
             base = factor.base or at_one or _base_of(approved.get(name))
             levels[name] = based(axis, rows, base, required=strict and factor.base is not None)
     return levels
+
+
+def fixed_logs(axis: Levels, fixed: Mapping[str, float], rows: pl.DataFrame) -> np.ndarray:
+    """The log of the fixed relativity at each level, and NaN at a level that has none and no rows."""
+    key, logs = f"factors.{axis.factor}.fixed", np.full(len(axis), np.nan)
+    for level, relativity in fixed.items():
+        if (position := axis.find(level)) is None:
+            known = "bands" if isinstance(axis, Bands) else "order"
+            raise ConfigError(f"{key} names {level!r}, which is not in its {known}: {listed(axis.labels)}.")
+        if not np.isnan(logs[position]):
+            raise ConfigError(f"{key} gives the band {axis.labels[position]} two relativities. Keep one.")
+        logs[position] = np.log(relativity)
+    exposure = level_sums(axis, rows, rows[EXPOSURE].to_numpy())
+    if unfixed := [axis.labels[i] for i in np.flatnonzero(np.isnan(logs) & (exposure > 0))]:
+        raise ConfigError(f"{key} has no relativity for {listed(unfixed)}, which the data has. Add each.")
+    return logs

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, optimize
 
+from ratesmith.book.experience import Experience
 from ratesmith.book.levels import parent_positions
-from ratesmith.models.loglinear import Term
-from ratesmith.tariff.table import Rating
+from ratesmith.glm.cells import Term, term_codes
+from ratesmith.tariff.table import Rating, rebased
+from ratesmith.tariff.two_way import cell_sums
 
 _ROUNDS = 25  # of adding the worst broken steps as constraints; a handful is usual
 _CENTRING = 1e4  # how much dearer it is to move a two-way table's margins than its cells
@@ -44,13 +47,16 @@ def _rise(step: Step, logs: Sequence[np.ndarray]) -> float:
     return float(sum(logs[t].flat[after] - logs[t].flat[before] for (t, before), (_, after) in step))
 
 
-def worst_reversal(rating: Rating, factor: str, direction: int) -> float:
-    """The most that any policy's log price moves the wrong way across one edge. 0 or less is monotone."""
+def reversals(rating: Rating, factor: str, direction: int) -> np.ndarray:
+    """For each edge of a factor, the most that any policy's log price moves the wrong way across it."""
     terms = [table.axes for table in rating.tables]
     logs = [np.log(table.relativities) for table in rating.tables]
-    return max(
-        (-direction * _rise(step, logs) for step in _worst_steps(terms, logs, factor, direction)), default=0.0
-    )
+    return np.array([-direction * _rise(step, logs) for step in _worst_steps(terms, logs, factor, direction)])
+
+
+def worst_reversal(rating: Rating, factor: str, direction: int) -> float:
+    """The largest of `reversals`. 0 or less is monotone."""
+    return float(max(reversals(rating, factor, direction), default=0.0))
 
 
 def _stiffness(weight: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -108,3 +114,19 @@ def made_monotone(
                 if len(step) == 1:
                     fitted[t][before + 1] = fitted[t][before]
     return fitted
+
+
+def constrained(rating: Rating, directions: Mapping[str, int], data: Experience) -> Rating:
+    """The nearest rating that is monotone in each factor, and that brings in as much on `data`."""
+    if all(worst_reversal(rating, name, direction) <= 0 for name, direction in directions.items()):
+        return rating
+    terms = [table.axes for table in rating.tables]
+    weights = [cell_sums(term, term_codes(term, data.rows), data.weight) for term in terms]
+    logs = made_monotone(terms, [np.log(table.relativities) for table in rating.tables], weights, directions)
+    tables = (
+        replace(table, relativities=np.exp(log)) if directions.keys() & set(table.factors) else table
+        for table, log in zip(rating.tables, logs, strict=True)
+    )
+    monotone = rebased(replace(rating, tables=tuple(tables)))
+    before, after = (data.weight @ each.rate(data.rows, data.located) for each in (rating, monotone))
+    return monotone.scaled(before / after)

@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import groupby
 
 import numpy as np
 import polars as pl
 from scipy.special import boxcox
 
-from ratesmith.book.grid import level_sums
+from ratesmith.book.experience import Experience
 from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
-from ratesmith.config import Config
 from ratesmith.config.method import Override
 from ratesmith.config.section import nearest
 from ratesmith.errors import ConfigError
-from ratesmith.experience.outcomes import Experience
-from ratesmith.tariff.assemble import balanced
 from ratesmith.tariff.members import by_member, earlier_base, on_axes, read_at, regrouped
+from ratesmith.tariff.rules import Rules, Zones
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
-
-Zones = Mapping[str, Levels]  # by factor: the zones that the GBM sees, whether or not the tariff has them
 
 
 @dataclass(frozen=True)
@@ -56,8 +53,14 @@ def _named(level: str, members: Levels, *groupings: Levels | None) -> np.ndarray
     """Which of `members` a name stands for: the one that bears it, or all those in a zone that does."""
     for axis in (members, *groupings):
         if axis is not None and (position := axis.find(level)) is not None:
-            return parent_positions(members, axis) == position
+            return (
+                np.arange(len(members)) if axis is members else parent_positions(members, axis)
+            ) == position
     return np.zeros(len(members), bool)
+
+
+def _holds_base(level: str, members: Levels, axis: Levels) -> bool:
+    return bool((parent_positions(members, axis)[_named(level, members, axis)] == axis.base).any())
 
 
 def _moves_base(axis: Levels) -> str:
@@ -67,34 +70,57 @@ def _moves_base(axis: Levels) -> str:
     )
 
 
-def _base_is_free(axis: Levels, config: Config, zones: Zones) -> bool:
+def _base_is_free(axis: Levels, rules: Rules, zones: Zones) -> bool:
     """Whether the base is one of very many levels and was not chosen, so that another would serve as well."""
     by_level = axis.factor in zones and isinstance(axis, Categories) and not axis.grouped
-    return by_level and config.factors[axis.factor].base is None
+    of_price = any(override.is_of_pure_premium for override in rules.on(axis.factor))
+    return by_level and rules.factors[axis.factor].base is None and not of_price
 
 
-def _all_named(axis: Levels, members: Levels, config: Config, zones: Zones) -> np.ndarray:
-    names = {o.level for o in config.tariff.overrides if o.factor == axis.factor and o.level is not None}
+def _all_named(axis: Levels, members: Levels, rules: Rules, zones: Zones) -> np.ndarray:
+    names = {o.level for o in rules.on(axis.factor) if o.level is not None}
     named = (_named(name, members, axis, zones.get(axis.factor)) for name in names)
     return reduce(np.logical_or, named, np.zeros(len(members), bool))
 
 
-def check_overrides(config: Config, levels: Mapping[str, Levels], zones: Zones) -> None:
-    """Refuse an override that cannot take effect on `levels`."""
-    faults = []
-    for name in dict.fromkeys(override.factor for override in config.tariff.overrides):
-        axis, grouping = levels[name], zones.get(name)
-        members, ours = _members(axis), [o for o in config.tariff.overrides if o.factor == name]
-        for level in (override.level for override in ours):
-            if level is not None and not _named(level, members, axis, grouping).any():
-                hint = nearest(level, axis.labels)
+def check_overrides(
+    rules: Rules, levels: Mapping[str, Levels], zones: Zones, models: Collection[str]
+) -> None:
+    """Refuse an override that cannot take effect on `levels`, or on the `models` that are fitted."""
+    faults = [
+        f"An override of {o.factor} is for {o.model}, but with no claim counts there is none. Set model: "
+        "pure_premium."
+        for o in rules.overrides
+        if not o.is_of_pure_premium and o.model not in models
+    ]
+    for name in filter(rules.on, rules.factors):
+        axis, ours = levels[name], rules.on(name)
+        members = _members(axis)
+        for override in ours:
+            # Each peril draws its own zones, so their sum has none.
+            groupings = () if override in rules.of_the_sum else (axis, zones.get(name))
+            if (level := override.level) is not None and not _named(level, members, *groupings).any():
+                hint = nearest(level, axis.labels if groupings else members.labels)
                 faults.append(
                     f"An override names level {level!r} of {name}, which no training row has. {hint}"
+                    + (
+                        " Give the live tariff, or the factor's bands, to keep them."
+                        if isinstance(axis, Bands)
+                        else ""
+                    )
                 )
+        base = axis.labels[axis.base]
+        for against in dict.fromkeys(
+            o.against for o in ours if o.against and not _holds_base(o.against, members, axis)
+        ):
+            faults.append(
+                f"An override of {name} was agreed against the base level {against!r}, which is now "
+                f"{base!r}. Set factors.{name}.base to keep it, or agree the override again."
+            )
         in_base = parent_positions(members, axis) == axis.base
-        named = _all_named(axis, members, config, zones)[in_base].all()
+        named = _all_named(axis, members, rules, zones)[in_base].all()
         bounded = any(o.level is None and not (o.floor or 0) <= 1 <= (o.cap or 1) for o in ours)
-        if bounded or (named and not _base_is_free(axis, config, zones)):
+        if bounded or (named and not _base_is_free(axis, rules, zones)):
             faults.append(_moves_base(axis))
     if faults:
         raise ConfigError("\n".join(faults))
@@ -112,10 +138,12 @@ def on_levels(table: FactorTable, levels: Levels) -> np.ndarray:
     return np.exp(values - values[levels.base])
 
 
-def _rule(override: Override, live: FactorTable | None) -> str:
+def rule_in_words(override: Override, *, has_live: bool) -> str:
     given = {name: getattr(override, name) for name in ("fix", "floor", "cap", "max_move")}
     rule = ", ".join(f"{name} {value:g}" for name, value in given.items() if value is not None)
-    return rule + (" (no approved table to move from)" if override.max_move is not None and not live else "")
+    return rule + (
+        " (no approved table to move from)" if override.max_move is not None and not has_live else ""
+    )
 
 
 def _approved(override: Override, axis: Levels, live: Tariff | None) -> FactorTable | None:
@@ -125,15 +153,26 @@ def _approved(override: Override, axis: Levels, live: Tariff | None) -> FactorTa
     return table if table and type(table.axes[0]) is type(axis) else None
 
 
-def _left_behind(axis: Levels, config: Config, live: Tariff | None) -> list[str]:
+def _left_behind(axis: Levels, rules: Rules) -> list[str]:
     """The live tariff's values that the data no longer has. They would jump to `(other)`, past any limit."""
-    was, engine = live.levels.get(axis.factor) if live else None, config.export.of(axis.factor)
-    if not isinstance(was, Categories) or config.factors[axis.factor].order:
+    was, engine = rules.live.levels.get(axis.factor) if rules.live else None, rules.export.of(axis.factor)
+    if not isinstance(was, Categories) or rules.factors[axis.factor].order:
         return []
-    limited = any(o.factor == axis.factor and o.max_move is not None for o in config.tariff.overrides)
+    limited = any(override.max_move is not None for override in rules.on(axis.factor))
     return [
         value for value in was.members if limited and engine.levels.get(value, value) not in engine.absent
     ]
+
+
+def members_to_override(axis: Levels, rules: Rules) -> Levels:
+    """The bands, or each value on its own, with any that `max_move` must hold though the data has lost it."""
+    return _members(axis, _left_behind(axis, rules))
+
+
+def covered_by(override: Override, members: Levels, *groupings: Levels | None) -> np.ndarray:
+    """Which of `members` an override is for. A fit to fewer rows may lack the level that it names."""
+    level = override.level
+    return np.ones(len(members), bool) if level is None else _named(level, members, *groupings)
 
 
 def _free_base(tables: Mapping[str, FactorTable], named: np.ndarray) -> dict[str, FactorTable]:
@@ -147,16 +186,15 @@ def _free_base(tables: Mapping[str, FactorTable], named: np.ndarray) -> dict[str
     }
 
 
-def _steps(
-    tables: Mapping[str, FactorTable], config: Config, live: Tariff | None, zones: Zones
-) -> tuple[Levels, dict[int, Step]]:
+def _steps(tables: Mapping[str, FactorTable], rules: Rules, zones: Zones) -> tuple[Levels, dict[int, Step]]:
     """One factor's levels once overridden, and on them each override's Step, by its place in the config."""
     (axis,) = next(iter(tables.values())).axes
-    members, steps = _members(axis, _left_behind(axis, config, live)), {}
+    members, steps = members_to_override(axis, rules), {}
+    live = rules.live
     values = {model: read_at(table, members) for model, table in tables.items()}
     in_base, moved = parent_positions(members, axis) == axis.base, [np.ones(len(members))]
-    for number, override in enumerate(config.tariff.overrides):
-        if override.factor != axis.factor:
+    for number, override in enumerate(rules.overrides):
+        if override.factor != axis.factor or override.is_of_pure_premium:
             continue
         before = after = values[override.model]
         approved, limit = _approved(override, axis, live), override.max_move
@@ -164,13 +202,13 @@ def _steps(
             was = read_at(approved, members) / approved.relativities[earlier_base(live, axis)]
             after = np.clip(after, was * (1 - limit), was * (1 + limit))
         after = np.clip(after, override.fix or override.floor or 0, override.fix or override.cap or np.inf)
-        level, covered = override.level, np.ones(len(members), bool)
-        if level is not None:  # a fit to fewer rows may lack it
-            covered = _named(level, members, axis, zones.get(axis.factor))
+        covered = covered_by(override, members, axis, zones.get(axis.factor))
         if (covered & (after != before))[in_base].all() or in_base.sum() == 1:
             covered = covered & ~in_base
         values[override.model] = np.where(covered, after, before)
-        steps[number] = Step(_rule(override, approved), covered, values[override.model])
+        steps[number] = Step(
+            rule_in_words(override, has_live=bool(approved)), covered, values[override.model]
+        )
         moved.append(values[override.model] / before)
     if isinstance(axis, Categories) and isinstance(members, Categories):
         untouched = (np.array(moved) == 1).all(axis=0)
@@ -182,57 +220,93 @@ def _steps(
     return axis, {number: Step(s.rule, s.covered[at], s.values[at]) for number, s in steps.items()}
 
 
-def _costs(data: Experience, rates: np.ndarray, axis: Levels, times: np.ndarray) -> np.ndarray:
-    """The rise in mean deviance as each level in turn is multiplied by `times`, and the whole rebalanced.
+@dataclass(frozen=True, eq=False)
+class _LevelSums:
+    """The deviance depends on a level's rows only through these, so one pass serves any number of changes."""
 
-    The deviance depends on a level's rows only through two sums, so one pass serves any number of levels.
-    """
-    expected, p = level_sums(axis, data.rows, data.weight * rates), data.power
-    scale = data.actual.sum() / (expected.sum() + np.cumsum(expected * (times - 1)))
+    data: Experience
+    expected: np.ndarray
+    of_weight: np.ndarray
+    of_actual: np.ndarray
 
-    def rise(by_row: np.ndarray, power: float) -> np.ndarray:
-        sums = level_sums(axis, data.rows, by_row * rates**power)
-        return scale**power * np.cumsum(sums * boxcox(times, power)) + sums.sum() * boxcox(scale, power)
+    @classmethod
+    def of(cls, data: Experience, rating: Rating, axis: Levels) -> _LevelSums:
+        rates = rating.rate(data.rows, data.located)
+        powered, at = rates ** (1 - data.power), data.located(axis)
+        parts = data.weight * rates, data.weight * rates * powered, data.actual * powered
+        return cls(data, *(np.bincount(at, part, len(axis)) for part in parts))
 
-    costs = np.diff(2 * (rise(data.weight, 2 - p) - rise(data.actual, 1 - p)) / data.count, prepend=0)
-    return np.where(times == 1, 0.0, costs)
+    def moved(self, times: np.ndarray) -> _LevelSums:
+        """With each level multiplied by `times`, and the whole rebalanced."""
+        times, p = times * self.data.total / (self.expected @ times), self.data.power
+        return _LevelSums(
+            self.data,
+            self.expected * times,
+            self.of_weight * times ** (2 - p),
+            self.of_actual * times ** (1 - p),
+        )
+
+    def costs(self, times: np.ndarray) -> np.ndarray:
+        """The rise in mean deviance as each level in turn is multiplied by `times`, and rebalanced."""
+        p, scale = (
+            self.data.power,
+            self.data.total / (self.expected.sum() + np.cumsum(self.expected * (times - 1))),
+        )
+
+        def rise(sums: np.ndarray, power: float) -> np.ndarray:
+            return scale**power * np.cumsum(sums * boxcox(times, power)) + sums.sum() * boxcox(scale, power)
+
+        rises = 2 * (rise(self.of_weight, 2 - p) - rise(self.of_actual, 1 - p)) / self.data.count
+        return np.where(times == 1, 0.0, np.diff(rises, prepend=0))
 
 
 def _with_table(rating: Rating, table: FactorTable, data: Experience) -> Rating:
     tables = tuple(table if other.factors == table.factors else other for other in rating.tables)
-    return balanced(replace(rating, tables=tables), data)
+    changed = replace(rating, tables=tables)
+    return changed.scaled(data.actual.sum() / (data.weight @ changed.rate(data.rows, data.located)))
+
+
+def take_steps(
+    rating: Rating, data: Experience, steps: Sequence[tuple[Override, Step]]
+) -> tuple[Rating, list[Agreed]]:
+    """`rating` after some steps on one table, rebalanced, and a record of each change and its cost."""
+    table, record = rating.main[steps[0][0].factor], []
+    (axis,), before = table.axes, table.relativities
+    sums = _LevelSums.of(data, rating, axis)
+    for override, step in steps:
+        after, about = step.values, (step.rule, override.reason, override.author)
+        costs, changed = sums.costs(after / before), np.flatnonzero(after != before)
+        record += [
+            Agreed(
+                data.model, axis.factor, axis.labels[i], *about, *map(float, (before[i], after[i], costs[i]))
+            )
+            for i in (changed if len(changed) else np.flatnonzero(step.covered)[:1])
+        ]
+        sums, before = sums.moved(after / before), after
+    return _with_table(rating, FactorTable(table.axes, before), data), record
 
 
 def apply_overrides(
     models: Mapping[str, Rating],
     data: Mapping[str, Experience],
-    config: Config,
-    live: Tariff | None,
+    rules: Rules,
     zones: Zones,
 ) -> tuple[dict[str, Rating], list[Agreed]]:
-    """Apply the overrides in order, rebalancing the base rates and costing each changed level.
+    """Apply the overrides of frequency and severity in order, rebalancing and costing each change.
 
     A member that comes to differ from its zone gets a group of its own, in every model.
     """
     ratings, steps, record = dict(models), dict[int, Step](), []
-    for name in dict.fromkeys(override.factor for override in config.tariff.overrides):
+    for name in dict.fromkeys(o.factor for o in rules.overrides if not o.is_of_pure_premium):
         tables = {model: rating.main[name] for model, rating in ratings.items()}
         (axis,) = next(iter(tables.values())).axes
-        if _base_is_free(axis, config, zones) and (named := _all_named(axis, axis, config, zones))[axis.base]:
+        if _base_is_free(axis, rules, zones) and (named := _all_named(axis, axis, rules, zones))[axis.base]:
             tables = _free_base(tables, named)
             ratings = {model: _with_table(ratings[model], t, data[model]) for model, t in tables.items()}
-        axis, found = _steps(tables, config, live, zones)
+        axis, found = _steps(tables, rules, zones)
         ratings, steps = {model: on_axes(r, {name: axis}) for model, r in ratings.items()}, steps | found
-    for number, override in enumerate(config.tariff.overrides):
-        model, step = override.model, steps[number]
-        table = ratings[model].main[override.factor]
-        (axis,), before, after = table.axes, table.relativities, step.values
-        costs = _costs(data[model], ratings[model].rate(data[model].rows), axis, after / before)
-        changed = np.flatnonzero(after != before)
-        about = step.rule, override.reason, override.author
-        record += [
-            Agreed(model, axis.factor, axis.labels[i], *about, *map(float, (before[i], after[i], costs[i])))
-            for i in (changed if len(changed) else np.flatnonzero(step.covered)[:1])
-        ]
-        ratings[model] = _with_table(ratings[model], FactorTable(table.axes, after), data[model])
+    ordered = [(rules.overrides[number], step) for number, step in sorted(steps.items())]
+    for (model, _), run in groupby(ordered, lambda pair: (pair[0].model, pair[0].factor)):
+        ratings[model], agreed = take_steps(ratings[model], data[model], list(run))
+        record += agreed
     return ratings, record

@@ -2,33 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
-from ratesmith.config.peril_settings import UNNAMED, model_name
+from ratesmith.book.levels import Bands, Categories, Levels, Located, parent_positions
 from ratesmith.errors import DataError
-from ratesmith.experience.measures import Measure
-
-
-@dataclass(frozen=True, eq=False)
-class Located:
-    """Each row's position on an axis, found once however many tables share that axis."""
-
-    rows: pl.DataFrame
-    _found: list[tuple[Levels, np.ndarray]] = field(default_factory=list)
-
-    def __call__(self, axis: Levels) -> np.ndarray:
-        for known, positions in self._found:
-            if known == axis:
-                return positions
-        self._found.append((axis, axis.locate(self.rows[axis.factor]).astype(np.intp)))
-        return self._found[-1][1]
+from ratesmith.model_id import price_among
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,59 +72,56 @@ def _finest(axes: Sequence[Levels]) -> Levels:
     return finest.with_base(int(np.argmax(sum(parent_positions(finest, a) == a.base for a in axes))))
 
 
+def shared_levels(ratings: Iterable[Rating]) -> dict[str, Levels]:
+    """Each factor's levels. Where the ratings group its values differently, it is given value by value."""
+    axes: dict[str, list[Levels]] = {}
+    for rating in ratings:
+        for factor, table in rating.main.items():
+            axes.setdefault(factor, []).append(table.axes[0])
+    return {factor: _finest(found) for factor, found in axes.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Tariff:
-    """The whole price: a Rating for `frequency`, and for `severity` and `pure_premium` where modelled.
-
-    With perils, each has those three under its own name, and `pure_premium` is their sum, with no Rating.
-    """
+    """One peril's tables: a Rating for `frequency`, and for `severity` and `pure_premium` where modelled."""
 
     ratings: Mapping[str, Rating]
 
     @property
-    def perils(self) -> list[str]:
-        """The perils whose prices are added up. Empty for a tariff that is one product."""
-        ending = f"_{Measure.PURE_PREMIUM}"
-        return [model.removesuffix(ending) for model in self.ratings if model.endswith(ending)]
+    def by_exposure(self) -> Rating:
+        """Frequency; or in a book with no counts, the pure premium."""
+        return next(iter(self.ratings.values()))
 
     @property
-    def summed(self) -> list[str]:
-        """The models that add up to `pure_premium`, if it is a sum."""
-        return [model_name(peril, Measure.PURE_PREMIUM) for peril in self.perils]
-
-    @property
-    def models(self) -> list[str]:
-        """The columns that `rate` gives."""
-        return [*self.ratings, *[Measure.PURE_PREMIUM.value] * bool(self.perils)]
-
-    def of_peril(self, peril: str) -> Tariff:
-        """One peril's tariff, for a policy that has its cover, with plain names for its models."""
-        if peril == UNNAMED:
-            return self
-        own = {measure.value: self.ratings[model_name(peril, measure)] for measure in Measure}
-        # A cover's table is told by its 0, since a book may have an ordinary factor of the same name.
-        return Tariff(
-            {m: replace(r, tables=tuple(t for t in r.tables if t.relativities.all())) for m, r in own.items()}
-        )
+    def price(self) -> Rating:
+        """The pure premium if there is one, and else frequency."""
+        return self.ratings[price_among(self.ratings)]
 
     @cached_property
     def levels(self) -> dict[str, Levels]:
-        """The bands or categories, with the base level, of each factor that any model rates.
-
-        Perils may each have zones of their own, and then such a factor is given value by value.
-        """
-        axes: dict[str, list[Levels]] = {}
-        for rating in self.ratings.values():
-            for factor, table in rating.main.items():
-                axes.setdefault(factor, []).append(table.axes[0])
-        return {factor: _finest(found) if self.perils else found[0] for factor, found in axes.items()}
+        """The bands or categories, with the base level, of each factor that any model rates."""
+        return shared_levels(self.ratings.values())
 
     def rate(self, rows: pl.DataFrame) -> pl.DataFrame:
         """One column of rates per model, in row order, for rows whose factors are derived and typed."""
-        if absent := [factor for factor in self.levels if factor not in rows.columns]:
-            raise DataError(f"The rows to rate lack {', '.join(absent)}. Add a column for every factor.")
-        located = Located(rows)
-        rates = {model: rating.rate(rows, located) for model, rating in self.ratings.items()}
-        if self.perils:
-            rates[Measure.PURE_PREMIUM.value] = np.sum([rates[model] for model in self.summed], axis=0)
-        return pl.DataFrame(rates)
+        return rate_each(self.ratings, rows)
+
+
+def rate_each(
+    ratings: Mapping[str, Rating], rows: pl.DataFrame, located: Located | None = None
+) -> pl.DataFrame:
+    """A column of rates for each of `ratings`. Raises DataError if `rows` lack a factor."""
+    factors = dict.fromkeys(factor for rating in ratings.values() for factor in rating.main)
+    if absent := [factor for factor in factors if factor not in rows.columns]:
+        raise DataError(f"The rows to rate lack {', '.join(absent)}. Add a column for every factor.")
+    located = located or Located(rows)
+    return pl.DataFrame({model: rating.rate(rows, located) for model, rating in ratings.items()})
+
+
+def rebased(rating: Rating) -> Rating:
+    """The same prices, with every base level at 1."""
+    at_base = [t.relativities[t.axes[0].base] if len(t.axes) == 1 else 1.0 for t in rating.tables]
+    tables = (
+        replace(t, relativities=t.relativities / by) for t, by in zip(rating.tables, at_base, strict=True)
+    )
+    return Rating(float(rating.base_rate * np.prod(at_base)), tuple(tables))

@@ -1,22 +1,31 @@
-"""Two-way tables: the evidence for one, its bands, and its centring."""
+"""Two-way tables: the GBM proposes the pairs and their bands, and held-out claims decide."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+import polars as pl
+from scipy import linalg, sparse
 
+from ratesmith.book.experience import Experience
+from ratesmith.book.folds import PARTS, parts
 from ratesmith.book.levels import Bands, Levels
-from ratesmith.experience.outcomes import Experience
-from ratesmith.models.folds import PARTS
-from ratesmith.models.loglinear import Term, shape_of, term_codes
-from ratesmith.smoothing.shapes import for_pair
+from ratesmith.config import Config
+from ratesmith.glm.cells import Pair, Term, shape_of, term_codes
+from ratesmith.glm.curves import Curves
+from ratesmith.glm.shapes import for_pair
+from ratesmith.glm.solver import Quadratic
 
 EVIDENCE_BANDS = 12  # on each side of a pair's trial table: enough to see an interaction, and quick
 EVIDENCE_SIZES = (0.02, 0.06, 0.2)  # of the interaction, on the log scale, from slight to strong
-EDGE_COST = 0.1  # the deviance against the GBM that an edge of a two-way table must save
+EDGE_COST = 0.4  # the deviance against the GBM that an edge of a two-way table must save
+
+MIN_PAIRS_TESTED = 10
+LEAST_GAIN = 4.0  # the held-out deviance that a pair must save, even if it is the only one tried
+MAX_TESTED_CELLS = 2500  # the most that `max_two_way_cells` allows
+MATERIAL_SHARE = 0.005  # of the variance of the log rate
 
 
 def split_margins(table: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -33,10 +42,9 @@ def cell_sums(term: Term, codes: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def listed_cells(term: Term, weight: np.ndarray) -> int:
-    """The rows that the table takes in an export."""
-    sizes = [axis.missing if isinstance(axis, Bands) else len(axis.members) for axis in term]
+    """The cells that a reader sees: one for each pair of bands, categories or zones."""
     has_missing = weight[term[0].missing].any(), weight[:, term[1].missing].any()
-    return int((sizes[0] + has_missing[0]) * (sizes[1] + has_missing[1]))
+    return int((term[0].missing + has_missing[0]) * (term[1].missing + has_missing[1]))
 
 
 def coarse_axes(
@@ -98,8 +106,7 @@ def cross_validated(
     columns = for_pair(term, weight).shapes[0].columns
 
     def fit(spread: float, w: np.ndarray, s: np.ndarray) -> np.ndarray:
-        factor = linalg.cho_factor(columns.T * w.ravel() @ columns + np.eye(columns.shape[1]) / spread**2)
-        table = columns @ linalg.cho_solve(factor, s.ravel() @ columns)
+        table = columns @ Quadratic(sparse.diags_array(w.ravel()), s.ravel()).minimum(columns, spread**-2)[0]
         return split_margins(table.reshape(shape), weight)[0]
 
     def gain(spread: float) -> float:
@@ -108,3 +115,112 @@ def cross_validated(
 
     best, spread = max((gain(spread), spread) for spread in EVIDENCE_SIZES)
     return PairTrial(best, np.exp(fit(spread, weight, score)).ravel()[codes])
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """One model's two-way tables, and its rows of the `interactions` table."""
+
+    pairs: Mapping[Pair, Term]
+    interactions: pl.DataFrame
+    left_out: Sequence[Pair]  # material pairs for which `max_interactions` had no room
+
+
+def _gains(
+    pairs: Sequence[Pair], approved: Collection[Pair], curves: Curves, levels: Mapping[str, Levels], seed: int
+) -> tuple[dict[Pair, float], list[Pair]]:
+    """Each pair's held-out gain over the one-way tables and the pairs before it, and the pairs that passed.
+
+    The more pairs are tried, the luckier the best, so the bar starts high. As in the control of false
+    discoveries, it falls with each pair that passes. An `approved` pair need only gain something.
+    """
+    data, rates = curves.data, curves.joint.rates
+    part = parts(data.rows, seed, "two-way")
+    gains: dict[Pair, float] = {}
+    passed: list[Pair] = []
+    for pair in pairs:
+        trial = cross_validated([levels[name] for name in pair], data, rates, part, curves.joint.dispersion)
+        gains[pair] = trial.gain
+        bar = LEAST_GAIN + 3 * np.log(max(len(pairs), MIN_PAIRS_TESTED) / (len(passed) + 1))
+        if trial.gain > (0 if pair in approved else bar):
+            rates = rates * trial.multipliers
+            passed.append(pair)
+    return gains, sorted(passed, key=lambda pair: (pair not in approved, -gains[pair]))
+
+
+def _axes(term: Term, curves: Curves, gbm_rates: np.ndarray, max_cells: int) -> Term | None:
+    """Bands for a pair that follow what the one-way tables miss of the GBM."""
+    codes, weight = term_codes(term, curves.data.rows), curves.data.information(curves.joint.rates)
+    missed = np.log(curves.data.balanced_by_period(gbm_rates) / curves.joint.rates)
+    sizes, totals = (cell_sums(term, codes, w / curves.joint.dispersion) for w in (weight, weight * missed))
+    interaction = split_margins(totals / np.maximum(sizes, 1e-12), sizes)[0]
+    return coarse_axes(term, sizes, sizes * interaction, max_cells, EDGE_COST)
+
+
+def _as_approved(term: Term, approved: Term, max_cells: int) -> Term | None:
+    """`term` on the bands of the live tariff's table, if those are still edges of its own and they fit."""
+    axes = []
+    for axis, was in zip(term, approved, strict=True):
+        if isinstance(axis, Bands):
+            if not (isinstance(was, Bands) and set(was.edges) <= set(axis.edges)):
+                return None
+            axis = axis.with_edges(was.edges)
+        axes.append(axis.with_base(0))
+    return tuple(axes) if axes[0].missing * axes[1].missing <= max_cells else None
+
+
+def _is_testable(term: Term) -> bool:
+    sizes = [min(len(axis), EVIDENCE_BANDS + 1) if isinstance(axis, Bands) else len(axis) for axis in term]
+    return min(axis.missing for axis in term) > 1 and sizes[0] * sizes[1] <= MAX_TESTED_CELLS
+
+
+def design_tariff(
+    curves: Curves,
+    gbm_rates: np.ndarray,
+    levels: Mapping[str, Levels],
+    ranked: Mapping[Pair, tuple[float, float]],
+    config: Config,
+    taken: Mapping[Pair, Term],
+    live: Sequence[Term] = (),
+) -> Design:
+    """The two-way tables that one model admits, among the factors in `levels`.
+
+    `ranked` holds the GBM's pairs, strongest first. `taken` holds another model's two-way tables: they
+    count towards the limit, and lend their bands. `live` holds this model's in the live tariff.
+    """
+    settings, order = config.tariff, list(config.factors)
+    approved: dict[Pair, Term] = {}
+    for was in live:
+        if all(axis.factor in levels for axis in was):
+            first, second = sorted(was, key=lambda axis: order.index(axis.factor))
+            approved[first.factor, second.factor] = first, second
+    ranked = {**ranked, **{pair: (0.0, 0.0) for pair in approved if pair not in ranked}}
+    terms = {(a, b): (levels[a], levels[b]) for a, b in (*approved, *ranked) if a in levels and b in levels}
+    testable = [pair for pair, term in terms.items() if _is_testable(term)]
+    testable = testable[: max(MIN_PAIRS_TESTED, 2 * settings.most_pairs)]
+    gains, passed = _gains(testable, approved, curves, levels, config.seed)
+    material = [pair for pair in passed if ranked[pair][1] >= MATERIAL_SHARE]
+
+    pairs: dict[Pair, Term] = {}
+    left_out, cells = [], settings.max_two_way_cells
+    for pair in passed:
+        if len({*taken, *pairs, pair}) > settings.most_pairs:
+            left_out += [pair] if pair in material else []
+            continue
+        kept = _as_approved(terms[pair], approved[pair], cells) if pair in approved else None
+        if term := taken.get(pair) or kept or _axes(terms[pair], curves, gbm_rates, cells):
+            pairs[pair] = term
+    interactions = [
+        {
+            "model": curves.data.model,
+            "feature": pair[0],
+            "feature_2": pair[1],
+            "strength": strength,
+            "share": share,
+            "held_out_gain": gains.get(pair),
+            "is_material": pair in material,
+            "is_admitted": pair in pairs,
+        }
+        for pair, (strength, share) in ranked.items()
+    ]
+    return Design(pairs, pl.DataFrame(interactions, infer_schema_length=None), left_out)

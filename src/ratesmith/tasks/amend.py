@@ -1,19 +1,48 @@
-"""Make a new version from a stored one and changed overrides, with no retraining."""
+"""Make a new version from a stored one with other overrides or another premium, and no retraining."""
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
 
-from ratesmith.errors import ConfigError
+import numpy as np
+import polars as pl
+
+from ratesmith.errors import ConfigError, DataError, RatesmithError
+from ratesmith.lakehouse.book import SparkBook
+from ratesmith.lakehouse.tables import Table
 from ratesmith.ledger.results import complete, snapshot
 from ratesmith.ledger.runs import Run, Status, all_runs, find_run, find_version, update
-from ratesmith.study.amending import amended_config
+from ratesmith.ledger.snapshots import prepare_in_spark
+from ratesmith.prepare.reconcile import PREPARED
+from ratesmith.study.amending import amended_config, needs_preparing, still_named
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job, start_run
 from ratesmith.tasks.train_and_extract import train_and_extract
 
 _SOURCES = ("source_table", "source_version", "claims_table", "claims_version")
 _BOOK = ("snapshot_rows", "snapshot_columns", "reconciliation")
+
+
+def _prepared_again(job: Job, run: Run, parent: Run, snapshot: Table) -> tuple[str, ...]:
+    """Write the parent's book with the columns that a new premium reads, and return all its columns."""
+    cause = f"The premium reads columns that version {parent.model_version} did not keep"
+    try:
+        prepared = prepare_in_spark(job.workspace, run, snapshot, None)
+    except RatesmithError:
+        raise
+    except Exception as error:  # the class differs between classic Spark, Connect and Databricks
+        why = str(error).splitlines()[0]
+        raise DataError(
+            f"{cause}, and its source cannot be read as it then was: {why}\nStart a new run."
+        ) from None
+    now, then = (
+        steps.filter(step=PREPARED).select(pl.col("n_rows", "exposure", "claim_count").fill_null(0)).row(0)
+        for steps in (prepared.reconciliation, parent.reconciled)
+    )
+    if not np.allclose(now, then, rtol=1e-9):
+        raise DataError(f"{cause}, and with them the source gives other rows. Start a new run.")
+    return prepared.book.columns
 
 
 def _begin(job: Job, runs: list[Run], parent: Run) -> None:
@@ -23,10 +52,16 @@ def _begin(job: Job, runs: list[Run], parent: Run) -> None:
     sources = {name: getattr(parent, name) for name in _SOURCES}
     run = start_run(job, runs, sources | {"parent_version": parent.model_version})
     workspace.progress(f"Version {run.model_version} amends version {parent.model_version}")
-    workspace.source(str(run.snapshot_table)).overwrite(book.rows, run.run_id)
+    copy, kept = workspace.source(str(run.snapshot_table)), {name: getattr(parent, name) for name in _BOOK}
+    if needs_preparing(job.config, parent.settings, book.columns):
+        columns = list(_prepared_again(job, run, parent, copy))
+    else:
+        columns = still_named(book.columns, job.config)
+        copy.overwrite(SparkBook.of(book.rows.toDF(*book.columns), columns).rows, run.run_id)
+    kept["snapshot_columns"] = json.dumps(columns)
     if (quarantine := workspace.table(f"quarantine_v{parent.model_version}")).exists():
         workspace.table(f"quarantine_v{run.model_version}").overwrite(quarantine.read(), run.run_id)
-    update(workspace, run, status=Status.PREPARED, **{name: getattr(parent, name) for name in _BOOK})
+    update(workspace, run, status=Status.PREPARED, **kept)
 
 
 def amend(job: Job, version: int, accept_drift: str | None = None) -> Run:

@@ -8,7 +8,6 @@ from datetime import UTC, date, datetime, time
 import polars as pl
 
 from ratesmith.book.periods import Period, grain_of
-from ratesmith.config.perils import peril_names
 from ratesmith.errors import ConfigError, GateError, RatesmithError
 from ratesmith.ledger.approval import (
     Approval,
@@ -22,9 +21,13 @@ from ratesmith.ledger.export_folder import export_faults
 from ratesmith.ledger.results import fetch_result, fetch_results, snapshot
 from ratesmith.ledger.runs import Run, all_runs, find_version
 from ratesmith.ledger.workspace import TARIFF, Workspace
+from ratesmith.premium.formula import Formula
 from ratesmith.publish.export.manifest import read_manifest
+from ratesmith.publish.export.premium import formula_in
 from ratesmith.publish.folder import read_earlier_run
-from ratesmith.publish.text import section, text_table
+from ratesmith.publish.recommendation import Recommendation
+from ratesmith.publish.wording import section, text_table
+from ratesmith.results import PREMIUM_TABLES
 from ratesmith.tariff.engine import without_levels
 from ratesmith.tariff.frame import read_tariff_csv, tariff_to_frame
 
@@ -48,7 +51,10 @@ _HISTORY = {
 def _approval_text(approval: Approval) -> str:
     text = f"{approval.approved_at:%Y-%m-%d %H:%M:%S} UTC by {approval.approved_by}: {approval.reason}"
     if approval.job_run_id:
-        text += f" (job run {approval.job_run_id}, started by {approval.started_by or 'an unknown user'})"
+        starter = (
+            f"started by {approval.started_by}" if approval.started_by else "as given, and not confirmed"
+        )
+        text += f" (job run {approval.job_run_id}, {starter})"
     return text
 
 
@@ -136,16 +142,16 @@ def _record_of(workspace: Workspace, run: Run, approval: Approval) -> str:
         else "none",
         "export": str(workspace.export_folder(run.model_version)),
     }
-    tables = fetch_results(workspace, run, ["folds", "scorecard"])
-    scores = tables["scorecard"].select(
-        "model", "candidate", "fold", "deviance", "gini", "actual_to_expected"
-    )
+    results = fetch_results(workspace, run, ["folds", "scorecard", *PREMIUM_TABLES])
+    if recommended := Recommendation.of(results):
+        lines["premium"] = recommended.sentence()
+    scores = results.scorecard.select("model", "candidate", "fold", "deviance", "gini", "actual_to_expected")
     width = max(map(len, lines))
     sections = {
         f"{run.name} version {run.model_version} was live": "\n".join(
             f"{k:<{width}}  {v}" for k, v in lines.items()
         ),
-        "Folds": text_table(tables["folds"].drop("position")),
+        "Folds": text_table(results.folds.drop("position")),
         "Cross-validation": text_table(scores),
         "Config": run.config.rstrip(),
     }
@@ -167,17 +173,22 @@ def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], sou
 def _relativity_faults(workspace: Workspace, run: Run) -> list[str]:
     """Recompute a version's relativities from its models and snapshot, and say if they differ."""
     # Imported here, so that `history` starts without CatBoost.
-    from ratesmith.ledger.registry import fitted_models
-    from ratesmith.study.refreshing import explain_again
+    from ratesmith.ledger.experiment import fitted_models
+    from ratesmith.study.explain_again import explain_again
 
     book = snapshot(workspace, run)
     if (rows := book.count()) != run.snapshot_rows:
         return [f"{run.snapshot_table} holds {rows:,} rows, and the run wrote {run.snapshot_rows:,}."]
     with workspace.tracking() as tracker:
-        models = {peril: fitted_models(tracker, run, peril) for peril in peril_names(run.settings)}
-    found = explain_again(book.quickest(rows), run.settings, models, current=False)["relativities"]
+        models = {peril: fitted_models(tracker, run, peril) for peril in run.settings.peril_names}
+    found = explain_again(book.quickest(rows), run.settings, models, current=False).relativities
     stored = fetch_result(workspace, run, "relativities")
     return _differences(stored, found, ["model", "feature", "level"], "relativities recomputed")
+
+
+def _premium_faults(workspace: Workspace, run: Run, found: Formula | None, whose: str) -> list[str]:
+    stored = Formula.in_table(fetch_result(workspace, run, "premium"))
+    return [] if stored == found else [f"The premium table's formula is {stored}, and {whose} is {found}."]
 
 
 def _file_faults(workspace: Workspace, run: Run) -> list[str]:
@@ -190,18 +201,23 @@ def _file_faults(workspace: Workspace, run: Run) -> list[str]:
         # Release 1.0.0 put the engine's own levels in the files alone.
         tariff = without_levels(tariff, pl.DataFrame(added).select("factor", "level"))
     filed = tariff_to_frame(tariff)
-    return _differences(fetch_result(workspace, run, "tariff"), filed, _CELL, "rows of tariff.csv")
+    return _premium_faults(
+        workspace, run, formula_in(read_manifest(folder)), "the manifest's"
+    ) + _differences(fetch_result(workspace, run, "tariff"), filed, _CELL, "rows of tariff.csv")
 
 
 def _registered_tariff_faults(workspace: Workspace, run: Run) -> list[str]:
     """Check a version's `tariff` table against its registered tariff. Release 1.0.0 registered none."""
-    from ratesmith.ledger.registering import saved_folder
+    from ratesmith.ledger.registry import saved_folder
 
     if TARIFF not in run.models:
         return []
     with workspace.tracking() as tracker, saved_folder(tracker, run, TARIFF) as folder:
         found = tariff_to_frame(read_tariff_csv(folder / f"{TARIFF}.csv"))
-    return _differences(fetch_result(workspace, run, "tariff"), found, _CELL, "rows of the registered tariff")
+        formula = Formula.read(json.loads((folder / "served.json").read_text()).get("premium"))
+    return _premium_faults(workspace, run, formula, "the registered tariff's") + _differences(
+        fetch_result(workspace, run, "tariff"), found, _CELL, "rows of the registered tariff"
+    )
 
 
 def verification_faults(workspace: Workspace, run: Run) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,21 +12,22 @@ from ratesmith.checks import Check, validation_log
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.approval import all_approvals
+from ratesmith.ledger.experiment import REPORT, register_mended_tariff
 from ratesmith.ledger.export_folder import put_in_place
 from ratesmith.ledger.notify import notify
-from ratesmith.ledger.registry import REPORT, register_mended_tariff
-from ratesmith.ledger.results import amended_log, fetch_results, following, quickest_book, replace_result
+from ratesmith.ledger.results import fetch_results, quickest_book, replace_result
 from ratesmith.ledger.runs import Run, Status, all_runs, now, update
 from ratesmith.ledger.upkeep import expire_snapshots, point_challenger, record_failed_gate
 from ratesmith.ledger.workspace import TARIFF
+from ratesmith.premium.formula import Formula, RatingPlan
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.publish.export.radar import radar_rows
-from ratesmith.publish.export.writer import BESIDE_TARIFF, beside_tariff, write_export
+from ratesmith.publish.export.writer import BESIDE_TARIFF, write_export
 from ratesmith.publish.writing import writing_to
-from ratesmith.study.results import result_table
+from ratesmith.results import PREMIUM_TABLES, Results, amended_log, following, result_table
 from ratesmith.tariff.engine import added_levels, added_table, with_engine_levels, without_levels
-from ratesmith.tariff.frame import tariff_from_frame, tariff_to_frame
-from ratesmith.tariff.table import Tariff
+from ratesmith.tariff.frame import price_from_frame, tariff_to_frame
+from ratesmith.tariff.price import Price
 from ratesmith.tasks.job import Job, as_begun, resume_run
 
 
@@ -49,15 +49,13 @@ def _cleared(run: Run, accept_drift: str) -> Run:
     return replace(run, drift_accepted=accept_drift)
 
 
-def _store_tariff(
-    job: Job, run: Run, tariff: Tariff, stored: Mapping[str, pl.DataFrame], added: pl.DataFrame
-) -> None:
+def _store_tariff(job: Job, run: Run, tariff: Price, stored: Results, added: pl.DataFrame) -> None:
     """Bring the tables `tariff` and `added_levels` into line with the files, where they differ."""
     cells = tariff_to_frame(tariff)
-    if cells.equals(stored["tariff"]) and added.equals(stored["added_levels"]):
+    if cells.equals(stored.tariff) and added.equals(stored.added_levels):
         return
     # Old and new levels are both listed meanwhile, so that after a kill neither can pass for a fitted one.
-    both = result_table("added_levels", [stored["added_levels"], added])
+    both = result_table("added_levels", [stored.added_levels, added])
     for name, rows in (("added_levels", both), ("tariff", cells), ("added_levels", added)):
         replace_result(job.workspace, run, name, rows)
 
@@ -65,33 +63,44 @@ def _store_tariff(
 def _write(job: Job, run: Run) -> Run:
     """Write and check a run's files, list them in `radar_exports`, and mark the run as exported."""
     workspace, config = job.workspace, job.config
-    tables = fetch_results(workspace, run, ["tariff", "relativities", "validation_log", *BESIDE_TARIFF])
+    names = [
+        "tariff",
+        "relativities",
+        "validation_log",
+        *BESIDE_TARIFF,
+        *(PREMIUM_TABLES if config.premium else ()),
+    ]
+    stored = fetch_results(workspace, run, names)
+    formula = Formula.in_table(stored.premium)
     # The rules for the engine's own levels may have been mended since the tariff was stored.
-    fitted = without_levels(tariff_from_frame(tables["tariff"]), tables["added_levels"])
-    tariff, log = with_engine_levels(fitted, config), tables["validation_log"]
+    fitted = without_levels(price_from_frame(stored.tariff, config.covers), stored.added_levels)
+    tariff, log = with_engine_levels(fitted, config), stored.validation_log
     added = result_table("added_levels", [added_table(fitted, config)])
-    beside = beside_tariff(tables | {"added_levels": added})
     is_mended = TARIFF in run.models and added_levels(fitted, config) != added_levels(fitted, run.settings)
     target = workspace.export_folder(run.model_version)
     with writing_to(target), tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         with workspace.tracking() as tracker:
             tracker.client.download_artifacts(str(run.mlflow_run_id), REPORT, scratch)
-        tables["relativities"].write_csv(folder / "relativities.csv")
+        stored.relativities.write_csv(folder / "relativities.csv")
+        for name in PREMIUM_TABLES if formula else ():
+            stored.by_name()[name].write_csv(folder / f"{name}.csv")
         book = quickest_book(workspace, run)
         with following(log):
             if is_mended:
-                run = register_mended_tariff(workspace, run, tariff, config)
-            checks = write_export(folder, tariff, config, book, **beside, lineage=run.lineage)
+                run = register_mended_tariff(workspace, run, RatingPlan(tariff, formula), config)
+            checks = write_export(
+                folder, tariff, config, book, replace(stored, added_levels=added), lineage=run.lineage
+            )
         put_in_place(folder, target, run)
-    if added.height or tables["added_levels"].height:
-        _store_tariff(job, run, tariff, tables, added)
+    if added.height or stored.added_levels.height:
+        _store_tariff(job, run, tariff, stored, added)
     if run.drift_accepted:
         accepted = Check("all", "drift_accepted", True, run.drift_flags, None, run.drift_accepted, False)
         checks = pl.concat([checks, validation_log([accepted])])
-    if config.export != run.settings.export or not set(checks["check"]) <= set(log["check"]):
+    if config.export != run.settings.export or not set(checks["message"]) <= set(log["message"]):
         replace_result(workspace, run, "validation_log", amended_log(log, checks))
-    rows = radar_rows(tariff, config).with_columns(
+    rows = radar_rows(tariff, config, formula).with_columns(
         ModelVersion=pl.lit(run.model_version, pl.Int64),
         ExportDate=pl.lit(now().date()),
         JobRunId=pl.lit(run.run_id),

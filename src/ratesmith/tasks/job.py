@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ratesmith.book.valuation import dated
 from ratesmith.checks import listed
 from ratesmith.config import Config, dump_config
 from ratesmith.config.changes import as_meant, changed_keys
@@ -17,6 +16,7 @@ from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.ledger.runs import Run, Status, all_runs, find_run, now, run_row, update
 from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace, check_run_id
+from ratesmith.prepare.valuation import dated, may_be_earned
 from ratesmith.version import code_version
 
 _NUMBERING_ATTEMPTS = 20  # a judgement: far more than the runs that could start at the same moment
@@ -45,17 +45,22 @@ def _numbered(job: Job, run: Run, number: int) -> Run:
 
 
 def dated_config(workspace: Workspace, config: Config, sources: Mapping[str, Any]) -> Config:
-    """`config` with its date of valuation settled from the pinned `sources`, keyed as in the `runs` table."""
-    if not config.projects:
+    """`config` with what it leaves to the data settled from the pinned `sources`, keyed as in `runs`."""
+    if not (config.projects or may_be_earned(config)):
         return config
 
-    def column(kind: str, name: str | None) -> SparkBook:
+    def column(kind: str, *names: str | None) -> SparkBook:
         rows = workspace.source(sources[f"{kind}_table"]).read(sources[f"{kind}_version"])
-        behind = set(map(fold_name, lineage(name or "", config.derived)))
+        behind = {fold_name(source) for name in names for source in lineage(name or "", config.derived)}
         return SparkBook.of(rows, [c for c in rows.columns if fold_name(c) in behind] or rows.columns[:1])
 
     claims = column("claims", config.data.claims.as_at) if sources["claims_table"] else None
-    return dated(config, column("source", config.columns.period), claims)
+    roles = config.columns
+    return dated(
+        config,
+        column("source", roles.period, roles.start_date, roles.end_date, roles.exposure_column),
+        claims,
+    )
 
 
 def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:

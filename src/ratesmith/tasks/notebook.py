@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, SetupError
-from ratesmith.lakehouse.signin import starter_of
+from ratesmith.lakehouse.jobs import JobRun
 from ratesmith.ledger import approval
 from ratesmith.ledger.runs import version_number
 from ratesmith.ledger.workspace import REGISTERED, Workspace
@@ -21,7 +21,9 @@ from ratesmith.tasks import amend as amending
 from ratesmith.tasks import audit as auditing
 from ratesmith.tasks import data_prep as preparing
 from ratesmith.tasks import export as exporting
+from ratesmith.tasks import fetch as fetching
 from ratesmith.tasks import refresh as refreshing
+from ratesmith.tasks import score as scoring
 from ratesmith.tasks import train_and_extract as training
 from ratesmith.tasks.job import Job
 
@@ -32,7 +34,7 @@ REGISTRY = "databricks-uc"  # MLflow's name for the model registry in Unity Cata
 
 
 def data_prep(spark: SparkSession, dbutils: Any) -> None:
-    preparing.data_prep(_job(spark, dbutils))
+    preparing.data_prep(replace(_job(spark, dbutils), commit=_commit(dbutils)))
 
 
 def train_and_extract(spark: SparkSession, dbutils: Any) -> None:
@@ -46,9 +48,7 @@ def export(spark: SparkSession, dbutils: Any) -> str:
 
 def amend(spark: SparkSession, dbutils: Any) -> str:
     number, config = _version(dbutils), load_config(Path(_required(dbutils, "config")))
-    job = Job(
-        _workspace(spark, dbutils), config, _required(dbutils, "run_id"), commit=_optional(dbutils, "commit")
-    )
+    job = Job(_workspace(spark, dbutils), config, _required(dbutils, "run_id"), commit=_commit(dbutils))
     run = amending.amend(job, number, _optional(dbutils, "accept_drift"))
     return _shown(
         f"{run.name} version {run.model_version} amends version {number}, and is in {run.export_path}"
@@ -72,9 +72,10 @@ def approve(spark: SparkSession, dbutils: Any) -> str:
     with suppress(ConfigError):  # a job that was written for release 1.0.0 has no such parameter
         job_run_id = _optional(dbutils, "run_id")
     try:
-        started_by = starter_of(job_run_id) if job_run_id else None
+        asked = {name: _required(dbutils, name) for name in ("version", "approved_by", "reason")}
+        started_by = JobRun.confirm(job_run_id, asked).started_by if job_run_id else None
     except SetupError as error:  # which must not hold up a rollback
-        said.append(f"Warning: {error}")
+        said.append(f"Warning: {error} Who started it is not recorded.")
     given = approval.approve(workspace, number, by, reason, job_run_id=job_run_id, started_by=started_by)
     said.append(
         f"{given.name} version {given.model_version} is live, approved by {given.approved_by}: {given.reason}"
@@ -89,6 +90,35 @@ def audit(spark: SparkSession, dbutils: Any) -> str:
     moment, workspace = auditing.moment_of(_required(dbutils, "date")), _workspace(spark, dbutils)
     history = _shown(auditing.history_text(workspace) + "\n")  # first, in case the audit fails
     return history + "\n" + _shown(auditing.audit(workspace, moment, verify == "true"))
+
+
+def fetch(spark: SparkSession, dbutils: Any) -> str:
+    number, root = _version(dbutils), Path(_required(dbutils, "editing_root"))
+    return _shown(str(fetching.fetch(_workspace(spark, dbutils), number, root)))
+
+
+def score(spark: SparkSession, dbutils: Any) -> str:
+    table, into, run_id = (_required(dbutils, name) for name in ("table", "into", "run_id"))
+    return _shown(
+        scoring.score_table(_workspace(spark, dbutils), table, into, run_id, _optional(dbutils, "name"))
+    )
+
+
+def _commit(dbutils: Any) -> str | None:
+    """The commit that was deployed. Whoever starts a job can set its parameters, so Databricks is asked."""
+    given = _optional(dbutils, "commit")
+    try:
+        deployed = JobRun.confirm(_required(dbutils, "run_id"), {"commit": given or ""}).defaults.get(
+            "commit"
+        )
+    except SetupError as error:
+        print(f"Warning: {error}")
+        return f"{given or 'unknown'} (it and the run id are as given, and not confirmed)"
+    return (
+        given
+        if (deployed or None) == given
+        else f"{deployed or 'unknown'} (the run was given {given or 'none'})"
+    )
 
 
 def _shown(text: str) -> str:
@@ -110,7 +140,6 @@ def _job(spark: SparkSession, dbutils: Any) -> Job:
         run_id=_required(dbutils, "run_id"),
         source_table=_required(dbutils, "source_table"),
         claims_table=_optional(dbutils, "claims_table"),
-        commit=_optional(dbutils, "commit"),
     )
 
 

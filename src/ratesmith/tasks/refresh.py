@@ -10,16 +10,14 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.book.extracts import carried_forward, dating_columns, latest_dates
 from ratesmith.config.data import lineage
-from ratesmith.config.perils import peril_names
 from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError, GateError, SetupError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.tables import equals
 from ratesmith.ledger.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
+from ratesmith.ledger.experiment import fitted_models
 from ratesmith.ledger.notify import EXPERIENCE, notify_drift, notify_experience, undelivered
-from ratesmith.ledger.registry import fitted_models
 from ratesmith.ledger.results import (
     earlier_run,
     fetch_result,
@@ -31,13 +29,15 @@ from ratesmith.ledger.results import (
 from ratesmith.ledger.runs import Run, all_runs, columns_of, find_version, now
 from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
 from ratesmith.ledger.workspace import Workspace, check_run_id
-from ratesmith.publish.monitoring import monitoring_text
+from ratesmith.monitor.alerts import mark_news
+from ratesmith.monitor.method import Monitor
+from ratesmith.monitor.newer_extract import carried_forward, dating_columns, latest_dates
+from ratesmith.monitor.summary import monitoring_text
+from ratesmith.monitor.tables import SCHEMAS as MONITORING
 from ratesmith.publish.wording import counted
-from ratesmith.review.monitoring.news import mark_news
-from ratesmith.review.monitoring.tables import SCHEMAS as MONITORING
-from ratesmith.study.monitoring import Monitor
-from ratesmith.study.refreshing import explain_again
-from ratesmith.study.results import SCHEMAS, EarlierRun, result_table
+from ratesmith.results import SCHEMAS, Results, result_table
+from ratesmith.study.explain_again import explain_again
+from ratesmith.study.study import EarlierRun
 
 
 @dataclass(frozen=True)
@@ -88,11 +88,11 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     with workspace.tracking() as tracker:
         if faults := registry_faults(workspace, tracker, live):
             raise SetupError("\n".join(faults))
-        models = {peril: fitted_models(tracker, live, peril) for peril in peril_names(live.settings)}
+        models = {peril: fitted_models(tracker, live, peril) for peril in live.settings.peril_names}
     approved, previous = earlier_run(workspace, live), None
     if last:
         relativities = _fetch(workspace, replace(live, run_id=last.run_id), "relativities")
-        previous = EarlierRun(f"refresh {last.run_id}", approved.tariff, relativities)
+        previous = EarlierRun(f"refresh {last.run_id}", approved.tariff, Results(relativities=relativities))
     try:
         trained_on = quickest_book(workspace, live)
     except DataError:
@@ -105,11 +105,15 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     try:
         prepared = prepare_in_spark(workspace, this, scratch, None).book
         book = prepared.quickest(prepared.count())
-        tables = explain_again(book, this.settings, models, current=True, live=approved, previous=previous)
+        found = explain_again(book, this.settings, models, current=True, live=approved, previous=previous)
         workspace.progress("Setting the claims against the live price")
-        monitor, config = Monitor.of(live.settings, approved.tariff, models), this.settings
+        monitor, config = (
+            Monitor.of(live.settings, approved.tariff, models, approved.results.premium),
+            this.settings,
+        )
         valued_at = config.projection.valued_at if config.data.claims.as_at else None
-        return tables | monitor.review(book, trained_on, fetch_result(workspace, live, "trend"), valued_at)
+        trend = fetch_result(workspace, live, "trend")
+        return found.by_name() | monitor.review(book, trained_on, trend, valued_at)
     finally:
         scratch.drop()
 

@@ -14,28 +14,21 @@ import polars as pl
 from ratesmith.book.perils import peril_book
 from ratesmith.book.rows import Book
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
-from ratesmith.lakehouse.book import spread
+from ratesmith.lakehouse.book import SparkBook, spread
 from ratesmith.ledger.approval import all_approvals, in_force, interrupted, unfinished
+from ratesmith.ledger.experiment import forget_attempts, record_in_mlflow
 from ratesmith.ledger.notify import notify_drift
 from ratesmith.ledger.parents import limiting_version, stored_version
-from ratesmith.ledger.registry import forget_attempts, record_in_mlflow
-from ratesmith.ledger.results import (
-    amended_log,
-    append_results,
-    earlier_run,
-    fetch_result,
-    following,
-    quickest_book,
-    rows_of,
-)
+from ratesmith.ledger.results import append_results, earlier_run, fetch_result, quickest_book, rows_of
 from ratesmith.ledger.runs import FORMAT_VERSION, Run, Status, all_runs, find_version, update
 from ratesmith.ledger.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
 from ratesmith.ledger.workspace import Workspace
-from ratesmith.publish.export.writer import beside_tariff, write_export
+from ratesmith.publish.export.writer import write_export
 from ratesmith.publish.writing import writing_to
-from ratesmith.study.amending import Evidence, amend_study
+from ratesmith.results import amended_log, following
+from ratesmith.study.amending import amend_study, evidence_in_book
 from ratesmith.study.method import run_study
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 from ratesmith.tasks.job import Job, as_begun, resume_run
 
 
@@ -60,10 +53,17 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
         if limiting := limiting_version(runs, parent, live):
             limits_from = earlier.get(limiting) or earlier_run(workspace, find_version(runs, limiting))
         evidence = {
-            name: Evidence.of(peril_book(book, job.config, name), part) for name, part in stored.items()
+            name: evidence_in_book(part, peril_book(book, job.config, name)) for name, part in stored.items()
         }
         study = amend_study(
-            stored, evidence, book, job.config, run.reconciled, limits_from=limits_from, **compared
+            stored,
+            evidence,
+            book,
+            job.config,
+            run.reconciled,
+            limits_from=limits_from,
+            policies=None,
+            **compared,
         )
         return replace(run, registered_models=parent.registered_models), study
     study = run_study(
@@ -78,11 +78,14 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
 
 
 def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
-    """Write the export to a scratch folder and check it, so that it fails before any result is stored."""
-    log, beside = study.tables["validation_log"], beside_tariff(study.tables)
+    """Write the export to a scratch folder and check it, so that it fails before any result is stored.
+
+    A large book is rated whole only once, from the files that are published.
+    """
+    log, book = study.results.validation_log, book.first_batch() if isinstance(book, SparkBook) else book
     with tempfile.TemporaryDirectory() as folder, writing_to(Path(folder)), following(log):
-        gate = write_export(folder, study.tariff, study.config, book, **beside, lineage=run.lineage)
-    return replace(study, tables={**study.tables, "validation_log": amended_log(log, gate)})
+        gate = write_export(folder, study.tariff, study.config, book, study.results, lineage=run.lineage)
+    return study.with_log(amended_log(log, gate))
 
 
 def _store(workspace: Workspace, run: Run, study: Study) -> Run:
@@ -91,7 +94,7 @@ def _store(workspace: Workspace, run: Run, study: Study) -> Run:
     log = workspace.table("validation_log")
     if log.fetch({"check": pl.String}, rows_of(run)).height:
         log.delete(rows_of(run))
-    flags = int(study.tables["drift"]["is_flagged"].sum())
+    flags = int(study.results.drift["is_flagged"].sum())
     facts = json.dumps(asdict(study.facts), default=lambda number: number.item())
     run = update(workspace, run, status=Status.STORING, message=None, facts=facts, drift_flags=flags)
     try:
@@ -130,7 +133,7 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
         update(workspace, run, message=str(error))
         raise
     workspace.progress("Storing the results in Delta")
-    return _store(workspace, run, study), study.tables["drift"]
+    return _store(workspace, run, study), study.results.drift
 
 
 def train_and_extract(job: Job) -> Run:

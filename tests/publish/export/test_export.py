@@ -21,7 +21,8 @@ from ratesmith.publish.export import writer as export_module
 from ratesmith.publish.export.gate import export_checks
 from ratesmith.publish.export.manifest import verify_checksums
 from ratesmith.publish.folder import read_tariff
-from ratesmith.tariff.names import is_formula
+from ratesmith.tariff.engine import is_formula
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
@@ -44,7 +45,7 @@ def edit_cell(path, sheet, cell, value):
 
 def test_the_manifest_holds_base_rates_loadings_lineage_and_checksums(exported):
     manifest = json.loads((exported / "manifest.json").read_bytes())
-    assert manifest["format_version"] == 2
+    assert manifest["format_version"] == 3
     assert manifest["base_rates"]["frequency"] == 0.0712345678901234
     assert [(row["adjustment"], row["value"]) for row in manifest["loadings"]] == [("large_losses", 1.05)]
     assert manifest["lineage"]["model_version"] == "7"
@@ -70,7 +71,7 @@ def test_changed_and_missing_files_are_found(copy):
 @pytest.mark.parametrize(
     ("old", "new", "fault"),
     [
-        ('"format_version": 2', '"format_version": 3', "format version 3.*Upgrade ratesmith"),
+        ('"format_version": 3', '"format_version": 4', "format version 4.*Upgrade ratesmith"),
         ('"tariff.xlsx"', '"../tariff.xlsx"', "damaged"),
         ("ratesmith-export", "a web app", "not written by ratesmith"),
         ("{", "", "Cannot read"),
@@ -165,7 +166,7 @@ def test_any_levels_and_edges_come_back_from_the_files(export, levels, edges, na
     tables = [
         FactorTable(a, random.lognormal(0, 2, [len(axis) for axis in a])) for a in (axes[:1], axes[1:], axes)
     ]
-    tariff = Tariff({"frequency": Rating(0.1, tuple(tables))})
+    tariff = Price.of(Tariff({"frequency": Rating(0.1, tuple(tables))}))
     factors = {name: {"type": "categorical"}, "x": {"type": "numeric"}}
     config = load_config({"columns": {"exposure": "e", "claim_count": "n"}, "factors": factors})
     rows = pl.DataFrame({name: levels, "x": 0.0})
@@ -192,6 +193,7 @@ def test_sample_quotes_reach_every_level_and_both_sides_of_every_edge(exported, 
     assert float(quotes[0]["expected_frequency"]) == 0.0712345678901234 * 1.31
 
 
+@pytest.mark.slow
 def test_twenty_thousand_postcodes(export, postcodes):
     tariff, config = postcodes
     policies = pl.DataFrame({"postcode": ["P19999", "P20", "Q"]})

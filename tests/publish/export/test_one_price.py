@@ -15,19 +15,20 @@ from hypothesis import strategies as st
 
 import ratesmith
 from ratesmith.book.levels import Bands, Categories, levels_from_json, levels_to_json
-from ratesmith.book.prepare import prepare_factors
 from ratesmith.book.rows import LocalBook
-from ratesmith.book.values import as_category
 from ratesmith.lakehouse.tables import equals
 from ratesmith.local.folder import local_workspace
+from ratesmith.prepare.in_memory import prepare_factors
+from ratesmith.prepare.values import as_category
 from ratesmith.publish.export.manifest import read_manifest
 from ratesmith.publish.export.radar import read_radar
 from ratesmith.publish.export.workbook import read_workbook
 from ratesmith.publish.export.writer import write_export
-from ratesmith.study.results import SCHEMAS, Study, result_table
-from ratesmith.tariff.engine import with_engine_levels
-from ratesmith.tariff.frame import tariff_from_frame, tariff_to_frame
-from ratesmith.tariff.names import is_formula
+from ratesmith.results import SCHEMAS, Results, result_table
+from ratesmith.study.study import Study
+from ratesmith.tariff.engine import is_formula, with_engine_levels
+from ratesmith.tariff.frame import price_from_frame, tariff_to_frame
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 pytestmark = pytest.mark.filterwarnings("ignore:(area|age). ")
@@ -72,12 +73,12 @@ def cases(draw):
     numbers = [None, *(edge + step for edge in edges for step in (-0.5, 0))]
     rows = [(age, text, price(age, at)) for age in numbers for text, at in values]
     quotes = pl.DataFrame(rows, {"age": pl.Float64, "area": pl.String, "price": pl.Float64}, orient="row")
-    return with_engine_levels(Tariff({"frequency": Rating(0.1, tables)}), config), config, quotes
+    return with_engine_levels(Price.of(Tariff({"frequency": Rating(0.1, tables)})), config), config, quotes
 
 
 def exported_to(folder, tariff, config, quotes, **tables):
     book = LocalBook(prepare_factors(quotes, config))
-    write_export(folder, tariff, config, book, adjustments=result_table("adjustments"), lineage={}, **tables)
+    write_export(folder, tariff, config, book, Results(**tables), lineage={})
     return Path(folder)
 
 
@@ -85,6 +86,7 @@ def labels(tariff):
     return {frozenset(axis.labels) for table in tariff.ratings["frequency"].tables for axis in table.axes}
 
 
+@pytest.mark.slow
 def test_the_study_the_folder_the_table_the_sql_radar_and_excel_agree():
     @hypothesis.settings(
         max_examples=25,
@@ -99,12 +101,12 @@ def test_the_study_the_folder_the_table_the_sql_radar_and_excel_agree():
         with tempfile.TemporaryDirectory() as scratch:
             folder = exported_to(scratch, *case)
             stored = [
-                tariff_from_frame(tariff_to_frame(tariff)),
+                price_from_frame(tariff_to_frame(tariff)),
                 read_radar(folder, read_manifest(folder), config),
                 read_workbook(folder / "tariff.xlsx", config),
             ]
             forms = [
-                ratesmith.score(Study(config, None, tariff, None, tables, None, None), quotes),
+                ratesmith.score(Study(config, tariff, Results.of(tables), {}, {}), quotes),
                 ratesmith.score(folder, quotes),
                 in_duckdb((folder / "sql" / "duckdb.sql").read_text(encoding="utf-8"), quotes),
                 *(copy.rate(prepare_factors(quotes, config)) for copy in stored),
@@ -132,7 +134,7 @@ def test_spark_sql_and_delta_agree(spark, tmp_path):
         with tempfile.TemporaryDirectory() as scratch:
             query = (exported_to(scratch, *case) / "sql" / "spark.sql").read_text(encoding="utf-8")
         table.replace(tariff_to_frame(tariff), equals("model", "frequency"), "a test")
-        stored = tariff_from_frame(table.fetch(SCHEMAS["tariff"]))
+        stored = price_from_frame(table.fetch(SCHEMAS["tariff"]))
         for rated in (in_spark(spark, query, quotes), stored.rate(prepare_factors(quotes, config))):
             np.testing.assert_allclose(rated["frequency"], quotes["price"], rtol=1e-12)
 
@@ -152,7 +154,9 @@ def test_whole_labels_need_whole_edges_that_are_not_negative(edges, inner):
 @pytest.mark.slow
 def test_twenty_thousand_levels_with_a_price_each_keep_their_zones(tmp_path):
     values, prices = [f"P{n}" for n in range(20_000)], 1 + np.arange(20_002) / 20_000
-    tariff = Tariff({"frequency": Rating(0.1, (FactorTable((Categories.of("area", values),), prices),))})
+    tariff = Price.of(
+        Tariff({"frequency": Rating(0.1, (FactorTable((Categories.of("area", values),), prices),))})
+    )
     config = ratesmith.load_config({"columns": COLUMNS, "factors": {"area": FACTORS["area"]}})
     quotes = pl.DataFrame({"area": ["P10000", "Q"]})
     zones = pl.DataFrame({"factor": "area", "level": values, "zone": ["zone 01", "zone 02"] * 10_000})

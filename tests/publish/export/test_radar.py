@@ -15,7 +15,8 @@ from ratesmith.config.load import dump_config
 from ratesmith.errors import ConfigError
 from ratesmith.publish.export.radar import radar_rows
 from ratesmith.publish.folder import read_earlier_run, read_tariff
-from ratesmith.tariff import names
+from ratesmith.tariff import engine as names
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
@@ -29,7 +30,9 @@ def cells(folder, model="frequency"):
 
 
 def one_table(axis, relativities):
-    return Tariff({"frequency": Rating(0.1, (FactorTable((axis,), np.array(relativities, float)),))})
+    return Price.of(
+        Tariff({"frequency": Rating(0.1, (FactorTable((axis,), np.array(relativities, float)),))})
+    )
 
 
 def test_the_default_file_has_three_columns_and_base_levels_at_one(exported, tariff):
@@ -178,7 +181,7 @@ def test_a_tiny_relativity_is_not_rounded_away(configure):
 def test_a_base_level_away_from_one_is_folded_into_the_base_rate(export, tariff, risks):
     rating = tariff.ratings["frequency"]
     doubled = replace(rating.tables[0], relativities=rating.tables[0].relativities * 2)
-    shifted = Tariff({"frequency": Rating(rating.base_rate, (doubled, *rating.tables[1:]))})
+    shifted = Price.of(Tariff({"frequency": Rating(rating.base_rate, (doubled, *rating.tables[1:]))}))
     folder = export(tariff=shifted)
     assert cells(folder)["age", "[0.7, 22)"] == "1.0000"
     np.testing.assert_allclose(read_tariff(folder)[0].rate(risks), shifted.rate(risks), rtol=1e-14)

@@ -11,10 +11,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ratesmith.book.levels import MISSING, OTHER, Bands, Categories
-from ratesmith.book.prepare import prepare_factors
 from ratesmith.config import load_config
 from ratesmith.config.section import spell_level
+from ratesmith.prepare.in_memory import prepare_factors
 from ratesmith.publish.export.sql import rating_query
+from ratesmith.tariff.price import Price
 from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 NUMBER, CATEGORY = "driver's `age`.x\\", 'the "area"; --'
@@ -66,7 +67,11 @@ def cases(draw):
 
     rows = [(number, value) for number in numbers for value in values]
     policies = pl.DataFrame(rows, schema={NUMBER: pl.Float64, CATEGORY: pl.String}, orient="row")
-    return Tariff({"frequency": Rating(0.1, tuple(tables))}), policies, [price(*row) for row in rows]
+    return (
+        Price.of(Tariff({"frequency": Rating(0.1, tuple(tables))})),
+        policies,
+        [price(*row) for row in rows],
+    )
 
 
 def test_engines_agree_at_band_edges_on_nulls_and_on_unseen_levels(engine):
@@ -130,5 +135,5 @@ def test_spark_copes_with_a_price_for_each_of_twenty_thousand_places(spark, post
     axis = Categories.of("postcode", [f"Évry {n}" for n in range(20_000)])
     tariff = Tariff({"frequency": Rating(0.1, (FactorTable((axis,), 1 + np.arange(20_002) / 20_000),))})
     quotes = pl.DataFrame({"postcode": ["E\u0301vry\xa010000", "Q"]})
-    rated = in_spark(spark, rating_query(tariff, postcodes[1], "spark"), quotes)
+    rated = in_spark(spark, rating_query(Price.of(tariff), postcodes[1], "spark"), quotes)
     np.testing.assert_allclose(rated["frequency"], [0.15, 0.200005])

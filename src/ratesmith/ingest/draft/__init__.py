@@ -10,6 +10,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from ratesmith.book import lookalikes
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED
+from ratesmith.book.targets import is_counted
+from ratesmith.checks import listed
+from ratesmith.config import Config
 from ratesmith.config.data import Data
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.ingest.draft import cover, joining, outcomes, timing
@@ -18,6 +23,34 @@ from ratesmith.ingest.draft.page import Draft
 from ratesmith.ingest.draft.profile import Profile, profile_table
 from ratesmith.ingest.opening import open_table
 from ratesmith.ingest.reading import drop_padding
+from ratesmith.prepare import reconcile
+from ratesmith.prepare.in_memory import Prepared
+from ratesmith.prepare.shortfalls import matched_shares, shortfall_checks
+
+
+def at_a_glance(book: Prepared, config: Config) -> tuple[list[str], bool]:
+    """Lines with any warnings and then the book's totals, and whether it passes the gates on its data."""
+    rows, checks = book.rows, shortfall_checks(book.reconciliation, config, "")
+    failed = [check for check in checks if not check.passed]
+    stops = [check for check in failed if check.is_gate]
+    lines = [f"{check.message}\n" for check in stops or failed]
+    if alike := lookalikes.lookalike_levels(rows, config.rated_factors):
+        lines.append(f"{listed(alike)}: {lookalikes.ADVICE}\n")
+    exposure, claims = float(rows[EXPOSURE].sum()), float(rows[CLAIMS].sum())
+    figures, has_counts = {"exposure": f"{exposure:,.1f}"}, is_counted(rows, config) or bool(config.perils)
+    if has_counts:
+        figures |= {"claims": f"{claims:,.0f}", "frequency": f"{claims / exposure:.4f}"}
+    if INCURRED in rows.columns and claims:
+        cost = float(rows[INCURRED].sum())
+        figures |= {"severity": f"{cost / claims:,.0f}"} if has_counts else {}
+        figures["pure premium"] = f"{cost / exposure:,.{2 if cost > exposure else 5}f}"
+    if reconcile.CLAIMS_TABLE in book.reconciliation["step"]:
+        of_claims, of_cost = matched_shares(book.reconciliation)
+        figures["matched"] = f"{of_claims:.1%} of claims" + (
+            f", {of_cost:.1%} of cost" if INCURRED in rows.columns else ""
+        )
+    lines.append(f"{len(config.rated_factors)} rating factors on {rows.height:,} rows:")
+    return [*lines, *(f"  {name:<13}{value}" for name, value in figures.items())], not stops
 
 
 def _profiles(path: Path, settings: Data) -> list[Profile]:
@@ -57,14 +90,18 @@ def draft_config(path: Path, claims_path: Path | None = None, encoding: str | No
         dates = [day for term in terms[:1] for day in (term.start, term.end)]
         listing = joining.draft_join(draft, columns, claims, dates, periods)
         count, loss_dates = (
-            outcomes.draft_listed_outcomes(draft, claims, listing.claim_rows),
+            outcomes.draft_listed_outcomes(draft, claims, columns, listing.claim_rows),
             listing.loss_dates,
         )
     else:
         count = outcomes.draft_own_outcomes(draft)
 
     by_policy = bool(ids) or (count is not None and (count.amounts == 0).mean() > 0.5)
-    dated = cover.draft_cover(draft, terms, count, by_policy=by_policy, places_claims=bool(loss_dates))
+    exposures = cover.exposure_candidates(columns)
+    unnamed = [] if exposures or terms else cover.may_be_exposure(draft.free, count or draft.cost)
+    dated = cover.draft_cover(
+        draft, terms, count, unnamed, by_policy=by_policy, places_claims=bool(loss_dates)
+    )
     if loss_dates and not terms and periods[0].named(r"policy|underwrit|\b(uwy?|uy|yoa|fy)\b"):
         question = "right only if each row covers a calendar period. If not, set start_date and end_date too"
         draft.ask("claims", "loss_date", loss_dates, question)
@@ -75,8 +112,8 @@ def draft_config(path: Path, claims_path: Path | None = None, encoding: str | No
     else:
         timing.draft_period(draft, periods or starts, None, required=dated)
 
-    draft_factors(draft, count, next(iter(starts), None), [*cover.exposure_candidates(columns), *periods])
+    draft_factors(draft, count, next(iter(starts), None), [*exposures, *unnamed, *periods])
     draft.add("tuning", "trials: 0 # quick, with good fixed parameters; 20 searches for better")
-    draft.add("tariff", "max_interactions: 3 # two-way tables, if the claims bear them out; 0 for none")
+    draft.add("tariff", "max_interactions: auto # two-way tables, if the claims bear them out; 0 for none")
     draft.set("tariff", "band_labels", "whole", "22-24; or interval, for [22, 25)")
     return draft.text(re.sub(r"\W+", "_", path.name.split(".")[0])[:100].strip("_") or "motor")

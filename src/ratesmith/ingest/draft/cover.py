@@ -1,4 +1,4 @@
-"""Draft the exposure and the term's dates. Exposure must be in years, and earned and not written."""
+"""Draft the exposure and the term's dates. Exposure must be earned, and not just written."""
 
 from __future__ import annotations
 
@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 
+import numpy as np
 import polars as pl
 
-from ratesmith.book.terms import DAYS_IN_A_YEAR, EXPOSURE_ROUNDING, LONGEST_TERM_YEARS
+from ratesmith.book.periods import DAYS_IN_A_YEAR
 from ratesmith.ingest.draft.page import Draft, listed, quoted
-from ratesmith.ingest.draft.profile import NEARLY_ALL, Profile, named, share
+from ratesmith.ingest.draft.profile import IDENTIFIER, NEARLY_ALL, Profile, named, share
 from ratesmith.ingest.draft.timing import NOT_THE_TERM
+from ratesmith.prepare.terms import EXPOSURE_ROUNDING, LONGEST_TERM_YEARS
 
 EXPOSURE = r"expos|^expo?$|earned|(policy|vehicle|car|risk) years|on (risk|cover)|holders|^(duration|days)$"
+_UNITS = r"\b(days|months|weeks|hours|hrs|payroll|wages|turnover)\b"
 _START = r"last renewal|start|begin|incept|effective|from\b|debut|effet"
 _END = r"next renewal|\bend|expir|\bto\b|until|\bfin\b"
 _CANCELLED = r"cancel|lapse|terminat|resil"
@@ -22,6 +25,8 @@ _EXTRACTED = r"extract|valuation|as (at|of)|snapshot"
 # These are judgements.
 _ANNUAL_DAYS = 400  # most terms are no longer; a longer span starts when the customer first joined
 _MOST_YEARS = 3  # of mean exposure in a policy's row, as in the check that a run makes
+_ANNIVERSARIES = 0.1  # of the terms: three times what chance gives
+_IN_PROPORTION = 0.7, 1.3  # the power of an exposure that claims go with
 _NOTICEABLE = 0.005  # of the rows
 # Written terms that began in the last quarter have run an eighth of their course, so show an eighth of the
 # claims. Late reporting alone would not bring them below a third.
@@ -40,9 +45,11 @@ class Term:
         return (self.end.values - self.start.values).dt.total_days()
 
     def mostly_ends(self, days_early: int) -> bool:
-        """Whether more terms end that many days before their anniversary than end on the other day."""
-        early = (self.start.values.dt.offset_by("1y") - self.end.values).dt.total_days()
-        return (early == days_early).sum() > (early == 1 - days_early).sum()
+        """Whether more terms end that many days before a monthly anniversary than end on the other day."""
+        start, end = self.start.values, self.end.values
+        on_time, early = (((end + timedelta(days)).dt.day() == start.dt.day()).sum() for days in (0, 1))
+        found, other = (early, on_time) if days_early else (on_time, early)
+        return found > max(other, _ANNIVERSARIES * len(start))
 
 
 def term_candidates(columns: Sequence[Profile]) -> list[Term]:
@@ -62,6 +69,33 @@ def exposure_candidates(columns: Sequence[Profile]) -> list[Profile]:
     found = named(columns, "number", EXPOSURE, r"prem|\b(log|ln)|unearned")
     found = [column for column in found if share(column.values >= 0) > 0.5]  # a log is mostly negative
     return [column for column in found if column.named("earned")] or found
+
+
+def _power(column: Profile, outcome: np.ndarray) -> float:
+    """The power of a positive column that the outcome goes with: from its larger half to its smaller."""
+    larger = column.amounts > np.median(column.amounts)
+    with np.errstate(all="ignore"):
+        rise, of_outcome = (
+            np.log(each[larger].mean() / each[~larger].mean()) for each in (column.amounts, outcome)
+        )
+        error = np.sqrt(2 / np.count_nonzero(outcome) * 2) / rise
+    return float(of_outcome / rise) if larger.any() and error < 0.15 else np.nan
+
+
+def may_be_exposure(columns: Sequence[Profile], outcome: Profile | None) -> list[Profile]:
+    """With no column named as the exposure: a share of a year, an amount in a unit, or what claims follow."""
+
+    def may_be(column: Profile) -> bool:
+        amounts = column.amounts
+        if column.levels < 3 or (amounts > 0).mean() < 0.9 or column.is_row_number:
+            return False
+        is_a_share = amounts.max() <= 1 + EXPOSURE_ROUNDING
+        follows = (
+            outcome is not None and _IN_PROPORTION[0] < _power(column, outcome.amounts) < _IN_PROPORTION[1]
+        )
+        return is_a_share or follows or column.named(_UNITS, r"age|since|held|licen")
+
+    return list(filter(may_be, named(columns, "number", "", f"prem|{IDENTIFIER}")))
 
 
 def _in_years(draft: Draft, column: Profile, by_policy: bool) -> list[str]:
@@ -121,24 +155,41 @@ def _draft_earned_to(draft: Draft, term: Term, exposure: Profile | None, count: 
     return True
 
 
-def _draft_given_exposure(draft: Draft, candidates: Sequence[Profile], by_policy: bool) -> None:
+def _draft_given_exposure(
+    draft: Draft, candidates: Sequence[Profile], by_policy: bool, unnamed: Sequence[Profile] = ()
+) -> None:
     options = [name for column in candidates for name in _in_years(draft, column, by_policy)]
     question = "the years on risk that are earned, and not just written"
     if any(column.named("written") for column in candidates):
         draft.ask("columns", "exposure", options, f"{question}, which is the same only if every term is over")
     elif options:
         draft.settle("columns", "exposure", options, question)
+    elif unnamed:
+        question = (
+            "what claims are in proportion to, or 1 if each row is a year. If not in years, set "
+            "data.exposure_unit"
+        )
+        draft.ask("columns", "exposure", [*unnamed, "1"], question)
     else:
         draft.add("columns", "exposure: # FILL IN: the column of years on risk, or 1 if each row is a year")
 
 
 def draft_cover(
-    draft: Draft, terms: Sequence[Term], count: Profile | None, *, by_policy: bool, places_claims: bool
+    draft: Draft,
+    terms: Sequence[Term],
+    count: Profile | None,
+    unnamed: Sequence[Profile],
+    *,
+    by_policy: bool,
+    places_claims: bool,
 ) -> bool:
-    """Draft the exposure, and the term's dates if they are needed. Gives whether the dates were drafted."""
+    """Draft the exposure, and the term's dates if they are needed. Gives whether the dates were drafted.
+
+    `unnamed` are the columns that may be the exposure, though they are not called so.
+    """
     candidates = exposure_candidates(draft.free)
     if not terms:
-        _draft_given_exposure(draft, candidates, by_policy)
+        _draft_given_exposure(draft, candidates, by_policy, unnamed)
         return False
     term, candidates = terms[0], [column for column in candidates if not column.named("written")]
     exposure = candidates[0] if len(candidates) == 1 else None
@@ -155,12 +206,13 @@ def draft_cover(
     dated = places_claims or unearned or counts_days or (reverses and not endless)
     if candidates:
         _draft_given_exposure(draft, candidates, by_policy)
-    elif not dated or (term.mostly_ends(days_early=0) and not counts_days):
-        # An end on the anniversary is the next term's first day, so it must not be counted.
+    elif not dated:
         years = draft.derive("exposure_years", f"years_between: {listed([term.start, ends[0]])}")
         draft.set("columns", "exposure", years)
     if dated:
         starts = dict.fromkeys(each.start for each in terms)
         draft.settle("columns", "start_date", starts, "each row's first day of cover")
         draft.settle("columns", "end_date", ends, "each row's last day of cover")
+        if term.mostly_ends(days_early=0):
+            draft.set("data", "end_date_is", "next_start", "or last_day, if the end date is itself on cover")
     return dated

@@ -5,24 +5,27 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from ratesmith.book.contract import MAX_LEVELS
-from ratesmith.book.dependence import follows
+from ratesmith.book.lookalikes import follows
 from ratesmith.config.agreement import is_usable_name
 from ratesmith.config.outline import MAX_FACTORS
 from ratesmith.ingest.draft.cover import EXPOSURE
-from ratesmith.ingest.draft.outcomes import MONEY, RESERVE
+from ratesmith.ingest.draft.money import RESERVE
+from ratesmith.ingest.draft.outcomes import MONEY
 from ratesmith.ingest.draft.page import Draft, listed, quoted
 from ratesmith.ingest.draft.profile import IDENTIFIER, Profile, named, share
 from ratesmith.ingest.draft.timing import NOT_THE_TERM, PERIOD_WORDS, is_period_label
+from ratesmith.prepare.contract import MAX_LEVELS
 
 _PROTECTED = (
     r"gender|(?<!\bes)(?<!\bsus)(?<!\bwes)(?<!middle)sex|geschlecht|geslacht|genero|sesso|salutation"
     r"|\b(is ?)?((fe)?male|wom[ae]n|homme|femme|kon|kjonn|plec)\b|^(is )?m[ae]n$"
-    r"|ethni|\brac(e|ial)\b|religi|\bfaith|disab|handicap|pregnan|marital|married"
+    r"|ethni|\brac(e|ial)\b|religi|\bfaith|disab|handicap|pregnan"
+    r"|\bmari(tal|ed|age)?\b|married|\bm ?status|civil stat"
     r"|nationalit|citizen|(country|place) of birth|birth ?(country|place)"
 )
-_SEXES = re.compile(
-    r"[mf]|(fe)?male|(wo)?m[ae]n|homme|femme|hombre|mujer|m[aä]nnlich|weiblich|mr|mrs|ms|miss|mme|mlle|herr|frau"
+_PROTECTED_VALUES = re.compile(
+    r"[mf]|(fe)?male|(wo)?m[ae]n|homme|femme|hombre|mujer|m[aä]nnlich|weiblich"
+    r"|mr|mrs|ms|miss|mme|mlle|herr|frau|single|married|divorced|widowed|separated"
 )
 _UNSTATED = {"u", "x", "unknown", "other", "na", "n/a", "dr", "mx", "company"}
 _BIRTH = r"birth|\bdob\b|\byob\b|\bborn\b|naissance|geburt"
@@ -53,7 +56,7 @@ def _is_protected(column: Profile) -> bool:
         else set()
     )
     stated = levels - _UNSTATED
-    return len(stated) > 1 and all(map(_SEXES.fullmatch, stated))
+    return len(stated) > 1 and all(map(_PROTECTED_VALUES.fullmatch, stated))
 
 
 def _gives_claims_away(column: Profile, count: Profile) -> bool:

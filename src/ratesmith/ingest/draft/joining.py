@@ -10,14 +10,14 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from ratesmith.book.claims import looks_like_a_reference, repeats_a_reference
-from ratesmith.book.marks import loosely
 from ratesmith.book.periods import Grain
-from ratesmith.config.peril_settings import PERIL_NAME
+from ratesmith.config.perils import PERIL_NAME
 from ratesmith.config.section import name_words
 from ratesmith.ingest.draft.page import Draft, listed, quoted
 from ratesmith.ingest.draft.profile import IDENTIFIER, NEARLY_ALL, Profile, named, share
 from ratesmith.ingest.draft.timing import reads_as
+from ratesmith.prepare.claims import looks_like_a_reference, repeats_a_reference
+from ratesmith.prepare.working_columns import loosely
 
 _POLICY = r"(policy|pol|contract|police|polizza|poliza|polis|vertrag)"
 _LABEL = r"(id|no|nb|nr|number|num|ref\w*|key|code)"
@@ -81,7 +81,7 @@ def _possible_keys(
     ids = policy_id_candidates(policies)
     claims = [column for column in claims if not column.is_row_number or column.named(_POLICY_ID)]
     pairs = [(ours, theirs) for ours in ids for theirs in claims if theirs.named(_POLICY_ID)]
-    others = [c for c in policies if c.named(IDENTIFIER, "claim|clm") and (c in ids or not c.is_row_number)]
+    others = [c for c in policies if c.named(IDENTIFIER, "claim|clm")]
     for ours in (*sorted(others, key=lambda column: -column.levels), *times):
         if not any(ours is paired for paired, _ in pairs):
             pairs += [(ours, theirs) for theirs in claims if name_words(theirs.name) == name_words(ours.name)]
@@ -108,10 +108,12 @@ def _ask_for_keys(draft: Draft, policies: Sequence[Profile], claims: Sequence[Pr
         return (
             is_whole
             and column.levels >= len(column.values) / _MOST_ROWS_TO_A_KEY
-            and not column.is_row_number
+            and (not column.is_row_number or column.named(IDENTIFIER))
         )
 
-    pairs = product(filter(may_identify, policies), filter(may_identify, claims))
+    pairs = product(
+        filter(may_identify, policies), (c for c in claims if may_identify(c) and not c.is_row_number)
+    )
     found = [
         f"{{{quoted(ours)}: {quoted(theirs)}}}"
         for ours, theirs in pairs

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from ratesmith.config.schema import SCHEMA_LINE
 from ratesmith.ingest.draft.profile import Profile
 
 _SECTIONS = {
@@ -43,16 +44,17 @@ class Draft:
     taken: set[str]
     sections: dict[str, list[str]] = field(default_factory=dict)
     offers: dict[str, list[str]] = field(default_factory=dict)  # whole sections, to be written as comments
+    cost: Profile | None = None  # the likeliest column of costs, if the policy table has any
 
     def add(self, section: str, line: str) -> None:
         self.sections.setdefault(section, []).append(line)
 
     def use(self, *columns: Profile) -> None:
         """Keep these columns from being drafted as factors."""
-        self.free = [column for column in self.free if column not in columns]
+        self.free = [column for column in self.free if all(column.spelled is not c.spelled for c in columns)]
 
     def set(self, section: str, key: str, value: str | Profile, note: str = "") -> None:
-        self.add(section, f"{key}: {quoted(value)}{f' # {note}' * bool(note)}")
+        self.add(section, f"{key}: {quoted(value)}{f' # {note}' if note else ''}")
         if isinstance(value, Profile):
             self.use(value)
 
@@ -75,19 +77,23 @@ class Draft:
         while name.casefold() in self.taken:
             name += "_2"
         self.taken.add(name.casefold())
-        self.add("derived", f"{quoted(name)}: {{{rule}}}{f' # {note}' * bool(note)}")
+        self.add("derived", f"{quoted(name)}: {{{rule}}}{f' # {note}' if note else ''}")
         return name
 
     def text(self, name: str) -> str:
         claims = [f"  {line}" for line in self.sections.get("claims", [])]
         sections = self.sections | {
-            "data": self.sections.get("data", []) + ["claims:"] * bool(claims) + claims
+            "data": self.sections.get("data", []) + (["claims:"] if claims else []) + claims
         }
         lines = [
+            SCHEMA_LINE,
             "# A draft. Check each line, and settle any that asks you to fill it in.",
             f"name: {quoted(name)}",
         ]
         for section, note in _SECTIONS.items():
+            if section == "factors" and all(line.startswith("#") for line in sections.get(section, [])):
+                note = " {} # FILL IN: no column is left to rate on. Remove the braces, and add one"
+                sections.setdefault(section, ["# zone: {type: categorical}"])
             if sections.get(section):
                 lines += ["", f"{section}:{note}", *(f"  {line}" for line in sections[section])]
         for heading, offered in self.offers.items():

@@ -11,10 +11,10 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from ratesmith.book.values import as_category, as_date, as_number, is_blank, only_where
 from ratesmith.config.section import name_words
+from ratesmith.ingest.layout import TOTAL
 from ratesmith.ingest.opening import RawTable
-from ratesmith.ingest.totals import TOTAL
+from ratesmith.prepare.values import as_answer, as_category, as_date, as_number, is_blank, only_where
 
 NEARLY_ALL = 0.99  # a judgement: a few stray cells do not change what a column is
 _SAMPLED = 200  # values that are tried as numbers or dates before the whole column is
@@ -42,6 +42,17 @@ class Profile:
     def amounts(self) -> np.ndarray:
         """A number column's values, with 0 for an empty cell."""
         return np.nan_to_num(self.values.to_numpy(), posinf=0, neginf=0)
+
+    @cached_property
+    def answers(self) -> Profile | None:
+        """A column of yes and no, as one of 1 and 0."""
+        if (
+            self.kind != "text"
+            or self.levels != 2
+            or (numbers := as_answer(self.values)).count() < self.values.count()
+        ):
+            return None
+        return Profile(self.name, "number", numbers, self.spelled)
 
     @property
     def is_row_number(self) -> bool:

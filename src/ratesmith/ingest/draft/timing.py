@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from ratesmith.book.periods import Grain, Period, as_period, span
-from ratesmith.ingest.draft.page import Draft, quoted
+from ratesmith.book.periods import Grain, Period, span
+from ratesmith.ingest.draft.page import Draft
 from ratesmith.ingest.draft.profile import NEARLY_ALL, Profile
+from ratesmith.prepare.period_labels import as_period
 
 NOT_THE_TERM = r"birth|dob|licen|vehicle|veh\b|car\b|model|manufact|matricul|regist|build|built|settl|lapse"
 PERIOD_WORDS = r"year|\byr\b|period|quarter|\bqtr\b|month|\b(uwy?|[aufp]y|yoa)\b|annee|exercice|jahr|anno"
@@ -28,6 +29,11 @@ def is_period_label(column: Profile) -> bool:
     """Whether a column holds text such as 2019/20 or 2022Q4, or numbers such as 202211."""
     is_label = column.kind == "text" or column.whole_between(100 * _YEARS[0], 100 * _YEARS[1])
     return is_label and reads_as(column, Grain.YEAR)
+
+
+def is_calendar(column: Profile) -> bool:
+    """Whether a column holds years, or labels of periods."""
+    return column.whole_between(*_YEARS) or is_period_label(column)
 
 
 def period_candidates(columns: Sequence[Profile]) -> list[Profile]:
@@ -92,9 +98,4 @@ def draft_period(
         draft.ask("data", "period_length", [grain, *others], "is 2011-12 a year, or December 2011?")
     elif grain is not Grain.YEAR:
         draft.set("data", "period_length", grain)
-    if column.levels > 1:
-        source = "from" if column.whole_between(*_YEARS) else "period_of"
-        middle = periods[len(periods) // 2].first_day.year
-        trend = draft.derive("trend", f"{source}: {quoted(column)}, centre: {middle}")
-        draft.add("factors", f"{trend}: {{type: numeric, control: true}} # modelled, but not exported")
     _draft_validation(draft, periods)

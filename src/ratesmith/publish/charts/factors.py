@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import MISSING, OTHER
-from ratesmith.experience.measures import Measure
+from ratesmith.model_id import Measure, ModelId
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (
     COLOURS,
@@ -23,9 +23,9 @@ from ratesmith.publish.charts.rows import (
 )
 from ratesmith.publish.charts.svg import Chart, Plot, finite
 from ratesmith.publish.wording import UNITS, in_words
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 from ratesmith.tariff.overrides import on_levels
-from ratesmith.tariff.table import Tariff
+from ratesmith.tariff.price import Price
 
 _THIN = "#f6dfb8"  # amber, for the bar of a thin or unstable level
 _DEARER, _CHEAPER = (232, 130, 80), (86, 156, 214)  # the ends of a heat map's scale, as red, green and blue
@@ -46,7 +46,7 @@ def span_of(firm: svg.Values, loose: svg.Values, slack: float = _SLACK) -> list[
     return [low, high, *(min(max(value, low / slack), high * slack) for value in finite(loose))]
 
 
-def tariff_by_level(study: Study, tariff: Tariff, factor: str, model: str) -> dict[str, float]:
+def tariff_by_level(study: Study, tariff: Price, factor: str, model: str) -> dict[str, float]:
     """A tariff's relativity at each of the study's levels, against the study's base level."""
     axis, rating = charted_levels(part_for(study, model), factor), tariff.ratings.get(model)
     table = rating.main.get(factor) if rating else None
@@ -79,14 +79,14 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
     levels, shap = rows["level"].to_list(), rows["relativity"].to_list()
     at_base = next(iter(every.filter("is_base")["relativity"]), 1.0)
 
-    def overlay(tariff: Tariff | None) -> list[float | None]:
+    def overlay(tariff: Price | None) -> list[float | None]:
         found = tariff_by_level(study, tariff, factor, model) if tariff else {}
         return [found[level] * at_base if level in found else None for level in levels]
 
     agreed, glm, live = (
         overlay(study.tariff),
         overlay(study.glm),
-        overlay(study.live.tariff if study.live else None),
+        overlay(study.live),
     )
     lower, upper = rows["lower_ci"].to_list(), rows["upper_ci"].to_list()
     plot = Plot(
@@ -97,7 +97,7 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", "exposure_weight").rows()]
     plot.bars(
         rows["exposure_weight"].to_list(),
-        "Claims" if Measure.of(model) is Measure.SEVERITY else "Exposure",
+        "Claims" if ModelId.read(model).measure is Measure.SEVERITY else "Exposure",
         tips,
     )
     plot.rule(1)
@@ -136,7 +136,7 @@ def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
     xs = rows["x"].to_list()
     middle = float(np.median(xs))
     skewed = min(xs) > 0 and max(xs) > _SKEWED * middle
-    plot.x_axis(xs, factor + " (log scale)" * skewed, log=skewed, pad=0.01)
+    plot.x_axis(xs, factor + (" (log scale)" if skewed else ""), log=skewed, pad=0.01)
     plot.y_axis(
         span_of(rows["relativity"].to_list(), [*rows["lower_ci"], *rows["upper_ci"]]), "Relativity", log=True
     )
@@ -160,7 +160,7 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
         sample: `test` for the test fold, or `training` for the training periods.
     """
     every = rows_of(study, "one_ways", model=model, sample=sample, feature=factor)
-    weight = "claim_count" if Measure.of(model) is Measure.SEVERITY else "exposure"
+    weight = "claim_count" if ModelId.read(model).measure is Measure.SEVERITY else "exposure"
     rows, note = largest_levels(every.filter(candidate=every["candidate"][0]), weight)
     levels = rows["level"].to_list()
     actual = (rows["actual"] / rows[weight]).to_list()
@@ -177,19 +177,19 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
     where = held_out_fold(part_for(study, model)) if sample == "test" else "Training periods"
     totals = every.filter(candidate="tariff").select("actual", "expected").sum().row(0)
     overall = f" Tariff A/E {totals[0] / totals[1]:.2f}." if totals[1] else ""
-    thin = " Amber bars are thin." * rows["is_thin"].any()
+    thin = " Amber bars are thin." if rows["is_thin"].any() else ""
     plot = Plot(_title(factor, model, "one-way"), f"{note}{where}.{overall}{thin}")
     plot.level_axis(levels)
     ceiling = _ONE_WAY_HEADROOM * max(
         finite(rate for rates in expected.values() for rate in rates) or finite(actual)
     )
     seen = finite([*actual, *upper, *(rate for rates in expected.values() for rate in rates)])
-    plot.y_axis([0, *(min(rate, ceiling) for rate in seen)], UNITS[Measure.of(model)])
+    plot.y_axis([0, *(min(rate, ceiling) for rate in seen)], UNITS[ModelId.read(model).measure])
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", weight).rows()]
     colours = [_THIN if thin else svg.BAR for thin in rows["is_thin"]]
     plot.bars(
         rows[weight].to_list(),
-        "Claims" if Measure.of(model) is Measure.SEVERITY else "Exposure",
+        "Claims" if ModelId.read(model).measure is Measure.SEVERITY else "Exposure",
         tips,
         colours,
     )
@@ -269,7 +269,7 @@ def two_way_chart(study: Study, factor: str, factor_2: str, model: str = DEFAULT
     )
     rows = [i for i in range(len(down)) if i < down.missing or (cells[i] != 1).any()]
     columns = [j for j in range(len(across)) if j < across.missing or (cells[:, j] != 1).any()]
-    note = f"The first {MOST_LEVELS} levels. " * (max(len(rows), len(columns)) > MOST_LEVELS)
+    note = f"The first {MOST_LEVELS} levels. " if max(len(rows), len(columns)) > MOST_LEVELS else ""
     rows, columns = rows[:MOST_LEVELS], columns[:MOST_LEVELS]
     title = f"{svg.shorten(down.factor, 22)} x {svg.shorten(across.factor, 22)}: {in_words(model).lower()}"
     tall = 26 if len(rows) <= 10 else 18

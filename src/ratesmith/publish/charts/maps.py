@@ -7,12 +7,12 @@ import math
 import numpy as np
 import polars as pl
 
-from ratesmith.experience.measures import price_among
+from ratesmith.model_id import price_among
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import NothingToChart, rows_of
 from ratesmith.publish.charts.svg import Chart, Plot
 from ratesmith.publish.wording import counted, in_words
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 # From cheap to dear. The middle is grey, so that an average place still shows on white.
 _SHADES = ("#0b5fa5", "#4a8fc7", "#85b7dd", "#b9d4e9", "#dcdcdc", "#f5cba3", "#efa468", "#e07438", "#b8380f")
@@ -65,7 +65,7 @@ def map_chart(study: Study, factor: str, model: str | None = None) -> Chart:
     squares, side = _squares(shown)
 
     outside = every.height - shown.height
-    note = f"{counted(every.height, 'place')}{f', {outside:,} off the map' * bool(outside)}. North is up. "
+    note = f"{counted(every.height, 'place')}{f', {outside:,} off the map' if outside else ''}. North is up. "
     plot = Plot(
         f"{svg.shorten(factor, 32)}: {in_words(price).lower()} map",
         note + "A square is its places' mean. Grey is average.",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.experience.measures import Measure
+from ratesmith.model_id import Measure, ModelId
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (
     COLOURS,
@@ -17,8 +17,8 @@ from ratesmith.publish.charts.rows import (
 )
 from ratesmith.publish.charts.svg import Chart, Plot, finite
 from ratesmith.publish.wording import in_words
-from ratesmith.study.results import Study
-from ratesmith.tariff.engine import rebased
+from ratesmith.study.study import Study
+from ratesmith.tariff.table import rebased
 
 # Both are judgements of what one chart can show clearly.
 _MOST_POINTS = 500
@@ -41,7 +41,7 @@ def shap_against_glm_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
         model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     rows = rows_of(study, "glm_relativities", model=model).filter(~pl.col("is_base"))
-    held = study.tables["relativities"].filter(pl.col("exposure_weight") > 0)
+    held = study.results.relativities.filter(pl.col("exposure_weight") > 0)
     rows = rows.join(
         held.select("model", "feature", "level", "exposure_weight"), on=["model", "feature", "level"]
     )
@@ -140,7 +140,7 @@ def lorenz_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     """
     candidates = _by_candidate(rows_of(study, "lorenz", model=model))
     plot = _on_test(study, model, "Lorenz curve", "Further from the diagonal is better.")
-    measure = Measure.of(model)
+    measure = ModelId.read(model).measure
     plot.x_axis(
         [0, 100], f"% of {'claims' if measure is Measure.SEVERITY else 'exposure'}, cheapest first", pad=0
     )
@@ -201,7 +201,7 @@ def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
         if factor not in study.config.covers
     }
     widest = sorted(ends, key=lambda factor: ends[factor][0] / ends[factor][1])[:_MOST_RANGES]
-    note = f"The {_MOST_RANGES} widest of {len(ends)} factors. " * (len(ends) > _MOST_RANGES)
+    note = f"The {_MOST_RANGES} widest of {len(ends)} factors. " if len(ends) > _MOST_RANGES else ""
     plot = Plot(
         f"{in_words(model)}: range of each factor",
         note + "From the cheapest level to the dearest. Log scale.",

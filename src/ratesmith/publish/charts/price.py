@@ -1,4 +1,4 @@
-"""Charts of what the price is made of: its perils, its bridge, development and trend."""
+"""Charts of the price: its perils, its bridge, development, trend and adequacy."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from datetime import date
 
 import polars as pl
 
-from ratesmith.book.terms import DAYS_IN_A_YEAR
-from ratesmith.experience.measures import COMBINED, Measure
-from ratesmith.explain.intervals import Z
+from ratesmith.book.periods import DAYS_IN_A_YEAR
+from ratesmith.checks import BY_PERIOD, Z
+from ratesmith.model_id import COMBINED, Measure, ModelId, price_among
+from ratesmith.projection.trend import TO
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.factors import joined_levels, span_of
 from ratesmith.publish.charts.rows import MOST_LEVELS, NothingToChart, largest_levels, rows_of
 from ratesmith.publish.charts.svg import Chart, Plot
 from ratesmith.publish.price import whole_bridge
 from ratesmith.publish.wording import STEPS, UNITS, in_words, spell_cell, spell_day
-from ratesmith.study.results import Study
-from ratesmith.study.trending import TO
+from ratesmith.study.study import Study
 from ratesmith.tariff.overrides import on_levels
 
 _PERIL_COLOURS = (svg.BLUE, svg.ORANGE, svg.GREEN, svg.PURPLE, svg.SKY, svg.RED, svg.BROWN, svg.GREY)
@@ -47,7 +47,7 @@ def split_chart(study: Study) -> Chart:
 def bridge_chart(study: Study) -> Chart:
     """The whole price's steps from reported cost to the base rate. Those that change nothing are left out."""
     rows_of(study, "bridge")
-    steps = whole_bridge(study.tables).with_columns(before=pl.col("value").shift())
+    steps = whole_bridge(study.results).with_columns(before=pl.col("value").shift())
     steps = steps.filter(pl.col("is_total") | ((pl.col("multiplier") - 1).abs() >= _LEAST_STEP))
     step = min(26, 228 // steps.height)
     plot = Plot("From reported cost to the base rate", height=step * steps.height + 4, heading=False)
@@ -58,7 +58,7 @@ def bridge_chart(study: Study) -> Chart:
         low, high = sorted([plot.x(0 if total else row["before"]), plot.x(row["value"])])
         colour = svg.NAVY if total else svg.ORANGE if row["multiplier"] > 1 else svg.SKY
         amount = spell_cell(row["value"], "money") if total else f"{row['multiplier'] - 1:+.1%}"
-        weight = 'font-weight="600"' * total
+        weight = 'font-weight="600"' if total else ""
         if at:
             plot.stroke(f"M{plot.x(row['before'])} {y - 3}v6", svg.MUTED)
         plot.text(
@@ -69,16 +69,30 @@ def bridge_chart(study: Study) -> Chart:
     return plot.finish()
 
 
+def changes_chart(study: Study) -> Chart:
+    """The share of today's book in each band of change from what it pays now."""
+    rows = rows_of(study, "premium_changes", kind="change")
+    plot = Plot("Changes for today's customers", height=17 * rows.height + 4, heading=False)
+    plot.x = svg.Scale.over([0, *rows["exposure_share"]], 110, plot.width - 50, pad=0)
+    for at, row in enumerate(rows.reverse().iter_rows(named=True)):
+        y, end = 2 + 17 * at, plot.x(row["exposure_share"])
+        colour = svg.ORANGE if (row["lower"] or -1) > 0 else svg.SKY if (row["upper"] or 1) < 0 else svg.GREY
+        plot.text(102, y + 12, row["band"], "end", svg.INK)
+        plot.box(110, y + 1, end - 110, 14, colour, f"{row['n_obs']:,} policies")
+        plot.text(end + 5, y + 12, f"{row['exposure_share']:.1%}" if row["n_obs"] else "none", "start")
+    return plot.finish()
+
+
 def development_chart(study: Study, model: str) -> Chart:
     """Each period's claims or cost for a unit of exposure, as reported and at ultimate."""
     rows = rows_of(study, "development", model=model).tail(MOST_LEVELS)
     reported, ultimate, error = (rows[c] / rows["exposure"] for c in ("reported", "ultimate", "std_error"))
     periods, places = rows["period"].to_list(), range(rows.height)
     lower, upper = (ultimate - Z * error).to_list(), (ultimate + Z * error).to_list()
-    whiskers = " Whiskers are 95% intervals, by Mack." * (error.null_count() < rows.height)
+    whiskers = " Whiskers are 95% intervals, by Mack." if error.null_count() < rows.height else ""
     plot = Plot(f"{in_words(model)}: reported and ultimate", f"With no trend applied.{whiskers}")
     plot.level_axis(periods)
-    plot.y_axis([0, *reported, *ultimate, *upper], UNITS[Measure.of(model)])
+    plot.y_axis([0, *reported, *ultimate, *upper], UNITS[ModelId.read(model).measure])
     tips = [f"Reported, {period}: {svg.spell(rate)}" for period, rate in zip(periods, reported, strict=True)]
     heights = reported.clip(0).to_list()
     plot.bars(heights, "Reported", tips, reach=max(heights) / plot.y.high)
@@ -100,7 +114,7 @@ def trend_chart(study: Study, model: str) -> Chart:
         "Developed, and at the book's average mix. Whiskers are 95% intervals.",
     )
     plot.x_axis(rows["year"].to_list(), "Average loss date", spelling=lambda year: f"{year:g}")
-    plot.y_axis([*rows["line"], *points["lower_ci"], *points["upper_ci"]], UNITS[Measure.of(model)])
+    plot.y_axis([*rows["line"], *points["lower_ci"], *points["upper_ci"]], UNITS[ModelId.read(model).measure])
     plot.line(rows["year"].to_list(), rows["line"].to_list(), svg.GREEN, "Trend applied")
     plot.whiskers(
         points["year"].to_list(), points["lower_ci"].to_list(), points["upper_ci"].to_list(), svg.MUTED
@@ -146,4 +160,22 @@ def perils_chart(study: Study, factor: str) -> Chart:
     for name, (values, colour) in lines.items():
         plot.dots(range(len(levels)), values, colour, name, [f"{name}, {level}" for level in levels])
         plot.line(joined_levels(study, factor, levels), values, colour, "")
+    return plot.finish()
+
+
+def period_chart(study: Study) -> Chart:
+    """Each period's claims over what the final tariff expects of them."""
+    rows = rows_of(study, "adequacy", model=price_among(study.tariff.models), feature=BY_PERIOD)
+    periods, lower, upper = (rows[column].to_list() for column in ("level", "lower_ci", "upper_ci"))
+    plot = Plot("Actual over price, by period", "Above 1, the price falls short. Whiskers are 95% intervals.")
+    plot.level_axis(periods)
+    plot.y_axis([0.9, 1.1, *lower, *upper], "Actual / price")
+    plot.rule(1)
+    plot.whiskers(range(len(periods)), lower, upper, svg.MUTED)
+    for trained, colour, name in ((True, svg.GREEN, "Trained on"), (False, svg.ORANGE, "Not trained on")):
+        ratios = [
+            ratio if used == trained else None
+            for ratio, used in rows["cost_to_premium", "is_training"].rows()
+        ]
+        plot.dots(range(len(periods)), ratios, colour, name, periods)
     return plot.finish()

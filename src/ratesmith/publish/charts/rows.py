@@ -7,9 +7,9 @@ import polars as pl
 from ratesmith.book.levels import Categories, Levels
 from ratesmith.config.section import nearest
 from ratesmith.errors import ConfigError
-from ratesmith.experience.measures import Measure
+from ratesmith.model_id import UNNAMED, Measure, ModelId
 from ratesmith.publish.charts import svg
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 DEFAULT_MODEL = Measure.FREQUENCY.value
 MOST_LEVELS = 40  # a judgement: about as many labels as fit along a chart
@@ -44,7 +44,7 @@ def rows_of(study: Study, table: str, **wanted: str) -> pl.DataFrame:
 
 def part_for(study: Study, model: str) -> Study:
     """The Study of the peril that has `model`, whose folds and zones are its own. Otherwise, `study`."""
-    return study.perils.get(model.removesuffix(f"_{Measure.of(model)}"), study)
+    return study.perils.get(ModelId.read(model).peril, study)
 
 
 def held_out_fold(study: Study) -> str:
@@ -52,18 +52,22 @@ def held_out_fold(study: Study) -> str:
     facts = study.facts
     if not facts.out_of_time:
         return "Held-out policies (not out of time)"
-    return f"Test fold {facts.test_fold}" + " (immature)" * facts.test_is_immature
+    return f"Test fold {facts.test_fold}" + (" (immature)" if facts.test_is_immature else "")
 
 
 def is_summarised(study: Study, factor: str) -> bool:
     """Whether a factor is rated level by level, while the GBM, the GLM and the one-ways have it in zones."""
     axis = study.tariff.levels.get(factor)
-    return isinstance(axis, Categories) and not axis.grouped and factor in study.tables["zones"]["factor"]
+    return isinstance(axis, Categories) and not axis.grouped and factor in study.results.zones["factor"]
 
 
 def charted_levels(study: Study, factor: str) -> Levels | None:
     """The levels on which a rated factor's candidates are compared."""
-    return study.models.levels[factor] if is_summarised(study, factor) else study.tariff.levels.get(factor)
+    return (
+        study.fits[UNNAMED].levels[factor]
+        if is_summarised(study, factor)
+        else study.tariff.levels.get(factor)
+    )
 
 
 def largest_levels(rows: pl.DataFrame, weight: str) -> tuple[pl.DataFrame, str]:

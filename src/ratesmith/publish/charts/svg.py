@@ -130,7 +130,7 @@ class Plot:
         self.marks.append(f'<rect {place} fill="{colour}">{tip and f"<title>{as_text(tip)}</title>"}</rect>')
 
     def stroke(self, path: str, colour: str, width: float = 1, dashed: bool = False) -> None:
-        look = f'stroke="{colour}" stroke-width="{width}"' + ' stroke-dasharray="5 3"' * dashed
+        look = f'stroke="{colour}" stroke-width="{width}"' + (' stroke-dasharray="5 3"' if dashed else "")
         self.marks.append(f'<path d="{path}" fill="none" {look}/>')
 
     def level_axis(self, labels: Sequence[str], name: str = "") -> None:

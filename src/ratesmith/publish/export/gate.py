@@ -10,28 +10,34 @@ import fastexcel
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import Book, Largest, Totals, combine
+from ratesmith.book.rows import Book, Largest, Sums, combine
 from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.errors import DataError
+from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM
+from ratesmith.premium.formula import CEILING, Formula, RatingPlan
 from ratesmith.publish.export.manifest import read_manifest
+from ratesmith.publish.export.premium import formula_in, read_constants, with_made_up_charges
 from ratesmith.publish.export.quotes import made_up_risks
 from ratesmith.publish.export.radar import read_radar, rounding_error
-from ratesmith.publish.export.workbook import read_workbook
+from ratesmith.publish.export.workbook import read_steps, read_workbook
 from ratesmith.tariff.frame import read_tariff_csv
-from ratesmith.tariff.table import Tariff
+from ratesmith.tariff.price import Price
 
 FULL_PRECISION = 1e-12  # relative; a judgement that allows for rounding in floating point and no more
 
 _DAMAGE = (OSError, ValueError, LookupError, DataError, pl.exceptions.PolarsError, fastexcel.FastExcelError)
 
 
-def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFrame) -> Totals:
-    """For each copy and model, the largest relative difference from `tariff` in any row's price."""
-    gaps: Totals = {"rows": np.array(rows.height)}
-    expected = tariff.rate(rows)
+def _largest_gaps(plan: RatingPlan, copies: Mapping[str, RatingPlan], rows: pl.DataFrame) -> Sums:
+    """For each copy and model, the largest relative difference from `plan` in any row's price."""
+    gaps: Sums = {"rows": np.array(rows.height)}
+    expected = plan.rate(rows).fill_null(0)
     for name, copy in copies.items():
-        for rates in copy.rate(rows):
+        rated = copy.rate(rows).fill_null(0)
+        if plan.renews:
+            gaps[name, CEILING] = Largest((rated[RENEWAL_PREMIUM] - rated[PREMIUM]).to_numpy().max())
+        for rates in rated:
             found, wanted = rates.to_numpy(), expected[rates.name].to_numpy()
             # A policy without a cover pays 0 for it, so there any price at all is the whole gap.
             gaps[name, rates.name] = Largest(
@@ -40,37 +46,48 @@ def _largest_gaps(tariff: Tariff, copies: Mapping[str, Tariff], rows: pl.DataFra
     return gaps
 
 
-def _outline(tariff: Tariff) -> dict[str, list[list[str]]]:
+def _outline(tariff: Price) -> dict[str, list[list[str]]]:
     """The factors of each table of each model, in a form that can be compared."""
     return {
         model: sorted(sorted(t.factors) for t in rating.tables) for model, rating in tariff.ratings.items()
     }
 
 
-def export_checks(folder: Path, tariff: Tariff, config: Config, book: Book) -> list[Check]:
+def export_checks(
+    folder: Path, tariff: Price, config: Config, book: Book, formula: Formula | None = None
+) -> list[Check]:
     """One gate for each kind of file and each model. `tariff` is the one that was exported.
 
     The book may miss a level or a two-way cell, so made-up risks that reach them all are rated too.
     """
-    readers: dict[str, tuple[str, Callable[[], Tariff]]] = {
+    readers: dict[str, tuple[str, Callable[[], Price]]] = {
         "radar": ("the Radar files", lambda: read_radar(folder, read_manifest(folder), config)),
-        "tariff": ("tariff.csv", lambda: read_tariff_csv(folder / "tariff.csv")),
+        "tariff": ("tariff.csv", lambda: read_tariff_csv(folder / "tariff.csv", config.covers)),
         "workbook": ("tariff.xlsx", lambda: read_workbook(folder / "tariff.xlsx", config)),
     }
-    copies, damage = {}, {}
+    formulas: dict[str, Callable[[], Formula | None]] = {
+        "radar": lambda: read_constants(folder),
+        "tariff": lambda: formula_in(read_manifest(folder)),
+        "workbook": lambda: read_steps(folder / "tariff.xlsx"),
+    }
+    plan, copies, damage = RatingPlan(tariff, formula), {}, {}
     for name, (_, read) in readers.items():
         try:
-            if _outline(copy := read()) != _outline(tariff):
+            if _outline(price := read()) != _outline(tariff):
                 raise ValueError("its tables are not the tariff's")
+            copy = RatingPlan(price, formula and formulas[name]())
+            if copy.premiums != plan.premiums:
+                raise ValueError("its steps are not the premium's")
             copies[name] = copy
         except _DAMAGE as error:
             damage[name] = f"{type(error).__name__}: {error}".splitlines()[0]
-    compare, risks = partial(_largest_gaps, tariff, copies), made_up_risks(tariff, every_value=True)
+    compare = partial(_largest_gaps, plan, copies)
+    risks = with_made_up_charges(made_up_risks(tariff, every_value=True), plan)
     gaps = combine([book.total(compare), compare(risks)])
     rated = f"{int(gaps['rows']) - risks.height:,} rows of the book and {risks.height:,} made-up risks"
     checks = []
-    for model in tariff.models:
-        products = [model] if model in tariff.ratings else tariff.summed
+    for model in (*tariff.models, *plan.premiums):
+        products = [model] if model in tariff.ratings else tariff.summed or [tariff.single]
         rounding = max(rounding_error(tariff.ratings[each], config.export.decimals) for each in products)
         for name, (files, _) in readers.items():
             allowed = FULL_PRECISION + (rounding if name == "radar" else 0)
@@ -84,4 +101,12 @@ def export_checks(folder: Path, tariff: Tariff, config: Config, book: Book) -> l
             checks.append(
                 Check(model, f"export_{name}", passed, gap, allowed, message + remedy, is_gate=True)
             )
+    if formula and formula.ceiling and copies:
+        over = max(float(gaps[name, CEILING].value) for name in copies)
+        message = f"Rated from the files, no renewal among {rated} is above the new-business price."
+        if over > 0:
+            message = (
+                f"Rated from the files, a renewal is {over:,.2f} above the new-business price. Export again."
+            )
+        checks.append(Check(RENEWAL_PREMIUM, "renewal_ceiling", over <= 0, over, 0, message, is_gate=True))
     return checks

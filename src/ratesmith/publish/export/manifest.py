@@ -8,11 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+import polars as pl
+
 from ratesmith.errors import DataError
 
 MANIFEST = "manifest.json"
 FORMAT = "ratesmith-export"
-FORMAT_VERSION = 2  # in format 1 the config has only the keys of release 1.0.0
+FORMAT_VERSION = 3  # an earlier format has fewer keys, in the manifest and in its config
 
 
 def checksum(path: Path) -> str:
@@ -86,3 +88,9 @@ def verify_checksums(folder: str | Path) -> list[str]:
     return [
         fault for name in manifest["checksums"] if (fault := checksum_fault(Path(folder), name, manifest))
     ]
+
+
+def training_ranges(ranges: pl.DataFrame) -> dict[str, list[float]]:
+    """From the table `ranges`: each numeric factor's lowest and highest value, over every peril."""
+    ranges = ranges.group_by("factor", maintain_order=True).agg(pl.min("lowest"), pl.max("highest"))
+    return {factor: ends for factor, *ends in ranges.rows()}

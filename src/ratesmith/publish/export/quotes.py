@@ -8,10 +8,16 @@ from typing import Any
 import polars as pl
 
 from ratesmith.book.levels import Bands, Levels
-from ratesmith.book.perils import NOT_COVERED, spell_cover
+from ratesmith.book.perils import NOT_COVERED
+from ratesmith.book.rows import CHARGED
 from ratesmith.config import Config
-from ratesmith.tariff.names import factor_name
-from ratesmith.tariff.table import Tariff
+from ratesmith.premium.formula import RatingPlan
+from ratesmith.prepare.perils import spell_cover
+from ratesmith.prepare.policies import without_placeholders
+from ratesmith.publish.export.premium import with_made_up_charges
+from ratesmith.publish.export.sql import source_column
+from ratesmith.tariff.engine import factor_name
+from ratesmith.tariff.price import Price
 
 _STEP_BELOW_EDGE = 0.01  # a judgement: close to the edge, and still easy to type into an engine
 
@@ -30,7 +36,7 @@ def _one_of_each(axis: Levels, unlisted: str) -> list[Any]:
     return [*(first.get(position, unlisted) for position in range(axis.missing)), None, unlisted]
 
 
-def made_up_risks(tariff: Tariff, *, every_value: bool = False) -> pl.DataFrame:
+def made_up_risks(tariff: Price, *, every_value: bool = False) -> pl.DataFrame:
     """The base risk, then that risk with one factor, or one pair, changed at a time.
 
     A rating zone is reached through one of its values, unless `every_value` is set.
@@ -68,10 +74,19 @@ def _with_covers(risks: pl.DataFrame, config: Config) -> pl.DataFrame:
     return risks.unique(maintain_order=True)
 
 
-def sample_quotes(tariff: Tariff, config: Config) -> pl.DataFrame:
+def sample_quotes(plan: RatingPlan, config: Config) -> pl.DataFrame:
     """Each made-up risk, the engine's level for each of its factors, and its expected prices."""
-    risks = _with_covers(made_up_risks(tariff), config)
+    tariff = plan.price
+    risks, factors = made_up_risks(tariff), {name: config.factors[name] for name in config.rated_factors}
+    unknown = [
+        risks.head(1).with_columns(pl.lit(v).alias(n)) for n in factors for v in factors[n].placeholders
+    ]
+    risks = _with_covers(pl.concat([risks, *unknown]), config)
     columns = risks.get_columns()
+    risks = risks.with_columns(without_placeholders(risks[n], f) for n, f in factors.items() if f.unknown)
+    if config.renews_from:
+        risks = with_made_up_charges(risks, plan)
+        columns.append(risks[CHARGED].alias(source_column(config.renews_from, config)))
     for factor, axis in tariff.levels.items():
         mapped = config.export.of(factor).levels
         located = zip(risks[factor], axis.locate(risks[factor]), strict=True)
@@ -81,4 +96,4 @@ def sample_quotes(tariff: Tariff, config: Config) -> pl.DataFrame:
         columns.append(
             pl.Series(f"Level of {factor_name([factor], config)}", [mapped.get(x, x) for x in levels])
         )
-    return pl.DataFrame([*columns, *(rates.alias(f"expected_{rates.name}") for rates in tariff.rate(risks))])
+    return pl.DataFrame([*columns, *(rates.alias(f"expected_{rates.name}") for rates in plan.rate(risks))])

@@ -13,10 +13,14 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.config.engine import RADAR_COLUMNS
 from ratesmith.errors import ConfigError
+from ratesmith.model_id import PREMIUM
+from ratesmith.premium.formula import Formula
 from ratesmith.publish.export.cells import listed_relativities, table_of_cells
-from ratesmith.tariff import names
+from ratesmith.publish.export.premium import constant_rows
+from ratesmith.tariff import engine as names
 from ratesmith.tariff.engine import as_exported
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.table import FactorTable, Rating
 
 
 def _places(relativity: float, decimals: int) -> int:
@@ -58,18 +62,19 @@ def _rows_by_table(rating: Rating, config: Config) -> list[pl.DataFrame]:
     return tables
 
 
-def radar_rows(tariff: Tariff, config: Config) -> pl.DataFrame:
+def radar_rows(tariff: Price, config: Config, formula: Formula | None = None) -> pl.DataFrame:
     """The rows of the Radar files, rounded as written: model, FactorName, Level, Relativity."""
+    ratings = as_exported(tariff, config).ratings
+    tables = [(model, rows) for model, rating in ratings.items() for rows in _rows_by_table(rating, config)]
     return pl.concat(
         rows.select(
             pl.lit(model).alias("model"), "FactorName", "Level", pl.col("Relativity").cast(pl.Float64)
         )
-        for model, rating in as_exported(tariff, config).ratings.items()
-        for rows in _rows_by_table(rating, config)
+        for model, rows in tables + ([(PREMIUM, constant_rows(formula))] if formula else [])
     )
 
 
-def write_radar(folder: Path, tariff: Tariff, config: Config) -> list[dict[str, Any]]:
+def write_radar(folder: Path, tariff: Price, config: Config) -> list[dict[str, Any]]:
     """Write an exported tariff under `radar/`, and say for the manifest where each table went."""
     header = dict(zip(RADAR_COLUMNS, config.export.header, strict=True))
     index = []
@@ -87,7 +92,7 @@ def write_radar(folder: Path, tariff: Tariff, config: Config) -> list[dict[str, 
     return index
 
 
-def read_radar(folder: Path, manifest: Mapping[str, Any], config: Config) -> Tariff:
+def read_radar(folder: Path, manifest: Mapping[str, Any], config: Config) -> Price:
     """The tariff that an engine would hold after loading the files and the manifest's base rates."""
     factor_column, level_column, relativity_column = config.export.header
     index = manifest["radar"]
@@ -111,6 +116,5 @@ def read_radar(folder: Path, manifest: Mapping[str, Any], config: Config) -> Tar
         tables[entry["model"]].append(table_of_cells(factors, labels, relativities, config))
     if unread:
         raise ValueError(f"{unread} rows belong to no table")
-    return Tariff(
-        {model: Rating(rate, tuple(tables[model])) for model, rate in manifest["base_rates"].items()}
-    )
+    ratings = {model: Rating(rate, tuple(tables[model])) for model, rate in manifest["base_rates"].items()}
+    return Price.read(ratings, config.covers)

@@ -1,4 +1,4 @@
-"""A query that rates a table, generated from the Tariff, for Spark SQL and for DuckDB."""
+"""A query that rates a table, generated from the tariff, for Spark SQL and for DuckDB."""
 
 from __future__ import annotations
 
@@ -6,21 +6,67 @@ import json
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import product
+from functools import cache, partial
+from itertools import permutations, product
+from unicodedata import combining, is_normalized, normalize
 
 from ratesmith.book.levels import MISSING, OTHER, Bands, Levels
 from ratesmith.book.perils import COVERED, NOT_COVERED
-from ratesmith.book.values import MIDNIGHT, NO, NO_VALUE, YES
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.config.section import RESPELLED, WHOLE_CODE, fold_name
-from ratesmith.experience.measures import Measure
-from ratesmith.publish.export.composing import compositions
-from ratesmith.tariff.table import FactorTable, Tariff
+from ratesmith.model_id import Measure
+from ratesmith.premium.formula import Formula, RatingPlan
+from ratesmith.prepare.values import MIDNIGHT, NO, NO_VALUE, YES
+from ratesmith.publish.export.premium import in_sql
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.table import FactorTable
+
+_composed, _decomposed = partial(normalize, "NFC"), partial(normalize, "NFD")
+_LAST_DECOMPOSABLE = 0x2FA1D
+_MOST_PARTS = 4  # a letter and three marks: no language stacks more, and their orders soon multiply
 
 SOURCE = "policies"
 _SPACE = r"[\t-\r\x85\p{Z}]"  # what Python trims; \s differs from one database to the next
 _PER_LINE = 10  # levels on one line of the query; a judgement of what is easy to read
+
+
+_SPARK_ESCAPES = {"\\": "\\\\", "'": "\\'"}
+
+
+@cache
+def _duplicates() -> list[str]:
+    """The characters that composed text never holds, such as the angstrom sign, which becomes a letter."""
+    return [char for char in map(chr, range(_LAST_DECOMPOSABLE + 1)) if not is_normalized("NFC", char)]
+
+
+def _letters(level: str) -> list[str]:
+    """Each character, with any marks that follow it."""
+    kinds = "".join("m" if combining(char) else "c" for char in level)
+    return [level[found.start() : found.end()] for found in re.finditer(".m*", kinds)]
+
+
+def _spellings(letter: str) -> set[str]:
+    """The other ways to write a letter: its marks apart or partly joined to it, and in any order."""
+    parts = _decomposed(letter)
+    orders = map("".join, permutations(parts)) if len(parts) <= _MOST_PARTS else [parts]
+    found = {_composed(order[:n]) + order[n:] for order in orders for n in range(len(order))}
+    return {spelling for spelling in found if _composed(spelling) == letter} - {letter}
+
+
+def compositions(levels: Iterable[str]) -> list[tuple[str, str]]:
+    """Replacements that, made in order, turn any spelling of one of `levels` into that level.
+
+    >>> compositions(["Île"]) == [("I\\u0302", "Î")]
+    True
+    """
+    letters = {letter for level in levels for letter in (level if level.isascii() else _letters(level))}
+    alphabet = set(_decomposed("".join(letters)))
+    pairs = [(char, _decomposed(char)) for char in _duplicates() if alphabet.issuperset(_decomposed(char))]
+    # A letter with two marks goes first, or the rule for one of its marks would take it apart.
+    for letter in sorted(letters, key=lambda letter: (-len(_decomposed(letter)), letter)):
+        pairs += [(spelling, letter) for spelling in sorted(_spellings(letter))]
+    return pairs
 
 
 @dataclass(frozen=True)
@@ -59,7 +105,6 @@ def _duckdb_text(text: str) -> str:
     return " || chr(0) || ".join("'" + part.replace("'", "''") + "'" for part in text.split("\0"))
 
 
-_SPARK_ESCAPES = {"\\": "\\\\", "'": "\\'"}
 DIALECTS = {
     "spark": Dialect(
         "Spark SQL", _spark_text, lambda name: f"`{name.replace('`', '``')}`", "EXCEPT", "$1", _spark_composed
@@ -120,14 +165,18 @@ def _typed(axis: Levels, config: Config, sql: Dialect) -> str:
     return text
 
 
-def _level(axis: Levels, value: str, sql: Dialect) -> str:
+def _level(axis: Levels, value: str, config: Config, sql: Dialect) -> str:
     """SQL that gives the label of the level that holds the expression `value`."""
+    factor, tests = config.factors.get(axis.factor), {}
+    if factor and factor.unknown:
+        spelled = (sql.text(each) if isinstance(each, str) else _number(each) for each in factor.placeholders)
+        tests[f"{value} IN ({', '.join(spelled)})"] = sql.text(MISSING)
     if isinstance(axis, Bands):
-        tests = {f"{value} IS NULL OR ISNAN({value})": sql.text(MISSING)}
+        tests |= {f"{value} IS NULL OR ISNAN({value})": sql.text(MISSING)}
         tests |= {f"{value} < {_number(edge)}": sql.text(axis.labels[i]) for i, edge in enumerate(axis.edges)}
         otherwise = axis.labels[axis.missing - 1]
     else:
-        tests = {f"{value} IS NULL OR {value} IN ('', 'NaN', '{MISSING}')": sql.text(MISSING)}
+        tests |= {f"{value} IS NULL OR {value} IN ('', 'NaN', '{MISSING}')": sql.text(MISSING)}
         for spelling, level in RESPELLED.items():
             if level in axis.members:
                 tests[f"{value} = {sql.text(spelling)}"] = sql.text(axis.groups[axis.members[level]])
@@ -155,14 +204,18 @@ def _values(name: str, by_model: dict[str, FactorTable], sql: Dialect) -> str:
     )
 
 
-def _heading(tariff: Tariff, config: Config, sql: Dialect) -> str:
+def _heading(plan: RatingPlan, config: Config, sql: Dialect) -> str:
+    tariff = plan.price
     lines = [
         f"The {_comment(config.name)} tariff, in {sql.title}. Written by ratesmith.",
-        f"It rates a table or view named {SOURCE}, and adds {', '.join(tariff.models)} and unlisted_levels,",
+        f"It rates a table or view named {SOURCE}, and adds {', '.join([*tariff.models, *plan.premiums])} "
+        "and unlisted_levels,",
         f"the number of a row's factors that are rated as {OTHER}. It reads:",
     ]
-    for factor in tariff.levels:
+    for factor in [*tariff.levels, *([config.renews_from] if plan.renews and config.renews_from else [])]:
         kind = "a number" if config.is_numeric(factor) else "text, or a whole-number code"
+        if factor not in tariff.levels:
+            kind = "what the policy pays now, or NULL for new business"
         if factor in config.covers:
             factor, kind = config.covers[factor], f"yes or a number above 0, where {factor} is yes"
         if rule := config.derived.get(factor):
@@ -172,7 +225,7 @@ def _heading(tariff: Tariff, config: Config, sql: Dialect) -> str:
     return "".join(f"-- {line}\n" for line in lines)
 
 
-def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
+def rating_query(tariff: Price, config: Config, dialect: str, formula: Formula | None = None) -> str:
     """One SELECT that finds each row's levels, joins each table on them, and multiplies."""
     sql = DIALECTS[dialect]
     values = {factor: f"_value_{n}" for n, factor in enumerate(tariff.levels, 1)}
@@ -180,7 +233,7 @@ def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
     tables: dict[tuple[str, ...], dict[str, FactorTable]] = {}  # models that share levels share a table
     for model, rating in tariff.ratings.items():
         for table in rating.tables:
-            found = [_level(axis, values[axis.factor], sql) for axis in table.axes]
+            found = [_level(axis, values[axis.factor], config, sql) for axis in table.axes]
             key = tuple(levels.setdefault(level, f"_level_{len(levels) + 1}") for level in found)
             if model in tables.setdefault(key, {}):
                 raise ValueError(f"{model} has two tables of {table.factors}")
@@ -193,13 +246,25 @@ def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
         f"typed AS (\n  SELECT *{typed}\n  FROM {SOURCE}\n)",
         f"located AS (\n  SELECT *{located}\n  FROM typed\n)",
     ]
-    columns = [f"located.* {sql.without} ({', '.join([*values.values(), *levels.values()])})"]
+    hidden = [*values.values(), *levels.values()]
+    kept = []
+    # The column of what is charged may well be called premium, as one of the results is.
+    if (
+        formula
+        and (name := source_column(config.renews_from or "", config)).lower()
+        in RatingPlan(tariff, formula).premiums
+    ):
+        hidden, kept = [*hidden, sql.name(name)], [f"located.{sql.name(name)} AS {sql.name(f'{name}_input')}"]
+    columns = [f"located.* {sql.without} ({', '.join(hidden)})", *kept]
     prices = {}
     for model, rating in tariff.ratings.items():
         terms = [f"{names[key]}.{model}" for key, by_model in tables.items() if model in by_model]
         prices[model] = " * ".join([_number(rating.base_rate), *terms])
     if tariff.perils:
         prices[Measure.PURE_PREMIUM] = "\n    + ".join(prices[model] for model in tariff.summed)
+    if formula:
+        charged = f"CAST(located.{sql.name(source_column(config.renews_from or '', config))} AS DOUBLE)"
+        prices |= in_sql(formula, prices[Measure.PURE_PREMIUM], charged, _number)
     columns += [f"{price} AS {model}" for model, price in prices.items()]
     one_ways = {table.factors: key[0] for key, by in tables.items() if len(key) == 1 for table in by.values()}
     unlisted = (f"CAST({level} = '{OTHER}' AS INT)" for level in one_ways.values())
@@ -210,4 +275,4 @@ def rating_query(tariff: Tariff, config: Config, dialect: str) -> str:
         for key, name in names.items()
     ]
     parts = ["WITH", ",\n".join(steps), "SELECT\n  " + ",\n  ".join(columns), "FROM located", *joins]
-    return _heading(tariff, config, sql) + "\n".join(parts) + "\n"
+    return _heading(RatingPlan(tariff, formula), config, sql) + "\n".join(parts) + "\n"

@@ -14,14 +14,18 @@ import numpy as np
 import polars as pl
 import xlsxwriter
 
+from ratesmith.book.levels import MISSING
 from ratesmith.config import Config
-from ratesmith.experience.measures import COMBINED
+from ratesmith.model_id import COMBINED
+from ratesmith.premium.formula import MINIMUM, RULES, Formula, RatingPlan
 from ratesmith.publish.export.cells import listed_relativities, table_of_cells
+from ratesmith.publish.export.premium import EXPRESSIONS, worked_example
 from ratesmith.tariff.frame import listed_levels
 from ratesmith.tariff.members import read_at
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.table import FactorTable, Rating
 
-SUMMARY = "Summary"
+SUMMARY, STEPS = "Summary", "Premium"
 HEADER_ROW = 2
 NAVY = "#1F3A5F"
 _LONGEST_SHEET_NAME = 27  # Excel allows 31 characters, and a repeated name needs 4 for its number
@@ -37,6 +41,8 @@ _STYLES: dict[str, dict[str, Any]] = {
     "base": _TEXT | {"bold": True},
     "link": _TEXT | {"font_color": "#1A5FB4", "underline": 1},
     "bound": {},
+    "money": {"num_format": "#,##0.00####"},
+    "input": {"num_format": "#,##0.00####", "bg_color": "#FDF3DD"},
     "relativity": {"num_format": "0.0000"},
     "rate": {"num_format": "#,##0.000000", "align": "left"},
 }
@@ -94,17 +100,19 @@ class _Sheet:
         self.cells.conditional_format(HEADER_ROW + 1, 1, *last, {"type": "3_color_scale", **_HEAT, **scale})
 
 
-def _one_way(book: Any, styles: Mapping[str, Any], tariff: Tariff, factor: str) -> _Sheet:
+def _one_way(book: Any, styles: Mapping[str, Any], tariff: Price, factor: str, config: Config) -> _Sheet:
     axis = tariff.levels[factor]
     models = {model: rating.main[factor] for model, rating in tariff.ratings.items() if factor in rating.main}
     listed = listed_levels(axis)
     banded, zoned = any(row.lower is not None for row in listed), any(row.group for row in listed)
-    note = f"Base level: {axis.labels[axis.base]}." + " A band holds lower <= x < upper." * banded
+    note = f"Base level: {axis.labels[axis.base]}." + (" A band holds lower <= x < upper." if banded else "")
+    if factor in config.factors and (unknown := config.factors[factor].unknown):
+        note += f" Rate {', '.join(unknown)} as {MISSING}."
     sheet = _Sheet(book, styles, factor, factor, note)
     values = np.column_stack(
         [read_at(table, axis)[[row.position for row in listed]] for table in models.values()]
     )
-    header = ["level", *models, *["lower", "upper"] * banded, *["zone"] * zoned]
+    header = ["level", *models, *(["lower", "upper"] if banded else []), *(["zone"] if zoned else [])]
     sheet.table(header, [row.level for row in listed], values)
     for row, level in enumerate(listed, HEADER_ROW + 1):
         if level.position == axis.base:
@@ -127,21 +135,57 @@ def _two_way(
     return sheet, factors
 
 
+def _steps(book: Any, styles: Mapping[str, Any], plan: RatingPlan) -> None:
+    """The steps after the tables, with formulas that work them for any pure premium."""
+    assert plan.formula
+    note = "After the tables, these steps apply in order. Type in the shaded cells to price another policy."
+    sheet, (cost, charged, after) = (
+        _Sheet(book, styles, STEPS, "From pure premium to premium", note),
+        worked_example(plan),
+    )
+    sheet.put(HEADER_ROW, 0, ["Step", "Value", "So far", "Rule"], "header")
+    for row, (name, value) in enumerate({"Pays now": charged, "Pure premium": cost}.items(), HEADER_ROW + 1):
+        sheet.put(row, 0, [name], "text")
+        sheet.put(row, 2, [value], "input")
+    cells = {"charged": f"C{HEADER_ROW + 2}", "new": f"C{HEADER_ROW + 4 + list(after).index(MINIMUM)}"}
+    for row, (step, value) in enumerate(plan.formula.constants.items(), HEADER_ROW + 3):
+        sheet.put(row, 0, [step, None, None, RULES[step].replace("`", "")], "text")
+        sheet.put(row, 1, [value], "money")
+        formula = EXPRESSIONS[step].format(before=f"C{row}", value=f"B{row + 1}", **cells)
+        sheet.cells.write_formula(row, 2, f"={formula}", styles["money"], after[step])
+    sheet.cells.set_column(0, 2, 16)
+    sheet.cells.set_column(3, 3, 90)
+
+
+def read_steps(path: Path) -> Formula | None:
+    sheet = fastexcel.read_excel(path.read_bytes()).load_sheet(STEPS, header_row=HEADER_ROW).to_polars()
+    return Formula.read(dict(sheet["Step", "Value"].rows()))
+
+
 def write_workbook(
-    path: Path, tariff: Tariff, config: Config, adjustments: pl.DataFrame, lineage: Mapping[str, str]
+    path: Path, plan: RatingPlan, config: Config, adjustments: pl.DataFrame, lineage: Mapping[str, str]
 ) -> None:
     """A summary, a sheet for each factor, and a grid for each two-way table."""
-    buffer = BytesIO()  # a Volume takes no random writes
+    tariff, buffer = plan.price, BytesIO()  # a Volume takes no random writes
     with xlsxwriter.Workbook(buffer, {"in_memory": True}) as book:
         # A fixed date, so that the same tariff and lineage give the same checksum.
         book.set_properties({"title": f"{config.name} tariff", "created": datetime(2000, 1, 1)})
         styles = {name: book.add_format(style) for name, style in _STYLES.items()}
-        note = "Rate = base rate x one relativity from each table. Risk cost only: no expenses or profit."
+        note = "Rate = base rate x one relativity from each table. "
+        note += (
+            f"The sheet {STEPS} has the steps that follow."
+            if plan.formula
+            else "Risk cost only: no expenses or profit."
+        )
+        if config.data.exposure_unit:
+            note += f" Rates are for {config.data.exposure_unit}."
         if tariff.perils:
             note += f" The price is {' + '.join(tariff.summed)}. The model {COMBINED} only approximates it."
         summary = _Sheet(book, styles, SUMMARY, f"{config.name} tariff", note)
+        if plan.formula:
+            _steps(book, styles, plan)
         contents: list[list[Any]] = [
-            [_one_way(book, styles, tariff, factor).name, "all", factor] for factor in tariff.levels
+            [_one_way(book, styles, tariff, factor, config).name, "all", factor] for factor in tariff.levels
         ]
         for model, rating in tariff.ratings.items():
             for table in rating.two_way:
@@ -169,7 +213,7 @@ def write_workbook(
     path.write_bytes(buffer.getvalue())
 
 
-def read_workbook(path: Path, config: Config) -> Tariff:
+def read_workbook(path: Path, config: Config) -> Price:
     """Rebuild the tariff from the workbook's cells alone, so that the export gate can check them."""
     book = fastexcel.read_excel(path.read_bytes())
 
@@ -193,4 +237,5 @@ def read_workbook(path: Path, config: Config) -> Tariff:
             continue
         for each in (model for model in header if model in tables):
             tables[each].append(table_of_cells([factor], [down], values[1:, header.index(each)], config))
-    return Tariff({model: Rating(rate, tuple(tables[model])) for model, rate in base_rates.items()})
+    ratings = {model: Rating(rate, tuple(tables[model])) for model, rate in base_rates.items()}
+    return Price.read(ratings, config.covers)

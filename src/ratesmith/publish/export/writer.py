@@ -16,44 +16,48 @@ from ratesmith.book.rows import Book
 from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config
 from ratesmith.config.load import dump_config
-from ratesmith.config.perils import model_name, peril_names
+from ratesmith.model_id import with_peril
+from ratesmith.premium.formula import Formula, RatingPlan
+from ratesmith.publish.export import premium
 from ratesmith.publish.export.gate import export_checks
-from ratesmith.publish.export.manifest import write_manifest
+from ratesmith.publish.export.manifest import training_ranges, write_manifest
 from ratesmith.publish.export.quotes import sample_quotes
 from ratesmith.publish.export.radar import write_radar
 from ratesmith.publish.export.sql import DIALECTS, rating_query
 from ratesmith.publish.export.workbook import write_workbook
 from ratesmith.publish.verdict import loadings
-from ratesmith.study.perils import tables_of
+from ratesmith.results import Results
+from ratesmith.study.perils import results_of
 from ratesmith.tariff import engine
+from ratesmith.tariff.engine import file_stems
 from ratesmith.tariff.frame import listed_levels, tariff_to_frame
-from ratesmith.tariff.names import file_stems
-from ratesmith.tariff.table import Tariff
+from ratesmith.tariff.price import Price
 
-BESIDE_TARIFF = ("adjustments", "zones", "added_levels", "combined_error")
+BESIDE_TARIFF = (
+    "adjustments",
+    "zones",
+    "added_levels",
+    "combined_error",
+    "ranges",
+)  # the results that an export states
 
 
-def beside_tariff(tables: Mapping[str, pl.DataFrame]) -> dict[str, pl.DataFrame]:
-    """The result tables that `write_export` takes, by name."""
-    return {name: tables[name] for name in BESIDE_TARIFF}
-
-
-def _write_zones(folder: Path, tariff: Tariff, config: Config, zones: pl.DataFrame | None) -> dict[str, str]:
-    """A lookup for each factor that is rated by zone, or that is rated by level and has rows in `zones`.
+def _write_zones(folder: Path, tariff: Price, config: Config, results: Results) -> dict[str, str]:
+    """A lookup for each factor that is rated by zone, or that the GBM alone sees in zones.
 
     Each peril has zones of its own, and its name is then put before the factor's.
     """
     lookups = {}
-    for peril in peril_names(config):
-        drawn = None if zones is None else tables_of({"zones": zones}, peril)["zones"]
-        for factor, axis in tariff.of_peril(peril).levels.items():
+    for peril, own in tariff.tariffs.items():
+        drawn = results_of(results, peril).zones
+        for factor, axis in own.levels.items():
             if isinstance(axis, Categories) and axis.grouped:
                 lookup = [(row.level, row.group) for row in listed_levels(axis) if row.group]
             else:
-                lookup = [] if drawn is None else drawn.filter(factor=factor).select("level", "zone").rows()
+                lookup = drawn.filter(factor=factor).select("level", "zone").rows()
             if lookup:
                 mapped = config.export.of(factor).levels
-                lookups[model_name(peril, factor)] = [
+                lookups[with_peril(peril, factor)] = [
                     (mapped.get(level, level), zone) for level, zone in lookup
                 ]
     files = {name: f"zones/{stem}.csv" for name, stem in file_stems(lookups).items()}
@@ -63,7 +67,7 @@ def _write_zones(folder: Path, tariff: Tariff, config: Config, zones: pl.DataFra
     return files
 
 
-def _sum(tariff: Tariff, config: Config, error: pl.DataFrame | None) -> dict[str, Any]:
+def _sum(tariff: Price, config: Config, error: pl.DataFrame) -> dict[str, Any]:
     """What the manifest says of a price that is a sum. Nothing, if it is one product."""
     if not tariff.perils:
         return {}
@@ -71,21 +75,18 @@ def _sum(tariff: Tariff, config: Config, error: pl.DataFrame | None) -> dict[str
         "perils": tariff.perils,
         "pure_premium_is_the_sum_of": tariff.summed,
         "covers": config.covers,
-        "combined_error": [] if error is None else error.select("percentile", "error").to_dicts(),
+        "combined_error": error.select("percentile", "error").to_dicts(),
     }
 
 
 def write_export(
     folder: str | Path,
-    tariff: Tariff,
+    tariff: Price,
     config: Config,
     book: Book,
+    results: Results,
     *,
-    adjustments: pl.DataFrame,
     lineage: Mapping[str, str],
-    zones: pl.DataFrame | None = None,
-    added_levels: pl.DataFrame | None = None,
-    combined_error: pl.DataFrame | None = None,
 ) -> pl.DataFrame:
     """Write the export, and return the validation-log rows of its gate, or raise GateError.
 
@@ -93,30 +94,39 @@ def write_export(
     folder, and publish it once this returns.
     """
     folder, exported = Path(folder), engine.as_exported(tariff, config)
-    fitted = tariff if added_levels is None else engine.without_levels(tariff, added_levels)
-    adjustments = loadings(adjustments)
+    fitted = engine.without_levels(tariff, results.added_levels)
+    adjustments = loadings(results.adjustments)
     (folder / "sql").mkdir(parents=True, exist_ok=True)
     radar = write_radar(folder, exported, config)
+    plan = RatingPlan(exported, Formula.in_table(results.premium))
+    if plan.formula:
+        premium.write_constants(folder, plan.formula, config)
     tariff_to_frame(exported).write_csv(folder / "tariff.csv")
-    write_workbook(folder / "tariff.xlsx", exported, config, adjustments, lineage)
-    sample_quotes(exported, config).write_csv(folder / "sample_quotes.csv")
+    write_workbook(folder / "tariff.xlsx", plan, config, adjustments, lineage)
+    sample_quotes(plan, config).write_csv(folder / "sample_quotes.csv")
     for dialect in DIALECTS:
-        (folder / "sql" / f"{dialect}.sql").write_bytes(rating_query(exported, config, dialect).encode())
+        (folder / "sql" / f"{dialect}.sql").write_bytes(
+            rating_query(exported, config, dialect, plan.formula).encode()
+        )
     manifest = {
         "name": config.name,
         "ratesmith_version": version("ratesmith"),
         "base_rates": {model: float(rating.base_rate) for model, rating in exported.ratings.items()},
-        **_sum(exported, config, combined_error),
+        **_sum(exported, config, results.combined_error),
+        **premium.stated(plan, config),
         "priced_for": (to := config.projection.priced_for) and to.isoformat(),
+        "exposure_unit": config.data.exposure_unit,
         "base_levels": {factor: axis.labels[axis.base] for factor, axis in exported.levels.items()},
+        "unknown": {n: f.placeholders for n in config.rated_factors if (f := config.factors[n]).unknown},
+        "ranges": training_ranges(results.ranges),
         "loadings": adjustments.select("model", "adjustment", "value", "message").fill_nan(None).to_dicts(),
         "lineage": {key: str(value) for key, value in lineage.items()},
         "radar": radar,
-        "zones": _write_zones(folder, exported, config, zones),
+        "zones": _write_zones(folder, exported, config, results),
         "added_levels": [asdict(level) for level in engine.added_levels(fitted, config)],
         "config": yaml.safe_load(dump_config(config)),
     }
     write_manifest(folder, manifest)
-    checks = export_checks(folder, exported, config, book)
+    checks = export_checks(folder, exported, config, book, plan.formula)
     enforce(checks)
     return validation_log(checks)

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratesmith.publish.report import factors, performance, perils, projection, record
+from ratesmith.publish.report import factors, performance, perils, premium, projection, record
 from ratesmith.publish.report.adequacy import adequacy
 from ratesmith.publish.report.blocks import Chapter
 from ratesmith.publish.report.opening import opening
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 __all__ = ["render_report"]
 
@@ -37,7 +37,12 @@ def _evidence(study: Study) -> dict[str, Chapter]:
 def render_report(study: Study, *, lineage: Mapping[str, str]) -> str:
     sections = (
         _anchored(
-            projection.bridge(study), projection.development(study), projection.trend(study), adequacy(study)
+            premium.premium(study),
+            projection.bridge(study),
+            projection.development(study),
+            projection.trend(study),
+            projection.outlook(study),
+            adequacy(study),
         )
         | _evidence(study)
         | _anchored(

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.publish.charts.adequacy import period_chart
+from ratesmith.checks import BY_PERIOD
+from ratesmith.publish.charts.price import period_chart
 from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
 from ratesmith.publish.verdict import adequacy_of
-from ratesmith.review.adequacy import BY_PERIOD
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 from ratesmith.tariff.frame import BASE
 
 _MOST_PERIODS, _MOST_FLAGS = 12, 20  # rows shown; judgements of what a committee will read
@@ -24,7 +24,7 @@ _MONEY = {
 
 def _loadings(study: Study) -> list[Block]:
     """The two ends of each table by which a loading varies."""
-    cells, value = study.tables["loadings"], pl.col("relativity")
+    cells, value = study.results.loadings, pl.col("relativity")
     if cells.is_empty():
         return []
     factor, level = (
@@ -50,7 +50,7 @@ def _loadings(study: Study) -> list[Block]:
 
 
 def adequacy(study: Study) -> Chapter:
-    if not (found := adequacy_of(study.tables)):
+    if not (found := adequacy_of(study.results)):
         return Chapter("Adequacy", ["Not measured."])
     actual = "net, uncapped cost" if found.outcome == "cost" else found.outcome
     about = (

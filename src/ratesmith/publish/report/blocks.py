@@ -12,7 +12,7 @@ import polars as pl
 from ratesmith.publish.charts.rows import NothingToChart
 from ratesmith.publish.charts.svg import Chart
 from ratesmith.publish.wording import spell_cell, spell_columns
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 _MOST_ROWS = 60  # a judgement: about one printed page
 
@@ -86,13 +86,19 @@ def table(
     spelled = {heading: cells for heading, (cells, _) in written.items()}
     numeric = [is_numeric for _, is_numeric in written.values()]
     if grouped and "Model" in spelled:
-        spelled["Model"] = [name * (name != above) for above, name in pairwise(["", *spelled["Model"]])]
+        spelled["Model"] = [
+            (name if name != above else "") for above, name in pairwise(["", *spelled["Model"]])
+        ]
     looks = [""] * shown.height
     for look, chosen in (("strong", strong), ("flag", flag)):
         for at in shown.select(chosen).to_series().arg_true() if chosen is not None else ():
             looks[at] = look
     lines = [([cells[at] for cells in spelled.values()], looks[at]) for at in range(shown.height)]
-    note = f"The first {most} of {rows.height:,} rows. The run's tables hold them all." * (rows.height > most)
+    note = (
+        f"The first {most} of {rows.height:,} rows. The run's tables hold them all."
+        if rows.height > most
+        else ""
+    )
     return PageTable(caption, list(spelled), numeric, lines, note)
 
 

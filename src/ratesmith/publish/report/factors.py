@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import numpy as np
 import polars as pl
 
 from ratesmith.book.levels import Categories
-from ratesmith.experience.measures import Measure, price_among
+from ratesmith.checks import listed
+from ratesmith.model_id import Measure, ModelId, price_among
 from ratesmith.publish import charts as draw
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.charts.rows import is_summarised
 from ratesmith.publish.price import price_rows
-from ratesmith.publish.report.blocks import Chapter, Charts, charts, table
-from ratesmith.publish.report.gains import gains, moves_price, shapes
-from ratesmith.publish.report.levels import fixed_table, levels_table, values_table
-from ratesmith.publish.wording import counted
-from ratesmith.study.results import Study
-from ratesmith.tariff.engine import rebased
+from ratesmith.publish.report.blocks import Block, Chapter, Charts, PageTable, Points, charts, interval, table
+from ratesmith.publish.report.levels import fixed_table, layers_table, levels_table, values_table
+from ratesmith.publish.verdict import gbm_contributions
+from ratesmith.publish.wording import counted, in_words
+from ratesmith.study.study import Study
+from ratesmith.tariff.table import rebased
+
+FLAT = "flat"
+_UNSEEN_MOVE = 0.0005  # it prints as 1.000
+_WORTH_A_CHART = 0.05  # in a brief pack; a judgement
+_MOST_FLAT = 80  # factors named; a judgement
 
 # How many of each are shown. They are judgements of what a committee will read.
 _MOST_CHARTS, _MOST_PAIRS, _MOST_UNSTABLE = 24, 6, 25
@@ -23,8 +30,69 @@ _MOST_OPEN = 12  # factors whose pages are not folded
 _MOST_IN_FULL = 60  # factors' pages, over all the perils, that have every chart. Each is about 50 kB
 
 
+def moves_price(study: Study, factor: str, model: str, by: float = _UNSEEN_MOVE) -> bool:
+    """Whether any of a factor's tables in `model` is further than `by` from 1, at a level in the data."""
+    added = study.results.added_levels.filter(factor=factor)["level"].to_list()
+    return any(
+        not np.allclose(found.relativities[~np.isin(found.axes[0].labels, added)], 1, atol=by)
+        for found in study.tariff.ratings[model].tables
+        if factor in found.factors
+    )
+
+
+def _shape(study: Study, model: str, factor: str, shape: str) -> str:
+    """A factor is called flat only if its price is. One with no shape to name still has a slight effect."""
+    if factor in study.tariff.levels and not moves_price(study, factor, model):
+        return FLAT
+    return "no clear effect" if shape == FLAT and factor in study.tariff.levels else shape
+
+
+def shapes(study: Study, factor: str) -> str:
+    """A sentence on a factor's shape in each model."""
+    rows = study.results.factor_gains.filter(feature=factor).select("model", "shape").rows()
+    return "".join(f" {in_words(model)}: {_shape(study, model, factor, shape)}." for model, shape in rows)
+
+
+def gains(study: Study) -> list[Block]:
+    """A table of what dropping each factor would cost, and a sentence on those that are flat."""
+    rows = study.results.factor_gains
+    found = [_shape(study, *row) for row in rows.select("model", "feature", "shape").rows()]
+    rows = rows.with_columns(shape=pl.Series(found, dtype=pl.String))
+    flat = "".join(
+        f" Flat in {in_words(part['model'][0]).lower()}: {listed(part['feature'].to_list(), _MOST_FLAT)}."
+        for part in rows.filter(shape=FLAT).partition_by("model")
+    )
+    deviance = study.results.scorecard.filter(pl.col("candidate").is_in(["constant", "tariff"]))
+    sign = pl.when(candidate="constant").then(1).otherwise(-1)
+    whole = deviance.group_by("model").agg(whole=(sign * pl.col("deviance")).sum())
+    lower, upper = pl.col("lower_ci"), pl.col("upper_ci")
+    reading = pl.when(lower > 0).then(pl.lit("helps")).when(upper < 0).then(pl.lit("harms"))
+    shown = (
+        rows.filter(pl.col("shape") != FLAT)
+        .join(whole, on="model", how="left")
+        .sort(pl.col("position").min().over("model"), -pl.col("gain"), "position")
+        .with_columns(
+            ci=interval("+.5f"),
+            reading=reading.otherwise(pl.lit("within noise")),
+            share=pl.when(pl.col("whole") > 0).then(pl.col("gain") / pl.col("whole")),
+        )
+    )
+    columns = {"Model": "model:words", "Factor": "feature", "Shape": "shape", "Gain": "gain:+.5f"}
+    columns |= {"95% interval": "ci", "Of the tariff's gain": "share:.0%", "On held-out claims": "reading"}
+    about = (
+        "A factor's gain is what dropping it would cost: how far the test fold's deviance rises when its "
+        "tables are taken out. A refit would win some of that back through correlated factors."
+    )
+    caption = "What dropping each factor would cost"
+    return [about + flat, table(shown, columns, caption, flag=upper < 0, grouped=True)]
+
+
 def risk_models(study: Study) -> list[str]:
-    return [model for model in study.tariff.ratings if Measure.of(model) is not Measure.PURE_PREMIUM]
+    """The models that have a GBM."""
+    parts = [
+        model for model in study.tariff.ratings if ModelId.read(model).measure is not Measure.PURE_PREMIUM
+    ]
+    return parts or list(study.tariff.ratings)
 
 
 def is_long(study: Study) -> bool:
@@ -37,9 +105,9 @@ def gist(study: Study, factor: str, model: str) -> str:
     if factor not in study.tariff.levels:
         return "A control"
     values = rebased(study.tariff.ratings[model]).main[factor].relativities
-    flagged = price_rows(study.tables["adequacy"]).filter("is_flagged", feature=factor).height
+    flagged = price_rows(study.results.adequacy).filter("is_flagged", feature=factor).height
     reach = f"{values.min():.2f} to {values.max():.2f}" if moves_price(study, factor, model) else "Flat"
-    return reach + f". Mispriced beyond noise: {counted(flagged, 'level')}" * bool(flagged)
+    return reach + (f". Mispriced beyond noise: {counted(flagged, 'level')}" if flagged else "")
 
 
 def _factor(study: Study, factor: str, brief: bool, folded: bool) -> Chapter:
@@ -59,13 +127,12 @@ def _factor(study: Study, factor: str, brief: bool, folded: bool) -> Chapter:
     if settings.monotone:
         about += f" Constrained to be {settings.monotone}."
     about += shapes(study, factor)
-    choices = [
-        (factor, model) for model in risk_models(study) if not brief or moves_price(study, factor, model)
-    ]
-    kinds = [draw.relativity_chart, *[draw.curve_chart] * (not brief), draw.one_way_chart]
+    charted = (m for m in risk_models(study) if not brief or moves_price(study, factor, m, _WORTH_A_CHART))
+    choices = [(factor, model) for model in charted]
+    kinds = [draw.relativity_chart, *([draw.curve_chart] if not brief else []), draw.one_way_chart]
     rows = [charts(kind, study, choices) for kind in kinds]
     grids = [[chart for row in rows for chart in row]] if len(choices) == 1 else rows
-    tables = [listing(study, factor) for listing in (fixed_table, levels_table, values_table)]
+    tables = [listing(study, factor) for listing in (fixed_table, layers_table, levels_table, values_table)]
     blocks = [about, *map(Charts, [charts(map_chart, study, [[factor]]), *grids]), *tables]
     return Chapter(factor, blocks, folded=folded, gist=gist(study, factor, price_among(study.tariff.ratings)))
 
@@ -76,13 +143,15 @@ def factors(study: Study, *, brief: bool, folded: bool = False) -> Chapter:
         "A relativity multiplies the base rate. The tariff is what is exported, after any overrides; the "
         "SHAP relativity is what the GBM learned; the GLM is the benchmark on the same levels. A one-way "
         "sets actual claims beside what each candidate predicted, so it carries the effect of correlated "
-        "factors too. An amber row is under- or overpriced beyond noise."
+        "factors too. An interval in a table is the tariff's, and one in a chart is the GBM's. An amber row "
+        "is under- or overpriced beyond noise."
     )
     if study.config.explain.normalise == "mean":
         about += (
-            " Charts and SHAP columns are against the book's mean; tariff columns are against the base level."
+            " Charts and GBM columns are against the book's mean; tariff columns are against the base level."
         )
-    about += " To keep the pack light, a factor has charts only where it moves the price." * brief
+    if brief:
+        about += f" A factor has charts only where it moves the price by {_WORTH_A_CHART:.0%}, to save room."
     many = len(study.config.factors) > _MOST_OPEN
     pages = [_factor(study, factor, brief, folded or many) for factor in study.config.factors]
     return Chapter("Factors", [about, *gains(study)], pages, folded and many, counted(len(pages), "factor"))
@@ -99,7 +168,7 @@ def two_way(study: Study) -> Chapter:
         about = "No pair earned a two-way table out of sample, so the tariff has main effects only."
     else:
         about = "The tariff has main effects only. Set tariff.max_interactions to let strong pairs in."
-    ranked = study.tables["interactions"].filter(pl.int_range(pl.len()).over("model") < _MOST_PAIRS)
+    ranked = study.results.interactions.filter(pl.int_range(pl.len()).over("model") < _MOST_PAIRS)
     columns = {
         "Model": "model:words",
         "Factor": "feature",
@@ -109,39 +178,43 @@ def two_way(study: Study) -> Chapter:
         "Material": "is_material",
         "In the tariff": "is_admitted",
     }
-    about += f" Material pairs: {study.tables['interactions']['is_material'].sum() or 'none'}."
+    about += f" Material pairs: {study.results.interactions['is_material'].sum() or 'none'}."
     left_out = pl.col("is_material") & ~pl.col("is_admitted")
     strongest = table(
         ranked, columns, "The strongest pairs, by SHAP interaction", flag=left_out, grouped=True
     )
-    return Chapter("Two-way tables", [about, Charts(charts(draw.two_way_chart, study, pairs)), strongest])
+    given = Points(gbm_contributions(study.results))
+    return Chapter(
+        "Two-way tables", [given, about, Charts(charts(draw.two_way_chart, study, pairs)), strongest]
+    )
 
 
-def stability(study: Study, *, brief: bool) -> Chapter:
-    rows = study.tables["stability"]
-    if rows.is_empty():
-        return Chapter("Stability", ["Not measured: it needs two or more windows of periods."])
+def _unstable(rows: pl.DataFrame, whose: str) -> tuple[str, PageTable | None]:
+    """A sentence on the unstable levels among the tariff's or the GBM's `rows`, and a table of them."""
     level = ["model", "feature", "level"]
     unstable = (
         rows.filter(pl.col("is_unstable").any().over(level))
         .group_by(level, maintain_order=True)
         .agg(low=pl.col("relativity").min(), high=pl.col("relativity").max())
     )
+    columns = {"Model": "model:words", "Factor": "feature", "Level": "level"}
+    columns |= {"Lowest": "low:.3f", "Highest": "high:.3f"}
+    said = f" Unstable levels in the {whose}: {unstable.height or 'none'}." if rows.height else ""
+    return said, table(unstable, columns, f"Unstable levels in the {whose}", most=_MOST_UNSTABLE)
+
+
+def stability(study: Study, *, brief: bool) -> Chapter:
+    rows, own = study.results.stability, study.results.tariff_stability
+    if rows.is_empty():
+        return Chapter("Stability", ["Not measured: it needs two or more windows of periods."])
+    (of_tariff, in_tariff), (of_gbm, in_gbm) = _unstable(own, "tariff"), _unstable(rows, "GBM")
     about = (
-        f"Relativities refitted on the windows {', '.join(rows['window'].unique(maintain_order=True))}. "
-        f"Unstable levels: {unstable.height or 'none'}. Any table that has one is charted"
-        + ("." if brief else ", and so is every frequency table.")
+        f"Relativities refitted on the windows {', '.join(rows['window'].unique(maintain_order=True))}."
+        f"{of_tariff}{of_gbm} The charts are the GBM's: any factor that has an unstable level"
+        + ("." if brief else ", and every factor's frequency.")
     )
     charted = rows.filter(((pl.col("model") == Measure.FREQUENCY) & (not brief)) | pl.col("is_unstable"))
     choices = charted.select("feature", "model").unique(maintain_order=True).head(_MOST_CHARTS).rows()
-    columns = {
-        "Model": "model:words",
-        "Factor": "feature",
-        "Level": "level",
-        "Lowest": "low:.3f",
-        "Highest": "high:.3f",
-    }
-    drawn = Charts(charts(draw.stability_chart, study, choices))
     return Chapter(
-        "Stability", [about, table(unstable, columns, "Unstable levels", most=_MOST_UNSTABLE), drawn]
+        "Stability", [about, in_tariff, in_gbm, Charts(charts(draw.stability_chart, study, choices))]
     )

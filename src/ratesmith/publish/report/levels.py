@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.experience.measures import Measure
+from ratesmith.model_id import Measure, ModelId
 from ratesmith.publish.charts.factors import tariff_by_level
 from ratesmith.publish.charts.rows import MOST_LEVELS, charted_levels, is_summarised
 from ratesmith.publish.report.blocks import PageTable, interval, table
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 _MOST_VALUES = 15  # levels listed below their zones; a judgement
 _SHORT = {Measure.FREQUENCY: "Freq.", Measure.SEVERITY: "Sev.", Measure.PURE_PREMIUM: "Pure premium"}
@@ -22,23 +22,23 @@ def _largest(rows: pl.DataFrame, most: int) -> pl.DataFrame:
 
 def _tariff_columns(study: Study, factor: str, model: str) -> dict[str, str]:
     """A model's column. Before the pure premium's go the loadings, if they vary by this factor."""
-    own = {f"{_SHORT[Measure.of(model)]} tariff": f"{model}:.3f"}
-    cells = study.tables["loadings"].filter(pl.col("factor_2").is_null(), factor=factor)
-    varies = model == Measure.PURE_PREMIUM and cells.height
+    own = {f"{_SHORT[ModelId.read(model).measure]} tariff": f"{model}:.3f"}
+    cells = study.results.loadings.filter(pl.col("factor_2").is_null(), factor=factor)
+    varies = model == Measure.PURE_PREMIUM and Measure.SEVERITY in study.tariff.ratings and cells.height
     return {"Loadings": "loadings:.3f", **own} if varies else own
 
 
 def _with_loadings(rows: pl.DataFrame) -> pl.DataFrame:
-    if Measure.PURE_PREMIUM not in rows.columns:
+    if Measure.SEVERITY not in rows.columns:
         return rows
     parts = pl.col(Measure.FREQUENCY) * pl.col(Measure.SEVERITY)
     return rows.with_columns(loadings=pl.col(Measure.PURE_PREMIUM) / parts)
 
 
 def levels_table(study: Study, factor: str) -> PageTable | None:
-    """Each level or zone: its size, its SHAP relativity and interval, the tariff's, and its adequacy."""
-    every, by_zone = study.tables["relativities"].filter(feature=factor), is_summarised(study, factor)
-    rows = every.filter(model=Measure.FREQUENCY).select(
+    """Each level or zone: its size, the tariff's relativity and interval, the GBM's, and its adequacy."""
+    every, by_zone = study.results.relativities.filter(feature=factor), is_summarised(study, factor)
+    rows = every.filter(model=pl.col("model").first()).select(
         "level", "claim_count", "is_base", "position", exposure="exposure_weight"
     )
     caption = (
@@ -58,16 +58,17 @@ def levels_table(study: Study, factor: str) -> PageTable | None:
             pl.col("level").is_in(rows["level"].to_list()),
             pl.col("exposure_weight") > 0,
         )
-        shap = shap.select(
-            "level", pl.col("relativity").alias(f"{model}_shap"), interval(".2f").alias(f"{model}_ci")
-        )
+        shap = shap.select("level", pl.col("relativity").alias(f"{model}_shap"))
         rows = rows.join(shap, on="level", how="left", maintain_order="left")
         rows = rows.with_columns(pl.Series(model, [agreed.get(level) for level in rows["level"]], pl.Float64))
-        if (measure := Measure.of(model)) is not Measure.PURE_PREMIUM:
-            short = _SHORT[measure]
-            columns |= {f"{short} SHAP": f"{model}_shap:.3f", f"{short} 95% interval": f"{model}_ci"}
-        columns |= _tariff_columns(study, factor, model)
-    money = study.tables["adequacy"].filter(feature=factor).select("level", "cost_to_premium", "is_flagged")
+        bounds = study.results.tariff_intervals.filter(model=model, feature=factor)
+        bounds = bounds.select("level", interval(".2f").alias(f"{model}_ci"))
+        rows = rows.join(bounds.clear() if by_zone else bounds, on="level", how="left", maintain_order="left")
+        measure = ModelId.read(model).measure
+        columns |= _tariff_columns(study, factor, model) | {f"{_SHORT[measure]} 95% interval": f"{model}_ci"}
+        if measure is not Measure.PURE_PREMIUM or len(study.tariff.ratings) == 1:
+            columns[f"{_SHORT[measure]} GBM"] = f"{model}_shap:.3f"
+    money = study.results.adequacy.filter(feature=factor).select("level", "cost_to_premium", "is_flagged")
     rows = rows.join(money.clear() if by_zone else money, on="level", how="left", maintain_order="left")
     name = pl.when("is_base").then(pl.col("level") + " (base)").otherwise("level")
     rows = _with_loadings(rows).with_columns(name=name)
@@ -78,8 +79,8 @@ def values_table(study: Study, factor: str) -> PageTable | None:
     """The largest levels of a factor that is rated level by level, and charted by zone."""
     if not is_summarised(study, factor):
         return None
-    zones = study.tables["zones"].filter(factor=factor).select("level", "zone")
-    rows = _largest(study.tables["adequacy"].filter(feature=factor), _MOST_VALUES)
+    zones = study.results.zones.filter(factor=factor).select("level", "zone")
+    rows = _largest(study.results.adequacy.filter(feature=factor), _MOST_VALUES)
     rows = rows.join(zones, on="level", how="left", maintain_order="left")
     columns = {"Level": "level", "Zone": "zone", **_SIZE}
     for model, rating in study.tariff.ratings.items():
@@ -92,10 +93,8 @@ def values_table(study: Study, factor: str) -> PageTable | None:
 
 def fixed_table(study: Study, factor: str) -> PageTable | None:
     """Each fixed relativity beside the one that the claims indicate."""
-    rows = (
-        study.tables["fixed"]
-        .filter(feature=factor)
-        .with_columns(gap=pl.col("fixed") / pl.col("indicated") - 1)
+    rows = study.results.fixed.filter(feature=factor).with_columns(
+        gap=pl.col("fixed") / pl.col("indicated") - 1
     )
     columns = {
         "Level": "level",
@@ -107,4 +106,18 @@ def fixed_table(study: Study, factor: str) -> PageTable | None:
         rows,
         columns | {"Fixed against indicated": "gap:+.0%"},
         "The fixed scale, and what the claims indicate",
+    )
+
+
+def layers_table(study: Study, factor: str) -> PageTable | None:
+    """For an excess or a limit: what the fitted sizes alone give, beside what the claims show."""
+    columns = {"Level": "level", "Exposure": "exposure:,.0f", "From the fitted sizes": "fitted:.3f"}
+    columns |= {"As reported": "observed:.3f", "Times the nearest sold": "extrapolation:.2f"}
+    rows = study.results.layers.filter(feature=factor)
+    return table(
+        rows,
+        columns,
+        "Layers. Amber is beyond what was sold",
+        flag=pl.col("extrapolation").ne_missing(1),
+        most=rows.height,
     )

@@ -6,11 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.experience.measures import COMBINED, Measure, price_among
+from ratesmith.model_id import Measure, price_among
 from ratesmith.publish import price, verdict
 from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.price import bridge_chart, split_chart
 from ratesmith.publish.charts.rows import held_out_fold
+from ratesmith.publish.recommendation import Recommendation
+from ratesmith.publish.report import premium
 from ratesmith.publish.report.blocks import (
     Block,
     Bullets,
@@ -26,8 +28,8 @@ from ratesmith.publish.report.performance import BEYOND_NOISE
 from ratesmith.publish.report.projection import trends_table
 from ratesmith.publish.report.record import basis
 from ratesmith.publish.wording import counted, in_words, spell_cell, spell_day
-from ratesmith.study.results import Study
-from ratesmith.tariff.engine import rebased
+from ratesmith.study.study import Study
+from ratesmith.tariff.table import rebased
 
 # Both are judgements of what fits on the first screen.
 _MOST_DECISIONS = 4
@@ -35,7 +37,7 @@ _MOST_MOVES = 7
 
 
 def _scores(study: Study) -> PageTable | None:
-    scores = verdict.held_out_scores(study.tables).filter(
+    scores = verdict.held_out_scores(study.results).filter(
         pl.col("candidate").is_in(["tariff", "live", "glm", "gam", "gbm", "incumbent"]),
         model=price_among(study.tariff.ratings),
     )
@@ -52,37 +54,39 @@ def _scores(study: Study) -> PageTable | None:
 
 def _fold_note(study: Study) -> str:
     """Which fold was scored, and any caution on a rival's scores."""
-    scores = study.tables["scorecard"]
+    scores = study.results.scorecard
     common, every = verdict.score_notes(scores.filter(candidate="tariff")), verdict.score_notes(scores)
     caveats = "".join(f" {note[0].upper()}{note[1:]}." for note in every if note not in common)
-    immature = " Read A/E with care." * study.facts.test_is_immature
-    return f"{held_out_fold(study)}{', out of time' * study.facts.out_of_time}.{immature}{caveats}"
+    immature = " Read A/E with care." if study.facts.test_is_immature else ""
+    return f"{held_out_fold(study)}{', out of time' if study.facts.out_of_time else ''}.{immature}{caveats}"
 
 
 def _levels_note(study: Study) -> str:
     """The tariff's A/E in each model: two gaps can cancel in the price."""
-    scores = verdict.held_out_scores(study.tables).filter(candidate="tariff").drop_nulls("actual_to_expected")
+    scores = (
+        verdict.held_out_scores(study.results).filter(candidate="tariff").drop_nulls("actual_to_expected")
+    )
     parts = [
         f"{in_words(model).lower()} {ratio:.2f}"
         for model, ratio in scores["model", "actual_to_expected"].rows()
     ]
-    return f" The tariff's A/E: {', '.join(parts)}." * (len(parts) > 1)
+    return f" The tariff's A/E: {', '.join(parts)}." if len(parts) > 1 else ""
 
 
 def _rivals(study: Study) -> Chapter:
     title, rival = "Tariff against its rivals", "Against the better of the GLM and the GAM"
     if study.perils:
-        scores = table(verdict.peril_scores(study.tables), verdict.PERIL_SCORE_COLUMNS)
+        scores = table(verdict.peril_scores(study.results), verdict.PERIL_SCORE_COLUMNS)
         about = "Each peril's pure premium is set against the better of the GLM and the GAM."
         return Chapter(title, [Note(f"{_fold_note(study)} {about}"), scores])
-    findings = [verdict.against_rival(study.tables, model) for model in study.tariff.ratings]
+    findings = [verdict.against_rival(study.results, model) for model in study.tariff.ratings]
     note = Note(f"{_fold_note(study)}{_levels_note(study)}")
     return Chapter(title, [note, _scores(study), Note(f"{rival}:"), Bullets(list(filter(None, findings)))])
 
 
 def _moves(study: Study) -> Chapter:
     """The largest moves. With no earlier tariff to compare with, a chart of each factor's range."""
-    if largest := verdict.largest_moves(study.tables):
+    if largest := verdict.largest_moves(study.results):
         heading, moves = largest
         columns = {"Factor": "feature", "Level": "level", "Change": "change:+.1%", "Beyond noise": "noise"}
         shown = table(
@@ -92,7 +96,7 @@ def _moves(study: Study) -> Chapter:
             "Up to two from each table. Amber is past the limit for drift." if shown else "Nothing moved."
         )
         return Chapter(heading, [Note(remark), shown])
-    widest = range_chart(study, COMBINED if study.perils else price_among(study.tariff.ratings))
+    widest = range_chart(study, study.tariff.single)
     return Chapter(
         "Largest moves", [Note("None: there is no earlier tariff to compare with."), Charts([widest])]
     )
@@ -100,17 +104,17 @@ def _moves(study: Study) -> Chapter:
 
 def _make_up(study: Study) -> list[Chapter]:
     """Two cards on what the price is made of."""
-    if not price.is_built_up(study.tables):
+    if not price.is_built_up(study.results):
         return []
-    title, split = "The price, for a unit of exposure", price.split(study.tables)
+    title, split = f"The price, for {study.config.exposure_in_words}", price.split(study.results)
     columns = {heading: column for heading, column in price.SPLIT_COLUMNS.items() if heading != "Share"}
     blocks: list[Block] = [
         Charts(charts(split_chart, study, [[]])),
         table(split, columns, strong=pl.col("peril").eq_missing(price.TOTAL)),
     ]
     if study.perils:
-        every_cover = "The whole price is for a policy with every cover. " * bool(study.config.covers)
-        blocks.append(Note(every_cover + price.single_table_sentence(study.tables)))
+        every_cover = "The whole price is for a policy with every cover. " if study.config.covers else ""
+        blocks.append(Note(every_cover + price.single_table_sentence(study.results)))
     else:
         blocks.append(trends_table(study))
     bridge = Charts(charts(bridge_chart, study, [[]]))
@@ -122,22 +126,27 @@ def _rates(study: Study) -> dict[str, str]:
     rates = {model: rebased(rating).base_rate for model, rating in study.tariff.ratings.items()}
     if study.perils:
         rates = {Measure.PURE_PREMIUM: sum(rates[model] for model in study.tariff.summed)}
-    day = price.priced_for(study.tables)
+    day = price.priced_for(study.results)
     figures = {f"Base {in_words(model).lower()}": spell_cell(rate, "amount") for model, rate in rates.items()}
-    return ({"Priced for": spell_day(day)} if day else {}) | figures
+    unit = study.config.data.exposure_unit
+    return (
+        ({"Priced for": spell_day(day)} if day else {}) | figures | ({"Rates are for": unit} if unit else {})
+    )
 
 
 def opening(study: Study) -> dict[str, Any]:
-    points = list(verdict.decisions(study.tables).items())
-    failed = not study.tables["validation_log"].filter("is_gate")["passed"].all() or study.export_blocked
+    points = list(verdict.decisions(study.results).items())
+    failed = not study.results.validation_log.filter("is_gate")["passed"].all() or study.export_blocked
     needs = f"{counted(len(points), 'point')} for the committee." if points else "Nothing needs a decision."
-    adequacy = verdict.adequacy_of(study.tables)
+    standing, recommended = verdict.standing(study.results), Recommendation.of(study.results)
     return {
-        "adequacy": Points(adequacy.points()) if adequacy else None,
+        "recommendation": recommended
+        and {"headline": recommended.sentence(), "cards": premium.cards(study, recommended)},
+        "adequacy": Points(standing) if standing else None,
         "state": "failed" if failed else "review" if points else "clear",
         "headline": (
-            f"{' '.join(verdict.headline(study.tables))} "
-            f"{'Drift blocked the export. ' * study.export_blocked}{needs}"
+            f"{' '.join(verdict.headline(study.results))} "
+            f"{'Drift blocked the export. ' if study.export_blocked else ''}{needs}"
         ),
         "rates": _rates(study),
         "cards": [*_make_up(study), _rivals(study), _moves(study)],

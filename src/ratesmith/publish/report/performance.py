@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.experience.measures import Measure, price_among
+from ratesmith.model_id import Measure, price_among
 from ratesmith.publish import charts as draw
 from ratesmith.publish import verdict
 from ratesmith.publish.charts.rows import held_out_fold
 from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
 from ratesmith.publish.report.factors import risk_models
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 # Rows shown in each table. They are judgements of what a committee will read.
 _MOST_DISAGREEMENTS, _MOST_FLAGS, _MOST_SEGMENTS = 20, 25, 8
@@ -34,7 +34,7 @@ def _each(models: list[str]) -> list[list[str]]:
 
 
 def against_glm(study: Study) -> Chapter:
-    rows = study.tables["glm_relativities"]
+    rows = study.results.glm_relativities
     apart = rows.filter("disagrees").sort(
         (pl.col("shap_relativity") / pl.col("relativity")).log().abs(), descending=True
     )
@@ -68,7 +68,7 @@ def accuracy(study: Study) -> Chapter:
         "A/E is actual over expected. Gain kept is the share of the GBM's improvement on a constant rate."
     )
     who = {"Model": "model:words", "Candidate": "candidate:words"}
-    held_out = verdict.held_out_scores(study.tables)
+    held_out = verdict.held_out_scores(study.results)
     notes = "; ".join(verdict.score_notes(held_out))
     caption = f"Scorecard ({notes})" if notes else "Scorecard"
     scores = table(held_out, who | _SCORES | {"Gain kept": "gain_kept:.0%"}, caption, grouped=True)
@@ -81,10 +81,8 @@ def accuracy(study: Study) -> Chapter:
         .then(pl.lit("worse"))
         .otherwise(pl.lit("within noise"))
     )
-    compared = (
-        study.tables["comparisons"]
-        .filter(pl.col("difference") != 0, candidate="tariff")
-        .with_columns(ci=interval("+.5f"), reading=reading)
+    compared = study.results.comparisons.filter(pl.col("difference") != 0, candidate="tariff").with_columns(
+        ci=interval("+.5f"), reading=reading
     )
     columns = {
         "Model": "model:words",
@@ -94,7 +92,7 @@ def accuracy(study: Study) -> Chapter:
     }
     columns |= {"95% interval": "ci", "The tariff is": "reading"}
     # To lose to a live tariff that was trained on this fold is no fault, and its check then passes.
-    unfair = study.tables["validation_log"].filter("passed", check="tariff_against_live")["model"].to_list()
+    unfair = study.results.validation_log.filter("passed", check="tariff_against_live")["model"].to_list()
     excused = (pl.col("against") == "live") & pl.col("model").is_in(unfair)
     differences = table(
         compared,
@@ -127,7 +125,7 @@ def importance(study: Study) -> Chapter:
 
 
 def change(study: Study) -> Chapter:
-    drift, limits = study.tables["drift"], study.config.drift
+    drift, limits = study.results.drift, study.config.drift
     if drift.is_empty() and study.live is None:
         return Chapter("Drift and dislocation", ["There is no live tariff or earlier run to compare with."])
     flagged = drift.filter("is_flagged").sort(
@@ -143,8 +141,7 @@ def change(study: Study) -> Chapter:
     columns = {"From": "against:words", "Kind": "kind:words"} | LEVEL | MOVE | {"Beyond noise": "noise"}
     price = price_among(study.tariff.models)
     segments = (
-        study.tables["dislocation_segments"]
-        .filter(model=price)
+        study.results.dislocation_segments.filter(model=price)
         .drop_nulls("change")
         .sort("change", maintain_order=True)
     )
@@ -214,7 +211,7 @@ def folds_and_tuning(study: Study) -> Chapter:
         "Folds and tuning",
         [
             about,
-            table(study.tables["folds"], folds, "Folds"),
+            table(study.results.folds, folds, "Folds"),
             table(chosen, {"Model": "model:words"} | settings, caption),
             Charts(charts(draw.tuning_chart, study, _each(risk_models(study))) if trials > 1 else []),
         ],

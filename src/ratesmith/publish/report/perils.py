@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from ratesmith.config.peril_settings import model_name
-from ratesmith.experience.measures import COMBINED, Measure
+from ratesmith.model_id import COMBINED, Measure, with_peril
 from ratesmith.publish import price, verdict
 from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.maps import map_chart
@@ -18,7 +17,7 @@ from ratesmith.publish.report.adequacy import adequacy
 from ratesmith.publish.report.blocks import Bullets, Chapter, Charts, Note, charts, table
 from ratesmith.publish.report.record import training_sentence
 from ratesmith.publish.wording import counted, in_words, spell_cell
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 
 def _evidence(study: Study, part: Study) -> list[Chapter]:
@@ -34,26 +33,27 @@ def _evidence(study: Study, part: Study) -> list[Chapter]:
 
 
 def _peril(study: Study, name: str) -> Chapter:
-    part, totals = study.perils[name], study.tables["perils"].filter(peril=name).row(0, named=True)
-    bases = {measure: study.tariff.ratings[model_name(name, measure)].base_rate for measure in Measure}
+    part, totals = study.perils[name], study.results.perils.filter(peril=name).row(0, named=True)
+    bases = {measure: rating.base_rate for measure, rating in part.tariff.ratings.items()}
     rates = ", ".join(f"{in_words(m).lower()} {spell_cell(rate, 'amount')}" for m, rate in bases.items())
+    costed = "claim" if Measure.FREQUENCY in bases else "costed row"
     about = (
-        f"{totals['share']:.1%} of the premium, fitted to {counted(round(totals['claim_count']), 'claim')}. "
+        f"{totals['share']:.1%} of the premium, fitted to {counted(round(totals['claim_count']), costed)}. "
         f"Base rates: {rates}. {training_sentence(part)}"
     )
     if (cap := part.facts.large_loss_cap) is not None:
         about += f" Claims were capped at {cap:,.0f}, and the excess is a loading."
     if study.config.perils[name].cover_column:
         about += " Only a policy with this cover pays for it."
-    points = [f"{point}. {text}" for point, text in verdict.decisions(part.tables).items()]
+    points = [f"{point}. {text}" for point, text in verdict.decisions(part.results).items()]
     rated = factors.factors(part, brief=factors.is_long(study), folded=True)
     return Chapter(
         in_words(name),
         [
             about,
-            Note("Needs a decision:" * bool(points)),
+            Note("Needs a decision:" if points else ""),
             Bullets(points),
-            Charts(charts(range_chart, study, [[model_name(name, m)] for m in factors.risk_models(part)])),
+            Charts(charts(range_chart, study, [[with_peril(name, m)] for m in factors.risk_models(part)])),
         ],
         [rated, *_evidence(study, part)],
     )
@@ -83,10 +83,10 @@ def single_table(study: Study) -> Chapter:
     about = (
         "The price is a sum of perils, which no one product of tables can match. For an engine that cannot "
         f"add them, the model {COMBINED} comes closest, with a base rate of {base}. "
-        f"{price.single_table_sentence(study.tables)} Below, each factor is set beside its perils."
+        f"{price.single_table_sentence(study.results)} Below, each factor is set beside its perils."
     )
     names = {0: "Lowest", 1: "1st", 50: "Median", 100: "Highest"}
-    errors = study.tables["combined_error"]["percentile", "error"].rows()
+    errors = study.results.combined_error["percentile", "error"].rows()
     spread = pl.DataFrame({names.get(at, f"{at:g}th"): error for at, error in errors})
     caption = "The single table's price against the sum, at percentiles of exposure"
     rated = [factor for factor in study.config.factors if factor in study.tariff.levels]

@@ -6,16 +6,15 @@ import math
 
 import polars as pl
 
-from ratesmith.config.peril_settings import UNNAMED, model_name
-from ratesmith.experience.development import AS_COUNTS, FACTORS, HISTORY, TRIANGLE, UNDEVELOPED
-from ratesmith.experience.measures import Measure
+from ratesmith.checks import ALL
+from ratesmith.model_id import UNNAMED, Measure, ModelId
+from ratesmith.projection.development import AS_COUNTS, FACTORS, HISTORY, TRIANGLE, UNDEVELOPED
+from ratesmith.projection.trend import TO
 from ratesmith.publish import price
 from ratesmith.publish.charts.price import bridge_chart, development_chart, trend_chart
 from ratesmith.publish.report.blocks import Block, Chapter, Charts, PageTable, charts, interval, table
 from ratesmith.publish.wording import STEPS, in_words, spell_cell
-from ratesmith.review.adequacy import ALL
-from ratesmith.study.results import Study
-from ratesmith.study.trending import TO
+from ratesmith.study.study import Study
 
 # Both are judgements of what fits across a page.
 _MOST_PERIODS = 10  # rows of a triangle, and so its columns
@@ -29,6 +28,7 @@ _SOURCES = {
     AS_COUNTS: "late reports only",
     UNDEVELOPED: "undeveloped",
 }
+_OF_THE_TREND = ["trend", "excluded_periods", "shock_period", "trend_bend", "large_loss_trend", "rare_events"]
 _DEVELOPED = {Measure.FREQUENCY: "Claims", Measure.PURE_PREMIUM: "Cost"}
 
 
@@ -41,21 +41,26 @@ def _steps(bridge: pl.DataFrame) -> list[str]:
 
 
 def bridge(study: Study) -> Chapter | None:
-    whole = price.whole_bridge(study.tables)
+    whole = price.whole_bridge(study.results)
     if whole.is_empty():
         return None
-    own = price.by_peril(study.tables, "bridge")
-    bridges = {in_words(peril): own[peril]["bridge"] for peril in study.perils} | {price.WHOLE: whole}
+    own = price.by_peril(study.results)
+    bridges = {in_words(peril): own[peril].bridge for peril in study.perils} | {price.WHOLE: whole}
     rows = whole.with_columns(pl.Series(name, _steps(steps)) for name, steps in bridges.items())
     # A step that changes no peril would only lengthen the table.
     matters = pl.col("is_total") | ((pl.col("multiplier") - 1).abs() > price.NO_CHANGE)
-    rows = rows.filter(pl.col("step").is_in(study.tables["bridge"].filter(matters)["step"].implode()))
+    rows = rows.filter(pl.col("step").is_in(study.results.bridge.filter(matters)["step"].implode()))
     rows = rows.with_columns(pl.col("step").replace(STEPS))
     columns = {"Step": "step:words", **{name: f"{name}:>" for name in bridges}, "Meaning": "message"}
-    about = "Amounts are for a unit of exposure. Each change applies to what the steps above it leave."
+    about = (
+        f"Amounts are for {study.config.exposure_in_words}. Each change applies to what the steps above it "
+        "leave."
+    )
     if study.config.covers:
         about += " A peril's are for a policy with that cover, and the whole price is for one with them all."
-    drawn = Charts([] if price.is_built_up(study.tables) else [bridge_chart(study)])  # else it opens the pack
+    drawn = Charts(
+        [] if price.is_built_up(study.results) else [bridge_chart(study)]
+    )  # else it opens the pack
     return Chapter("Bridge", [about, drawn, table(rows, columns, strong=pl.col("is_total"))])
 
 
@@ -78,7 +83,9 @@ def _triangle(cells: pl.DataFrame, what: str) -> PageTable | None:
     frame = pl.DataFrame([*rows.values(), factors], dict.fromkeys(["origin", *names.values()], pl.String))
     columns = {"Origin": "origin"} | {heading: f"{name}:>" for heading, name in names.items()}
     caption = f"{what}{_UNITS[unit]}, cumulative, by age in months"
-    caption += f". The newest {_MOST_PERIODS} of {len(origins)} origins" * (len(origins) > _MOST_PERIODS)
+    caption += (
+        f". The newest {_MOST_PERIODS} of {len(origins)} origins" if len(origins) > _MOST_PERIODS else ""
+    )
     return table(frame, columns, caption, strong=pl.col("origin") == ALL)
 
 
@@ -94,10 +101,13 @@ def _applied(periods: pl.DataFrame, cells: pl.DataFrame, what: str) -> PageTable
 
 def _developed(study: Study, peril: str) -> list[Block]:
     """One peril's charts, triangles and factors."""
-    models = {model_name(peril, measure): what for measure, what in _DEVELOPED.items()}
+    models = {ModelId(peril, measure).name: what for measure, what in _DEVELOPED.items()}
     blocks: list[Block] = [Charts(charts(development_chart, study, [[model] for model in models]))]
     for model, what in models.items():
-        periods, cells = (study.tables[name].filter(model=model) for name in ("development", "triangles"))
+        periods, cells = (
+            study.results.development.filter(model=model),
+            study.results.triangles.filter(model=model),
+        )
         blocks += [_triangle(cells, what), _applied(periods, cells, what)]
     return blocks
 
@@ -105,10 +115,10 @@ def _developed(study: Study, peril: str) -> list[Block]:
 def _totals(study: Study) -> PageTable | None:
     """What development adds to each peril's claims and cost."""
     rows = []
-    for peril, own in price.by_peril(study.tables, "development", "triangles").items():
+    for peril, own in price.by_peril(study.results).items():
         for measure, what in _DEVELOPED.items():
-            if (periods := own["development"].filter(model=measure)).height:
-                error = own["triangles"].filter(model=measure, origin=ALL, source=HISTORY)["std_error"]
+            if (periods := own.development.filter(model=measure)).height:
+                error = own.triangles.filter(model=measure, origin=ALL, source=HISTORY)["std_error"]
                 newest = periods.row(-1, named=True)
                 rows.append(
                     {"peril": peril, "what": what, "source": _SOURCES[newest["source"]]}
@@ -122,15 +132,15 @@ def _totals(study: Study) -> PageTable | None:
 
 
 def development(study: Study) -> Chapter | None:
-    if not price.is_projected(study.tables):
+    if not price.is_projected(study.results):
         return None
     about = (
-        f"{price.development_sentence(study.tables)} A period counts in the models for the share of its "
+        f"{price.development_sentence(study.results)} A period counts in the models for the share of its "
         "claims that have been reported."
     )
     if not study.perils:
         return Chapter("Development", [about, _totals(study), *_developed(study, UNNAMED)])
-    largest = study.tables["perils"].sort("share")["peril"][-1]
+    largest = study.results.perils.sort("share")["peril"][-1]
     parts = [
         Chapter(in_words(name), _developed(study, name), folded=name != largest) for name in study.perils
     ]
@@ -138,9 +148,7 @@ def development(study: Study) -> Chapter | None:
 
 
 def trends_table(study: Study) -> PageTable | None:
-    rows = (
-        study.tables["trend"].filter(period=TO).with_columns(ci=interval("+.1%", "rate_lower", "rate_upper"))
-    )
+    rows = study.results.trend.filter(period=TO).with_columns(ci=interval("+.1%", "rate_lower", "rate_upper"))
     return table(
         rows,
         {"Model": "model:words", "Trend a year": "rate:+.1%", "Source": "source", "The claims show": "ci"},
@@ -148,13 +156,49 @@ def trends_table(study: Study) -> PageTable | None:
 
 
 def trend(study: Study) -> Chapter | None:
-    if study.tables["trend"].is_empty():
+    if study.results.trend.is_empty():
         return None
     about = (
-        f"{price.trend_sentence(study.tables)} What the claims show is a 95% interval, net of changes in the "
-        "mix of risks. That the past trend will go on is a judgement for the committee."
+        f"{price.trend_sentence(study.results)} What the claims show is a 95% interval, net of changes in "
+        "the mix of risks. That the past trend will go on is a judgement for the committee."
     )
-    models = study.tables["trend"]["model"].unique(maintain_order=True)
-    return Chapter(
-        "Trend", [about, trends_table(study), Charts(charts(trend_chart, study, [[m] for m in models]))]
+    models = study.results.trend["model"].unique(maintain_order=True)
+    log = study.results.validation_log.filter(pl.col("check").is_in(_OF_THE_TREND))
+    said = table(
+        log, {"Model": "model:words", "Check": "check:words", "Finding": "message"}, flag=~pl.col("passed")
     )
+    drawn = Charts(charts(trend_chart, study, [[m] for m in models]))
+    return Chapter("Trend", [about, trends_table(study), drawn, said])
+
+
+def outlook(study: Study) -> Chapter | None:
+    """The range of next year's cost, and the back-test."""
+    ranges, tests = study.results.cost_range, study.results.back_test
+    if ranges.is_empty():
+        return None
+    about = f"{price.range_sentence(study.results)} Its parts are standard errors, as shares of the price."
+    columns = {"Price": "model:words", "95% range": "range", "Development": "development:.1%"}
+    columns |= {"Level and trend": "trend:.1%", "Scatter of years": "scatter:.1%"}
+    blocks: list[Block] = [
+        about,
+        table(ranges.with_columns(range=interval(".0%", "lower", "upper")), columns),
+    ]
+    if tests.height:
+        missed = ~pl.col("actual").is_between("lower", "upper")
+        tests = tests.with_columns(
+            range=interval("amount", "lower", "upper"), ratio=pl.col("actual") / pl.col("forecast")
+        )
+        columns = {
+            "Price": "model:words",
+            "Valued at": "valued_at",
+            "For": "period",
+            "Forecast": "forecast:amount",
+        }
+        columns |= {"95% range": "range", "Came to": "actual:amount", "Over the forecast": "ratio:.2f"}
+        blocks += [
+            "The back-test is what these settings would have said at each earlier valuation, of the next "
+            "year's cost for a unit of exposure, at the average mix and up to the cap. What it came to is "
+            "today's estimate.",
+            table(tests, columns, flag=missed, grouped=True),
+        ]
+    return Chapter("Range and back-test", blocks)

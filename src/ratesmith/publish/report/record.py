@@ -10,7 +10,7 @@ from ratesmith.book.periods import Period, grain_of
 from ratesmith.publish.price import development_sentence, priced_for, trend_sentence
 from ratesmith.publish.report.blocks import Chapter, PageTable, Points, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
-from ratesmith.study.results import Study
+from ratesmith.study.study import Study
 
 # Rows shown. They are judgements: the strongest proxies, and room for every step or override of a real run.
 _MOST_PROXIES, _MOST_RECORDS = 12, 200
@@ -30,20 +30,23 @@ def training_sentence(study: Study) -> str:
 def development_point(study: Study) -> str:
     first, *others = {training_sentence(part) for part in study.parts.values()}
     trained = "Each peril's section gives the periods that it was trained on." if others else first
-    return f"{trained} {development_sentence(study.tables)}"
+    return f"{trained} {development_sentence(study.results)}"
 
 
 def basis(study: Study) -> Points:
     """The points that say what the figures mean: risk cost only, the method and the claims' maturity."""
     refit = study.config.tariff.method == "refit"
     made = (
-        "The tariff is smooth curves fitted to the claims; the GBM proposes two-way tables."
+        "The tariff is curves fitted to the claims, with as much of the GBM as held-out claims bear out."
         if refit
         else "The tariff is their mean by level."
     )
+    scope = {"Risk only": "Claims cost alone: no expenses, profit or demand."}
+    if study.config.premium:
+        scope = {"No demand model": "Today's customers are all taken to renew."}
     return Points(
         {
-            "Risk only": f"Claims cost alone: no expenses, profit or demand. {trend_sentence(study.tables)}",
+            **{heading: f"{text} {trend_sentence(study.results)}" for heading, text in scope.items()},
             "Method": f"SHAP values are from {SHAP_METHODS[study.config.explain.shap]}. {made}",
             "Development point": development_point(study),
         }
@@ -51,27 +54,22 @@ def basis(study: Study) -> Points:
 
 
 def proxies(study: Study) -> Chapter:
-    rows = study.tables["proxies"].sort("strength", descending=True, nulls_last=True, maintain_order=True)
-    if rows.is_empty():
+    if study.results.proxies.is_empty():
         return Chapter("Proxy check", ["Not run: the config names no protected column."])
     about = (
-        "How strongly each factor's SHAP values track a protected column, from 0 to 1. Protected "
-        "columns are never "
-        f"modelled or exported. Pairs above {study.config.review.proxy_threshold:g}: "
-        f"{int(rows['is_flagged'].sum()) or 'none'}. "
-        "A low figure is not proof of fairness."
+        "How strongly each factor's effect tracks a protected column, from 0 to 1. Protected columns are "
+        "never modelled or exported. A low figure is not proof of fairness."
     )
-    columns = {
-        "Protected": "protected",
-        "Model": "model:words",
-        "Factor": "feature",
-        "Measure": "measure:words",
-        "Strength": "strength:.3f",
-    }
-    return Chapter(
-        "Proxy check",
-        [about, table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=_MOST_PROXIES)],
-    )
+    columns = {"Protected": "protected", "Model": "model:words", "Factor": "feature"}
+    columns |= {"Measure": "measure:words", "Strength": "strength:.3f"}
+    tables, limit = [], study.config.review.proxy_threshold
+    for whose, rows in (("tariff", study.results.tariff_proxies), ("GBM", study.results.proxies)):
+        if rows.height:
+            about += f" Pairs above {limit:g} in the {whose}: {int(rows['is_flagged'].sum()) or 'none'}."
+            rows = rows.sort("strength", descending=True, nulls_last=True, maintain_order=True)
+            caption = f"In the {whose}, strongest first"
+            tables.append(table(rows, columns, caption, flag=pl.col("is_flagged"), most=_MOST_PROXIES))
+    return Chapter("Proxy check", [about, *tables])
 
 
 def overrides(study: Study) -> Chapter:
@@ -88,7 +86,7 @@ def overrides(study: Study) -> Chapter:
         "Reason": "reason",
         "Author": "author",
     }
-    agreed = table(study.tables["overrides"], columns, "Overrides", most=_MOST_RECORDS)
+    agreed = table(study.results.overrides, columns, "Overrides", most=_MOST_RECORDS)
     about = (
         "The base rate was rebalanced after these overrides." if agreed else "No relativity was overridden."
     )
@@ -98,9 +96,7 @@ def overrides(study: Study) -> Chapter:
         [
             about,
             agreed,
-            table(
-                study.tables["adjustments"], loadings, "Loadings and adjustments, all already in the tariff"
-            ),
+            table(study.results.adjustments, loadings, "Loadings and adjustments, all already in the tariff"),
         ],
     )
 
@@ -123,7 +119,7 @@ def reconciliation(study: Study) -> Chapter:
     }
     columns |= {"Cost": "incurred:,.0f", "Rule": "rule"}
     return Chapter(
-        "Data reconciliation", [about, table(study.tables["reconciliation"], columns, most=_MOST_RECORDS)]
+        "Data reconciliation", [about, table(study.results.reconciliation, columns, most=_MOST_RECORDS)]
     )
 
 
@@ -135,7 +131,7 @@ def checks(study: Study) -> Chapter:
         .then(pl.lit("FAILED"))
         .otherwise(pl.lit("review"))
     )
-    log = study.tables["validation_log"].with_columns(result=result).sort("passed", maintain_order=True)
+    log = study.results.validation_log.with_columns(result=result).sort("passed", maintain_order=True)
     columns = {
         "Result": "result",
         "Gate": "is_gate",
@@ -164,13 +160,18 @@ def lineage_of(study: Study, lineage: Mapping[str, str]) -> Chapter:
 def limits(study: Study) -> Chapter:
     level = (
         "The price is right only if the trends hold until then."
-        if priced_for(study.tables)
+        if priced_for(study.results)
         else "Base rates are at the level of the training periods, so future inflation must be added."
     )
+    scope = {
+        "Risk cost only": "It has no expenses, commission, reinsurance or profit: set premium in the config."
+    }
+    if study.config.premium:
+        scope = {"Premium": "The totals assume that today's book renews as it is. Tax is not included."}
     points = {
-        "Risk cost only": "Expenses, commission, reinsurance and profit are for the pricing actuary to add.",
+        **scope,
         "Claims development": development_point(study),
-        "Trend": f"{trend_sentence(study.tables)} {level}",
+        "Trend": f"{trend_sentence(study.results)} {level}",
         "Correlated factors": (
             "Factors that move together share an effect, so one table may not stand alone."
         ),

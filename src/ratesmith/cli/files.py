@@ -1,0 +1,163 @@
+"""The commands that work on files and folders: init, fit, amend and score."""
+
+from __future__ import annotations
+
+import re
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from ratesmith.cli.progress import timed_progress
+from ratesmith.cli.versions import DEMO, Accept, Claims, Folder, RunId
+from ratesmith.errors import ConfigError, RatesmithError
+
+app = typer.Typer()
+
+
+def _write_new(path: Path, text: str) -> None:
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise ConfigError(f"{path} already exists, and was left as it is. Name another with --out.") from None
+    except OSError as error:
+        raise ConfigError(f"Cannot write {path}: {error.strerror}. Name another file with --out.") from None
+
+
+def _check(out: Path, file: Path, claims: Path | None) -> tuple[list[str], bool]:
+    """Prepare the book under the draft. Gives the lines that describe it, and whether `fit` would start."""
+    from ratesmith.api.sources import prepared
+    from ratesmith.config import load_config
+    from ratesmith.ingest.draft import at_a_glance
+
+    try:
+        config = load_config(out)
+        return at_a_glance(prepared(file, config, claims), config)
+    except RatesmithError as error:
+        return [str(error)], False
+
+
+@app.command()
+def init(
+    file: Annotated[
+        Path, typer.Argument(help="The policies: a CSV, Parquet, xlsx or SAS file, or a folder.")
+    ],
+    claims: Annotated[Path | None, typer.Option(help="The claims, their transactions or valuations.")] = None,
+    out: Annotated[Path, typer.Option(help="The config to write. Never overwritten.")] = Path(
+        "ratesmith.yml"
+    ),
+    encoding: Annotated[str | None, typer.Option(help="The code page of a file that is not Unicode.")] = None,
+) -> None:
+    """Draft a commented config from your own data, and check the data against it."""
+    from ratesmith.config.schema import write_schema_beside
+    from ratesmith.ingest.draft import draft_config
+
+    draft = draft_config(file, claims, encoding)
+    _write_new(out, draft)
+    write_schema_beside(out)
+    questions = [f"  {line.strip()}" for line in draft.splitlines() if re.search("# FILL IN|# keep:", line)]
+    lines, ready = _check(out, file, claims)
+    inputs = ["--data", str(file), *(["--claims", str(claims)] if claims else [])]
+    command = shlex.join(["ratesmith", "fit", "--config", str(out), *inputs, "--out", "results"])
+    if ready:
+        typer.echo(f"Wrote {out}. Check it, then run:\n\n  {command}\n")
+    else:
+        typer.echo(f"Wrote {out}. It needs your attention before it will run.\n")
+    typer.echo("\n".join([*(["In the draft:", *questions, ""] if questions else []), *lines]))
+
+
+@app.command()
+def fit(
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The YAML config.")],
+    data: Annotated[Path, typer.Option(metavar="FILE", help="The policies: CSV, Parquet or xlsx.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
+    claims: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Claims, payments or valuations.")
+    ] = None,
+    live: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The approved result: its bands are kept, and moves are measured."),
+    ] = None,
+) -> None:
+    """Run the whole study from a file to a folder, with no Spark or Java."""
+    progress = timed_progress()
+    progress("Reading the book")
+    import ratesmith
+    from ratesmith.publish.summary import summary_text
+
+    study = ratesmith.fit(data, config, claims=claims, out=out, live=live, progress=progress)
+    print(summary_text(study.results, name=study.config.name, unit=study.config.exposure_in_words))
+    print(f"\nResults: {out}\nStart with {out / 'report.html'}; the engine's files are in {out / 'radar'}")
+
+
+def _refuse(kind: str, **options: object) -> None:
+    if given := [f"--{name.replace('_', '-')}" for name, value in options.items() if value]:
+        raise ConfigError(f"{', '.join(given)}: not for {kind}. Leave it out. Write a folder named 3 as ./3.")
+
+
+@app.command()
+def amend(
+    parent: Annotated[str, Argument(metavar="PARENT", help="A version, or the folder of a fit.")],
+    config: Annotated[Path, Option(metavar="FILE", help="Its config, with overrides or premium changed.")],
+    workspace: Folder = DEMO,
+    run_id: RunId = None,
+    accept_drift: Accept = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="For a folder: where to write the result.")
+    ] = None,
+    live: Annotated[Path | None, Option(metavar="DIR", help="For a folder: the approved result.")] = None,
+    data: Annotated[
+        Path | None, Option(metavar="FILE", help="For a folder: the policies, in place of its stored rows.")
+    ] = None,
+    claims: Claims = None,
+) -> None:
+    """Change the overrides or the premium of a version or a folder, with no retraining."""
+    progress = timed_progress()
+    from ratesmith.config import load_config
+    from ratesmith.ledger.runs import version_number
+
+    settings = load_config(config)
+    if (number := version_number(parent)) is not None:
+        _refuse("a version", out=out, live=live, data=data, claims=claims)
+        from ratesmith.local.folder import opened
+        from ratesmith.local.pipeline import amend_version
+
+        with opened(workspace, progress) as place:
+            print(amend_version(place, number, settings, run_id, accept_drift))
+        return
+    _refuse("a folder", run_id=run_id, accept_drift=accept_drift)
+    if out is None or (claims and not data):
+        raise ConfigError("Give --out, a folder for the amended result. With --claims, give --data too.")
+    progress(f"Amending {parent}")
+    import ratesmith
+    from ratesmith.publish.summary import summary_text
+    from ratesmith.results import Results
+
+    tables = ratesmith.amend(parent, settings, out=out, live=live, data=data, claims=claims)
+    print(summary_text(Results.of(tables), name=settings.name, unit=settings.exposure_in_words))
+    print(f"\nResults: {out}\nTo see what moved: ratesmith diff {parent} {out}")
+
+
+@app.command()
+def score(
+    tariff: Annotated[Path, typer.Option(metavar="DIR", help="A folder from `fit`, or a job's export.")],
+    data: Annotated[Path, typer.Option(metavar="FILE", help="The rows to rate: CSV, Parquet or xlsx.")],
+    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where to write them, with their rates.")],
+    trace: Annotated[
+        int | None, Option(metavar="ROW", help="Also show this row's price, step by step.")
+    ] = None,
+) -> None:
+    """Rate each row of a file, in order, from an exported tariff."""
+    from ratesmith.publish.scoring import score_file
+    from ratesmith.publish.trace import trace_text
+
+    scored = score_file(tariff, data, out, trace)
+    if scored.trace is not None:
+        print(trace_text(scored.trace))
+    for warning in scored.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(f"Rated {scored.n_rows:,} rows ({', '.join(scored.models)}): {out}")

@@ -1,0 +1,119 @@
+"""Settings that turn the cost of claims into a premium that can be charged."""
+
+from __future__ import annotations
+
+from datetime import date
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, model_validator
+
+from ratesmith.config.projection import as_day, as_share
+from ratesmith.config.section import Section, Text, setting
+
+
+def _share(value: Any) -> Any:
+    if value is None or -1 < (share := as_share(value)) <= 3:
+        return None if value is None else share
+    raise ValueError(f"cannot be {value!r}. Give a share, such as 0.05 or 5%.")
+
+
+def _rate_changes(changes: Any) -> Any:
+    remedy = "Give each change with the day on which it began, as in {2024-07-01: 0.05}."
+    if not isinstance(changes, dict):
+        raise ValueError(f"has a change with no date. {remedy}")
+    dated = {}
+    for day, change in changes.items():
+        try:
+            dated[date.fromisoformat(str(as_day(day)))] = change
+        except ValueError:
+            raise ValueError(f"has {day!r} in place of a date. {remedy}") from None
+    return dict(sorted(dated.items()))
+
+
+Share = Annotated[float, BeforeValidator(_share, json_schema_input_type=float | str)]
+
+
+class Renewal(Section):
+    """Limits on a renewal's premium, which apply in this order."""
+
+    cap: Share | None = setting(None, "The most that it may rise from `charged`, as a share.", ge=0)
+    collar: Share | None = setting(None, "The most that it may fall.", ge=0, lt=1)
+    ceiling: Literal["new_business"] | None = setting(
+        None, "`new_business` keeps it at or below a new customer's premium, and so overrules the collar."
+    )
+
+    @model_validator(mode="after")
+    def _limits_something(self) -> Self:
+        if self.cap is None and self.collar is None and self.ceiling is None:
+            raise ValueError("limits nothing. Set cap, collar or ceiling, or remove it.")
+        return self
+
+
+class Premium(Section):
+    """Amounts are for a unit of exposure."""
+
+    claims_handling: Share = setting(
+        0.0, "The cost of handling claims, as a share of their cost.", ge=0, lt=1
+    )
+    reinsurance: float = setting(0.0, "The net cost of reinsurance, for a unit of exposure.", ge=0)
+    fixed_expense: float = setting(
+        0.0, "Expenses for a unit of exposure. No relativity multiplies them.", ge=0
+    )
+    variable_expense: Share = setting(0.0, "Commission and other expenses, as a share of the premium.", ge=0)
+    profit: Share = setting(0.0, "The target profit, as a share of the premium. It may be negative.")
+    minimum: float = setting(0.0, "The least premium for a unit of exposure.", ge=0)
+    charged: Text | None = setting(None, "The column of what each policy pays, for a unit of exposure.")
+    charged_by_peril: dict[Text, Text] = setting(
+        {}, "For any peril, the column of its own part of `charged`. It gives that peril's indicated change."
+    )
+    rate_changes: Annotated[
+        dict[date, Share], BeforeValidator(_rate_changes, json_schema_input_type=dict[str, float | str])
+    ] = setting({}, "Each past change in the rates, by the day on which it began for new terms.")
+    term_months: float = setting(
+        12.0,
+        "The length of a term, for a book with no term dates. Give 0 if each row's period is the one in "
+        "which it was written.",
+        ge=0,
+        le=120,
+    )
+    current_rates: str | None = setting(
+        None,
+        "A CSV file of the rates in use: `factor`, `level` and `relativity`, with a row for the factor "
+        "`(base)` and any for `(fee)`. Each policy is rerated by it, in place of `rate_changes`.",
+    )
+    selected_change: Share | None = setting(
+        None,
+        "The change from today's rates, in total, on today's book. Left out, it is the indicated change.",
+    )
+    renewal: Renewal | None = setting(None, "Limits on each renewal's change.")
+
+    @property
+    def permissible(self) -> float:
+        """The share of the premium that is left for claims and fixed costs."""
+        return 1 - self.variable_expense - self.profit
+
+    @property
+    def fixed(self) -> float:
+        return self.fixed_expense + self.reinsurance
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the policy table that it reads."""
+        return [self.charged, *self.charged_by_peril.values()] if self.charged else []
+
+    @model_validator(mode="after")
+    def _can_be_charged(self) -> Self:
+        faults = []
+        if self.permissible <= 1e-9:
+            faults.append(
+                f"variable_expense and profit come to {1 - self.permissible:.0%} of the premium, which "
+                "leaves nothing for claims. Give each as a share, such as 0.18."
+            )
+        needs = [key for key in ("renewal", "rate_changes", "charged_by_peril") if getattr(self, key)]
+        if self.selected_change is not None and not self.current_rates:
+            needs.append("selected_change")
+        if needs and not self.charged:
+            faults.append(f"{needs[0]} needs what each policy pays now. Name that column in premium.charged.")
+        if faults:
+            raise ValueError("\n".join(faults))
+        return self

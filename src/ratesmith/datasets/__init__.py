@@ -1,0 +1,1 @@
+"""Seeded books whose truth is known."""

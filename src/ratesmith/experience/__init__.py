@@ -1,1 +1,0 @@
-"""What is modelled: perils, their targets, and the adjustments made to the claims."""

@@ -1,1 +1,0 @@
-"""SHAP values, relativities, intervals, curves and interactions."""

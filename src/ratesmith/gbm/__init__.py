@@ -1,0 +1,1 @@
+"""CatBoost: training, tuning, SHAP values and their gates."""

@@ -1,0 +1,109 @@
+"""Smooth and monotone curves through a numeric factor's SHAP values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from scipy.optimize import isotonic_regression
+
+from ratesmith.book.data_levels import fine_bands, level_sums
+from ratesmith.book.experience import Experience
+from ratesmith.book.levels import Bands, Levels
+from ratesmith.book.targets import Target
+from ratesmith.gbm.explained import Explained
+from ratesmith.gbm.relativities import widened
+from ratesmith.glm.noise import NO_EVIDENCE, Noise
+
+SPAN = 0.3  # the share of the weight that informs each point of a LOESS curve
+
+
+@dataclass(frozen=True, eq=False)
+class FactorCurve:
+    """A factor's mean SHAP value in each fine band, with the claims' residual and its variance."""
+
+    x: np.ndarray
+    weight: np.ndarray
+    shap: np.ndarray
+    score: np.ndarray
+    information: np.ndarray
+
+    @classmethod
+    def of(cls, grid: Bands, data: Experience, shap: np.ndarray, rates: np.ndarray) -> FactorCurve:
+        x, position = data.rows[grid.factor].fill_null(0).to_numpy(), grid.locate(data.rows[grid.factor])
+        columns = (
+            data.weight,
+            data.weight * x,
+            data.weight * shap,
+            data.score(rates),
+            data.information(rates),
+        )
+        sums = np.array([np.bincount(position, column, len(grid))[:-1] for column in columns])
+        weight, x, shap, score, information = sums[:, sums[0] > 0]
+        return cls(x / weight, weight, shap / weight, score, information)
+
+
+def loess_matrix(x: np.ndarray, weight: np.ndarray, span: float = SPAN) -> np.ndarray:
+    """The matrix that turns values at `x` into their weighted, local linear fit with a tricube kernel."""
+    matrix = np.empty((len(x), len(x)))
+    for i, gap in enumerate(x[None, :] - x[:, None]):
+        order = np.argsort(np.abs(gap), kind="stable")
+        reach = np.searchsorted(np.cumsum(weight[order]), span * weight.sum())
+        scaled = gap / (1.001 * abs(gap[order[min(max(reach, 2), len(x) - 1)]]))
+        local = weight * np.maximum(1 - np.abs(scaled) ** 3, 0) ** 3
+        design = np.stack([np.ones(len(x)), scaled])
+        matrix[i] = (np.linalg.pinv(design * local @ design.T) @ (design * local))[0]
+    return matrix
+
+
+def isotonic(values: np.ndarray, weight: np.ndarray, direction: int) -> np.ndarray:
+    return isotonic_regression(values, weights=weight, increasing=direction > 0).x
+
+
+def _inflation(noise: Noise, levels: Levels, information: np.ndarray) -> float:
+    """How far dispersion and the other factors raise a level's variance above one over its information."""
+    _, error = noise.against(np.eye(1, len(levels), int(information.argmax()))[0])
+    usable = (information > 0) & (error > 0) & (error < NO_EVIDENCE)
+    if not usable.any():
+        return 1.0
+    return float(np.median(error[usable] ** 2 / (1 / information[usable] + 1 / information.max())))
+
+
+def factor_curves(
+    explained: Explained, target: Target, levels: Bands, noise: Noise, direction: int, normalise: str
+) -> pl.DataFrame:
+    """LOESS and isotonic curves. With no `direction`, the isotonic one takes the way that fits better."""
+    data, shap, rates = explained.fitted(target)
+    name = levels.factor
+    profile = FactorCurve.of(fine_bands(data.rows, name), data, shap[:, explained.factors.index(name)], rates)
+    if len(profile.x) < 2:
+        return pl.DataFrame()
+    in_base = profile.weight * (levels.locate(pl.Series(profile.x)) == levels.base)
+    reference = in_base if normalise == "base" and in_base.any() else profile.weight
+    reference = reference / reference.sum()
+    smoother = loess_matrix(profile.x, profile.weight)
+    smoother -= reference @ smoother
+    inflation = _inflation(noise, levels, level_sums(levels, data.rows, data.information(rates)))
+    error = np.minimum(np.sqrt(inflation * smoother**2 @ (1 / profile.information)), NO_EVIDENCE)
+    smooth = smoother @ profile.shap
+    lower, upper = widened(smooth, smoother @ (profile.score / profile.information), error)
+
+    def misfit(way: int) -> float:
+        return float(profile.weight @ (isotonic(profile.shap, profile.weight, way) - profile.shap) ** 2)
+
+    way = direction or min((1, -1), key=misfit)
+    steps = isotonic(profile.shap, profile.weight, way)
+    steps = np.exp(steps - reference @ steps)
+    low, high = (np.exp(isotonic(np.log(bound), profile.weight, way)) for bound in (lower, upper))
+    curves = {
+        "loess": (np.exp(smooth), lower, upper),
+        "isotonic": (steps, np.minimum(low, steps), np.maximum(high, steps)),
+    }
+    labels = {"model": target.name, "feature": name}
+    return pl.concat(
+        pl.DataFrame(
+            {**labels, "method": method, "x": profile.x, "relativity": y, "lower_ci": lo, "upper_ci": hi}
+        )
+        for method, (y, lo, hi) in curves.items()
+    )

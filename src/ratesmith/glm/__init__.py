@@ -1,0 +1,1 @@
+"""Log-link models of tables: one penalised solver, the smooth curves, and the plain GLM."""

@@ -1,1 +1,0 @@
-"""Folds, CatBoost, tuning, the GLM and the EBM challenger."""

@@ -1,0 +1,124 @@
+"""Checks that the cover, the claims and the dates of a projection belong together.
+
+Development compares each period with earlier ones at the same age, and a trend needs each one's date. An
+extract that is older than it is said to be, or cover that has not been earned, would lower the price unseen.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ratesmith.book.periods import DAYS_IN_A_YEAR, Period, Periods
+from ratesmith.book.rows import EXPOSURE, LOST_ON, MOVED_ON
+from ratesmith.checks import Check
+from ratesmith.config import Config
+from ratesmith.prepare.terms import EXPOSURE_ROUNDING
+from ratesmith.projection.runoff import Runoff
+
+# If a stretch of time should have had this many movements, none is a 1 in 20,000 chance (e to the -10).
+IMPLAUSIBLY_FEW = 10
+# These are judgements.
+COMPARED_PERIODS = 3
+UNEVEN_SEASONS = 0.1  # the share of the training periods that may be beyond, or short of, whole years
+MOST_STRAY_LOSSES = 0.05  # the share that may fall outside their period's dates
+NEARLY_WHOLE = 0.9  # of a period
+FURTHEST_YEARS = 5.0  # that a trend is carried beyond the last period's losses
+
+
+def _unmatched(one: np.ndarray, other: np.ndarray) -> int:
+    """The movements in `one` that are newer than any in `other`. Both count them by months back."""
+    return int(one[: np.argmax(other > 0)].sum())
+
+
+def _history_dates(model: str, runoff: Runoff, config: Config) -> Check:
+    """The claims must be as up to date at the valuation as they were at the same point in earlier periods."""
+    now = np.bincount(runoff.movements["months_back"].to_numpy(), minlength=2 * runoff.step)
+    earlier = [now[months:] for months in range(runoff.step, len(now), runoff.step)[:COMPARED_PERIODS]]
+    if config.data.claims.rows == "valuations":
+        missed = max(_unmatched(earlier[0], now), _unmatched(now, earlier[0]))
+    else:  # one storm makes one period busy
+        missed = min(_unmatched(then, now) for then in earlier)
+    message = "The claims are as up to date at the valuation as they were at that point in earlier periods."
+    if missed >= IMPLAUSIBLY_FEW:
+        message = (
+            f"The claims are valued at {runoff.valued_at}, and their last {config.data.claims.as_at} is "
+            f"{runoff.movements[MOVED_ON].max()!s}. At the same point in the {runoff.periods[0].grain} "
+            "before, they were more or less up to date than that, so ages cannot be compared. Set "
+            "projection.valued_at to the date of the extract. Valuations must fall at that point in every "
+            "period: if they do not, set an earlier date or lengthen data.period_length."
+        )
+    return Check(model, "history_dates", missed < IMPLAUSIBLY_FEW, missed, IMPLAUSIBLY_FEW, message, True)
+
+
+def _loss_dates(model: str, runoff: Runoff) -> Check:
+    """With no terms, a period is taken to be the time in which its losses happened."""
+    moves = runoff.movements.drop_nulls(LOST_ON)
+    first, last = np.array([days[[0, -1]] for days, _ in runoff.daily])[moves["origin"].to_numpy()].T
+    lost = moves[LOST_ON].to_physical().to_numpy()
+    share = float(((lost < first) | (lost > last)).sum() / max(len(lost), 1))
+    message = f"{share:.1%} of the claims' movements are for a loss outside the dates of their period."
+    if share > MOST_STRAY_LOSSES:
+        message += (
+            " If the periods do not start with the calendar's, set projection.period_offset. If they are "
+            "underwriting periods, set columns.start_date and columns.end_date."
+        )
+    return Check(model, "loss_dates", share <= MOST_STRAY_LOSSES, share, MOST_STRAY_LOSSES, message, True)
+
+
+def _earned(model: str, runoff: Runoff, part: float) -> Check:
+    """With no terms, nothing can cut the exposure of a period of which only `part` has gone by."""
+    exposure, rows = (runoff.sums[name].to_numpy()[-2:] for name in (EXPOSURE, "n_rows"))
+    ratio = float(exposure[1] / exposure[0])
+    before, now = exposure / rows * 12 / runoff.step  # a row's exposure, in periods
+    is_earned = min(ratio, now / before) <= (1 + part) / 2
+    if before <= 1 + EXPOSURE_ROUNDING:  # the rows are policies, and none can earn more than has gone by
+        is_earned &= now <= part + (1 - NEARLY_WHOLE)
+    message = (
+        f"{part:.0%} of {runoff.periods[-1].label} had gone by on {runoff.valued_at}. It has {ratio:.0%} of "
+        f"the exposure of the period before, and {exposure[1] / rows[1]:.3g} on its average row."
+    )
+    if not is_earned:
+        message += (
+            " So its exposure seems not to have been earned. Give what had been, or set columns.start_date "
+            "and columns.end_date, or leave the period out with data.periods.last."
+        )
+    return Check(model, "part_period_exposure", is_earned, ratio, None, message, True)
+
+
+def timing_gates(model: str, runoff: Runoff, config: Config) -> list[Check]:
+    gates, has_history = [], runoff.claimed is not None and runoff.claimed.height > 0
+    if has_history:
+        gates.append(_history_dates(model, runoff, config))
+    if not config.columns.has_terms:
+        if has_history and config.data.claims.loss_date:
+            gates.append(_loss_dates(model, runoff))
+        if (part := runoff.share_on_cover(runoff.periods[-1])) < NEARLY_WHOLE and len(runoff.periods) > 1:
+            gates.append(_earned(model, runoff, part))
+    return gates
+
+
+def is_whole(runoff: Runoff, period: Period) -> bool:
+    """Whether a period has cover through nearly all its length, and so has had all its seasons."""
+    return runoff.share_on_cover(period) >= NEARLY_WHOLE
+
+
+def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) -> list[Check]:
+    """Flags for seasons that are not evenly in the price, and for an odd date to price for."""
+    years = sum(min(runoff.share_on_cover(period), 1) for period in training) / training[0].grain.per_year
+    is_even = abs(years - round(years)) <= UNEVEN_SEASONS * years
+    message = f"The training periods cover {years:.1f} years."
+    message += (
+        not is_even
+    ) * " Some seasons count once more than others, which matters if claims are seasonal."
+    checks = [Check(model, "part_year", is_even, years, None, message)]
+    if to := config.projection.priced_for:
+        last = runoff.loss_dates[runoff.periods.index(training[-1])]
+        ahead = (to - last).days / DAYS_IN_A_YEAR
+        message = (
+            f"The price is for losses on {to}, which is {abs(ahead):.1f} years "
+            f"{'before' if ahead < 0 else 'after'} those of {training[-1].label}."
+        )
+        is_usual = 0 <= ahead <= FURTHEST_YEARS
+        message += "" if is_usual else " Check projection.to, or projection.months_ahead."
+        checks.append(Check(model, "priced_for", is_usual, ahead, FURTHEST_YEARS, message))
+    return checks

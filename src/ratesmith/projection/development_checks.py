@@ -1,0 +1,161 @@
+"""Set out how the claims were developed, and flag what an actuary would question."""
+
+from __future__ import annotations
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.periods import Periods
+from ratesmith.book.rows import EXPOSURE
+from ratesmith.checks import ALL, Check, listed, misses, none_of
+from ratesmith.projection.chain_ladder import ChainLadder
+from ratesmith.projection.development import AS_COUNTS, FACTORS, HISTORY, TRIANGLE, UNDEVELOPED, Developed
+from ratesmith.projection.runoff import Runoff
+
+# These are all judgements.
+STILL_DEVELOPING = 0.01  # the share of the cost that may be still to come, with no tail to allow for it
+SLOW_YEARS = 10  # for which a slow tail may run
+LARGE_ERROR = 0.05  # of the training periods' ultimate: about a motor book's profit margin
+LEAST_LINK = 0.8  # a lower factor is more likely a triangle of increments than true savings
+
+
+def triangle_table(model: str, developed: Developed) -> pl.DataFrame:
+    """A row for each known cell, with the ultimate on each origin's latest, and then the total."""
+    if (ladder := developed.ladder) is None:
+        return pl.DataFrame()
+    origin, column = np.nonzero(~np.isnan(ladder.triangle))
+    is_latest = column == ladder.ages[origin]
+    cells = {
+        "origin": np.array(developed.origins)[origin],
+        "age": np.array(developed.ages)[column],
+        "cumulative": ladder.triangle[origin, column],
+        "link": np.r_[ladder.links, ladder.tail][column],
+        "ultimate": np.where(is_latest, ladder.ultimates[origin], np.nan),
+        "std_error": np.where(is_latest, ladder.errors[origin], np.nan),
+    }
+    total = {"cumulative": ladder.latest.sum(), "ultimate": ladder.ultimates.sum(), "std_error": ladder.error}
+    table = pl.concat([pl.DataFrame(cells), pl.DataFrame(total | {"origin": ALL})], how="diagonal")
+    return table.fill_nan(None).with_columns(model=pl.lit(model), source=pl.lit(developed.source))
+
+
+def development_table(
+    model: str, runoff: Runoff, outcome: str, developed: Developed, training: Periods
+) -> pl.DataFrame:
+    """A row for each period. `outcome` is the prepared column that is developed."""
+    ultimate = runoff.sums[outcome].to_numpy() * developed.factors
+    columns = {
+        "model": model,
+        "period": [period.label for period in runoff.periods],
+        "source": developed.source,
+        "loss_date": [day.isoformat() for day in runoff.loss_dates],
+        "valued_at": runoff.valued_at.isoformat(),
+        "exposure": runoff.sums[EXPOSURE],
+        "reported": runoff.sums[outcome],
+        "factor": developed.factors,
+        "ultimate": ultimate,
+        "std_error": np.abs(ultimate) * developed.errors if developed.source == HISTORY else None,
+        "age": runoff.ages,
+        "is_training": [period in training for period in runoff.periods],
+    }
+    return pl.DataFrame(columns)
+
+
+def _source_check(model: str, developed: Developed, table: pl.DataFrame) -> Check:
+    reported, ultimate = table.filter("is_training").select("reported", "ultimate").sum().row(0)
+    rise = ultimate / reported - 1 if reported else 0.0
+    found = f"That changes the training periods' total by {rise:+.1%}."
+    if developed.left_out:
+        found += f" Left out of the triangle: {listed(developed.left_out)}."
+    messages = {
+        HISTORY: f"Developed by a chain ladder on the claims' own history. {found}",
+        TRIANGLE: f"Developed by a chain ladder on the given triangle. {found}",
+        FACTORS: f"Developed by the given factors. {found}",
+        AS_COUNTS: "Costs are developed for late reports alone, as only the number of claims has a history "
+        f"or a pattern. {found} The reserves are undeveloped: give the claims' transactions or "
+        "valuations, or projection.development.costs.",
+        UNDEVELOPED: "The claims are undeveloped: they are taken as reported, so recent periods may be too "
+        "low. projection.development can take given factors, or measure them from transactions or "
+        "valuations whose data.claims.as_at spans more than one period.",
+    }
+    passed = developed.source not in (AS_COUNTS, UNDEVELOPED)
+    return Check(model, "development", passed, rise, None, messages[developed.source])
+
+
+def _are_shares(links: np.ndarray) -> bool:
+    """Whether a list rises towards 1 or 100, as shares of the ultimate do. Link ratios fall towards 1."""
+    rises = len(links) > 1 and bool((np.diff(links) >= 0).all()) and links[0] < links[-1]
+    return rises and any(LEAST_LINK * whole < links[-1] <= whole for whole in (1, 100))
+
+
+def factor_check(model: str, developed: Developed) -> Check:
+    """A flag for link ratios that are not plausible, or a gate if they or the tail are plainly shares."""
+    links, ages, ladder = np.array(developed.links), developed.ages, developed.ladder
+    if (tail := developed.tail) < 0.5:  # nearer to 0 than to 1
+        message = (
+            f"A tail of {tail:g} takes away {1 - tail:.0%} of the cost. projection.development.tail is a "
+            f"factor: to add {tail:.0%}, give {1 + tail:g}."
+        )
+        return Check(model, "development_factors", False, tail, None, message, True)
+    if ladder is None and _are_shares(links):
+        ratios = ", ".join(f"{ratio:.3f}" for ratio in links[1:] / links[:-1])
+        message = (
+            "The given factors rise as shares of the ultimate do. projection.development takes the ratio of "
+            f"each age to the one before: for these shares, [{ratios}]."
+        )
+        return Check(
+            model, "development_factors", False, links[0], None, message, not LEAST_LINK <= links[0] <= 1
+        )
+    is_odd = (links < LEAST_LINK) | (ladder.volumes == 0 if ladder else False)
+    first = ladder.ages.min() if ladder else 0
+    odd = [f"{ages[at]} to {ages[at + 1]} months" for at in np.flatnonzero(is_odd).tolist() if at >= first]
+    advice = (
+        f"no origin shows this factor, so it is 1, or it is under {LEAST_LINK}. Check that the amounts are "
+        "cumulative, or give factors under projection.development."
+    )
+    return none_of(model, "development_factors", odd, "Every factor that is used is plausible.", advice)
+
+
+def _tail_check(model: str, developed: Developed) -> Check:
+    """A flag where there is no tail, yet the link ratios have not died away."""
+    tails, last = developed.tails, developed.links[-1]
+    message = (
+        f"The last factor, to {developed.ages[-1]} months, is {last:.3f}, and the tail is "
+        f"{developed.tail:.4g}."
+    )
+    # Links that cannot be carried on are taken to go on for two more steps.
+    to_come = (tails.fitted if tails else last**2) - 1
+    if tails:
+        message += (
+            f" Their decay suggests {tails.exponential:.3f} (exponential) to {tails.inverse_power:.3f} "
+            "(inverse power)."
+        )
+    if is_open := abs(to_come) > STILL_DEVELOPING and developed.tail == 1:
+        slow = last ** (SLOW_YEARS * 12 / (developed.ages[1] - developed.ages[0]))
+        remedy = "Give projection.development.tail from longer experience" + (
+            ", or as fitted." if tails else "."
+        )
+        message = (
+            f"The claims have not settled. {message} The price {misses(1 + to_come)}; and if the last factor "
+            f"goes on for {SLOW_YEARS} years, it {misses(slow)}. {remedy}"
+        )
+    return Check(model, "development_tail", not is_open, to_come, STILL_DEVELOPING, message)
+
+
+def _error_check(model: str, ladder: ChainLadder) -> Check:
+    share = ladder.error / max(abs(ladder.ultimates.sum()), 1e-12)
+    error = (
+        f"The triangle's reserve is {ladder.reserve:,.0f}. Mack's standard error is {ladder.error:,.0f}, "
+        f"which is {share:.1%} of its ultimate."
+    )
+    is_sure = share <= LARGE_ERROR
+    if (~np.isnan(np.diff(ladder.triangle))).sum(axis=0).max() < 2:
+        is_sure, error = False, "Each factor rests on one origin, so its error cannot be measured."
+    return Check(model, "development_error", is_sure, share, LARGE_ERROR, error)
+
+
+def development_checks(model: str, developed: Developed, table: pl.DataFrame) -> list[Check]:
+    """Flags on one measure's development. `table` is its `development_table`."""
+    checks = [_source_check(model, developed, table)]
+    if developed.ladder:
+        checks += [_tail_check(model, developed), _error_check(model, developed.ladder)]
+    return checks

@@ -1,0 +1,98 @@
+"""The trend in the cost above the cap: measured against severity's, and given its credibility."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.experience import CostedClaims
+from ratesmith.checks import Check, misses
+from ratesmith.config.projection import FITTED
+from ratesmith.model_id import Measure
+from ratesmith.projection.period_levels import Measured
+from ratesmith.projection.points import Line
+from ratesmith.projection.restatement import DECIMALS, in_years
+from ratesmith.projection.time_model import LARGE_LOSSES, TimeModel
+from ratesmith.projection.timeline import Timeline
+from ratesmith.projection.trend_checks import LEAST_PERIODS, MATERIAL
+
+LEAST_CLAIMS = 20  # above the cap. A judgement: fewer show nothing of a trend
+
+
+@dataclass(frozen=True, eq=False)
+class LargeLosses:
+    """The cost above the cap, or with none, above the largest few claims. Rates are against severity's."""
+
+    share: float = 0.0  # of the training periods' cost
+    noise: float = 0.0  # the variance of their whole cost that it brings, as a share
+    years: float = 0.0  # from their average loss to the date that is priced for
+    severity: float = 0.0  # severity's yearly rate over those years
+    applied: float = 0.0
+    line: Line | None = None
+    variance: float = 0.0  # of the credible rate
+
+    @classmethod
+    def of(cls, rows: pl.DataFrame, timeline: Timeline, severity: Measured) -> LargeLosses:
+        """From a sample of developed rows."""
+        settings, held = timeline.config, timeline.training & ~timeline.excluded
+        course, claims, cap = severity.trended.likeliest_course, CostedClaims.of(rows), severity.cap or np.inf
+        index, period = (
+            course.index(timeline.years, in_years(timeline.runoff.valued_at)),
+            timeline.periods_of(rows)[claims.row],
+        )
+        above = (claims.amount * index[period] - cap).clip(0) * ~timeline.excluded[period]
+        excess, capped = (severity.whole - severity.capped).clip(0) * index, severity.capped.clip(0) * index
+        if not (excess[held].any() and above.any() and capped[held].any()):
+            return cls()
+        whole = (excess + capped)[held].sum()
+        share, squares = excess[held].sum() / whole, claims.count * above**2
+        centre = np.array([np.average(timeline.years[held], weights=(excess + capped)[held])])
+        years = float(timeline.to - centre[0]) or 1e-9
+        rate = float(course.index(centre, timeline.to)[0] ** (1 / years) - 1)
+        noise = float((squares + 2 * cap * claims.count * above)[held[period]].sum() / whole**2)
+
+        weights = capped * timeline.emerged * (claims.count @ above) / squares.sum()
+        points = timeline.points(
+            excess / capped.clip(1e-300), weights, (timeline.costs.errors / share) ** 2, True
+        )
+        points = (trended := timeline.trended(Measure.SEVERITY, points)).points.where(trended.used)
+        has_cap = bool(settings.large_losses.cap or settings.large_losses.quantile)
+        line, credible, variance = None, 0.0, 0.0
+        if has_cap and claims.count[above > 0].sum() >= LEAST_CLAIMS and len(points.years) >= LEAST_PERIODS:
+            model = TimeModel.of(points, LARGE_LOSSES)
+            line, (credible, variance) = Line.of(points), model.slope(model.lines(), 0, 1)
+        setting, applied = settings.projection.trend.large_losses, 0.0
+        if has_cap and isinstance(setting, float):
+            applied = (1 + setting) / (1 + rate) - 1
+        elif setting == FITTED or isinstance(severity.trended.steps.past, str):
+            applied = float(np.expm1(credible))
+        return cls(float(share), noise, years, rate, round(applied, DECIMALS), line, variance)
+
+    def loading(self, rate: float) -> float:
+        """What multiplies the whole cost, if the part above the cap moves at `rate` against severity."""
+        return float(1 + self.share * ((1 + rate) ** self.years - 1))
+
+    def checks(self, model: str, is_given: bool) -> list[Check]:
+        """A flag for large losses that move unlike severity, or unlike the rate that is given."""
+        if (line := self.line) is None:
+            return []
+        shown, lower, upper, applied = (
+            (1 + rate) * (1 + self.severity) - 1 for rate in (line.rate, line.lower, line.upper, self.applied)
+        )
+        message = (
+            f"The cost above the cap, {self.share:.0%} of the whole, has moved {shown:+.1%} a year "
+            f"({lower:+.1%} to {upper:+.1%}), against {self.severity:+.1%} below it. It is trended at "
+            f"{applied:+.1%}."
+        )
+        assumed, move = (
+            self.applied if is_given else 0.0,
+            self.loading(line.rate) / self.loading(self.applied),
+        )
+        is_material = abs(self.loading(line.rate) / self.loading(assumed) - 1) > MATERIAL
+        if differs := is_material and not line.lower <= assumed <= line.upper:
+            message += (
+                f" If that goes on, the price {misses(move)}: set projection.trend.large_losses: {shown:.3f}."
+            )
+        return [Check(model, "large_loss_trend", not differs, move - 1, MATERIAL, message)]

@@ -1,0 +1,165 @@
+"""Next year's cost as a range, and a back-test of the method at earlier valuations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.periods import span
+from ratesmith.checks import Z
+from ratesmith.config.projection import months_after
+from ratesmith.model_id import Measure
+from ratesmith.projection.chain_ladder import ChainLadder
+from ratesmith.projection.development import AS_COUNTS, HISTORY, Developed
+from ratesmith.projection.large_losses import LargeLosses
+from ratesmith.projection.restatement import in_years
+from ratesmith.projection.timeline import Timeline
+from ratesmith.projection.trend import Trended
+
+# These are judgements.
+RESERVE_ERROR = 0.05  # of the log of a factor to ultimate. Mack's error leaves out that practice may change
+UNKNOWN = 0.35  # the error in a level that has too few claims to be measured
+BETWEEN_PERILS = 0.5  # the correlation of their errors: they share inflation and a claims department
+LEAST_YEARS, MOST_TESTS = 3, 8  # of history before a back-test, and the most valuations that are tested
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """How next year's cost may differ from the price. The last three are standard deviations of its log."""
+
+    gap: float  # the log of the time model's own forecast over the price, which follows the settings
+    development: float
+    trend: float
+    scatter: float
+
+    @classmethod
+    def of(cls, trends: Sequence[Trended], to_come: Mapping[int, float], tail: float, to: float) -> Outlook:
+        """`to_come` is the log of each period's factor to ultimate, and `tail` the error in the tail's."""
+        gap = mack = trend = scatter = 0.0
+        for each in trends:
+            if each.model is None:
+                trend += UNKNOWN**2
+                continue
+            mean, variance, periods = each.model.forecast(each.readings, to)
+            exact = replace(each, points=replace(each.points, errors=0 * each.points.errors))
+            assert exact.model
+            with_errors, without = (one.line_variance(to) for one in (each.model, exact.model))
+            from_mack = float(np.clip(with_errors - without, 0, variance))
+            last_year = exact.points.where(each.used & (each.points.years > each.model.years[-1] - 0.99))
+            noise = 1 / (1 / last_year.variances(np.full(len(last_year.years), np.exp(mean)))).sum()
+            gap, mack = gap + mean - np.log(each.level_at(to)), mack + from_mack
+            trend, scatter = trend + variance - from_mack, scatter + periods + noise
+        last = trends[-1]
+        doubt = RESERVE_ERROR * np.array([to_come[period.ordinal] for period in last.periods])
+        higher = replace(last, points=replace(last.points, levels=last.points.levels * np.exp(doubt)))
+        practice = np.log(higher.level_at(to) / last.level_at(to))
+        return cls(float(gap), *np.sqrt([mack + practice**2 + tail**2, trend, scatter]).tolist())
+
+    def with_large_losses(self, large: LargeLosses, years: float) -> Outlook:
+        """With the doubt in the cost above the cap, which was measured on so many `years`."""
+        trend = np.sqrt(self.trend**2 + large.noise + (large.share * large.years) ** 2 * large.variance)
+        return replace(
+            self, trend=float(trend), scatter=float(np.sqrt(self.scatter**2 + large.noise * years))
+        )
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The 95% range, as multiples of the price. It is stretched to cover the model's own forecast too."""
+        reach = Z * np.linalg.norm([self.development, self.trend, self.scatter])
+        return float(np.exp(min(self.gap, 0) - reach)), float(np.exp(max(self.gap, 0) + reach))
+
+    def row(self, model: str) -> pl.DataFrame:
+        """Its row of the table `cost_range`."""
+        return pl.DataFrame({"model": model, "lower": self.ends[0], "upper": self.ends[1], **vars(self)})
+
+
+def summed(ranges: pl.DataFrame, shares: np.ndarray, model: str) -> pl.DataFrame:
+    """The row of `cost_range` for a sum of perils, from their rows and their shares of the premium."""
+    parts = shares * ranges.select("development", "trend", "scatter").to_numpy().T
+    variances = BETWEEN_PERILS * parts.sum(axis=1) ** 2 + (1 - BETWEEN_PERILS) * (parts**2).sum(axis=1)
+    return Outlook(
+        float(np.log(shares @ np.exp(ranges["gap"].to_numpy()))), *np.sqrt(variances).tolist()
+    ).row(model)
+
+
+def tail_error(developed: Developed) -> float:
+    """The distance from the tail that is applied to the further of the two that the links suggest, halved."""
+    tails = developed.tails
+    return (
+        max(abs(float(np.log(each / developed.tail))) for each in (tails.exponential, tails.fitted)) / 2
+        if tails
+        else 0.0
+    )
+
+
+def _as_it_seemed(developed: Developed, back: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each period `back` diagonals ago: its ultimate then over its ultimate now, and its factor then.
+
+    Links that the triangle did not yet reach are today's. With no history, the ultimates are today's too.
+    """
+    count, ladder = len(developed.factors), developed.ladder
+    ratios, factors = np.ones(count), np.r_[developed.factors[back:], np.ones(back)]
+    if developed.source == HISTORY and ladder:
+        ages, rows = ladder.ages - back, np.arange(count)
+        then = ChainLadder.of(
+            np.where(np.arange(len(developed.ages)) <= ages[:, None], ladder.triangle, np.nan)
+        )
+        then = replace(ladder, links=np.where(then.volumes > 0, then.links, ladder.links))
+        with np.errstate(all="ignore"):
+            factors = then.to_ultimate[ages.clip(0)]
+            ratios = ladder.triangle[rows, ages.clip(0)] * factors / ladder.ultimates
+    return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1), factors
+
+
+def _earlier(timeline: Timeline, trends: Mapping[Measure, Trended], back: int) -> Iterator[Trended]:
+    """Each trend as it would have been `back` periods ago."""
+    periods, counts = timeline.runoff.periods, _as_it_seemed(timeline.counts, back)[0]
+    costs = counts if timeline.costs.source == AS_COUNTS else _as_it_seemed(timeline.costs, back)[0]
+    valued_at = in_years(months_after(timeline.runoff.valued_at, -back * timeline.runoff.step))
+    mature, training = (
+        np.r_[mask[back:], np.zeros(back, bool)] for mask in (timeline.mature, timeline.training)
+    )
+    for measure, each in trends.items():
+        at = np.array([periods.index(period) for period in each.periods], int)
+        ratios = counts if measure is Measure.FREQUENCY else costs / counts
+        errors = np.interp(at + back, at, each.points.errors)  # those of the periods that are now at that age
+        points = replace(each.points, levels=each.points.levels * ratios[at], errors=errors)
+        trained = (training & ~timeline.excluded)[at]
+        yield replace(each, points=points, used=each.used & mature[at], trained=trained, valued_at=valued_at)
+
+
+def back_test(model: str, timeline: Timeline, trends: Mapping[Measure, Trended]) -> pl.DataFrame:
+    """For each earlier valuation: its forecast of the next year's capped cost, and what that came to."""
+    periods, per_year, rows = timeline.runoff.periods, 12 // timeline.runoff.step, []
+    backs = range(per_year, len(periods) - LEAST_YEARS * per_year + 1, per_year)[:MOST_TESTS]
+    for back in reversed(backs) if all(each.periods for each in trends.values()) else ():
+        following, then = periods[-back:][:per_year], list(_earlier(timeline, trends, back))
+        came = [
+            each.points.where(np.array([p in following for p in each.periods])) for each in trends.values()
+        ]
+        if not all(each.used.any() for each in then) or not all(len(points.years) for points in came):
+            continue
+        to, factors = (
+            float(np.average(came[0].years, weights=came[0].weights)),
+            _as_it_seemed(timeline.costs, back)[1],
+        )
+        to_come = dict(zip((period.ordinal for period in periods), np.log(factors), strict=True))
+        lower, upper = Outlook.of(then, to_come, tail_error(timeline.costs), to).ends
+        forecast = np.prod([each.level_at(to) for each in then])
+        rows.append(
+            {
+                "model": model,
+                "valued_at": months_after(
+                    timeline.runoff.valued_at, -back * timeline.runoff.step
+                ).isoformat(),
+                "period": span(following),
+                "forecast": forecast,
+                "lower": forecast * lower,
+                "upper": forecast * upper,
+                "actual": np.prod([points.level(np.ones(len(points.years))) for points in came]),
+            }
+        )
+    return pl.DataFrame(rows)

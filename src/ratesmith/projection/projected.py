@@ -1,0 +1,180 @@
+"""A peril's restated book, with the tables that show how it was arrived at."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.folds import Folds
+from ratesmith.book.periods import Periods, grain_of, periods_in
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, MOVED_BY, OPENED, PERIOD, Book
+from ratesmith.book.targets import Peril
+from ratesmith.checks import ALL
+from ratesmith.config import Config
+from ratesmith.layers.rating import Layers
+from ratesmith.model_id import Measure
+from ratesmith.prepare.reconcile import PREPARED
+from ratesmith.projection.bridge import bridge_check, bridge_table
+from ratesmith.projection.date_checks import timing_flags
+from ratesmith.projection.development import Developed
+from ratesmith.projection.development_checks import (
+    development_checks,
+    development_table,
+    triangle_table,
+)
+from ratesmith.projection.restatement import (
+    CAPE_COD,
+    CATASTROPHES,
+    DEVELOPMENT,
+    EXCLUDED,
+    TREND,
+    Projection,
+    in_years,
+    rescaled,
+)
+from ratesmith.projection.runoff import Runoff
+from ratesmith.projection.trend import Trended
+from ratesmith.results import Results
+
+PROJECTED = "projected"
+# The reconciliation's steps: each one's rule, and the steps of the projection that it is made of.
+_RESTATED = {
+    "development": (
+        "Restated: exposure counts for the share of its claims that are reported, and each amount is taken "
+        "to ultimate.",
+        DEVELOPMENT,
+    ),
+    "trend": (
+        "Restated to the date that is priced for: exposure is divided by the frequency trend, and amounts "
+        "are multiplied by the severity trend.",
+        TREND,
+    ),
+    EXCLUDED: ("Restated at the level of the other periods, so that they do not set it.", (EXCLUDED,)),
+    CATASTROPHES: ("The load for catastrophes.", (CATASTROPHES,)),
+}
+_FILLED_IN, _AVERAGE = (
+    "unknown amounts",
+    ("Each claim with an empty cost is given the average of claims like it."),
+)
+_PROJECTED = "The prepared book after those steps. All other exposures and costs are on this basis."
+# By the model that they are reported under: the prepared column, and the history's.
+MEASURES = {Measure.FREQUENCY: (CLAIMS, OPENED), Measure.PURE_PREMIUM: (INCURRED, MOVED_BY)}
+
+
+def source_totals(reconciliation: pl.DataFrame, step: str = PREPARED) -> dict[str, float] | None:
+    """The claims and cost that a price is balanced to, by column: `step`'s, or a later projection's."""
+    found = reconciliation.filter(pl.col("step").is_in([step, PROJECTED]))
+    return {CLAIMS: found["claim_count"][-1], INCURRED: found["incurred"][-1]} if found.height else None
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """A peril's restated book, and how it was arrived at. With no projection, it is the book as it was."""
+
+    book: Book
+    config: Config  # with any cap moved to the date that is priced for
+    projection: Projection = field(default_factory=Projection)
+    runoff: Runoff | None = None
+    developed: Mapping[Measure, Developed] = field(default_factory=dict)
+    trends: Mapping[Measure, Trended] = field(default_factory=dict)
+    layers: Layers | None = None  # the sizes of its losses, if it has excesses or limits
+    filled_in: float = 0.0  # the cost that is given to claims whose own is not known
+    found: Results = field(default_factory=Results)  # its checks, its range and its back-test
+
+    def reconciled(self, preparation: pl.DataFrame | None) -> list[pl.DataFrame]:
+        """The reconciliation's steps from the prepared book to the restated one.
+
+        They start from what preparation counted, so money that was lost since then still fails the balance.
+        """
+        counted = None if preparation is None else preparation.filter(step=PREPARED)
+        steps: list[tuple] = [(_FILLED_IN, _AVERAGE, 0.0, 0.0, self.filled_in, 0)] if self.filled_in else []
+        columns = ["step", "rule", "exposure", "claim_count", "incurred", "n_rows"]
+        if self.runoff is None:
+            if counted is None or not steps:
+                return []
+            after = counted.with_columns(
+                pl.col("incurred") + self.filled_in, step=pl.lit(PROJECTED), rule=pl.lit(_PROJECTED)
+            )
+            return [pl.DataFrame(steps, columns, orient="row"), after]
+        sums = self.runoff.sums
+        reported = np.array([sums.get_column(c, default=sums[CLAIMS] * np.nan) for c in (EXPOSURE, INCURRED)])
+        (exposure, cost), claims = reported.sum(axis=1), sums[CLAIMS].sum()
+        if counted is not None and counted.height:
+            claims, cost = counted["claim_count"][0], (counted["incurred"][0] or np.nan) + self.filled_in
+        for name, (rule, parts) in _RESTATED.items():
+            restated = reported * np.transpose([self.projection.multipliers(p, parts) for p in sums[PERIOD]])
+            moves, reported = (restated - reported).sum(axis=1), restated
+            exposure, cost = exposure + moves[0], cost + moves[1]
+            if len(parts) > 1 or np.nan_to_num(moves).any():
+                steps.append((name, rule, moves[0], 0.0, moves[1], 0))
+        steps.append((PROJECTED, _PROJECTED, exposure, claims, cost, sums["n_rows"].sum()))
+        return [pl.DataFrame(steps, columns, orient="row").fill_nan(None)]
+
+    def _with_and_without_the_test(self, before: Periods) -> dict[Measure, tuple[Trended, Trended]]:
+        """Each trend at the level of the periods `before` the test: as fitted, and fitted to those alone."""
+        found = {}
+        for measure, now in self.trends.items() if before else ():
+            now = replace(
+                now, trained=np.array([period in before for period in now.periods], bool) & now.used
+            )
+            found[measure] = now, now.without(np.array([period > before[-1] for period in now.periods], bool))
+        return found
+
+    def forecast_errors(self, folds: Folds) -> dict[Measure, float]:
+        """The standard error that a fitted trend adds to the forecast of the test fold, as a share."""
+        variances = {
+            measure: then.model.line_variance(now.points.years[-1])
+            for measure, (now, then) in self._with_and_without_the_test(
+                folds.test.train_periods or ()
+            ).items()
+            if then.model and isinstance(then.steps.past, str)
+        }
+        variances = dict.fromkeys(Measure, 0.0) | variances | {Measure.PURE_PREMIUM: sum(variances.values())}
+        return {measure: variance**0.5 for measure, variance in variances.items()}
+
+    def with_a_fair_test(self, folds: Folds) -> Folds:
+        """`folds`, with the test rows set against what the periods before them would have forecast.
+
+        A trend that was fitted to the test period too would already know its level, and so would Cape Cod.
+        """
+        test, before, projection = folds.test.test, folds.test.train_periods, self.projection
+        if not (projection.periods and before):
+            return folds
+        periods, which = np.unique(test[PERIOD].to_numpy(), return_inverse=True)
+        years = [in_years(projection.periods[period].loss_date) for period in periods]
+        moves = {measure: np.ones(len(periods)) for measure in (Measure.FREQUENCY, Measure.SEVERITY)}
+        for measure, (now, then) in self._with_and_without_the_test(before).items():
+            moved = Measure.FREQUENCY if measure is Measure.FREQUENCY else Measure.SEVERITY
+            moves[moved] = np.array([now.level_at(year) / then.level_at(year) for year in years])
+        leaning = [projection.multipliers(period, [CAPE_COD])[1] for period in periods]
+        rows = rescaled(test, 1 / moves[Measure.FREQUENCY][which], (moves[Measure.SEVERITY] / leaning)[which])
+        return replace(folds, test=replace(folds.test, test=rows))
+
+    def described(self, training: Periods) -> Results:
+        """The tables `triangles`, `development` and `trend`, with every check on them."""
+        if (runoff := self.runoff) is None:
+            return Results()
+        flags = timing_flags(next(iter(self.developed)).value, runoff, training, self.config)
+        findings = self.found + Results(flags)
+        for measure, developed in self.developed.items():
+            model, outcome = measure.value, MEASURES[measure][0]
+            table = development_table(model, runoff, outcome, developed, training)
+            checks = development_checks(model, developed, table)
+            findings += Results(checks, development=table, triangles=triangle_table(model, developed))
+        for trended in self.trends.values() if self.projection.to else ():
+            findings += Results(trend=trended.table(self.projection.to or runoff.valued_at))
+        return findings
+
+    def bridged(self, rows: pl.DataFrame, peril: Peril, base_rate: float, adequacy: pl.DataFrame) -> Results:
+        """The table `bridge`, and for a projected book its gate. `rows` is a sample of the training rows."""
+        exposure, premium, cost = adequacy.filter(feature=ALL).select("exposure", "premium", "cost").row(0)
+        reported = {0: (exposure, cost)}
+        if self.runoff:
+            training = [period.ordinal for period in periods_in(rows, grain_of(self.config))]
+            sums = self.runoff.sums.select(PERIOD, EXPOSURE, MEASURES[peril.price.measure][0])
+            reported = {period: (held, spent) for period, held, spent in sums.rows() if period in training}
+        bridge = bridge_table(reported, self.projection, peril, base_rate)
+        return Results([bridge_check(bridge, premium / exposure)] if self.runoff else [], bridge=bridge)

@@ -1,0 +1,172 @@
+"""Develop a segment that is unlike the book by its own pattern, and name one that is too new to tell."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ratesmith.book.data_levels import plain_levels
+from ratesmith.book.levels import Levels
+from ratesmith.book.rows import MOVED_BY, OPENED
+from ratesmith.checks import Check, listed, misses
+from ratesmith.config import Config
+from ratesmith.projection.chain_ladder import ChainLadder
+from ratesmith.projection.restatement import DECIMALS, SEGMENT_DEVELOPMENT, Shift
+from ratesmith.projection.runoff import ROW, Runoff
+
+# These are judgements.
+MATERIAL = 0.05  # of a segment's claims or cost
+FALSE_ALARMS = 0.01  # the chance of flagging any level by mistake. Each peril runs that risk twice
+BANDS = 6  # of a numeric factor, where none are given
+LEAST_ROWS = 30  # with claims, for their sum to be near enough normal
+UNLIKE, LEAST_UNLIKE = (
+    0.5,
+    0.02,
+)  # the prior size of a segment's gap in a log link: a share of it, and a floor
+UNSEEN = 0.1  # the share of a segment's ultimate that may rest on ages that it has never reached
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """One measure's movements, to be split by level. `column` is OPENED or MOVED_BY."""
+
+    runoff: Runoff
+    column: str
+    ladder: ChainLadder
+
+    @property
+    def _seen(self) -> np.ndarray:
+        """Which links each origin shows."""
+        return self.runoff.known[:, :-1] & self.runoff.known[:, 1:] & (self.ladder.volumes > 0)
+
+    def surprises(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each row with claims: how far it has developed beyond the book's factors, and its latest total.
+
+        Both are 0 for a row whose period has been seen at only one age.
+        """
+        assert self.runoff.claimed is not None
+        moves, seen = self.runoff.movements, self._seen
+        origin, column, amount = (moves[name].to_numpy() for name in ("origin", "column", self.column))
+        # A movement is development if it came within a link, and then raises what each later link expects.
+        expected = np.pad((seen * (self.ladder.links - 1))[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
+        came = np.pad(seen, ((0, 0), (1, 0)))
+        surprise, counted = amount * (came - expected)[origin, column], amount * seen[origin].any(axis=1)
+        rows, height = moves[ROW].to_numpy(), self.runoff.claimed.height
+        return np.bincount(rows, surprise, height), np.bincount(rows, counted, height)
+
+    def sums(self, levels: Levels, codes: np.ndarray, values: np.ndarray, *axes: str) -> np.ndarray:
+        """The sum of `values`, one for each movement, by level and then by `origin`, `column` or both."""
+        moves, sizes = (
+            self.runoff.movements,
+            dict(zip(("origin", "column"), self.runoff.known.shape, strict=True)),
+        )
+        shape = len(levels), *(sizes[axis] for axis in axes)
+        at = np.ravel_multi_index((codes[moves[ROW].to_numpy()], *(moves[a].to_numpy() for a in axes)), shape)
+        return np.bincount(at, values, int(np.prod(shape))).reshape(shape)
+
+    def own_patterns(self, levels: Levels, codes: np.ndarray) -> np.ndarray:
+        """By level and period: the log of its own factor to ultimate over the book's, with credibility."""
+        amounts, seen, links = self.runoff.movements[self.column].to_numpy(), self._seen, self.ladder.links
+        moved, squares = (
+            self.sums(levels, codes, each, "origin", "column") for each in (amounts, amounts**2)
+        )
+        held, added, noise = (
+            (cells * seen).sum(axis=1)
+            for cells in (moved.cumsum(axis=2)[..., :-1], moved[..., 1:], squares[..., 1:])
+        )
+        with np.errstate(all="ignore"):
+            # A level that has had no large movement shows too little scatter, so the book's is the least.
+            variance = np.maximum(noise, held * noise.sum(axis=0) / held.sum(axis=0)) / (held * links) ** 2
+            prior = (UNLIKE * np.abs(np.log(links)) + LEAST_UNLIKE) ** 2
+            gaps = np.log((1 + added / held) / links) * prior / (prior + variance)
+        gaps = np.where(np.isfinite(gaps) & (held > 0), gaps, 0)
+        return np.pad(gaps[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))[:, self.runoff.columns]
+
+    def unmeasured(self, levels: Levels, codes: np.ndarray, buffer: int) -> Iterator[str]:
+        """A phrase for each level that is too new to show much of the development that it is given.
+
+        The newest `buffer` periods are not in the price.
+        """
+        moves, to_ultimate = self.runoff.movements, self.ladder.to_ultimate
+        counts, costs = (
+            self.sums(levels, codes, moves[name].to_numpy(), "origin") for name in (OPENED, MOVED_BY)
+        )
+        oldest = self.runoff.columns[(counts.cumsum(axis=1) >= LEAST_ROWS).argmax(axis=1)]
+        to_come = to_ultimate[oldest] / self.ladder.tail - 1
+        is_priced = counts[:, : counts.shape[1] - buffer].sum(axis=1) >= LEAST_ROWS
+        # It is new if, with its share of the newer periods' claims, it would have had many in the older.
+        is_older = self.runoff.columns > oldest[:, None]
+        older, newer = ((counts.sum(axis=0) * which).sum(axis=1) for which in (is_older, ~is_older))
+        due = older * (counts * ~is_older).sum(axis=1) / newer.clip(1)
+        for at in np.flatnonzero(is_priced & (to_come > UNSEEN) & (due > 10 * LEAST_ROWS)):
+            others = (costs.sum(axis=0) - costs[at]) / (counts.sum(axis=0) - counts[at]).clip(1)
+            phrase = (
+                f"{levels.factor}={levels.labels[at]} is too new for its development to be measured, and is "
+                f"given the book's {to_come[at]:+.0%}."
+            )
+            if self.column == MOVED_BY and costs[at].sum() > 0 and (usual := others @ counts[at]) > 0:
+                phrase += (
+                    " If its claims end up costing what the others' do, its price "
+                    f"{misses(usual / costs[at].sum())}."
+                )
+            yield phrase
+
+
+def develop_segments(
+    model: str, segments: Segments, config: Config
+) -> tuple[Check, tuple[Levels, np.ndarray] | None]:
+    """The flag `segment_development`, and the own patterns of the one factor that most plainly needs them."""
+    claimed, (surprise, latest) = segments.runoff.claimed, segments.surprises()
+    assert claimed is not None
+    # The variance of one row's surprise, as a share of the average row's total.
+    pooled, tested = (surprise**2).sum() * np.count_nonzero(latest) / max(latest.sum() ** 2, 1e-12), []
+    new: list[str] = []
+    for name in config.rated_factors:
+        levels = plain_levels(claimed, name, config.factors[name], BANDS)
+        codes, columns = levels.locate(claimed[name]), (surprise, surprise**2, latest, latest != 0)
+        gap, scatter, total, count = (np.bincount(codes, values, len(levels)) for values in columns)
+        error = np.sqrt(np.maximum(scatter, pooled * total**2 / count.clip(1)))
+        enough = np.flatnonzero((count >= LEAST_ROWS) & (total > 0) & (error > 0))
+        tested += [
+            (abs(gap[at]) / error[at], gap[at] / total[at], levels, levels.labels[at]) for at in enough
+        ]
+        new += segments.unmeasured(levels, codes, config.validation.ibnr_buffer)
+    limit = -ndtri(FALSE_ALARMS / 2 / max(len(tested), 1))
+    found = sorted(
+        (each for each in tested if each[0] > limit and abs(each[1]) > MATERIAL), key=lambda e: -e[0]
+    )
+    sentences, own = [], None
+    if found:
+        levels = found[0][2]
+        own = levels, segments.own_patterns(levels, levels.locate(claimed[levels.factor]))
+        named = listed([f"{axis.factor}={label} ({share:+.0%})" for _, share, axis, label in found], 4)
+        sentences.append(
+            f"{named} developed by this much of its total more than the book's factors expect. So each level "
+            f"of {levels.factor} is developed by its own pattern, with credibility."
+        )
+    if new:
+        sentences.append(
+            f"{' '.join(new[:2])} To price it as the rest until it is older, set validation.ibnr_buffer."
+        )
+    message = " ".join(sentences) or "No level is shown to develop differently."
+    return Check(model, "segment_development", not sentences, len(found) + len(new), 0, message), own
+
+
+def segment_shifts(
+    runoff: Runoff, counts: tuple[Levels, np.ndarray] | None, costs: tuple[Levels, np.ndarray] | None
+) -> list[Shift]:
+    """What takes each row from the book's development to its segment's. `costs` includes the counts'."""
+
+    def shift(levels: Levels, logs: np.ndarray, of_counts: bool) -> Shift:
+        by_period = zip(runoff.periods, logs.T.round(DECIMALS).tolist(), strict=True)
+        return Shift(
+            SEGMENT_DEVELOPMENT, levels, of_counts, {p.ordinal: each for p, each in by_period if any(each)}
+        )
+
+    found = [shift(*counts, True)] if counts else []
+    if costs:
+        found += [shift(*costs, False), *([shift(counts[0], -counts[1], False)] if counts else [])]
+    return found

@@ -1,0 +1,161 @@
+"""The rival prices of a run, the live tariff among them, each as a function from rows to rates."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import mul
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.data_levels import middle_values, with_values
+from ratesmith.book.experience import TWEEDIE, Experience, Family
+from ratesmith.book.folds import Folds
+from ratesmith.book.levels import Bands
+from ratesmith.book.loadings import NIL_CLAIMS
+from ratesmith.book.periods import Grain, periods_in
+from ratesmith.book.targets import Peril
+from ratesmith.checks import BY_PERIOD, Check, listed
+from ratesmith.review.scorecard import LIVE, TARIFF, Predictor, Scores
+from ratesmith.tariff.assemble import balanced
+from ratesmith.tariff.table import Rating, Tariff
+
+if TYPE_CHECKING:  # an amendment must not load CatBoost
+    from ratesmith.gbm.booster import RiskModel
+
+HAS_SEEN = "the live tariff was trained on this fold, which flatters it"
+MAY_HAVE_SEEN = "the live tariff may have been trained on this fold, which would flatter it"
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The same rate for every row."""
+
+    rate: float
+
+    def __call__(self, rows: pl.DataFrame) -> np.ndarray:
+        return np.full(rows.height, self.rate)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncontrolled:
+    """A GBM that rates as a tariff must, with each control at its middle value and the total rebalanced."""
+
+    model: RiskModel
+    held: pl.DataFrame
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, model: RiskModel, train: Experience, controls: list[str]) -> Predictor:
+        if not controls:
+            return model.predict
+        unscaled = cls(model, middle_values(train.rows, controls))
+        return replace(unscaled, scale=train.actual.sum() / (train.weight @ unscaled(train.rows)))
+
+    def __call__(self, rows: pl.DataFrame) -> np.ndarray:
+        return self.scale * self.model.predict(with_values(rows, self.held))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Each rival's predictor, by model and then by rival. A pure premium that is not given is the product.
+
+    The pure premium is judged on capped, positive costs, so of the loadings only `nil_claims` applies.
+    """
+
+    peril: Peril
+    predictors: Mapping[str, Mapping[str, Predictor]]
+    tweedie: Family = TWEEDIE
+    limits: Mapping[str, Predictor] = field(default_factory=dict)  # by rival: what limits do to its product
+
+    def on(self, rows: pl.DataFrame) -> Iterator[tuple[Experience, dict[str, np.ndarray]]]:
+        """Each model's experience in `rows`, with every rival's rates for it."""
+        rates = {
+            model: {name: predict(rows) for name, predict in by_rival.items()}
+            for model, by_rival in self.predictors.items()
+        }
+        if (
+            direct := self.peril.pure_premium
+        ) and not self.peril.product:  # a finished price holds its loadings
+            loaded = np.prod([loading.rate(rows) for loading in self.peril.loadings.by_name.values()], axis=0)
+            rates[direct.name] |= {
+                n: r / loaded for n, r in rates[direct.name].items() if n in (TARIFF, LIVE)
+            }
+        for target in self.peril.targets:
+            weighted = target.weights(rows) > 0
+            yield target.experience(rows), {name: r[weighted] for name, r in rates[target.name].items()}
+        if whole := self.peril.product:
+            parts = [rates[target.name] for target in self.peril.targets]
+            costed = self.peril.loadings.by_name[NIL_CLAIMS].rate(rows)
+            products = {
+                name: reduce(mul, (part[name] for part in parts), costed)
+                for name in parts[0]
+                if all(name in part for part in parts)
+            }
+            products |= {name: products[name] * limit(rows) for name, limit in self.limits.items()}
+            yield replace(whole, family=self.tweedie).experience(rows), products | rates.get(whole.name, {})
+
+
+def _advantage(adequacy: pl.DataFrame, folds: Folds, grain: Grain) -> str | None:
+    """Why the test fold is no fair test of the live tariff, or None if it is one.
+
+    `adequacy` is the live version's table, which names its training periods. Release 1.0.0 stored none.
+    """
+    trained = adequacy.filter("is_training", feature=BY_PERIOD)["level"].to_list()
+    if not (trained and folds.out_of_time):
+        return MAY_HAVE_SEEN
+    tested = {period.label for period in periods_in(folds.test.test, grain)}
+    if tested & set(trained):
+        return HAS_SEEN
+    # The two runs' periods may differ in length. Then only their years can be compared.
+    same_grain = all(re.sub(r"\d", "", label) == re.sub(r"\d", "", trained[0]) for label in tested)
+    same_year = {label[:4] for label in tested} & {label[:4] for label in trained}
+    return MAY_HAVE_SEEN if same_year and not same_grain else None
+
+
+@dataclass(frozen=True, eq=False)
+class LiveRival:
+    """The live tariff's rating for each model that the run shares with it, and what makes it unequal."""
+
+    ratings: Mapping[str, Rating]
+    advantage: str | None
+    lost: list[str]  # its factors that the book no longer has, or has as another type
+
+    @classmethod
+    def of(cls, live: Tariff, adequacy: pl.DataFrame, folds: Folds, peril: Peril, grain: Grain) -> LiveRival:
+        """It rates as it was approved. If a factor is lost, its tables go and the rest is balanced anew."""
+        train = folds.test.train
+        lost = [
+            name
+            for name, axis in live.levels.items()
+            if name not in train.columns or train[name].dtype.is_numeric() != isinstance(axis, Bands)
+        ]
+        ratings = {}
+        for target in (target for target in peril.targets if target.name in live.ratings):
+            rating = live.ratings[target.name]
+            kept = replace(rating, tables=tuple(t for t in rating.tables if set(t.factors).isdisjoint(lost)))
+            ratings[target.name] = balanced(kept, target.experience(train)) if lost else rating
+        return cls(ratings, _advantage(adequacy, folds, grain), lost)
+
+    @property
+    def caveat(self) -> str:
+        """What a reader of its scores must know, if anything."""
+        handicap = f"the live tariff is rated without {listed(self.lost)}, which the book no longer has"
+        return "; ".join(filter(None, [self.advantage, handicap if self.lost else None]))
+
+    def check(self, scores: Scores) -> Check:
+        """A flag for a tariff that loses to the live one beyond noise, on a fold that neither has seen."""
+        row = scores.comparisons.filter(candidate=TARIFF, against=LIVE, metric="deviance").row(0, named=True)
+        gap, loses = row["difference"], row["lower_ci"] > 0 and not self.advantage
+        message = (
+            f"{'The tariff loses to the live one. ' if loses else ''}"
+            f"The tariff's test deviance is {abs(gap):.3g} "
+            f"{'above' if gap > 0 else 'below'} the live tariff's, "
+            f"{'within' if row['lower_ci'] <= 0 <= row['upper_ci'] else 'beyond'} the noise."
+        )
+        message += f" But {self.caveat}." if self.caveat else ""
+        return Check(row["model"], f"tariff_against_{LIVE}", not loses, gap, 0, message)

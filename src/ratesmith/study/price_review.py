@@ -1,0 +1,175 @@
+"""What a committee asks of a finished price: is it enough, and what does it change?
+
+A fit and an amendment both review their price here, for each peril and for any sum of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.levels import Levels
+from ratesmith.book.passes import Question
+from ratesmith.book.rows import EXPOSURE, KEY, PERIOD, Book
+from ratesmith.checks import ALL, none_of
+from ratesmith.config import Config
+from ratesmith.config.method import Drift
+from ratesmith.model_id import UNNAMED
+from ratesmith.projection.outlook import summed
+from ratesmith.results import Results
+from ratesmith.review.adequacy import Money, adequacy_checks, adequacy_table, balance_checks
+from ratesmith.review.dislocation import dislocation, lost_factors
+from ratesmith.review.drift import drift_checks, drift_table, whole_price_drift
+from ratesmith.review.mix import Priced
+from ratesmith.study.perils import Findings
+from ratesmith.study.pricing import Evidence
+from ratesmith.study.study import EarlierRun
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.rules import PRICE
+
+
+def _clustering(price: Price, evidence: Mapping[str, Evidence]) -> float:
+    """How much noisier a policy's claims are, over its periods and these perils, than independent rows'."""
+    keys, errors = [], []
+    for peril, own in evidence.items():
+        counts = own.peril.by_exposure.experience(own.rows)
+        rates = price.tariffs[peril].ratings[counts.model].rate(own.rows)
+        keys.append(counts.rows[KEY].to_numpy())
+        errors.append(counts.score(counts.balanced_by_period(rates)))
+    by_row = np.concatenate(errors)
+    by_policy = np.bincount(np.unique(np.concatenate(keys), return_inverse=True)[1], by_row)
+    return max(float((by_policy**2).sum() / max((by_row**2).sum(), 1e-12)), 1)
+
+
+def _adequacy(
+    price: Price, evidence: Mapping[str, Evidence], levels: Mapping[str, Levels], *, gated: bool
+) -> Question[Results]:
+    """The premium of these perils together against their cost: by level, by period and in total."""
+    lost = {factor for own in evidence.values() for factor in own.stand_ins}
+    known = {factor: axis for factor, axis in levels.items() if factor not in lost}
+    training = tuple(sorted({period for own in evidence.values() for period in own.training}))
+
+    def judge(parts: list[Money]) -> Results:
+        money, checks = Money.together(parts), []
+        table = adequacy_table(money, training, len(money.sums) > 1, _clustering(price, evidence))
+        for own, part in zip(evidence.values(), parts, strict=True) if gated else ():
+            checks += balance_checks(part, training, own.counted, is_exact=own.like is None)
+        return Results([*checks, *adequacy_checks(table, money.peril.price.name)], adequacy=table)
+
+    parts = [Money.of(own.book, price.tariffs[peril], own.peril, known) for peril, own in evidence.items()]
+    return Question.all(parts).then(judge)
+
+
+def _dislocation(
+    book: Book, config: Config, model: str, live: Price, price: Price, only: Sequence[str] = ()
+) -> Question[Results]:
+    """Rate the book under both prices, if it still has every factor of the live one, of the same type.
+
+    The check is logged under `model`. The changes are measured for every model, or `only` these.
+    """
+    lost = lost_factors(live, config)
+    advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
+    check = none_of(model, "dislocation", lost, "The book is rated under both tariffs.", advice)
+    if lost:
+        return Question.known(Results([check]))
+    return dislocation(book, live, price, only).then(
+        lambda tables: Results([check], dislocation=tables[0], dislocation_segments=tables[1])
+    )
+
+
+def _is_a_sum(price: Price, earlier: EarlierRun | None) -> bool:
+    """Whether either of two prices is a sum of perils, so that they must be compared as wholes too."""
+    return bool(earlier and (price.perils or earlier.tariff.perils))
+
+
+def price_questions(
+    price: Price, evidence: Mapping[str, Evidence], book: Book, config: Config, live: EarlierRun | None
+) -> list[tuple[str, Question[Results]]]:
+    """Adequacy and dislocation, of each peril and of any sum. They can share one pass over `book`."""
+    questions = []
+    for peril, own in evidence.items():
+        tariff = price.tariffs[peril]
+        questions.append((peril, _adequacy(price, {peril: own}, tariff.levels, gated=True)))
+        if live and (before := live.tariff.tariffs.get(peril)):
+            pair, settings = (Price.of(before), Price.of(tariff)), config.for_peril(peril)
+            questions.append((peril, _dislocation(own.book, settings, own.peril.by_exposure.name, *pair)))
+    if price.perils:
+        questions.append((UNNAMED, _adequacy(price, evidence, price.levels, gated=False)))
+    if live and _is_a_sum(price, live):
+        questions.append((UNNAMED, _dislocation(book, config, PRICE, live.tariff, price, only=[PRICE])))
+    return questions
+
+
+def _drift(
+    settings: Drift,
+    live: EarlierRun | None,
+    previous: EarlierRun | None,
+    moves_since: Callable[[EarlierRun, float], pl.DataFrame | None],
+) -> Results:
+    """The table `drift` and its flags. `moves_since` gives any rows for an earlier run and its limit."""
+    found = Results()
+    for against, run, limit in (
+        ("previous", previous, settings.from_previous),
+        ("live", live, settings.from_live),
+    ):
+        if run and (moves := moves_since(run, limit)) is not None:
+            moves = moves.with_columns(against=pl.lit(against))
+            found += Results(drift_checks(moves), drift=moves)
+    return found
+
+
+def peril_drift(
+    now: Priced, peril: str, settings: Drift, live: EarlierRun | None, previous: EarlierRun | None
+) -> Results:
+    """One peril's moves from the earlier runs: of its tariff, or with none, of its relativities."""
+
+    def moves_since(run: EarlierRun, limit: float) -> pl.DataFrame | None:
+        then = run.of_peril(peril)
+        return drift_table(then, now, limit, settings.mix_shift) if then else None
+
+    return _drift(settings, live, previous, moves_since)
+
+
+def review_drift(
+    price: Price, settings: Drift, live: EarlierRun | None, previous: EarlierRun | None, findings: Findings
+) -> None:
+    """Add the moves from the earlier runs to `findings`, which has each peril's relativities and adequacy."""
+    for peril, tariff in price.tariffs.items():
+        now = Priced(tariff, findings[peril].relativities, findings[peril].adequacy)
+        findings.add(peril, peril_drift(now, peril, settings, live, previous))
+
+    def moves_since(run: EarlierRun, limit: float) -> pl.DataFrame | None:
+        return whole_price_drift(run.tariff, price, limit) if _is_a_sum(price, run) else None
+
+    findings.add(UNNAMED, _drift(settings, live, previous, moves_since))
+
+
+def _as_written(evidence: Evidence) -> float:
+    """What turns the training rows' exposure back into that of the source, if a projection restated it."""
+    if not evidence.projection.periods:
+        return 1.0
+    held = evidence.rows.group_by(PERIOD).agg(pl.sum(EXPOSURE)).sort(PERIOD).rows()
+    written = sum(years / evidence.projection.multipliers(period)[0] for period, years in held)
+    return written / sum(years for _, years in held)
+
+
+def split_by_peril(price: Price, evidence: Mapping[str, Evidence], findings: Findings) -> Results:
+    """The range of a sum, and the table `perils`: what each brings in and costs, on its true exposure.
+
+    On restated exposure, a peril whose claims are reported slowly would seem a smaller part of the price.
+    """
+    if not price.perils:
+        return Results()
+    totals = pl.concat(
+        findings[peril]
+        .adequacy.filter(feature=ALL)
+        .with_columns(pl.col("exposure", "premium", "cost") * _as_written(evidence[peril]))
+        .with_columns(peril=pl.lit(peril), base_rate=price.tariffs[peril].price.base_rate)
+        for peril in price.perils
+    )
+    totals = totals.with_columns(share=pl.col("premium") / pl.col("premium").sum())
+    ranges = pl.concat(findings[peril].cost_range for peril in price.perils)
+    whole = summed(ranges, totals["share"].to_numpy(), PRICE) if ranges.height else pl.DataFrame()
+    return Results(perils=totals, cost_range=whole)

@@ -1,0 +1,144 @@
+"""Review one peril's exported tables: intervals, stability, proxies, and what their bands hide."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import reduce
+from operator import add
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.data_levels import level_sums
+from ratesmith.book.experience import Experience
+from ratesmith.book.levels import Bands, parent_positions
+from ratesmith.book.periods import grain_of, tells_the_time
+from ratesmith.book.rows import EXPOSURE, PERIOD
+from ratesmith.checks import Check, none_of
+from ratesmith.config import Config
+from ratesmith.gbm.relativities import widened
+from ratesmith.glm.intervals import Estimate, estimates, loosely_fitted
+from ratesmith.glm.noise import NO_EVIDENCE
+from ratesmith.projection.segment_drift import drift_check, find_drifts
+from ratesmith.results import Results, result_table
+from ratesmith.review.proxies import proxies_table, proxy_checks
+from ratesmith.review.stability import stability_checks, stability_table
+from ratesmith.study.levels import CurveFit
+from ratesmith.study.plan import Plan
+from ratesmith.tariff.assemble import product
+from ratesmith.tariff.finish import Extracted
+from ratesmith.tariff.table import Rating, Tariff
+
+HIDDEN_LIMIT = 0.15  # the most that a band's price should be from the curve's, for any of its policies
+
+
+def _intervals(
+    model: str, rating: Rating, found: Mapping[str, Estimate], rows: pl.DataFrame
+) -> Iterator[pl.DataFrame]:
+    """For each level that has rows: what the claims allow, stretched if need be to hold the fitted value."""
+    for name, table in rating.main.items():
+        if estimate := found.get(name):
+            (axis,), fitted = table.axes, np.log(table.relativities)
+            lower, upper = widened(
+                fitted, estimate.log - fitted, np.sqrt(estimate.variance).clip(0, NO_EVIDENCE)
+            )
+            columns = {"model": model, "feature": name, "level": axis.labels}
+            values = {"relativity": table.relativities, "lower_ci": lower, "upper_ci": upper}
+            yield pl.DataFrame(columns | values).filter(level_sums(axis, rows, rows[EXPOSURE].to_numpy()) > 0)
+
+
+def _stability(plan: Plan, fit: CurveFit, model: str, found: Mapping[str, Estimate]) -> pl.DataFrame:
+    rated = [name for name in plan.config.rated_factors if name in found and not fit.grids[name].is_long]
+    levels, curves = {name: fit.axes[name] for name in rated}, fit.curves[model]
+
+    def refit(part: Experience) -> dict[str, np.ndarray]:
+        again = estimates(loosely_fitted(curves, fit.grids, part), fit.axes)
+        has_rows = {name: level_sums(axis, part.rows, part.weight) > 0 for name, axis in levels.items()}
+        return {name: np.where(has_rows[name], again[name].log, np.nan) for name in levels}
+
+    errors = {name: np.sqrt(found[name].variance) for name in rated}
+    return stability_table(curves.data, plan.folds.final_periods, errors, levels, refit, plan.config)
+
+
+def _within_bands(fit: CurveFit, config: Config) -> Check:
+    """A flag for each band whose one price is far from the curve, which adequacy by band cannot see."""
+    found = []
+    for name in config.rated_factors:
+        grid, axis = fit.grids[name], fit.axes[name]
+        if isinstance(axis, Bands) and name not in fit.fixed:
+            cost = np.exp(sum(grid.finished(curves.factors[name]) for curves in fit.curves.values()))
+            exposure = level_sums(grid.levels, fit.rows, fit.rows[EXPOSURE].to_numpy())
+            band, cost, exposure = (
+                a[exposure > 0] for a in (parent_positions(grid.levels, axis), cost, exposure)
+            )
+            paid = np.bincount(band, exposure * cost)[band] / np.bincount(band, exposure)[band] / cost
+            for at in np.unique(band[np.abs(paid - 1) > HIDDEN_LIMIT]):
+                low, high = paid[band == at].min(), paid[band == at].max()
+                found.append(
+                    (low / high, f"{name}={axis.labels[at]} (pays {low:.0%} to {high:.0%} of its cost)")
+                )
+    clear = f"Every part of every band pays within {HIDDEN_LIMIT:.0%} of the curve."
+    advice = (
+        "one price hides a curve. Give narrower bands, or set tariff.keep_bands: false to find them afresh."
+    )
+    return none_of(
+        fit.peril.price.name, "adequacy_within_bands", [text for _, text in sorted(found)], clear, advice
+    )
+
+
+def _unpriced_drift(plan: Plan, fit: CurveFit) -> Iterator[Check]:
+    """`segment_drift` for a book with no projection, as of the year after its newest period."""
+    config, per_year = plan.config, grain_of(plan.config).per_year
+    grids = {name: fit.grids[name] for name in config.rated_factors if not tells_the_time(name, config)}
+    for curves in (fit.free[target.name] for target in fit.peril.targets):
+        years = curves.data.rows[PERIOD].to_numpy() / per_year
+        drifts, _ = find_drifts(curves.data, curves.joint.rates, years, np.ones(len(years)), grids)
+        yield drift_check(
+            curves.data, drifts, years.max() + 1 + config.validation.ibnr_buffer / per_year, False, config
+        )
+
+
+def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
+    """The fitted tables' intervals and stability, what their bands hide, and each factor's range."""
+    config, models, results = plan.config, dict(tables.models), Results([_within_bands(fit, plan.config)])
+    if plan.folds.out_of_time and not config.projection.is_set:
+        results += Results(_unpriced_drift(plan, fit))
+    found = {
+        name: estimates(loosely_fitted(c, fit.grids, c.data), fit.axes) for name, c in fit.curves.items()
+    }
+    for model in models:
+        stability = _stability(plan, fit, model, found[model])
+        results += Results(
+            stability_checks("tariff_stability", stability, "the tariff's"), tariff_stability=stability
+        )
+    if whole := fit.peril.pure_premium:
+        parts, factors = list(found.values()), found[fit.peril.by_exposure.name]
+        found[whole.name] = {name: reduce(add, (part[name] for part in parts)) for name in factors}
+        models[whole.name] = product([*models.values(), *tables.loadings.values()])
+    intervals = [rows for m, rating in models.items() for rows in _intervals(m, rating, found[m], fit.rows)]
+    numbers = [fit.rows[name].drop_nulls() for name in config.rated_factors if config.is_numeric(name)]
+    if layers := plan.projected.layers:  # their tables go on beyond what was sold
+        model, axes = (
+            fit.peril.price.name,
+            [a for n, a in fit.axes.items() if n in layers.factors and isinstance(a, Bands)],
+        )
+        results += Results(
+            layers.checks(model),
+            layers=result_table("layers", (layers.table(model, a, fit.rows) for a in axes)),
+        )
+        edges = {axis.factor: axis.edges for axis in axes}
+        numbers = [pl.concat([x, pl.Series(edges.get(x.name, ()), dtype=pl.Float64)]) for x in numbers]
+    ranges = [{"factor": x.name, "lowest": x.min(), "highest": x.max()} for x in numbers if len(x)]
+    return results + Results(
+        tariff_intervals=result_table("tariff_intervals", intervals), ranges=pl.DataFrame(ranges)
+    )
+
+
+def review_proxies(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Results:
+    """How closely each exported table, and each model's whole price, tracks each protected column."""
+    effects = {
+        model: {" x ".join(table.factors): np.log(table.look_up(rows)) for table in rating.tables}
+        for model, rating in (tariff.ratings.items() if config.protected else ())
+    }
+    proxies = proxies_table(rows, effects, config)
+    return Results(proxy_checks("tariff_proxies", proxies, "in the tariff"), tariff_proxies=proxies)

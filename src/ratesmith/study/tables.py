@@ -1,0 +1,162 @@
+"""From curves and GBMs to factor tables, for each model and each loading."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from ratesmith.book.data_levels import level_sums
+from ratesmith.book.levels import Levels
+from ratesmith.book.loadings import loading_experience
+from ratesmith.book.rows import EXPOSURE
+from ratesmith.checks import Check, none_of
+from ratesmith.config import Config
+from ratesmith.gbm.explained import LevelMeans, Means
+from ratesmith.gbm.shap_values import ranked_pairs
+from ratesmith.glm.cells import Pair, Term
+from ratesmith.glm.curves import Curves
+from ratesmith.results import Results
+from ratesmith.study.gbms import Trained
+from ratesmith.study.levels import CurveFit
+from ratesmith.tariff.assemble import (
+    assemble,
+    balanced,
+    centred,
+    on_levels_of,
+    rounded_to_flat,
+    two_way_logs,
+    with_pairs,
+    without_controls,
+)
+from ratesmith.tariff.finish import Extracted
+from ratesmith.tariff.table import Rating, Tariff
+from ratesmith.tariff.two_way import design_tariff
+
+
+def _pairable(fit: CurveFit, config: Config) -> dict[str, Levels]:
+    """The levels on which each factor may have a two-way table.
+
+    A table by zone is exported value by value. That may be more rows than `max_two_way_cells`, so it takes
+    `auto` to allow one.
+    """
+    is_auto = config.tariff.max_interactions == "auto"
+    return {
+        name: fit.levels[name]
+        for name in config.rated_factors
+        if name in fit.learned_by_level or (is_auto and name not in fit.fixed)
+    }
+
+
+def add_pairs(
+    trained: Trained, config: Config, live: Tariff | None = None
+) -> tuple[dict[str, Curves], Results]:
+    """The curves, refitted beside the two-way tables that the GBMs propose and the claims bear out."""
+    fit, curves, findings = trained.fit, dict(trained.fit.curves), Results()
+    levels = _pairable(fit, config)
+    taken: dict[Pair, Term] = {}  # frequency comes first, and so has first call on the two-way tables
+    for target in trained.peril.targets:
+        (data, _, rates), name = trained.explained.fitted(target), target.name
+        ranked = ranked_pairs(trained.explainers[name], data)
+        rates = rates * data.weight / curves[name].data.weight  # the curves leave out any fixed relativities
+        approved = (
+            [table.axes for table in live.ratings[name].two_way] if live and name in live.ratings else []
+        )
+        design = design_tariff(curves[name], rates, levels, ranked, config, taken, approved)
+        curves[name] = with_pairs(curves[name], list(design.pairs.values()))
+        taken = taken | dict(design.pairs)
+        wanted = [" x ".join(pair) for pair in design.left_out]
+        advice = (
+            "a two-way table would clearly improve the price. Raise tariff.max_interactions to let it in."
+        )
+        check = none_of(
+            name, "two_way_tables", wanted, "No two-way table that would clearly help is left out.", advice
+        )
+        findings += Results([check], interactions=design.interactions)
+    # A pair that moves the count of claims often moves the share of them that cost nothing, too.
+    for name in fit.peril.loadings.by_name.keys() & curves.keys():
+        curves[name] = with_pairs(curves[name], list(taken.values()))
+    return curves, findings + Results([_convergence(curves, trained.peril.price.name)])
+
+
+def _convergence(curves: Mapping[str, Curves], model: str) -> Check:
+    stuck = [name for name, fitted in curves.items() if not fitted.joint.converged]
+    advice = (
+        "the fit stopped short of its answer, so its tables are approximate. Look for extreme costs or "
+        "exposures."
+    )
+    return none_of(model, "convergence", stuck, "Every fit converged.", advice)
+
+
+def _shap_logs(fit: CurveFit, model: str, shap: Mapping[str, LevelMeans]) -> dict[str, np.ndarray]:
+    """One model's mean SHAP values. Any fixed relativities move them as they moved the curves."""
+    logs = {name: shap[name].mean for name in fit.learned_by_level}
+    if not fit.fixed:
+        return logs
+    before, after = (on_levels_of(curves[model], fit.axes, fit.grids) for curves in (fit.free, fit.curves))
+    return {name: log + after[name] - before[name] for name, log in logs.items()}
+
+
+def tabulate(
+    fit: CurveFit,
+    curves: Mapping[str, Curves],
+    config: Config,
+    shap: Means | None = None,
+    weights: Mapping[str, float] | None = None,
+) -> Extracted:
+    """The tables of `curves`. Each model's one-way tables move a share `weights` of the way to `shap`."""
+    peril, ratings, notes = fit.peril, {}, []
+    held = "The base rate holds {} at its training average: this multiple of its base level."
+    data = {target.name: target.experience(fit.rows) for target in peril.targets}
+    data |= loading_experience(fit.rows, peril.cap) if peril.pure_premium else {}
+    for name, fitted in curves.items():
+        one_way, pairs = on_levels_of(fitted, fit.axes, fit.grids), two_way_logs(fitted)
+        if name == peril.by_exposure.name:
+            one_way |= fit.fixed
+        terms = [*((axis,) for axis in fit.axes.values()), *(term for term, _ in pairs)]
+        logs = centred(terms, [*one_way.values(), *(log for _, log in pairs)], fit.rows)
+        if shap and weights and (weight := weights.get(name)):
+            for factor, log in _shap_logs(fit, name, shap[name]).items():
+                at = list(fit.axes).index(factor)
+                logs[at] = (1 - weight) * logs[at] + weight * log
+        rating = assemble(terms, logs, fit.rows, data[name], config)
+        ratings[name], absorbed = without_controls(rating, data[name], config)
+        if name not in peril.loadings.by_name:
+            notes += [(name, f"control: {c}", value, held.format(c)) for c, value in absorbed.items()]
+    ratings = {
+        name: balanced(rating, data[name]) for name, rating in rounded_to_flat(ratings, fit.fixed).items()
+    }
+    loadings = {
+        name: _varying(ratings.pop(name, Rating(loading.average, ())))
+        for name, loading in peril.loadings.by_name.items()
+    }
+    return Extracted(ratings, loadings, tuple(notes), fit.zones)
+
+
+def _varying(rating: Rating) -> Rating:
+    return replace(rating, tables=tuple(table for table in rating.tables if (table.relativities != 1).any()))
+
+
+def fixed_table(fit: CurveFit) -> pl.DataFrame:
+    """Each fixed relativity beside the one that the claims indicate for the whole price."""
+    if not fit.fixed:
+        return pl.DataFrame()
+    parts, tables = [on_levels_of(curves, fit.axes, fit.grids) for curves in fit.free.values()], []
+    for name, fixed in fit.fixed.items():
+        axis, indicated = fit.axes[name], np.sum([logs[name] for logs in parts], axis=0)
+        exposure = level_sums(axis, fit.rows, fit.rows[EXPOSURE].to_numpy())
+        columns = {
+            "model": fit.peril.price.name,
+            "feature": name,
+            "level": axis.labels,
+            "exposure": exposure,
+        }
+        values = {
+            "fixed": np.exp(fixed - fixed[axis.base]),
+            "indicated": np.exp(indicated - indicated[axis.base]),
+        }
+        table = pl.DataFrame(columns | values).with_columns(pl.when(pl.col("exposure") > 0).then("indicated"))
+        tables.append(table.filter(np.isfinite(fixed)))
+    return pl.concat(tables)
