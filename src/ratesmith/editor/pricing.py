@@ -1,0 +1,157 @@
+"""Price a config's overrides and premium on the rows in memory, as an amendment would."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from ratesmith.api.amending import Parent
+from ratesmith.book.levels import Located
+from ratesmith.book.rows import EXPOSURE, LocalBook
+from ratesmith.checks import Check
+from ratesmith.config import Config
+from ratesmith.errors import ConfigError, in_peril
+from ratesmith.premium.current_rates import CURRENT, CurrentRates
+from ratesmith.premium.formula import Formula
+from ratesmith.premium.level import COST, Level, charged_in
+from ratesmith.premium.method import make_up, profit_check
+from ratesmith.premium.segments import with_costs
+from ratesmith.premium.today import Today
+from ratesmith.results import Results
+from ratesmith.review.dislocation import lost_factors
+from ratesmith.study.amending import needs_preparing, still_named
+from ratesmith.study.perils import Findings
+from ratesmith.study.price_review import review_drift
+from ratesmith.study.pricing import all_rows
+from ratesmith.tariff.engine import with_engine_levels
+from ratesmith.tariff.finish import Extracted, Totals, finish
+from ratesmith.tariff.overrides import check_overrides
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.rules import PriceRules
+from ratesmith.tariff.table import Tariff
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one config comes to. `paid` is for each of today's policies: its premium, or else its price."""
+
+    config: Config
+    price: Price
+    checks: Sequence[Check]
+    paid: np.ndarray
+    level: Level | None = None
+    parts: Mapping[str, float] | None = None  # of the premium, as `make_up` gives them
+
+    @property
+    def formula(self) -> Formula | None:
+        return (
+            Formula.of(self.config.premium, self.level.value) if self.config.premium and self.level else None
+        )
+
+
+class Pricer:
+    """A result's fitted tables and rows, kept ready so that each edit only has to `finish` them."""
+
+    def __init__(self, parent: Parent) -> None:
+        self.parent, evidence = parent, parent.evidence
+        self.tables: dict[str, Extracted] = {
+            p: own.extracted(evidence[p].rows) for p, own in parent.perils.items()
+        }
+        self.totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in evidence.items()}
+        self.live = parent.live.tariff if parent.live else None
+        book = all_rows(evidence) if parent.policies is None else LocalBook(parent.policies)
+        self.today = Today.of(book, parent.config).answer()
+        self.customers = self.today.rows(book.rows).rechunk()
+        self.located = Located(self.customers)
+        self._current: dict[str, pl.DataFrame] = {}
+
+    def _at_current_rates(self, config: Config) -> pl.DataFrame:
+        """Today's rows with CURRENT. They are kept, as only a reloaded config can change them."""
+        parent, settings = self.parent, config.premium
+        assert settings
+        source = settings.model_dump_json(include={"charged", "rate_changes", "term_months", "current_rates"})
+        if source not in self._current:
+            if parent.policies is None or needs_preparing(config, parent.config, parent.policies.columns):
+                raise ConfigError(
+                    "This result did not keep what that premium needs. First amend it to add one."
+                )
+            rows = self.customers.select(still_named(self.customers.columns, config))
+            current = CurrentRates.of(config, parent.live.rating_plan if parent.live else None, rows)
+            assert current
+            self._current[source] = current.added_to(rows)
+        return self._current[source]
+
+    def _drift(self, price: Price, config: Config) -> list[Check]:
+        """A gate, if drift from the live tariff would block the export."""
+        if config.drift.action != "block" or not self.parent.live:
+            return []
+        findings = Findings()
+        for peril, own in self.parent.perils.items():
+            findings.by_peril[peril] = Results(
+                relativities=own.results.relativities, adequacy=own.results.adequacy
+            )
+        review_drift(price, config.drift, self.parent.live, None, findings)
+        flags = int(findings.published().drift["is_flagged"].sum())
+        message = f"{flags} moves from the live tariff are past the limit for drift, which blocks the export."
+        return [Check("all", "drift_live", not flags, flags, 0, message, True)]
+
+    def finished(self, config: Config) -> tuple[Price, list[Check]]:
+        rules = PriceRules.of(config, self.live)
+        for peril, own in self.tables.items():
+            with in_peril(peril):
+                check_overrides(rules.perils[peril], Tariff(own.models).levels, own.zones, own.models)
+        found = finish(self.tables, rules, self.totals)
+        checks = [
+            replace(check, model=f"{peril} {check.model}".strip())
+            for peril, workings in found.workings.items()
+            for check in workings.checks
+        ]
+        return found.price, checks
+
+    def outcome(self, config: Config) -> Outcome:
+        price, checks = self.finished(config)
+        exported = with_engine_levels(price, config)
+        checks += self._drift(exported, config)
+        if not (settings := config.premium):
+            return Outcome(
+                config, price, checks, with_costs(self.customers, exported, self.located)[COST].to_numpy()
+            )
+        rows = with_costs(self._at_current_rates(config), exported, self.located)
+        if not (level := Level.solve(LocalBook(rows), settings)):
+            raise self.today.nobody()
+        cost, exposure = rows[COST].to_numpy(), rows[EXPOSURE].to_numpy()
+        paid = Formula.of(settings, level.value).paid(cost, charged_in(rows))
+        totals = {"exposure": exposure.sum(), "cost": exposure @ cost, "premium": exposure @ paid}
+        parts = make_up(totals, settings)
+        checks += [*level.checks(), profit_check(parts["profit"] / totals["premium"], settings)]
+        return Outcome(config, price, checks, paid, level, parts)
+
+    @cached_property
+    def fitted(self) -> Price:
+        """The price with no override."""
+        config = self.parent.config
+        return self.finished(
+            config.model_copy(update={"tariff": config.tariff.model_copy(update={"overrides": ()})})
+        )[0]
+
+    @cached_property
+    def opened(self) -> Outcome:
+        """That of the result as it stands."""
+        return self.outcome(self.parent.config)
+
+    def paying_now(self, config: Config) -> np.ndarray | None:
+        """What each of today's policies pays, in the terms of an Outcome of `config`, if that is known."""
+        if config.premium:
+            rows = self._at_current_rates(config)
+            return None if rows[CURRENT].is_nan().any() else charged_in(rows)
+        return self._live_costs
+
+    @cached_property
+    def _live_costs(self) -> np.ndarray | None:
+        if not self.live or lost_factors(self.live, self.parent.config):
+            return None
+        return with_costs(self.customers, self.live, self.located)[COST].to_numpy()
