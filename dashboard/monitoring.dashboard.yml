@@ -14,7 +14,7 @@ resources:
       dataset_schema: ${resources.schemas.results.name}
 
 targets:
-  prod:
+  staging: &shared
     resources:
       dashboards:
         monitoring:
@@ -23,3 +23,4 @@ targets:
               level: CAN_READ
             - group_name: ${var.operators}
               level: CAN_READ
+  prod: *shared

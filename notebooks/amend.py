@@ -1,5 +1,5 @@
 # Databricks notebook source
-# Makes a new version from a stored one and changed overrides, with no retraining.
+# Makes a new version from a stored one with other overrides or another premium, and no retraining.
 from ratesmith.tasks import notebook
 
 dbutils.notebook.exit(notebook.amend(spark, dbutils))

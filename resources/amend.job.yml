@@ -2,30 +2,24 @@ resources:
   jobs:
     amend:
       name: ${bundle.name} amend
-      description: Makes a new version from a stored one and changed overrides, with no retraining
+      description: Makes a new version from a stored one with other overrides or another premium, and no retraining
       max_concurrent_runs: 1
       queue: {enabled: true}
       timeout_seconds: 3600
+      health: {rules: [{metric: RUN_DURATION_SECONDS, op: GREATER_THAN, value: 1800}]}
       email_notifications:
         on_failure: ["${var.notify}"]
+        on_duration_warning_threshold_exceeded: ["${var.notify}"]
         on_success: ["${var.notify}"]
 
       tasks:
         - task_key: amend
           notebook_task: {notebook_path: ../notebooks/amend.py}
-          environment_key: ratesmith
-          disable_auto_optimization: true # or serverless retries a task that rightly refused
-
-      environments:
-        - environment_key: ratesmith
-          spec:
-            environment_version: "5"
-            dependencies: [-r ./requirements.txt, ../dist/*.whl]
 
       parameters:
         - name: version
           default: ""
-        - name: config # the version's own, with tariff.overrides changed
+        - name: config # the version's own, with its overrides or its premium changed
           default: ${workspace.file_path}/${var.config}
         - name: run_id # the same in a repair, which therefore finishes the amendment
           default: "{{job.run_id}}"

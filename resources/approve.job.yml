@@ -6,21 +6,15 @@ resources:
       max_concurrent_runs: 1
       queue: {enabled: true}
       timeout_seconds: 3600
+      health: {rules: [{metric: RUN_DURATION_SECONDS, op: GREATER_THAN, value: 900}]}
       email_notifications:
         on_failure: ["${var.notify}"]
+        on_duration_warning_threshold_exceeded: ["${var.notify}"]
         on_success: ["${var.notify}"]
 
       tasks:
         - task_key: approve
           notebook_task: {notebook_path: ../notebooks/approve.py}
-          environment_key: ratesmith
-          disable_auto_optimization: true # or serverless retries a task that rightly refused
-
-      environments:
-        - environment_key: ratesmith
-          spec:
-            environment_version: "5"
-            dependencies: [-r ./requirements.txt, ../dist/*.whl]
 
       parameters:
         - name: version

@@ -6,34 +6,24 @@ resources:
       max_concurrent_runs: 1
       queue: {enabled: true}
       timeout_seconds: 43200
+      health: {rules: [{metric: RUN_DURATION_SECONDS, op: GREATER_THAN, value: 14400}]}
       schedule: # no pause_status, so that dev is paused and prod is not
         quartz_cron_expression: 0 0 6 15 * ? # 06:00 on the 15th
         timezone_id: Europe/London
       email_notifications:
         on_failure: ["${var.notify}"]
+        on_duration_warning_threshold_exceeded: ["${var.notify}"]
         on_success: ["${var.notify}"]
 
       tasks:
         - task_key: data_prep
           notebook_task: {notebook_path: ../notebooks/data_prep.py}
-          environment_key: ratesmith
-          disable_auto_optimization: true # or serverless retries a task that rightly refused
         - task_key: train_and_extract
           depends_on: [{task_key: data_prep}]
           notebook_task: {notebook_path: ../notebooks/train_and_extract.py}
-          environment_key: ratesmith
-          disable_auto_optimization: true
         - task_key: export
           depends_on: [{task_key: train_and_extract}]
           notebook_task: {notebook_path: ../notebooks/export.py}
-          environment_key: ratesmith
-          disable_auto_optimization: true
-
-      environments:
-        - environment_key: ratesmith
-          spec:
-            environment_version: "5"
-            dependencies: [-r ./requirements.txt, ../dist/*.whl]
 
       parameters:
         - name: run_id # the same in a repair, which therefore finishes the run

@@ -6,23 +6,17 @@ resources:
       max_concurrent_runs: 1
       queue: {enabled: true}
       timeout_seconds: 14400
+      health: {rules: [{metric: RUN_DURATION_SECONDS, op: GREATER_THAN, value: 3600}]}
       schedule: # no pause_status, so that dev is paused and prod is not
         quartz_cron_expression: 0 0 6 ? * MON # 06:00 on Mondays
         timezone_id: Europe/London
       email_notifications:
         on_failure: ["${var.notify}"]
+        on_duration_warning_threshold_exceeded: ["${var.notify}"]
 
       tasks:
         - task_key: refresh
           notebook_task: {notebook_path: ../notebooks/refresh.py}
-          environment_key: ratesmith
-          disable_auto_optimization: true # or serverless retries a task that rightly refused
-
-      environments:
-        - environment_key: ratesmith
-          spec:
-            environment_version: "5"
-            dependencies: [-r ./requirements.txt, ../dist/*.whl]
 
       parameters:
         - name: run_id # the same in a repair, which therefore finishes the run

@@ -12,9 +12,12 @@ USER = "pricing-analyst@example.com"
 REFERENCE = re.compile(r"\$\{([^}]*)\}")
 
 
-def merged(base, over):
+def merged(base, over, key=None):
     if isinstance(base, dict) and isinstance(over, dict):
-        return base | {key: merged(base.get(key), value) for key, value in over.items()}
+        return base | {key: merged(base.get(key), value, key) for key, value in over.items()}
+    if key == "tasks" and base:
+        by_key = ({task["task_key"]: task for task in tasks} for tasks in (base, over))
+        return list(merged(*by_key).values())
     return over
 
 
@@ -38,10 +41,10 @@ def resolved(value, tree):
     return value
 
 
-def load_bundle(target, **given):
+def load_bundle(target, compute="serverless", **given):
     tree = yaml.safe_load((ROOT / "databricks.yml").read_text())
     for pattern in tree["include"]:
-        for file in sorted(ROOT.glob(pattern)):
+        for file in sorted(ROOT.glob(pattern.replace("serverless", compute))):
             tree = merged(tree, yaml.safe_load(file.read_text()))
     declared, chosen = tree.pop("variables"), tree.pop("targets")[target]
     given = chosen.pop("variables", {}) | given

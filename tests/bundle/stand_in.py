@@ -34,6 +34,7 @@ class StandIn:
         self.files, self.folders, self.jobs, self.experiments, self.dashboards = {}, set(), {}, {}, {}
         self.catalog, self.permissions, self.grants, self.runs = {}, {}, {}, {}
         self.notebook = lambda job, parameters: ""  # gives a run's exit value
+        self.running = set()  # every other run has ended
 
     def answer(self, request):
         address, body = urlsplit(request.path), body_of(request)
@@ -88,6 +89,10 @@ class StandIn:
     def download(self, given, path):
         return self.files[path or given["path"]]
 
+    @route("GET", "fs/files(/.*)$")
+    def download_from_volume(self, given, path):
+        return self.files[path]
+
     @route("POST", "workspace/delete$")
     def delete(self, given):
         self.files = {
@@ -104,6 +109,11 @@ class StandIn:
     def job(self, given):
         return {"job_id": int(given["job_id"]), "settings": self.jobs[int(given["job_id"])]}
 
+    @route("GET", "jobs/list$")
+    def jobs_named(self, given):
+        named = {at: job for at, job in self.jobs.items() if job["name"] == given["name"]}
+        return {"jobs": [{"job_id": at, "settings": job} for at, job in named.items()]}
+
     @route("GET", "jobs/runs/list$")
     def active_runs(self, given):
         return {}
@@ -117,9 +127,15 @@ class StandIn:
     @route("GET", "jobs/runs/get$")
     def run_state(self, given):
         number = int(given["run_id"])
-        state = {"life_cycle_state": "TERMINATED", "result_state": "SUCCESS"}
-        tasks = [{"task_key": self.runs[number][0]["tasks"][-1]["task_key"], "run_id": number}]
-        return {"run_id": number, "creator_user_name": self.user, "state": state, "tasks": tasks}
+        job, values = self.runs[number]
+        ended = {"life_cycle_state": "TERMINATED", "result_state": "SUCCESS"}
+        return {
+            "run_id": number,
+            "creator_user_name": self.user,
+            "state": {"life_cycle_state": "RUNNING"} if number in self.running else ended,
+            "tasks": [{"task_key": job["tasks"][-1]["task_key"], "run_id": number}],
+            "job_parameters": [each | {"value": values.get(each["name"])} for each in job["parameters"]],
+        }
 
     @route("GET", "jobs/runs/get-output$")
     def run_output(self, given):

@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from zipfile import ZipFile
@@ -20,7 +21,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CLI, reason="there is no 
 
 PRINCIPAL = "00000000-0000-4000-8000-000000001234"
 PROD = ["-t", "prod", "--var", f"service_principal={PRINCIPAL}", "--var", "notify=pricing@example.com"]
-SHIPPED = "databricks.yml pyproject.toml README.md .gitignore conf dashboard notebooks resources src"
+SHIPPED = "databricks.yml pyproject.toml README.md .gitignore compute conf dashboard notebooks resources src"
 
 
 def copy_bundle(checkout, folder):
@@ -32,11 +33,12 @@ def copy_bundle(checkout, folder):
 def deployment(serve, folder, user):
     """A new workspace, and `bundle(...)`, which runs the CLI in `folder` as `user` and gives what it said."""
     workspace = StandIn(user)
+    host = serve(workspace.answer)
     # Nothing is inherited, so that the CLI can find no other workspace or login.
     environment = {
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.defpath]),
         "HOME": str(folder.parent),
-        "DATABRICKS_HOST": serve(workspace.answer),
+        "DATABRICKS_HOST": host,
         "DATABRICKS_TOKEN": "dummy",
         "DATABRICKS_AUTH_TYPE": "pat",
         "DATABRICKS_RATE_LIMIT": "1000",  # calls a second; at the default, uploading takes most of a minute
@@ -46,10 +48,10 @@ def deployment(serve, folder, user):
         "PIP_NO_INDEX": "1",
     }
 
-    def bundle(*arguments, succeeds=True):
+    def databricks(*arguments, succeeds=True, cwd=folder):
         done = subprocess.run(
-            [CLI, "bundle", *arguments],
-            cwd=folder,
+            [CLI, *arguments],
+            cwd=cwd,
             env=environment,
             capture_output=True,
             text=True,
@@ -58,7 +60,8 @@ def deployment(serve, folder, user):
         assert (done.returncode == 0, workspace.unknown) == (succeeds, []), done.stdout + done.stderr
         return done.stdout + done.stderr
 
-    return SimpleNamespace(workspace=workspace, bundle=bundle, folder=folder)
+    bundle = partial(databricks, "bundle")
+    return SimpleNamespace(workspace=workspace, databricks=databricks, bundle=bundle, host=host)
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +90,7 @@ def test_validation_has_nothing_to_say(target):
 
 def test_each_job_gets_this_wheel_its_pins_and_what_was_made(target):
     workspace = target.workspace
-    assert len(workspace.jobs) == 5
+    assert len(workspace.jobs) == 7
     for job in workspace.jobs.values():
         pins, wheel = job["environments"][0]["spec"]["dependencies"]
         assert b"catboost==" in workspace.files[pins.removeprefix("-r ")]
@@ -96,7 +99,9 @@ def test_each_job_gets_this_wheel_its_pins_and_what_was_made(target):
         given = {parameter["name"]: parameter["default"] for parameter in job["parameters"]}
         volume = given["export_root"].removeprefix("/Volumes/").replace("/", ".")
         models = {("models", name) for key, name in given.items() if key.endswith("_model")}
-        assert set(workspace.catalog) == {("schemas", given["schema"]), ("volumes", volume), *models}
+        volumes = {("volumes", volume), ("volumes", f"{given['schema']}.editing")}
+        assert set(workspace.catalog) == {("schemas", given["schema"]), *volumes, *models}
+        assert job["tags"]["application"] == "ratesmith" and not job.get("budget_policy_id")
         assert [experiment["name"] for experiment in workspace.experiments.values()] == [given["experiment"]]
         assert "config" not in given or given["config"] in workspace.files
 
@@ -116,13 +121,15 @@ def test_in_prod_every_group_sees_every_job_and_only_approvers_approve(deployed)
         may_run[job["name"].split()[1]] = sorted(
             group for group, level in levels.items() if level != "CAN_VIEW"
         )
-    assert may_run == dict.fromkeys(["monthly", "refresh", "amend"], ["pricing-operators"]) | {  # noqa: RUF024
+    operated = ["monthly", "refresh", "amend", "fetch", "score"]
+    assert may_run == dict.fromkeys(operated, ["pricing-operators"]) | {  # noqa: RUF024
         "approve": ["pricing-committee"],
         "audit": ["pricing-committee", "pricing-operators"],
     }
     grants = workspace.grants["schema/pricing.motor_rating"]
     assert grants["pricing-readers"] == {"USE_SCHEMA", "SELECT", "READ_VOLUME", "EXECUTE"}
-    assert "SELECT" not in grants["pricing-committee"]
+    assert grants["pricing-committee"] == {"USE_SCHEMA"}
+    assert workspace.grants["volume/pricing.motor_rating.exports"]["pricing-committee"] == {"READ_VOLUME"}
     (experiment,) = workspace.experiments
     assert "pricing-readers" in str(workspace.permissions[f"experiments/{experiment}"])
 
@@ -133,6 +140,37 @@ def test_a_second_deploy_remakes_nothing_and_prod_is_not_destroyed(deployed):
     prod.bundle("deploy", *PROD)
     assert "prevent_destroy" in prod.bundle("destroy", "--auto-approve", *PROD, succeeds=False)
     assert (set(prod.workspace.jobs), set(prod.workspace.catalog)) == before
+
+
+def test_staging_is_paused_and_takes_a_budget_policy_and_classic_compute_is_one_line(
+    serve, checkout, tmp_path
+):
+    copy_bundle(checkout, folder := tmp_path / "checkout")
+    staging, arguments = deployment(serve, folder, PRINCIPAL), ["-t", "staging", *PROD[2:]]
+    staging.bundle("deploy", *arguments, "--var", "budget_policy_id=abc")
+    jobs = staging.workspace.jobs.values()
+    assert {job["budget_policy_id"] for job in jobs} == {"abc"}
+    assert {job["schedule"]["pause_status"] for job in jobs if "schedule" in job} == {"PAUSED"}
+
+    settings = folder / "databricks.yml"
+    settings.write_text(settings.read_text().replace("- compute/serverless.yml", "- compute/classic.yml"))
+    staging.bundle("validate", "--strict", *arguments, "--var", "node_type=large")
+    staging.bundle("deploy", *arguments, "--var", "node_type=large")
+    for job in jobs:
+        assert job["job_clusters"][0]["new_cluster"]["node_type_id"] == "large" and "environments" not in job
+        for pins, wheel in (task["libraries"] for task in job["tasks"]):
+            assert {pins["requirements"], wheel["whl"]} <= set(staging.workspace.files)
+
+
+def test_a_target_with_a_host_goes_nowhere_else(serve, checkout, tmp_path):
+    copy_bundle(checkout, folder := tmp_path / "checkout")
+    prod, other = deployment(serve, folder, PRINCIPAL), deployment(serve, folder, PRINCIPAL)
+    settings = folder / "databricks.yml"
+    settings.write_text(settings.read_text().replace('"" # https://YOUR-PROD-WORKSPACE', prod.host))
+    (tmp_path / ".databrickscfg").write_text(f"[other]\nhost = {other.host}\ntoken = dummy\n")
+    assert "match" in other.bundle("deploy", *PROD, "--profile", "other", succeeds=False)
+    other.bundle("deploy", *PROD)  # DATABRICKS_HOST names the other
+    assert len(prod.workspace.jobs) == 7 and not other.workspace.jobs and not other.workspace.files
 
 
 def test_the_dashboard_is_deployed_only_once_it_is_included(deployed, serve, checkout, tmp_path):
@@ -167,3 +205,15 @@ def test_the_manuals_commands_pass_their_text_whole_and_show_the_result(deployed
         assert set(given) <= {parameter["name"] for parameter in job["parameters"]}
         reasons += [given["reason"]] if "reason" in given else []
     assert "Minute 4, as amended" in reasons
+
+
+def test_the_manuals_way_to_approve_in_prod_needs_no_checkout(deployed, checkout, tmp_path):
+    prod, manual = deployed["prod"], (checkout / "docs/deploying.md").read_text()
+    (number,) = (at for at, job in prod.workspace.jobs.items() if job["name"] == "ratesmith approve")
+    listing, start = re.findall(
+        r"^ *databricks (jobs .*)", manual.replace("JOB-ID", str(number)), re.MULTILINE
+    )
+    assert str(number) in prod.databricks(*shlex.split(listing), cwd=tmp_path)
+    prod.databricks(*shlex.split(start), cwd=tmp_path)
+    job, given = prod.workspace.runs[max(prod.workspace.runs)]
+    assert job["name"] == "ratesmith approve" and set(given) == {"version", "approved_by", "reason"}

@@ -16,18 +16,25 @@ import pytest
 import yaml
 from bundle.stand_in import StandIn
 from pyspark.sql import SparkSession
+from typer.testing import CliRunner
 
-from ratesmith.book.synthetic import synthetic_book
+import ratesmith
+from ratesmith.cli import app
+from ratesmith.datasets.synthetic import synthetic_book
+from ratesmith.editor.editing import Editor
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.ledger.approval import Approval
+from ratesmith.prepare.in_memory import prepare_factors
 from ratesmith.tasks import notebook
 
 
-def run_job(job, checkout, session, run_id="41", secrets=None, **given):
+def run_job(job, checkout, session, number="41", secrets=None, api=None, **given):
     """Run a job's notebooks as Databricks does, each in a session of its own. Gives the last exit value."""
+    if api:
+        api.runs[int(number)], api.running = (job, given), {int(number)}
     values = {parameter["name"]: parameter["default"] for parameter in job["parameters"]}
     assert set(given) <= set(values)
-    dynamic = {"{{job.run_id}}": run_id, "{{job.start_time.iso_date}}": "2099-01-01"}
+    dynamic = {"{{job.run_id}}": number, "{{job.start_time.iso_date}}": "2099-01-01"}
     values = {name: dynamic.get(value, value) for name, value in (values | given).items()}
     exits = []
     dbutils = SimpleNamespace(
@@ -40,19 +47,19 @@ def run_job(job, checkout, session, run_id="41", secrets=None, **given):
     for key in TopologicalSorter(needs).static_order():
         file = checkout / "resources" / tasks[key]["notebook_task"]["notebook_path"]
         runpy.run_path(str(file), {"spark": session(), "dbutils": dbutils})
-    return exits[-1]
+    return exits[-1] if exits else None
 
 
 @pytest.fixture
 def jobs_api(serve, tmp_path, monkeypatch):
-    """A workspace that knows job run 42, for the SDK to ask."""
+    """A workspace for the SDK to ask."""
     workspace = StandIn("chair@example.com")
-    workspace.runs[42] = {"tasks": [{"task_key": "approve"}]}, {}
     for name in [name for name in os.environ if name.startswith("DATABRICKS_")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("DATABRICKS_CONFIG_FILE", str(tmp_path / "profiles"))
     monkeypatch.setenv("DATABRICKS_HOST", serve(workspace.answer))
     monkeypatch.setenv("DATABRICKS_TOKEN", "dummy")
+    return workspace
 
 
 @pytest.fixture
@@ -88,7 +95,7 @@ def registry(tmp_path, monkeypatch):
     mlflow.set_tracking_uri(None if before == uri else before)
 
 
-def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
+def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     bundle, checkout, connect, registry, receiver, jobs_api, tmp_path
 ):
     settings = yaml.safe_load((checkout / "conf/motor.yml").read_text()) | {"tuning": {"trials": 0}}
@@ -112,9 +119,12 @@ def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
     for model in models:
         registry.create_registered_model(model)
 
+    secrets = {("pricing", "hook"): receiver.url}
+
     def run(key, run_id, **given):
-        secrets = {("pricing", "hook"): receiver.url}
-        return run_job(jobs[key], checkout, connect, run_id, secrets, export_root=str(volume), **given)
+        return run_job(
+            jobs[key], checkout, connect, run_id, secrets, jobs_api, export_root=str(volume), **given
+        )
 
     def rows(table):
         return pl.from_arrow(spark.table(f"{schema}.{table}").toArrow())
@@ -125,7 +135,8 @@ def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
     assert sorted(filed["FactorName", "Level"].rows()) == sorted(stored["FactorName", "Level"].rows())
     area = dict(filed.filter(FactorName="area_band")["Level", "Relativity"].rows())
     assert area["A"] == 1 and area["F"] > 1.1
-    assert "0123abc" in json.dumps(json.loads((volume / "v1/manifest.json").read_text())["lineage"])
+    lineage = json.dumps(json.loads((volume / "v1/manifest.json").read_text())["lineage"])
+    assert "0123abc" in lineage and "not confirmed" not in lineage
 
     run("approve", "42", version="1", approved_by="pricing-committee", reason="Minute 4")
     assert rows("approvals")["job_run_id", "started_by"].rows() == [("42", "chair@example.com")]
@@ -140,12 +151,32 @@ def test_a_tariff_is_fitted_approved_refreshed_audited_and_amended(
     assert "pricing-committee: Minute 4 (job run 42, started by chair@example.com)" in said
     assert "LIVE" in said and "Verified" in said
 
-    agreed = {"factor": "area_band", "level": "F", "fix": 1.25, "reason": "Minute 5", "author": "pricing"}
-    settings["tariff"] = settings.get("tariff", {}) | {"overrides": [agreed]}
-    (tmp_path / "quick.yml").write_text(yaml.safe_dump(settings))
+    assert "priced 12,000 rows" in run("score", "46")
+    priced = rows("priced_book")
+    assert priced["pure_premium"].to_numpy() == pytest.approx(
+        ratesmith.score(volume / "v1", priced.select(book.columns))["pure_premium"].to_numpy()
+    )
+
+    (tmp_path / "editing").mkdir()
+    archive = run("fetch", "47", version="1", editing_root=str(tmp_path / "editing"))
+    jobs_api.files[archive] = Path(archive).read_bytes()
+    jobs_api.jobs[1] = jobs["fetch"] | {"name": "ratesmith fetch"}
+    jobs_api.notebook = lambda job, parameters: archive if parameters == {"version": "1"} else ""
+    assert CliRunner().invoke(app, ["fetch", "1", "--out", "fetched"], catch_exceptions=False).exit_code == 0
+
+    editor = Editor(tmp_path / "fetched", tmp_path / "quick.yml")
+    editor.use(
+        "set", "frequency", "area_band", [editor.outcome.price.levels["area_band"].labels.index("F")], 1.25
+    )
+    editor.sign(0, "Minute 5", "pricing")
+    editor.save()
     run("amend", "45", version="1", config=str(tmp_path / "quick.yml"))
     assert rows("runs").filter(run_id="45")["parent_version", "status"].rows() == [(1, "exported")]
     assert "area_band,F,1.25" in (volume / "v2/radar/frequency.csv").read_text()
+    assert ratesmith.score(volume / "v2", book)["pure_premium"].to_numpy() == pytest.approx(
+        editor.outcome.price.rate(prepare_factors(book, editor.outcome.config))["pure_premium"].to_numpy(),
+        rel=1e-9,
+    )
 
 
 APPROVAL = {"version": "1", "approved_by": "pricing-committee", "reason": "Minute 4"}
@@ -159,6 +190,8 @@ APPROVAL = {"version": "1", "approved_by": "pricing-committee", "reason": "Minut
         ("approve", APPROVAL | {"version": "latest"}, ConfigError, "not a version"),
         ("amend", {}, ConfigError, "version is empty"),
         ("amend", {"version": "1", "config": "absent.yml"}, ConfigError, "absent.yml"),
+        ("fetch", {}, ConfigError, "version is empty"),
+        ("score", {"into": "x`; DROP TABLE y"}, ConfigError, "cannot end a table's name"),
         ("audit", {"verify": "yes please"}, ConfigError, "true or false"),
         ("audit", {"date": "31/03/2026"}, ConfigError, "not a date"),
         ("monthly", {"config": "absent.yml"}, ConfigError, "absent.yml"),
@@ -167,7 +200,7 @@ APPROVAL = {"version": "1", "approved_by": "pricing-committee", "reason": "Minut
         ("refresh", {"webhook_secret": "pricing/absent"}, SetupError, "cannot be read"),
     ],
 )
-def test_a_bad_parameter_is_refused_before_any_work(bundle, checkout, job, given, error, message):
+def test_a_bad_parameter_is_refused_before_any_work(bundle, checkout, jobs_api, job, given, error, message):
     with pytest.raises(error, match=message) as refusal:
         run_job(bundle("dev")["resources"]["jobs"][job], checkout, lambda: None, **given)
     assert "t0ken" not in str(refusal.value)
@@ -184,12 +217,39 @@ def test_an_approval_goes_ahead_with_a_warning_if_its_starter_cannot_be_found(
 
     monkeypatch.setattr(notebook.approval, "approve", approve)
     job = bundle("dev")["resources"]["jobs"]["approve"]
-    assert "Who started job run 7 is not known" in run_job(job, checkout, lambda: None, "7", **APPROVAL)
+    assert "does not confirm that this is job run 7" in run_job(job, checkout, lambda: None, "7", **APPROVAL)
+    # Someone gives the id of a run that another person started: one that has ended, then one that has not.
+    jobs_api.runs[8] = job, APPROVAL
+    assert "it is not running" in run_job(
+        job, checkout, lambda: None, "9", api=jobs_api, run_id="8", **APPROVAL
+    )
+    jobs_api.running = {8}
+    assert "other parameters" in run_job(
+        job, checkout, lambda: None, run_id="8", **APPROVAL | {"version": "2"}
+    )
     job["parameters"] = [
         each for each in job["parameters"] if each["name"] != "run_id"
     ]  # as in release 1.0.0
     assert "Warning" not in run_job(job, checkout, lambda: None, **APPROVAL)
-    assert asked == [{"job_run_id": run_id, "started_by": None} for run_id in ("7", None)]
+    assert asked == [{"job_run_id": run_id, "started_by": None} for run_id in ("7", "8", "8", None)]
+
+
+@pytest.mark.parametrize(
+    ("given", "recorded"),
+    [
+        ({}, "0123abc"),
+        ({"commit": "fffffff"}, "0123abc (the run was given fffffff)"),
+        ({"run_id": "5"}, "0123abc (it and the run id are as given, and not confirmed)"),
+    ],
+)
+def test_the_commit_is_the_one_deployed_whatever_the_run_is_given(
+    bundle, checkout, jobs_api, monkeypatch, given, recorded
+):
+    commits, job = [], bundle("dev")["resources"]["jobs"]["monthly"]
+    monkeypatch.setattr(notebook.preparing, "data_prep", lambda job: commits.append(job.commit))
+    job["tasks"] = job["tasks"][:1]
+    run_job(job, checkout, lambda: None, api=jobs_api, **given)
+    assert commits == [recorded]
 
 
 def test_a_notebook_opened_by_hand_says_to_run_its_job(checkout):

@@ -24,9 +24,9 @@ MODELS = {
 PROD = {"service_principal": "1234-abcd", "notify": "pricing@example.com"}
 
 
-@pytest.fixture(params=["dev", "prod"])
+@pytest.fixture(params=["dev", "staging", "prod"])
 def target(request, bundle):
-    return bundle(request.param, **(PROD if request.param == "prod" else {}))
+    return bundle(request.param, **({} if request.param == "dev" else PROD))
 
 
 def parameters(job):
@@ -58,7 +58,9 @@ def test_the_monthly_job_is_three_dependent_tasks_at_six_on_the_15th(target):
     }
     assert job["schedule"] == {"quartz_cron_expression": "0 0 6 15 * ?", "timezone_id": "Europe/London"}
     told = [target["var"]["notify"]]
-    assert job["email_notifications"] == {"on_failure": told, "on_success": told}
+    assert job["email_notifications"] == dict.fromkeys(
+        ["on_failure", "on_success", "on_duration_warning_threshold_exceeded"], told
+    )
     assert parameters(job)["source_table"] == SOURCE_TABLE
     assert load_config(parameters(job)["config"]).name == "motor"
 
@@ -77,7 +79,7 @@ def test_every_task_is_a_notebook_on_serverless_with_the_wheel(target, checkout)
         environments = {each["environment_key"]: each["spec"] for each in job["environments"]}
         for task in job["tasks"]:
             assert environments[task["environment_key"]]["dependencies"] == [
-                "-r ./requirements.txt",
+                "-r ../resources/requirements.txt",
                 "../dist/*.whl",
             ]
             assert task["disable_auto_optimization"] and "libraries" not in task
@@ -108,7 +110,7 @@ def test_an_upgrade_keeps_the_releases_resources(target):
         for kind, resources in target["resources"].items()
     }
     assert made["registered_models"] == {"frequency": "frequency", "severity": "severity", "glm": "glm"}
-    assert (made["schemas"], made["volumes"]) == ({"results": "rating"}, {"exports": "exports"})
+    assert (made["schemas"], made["volumes"]["exports"]) == ({"results": "rating"}, "exports")
     assert set(made["experiments"]) == {"runs"} and set(made["jobs"]) >= {
         "monthly",
         "refresh",
@@ -136,6 +138,7 @@ def test_production_runs_as_its_service_principal_and_cannot_be_destroyed(bundle
     assert prod["run_as"] == {"service_principal_name": "1234-abcd"}
     assert prod["workspace"]["root_path"] == "/Workspace/Users/1234-abcd/.bundle/ratesmith/prod"
     assert prod["bundle"]["deployment"]["fail_on_active_runs"]
+    del prod["resources"]["volumes"]["editing"]  # it holds only copies
     for kind in MODELS.keys() - {"jobs"}:
         assert all(resource["lifecycle"]["prevent_destroy"] for resource in prod["resources"][kind].values())
     assert not SOURCE_TABLE.startswith(parameters(prod["resources"]["jobs"]["monthly"])["schema"] + ".")
@@ -147,9 +150,34 @@ def test_production_has_no_default_identity_or_address(bundle, left_out):
         bundle("prod", **{name: value for name, value in PROD.items() if name != left_out})
 
 
-def test_the_manual_lists_every_variable_and_a_valid_classic_cluster(bundle, checkout):
+def test_every_job_warns_of_a_long_run_before_it_is_stopped(target):
+    for job in target["resources"]["jobs"].values():
+        (rule,) = job["health"]["rules"]
+        assert rule["metric"] == "RUN_DURATION_SECONDS" and rule["value"] < job["timeout_seconds"]
+        assert job["email_notifications"]["on_duration_warning_threshold_exceeded"]
+
+
+def test_staging_shares_no_result_with_prod(bundle):
+    staging, prod = (
+        parameters(bundle(name, **PROD)["resources"]["jobs"]["monthly"]) for name in ("staging", "prod")
+    )
+    written = ["schema", "export_root", "experiment", *(f"{model}_model" for model in REGISTERED)]
+    assert all(staging[name] != prod[name] for name in written)
+
+
+def test_classic_compute_moves_every_task_to_a_cluster(bundle):
+    for job in bundle("prod", "classic", node_type="large", workers="2", **PROD)["resources"][
+        "jobs"
+    ].values():
+        assert "environments" not in job
+        assert {task["job_cluster_key"] for task in job["tasks"]} == {
+            job["job_clusters"][0]["job_cluster_key"]
+        }
+        assert all("notebook_task" in task and len(task["libraries"]) == 2 for task in job["tasks"])
+
+
+def test_the_manual_lists_every_variable(checkout):
     manual = (checkout / "docs/deploying.md").read_text()
     listed = re.findall(r"^\| `(\w+)`", manual.split("\n## Variables")[1].split("\n## ")[0], re.MULTILINE)
-    assert set(listed) == set(bundle("dev")["var"])
-    classic = yaml.safe_load(re.search(r"```yaml\n(# resources/.*?)```", manual, re.DOTALL)[1])
-    assert Job.from_dict(classic).as_dict() == classic
+    files = [checkout / "databricks.yml", *checkout.glob("compute/*.yml")]
+    assert set(listed) == {name for file in files for name in yaml.safe_load(file.read_text())["variables"]}

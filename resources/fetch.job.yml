@@ -1,0 +1,37 @@
+resources:
+  jobs:
+    fetch:
+      name: ${bundle.name} fetch
+      description: Puts what the editor needs of a version on a Volume. `ratesmith fetch` runs it
+      max_concurrent_runs: 1
+      queue: {enabled: true}
+      timeout_seconds: 14400
+      health: {rules: [{metric: RUN_DURATION_SECONDS, op: GREATER_THAN, value: 3600}]}
+      email_notifications:
+        on_failure: ["${var.notify}"]
+        on_duration_warning_threshold_exceeded: ["${var.notify}"]
+
+      tasks:
+        - task_key: fetch
+          notebook_task: {notebook_path: ../notebooks/fetch.py}
+
+      parameters:
+        - name: version
+          default: ""
+        - name: editing_root
+          default: /Volumes/${var.catalog}/${resources.schemas.results.name}/${resources.volumes.editing.name}
+        # Where the results are. Development mode renames resources, so each name is taken from its resource.
+        - name: schema
+          default: ${var.catalog}.${resources.schemas.results.name}
+        - name: export_root
+          default: /Volumes/${var.catalog}/${resources.schemas.results.name}/${resources.volumes.exports.name}
+        - name: experiment
+          default: ${resources.experiments.runs.name}
+        - name: frequency_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.frequency.name}
+        - name: severity_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.severity.name}
+        - name: glm_model
+          default: ${var.catalog}.${resources.schemas.results.name}.${resources.registered_models.glm.name}
+        - name: webhook_secret
+          default: ${var.webhook_secret}
