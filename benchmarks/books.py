@@ -8,13 +8,59 @@ from typing import Any
 import numpy as np
 import polars as pl
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import ratesmith
+from ratesmith.book.rows import LocalBook
+from ratesmith.ingest.places import places_of
+from ratesmith.model_id import UNNAMED
+from ratesmith.prepare.in_memory import prepare_book, prepare_factors
+from ratesmith.study.curves import fit_curves
+from ratesmith.study.levels import settle
+from ratesmith.study.rivals import fit_gam
+from ratesmith.study.tables import tabulate
+from ratesmith.tariff.finish import Totals, finish
+from ratesmith.tariff.price import Price
+from ratesmith.tariff.rules import PriceRules
+from ratesmith.tariff.table import Tariff
 
 NUMBER, CATEGORY = {"type": "numeric"}, {"type": "categorical"}
 AREAS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.65])
 KM_PER_DEGREE = 111.2
 UNTUNED = {"tuning": {"trials": 0}, "review": {"stability_periods": 0}}
+
+
+@dataclass(frozen=True)
+class CurvesAlone:
+    """A price that was made as a run makes it, but with no GBM, and so with no two-way tables."""
+
+    config: Any
+    fit: Any  # the CurveFit
+    tariff: Any  # the Price
+
+    def rates(self, rows: pl.DataFrame) -> pl.DataFrame:
+        return self.tariff.rate(prepare_factors(rows, self.config))
+
+    def table(self, factor: str, model: str = "frequency") -> dict[str, float]:
+        """A one-way table's relativities, by level."""
+        table = self.tariff.ratings[model].main[factor]
+        return dict(zip(table.axes[0].labels, table.relativities.tolist(), strict=True))
+
+
+@threadpool_limits.wrap(1, user_api="blas")
+def curves_alone(
+    rows: pl.DataFrame, settings: dict[str, Any], claims: pl.DataFrame | None = None, *, gam: bool = False
+) -> CurvesAlone:
+    """Fit the curves to every row, and finish them. With `gam`, give the scorecard's GAM in their place."""
+    config = ratesmith.load_config(settings)
+    prepared = prepare_book(rows, config, claims).rows
+    (banded,) = fit_curves([(prepared, config, None)], prepared, config, {}, places_of(prepared, config))
+    fit = settle(LocalBook(prepared), prepared, config, banded, {}, strict=True)
+    if gam:
+        return CurvesAlone(config, fit, Price.of(Tariff(fit_gam(fit, config))))
+    tables, totals = tabulate(fit, fit.curves, config), Totals(fit.peril, prepared)
+    finished = finish({UNNAMED: tables}, PriceRules.of(config), {UNNAMED: totals})
+    return CurvesAlone(config, fit, finished.price)
 
 
 @dataclass(frozen=True)
@@ -26,6 +72,9 @@ class Book:
 
     def fit(self, **sections: Any) -> ratesmith.Study:
         return ratesmith.fit(self.rows, self.config | sections)
+
+    def curves(self, **sections: Any) -> CurvesAlone:
+        return curves_alone(self.rows, self.config | sections)
 
 
 def simulate(

@@ -10,11 +10,10 @@ from collections import Counter
 from pathlib import Path
 from unittest.mock import patch
 
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
-from ratesmith.book.synthetic import demo_config, synthetic_book
 from ratesmith.cli.progress import timed_progress
 from ratesmith.config import load_config
+from ratesmith.datasets.synthetic import demo_config, synthetic_book
 from ratesmith.lakehouse.book import SparkBook, spread
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.ledger.results import read_result
@@ -22,6 +21,7 @@ from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import load, stage
 from ratesmith.local.pipeline import run_tasks
+from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.study.method import run_study
 from ratesmith.tasks.job import Job
 

@@ -18,6 +18,7 @@ import polars as pl
 
 ROOT = Path(__file__).resolve().parents[1]
 # deltalake is never given a path with a +, so in this folder Spark does all that it does in a catalog.
+# RATESMITH_TABLES=spark does the same, but a release that is being compared may not know it.
 BY_SPARK = "by+spark"
 CATEGORICAL = ["Area", "VehBrand", "VehGas", "Region"]
 NUMERIC = ["VehPower", "VehAge", "DrivAge", "BonusMalus", "Density"]

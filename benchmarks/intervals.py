@@ -16,6 +16,7 @@ from truth import beside_truth, synthetic_config
 import ratesmith
 
 COUNT = 30_000
+KEYS = ["model", "feature", "level"]
 Effects = dict[tuple[str, str], np.ndarray]  # by model and factor: each policy's true log effect
 
 
@@ -61,6 +62,12 @@ def heavy_tailed(seed: int) -> tuple[books.Book, Effects]:
     return books.Book(book.rows.with_columns(incurred=costs), book.config, book.frequency, size), effects
 
 
+def with_tariff(levels: pl.DataFrame, study: ratesmith.Study) -> pl.DataFrame:
+    """`levels` with the interval of the tariff's own relativity."""
+    own = study.tables["tariff_intervals"].select(*KEYS, tariff_lower="lower_ci", tariff_upper="upper_ci")
+    return levels.join(own, on=KEYS, validate="1:1")
+
+
 def simulated(draw: Callable[[int], tuple[books.Book, Effects]], seed: int, shap: str) -> pl.DataFrame:
     """The relativities of every level but the bases, beside the mean true effect in each."""
     book, effects = draw(seed)
@@ -76,12 +83,13 @@ def simulated(draw: Callable[[int], tuple[books.Book, Effects]], seed: int, shap
             if i != axis.base
         ]
     truth = pl.DataFrame(found, schema=["model", "feature", "level", "truth"], orient="row")
-    return truth.join(study.tables["relativities"], on=["model", "feature", "level"])
+    return with_tariff(truth.join(study.tables["relativities"], on=KEYS), study)
 
 
 def synthetic(seed: int, shap: str) -> pl.DataFrame:
     config = synthetic_config(review={"stability_periods": 0}, explain={"shap": shap})
-    return beside_truth(ratesmith.fit(ratesmith.synthetic_book(COUNT, seed), config))
+    study = ratesmith.fit(ratesmith.synthetic_book(COUNT, seed), config)
+    return with_tariff(beside_truth(study), study)
 
 
 KINDS = {
@@ -89,6 +97,11 @@ KINDS = {
     **{f"correlation {c}": partial(simulated, partial(correlated, correlation=c)) for c in (0.25, 0.5, 0.8)},
     "age and years licensed": partial(simulated, licensed),
     "heavy-tailed severity": partial(simulated, heavy_tailed),
+}
+INTERVALS = {
+    "the tariff's": ("tariff_lower", "tariff_upper"),
+    "the GBM's": ("lower_ci", "upper_ci"),
+    "the spread of SHAP values": ("shap_lower", "shap_upper"),
 }
 
 
@@ -100,19 +113,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--books", type=int, default=40)
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--shap", choices=["interventional", "path"], default="interventional")
     parser.add_argument("--only", default="")
     options = parser.parse_args()
     show_machine()
     table, seeds = [], range(options.first_seed, options.first_seed + options.books)
     for kind in (kind for kind in KINDS if options.only in kind):
-        found = {
-            shap: pl.concat(KINDS[kind](seed, shap) for seed in seeds) for shap in ("interventional", "path")
-        }
-        row = {"book": kind, "intervals": found["path"].height}
-        row |= {shap: held(levels, "lower_ci", "upper_ci") for shap, levels in found.items()}
-        table.append(
-            row | {"shap_lower to shap_upper": held(found["interventional"], "shap_lower", "shap_upper")}
-        )
+        levels = pl.concat(KINDS[kind](seed, options.shap) for seed in seeds)
+        row = {"book": kind, "intervals": levels.height}
+        table.append(row | {name: held(levels, *ends) for name, ends in INTERVALS.items()})
     show(f"Coverage over {options.books} books of {COUNT:,} rows", table)
 
 

@@ -15,21 +15,20 @@ from itertools import product
 
 import numpy as np
 import polars as pl
+from books import curves_alone
 from harness import show, show_machine
 
 import ratesmith
-from ratesmith.book.prepare import prepare_book
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, LocalBook, Totals, combine
-from ratesmith.book.synthetic import FREQUENCY, GAMMA_SHAPE, SEVERITY
-from ratesmith.models.fitted import FittedModels
-from ratesmith.review.adequacy import ALL
-from ratesmith.review.monitoring.news import mark_news
-from ratesmith.review.monitoring.sums import Sum, Tally, Watched, summarise
-from ratesmith.study.basis import fit_basis
-from ratesmith.study.indication import indicate
-from ratesmith.study.monitoring import Monitor
-from ratesmith.study.pricing import build_tariff
-from ratesmith.study.tabulating import tabulate
+from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Sums, combine
+from ratesmith.checks import ALL
+from ratesmith.datasets.synthetic import FREQUENCY, GAMMA_SHAPE, SEVERITY
+from ratesmith.gbm.fitted import TrainingRecord
+from ratesmith.model_id import UNNAMED
+from ratesmith.monitor.alerts import mark_news
+from ratesmith.monitor.method import Monitor
+from ratesmith.monitor.sums import Sum, Tally, Watched, summarise
+from ratesmith.premium.formula import RatingPlan
+from ratesmith.projection.restatement import Projection
 
 POLICIES, TRAINING, WEEKS, WEEKS_TO_REPORT, WORSENING = 200_000, (2019, 2020, 2021), 52, 6, 1.15
 LOGNORMAL_SPREAD = 1.2  # a coefficient of variation of 1.8
@@ -78,24 +77,23 @@ class World:
         extra = {f"idle_{number}": random.integers(0, 10, POLICIES) for number in range(idle)}
         factors = {name: {"type": "numeric"} for name in NUMBERS}
         factors |= {name: {"type": "categorical"} for name in ("area_band", *extra)}
-        config = ratesmith.load_config({"columns": COLUMNS, "factors": factors})
         source = pl.concat(risks.with_columns(year=year, **extra) for year in TRAINING)
         claims = random.poisson(FREQUENCY.rate(source) * source["exposure_years"].to_numpy())
         row = np.repeat(np.arange(source.height), claims)
         cost = np.bincount(row, draw_costs(SEVERITY.rate(source)[row], costs, random), source.height)
-        rows = prepare_book(source.with_columns(claims=claims, cost=cost), config).rows
-        book = LocalBook(rows)
-        (indication,) = indicate([(rows, config)], rows, config, {}, {})
-        basis = fit_basis(book, rows, config, indication, {}, strict=True)
-        tariff, _ = build_tariff(tabulate(basis, basis.curves, config), book, rows, basis.peril, config, None)
-        monitor = Monitor.of(config, tariff, {"": FittedModels({}, basis.levels, basis.peril, TRAINING)})
-        return cls(rows.filter(pl.col(PERIOD) == TRAINING[0]), costs, monitor, monitor.tally(book, {}))
+        made = curves_alone(
+            source.with_columns(claims=claims, cost=cost), {"columns": COLUMNS, "factors": factors}
+        )
+        fit, rows = made.fit, made.fit.rows
+        record = TrainingRecord(fit.levels, fit.peril, TRAINING, Projection(), {}, None)
+        monitor = Monitor.of(made.config, made.tariff, {UNNAMED: record})
+        return cls(rows.filter(pl.col(PERIOD) == TRAINING[0]), costs, monitor, monitor.tally(fit.book, {}))
 
-    def sums(self, rows: pl.DataFrame) -> Totals:
+    def sums(self, rows: pl.DataFrame) -> Sums:
         tariff = self.monitor.tariff
-        return summarise(rows, {ALL: Watched(tariff)}, self.monitor.axes, tariff)
+        return summarise(rows, {ALL: Watched(tariff.tariffs[UNNAMED])}, self.monitor.axes, RatingPlan(tariff))
 
-    def cover(self) -> Totals:
+    def cover(self) -> Sums:
         """The sums of a year with no claims. Sums add up, so those of each week's claims can be added."""
         totals = self.sums(self.policies.with_columns(pl.col(CLAIMS, INCURRED) * 0))
         for key, sums in totals.items():
@@ -125,7 +123,7 @@ class World:
 
 
 def looks(
-    world: World, cover: Totals, seed: list[int], worse: dict[str, pl.Expr], every: int, ended: int = 1
+    world: World, cover: Sums, seed: list[int], worse: dict[str, pl.Expr], every: int, ended: int = 1
 ) -> Iterator[tuple[int, pl.DataFrame]]:
     """The week and the alerts of each refresh in a year that follows `ended` unseen, steady ones."""
     random, watched = np.random.default_rng(seed), TRAINING[-1] + ended + 1
@@ -136,7 +134,7 @@ def looks(
         for year in range(TRAINING[-1] + 1, watched + 1)
     )
 
-    def earned(year: int, share: float) -> Totals:
+    def earned(year: int, share: float) -> Sums:
         return {(kind, peril, year, name): sums * share for (kind, peril, _, name), sums in cover.items()}
 
     totals, before = combine(earned(year, 1) for year in range(TRAINING[-1] + 1, watched)), -np.inf

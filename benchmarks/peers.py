@@ -20,7 +20,7 @@ import ratesmith
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "ratesmith": {},
-    "ratesmith, up to 5 pairs": {"max_interactions": 5},
+    "ratesmith, auto pairs": {"max_interactions": "auto"},
     "ratesmith, shap": {"method": "shap"},
 }
 
@@ -74,8 +74,8 @@ def as_exported(folder: Path, model: str, rows: pl.DataFrame) -> Fitted:
 
 
 def compare(name: str, split: Split, only: str, scratch: Path) -> None:
-    from ratesmith.book.prepare import prepare_book
-    from ratesmith.experience.targets import Peril
+    from ratesmith.book.targets import Peril
+    from ratesmith.prepare.in_memory import prepare_book
 
     config = ratesmith.load_config(split.config)
     learn = prepare_book(split.learn, config, split.learn_claims).rows

@@ -12,14 +12,14 @@ from harness import BY_SPARK
 from polars.testing import assert_frame_equal
 from processes import watching
 
-from ratesmith.book.prepare import prepare_book
-from ratesmith.book.synthetic import synthetic_book
 from ratesmith.config import load_config
+from ratesmith.datasets.synthetic import synthetic_book
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.ledger.results import snapshot
 from ratesmith.ledger.workspace import SOURCE_TABLE
 from ratesmith.local.folder import local_workspace
 from ratesmith.local.loading import CLAIMS_TABLE, load, stage
+from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job
 

@@ -7,6 +7,7 @@ costly risks. It is fitted with a chain ladder and fitted trends. The first is f
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
@@ -17,9 +18,9 @@ from books import CATEGORY, NUMBER
 from harness import show, show_machine
 
 import ratesmith
-from ratesmith.book.prepare import prepare_book
 from ratesmith.book.rows import LocalBook
-from ratesmith.study.projecting import project
+from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.projection.method import project
 
 FIRST_DAY, PRICED_FOR, YEAR = date(2019, 1, 1), date(2026, 7, 1), 365.25
 SEVERITY = 2000.0
@@ -53,15 +54,29 @@ class World:
     period: str | None = None  # "underwriting", or "accident" for rows that are calendar years, with no terms
     rows: str = "transactions"  # or valuations at each year end, or claims
     settings: dict[str, Any] = field(default_factory=dict)
+    # An uneven history. Each function takes the years since FIRST_DAY; the first two, whether a risk is young
+    # too.
+    frequency_times: Callable[[np.ndarray, np.ndarray], Any] = lambda years, young: 1
+    severity_times: Callable[[np.ndarray, np.ndarray], Any] = lambda years, young: 1
+    first_reserve: Callable[[np.ndarray], Any] = lambda years: FIRST_RESERVE  # by the date of the report
+    large: tuple[float, float] = (
+        0,
+        0,
+    )  # the share of claims that are 30 times the rest, and their further trend
 
     def rates(self, risks: pl.DataFrame, days: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """Each risk's true frequency, and severity, at the level of a day."""
         young, power, years = risks["young"].to_numpy(), risks["power"].to_numpy(), days / YEAR
         frequency = self.frequency * 1.8**young * (1 + self.frequency_trend) ** years
-        return frequency, SEVERITY * 1.2**young * 1.1**power * (1 + self.severity_trend) ** years
+        severity = SEVERITY * 1.2**young * 1.1**power * (1 + self.severity_trend) ** years
+        return frequency * self.frequency_times(years, young), severity * self.severity_times(years, young)
+
+    def _if_large(self, days: np.ndarray | int) -> np.ndarray | float:
+        return 30 * (1 + self.large[1]) ** (days / YEAR)
 
     def true_cost(self, risks: pl.DataFrame) -> np.ndarray:
-        return np.multiply(*self.rates(risks, _day(PRICED_FOR))) * (1 - NIL_SHARE)
+        large = 1 + self.large[0] * (self._if_large(_day(PRICED_FOR)) - 1)
+        return np.multiply(*self.rates(risks, _day(PRICED_FOR))) * (1 - NIL_SHARE) * large
 
     def policies(self, random: np.random.Generator) -> pl.DataFrame:
         first, last = map(_day, self.written) if self.written else (-364, _day(self.valued_at))
@@ -92,10 +107,12 @@ class World:
         claims, lost, count = policies[row[kept]], lost[kept], kept.sum()
 
         cost = severity[kept] * random.lognormal(-(self.spread**2) / 2, self.spread, count)
+        if self.large[0]:
+            cost *= np.where(random.random(count) < self.large[0], self._if_large(lost), 1)
         delay = self.years_to_report * self.young_delay ** claims["young"].to_numpy()
         reported = lost + random.exponential(delay * YEAR)
         settled = reported + random.exponential(YEARS_TO_SETTLE * YEAR, count)
-        reserve, paid = FIRST_RESERVE * cost, cost * (random.random(count) >= NIL_SHARE)
+        reserve, paid = self.first_reserve(reported / YEAR) * cost, cost * (random.random(count) >= NIL_SHARE)
         claims = claims.select("policy_id", claim=pl.int_range(count), lost=_dates(lost))
         return pl.concat(
             claims.with_columns(booked=_dates(day), amount=pl.Series(amount).round(2))
@@ -190,7 +207,7 @@ def intervals(name: str, world: World, books: int) -> dict[str, str]:
     for seed in range(books):
         policies, claims = world.extract(seed)
         trends = project(LocalBook(prepare_book(policies, config, claims).rows), config).trends.values()
-        fits.append([(trend.fit.lower, trend.fit.rate, trend.fit.upper) for trend in trends if trend.fit])
+        fits.append([(each.line.lower, each.line.rate, each.line.upper) for each in trends if each.line])
     found, truths = {"book": name}, {"frequency": world.frequency_trend, "severity": world.severity_trend}
     for (measure, truth), (lower, rate, upper) in zip(
         truths.items(), np.transpose(fits, (1, 2, 0)), strict=True

@@ -13,11 +13,11 @@ import polars as pl
 from harness import fremtpl2, fremtpl2_config, measure, show, show_machine
 
 import ratesmith
-from ratesmith.book.prepare import prepare_book
-from ratesmith.experience.targets import Peril
-from ratesmith.explain.explainer import Explainer
-from ratesmith.models.booster import Encoding, RiskModel, make_pool
-from ratesmith.models.training import Parameters, fit_risk_model
+from ratesmith.book.targets import Peril
+from ratesmith.gbm.booster import Encoding, RiskModel, make_pool
+from ratesmith.gbm.shap_values import Explainer
+from ratesmith.gbm.training import Parameters, fit_risk_model
+from ratesmith.prepare.in_memory import prepare_book
 
 REPEATS = 3
 
@@ -60,7 +60,7 @@ def main() -> None:
     config = ratesmith.load_config(fremtpl2_config())
     rows = prepare_book(fremtpl2()[0], config).rows
     model = fit_risk_model(
-        Peril.of(rows, config).frequency.experience(rows),
+        Peril.of(rows, config).by_exposure.experience(rows),
         Parameters(6, 0.08, 30, 500),
         config,
         Encoding(list(config.factors)),

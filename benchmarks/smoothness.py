@@ -73,8 +73,14 @@ def rates(study: ratesmith.Study, book: books.Book) -> np.ndarray:
     return ratesmith.score(study, book.rows)["frequency"].to_numpy()
 
 
+def typical_move(study: ratesmith.Study, book: books.Book, factor: str) -> float:
+    """How far one factor's table moves a policy's price from the average, as a mean absolute share."""
+    values = study.tariff.ratings["frequency"].main[factor].look_up(book.rows)
+    return books.error(values, np.ones(len(values)))
+
+
 def compare(truth: str, seeds: range, pygam_books: int) -> dict[str, str]:
-    ours, gam, outside, reversals, flat = [], [], [], 0, 0
+    ours, gam, outside, idle, reversals = [], [], [], [], 0
     for seed in seeds:
         book = books.curves(seed, truth)
         study = book.fit()
@@ -83,12 +89,12 @@ def compare(truth: str, seeds: range, pygam_books: int) -> dict[str, str]:
         if len(outside) < pygam_books:
             outside.append(books.error(pygam_rates(book.rows), book.frequency))
         reversals += false_reversals(study, DIRECTIONS[truth])
-        flat += (study.tariff.ratings["frequency"].main["noise"].relativities == 1).all()
+        idle.append(typical_move(study, book, "noise"))
     row = {"truth": truth, "ratesmith": f"{np.mean(ours):.1%}", "GAM": f"{np.mean(gam):.1%}"}
     row["over the GAM's"] = f"{np.mean(ours) / np.mean(gam):.2f}"
     if outside:
         row["over pyGAM's"] = f"{np.mean(ours[: len(outside)]) / np.mean(outside):.2f}"
-    return row | {"false reversals": str(reversals), "no effect, and flat": f"{flat} of {len(seeds)}"}
+    return row | {"false reversals": str(reversals), "a factor with no effect moves": f"{np.mean(idle):.1%}"}
 
 
 def selection(seed: int) -> dict[str, str]:
@@ -96,8 +102,11 @@ def selection(seed: int) -> dict[str, str]:
     for count in (15, 80):
         study = book.fit(factors=dict(list(book.config["factors"].items())[:count]))
         row[f"error with {count}"] = f"{books.error(rates(study, book), book.frequency):.1%}"
-    priced = [(table.relativities != 1).any() for table in study.tariff.ratings["frequency"].tables]
-    return row | {"of the 15, priced": str(sum(priced[:15])), "of the 65, priced": str(sum(priced[15:]))}
+    moves = [typical_move(study, book, factor) for factor in book.config["factors"]]
+    return row | {
+        "each of the 15 moves": f"{np.mean(moves[:15]):.1%}",
+        "of the 65": f"{np.mean(moves[15:]):.2%}",
+    }
 
 
 def main() -> None:

@@ -22,12 +22,20 @@ from processes import Usage, watching
 from truth import synthetic_config, true_relativities
 
 import ratesmith
-from ratesmith.book.prepare import prepare_book
-from ratesmith.book.synthetic import synthetic_chunks
+from ratesmith.datasets.synthetic import synthetic_chunks
+from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.publish.folder import read_tariff
 
 SEED = 7
-CASES = ("fit-pg16", "fit-freMTPL2", "run-pg16", "run-pg16-by-spark", "run-synthetic")
+CASES = (
+    "fit-pg16",
+    "fit-freMTPL2",
+    "fit-fremotor1",
+    "run-pg16",
+    "run-pg16-by-spark",
+    "run-synthetic",
+    "run-synthetic-by-spark",
+)
 WARMING_ROWS = 8000
 RELEASE, TODAY = "release", "this tree"
 
@@ -67,6 +75,13 @@ def inputs(book: str, rows: int, folder: Path) -> list[str | Path]:
         data, claims = public_file("pg16trainpol").resolve(), public_file("pg16trainclaim").resolve()
         return ["--config", ROOT / "conf/pg16.yml", "--data", data, "--claims", claims]
     data, config = folder / "book.parquet", folder / "config.yml"
+    if book == "fremotor1":
+        settings = yaml.safe_load((ROOT / "conf/fremotor1.yml").read_text())
+        config.write_text(
+            yaml.safe_dump({k: v for k, v in settings.items() if k != "premium"}, sort_keys=False)
+        )
+        data, claims = (public_file(f"fremotor1{part}0304a").resolve() for part in ("prem", "sev"))
+        return ["--config", config, "--data", data, "--claims", claims]
     if book == "freMTPL2":
         fremtpl2()[0].write_parquet(data)
         config.write_text(yaml.safe_dump(fremtpl2_config(), sort_keys=False))
@@ -149,7 +164,7 @@ def main() -> None:
         for source in sources.values():  # Python and Numba compile on the first run after an install
             timed(source, "fit", warming, Path(scratch))
         for case in chosen.cases:
-            for rows in chosen.rows if case == "run-synthetic" else [0]:
+            for rows in chosen.rows if "synthetic" in case else [0]:
                 show(case, compare(case, rows, sources, chosen.repeats))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 import ratesmith
-from ratesmith.book.synthetic import AREAS, FREQUENCY, SEVERITY, Effects
 from ratesmith.config import dump_config, parse_config
+from ratesmith.datasets.synthetic import AREAS, FREQUENCY, SEVERITY, Effects
 
 
 def synthetic_config(**sections: dict[str, Any]) -> ratesmith.config.Config:

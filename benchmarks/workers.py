@@ -1,11 +1,12 @@
 """The most memory that a Spark worker holds in a whole job. Serverless compute allows it 1 GB.
 
-python benchmarks/workers.py [--cases CASE ...] [--rows N] [--factors N]
+python benchmarks/workers.py [--cases CASE ...] [--rows N] [--factors N] [--cores N]
 """
 
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -61,12 +62,20 @@ def book(rows: int, factors: int, perils: int) -> tuple[pl.DataFrame, dict[str, 
     return pl.DataFrame(columns), settings
 
 
-def largest_workers(rows: int, factors: int, perils: int, parallel: int) -> dict[str, float]:
+def pretend_to_have(cores: int) -> None:
+    """Processes that start from now on size their thread pools and memory arenas as on such a host."""
+    pools = ("POLARS_MAX_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+    os.environ.update(dict.fromkeys(pools, str(cores)))
+    os.environ.update(MALLOC_ARENA_MAX=str(8 * cores), _RJEM_MALLOC_CONF=f"narenas:{4 * cores}")
+
+
+def largest_workers(rows: int, factors: int, perils: int, parallel: int, cores: int) -> dict[str, float]:
     """By task, the megabytes that the largest worker held. Workers are reused, as they are on a cluster."""
     policies, settings = book(rows, factors, perils)
     tuning = {"tuning": {"trials": parallel, "parallel": parallel}} if parallel > 1 else {}
     config, held = load_config(settings | UNTUNED | tuning), {}
     spied = Mock(wraps=spread)
+    pretend_to_have(cores)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / BY_SPARK
         workspace = local_workspace(local_spark(folder, "local[2]"), folder, lambda step: None)
@@ -86,12 +95,13 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--rows", type=int, help="in place of each case's own")
     parser.add_argument("--factors", type=int, help="likewise")
+    parser.add_argument("--cores", type=int, default=32, help="of the host that a worker thinks it is on")
     chosen, table, most = parser.parse_args(), [], 0.0
     show_machine()
     for case in chosen.cases:
         rows, factors, perils, parallel = CASES[case]
         shape = chosen.rows or rows, chosen.factors or factors, perils, parallel
-        held = measure(largest_workers, *shape).result
+        held = measure(largest_workers, *shape, chosen.cores).result
         row = dict(zip(("rows", "factors", "perils", "trials at once"), shape, strict=True))
         table.append(row | {task: f"{size:.0f}" for task, size in held.items()})
         most = max(most, *held.values())
