@@ -5,14 +5,14 @@ PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
 # pip compiles the bytecode: where PYTHONDONTWRITEBYTECODE is set, every Spark worker would otherwise do so.
 INSTALL ?= $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo quick test test-spark test-rest lint format setup pictures constraints
+.PHONY: demo quick test test-spark test-rest lint format setup site reference pictures constraints
 
 demo: $(VENV)/.local
 	$(BIN)/ratesmith demo
 
-# The tests that need no Spark and no long study.
+# The tests that need no Spark and no long study: on two cores, with a thread each, and few Hypothesis examples.
 quick: $(VENV)/.dev
-	$(BIN)/pytest -m "not spark and not slow" $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --hypothesis-profile quick -m "not spark and not slow" $(ARGS)
 
 # Spark's tests often wait, so a whole run does the others beside them.
 test: $(VENV)/.dev
@@ -39,6 +39,14 @@ format: $(VENV)/.dev
 	$(BIN)/ruff format .
 
 setup: $(VENV)/.dev
+
+# The manual, as a site in site/. A broken link fails it.
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build
+
+# The manual's reference pages and the config's JSON schema, from the code.
+reference: $(VENV)/.dev
+	$(BIN)/python docs/reference/generate.py
 
 # The manual's pictures, from the demo's book. It needs Chromium.
 pictures: $(VENV)/.dev

@@ -2,39 +2,55 @@
 
 import io
 import shutil
+import tempfile
+import threading
 from pathlib import Path
 
 from PIL import Image
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import Page, sync_playwright
 
 import ratesmith
-from ratesmith.book.simulated import simulated_book, simulated_config
+from ratesmith.datasets.simulated import simulated_book, simulated_config
+from ratesmith.editor.editing import Editor
+from ratesmith.editor.server import listen
 from ratesmith.publish.charts.price import development_chart, perils_chart, trend_chart
-from ratesmith.publish.report import render_report
 
 HERE = Path(__file__).parent
-WIDTH = 1320  # pixels
+LAPTOP = {"width": 1366, "height": 768}  # pixels
 COLOURS = 96  # enough for smooth text, at a third of the size
 
 
-def first_screen(report: str) -> Image.Image:
-    """The pack, down to the end of what needs a decision."""
-    with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_context(viewport={"width": WIDTH, "height": 1000}, offline=True).new_page()
-        page.set_content(report)
-        last = page.locator(".decisions").bounding_box()
-        shot = page.screenshot(
-            clip={"x": 0, "y": 0, "width": WIDTH, "height": last["y"] + last["height"] + 8}
-        )
-    return Image.open(io.BytesIO(shot)).convert("RGB")
+def first_screen(page: Page, folder: Path) -> bytes:
+    """The top of the pack."""
+    page.goto((folder / "report.html").as_uri())
+    return page.screenshot()
+
+
+def editing(page: Page, folder: Path) -> bytes:
+    """The editor, once the two youngest bands have been stepped down."""
+    server, address = listen(Editor(folder, folder.with_name("motor.yml")), author="pricing")
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    page.goto(address)
+    page.locator("#contents button", has_text="driver_age").first.click()
+    page.get_by_text("Whole price: driver_age").wait_for()
+    page.fill("#percent", "10")
+    page.click("#level-0")
+    for key in ("Shift+ArrowDown", "-"):
+        page.keyboard.press(key)
+    page.get_by_placeholder("Reason").fill("Phase in the rise for young drivers")
+    return page.screenshot()
 
 
 if __name__ == "__main__":
     terms, transactions = simulated_book()
-    study = ratesmith.fit(terms, simulated_config(), claims=transactions)
-    picture = first_screen(render_report(study, lineage={}))
-    picture.quantize(COLOURS, Image.Quantize.FASTOCTREE).save(HERE / "report.png", optimize=True)
+    with tempfile.TemporaryDirectory() as scratch, sync_playwright() as driver:
+        study = ratesmith.fit(
+            terms, simulated_config(), claims=transactions, out=(out := Path(scratch) / "fit")
+        )
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        for name, shot in {"report": first_screen, "editor": editing}.items():
+            picture = Image.open(io.BytesIO(shot(browser.new_page(viewport=LAPTOP), out))).convert("RGB")
+            picture.quantize(COLOURS, Image.Quantize.FASTOCTREE).save(HERE / f"{name}.png", optimize=True)
     for name, chart in {
         "development": development_chart(study, "injury_pure_premium"),
         "trend": trend_chart(study, "injury_severity"),
