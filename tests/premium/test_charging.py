@@ -92,6 +92,8 @@ def test_todays_book_pays_the_selected_total_within_every_limit(book, fitted):
     assert figures["cap_amount"] + figures["collar_amount"] == pytest.approx(held_back)
     paid, cost = total(rows, "renewal_premium"), total(rows, "pure_premium")
     assert figures["profit"] == pytest.approx(0.82 * paid - 1.05 * cost - 40 * rows["years"].sum())
+    held = fitted[0].tables["premium_changes"].filter(pl.col("n_obs") > 0, kind="change")["band"]
+    assert (held[0], held[-1]) == ("-10% to -5%", "+10% to +15%")
     later = fitted[0].tables["premium_changes"].filter(kind="renewals", band="1")["n_obs"].item()
     assert later == (rows["premium"] == rows["renewal_premium"]).sum()
 

@@ -15,7 +15,7 @@ from ratesmith.checks import ALL
 from ratesmith.editor.pricing import Outcome, Pricer
 from ratesmith.publish.recommendation import most_moved
 from ratesmith.publish.wording import in_words
-from ratesmith.review.dislocation import CHANGES, spread_rows
+from ratesmith.review.dislocation import CHANGES, band_of, spread_rows
 from ratesmith.tariff.price import Price
 
 _MOVERS = 3  # at each end
@@ -62,7 +62,7 @@ class Effects:
             return None
         paid, held = outcome.paid, self.exposure * (before > 0)
         change = (paid / np.where(before > 0, before, np.inf) - (before > 0)).round(12)
-        at, amounts = CHANGES.locate(pl.Series(change)), (held, held * before, held * paid)
+        at, amounts = band_of(change), (held, held * before, held * paid)
         segments = [pl.DataFrame({"feature": ALL, "level": ALL, "exposure": held.sum(), "change": 0.0})]
         for factor, axis in self.pricer.fitted.levels.items():
             exposure, old, new = (np.bincount(self.pricer.located(axis), each, len(axis)) for each in amounts)

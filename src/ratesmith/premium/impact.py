@@ -13,7 +13,7 @@ from ratesmith.config.premium import Premium
 from ratesmith.premium.formula import FEE, LIMITS, MINIMUM, Formula
 from ratesmith.premium.level import COST, Level, charged_in
 from ratesmith.premium.segments import segment_sums
-from ratesmith.review.dislocation import CHANGES, spread_rows
+from ratesmith.review.dislocation import CHANGES, band_of, spread_rows
 from ratesmith.tariff.price import Price
 
 MOST_RENEWALS = 6  # that are told apart
@@ -59,7 +59,7 @@ def impact_sums(rows: pl.DataFrame, price: Price, settings: Premium, level: Leve
     def counted(at: np.ndarray, size: int) -> np.ndarray:
         return np.array([np.bincount(at, minlength=size), np.bincount(at, exposure, size)])
 
-    sums["spread"] = counted(CHANGES.locate(pl.Series(change.round(12))), len(CHANGES))
+    sums["spread"] = counted(band_of(change), len(CHANGES))
     sums["affected"] = (np.abs(change) > _UNCHANGED).sum()
     sums["rise"], sums["fall"] = Largest(change.max()), Largest(-change.min())
     if formula.renews:

@@ -19,6 +19,15 @@ from ratesmith.tariff.price import Price
 CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))
 
 
+def band_of(change: np.ndarray) -> np.ndarray:
+    """Each change's band of CHANGES. One that a cap or a collar holds at an edge is in the band within it.
+
+    >>> [CHANGES.bounds[at] for at in band_of(np.array([-0.1, 0.15]))]
+    [(-0.1, -0.05), (0.1, 0.15)]
+    """
+    return CHANGES.locate(pl.Series(change * (1 - 1e-9)))
+
+
 def _sums(
     rows: pl.DataFrame, before: Price, after: Price, levels: Mapping[str, Levels], models: Sequence[str]
 ) -> Sums:
@@ -26,15 +35,13 @@ def _sums(
     newest = rows[PERIOD].to_numpy().max()
     rows = rows.filter(pl.col(PERIOD) == newest)
     old, new, exposure = before.rate(rows), after.rate(rows), rows[EXPOSURE].to_numpy()
+    segments = {name: (axis, axis.locate(rows[name])) for name, axis in levels.items()}
     totals: Sums = {}
     for model in models:
         was, now = old[model].to_numpy(), new[model].to_numpy()
         columns = (was > 0) * np.array([np.ones(rows.height), exposure, exposure * was, exposure * now])
-        groupings = {"": (CHANGES, new[model] / old[model] - 1)} | {
-            n: (a, rows[n]) for n, a in levels.items()
-        }
-        for name, (axis, values) in groupings.items():
-            at = axis.locate(values)
+        spread = CHANGES, band_of((new[model] / old[model] - 1).to_numpy())
+        for name, (axis, at) in ({"": spread} | segments).items():
             totals[int(newest), model, name] = np.array([np.bincount(at, c, len(axis)) for c in columns])
     return totals
 
