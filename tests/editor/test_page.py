@@ -61,7 +61,8 @@ def test_a_committee_edits_saves_and_amends(here, start, browser):
     press("Control+z")
     assert edited() == fitted
 
-    # By keyboard alone: type a value, step two levels, and change the premium.
+    # By keyboard alone, from the list of factors: type a value, step two levels, and change the premium.
+    page.focus("#contents [aria-current]")
     press("Home", "Enter", "'1.25", "Enter", "End", "Shift+ArrowUp", "+")
     assert edited() == pytest.approx([1.25, *fitted[1:4], 1.05 * fitted[4], 1.05 * fitted[5]], abs=0.002)
     press("/", "'premium", "Enter")

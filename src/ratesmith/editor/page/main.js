@@ -116,16 +116,19 @@ function onKey(event) {
   const key = event.key.toLowerCase();
   const withControl = event.ctrlKey || event.metaKey;
   const isTyping = event.target.matches("input, select");
-  const inTable = Boolean(event.target.closest("#levels"));
+  // The table's keys work wherever the focus is, but for the two that press a button.
+  const pressesButton = event.target.matches("button") && ["enter", " "].includes(key);
+  const isForTable = Boolean(state?.view?.factor) && !pressesButton && !event.altKey;
   if (withControl && key === "s") save();
   else if (isTyping) return;
   else if (withControl && (key === "z" || key === "y")) ask(key === "y" || event.shiftKey ? "redo" : "undo");
   else if (key === "/") byId("find").focus();
-  else if (inTable && key === "enter") {
+  else if (isForTable && key === "enter") {
     byId("value").focus();
     byId("value").select();
-  } else if (inTable && !withControl && !event.altKey && key in TABLE_KEYS) use(TABLE_KEYS[key]);
-  else if (!(inTable && selection.onKey(event))) return;
+  } else if (isForTable && !withControl && key in TABLE_KEYS) use(TABLE_KEYS[key]);
+  else if (isForTable && selection.onKey(event)) focusTable();
+  else return;
   event.preventDefault();
 }
 
