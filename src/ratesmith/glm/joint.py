@@ -9,6 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -129,7 +130,7 @@ class _Fitting:
                 self.effects[self.cells.place(i)] = table.effects
         self.effects[0] = np.log(data.actual.sum() / (data.weight @ self.rates))
         self.dispersion, self.freedom, self.inverse_root = 1.0, 1.0, np.zeros((0, 0))
-        self.closest = {i: self._closest(i) for i in self.choices}
+        self.closest = self._closest()
 
     @property
     def rates(self) -> np.ndarray:
@@ -196,23 +197,23 @@ class _Fitting:
         if choosing and self.sizes.shares is not None:
             short = [self.priors[i].by_scale for i in self.choices]
             self.sizes = SizePrior.learned(short + [prior.by_scale for prior in self.credibilities.values()])
+        information = self._information() if self.credibilities else np.zeros(0)
         for long, prior in self.credibilities.items():
-            information = self._information()[self.cells.place(long)]
-            self.freedom += float((1 - 1 / (1 + prior.variances * information)).sum())
+            self.freedom += float((1 - 1 / (1 + prior.variances * information[self.cells.place(long)])).sum())
         return max(gain for gain, _ in steps), max(move for _, move in steps)
 
-    def _closest(self, table: int) -> int | None:
-        """The long table that says most about a short one's levels, as postcodes do about density."""
+    def _closest(self) -> dict[int, int | None]:
+        """For each short table, the long one that says most about it, as postcodes do about density."""
         if len(self.credibilities) < 2:
-            return next(iter(self.credibilities), None)
+            return dict.fromkeys(self.choices, next(iter(self.credibilities), None))
         weight = self.cells.information(self.cells.rates(self.effects))
         weight *= self.data.claims.sum() / weight.sum()
 
-        def overlap(long: int) -> float:
+        def overlap(table: int, long: int) -> float:
             shared = self.cells.crossed(weight, table, long)
             return float((shared.power(2).sum(axis=0) / (shared.sum(axis=0) + 1)).sum())
 
-        return max(self.credibilities, key=overlap)
+        return {table: max(self.credibilities, key=partial(overlap, table)) for table in self.choices}
 
     def result(self, converged: bool, with_errors: bool) -> Joint:
         cells, effects = self.cells, {}
