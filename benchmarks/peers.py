@@ -35,11 +35,10 @@ class Split:
 
 
 def pg16() -> Split:
-    """2011-12 to learn from and 2013 to test on, with the shipped config less its year control, untuned."""
+    """2011-12 to learn from and 2013 to test on, with the shipped config, untuned."""
     import yaml
 
     config = yaml.safe_load((ROOT / "conf/pg16.yml").read_text()) | {"tuning": {"trials": 0}}
-    del config["factors"]["year_centred"], config["derived"]
     tables = (pl.read_parquet(public_file(name)) for name in ("pg16trainpol", "pg16trainclaim"))
     return Split(
         config, *(part for rows in tables for part in (rows.remove(Year=2013), rows.filter(Year=2013)))

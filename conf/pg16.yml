@@ -10,8 +10,6 @@ columns:
 data:
   claims:
     keys: [PolicyID, LicNb, Year, BeginDate, EndDate]
-derived:
-  year_centred: {from: Year, centre: 2012}
 factors: # VehiclCateg has one level, so it is left out
   PolicyAgeCateg: {type: categorical}
   CompanyCreation: {type: categorical}
@@ -27,7 +25,6 @@ factors: # VehiclCateg has one level, so it is left out
   BusinessType: {type: categorical}
   ChannelDist: {type: categorical}
   VehiclPower: {type: categorical}
-  year_centred: {type: numeric, control: true}
 # Three years leave no room for a buffer: 2011 -> 2012 tunes, and 2011-12 -> 2013 tests.
 validation: {ibnr_buffer: 0, min_train_periods: 1}
 tuning: {trials: 10}
