@@ -73,6 +73,19 @@ def test_a_fit_on_cells_is_statsmodels_fit_on_rows(prepared_rows, model, benchma
     assert np.sqrt(np.diag(area.covariance)[1:6]) == pytest.approx(theirs.bse[1:6], rel=1e-5)
 
 
+def test_severity_intervals_hold_the_truth_with_about_as_many_levels_as_claims():
+    random, held = np.random.default_rng(0), []
+    config = config_of("years", "claims", list("abc"))
+    config["columns"]["incurred"] = "cost"
+    for _ in range(30):
+        rows = pl.DataFrame({name: random.integers(0, 6, 16).astype(str) for name in "abc"})
+        rows = rows.with_columns(years=1.0, claims=1, cost=random.gamma(2, 500, 16))
+        table = ratesmith.fit_glm(rows, config, model="severity").relativities
+        table = table.filter(pl.col("lower_ci") < pl.col("upper_ci"))
+        held += ((table["lower_ci"] < 1) & (table["upper_ci"] > 1)).to_list()
+    assert np.mean(held) > 0.8  # about the residuals alone, it is a half
+
+
 def test_splitting_policies_in_two_and_shuffling_changes_no_relativity(synthetic_rows, settings):
     half = synthetic_rows.with_columns(pl.col("exposure_years") / 2)
     split = pl.concat([half, half.with_columns(pl.col("claim_count", "incurred") * 0)]).sample(

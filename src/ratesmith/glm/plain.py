@@ -14,12 +14,14 @@ from ratesmith.book.experience import TWEEDIE, Experience, Family
 from ratesmith.book.levels import Bands, Levels
 from ratesmith.glm.cells import Cells
 from ratesmith.glm.solver import project, solve
+from ratesmith.model_id import Measure
 
 # statsmodels needs a dense design. Past this many entries the solver's answer stands alone.
 DENSE_LIMIT = 3_000_000
 # A claim-free level has no finite estimate. This many claims at the book's average rate pin it down.
 PRIOR_CLAIMS = 0.5
 VANISHED = 1e-3  # of the book's rate. A judgement: no claim-free cell is truly so safe
+FEWEST_RESIDUALS = 10  # degrees of freedom. With fewer, a normal interval is far narrower than Student's
 ALIASED, CLAIM_FREE, NO_DATA = "aliased", "no claims", "no data"
 
 POWERS = (1.1, 1.2, 1.3, 1.4, 1.5, 1.6, 1.7, 1.8, 1.9)
@@ -119,6 +121,13 @@ def _by_statsmodels(cells: Cells, basis: sparse.csr_array, start: np.ndarray) ->
     return fitted.params if fitted.converged else start
 
 
+def _dispersion(data: Experience, rates: np.ndarray, parameters: int, offset: np.ndarray | None) -> float:
+    """About `rates`; or about one rate, if a fit to costs has too few residuals left to show their noise."""
+    if data.measure is Measure.FREQUENCY or len(data.by_policy(data.weight)) - parameters >= FEWEST_RESIDUALS:
+        return data.dispersion(rates, parameters)
+    return data.dispersion(data.balanced(np.ones(len(rates)) if offset is None else offset))
+
+
 def fit_glm(
     data: Experience,
     levels: Mapping[str, Levels],
@@ -152,7 +161,7 @@ def fit_glm(
 
     log, cell_rates = basis @ theta, cells.rates(basis @ theta)
     rates = cell_rates[cells.of_row] * (1 if offset is None else offset)
-    dispersion = data.dispersion(rates, len(theta))
+    dispersion = _dispersion(data, rates, len(theta), offset)
     gram = cells.gram(cells.information(cell_rates)) / dispersion
     fisher = project(gram, basis)
     covariance = linalg.inv(fisher + np.diag(1e-12 * np.diag(fisher) + 1e-12))
