@@ -14,7 +14,7 @@ demo: $(VENV)/.local
 quick: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --hypothesis-profile quick -m "not spark and not slow" $(ARGS)
 
-# Spark's tests often wait, so a whole run does the others beside them.
+# Spark's tests run one at a time and often wait, so the others take whatever they leave of both cores.
 test: $(VENV)/.dev
 ifdef ARGS
 	$(BIN)/pytest $(ARGS)
@@ -26,7 +26,7 @@ test-spark: $(VENV)/.dev
 	$(BIN)/pytest -q --durations=5 -m spark
 
 test-rest: $(VENV)/.dev
-	$(BIN)/pytest -q --durations=5 -m "not spark"
+	OMP_NUM_THREADS=1 nice $(BIN)/pytest -q --durations=5 -n 2 --dist loadfile -m "not spark"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
