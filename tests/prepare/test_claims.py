@@ -48,6 +48,20 @@ def test_transactions_add_up_to_whole_claims_within_a_policy(same_in_batches):
     assert step(prepared, "claims combined") == (-3, 0)
 
 
+@pytest.mark.parametrize(("last_day", "flags"), [("2024-03-01", [0.25]), ("2024-04-01", [])])
+def test_a_transaction_that_was_loaded_twice_is_counted_and_flagged(last_day, flags, same_in_batches):
+    paid = table(
+        "id claim_ref booked cost",
+        *[("01", "a", "2024-03-01", 50.0), ("01", "b", "2024-03-01", 50.0), ("02", "a", "2024-03-01", 50.0)],
+        ("01", "a", last_day, 50.0),
+    )
+    settings = config(claim_id="claim_ref", rows="transactions", as_at="booked")
+    prepared = same_in_batches(POLICIES, settings, paid)
+    assert amounts(prepared) == [[50, 100], [50], []]
+    checks = shortfall_checks(prepared.reconciliation, settings, "")
+    assert [check.value for check in checks if check.check == "copied_claims" and not check.passed] == flags
+
+
 @pytest.mark.parametrize(
     "name", ["claim_ref", "ClaimNo", "IDclaim", "Loss number", "num_sinistre", "reference"]
 )

@@ -261,6 +261,13 @@ def measure_claims(claims: pl.DataFrame) -> np.ndarray:
     return np.array([0, 0, claims.height, claims[AMOUNT].sum()], float)
 
 
+def _copies(settled: pl.DataFrame) -> pl.DataFrame:
+    """The standing rows that repeat an earlier one. With no date, equal amounts are too common to count."""
+    is_dated = pl.col(AS_AT).is_not_null() | pl.col(LOSS_DATE).is_not_null()
+    dated = settled.filter(WANTED, is_dated, pl.col(AMOUNT) != 0).drop(PLACE, TOTALS_ROWS)
+    return dated.filter(~pl.struct(pl.all()).hash().is_first_distinct())
+
+
 def tally_claims(settled: pl.DataFrame, whole: pl.DataFrame) -> Sums:
     """The reconciliation's steps from the rows of the claims table to whole claims."""
     clipped = np.array([0, 0, 0, settled[_CLIPPED].filter(settled[_CLIPPED].is_finite()).sum()], float)
@@ -270,6 +277,7 @@ def tally_claims(settled: pl.DataFrame, whole: pl.DataFrame) -> Sums:
         reconcile.CLAIMS_TABLE: measure_claims(settled) - clipped + totals_rows,
         reconcile.CLAIMS_TOTALS: -totals_rows,
         "claims clipped": clipped,
+        reconcile.COPIES: measure_claims(_copies(settled)),
         reconcile.COMBINED: np.array([0, 0, combined, 0], float),
         **{str(step): -measure_claims(part) for (step,), part in settled.filter(~WANTED).group_by(OUTCOME)},
     }

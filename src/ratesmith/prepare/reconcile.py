@@ -39,6 +39,7 @@ CLAIMS_WITHOUT_EXPOSURE = "zero exposure with claims"
 PREPARED = "prepared"
 UNCOUNTED_COST = "of which amounts without counts"
 UNKNOWN_AMOUNTS = "of which unknown amounts"
+COPIES = "of which copied rows"
 ANNIVERSARIES = "of which terms that end on an anniversary"
 OVERLAPS = "of which overlapping terms"
 GAPS = "of which terms after a gap"
@@ -170,6 +171,8 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         PREPARED: "The book that is modelled: the sum of the steps above.",
         **{step: rule for step, (_, rule) in (NOTES | COST_NOTES | COUNT_NOTES).items()},
         UNKNOWN_AMOUNTS: _UNKNOWN_AMOUNTS,
+        COPIES: "Rows of the claims table with the same keys, dates and amount as another. Each is counted. "
+        "If a file was loaded twice, remove the copies.",
         ANNIVERSARIES: "Their last day is counted, though the next term may start on it. Set "
         "data.end_date_is to next_start, or to last_day if it is on cover.",
         OVERLAPS: "Days that an earlier term of the policy covers too. Both rows keep them, and a claim goes "

@@ -98,6 +98,18 @@ def _unknown_amounts(steps: Steps, config: Config, model: str) -> list[Check]:
     ]
 
 
+def _copied_rows(steps: Steps, model: str) -> list[Check]:
+    """Only a flag, as two equal payments on one day may both be real."""
+    if not (found := steps.get(reconcile.COPIES)):
+        return []
+    share = abs(found["incurred"]) / max(abs(steps[reconcile.PREPARED]["incurred"]), 1e-12)
+    message = (
+        f"{found['claim_count']:,.0f} rows {'add' if found['incurred'] > 0 else 'take away'} {share:.1%} of "
+        f"the cost, and move a projected price further if they are recent. {found['rule']}"
+    )
+    return _flag_and_gate("copied_claims", share, message, model, None)
+
+
 def _anniversaries(steps: Steps, model: str) -> list[Check]:
     if not (found := steps.get(reconcile.ANNIVERSARIES)):
         return []
@@ -143,7 +155,8 @@ def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -
             f"cost), are on policies without the cover. {stray['rule']}"
         )
         checks.append(Check(model, "claims_without_cover", False, share, 0, message))
-    checks += _unknown_amounts(steps, config, model) + _anniversaries(steps, model)
+    checks += _unknown_amounts(steps, config, model) + _copied_rows(steps, model)
+    checks += _anniversaries(steps, model)
     if bunched := steps.get(reconcile.BUNCHED):
         share = bunched["incurred"] / max(steps[reconcile.PREPARED]["incurred"], bunched["incurred"], 1e-12)
         checks.append(Check(model, "bunched_claims", False, share, None, bunched["rule"]))
