@@ -36,6 +36,15 @@ def test_the_tariff_is_about_as_good_as_a_gam_on_a_smooth_truth_and_better_on_ju
     assert truth != "jumps" or 25 in fitted.tariff.levels["age"].edges
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cost_in_proportion_to_the_sum_insured_is_a_straight_line_with_no_bend(seed):
+    """The fit starts from the average cost, which is a hundred times that of the smallest risks."""
+    random = np.random.default_rng(seed)
+    insured = random.lognormal(13.5, 1.6, 20_000).round(-3).clip(10_000)
+    book = simulate(random, {"insured": insured}, {"insured": NUMBER}, np.zeros(20_000), 0.02 * insured)
+    assert "curve" not in book.curves().fit.curves["severity"].factors["insured"].prior.shapes
+
+
 def test_many_weak_effects_add_up_though_none_is_significant():
     errors = []
     for random in map(np.random.default_rng, range(4)):

@@ -21,11 +21,13 @@ from ratesmith.glm.credibility import Credibility
 from ratesmith.glm.priors import Prior, fit_prior
 from ratesmith.glm.shapes import Choice
 from ratesmith.glm.sizes import SizePrior
-from ratesmith.glm.solver import LONGEST_STEP, Approximation, Quadratic
+from ratesmith.glm.solver import Approximation, Quadratic
 from ratesmith.model_id import Measure
 
 OPENING_SIZE = 0.2  # of every smooth shape in the first rounds, before any is chosen: a typical factor's
 CHOOSING_ROUNDS, MOST_ROUNDS = 3, 40  # an ordinary fit takes five to eight rounds in all
+# However far too high a rate is, a step lowers its log by under 1. By under this, it was less than double.
+NEAR = 0.5
 TOLERANCE = 0.01  # the deviance left to gain
 NOISE_TOLERANCE = 0.05  # the fall in the dispersion, in one round, that is too small to matter
 FREE = 10.0  # the prior size of the intercept: large enough to leave it free
@@ -247,7 +249,7 @@ def fit_jointly(
     fitting = _Fitting(data, short, long, SizePrior(None) if plain else SizePrior.learned())
     for number in range(MOST_ROUNDS):  # come near the answer, with every smooth shape allowed
         fitting.measure_noise()
-        if fitting.round()[1] < LONGEST_STEP and number:
+        if fitting.round()[1] < NEAR and number:
             break
     is_noise_settled = False
     for number in range(MOST_ROUNDS):  # choose the shapes there, and then settle with them
