@@ -107,9 +107,8 @@ def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) 
     years = sum(min(runoff.share_on_cover(period), 1) for period in training) / training[0].grain.per_year
     is_even = abs(years - round(years)) <= UNEVEN_SEASONS * years
     message = f"The training periods cover {years:.1f} years."
-    message += (
-        not is_even
-    ) * " Some seasons count once more than others, which matters if claims are seasonal."
+    if not is_even:
+        message += " Some seasons count once more than others, which matters if claims are seasonal."
     checks = [Check(model, "part_year", is_even, years, None, message)]
     if to := config.projection.priced_for:
         last = runoff.loss_dates[runoff.periods.index(training[-1])]

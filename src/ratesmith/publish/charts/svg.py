@@ -139,7 +139,7 @@ class Plot:
         shown = [shorten(label, 18) for label in labels]
         longest = max(map(len, shown)) * CHARACTER
         slanted = longest > slot - 2
-        self.bottom = self.height - (18 + longest * 0.7 if slanted else 22) - 16 * bool(name)
+        self.bottom = self.height - (18 + longest * 0.7 if slanted else 22) - (16 if name else 0)
         self.x = Scale(-0.5, len(labels) - 0.5, self.left, self.right)
         for at in range(0, len(labels), math.ceil(11 / slot)):
             x, y = self.x(at) + 3 * slanted, self.bottom + (11 if slanted else 15)
