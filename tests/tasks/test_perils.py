@@ -32,6 +32,7 @@ def live(spark, tmp_path_factory, book):
     """The workspace, and its approved run."""
     settings = simulated_config().model_dump(mode="json", by_alias=True, exclude_unset=True)
     settings["factors"] = {name: settings["factors"][name] for name in ("driver_age", "vehicle_group")}
+    settings["factors"]["vehicle_group"]["bands"] = [10, 15, 20, 25, 30, 35, 40]
     settings["perils"] = {name: settings["perils"][name] for name in PERILS}
     settings["perils"]["glass"]["factors"] = ["vehicle_group"]
     settings |= {"training": {"max_trees": 20}, "review": {"stability_periods": 0}}

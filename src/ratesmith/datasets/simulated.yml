@@ -16,7 +16,7 @@ factors:
   postcode: {type: categorical, location: [latitude, longitude]}
   driver_age: {type: numeric, bands: [19, 21, 25, 30, 35, 45, 60], base: 45}
   ncd_years: {type: numeric, bands: [1, 2, 3, 4, 5], base: 5, monotone: decreasing}
-  vehicle_group: {type: numeric, bands: [10, 15, 20, 25, 30, 35, 40], base: 20}
+  vehicle_group: {type: numeric, base: 20}
   annual_mileage: {type: numeric, base: 8000}
 perils:
   injury:
@@ -46,4 +46,4 @@ premium:
   selected_change: 0.05
   renewal: {cap: 0.25, ceiling: new_business}
 tuning: {trials: 0}
-tariff: {max_interactions: auto}
+tariff: {max_interactions: auto, band_labels: whole}

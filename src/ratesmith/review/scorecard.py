@@ -184,6 +184,8 @@ def against_rival(scores: Scores, rival: str, method: str) -> Check:
         message = f"The tariff loses to the {rival.upper()}. {message}"
         if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
             message += " `tariff.method: refit` does better here."
+        elif rival == GAM:
+            message += " The GAM has no bands and no overrides: look for wide bands, or a costly override."
     return Check(row["model"], f"tariff_against_{rival}", not loses, gap, 0, message)
 
 
