@@ -1,5 +1,7 @@
 """What the GBM gives the price: two-way tables, and its one-way curves where claims bear them out."""
 
+from itertools import combinations
+
 import books
 import numpy as np
 import polars as pl
@@ -10,6 +12,7 @@ from modelling import experience
 import ratesmith
 from ratesmith.publish.summary import summary_text
 from ratesmith.study.gbm_share import _borne_out
+from ratesmith.tariff.two_way import _gains
 
 AUTO = {"max_interactions": "auto"}
 
@@ -38,6 +41,19 @@ def test_a_change_is_let_in_only_as_far_as_held_out_claims_bear_it_out(truth, lo
         "frequency", pl.DataFrame({"_key": range(100_000), "_exposure": 1.0, "_claims": claims})
     )
     assert low <= _borne_out(data, np.ones(100_000), gap) <= high
+
+
+@pytest.mark.slow
+def test_heavy_tailed_costs_with_no_interaction_seldom_admit_a_pair():
+    """With the costs left whole and one split, seven of these books did."""
+    admitted = 0
+    for random in map(np.random.default_rng, range(20)):
+        columns = {name: random.integers(0, 8, 3000) for name in "abcde"}
+        book = simulate(random, columns, dict.fromkeys(columns, CATEGORY), np.zeros(3000), np.ones(3000))
+        rows = book.rows.with_columns(claim_count=1, incurred=random.lognormal(7, 1.8, 3000))
+        fit = books.curves_alone(rows, book.config).fit
+        admitted += bool(_gains(list(combinations(columns, 2)), [], fit.curves["severity"], fit.levels, 0)[1])
+    assert admitted <= 1
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from ratesmith.book.levels import Bands, Levels
 from ratesmith.config import Config
 from ratesmith.glm.cells import Pair, Term, shape_of, term_codes
 from ratesmith.glm.curves import Curves
+from ratesmith.glm.joint import tamed
 from ratesmith.glm.shapes import for_pair
 from ratesmith.glm.solver import Quadratic
 
@@ -23,6 +24,8 @@ EVIDENCE_SIZES = (0.02, 0.06, 0.2)  # of the interaction, on the log scale, from
 EDGE_COST = 0.4  # the deviance against the GBM that an edge of a two-way table must save
 
 MIN_PAIRS_TESTED = 10
+# Ways of dealing the policies into parts. A pair that passes on the first is judged on the mean of them all.
+SPLITS = ("two-way", "two-way, second", "two-way, third", "two-way, fourth")
 LEAST_GAIN = 4.0  # the held-out deviance that a pair must save, even if it is the only one tried
 MAX_TESTED_CELLS = 2500  # the most that `max_two_way_cells` allows
 MATERIAL_SHARE = 0.005  # of the variance of the log rate
@@ -134,15 +137,20 @@ def _gains(
     The more pairs are tried, the luckier the best, so the bar starts high. As in the control of false
     discoveries, it falls with each pair that passes. An `approved` pair need only gain something.
     """
-    data, rates = curves.data, curves.joint.rates
-    part = parts(data.rows, seed, "two-way")
+    # The dispersion is that of the tamed costs. Left whole, a few large claims in one cell would pass a pair.
+    data, rates = tamed(curves.data, curves.joint.rates), curves.joint.rates
+    splits = [parts(data.rows, seed, purpose) for purpose in SPLITS]
     gains: dict[Pair, float] = {}
     passed: list[Pair] = []
     for pair in pairs:
-        trial = cross_validated([levels[name] for name in pair], data, rates, part, curves.joint.dispersion)
-        gains[pair] = trial.gain
+        axes = [levels[name] for name in pair]
+        trials = (cross_validated(axes, data, rates, part, curves.joint.dispersion) for part in splits)
         bar = LEAST_GAIN + 3 * np.log(max(len(pairs), MIN_PAIRS_TESTED) / (len(passed) + 1))
-        if trial.gain > (0 if pair in approved else bar):
+        trial = next(trials)
+        gains[pair] = trial.gain
+        if trial.gain > bar:  # the luck of one split can add as much as the bar
+            gains[pair] = float(np.mean([trial.gain, *(other.gain for other in trials)]))
+        if gains[pair] > (0 if pair in approved else bar):
             rates = rates * trial.multipliers
             passed.append(pair)
     return gains, sorted(passed, key=lambda pair: (pair not in approved, -gains[pair]))
