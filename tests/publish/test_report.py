@@ -166,6 +166,15 @@ def test_twenty_thousand_levels_keep_the_report_small(study):
     assert len(report) < 1_000_000
 
 
+def test_a_curve_is_shown_to_its_thin_ends(study):
+    levels = [f"G{n}" for n in range(60)]
+    ordered = study.config.factors["area_band"].model_copy(update={"order": tuple(levels)})
+    config = study.config.model_copy(update={"factors": study.config.factors | {"area_band": ordered}})
+    curve = replace(with_areas(study, levels), config=config)
+    assert "largest of 60" not in render_report(curve, lineage={})
+    assert all(f"{level}:" in charts.relativity_chart(curve, "area_band").svg for level in levels)
+
+
 def test_a_map_of_ten_thousand_places_is_light_and_dear_where_the_price_is(study):
     levels, n = [f"P{n}" for n in range(10_000)], np.arange(10_000)
     # The price rises with n, and so to the north. One place is overseas.

@@ -17,6 +17,7 @@ from ratesmith.publish.charts.rows import (
     NothingToChart,
     charted_levels,
     held_out_fold,
+    is_ordered,
     largest_levels,
     part_for,
     rows_of,
@@ -55,14 +56,9 @@ def tariff_by_level(study: Study, tariff: Price, factor: str, model: str) -> dic
     return dict(zip(axis.labels, on_levels(table, axis).tolist(), strict=True))
 
 
-def _is_ordered(study: Study, factor: str) -> bool:
-    settings = study.config.factors[factor]
-    return settings.numeric or settings.order is not None
-
-
 def joined_levels(study: Study, factor: str, levels: list[str], in_order: bool = True) -> list[float | None]:
     """Each level's x position for a line, or None if no line should join it, for want of an order."""
-    ordered = in_order and _is_ordered(study, factor)
+    ordered = in_order and is_ordered(study, factor)
     return [at if ordered and level not in (MISSING, OTHER) else None for at, level in enumerate(levels)]
 
 
@@ -75,7 +71,7 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
         model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
     every = rows_of(study, "relativities", model=model, feature=factor)
-    rows, note = largest_levels(every, "exposure_weight")
+    rows, note = largest_levels(study, factor, every, "exposure_weight")
     levels, shap = rows["level"].to_list(), rows["relativity"].to_list()
     at_base = next(iter(every.filter("is_base")["relativity"]), 1.0)
 
@@ -161,7 +157,7 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
     """
     every = rows_of(study, "one_ways", model=model, sample=sample, feature=factor)
     weight = "claim_count" if ModelId.read(model).measure is Measure.SEVERITY else "exposure"
-    rows, note = largest_levels(every.filter(candidate=every["candidate"][0]), weight)
+    rows, note = largest_levels(study, factor, every.filter(candidate=every["candidate"][0]), weight)
     levels = rows["level"].to_list()
     actual = (rows["actual"] / rows[weight]).to_list()
     lower, upper = (
@@ -199,7 +195,7 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
     plot.dots(places, actual, svg.INK, "Actual", levels, "ring")
     for turn, (candidate, rates_by_level) in enumerate(expected.items(), 1):
         # Unordered levels have no line to follow, so their marks stand side by side.
-        aside = turn * min(0.1, len(levels) / 65) * (not _is_ordered(study, factor))
+        aside = turn * min(0.1, len(levels) / 65) * (not is_ordered(study, factor))
         name = in_words(candidate)
         plot.dots(
             [at + aside for at in places],
@@ -222,7 +218,7 @@ def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Ch
     """
     rows = rows_of(study, "stability", model=model, feature=factor)
     weights, note = largest_levels(
-        rows_of(study, "relativities", model=model, feature=factor), "exposure_weight"
+        study, factor, rows_of(study, "relativities", model=model, feature=factor), "exposure_weight"
     )
     levels, unstable = weights["level"].to_list(), set(rows.filter("is_unstable")["level"])
     plot = Plot(_title(factor, model, "by window"), note + "Log scale. Unstable levels have amber bars.")

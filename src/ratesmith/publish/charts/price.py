@@ -143,7 +143,7 @@ def relativities_by_peril(study: Study, factor: str) -> pl.DataFrame:
 
 def perils_chart(study: Study, factor: str) -> Chart:
     """A factor's relativities in each peril's pure premium, and in the closest single table."""
-    rows, note = largest_levels(relativities_by_peril(study, factor), "exposure")
+    rows, note = largest_levels(study, factor, relativities_by_peril(study, factor), "exposure")
     levels = rows["level"].to_list()
     lines = {
         in_words(peril): (rows[model].to_list(), colour)

@@ -70,12 +70,20 @@ def charted_levels(study: Study, factor: str) -> Levels | None:
     )
 
 
-def largest_levels(rows: pl.DataFrame, weight: str) -> tuple[pl.DataFrame, str]:
-    """The levels that hold any weight, in order, and a note if there are too many to show."""
+def is_ordered(study: Study, factor: str) -> bool:
+    settings = study.config.factors.get(factor)
+    return settings is not None and (settings.numeric or settings.order is not None)
+
+
+def largest_levels(study: Study, factor: str, rows: pl.DataFrame, weight: str) -> tuple[pl.DataFrame, str]:
+    """The levels that hold any weight, in order, and a note if there are too many to show.
+
+    A curve is shown whole, as its thin ends are where the price moves furthest.
+    """
     held = rows.filter(pl.col(weight) > 0)
     if held.is_empty():
         raise NothingToChart("No level of this factor has any data. Chart another factor or model.")
-    if held.height <= MOST_LEVELS:
+    if held.height <= MOST_LEVELS or is_ordered(study, factor):
         return held, ""
     shown = held.top_k(MOST_LEVELS, by=[weight, "position"]).sort("position")
     return shown, f"The {MOST_LEVELS} largest of {held.height:,} levels. "

@@ -6,7 +6,7 @@ import polars as pl
 
 from ratesmith.model_id import Measure, ModelId
 from ratesmith.publish.charts.factors import tariff_by_level
-from ratesmith.publish.charts.rows import MOST_LEVELS, charted_levels, is_summarised
+from ratesmith.publish.charts.rows import MOST_LEVELS, charted_levels, is_ordered, is_summarised
 from ratesmith.publish.report.blocks import PageTable, interval, table
 from ratesmith.study.study import Study
 
@@ -44,7 +44,7 @@ def levels_table(study: Study, factor: str) -> PageTable | None:
     caption = (
         "Zones. The tariff is the mean of a zone's levels, against the base zone" if by_zone else "Levels"
     )
-    if rows.height > MOST_LEVELS + 2:
+    if rows.height > MOST_LEVELS + 2 and not is_ordered(study, factor):
         caption, rows = f"The {MOST_LEVELS} largest of {rows.height:,} levels", _largest(rows, MOST_LEVELS)
     if axis := charted_levels(study, factor):  # they have a price even where they have no data
         seen = set(every["level"])

@@ -11,7 +11,7 @@ from ratesmith.publish import price, verdict
 from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.charts.price import perils_chart, relativities_by_peril
-from ratesmith.publish.charts.rows import MOST_LEVELS, largest_levels
+from ratesmith.publish.charts.rows import largest_levels
 from ratesmith.publish.report import factors, performance
 from ratesmith.publish.report.adequacy import adequacy
 from ratesmith.publish.report.blocks import Bullets, Chapter, Charts, Note, charts, table
@@ -66,14 +66,14 @@ def each_peril(study: Study) -> dict[str, Chapter]:
 
 def _across_perils(study: Study, factor: str) -> Chapter:
     every = relativities_by_peril(study, factor)
-    rows, note = largest_levels(every, "exposure")
+    rows, note = largest_levels(study, factor, every, "exposure")
     named = {in_words(peril): model for peril, model in zip(study.perils, study.tariff.summed, strict=True)}
     columns = {"Level": "level", "Exposure": "exposure:,.0f"}
     columns |= {heading: f"{model}:.3f" for heading, model in named.items() if model in rows.columns}
     columns |= {"Single table": f"{COMBINED}:.3f", "Actual / price": "cost_to_premium:.2f"}
     drawn = [*charts(perils_chart, study, [[factor]]), *charts(map_chart, study, [[factor, COMBINED]])]
     listed = table(
-        rows, columns, f"{note}Pure premium relativities", flag=pl.col("is_flagged"), most=MOST_LEVELS
+        rows, columns, f"{note}Pure premium relativities", flag=pl.col("is_flagged"), most=rows.height
     )
     return Chapter(factor, [Charts(drawn), listed], folded=True, gist=factors.gist(study, factor, COMBINED))
 

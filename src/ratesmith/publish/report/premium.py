@@ -11,7 +11,7 @@ from ratesmith.model_id import ModelId
 from ratesmith.premium.formula import RULES
 from ratesmith.premium.indication import full_credibility
 from ratesmith.publish.charts.price import changes_chart
-from ratesmith.publish.charts.rows import MOST_LEVELS, largest_levels
+from ratesmith.publish.charts.rows import largest_levels
 from ratesmith.publish.export.premium import with_made_up_charges
 from ratesmith.publish.export.quotes import made_up_risks
 from ratesmith.publish.recommendation import MAKE_UP_COLUMNS, MOVER_COLUMNS, Recommendation, most_moved
@@ -64,8 +64,8 @@ def _by_level(study: Study) -> list[Chapter]:
     for (factor,), every in study.results.indication.remove(feature=ALL).group_by(
         "feature", maintain_order=True
     ):
-        rows, note = largest_levels(every, "exposure")
-        listed = _indication(rows, {"Level": "level", "Exposure": "exposure:,.0f"}, note, most=MOST_LEVELS)
+        rows, note = largest_levels(study, str(factor), every, "exposure")
+        listed = _indication(rows, {"Level": "level", "Exposure": "exposure:,.0f"}, note, most=rows.height)
         low, high = every.select(low=pl.min("change"), high=pl.max("change")).row(0)
         gist = "" if low is None else f"pays {low:+.1%} to {high:+.1%}"
         folds.append(Chapter(str(factor), [listed], folded=True, gist=gist))
