@@ -26,7 +26,8 @@ from ratesmith.model_id import Measure
 
 OPENING_SIZE = 0.2  # of every smooth shape in the first rounds, before any is chosen: a typical factor's
 CHOOSING_ROUNDS, MOST_ROUNDS = 3, 40  # an ordinary fit takes five to eight rounds in all
-# However far too high a rate is, a step lowers its log by under 1. By under this, it was less than double.
+# The fit is near its answer once no log rate moves by this much, so that no rate is double what it should be.
+# It must be well under 1: however high a rate is, one step lowers its log by less than 1.
 NEAR = 0.5
 TOLERANCE = 0.01  # the deviance left to gain
 NOISE_TOLERANCE = 0.05  # the fall in the dispersion, in one round, that is too small to matter
