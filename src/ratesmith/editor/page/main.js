@@ -13,7 +13,10 @@ let state = null; // the server's last reply
 let place = { model: "", factors: [] }; // the table in view. With no factors, it is the premium
 let queue = Promise.resolve();
 let waiting = 0;
-const selection = new Selection(() => drawLevels());
+const selection = new Selection(() => {
+  drawLevels();
+  focusTable();
+});
 
 function say(text, isError = false) {
   byId("message").textContent = text ?? "";
@@ -116,9 +119,9 @@ function onKey(event) {
   const key = event.key.toLowerCase();
   const withControl = event.ctrlKey || event.metaKey;
   const isTyping = event.target.matches("input, select");
-  // The table's keys work wherever the focus is, but for the two that press a button.
-  const pressesButton = event.target.matches("button") && ["enter", " "].includes(key);
-  const isForTable = Boolean(state?.view?.factor) && !pressesButton && !event.altKey;
+  // The table's keys work from any button too. With no focus they do not: a reason's letters could then edit.
+  const isFromButton = event.target.matches("button") && !["enter", " "].includes(key);
+  const isForTable = state?.view?.factor && !event.altKey && (isFromButton || event.target.closest("#levels"));
   if (withControl && key === "s") save();
   else if (isTyping) return;
   else if (withControl && (key === "z" || key === "y")) ask(key === "y" || event.shiftKey ? "redo" : "undo");
@@ -127,8 +130,7 @@ function onKey(event) {
     byId("value").focus();
     byId("value").select();
   } else if (isForTable && !withControl && key in TABLE_KEYS) use(TABLE_KEYS[key]);
-  else if (isForTable && selection.onKey(event)) focusTable();
-  else return;
+  else if (!(isForTable && selection.onKey(event))) return;
   event.preventDefault();
 }
 
@@ -170,4 +172,5 @@ await ask("view");
 if (state) {
   byId("author").value = state.edits.at(-1)?.author || state.author;
   await open(state.contents[0].models[0].model, [state.contents[0].factors[0]]);
+  focusTable();
 }
