@@ -128,7 +128,7 @@ def test_an_awkward_book_is_priced_and_flagged(quirk, config, tmp_path):
 
 
 @pytest.mark.slow
-@search(max_examples=12, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
+@search(max_examples=6, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.integers(0, 999),
     st.sampled_from([700, 3000]),

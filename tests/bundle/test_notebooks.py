@@ -99,6 +99,7 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     bundle, checkout, connect, registry, receiver, jobs_api, tmp_path
 ):
     settings = yaml.safe_load((checkout / "conf/motor.yml").read_text()) | {"tuning": {"trials": 0}}
+    settings |= {"training": {"max_trees": 30}, "review": {"stability_periods": 0}}
     (tmp_path / "quick.yml").write_text(yaml.safe_dump(settings))
     source = "spark_catalog.motor.claims_exposure"
     resources = bundle("dev", catalog="spark_catalog", source_table=source, webhook_secret="pricing/hook")

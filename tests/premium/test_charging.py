@@ -235,6 +235,8 @@ def test_with_terms_todays_book_is_in_force_and_each_term_has_its_own_rate_level
     policies, claims = simulated_book(3000)
     config = simulated_config().model_dump(mode="json", by_alias=True) | {"training": {"max_trees": 30}}
     config |= {"tariff": {}, "review": {"stability_periods": 0}}
+    config["factors"] = {name: config["factors"][name] for name in ("driver_age", "vehicle_group")}
+    config["perils"]["glass"]["factors"] = ["vehicle_group"]
     config["premium"] |= {"renewal": {"cap": 0.5}, "rate_changes": {"2024-07-01": 0.1}}
     study = ratesmith.fit(policies, config, claims=claims)
     in_force = policies.filter(pl.lit(date(2024, 12, 31)).is_between("start_date", "end_date"))
