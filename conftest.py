@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import ratesmith
-from ratesmith.book.rows import LocalBook
-from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.results import Results
 from ratesmith.study.method import run_study
 from ratesmith.study.study import EarlierRun

@@ -11,18 +11,18 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 import ratesmith
-from ratesmith.book.rows import LocalBook
-from ratesmith.ingest.places import places_of
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.files.places import places_of
+from ratesmith.data.prepare.in_memory import prepare_book, prepare_factors
 from ratesmith.model_id import UNNAMED
-from ratesmith.prepare.in_memory import prepare_book, prepare_factors
+from ratesmith.price.finish import Totals, finish
+from ratesmith.price.price import Price
+from ratesmith.price.rules import PriceRules
+from ratesmith.price.table import Tariff
 from ratesmith.study.curves import fit_curves
 from ratesmith.study.levels import settle
 from ratesmith.study.rivals import fit_gam
 from ratesmith.study.tables import tabulate
-from ratesmith.tariff.finish import Totals, finish
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.rules import PriceRules
-from ratesmith.tariff.table import Tariff
 
 NUMBER, CATEGORY = {"type": "numeric"}, {"type": "categorical"}
 AREAS = np.array([0, 0.1, 0.2, 0.35, 0.5, 0.65])

@@ -10,20 +10,20 @@ from collections import Counter
 from pathlib import Path
 from unittest.mock import patch
 
-from ratesmith.book.rows import LocalBook
 from ratesmith.cli.progress import timed_progress
 from ratesmith.config import load_config
-from ratesmith.datasets.synthetic import demo_config, synthetic_book
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.data.simulated.synthetic import demo_config, synthetic_book
 from ratesmith.lakehouse.book import SparkBook, spread
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.ledger.results import read_result
-from ratesmith.ledger.workspace import SOURCE_TABLE
-from ratesmith.local.folder import local_workspace
-from ratesmith.local.loading import load, stage
-from ratesmith.local.pipeline import run_tasks
-from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.store.results import read_result
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.study.method import run_study
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.local.loading import load, stage
+from ratesmith.tasks.local.pipeline import run_tasks
 
 BATCHES = 8
 rows_by_executor, trials_by_executor = Counter(), Counter()
@@ -56,7 +56,9 @@ def main(rows):
             {SOURCE_TABLE: stage(book, "the synthetic book", folder / "book.parquet", ("accident_year",))},
         )
         with (
-            patch("ratesmith.book.rows.BATCH_ROWS", rows // BATCHES),  # so that even a small book is shared
+            patch(
+                "ratesmith.data.book.rows.BATCH_ROWS", rows // BATCHES
+            ),  # so that even a small book is shared
             patch.object(SparkBook, "total", watched_total),
             patch("ratesmith.tasks.train_and_extract.spread", watched_spread),
         ):

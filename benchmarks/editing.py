@@ -16,7 +16,7 @@ from harness import show, show_machine
 from truth import synthetic_config
 
 import ratesmith
-from ratesmith.datasets.simulated import simulated_book, simulated_config
+from ratesmith.data.simulated.systems import simulated_book, simulated_config
 from ratesmith.editor.editing import Editor
 from ratesmith.editor.server import make_app
 

@@ -11,10 +11,10 @@ import numpy as np
 from harness import show, show_machine
 
 import ratesmith
-from ratesmith.datasets.simulated import simulated_book, simulated_config
+from ratesmith.data.simulated.systems import simulated_book, simulated_config
+from ratesmith.price.finish import finish
+from ratesmith.price.rules import PriceRules
 from ratesmith.study import pricing
-from ratesmith.tariff.finish import finish
-from ratesmith.tariff.rules import PriceRules
 
 AGREED = {"reason": "A benchmark", "author": "pricing"}
 EDITS = {

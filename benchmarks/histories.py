@@ -19,18 +19,18 @@ from harness import show, show_machine
 from projection import MID_YEAR, World
 
 import ratesmith
-from ratesmith.book.folds import make_folds
-from ratesmith.book.periods import Grain, Period
-from ratesmith.book.rows import EXPOSURE, INCURRED, LocalBook
-from ratesmith.book.sample import training_sample
 from ratesmith.checks import Z
 from ratesmith.config.projection import FITTED
+from ratesmith.data.book.folds import make_folds
+from ratesmith.data.book.periods import Grain, Period
+from ratesmith.data.book.rows import EXPOSURE, INCURRED, LocalBook
+from ratesmith.data.book.sample import training_sample
+from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.model_id import Measure
-from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.projection.chain_ladder import ChainLadder
-from ratesmith.projection.method import project
 from ratesmith.projection.outlook import Outlook
 from ratesmith.projection.points import Points
+from ratesmith.projection.projecting import project
 from ratesmith.projection.trend import Trended
 from ratesmith.results import Results
 

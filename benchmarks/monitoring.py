@@ -19,16 +19,16 @@ from books import curves_alone
 from harness import show, show_machine
 
 import ratesmith
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Sums, combine
 from ratesmith.checks import ALL
-from ratesmith.datasets.synthetic import FREQUENCY, GAMMA_SHAPE, SEVERITY
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Sums, combine
+from ratesmith.data.simulated.synthetic import FREQUENCY, GAMMA_SHAPE, SEVERITY
 from ratesmith.gbm.fitted import TrainingRecord
 from ratesmith.model_id import UNNAMED
-from ratesmith.monitor.alerts import mark_news
-from ratesmith.monitor.method import Monitor
-from ratesmith.monitor.sums import Sum, Tally, Watched, summarise
-from ratesmith.premium.formula import RatingPlan
+from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.projection.restatement import Projection
+from ratesmith.review.monitoring.alerts import mark_news
+from ratesmith.review.monitoring.sums import Sum, Tally, Watched, summarise
+from ratesmith.review.monitoring.unseen_claims import Monitor
 
 POLICIES, TRAINING, WEEKS, WEEKS_TO_REPORT, WORSENING = 200_000, (2019, 2020, 2021), 52, 6, 1.15
 LOGNORMAL_SPREAD = 1.2  # a coefficient of variation of 1.8

@@ -10,9 +10,9 @@ from harness import ROOT, public_file, show, show_machine
 from league import ROLES, book_named
 
 import ratesmith
-from ratesmith.book.experience import TWEEDIE
-from ratesmith.layers.observed import LayeredClaims
-from ratesmith.layers.sizes import Sizes
+from ratesmith.data.book.experience import TWEEDIE
+from ratesmith.projection.layers.observed import LayeredClaims
+from ratesmith.projection.layers.sizes import Sizes
 
 QUICK = {"tuning": {"trials": 0}, "review": {"stability_periods": 0}}
 

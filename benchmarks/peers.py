@@ -73,8 +73,8 @@ def as_exported(folder: Path, model: str, rows: pl.DataFrame) -> Fitted:
 
 
 def compare(name: str, split: Split, only: str, scratch: Path) -> None:
-    from ratesmith.book.targets import Peril
-    from ratesmith.prepare.in_memory import prepare_book
+    from ratesmith.data.book.targets import Peril
+    from ratesmith.data.prepare.in_memory import prepare_book
 
     config = ratesmith.load_config(split.config)
     learn = prepare_book(split.learn, config, split.learn_claims).rows

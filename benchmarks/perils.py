@@ -12,7 +12,7 @@ import polars as pl
 import yaml
 from harness import ROOT, public_file, run_command, show, show_machine
 
-from ratesmith.publish.folder import read_table
+from ratesmith.store.folder import read_table
 
 
 def fit(settings: dict, folder: Path) -> float:

@@ -13,15 +13,15 @@ from polars.testing import assert_frame_equal
 from processes import watching
 
 from ratesmith.config import load_config
-from ratesmith.datasets.synthetic import synthetic_book
+from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.ledger.results import snapshot
-from ratesmith.ledger.workspace import SOURCE_TABLE
-from ratesmith.local.folder import local_workspace
-from ratesmith.local.loading import CLAIMS_TABLE, load, stage
-from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.store.results import snapshot
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.local.loading import CLAIMS_TABLE, load, stage
 
 CONFIG = load_config(
     {

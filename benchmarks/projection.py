@@ -18,9 +18,9 @@ from books import CATEGORY, NUMBER
 from harness import show, show_machine
 
 import ratesmith
-from ratesmith.book.rows import LocalBook
-from ratesmith.prepare.in_memory import prepare_book
-from ratesmith.projection.method import project
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.projection.projecting import project
 
 FIRST_DAY, PRICED_FOR, YEAR = date(2019, 1, 1), date(2026, 7, 1), 365.25
 SEVERITY = 2000.0

@@ -13,11 +13,11 @@ import polars as pl
 from harness import fremtpl2, fremtpl2_config, measure, show, show_machine
 
 import ratesmith
-from ratesmith.book.targets import Peril
+from ratesmith.data.book.targets import Peril
+from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.gbm.booster import Encoding, RiskModel, make_pool
 from ratesmith.gbm.shap_values import Explainer
 from ratesmith.gbm.training import Parameters, fit_risk_model
-from ratesmith.prepare.in_memory import prepare_book
 
 REPEATS = 3
 

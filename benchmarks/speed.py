@@ -22,9 +22,9 @@ from processes import Usage, watching
 from truth import synthetic_config, true_relativities
 
 import ratesmith
-from ratesmith.datasets.synthetic import synthetic_chunks
-from ratesmith.prepare.in_memory import prepare_book
-from ratesmith.publish.folder import read_tariff
+from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.data.simulated.synthetic import synthetic_chunks
+from ratesmith.store.folder import read_tariff
 
 SEED = 7
 CASES = (

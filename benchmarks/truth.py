@@ -9,7 +9,7 @@ import polars as pl
 
 import ratesmith
 from ratesmith.config import dump_config, parse_config
-from ratesmith.datasets.synthetic import AREAS, FREQUENCY, SEVERITY, Effects
+from ratesmith.data.simulated.synthetic import AREAS, FREQUENCY, SEVERITY, Effects
 
 
 def synthetic_config(**sections: dict[str, Any]) -> ratesmith.config.Config:

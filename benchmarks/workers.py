@@ -22,12 +22,12 @@ from processes import watching
 from ratesmith.config import load_config
 from ratesmith.lakehouse.book import spread
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.ledger.workspace import SOURCE_TABLE
-from ratesmith.local.folder import local_workspace
-from ratesmith.local.loading import load, stage
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.local.loading import load, stage
 from ratesmith.tasks.train_and_extract import train_and_extract
 
 LIMIT_MB = 700

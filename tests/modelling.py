@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from ratesmith.book.experience import Cap, Family
-from ratesmith.book.targets import Peril
+from ratesmith.data.book.experience import Cap, Family
+from ratesmith.data.book.targets import Peril
 
 
 def target(model, cap=None, power=1.5):

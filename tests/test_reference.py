@@ -18,7 +18,7 @@ from ratesmith.config import dump_config
 from ratesmith.config.schema import schema_text
 
 ROOT = Path(__file__).parents[1]
-CONFIGS = sorted([*ROOT.glob("conf/*.yml"), *ROOT.glob("src/ratesmith/datasets/*.yml")])
+CONFIGS = sorted([*ROOT.glob("conf/*.yml"), *ROOT.glob("src/ratesmith/data/simulated/*.yml")])
 LEAST = {"columns": {"exposure": 1, "claim_count": "claims"}, "factors": {"age": {"type": "numeric"}}}
 SHORT_FORMS = LEAST | {
     "columns": LEAST["columns"] | {"period": "year"},

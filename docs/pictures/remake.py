@@ -10,7 +10,7 @@ from PIL import Image
 from playwright.sync_api import Page, sync_playwright
 
 import ratesmith
-from ratesmith.datasets.simulated import simulated_book, simulated_config
+from ratesmith.data.simulated.systems import simulated_book, simulated_config
 from ratesmith.editor.editing import Editor
 from ratesmith.editor.server import listen
 from ratesmith.publish.charts.price import development_chart, perils_chart, trend_chart

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError, SetupError
 
 if TYPE_CHECKING:
-    from ratesmith.api.amending import amend
-    from ratesmith.api.breaking_down import breakdown
-    from ratesmith.api.explaining import explain_model
-    from ratesmith.api.exploring import fit_glm, one_ways
-    from ratesmith.api.fitting import fit
-    from ratesmith.api.scoring import score
     from ratesmith.config import load_config
-    from ratesmith.datasets.synthetic import Truth, demo_config, synthetic_book
+    from ratesmith.data.simulated.synthetic import Truth, demo_config, synthetic_book
     from ratesmith.gbm.state import ShapState
+    from ratesmith.study.api.amending import amend
+    from ratesmith.study.api.breaking_down import breakdown
+    from ratesmith.study.api.explaining import explain_model
+    from ratesmith.study.api.exploring import fit_glm, one_ways
+    from ratesmith.study.api.fitting import fit
+    from ratesmith.study.api.scoring import score
     from ratesmith.study.study import Study
 
 __all__ = [
@@ -44,15 +44,15 @@ __all__ = [
 _HOMES = {
     "ShapState": "gbm.state",
     "Study": "study.study",
-    "amend": "api.amending",
-    "breakdown": "api.breaking_down",
-    "explain_model": "api.explaining",
-    "fit": "api.fitting",
-    "fit_glm": "api.exploring",
-    "one_ways": "api.exploring",
-    "score": "api.scoring",
+    "amend": "study.api.amending",
+    "breakdown": "study.api.breaking_down",
+    "explain_model": "study.api.explaining",
+    "fit": "study.api.fitting",
+    "fit_glm": "study.api.exploring",
+    "one_ways": "study.api.exploring",
+    "score": "study.api.scoring",
     "load_config": "config",
-    **dict.fromkeys(("Truth", "demo_config", "synthetic_book"), "datasets.synthetic"),
+    **dict.fromkeys(("Truth", "demo_config", "synthetic_book"), "data.simulated.synthetic"),
 }
 
 

@@ -20,11 +20,11 @@ from typer.testing import CliRunner
 
 import ratesmith
 from ratesmith.cli import app
-from ratesmith.datasets.synthetic import synthetic_book
+from ratesmith.data.prepare.in_memory import prepare_factors
+from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.editor.editing import Editor
 from ratesmith.errors import ConfigError, SetupError
-from ratesmith.ledger.approval import Approval
-from ratesmith.prepare.in_memory import prepare_factors
+from ratesmith.store.approval import Approval
 from ratesmith.tasks import notebook
 
 

@@ -12,7 +12,7 @@ from databricks.bundles.schemas import Schema
 from databricks.bundles.volumes import Volume
 
 from ratesmith.config import load_config
-from ratesmith.ledger.workspace import REGISTERED, SOURCE_TABLE
+from ratesmith.store.workspace import REGISTERED, SOURCE_TABLE
 
 MODELS = {
     "jobs": Job,

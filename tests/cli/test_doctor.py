@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from ratesmith.cli import app
-from ratesmith.datasets.synthetic import synthetic_book
+from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.errors import ConfigError, SetupError
 
 USER = "pricing-analyst@example.com"

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from ratesmith.cli import app
 from ratesmith.config import load_config
-from ratesmith.datasets.synthetic import synthetic_book
+from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.errors import ConfigError
 
 

@@ -18,15 +18,15 @@ import numpy as np
 import polars as pl
 
 import ratesmith
-from ratesmith.datasets.simulated import simulated_book
+from ratesmith.data.simulated.systems import simulated_book
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.ledger.approval import approve
-from ratesmith.ledger.workspace import SOURCE_TABLE
-from ratesmith.local.folder import local_workspace
-from ratesmith.local.loading import CLAIMS_TABLE, load, stage
-from ratesmith.local.pipeline import run_tasks
+from ratesmith.store.approval import approve
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.local.loading import CLAIMS_TABLE, load, stage
+from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.refresh import refresh
 from ratesmith.tasks.served import save_served
 

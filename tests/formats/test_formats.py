@@ -9,12 +9,12 @@ import pytest
 
 import ratesmith
 from ratesmith.gbm.fitted import FittedModels
-from ratesmith.ledger.approval import all_approvals
-from ratesmith.ledger.results import earlier_run, read_result, snapshot
-from ratesmith.ledger.runs import all_runs
-from ratesmith.local.folder import local_workspace
-from ratesmith.publish.folder import read_earlier_run
+from ratesmith.store.approval import all_approvals
+from ratesmith.store.folder import read_earlier_run
+from ratesmith.store.results import earlier_run, read_result, snapshot
+from ratesmith.store.runs import all_runs
 from ratesmith.study.explain_again import explain_again
+from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.served import _load_pyfunc
 
 

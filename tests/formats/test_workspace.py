@@ -11,16 +11,16 @@ import pytest
 import yaml
 
 import ratesmith
-from ratesmith.ledger import ratesmith_model
-from ratesmith.ledger.approval import approve
-from ratesmith.ledger.runs import FORMAT_VERSION, all_runs
-from ratesmith.local.folder import local_workspace
-from ratesmith.local.pipeline import run_tasks
 from ratesmith.results import SCHEMAS
+from ratesmith.store import ratesmith_model
+from ratesmith.store.approval import approve
+from ratesmith.store.runs import FORMAT_VERSION, all_runs
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history, verification_faults
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.refresh import refresh
 from ratesmith.tasks.store import read_result
 

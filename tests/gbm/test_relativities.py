@@ -8,8 +8,8 @@ from polars.testing import assert_frame_equal
 from sklearn.isotonic import IsotonicRegression
 
 import ratesmith
-from ratesmith.api.breaking_down import in_own_units, mshap
 from ratesmith.gbm.shap_curves import isotonic, loess_matrix
+from ratesmith.study.api.breaking_down import in_own_units, mshap
 
 KEYS = ["model", "feature", "level"]
 

@@ -6,8 +6,8 @@ from catboost import CatBoost, Pool
 from modelling import experience
 
 from ratesmith import ConfigError, load_config
-from ratesmith.book.experience import thinned
-from ratesmith.book.folds import make_folds
+from ratesmith.data.book.experience import thinned
+from ratesmith.data.book.folds import make_folds
 from ratesmith.gbm.booster import Encoding, RiskModel, loss_function
 from ratesmith.gbm.training import Parameters, fit_risk_model
 from ratesmith.gbm.tuning import HeldOut, tune

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from modelling import experience
 from scipy.stats import multivariate_normal, norm
 
-from ratesmith.book.levels import Categories
+from ratesmith.data.book.levels import Categories
 from ratesmith.glm.credibility import Credibility, Map
 from ratesmith.glm.joint import LongTable, ShortTable, fit_jointly
 from ratesmith.glm.priors import Prior, fit_prior

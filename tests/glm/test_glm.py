@@ -6,9 +6,9 @@ from modelling import experience
 from sklearn.metrics import mean_poisson_deviance
 
 import ratesmith
-from ratesmith.book.data_levels import categories_in
-from ratesmith.book.experience import POISSON, Experience
-from ratesmith.book.levels import Bands
+from ratesmith.data.book.data_levels import categories_in
+from ratesmith.data.book.experience import POISSON, Experience
+from ratesmith.data.book.levels import Bands
 from ratesmith.glm import plain as glm
 from ratesmith.glm.cells import Cells
 from ratesmith.glm.plain import choose_power

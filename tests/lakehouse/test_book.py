@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from ratesmith.book.rows import BATCH_ROWS, Largest
+from ratesmith.data.book.rows import BATCH_ROWS, Largest
 from ratesmith.errors import DataError
 from ratesmith.lakehouse import direct
 from ratesmith.lakehouse.book import SparkBook, spread
@@ -41,7 +41,7 @@ def test_batches_are_large_but_bounded(numbers):
 
 @pytest.mark.parametrize(("cells", "expected"), [(12_000, [4000] * 6 + [1000]), (45_000, [15_000, 10_000])])
 def test_a_wide_book_has_shorter_batches_than_spark_sends(spark, monkeypatch, cells, expected):
-    monkeypatch.setattr("ratesmith.book.rows.BATCH_CELLS", cells)
+    monkeypatch.setattr("ratesmith.data.book.rows.BATCH_CELLS", cells)
     book = SparkBook.of(spark.range(25_000, numPartitions=1).selectExpr("id", "id AS a", "id AS b"))
     found = book.collect(lambda rows: rows.select(pl.col("id").implode(), size=pl.len()))
     assert found["size"].to_list() == expected

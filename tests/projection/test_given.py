@@ -7,12 +7,12 @@ import polars as pl
 import pytest
 
 import ratesmith
-from ratesmith.book.rows import LocalBook
 from ratesmith.config.data import Data
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.errors import DataError, GateError
-from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.projection.given import given_triangle
-from ratesmith.projection.method import project
+from ratesmith.projection.projecting import project
 
 YEARS = range(2019, 2025)
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from histories import small_books
 
-from ratesmith.book.periods import Grain, Period
 from ratesmith.config.projection import TwoStep
+from ratesmith.data.book.periods import Grain, Period
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import Measure
 from ratesmith.projection.outlook import Outlook
@@ -62,8 +62,8 @@ def test_a_bend_is_named_and_either_kind_of_past_mends_it(rates, side):
 
 
 def test_a_past_rate_runs_to_the_valuation_and_yearly_rates_must_reach_back_to_the_book():
-    course = trended([1] * 6, TwoStep(past=0.1, future=0.02)).course
-    assert course.index(np.array([VALUED_AT - 3]), VALUED_AT + 2) == pytest.approx(1.1**3 * 1.02**2)
+    path = trended([1] * 6, TwoStep(past=0.1, future=0.02)).trend_path
+    assert path.index(np.array([VALUED_AT - 3]), VALUED_AT + 2) == pytest.approx(1.1**3 * 1.02**2)
     with pytest.raises(ConfigError, match="starts in 2023, but the book starts in 2019"):
         trended([1] * 6, TwoStep(past={2023: 0.1, 2024: 0.1}, future=0)).level_at(TO)
 
@@ -84,7 +84,7 @@ def test_steady_levels_are_seldom_flagged_and_the_range_holds_the_next_year(clai
 
 def test_a_trend_is_believed_in_full_on_a_large_book_and_in_part_on_a_small_one():
     levels = 1.08 ** np.arange(4)
-    assert trended(levels, claims=50_000).course.rate == pytest.approx(0.08, abs=0.002)
-    assert 0.02 < trended(levels, claims=150).course.rate < 0.06
+    assert trended(levels, claims=50_000).trend_path.rate == pytest.approx(0.08, abs=0.002)
+    assert 0.02 < trended(levels, claims=150).trend_path.rate < 0.06
     in_full, with_credibility = (float(share.strip("%")) for share in small_books(60).values())
     assert with_credibility < 0.7 * in_full

@@ -4,13 +4,13 @@ import numpy as np
 import polars as pl
 import pytest
 
-from ratesmith.book.levels import Bands, Categories
-from ratesmith.book.rows import LocalBook
 from ratesmith.config import load_config
+from ratesmith.data.book.levels import Bands, Categories
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.publish.export.writer import write_export
 from ratesmith.results import Results, result_table
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 AREAS = [
     *("A", "=1+1", "<b>", "1-2", "007", "7", 'O\'Neil, "Nord"', "NA", "-1", "70+", "x | y", "back\\slash"),

@@ -11,7 +11,8 @@ from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, GateError, SetupError
 from ratesmith.publish.export import writer as export
 from ratesmith.publish.export.manifest import verify_checksums
-from ratesmith.publish.folder import (
+from ratesmith.results import SCHEMAS, Results
+from ratesmith.store.folder import (
     check_folder,
     read_earlier_run,
     read_table,
@@ -19,7 +20,6 @@ from ratesmith.publish.folder import (
     write_failed_log,
     write_study,
 )
-from ratesmith.results import SCHEMAS, Results
 
 
 @pytest.fixture(scope="module")

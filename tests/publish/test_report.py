@@ -9,17 +9,17 @@ import polars as pl
 import pytest
 
 import ratesmith
-from ratesmith.book.levels import Categories
-from ratesmith.datasets.simulated import simulated_book, simulated_config
+from ratesmith.data.book.levels import Categories
+from ratesmith.data.simulated.systems import simulated_book, simulated_config
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.publish import charts
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.report import factors, render_report
 from ratesmith.publish.summary import SUMMARY_TABLES, summary_text
 from ratesmith.results import SCHEMAS, Results, result_table
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 LABELS = ["=1+1", "<b>", "1-2", "007", 'O\'Neil, "Nord"', "</svg><script>x</script>"]
 SVG = "{http://www.w3.org/2000/svg}"

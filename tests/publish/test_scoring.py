@@ -8,8 +8,8 @@ import pytest
 
 from ratesmith.errors import ConfigError, DataError, SetupError
 from ratesmith.publish.export.manifest import seal
-from ratesmith.publish.scoring import score_file
 from ratesmith.results import SCHEMAS
+from ratesmith.study.api.rating_files import score_file
 
 QUOTES = (
     "id,age,area,post code,frequency\n002,22.0,007,AB1,monthly\n001,21,7,AB2,\n003,,Z,AB2,x\n004,70,NA,,y\n"
@@ -25,7 +25,7 @@ def quotes(tmp_path):
 def test_rows_are_kept_as_written_and_in_order_with_their_rates(
     exported, tariff, quotes, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("ratesmith.publish.scoring._BATCH_ROWS", 3)
+    monkeypatch.setattr("ratesmith.study.api.rating_files._BATCH_ROWS", 3)
     scored = score_file(exported, quotes, tmp_path / "new" / "rated.csv")
     header, *rows = csv.reader((tmp_path / "new" / "rated.csv").read_text().splitlines())
     assert header == [

@@ -2,14 +2,14 @@ import numpy as np
 import polars as pl
 import pytest
 
-from ratesmith.book.levels import Bands, Categories
-from ratesmith.book.rows import LocalBook
+from ratesmith.data.book.levels import Bands, Categories
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.price.dislocation import dislocation
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import result_table
-from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, drift_table, tariff_moves
 from ratesmith.review.mix import Priced
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
 def tariff(base_rate, areas, base=0, ages=((25,), [2, 1])):
@@ -82,7 +82,7 @@ def test_dislocation_rates_the_newest_period_under_both_tariffs():
     )
     spread, segments = dislocation(
         LocalBook(rows), Price.of(tariff(0.1, {"A": 1, "B": 1})), Price.of(tariff(0.1, {"A": 1, "B": 1.2}))
-    ).answer()
+    ).compute()
     assert spread.filter(pl.col("n_obs") > 0).select("band", "exposure_share").rows() == [
         ("-2% to +2%", 0.4),
         ("+15% to +25%", 0.6),

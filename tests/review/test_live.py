@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 import ratesmith
-from ratesmith.book.folds import make_folds
-from ratesmith.book.periods import Grain
-from ratesmith.book.targets import Peril
+from ratesmith.data.book.folds import make_folds
+from ratesmith.data.book.periods import Grain
+from ratesmith.data.book.targets import Peril
 from ratesmith.review.rivals import HAS_SEEN, MAY_HAVE_SEEN, LiveRival
 from ratesmith.review.scorecard import score
 

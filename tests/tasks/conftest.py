@@ -9,13 +9,13 @@ import polars as pl
 import pytest
 
 from ratesmith.config import load_config
-from ratesmith.datasets.synthetic import synthetic_book
-from ratesmith.ledger.workspace import SOURCE_TABLE
-from ratesmith.local.folder import local_workspace
-from ratesmith.local.loading import load, stage
+from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.publish.export.writer import BESIDE_TARIFF
 from ratesmith.publish.summary import SUMMARY_TABLES
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.local.loading import load, stage
 
 SETTINGS = {
     "columns": {
@@ -126,8 +126,8 @@ def copy_of(spark, tmp_path_factory):
 @pytest.fixture(scope="session")
 def first(spark, tmp_path_factory, configured, policies, load_source):
     """The job of version 1, run to the end, and the study that it made."""
-    from ratesmith.local.pipeline import run_tasks
     from ratesmith.tasks import train_and_extract
+    from ratesmith.tasks.local.pipeline import run_tasks
 
     workspace = local_workspace(spark, tmp_path_factory.mktemp("first") / "my workspace", lambda step: None)
     load_source(workspace, policies)
@@ -153,7 +153,7 @@ def workspace(first, copy_of):
 @pytest.fixture
 def without_training(first, monkeypatch):
     """Runs reuse version 1's study, less its minor tables, so that a fault can be tried many times."""
-    from ratesmith.ledger import results as store
+    from ratesmith.store import results as store
     from ratesmith.tasks import train_and_extract
 
     study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")

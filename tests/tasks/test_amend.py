@@ -7,9 +7,9 @@ from types import SimpleNamespace
 import pytest
 
 from ratesmith.errors import ConfigError
-from ratesmith.ledger.approval import approve
-from ratesmith.ledger.parents import limiting_version
-from ratesmith.ledger.runs import all_runs
+from ratesmith.store.approval import approve
+from ratesmith.store.parents import limiting_version
+from ratesmith.store.runs import all_runs
 from ratesmith.tasks import train_and_extract
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history

@@ -9,15 +9,15 @@ import pytest
 
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.tracking import Tracker
-from ratesmith.ledger.approval import all_approvals, approve
-from ratesmith.ledger.diff import diff_folders, diff_versions
-from ratesmith.ledger.notify import notify
-from ratesmith.ledger.runs import all_runs, now
-from ratesmith.ledger.workspace import SOURCE_TABLE
-from ratesmith.local.pipeline import run_tasks
+from ratesmith.store.approval import all_approvals, approve
+from ratesmith.store.diff import diff_folders, diff_versions
+from ratesmith.store.notify import notify
+from ratesmith.store.runs import all_runs, now
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.audit import audit, history, history_text
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.refresh import refresh
 
 ON_THE_DRIVER = True

@@ -9,8 +9,8 @@ from typer.testing import CliRunner
 from ratesmith.cli import app
 from ratesmith.config import dump_config
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.ledger.approval import APPROVALS
-from ratesmith.ledger.runs import RUNS, Status
+from ratesmith.store.approval import APPROVALS
+from ratesmith.store.runs import RUNS, Status
 from ratesmith.tasks.refresh import REFRESHES
 
 ON_THE_DRIVER = True

@@ -7,16 +7,16 @@ from polars.testing import assert_frame_equal
 from pyspark.errors import PySparkException
 
 from ratesmith.config import load_config
+from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import Table
-from ratesmith.ledger.results import snapshot
-from ratesmith.ledger.runs import all_runs
-from ratesmith.ledger.snapshots import pinned_sources
-from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace
-from ratesmith.local.folder import local_workspace
-from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.store.results import snapshot
+from ratesmith.store.runs import all_runs
+from ratesmith.store.snapshots import pinned_sources
+from ratesmith.store.workspace import SOURCE_TABLE, Workspace
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, start_run
+from ratesmith.tasks.local.folder import local_workspace
 
 # A real table's awkwardness: decimals, dates, booleans, nullable integers, odd names and an unused struct.
 POLICIES = pl.DataFrame(
@@ -77,8 +77,8 @@ def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(awk
 
 
 def test_executors_refuse_an_identifier_whose_values_are_spread_over_batches(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratesmith.prepare.contract.MAX_LEVELS", 50)
-    monkeypatch.setattr("ratesmith.book.rows.BATCH_ROWS", 20)
+    monkeypatch.setattr("ratesmith.data.prepare.contract.MAX_LEVELS", 50)
+    monkeypatch.setattr("ratesmith.data.book.rows.BATCH_ROWS", 20)
     workspace, number = local_workspace(spark, tmp_path, lambda step: None), pl.int_range(60)
     workspace.source(SOURCE_TABLE).overwrite(
         pl.select(id=number, code=number, n=number % 2, years=1), "a test"
@@ -159,7 +159,7 @@ def test_names_are_checked_before_any_work(tmp_path, configured):
 
 
 def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr("ratesmith.book.rows.BATCH_ROWS", 1500)  # so that there are several buckets
+    monkeypatch.setattr("ratesmith.data.book.rows.BATCH_ROWS", 1500)  # so that there are several buckets
     number, start = pl.int_range(pl.len()), pl.col("start")
     terms = pl.select(n=pl.int_range(300)).select(
         id=(number // 3).cast(str).str.zfill(4),

@@ -5,14 +5,14 @@ from datetime import date
 import pytest
 from projection import MID_YEAR, World
 
-from ratesmith.book.rows import INCURRED, LocalBook
 from ratesmith.config import load_config
-from ratesmith.ledger.results import snapshot
-from ratesmith.local.folder import local_workspace
-from ratesmith.prepare.in_memory import prepare_book
-from ratesmith.projection.method import project
+from ratesmith.data.book.rows import INCURRED, LocalBook
+from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.projection.projecting import project
+from ratesmith.store.results import snapshot
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, as_begun
+from ratesmith.tasks.local.folder import local_workspace
 
 
 def test_a_repair_keeps_the_dates_that_the_run_found_and_spark_projects_alike(spark, tmp_path):

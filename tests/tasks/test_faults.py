@@ -13,12 +13,12 @@ import pytest
 from ratesmith.errors import ConfigError, GateError, SetupError
 from ratesmith.lakehouse.tables import Table
 from ratesmith.lakehouse.tracking import Tracker
-from ratesmith.ledger.approval import approve
-from ratesmith.ledger.results import append_results, read_result, snapshot
-from ratesmith.ledger.runs import Status, all_runs, update
-from ratesmith.ledger.upkeep import clear_dead_runs, expire_snapshots
+from ratesmith.price.frame import price_from_frame
 from ratesmith.publish.export.manifest import verify_checksums
-from ratesmith.tariff.frame import price_from_frame
+from ratesmith.store.approval import approve
+from ratesmith.store.results import append_results, read_result, snapshot
+from ratesmith.store.runs import Status, all_runs, update
+from ratesmith.store.upkeep import clear_dead_runs, expire_snapshots
 from ratesmith.tasks import export as exporting
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
@@ -158,8 +158,8 @@ def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name
 
 
 def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(second, configured, without_training):
-    from ratesmith.ledger.results import fetch_result, replace_result
-    from ratesmith.publish.folder import read_tariff
+    from ratesmith.store.folder import read_tariff
+    from ratesmith.store.results import fetch_result, replace_result
 
     pass
     from ratesmith.tasks.audit import _file_faults
@@ -224,7 +224,7 @@ def test_a_dead_runs_rows_are_unseen_and_then_removed(first, second, without_tra
 
 def test_only_old_unapproved_snapshots_expire(second, configured):
     from ratesmith.config import dump_config
-    from ratesmith.ledger.approval import Approval
+    from ratesmith.store.approval import Approval
 
     workspace = second.workspace
     old, new = runs = all_runs(workspace)

@@ -5,16 +5,16 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import ratesmith
-from ratesmith.datasets.simulated import simulated_book, simulated_config
-from ratesmith.ledger.approval import approve
-from ratesmith.ledger.runs import now
-from ratesmith.ledger.workspace import SOURCE_TABLE
-from ratesmith.local.folder import local_workspace
-from ratesmith.local.loading import load, stage
-from ratesmith.local.pipeline import run_tasks
+from ratesmith.data.simulated.systems import simulated_book, simulated_config
+from ratesmith.store.approval import approve
+from ratesmith.store.runs import now
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, verification_faults
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.local.loading import load, stage
+from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.store import read_result
 
 CLAIMS = "pricing.motor.claims"

@@ -10,10 +10,10 @@ import ratesmith
 from ratesmith.cli.editing import _of_a_version
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.book import SparkBook
-from ratesmith.ledger.approval import approve
-from ratesmith.ledger.results import read_result, replace_result
-from ratesmith.ledger.runs import all_runs
-from ratesmith.ledger.workspace import SOURCE_TABLE
+from ratesmith.store.approval import approve
+from ratesmith.store.results import read_result, replace_result
+from ratesmith.store.runs import all_runs
+from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.study import charging
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit

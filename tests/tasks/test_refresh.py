@@ -7,10 +7,10 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from ratesmith.ledger.approval import approve
-from ratesmith.ledger.results import append_results
-from ratesmith.ledger.runs import all_runs
 from ratesmith.results import result_table
+from ratesmith.store.approval import approve
+from ratesmith.store.results import append_results
+from ratesmith.store.runs import all_runs
 from ratesmith.tasks.refresh import refresh, refresh_text
 
 DASHBOARD = json.loads((Path(__file__).parents[2] / "dashboard/monitoring.lvdash.json").read_text())

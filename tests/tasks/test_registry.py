@@ -17,14 +17,14 @@ from polars.testing import assert_frame_equal
 from pyspark.sql import functions as f
 
 import ratesmith
+from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tracking import Tracker
-from ratesmith.ledger.approval import APPROVALS, PRODUCTION, Approval, approve, point_aliases, registry_faults
-from ratesmith.ledger.registry import registered_names
-from ratesmith.ledger.runs import all_runs, now
-from ratesmith.ledger.served import SavedModel
-from ratesmith.ledger.workspace import REGISTERED, SOURCE_TABLE
-from ratesmith.prepare.in_memory import prepare_book
+from ratesmith.store.approval import APPROVALS, PRODUCTION, Approval, approve, point_aliases, registry_faults
+from ratesmith.store.registry import registered_names
+from ratesmith.store.runs import all_runs, now
+from ratesmith.store.served import SavedModel
+from ratesmith.store.workspace import REGISTERED, SOURCE_TABLE
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.score import score_table

@@ -6,15 +6,15 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from ratesmith.book.rows import LocalBook
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.errors import ConfigError
-from ratesmith.ledger.results import read_result
-from ratesmith.local.pipeline import run_tasks
-from ratesmith.prepare.in_memory import prepare_book
 from ratesmith.publish.export.manifest import verify_checksums
 from ratesmith.results import SCHEMAS
+from ratesmith.store.results import read_result
 from ratesmith.study.method import run_study
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.local.pipeline import run_tasks
 
 
 def test_each_result_is_a_delta_table_stamped_with_its_run(first, stored):

@@ -46,8 +46,8 @@ def doctor(
             "To check a workspace, give --config, --schema and --experiment. "
             "`databricks bundle summary` shows the last two."
         )
-    from ratesmith.ledger.workspace import SOURCE_TABLE
-    from ratesmith.prepare.steps import Preparation
+    from ratesmith.data.prepare.steps import Preparation
+    from ratesmith.store.workspace import SOURCE_TABLE
 
     names = Deployment(
         source_table=_full_name(source_table or SOURCE_TABLE, "catalog.schema.table"),

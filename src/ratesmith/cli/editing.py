@@ -28,9 +28,9 @@ app = typer.Typer()
 
 def _of_a_version(version: int, workspace: Path, config: Path | None, pack: Path) -> Editor:
     from ratesmith.editor.editing import Editor
-    from ratesmith.ledger.editing_pack import write_editing_pack
-    from ratesmith.local.folder import opened
-    from ratesmith.local.pipeline import amend_version
+    from ratesmith.store.editing_pack import write_editing_pack
+    from ratesmith.tasks.local.folder import opened
+    from ratesmith.tasks.local.pipeline import amend_version
 
     def amend(path: Path, settings: Config) -> str:
         with opened(workspace, timed_progress()) as place:
@@ -45,7 +45,7 @@ def _of_a_version(version: int, workspace: Path, config: Path | None, pack: Path
 def _of_a_folder(folder: Path, config: Path | None, live: Path | None) -> Editor:
     from ratesmith.editor.editing import Editor
     from ratesmith.publish.export.manifest import read_manifest
-    from ratesmith.publish.folder import OF_VERSION
+    from ratesmith.store.folder import OF_VERSION
 
     version = read_manifest(folder).get(OF_VERSION)
 
@@ -101,7 +101,7 @@ def edit(
     import webbrowser
 
     from ratesmith.editor.server import listen
-    from ratesmith.ledger.runs import version_number
+    from ratesmith.store.runs import version_number
 
     version, author = version_number(result), ""
     if version is not None and live:
@@ -137,7 +137,7 @@ def fetch(
 ) -> None:
     """Bring what the editor needs of a version from Databricks."""
     from ratesmith.lakehouse.jobs import file_from_job
-    from ratesmith.publish.folder import unpack
+    from ratesmith.store.folder import unpack
 
     number = version_named(version)
     if out.exists():

@@ -30,9 +30,9 @@ def _write_new(path: Path, text: str) -> None:
 
 def _check(out: Path, file: Path, claims: Path | None) -> tuple[list[str], bool]:
     """Prepare the book under the draft. Gives the lines that describe it, and whether `fit` would start."""
-    from ratesmith.api.sources import prepared
     from ratesmith.config import load_config
-    from ratesmith.ingest.draft import at_a_glance
+    from ratesmith.data.draft import at_a_glance
+    from ratesmith.study.api.sources import prepared
 
     try:
         config = load_config(out)
@@ -54,7 +54,7 @@ def init(
 ) -> None:
     """Draft a commented config from your own data, and check the data against it."""
     from ratesmith.config.schema import write_schema_beside
-    from ratesmith.ingest.draft import draft_config
+    from ratesmith.data.draft import draft_config
 
     draft = draft_config(file, claims, encoding)
     _write_new(out, draft)
@@ -118,13 +118,13 @@ def amend(
     """Change the overrides or the premium of a version or a folder, with no retraining."""
     progress = timed_progress()
     from ratesmith.config import load_config
-    from ratesmith.ledger.runs import version_number
+    from ratesmith.store.runs import version_number
 
     settings = load_config(config)
     if (number := version_number(parent)) is not None:
         _refuse("a version", out=out, live=live, data=data, claims=claims)
-        from ratesmith.local.folder import opened
-        from ratesmith.local.pipeline import amend_version
+        from ratesmith.tasks.local.folder import opened
+        from ratesmith.tasks.local.pipeline import amend_version
 
         with opened(workspace, progress) as place:
             print(amend_version(place, number, settings, run_id, accept_drift))
@@ -152,8 +152,8 @@ def score(
     ] = None,
 ) -> None:
     """Rate each row of a file, in order, from an exported tariff."""
-    from ratesmith.publish.scoring import score_file
     from ratesmith.publish.trace import trace_text
+    from ratesmith.study.api.rating_files import score_file
 
     scored = score_file(tariff, data, out, trace)
     if scored.trace is not None:

@@ -26,7 +26,7 @@ Version = Annotated[str, Argument(metavar="VERSION", help="A number from `ratesm
 
 
 def version_named(version: str) -> int:
-    from ratesmith.ledger.runs import version_number
+    from ratesmith.store.runs import version_number
 
     if (number := version_number(version)) is not None:
         return number
@@ -53,15 +53,15 @@ def run(
 
     settings = load_config(config)
     _check_files(data, claims)
-    from ratesmith.local.loading import stage_files
-    from ratesmith.local.pipeline import run_locally
+    from ratesmith.tasks.local.loading import stage_files
+    from ratesmith.tasks.local.pipeline import run_locally
 
     with stage_files(settings, data, claims, progress) as files:
         print(run_locally(workspace, settings, files, progress, run_id, accept_drift))
 
 
 def _write_extract(folder: Path) -> str:
-    from ratesmith.datasets.simulated import CONFIG_FILE, simulated_book
+    from ratesmith.data.simulated.systems import CONFIG_FILE, simulated_book
     from ratesmith.publish.writing import writing_to
 
     policies, claims, config = (folder / name for name in ("policies.csv", "claims.csv", "motor.yml"))
@@ -89,9 +89,9 @@ def demo(
         return
     progress = timed_progress()
     progress("Simulating the book")
-    from ratesmith.datasets.simulated import simulated_config
-    from ratesmith.local.loading import stage_demo
-    from ratesmith.local.pipeline import run_locally
+    from ratesmith.data.simulated.systems import simulated_config
+    from ratesmith.tasks.local.loading import stage_demo
+    from ratesmith.tasks.local.pipeline import run_locally
 
     with stage_demo() as files:
         print(run_locally(workspace, simulated_config(), files, progress))
@@ -106,8 +106,8 @@ def export(
 ) -> None:
     """Export a stored version that was held up, with no retraining."""
     from ratesmith.config import load_config
-    from ratesmith.local.folder import opened
-    from ratesmith.local.pipeline import export_version
+    from ratesmith.tasks.local.folder import opened
+    from ratesmith.tasks.local.pipeline import export_version
 
     number, settings = version_named(version), load_config(config) if config else None
     with opened(workspace, timed_progress()) as place:
@@ -122,8 +122,8 @@ def approve(
     workspace: Folder = DEMO,
 ) -> None:
     """Make a version the live tariff. An earlier one rolls back."""
-    from ratesmith.ledger import approval
-    from ratesmith.local.folder import opened
+    from ratesmith.store import approval
+    from ratesmith.tasks.local.folder import opened
 
     number = version_named(version)
     with opened(workspace, timed_progress()) as place:
@@ -141,8 +141,8 @@ def refresh(
     ] = None,
 ) -> None:
     """Set claims against the live price, and check drift."""
-    from ratesmith.local.folder import opened
-    from ratesmith.local.pipeline import refresh_locally
+    from ratesmith.tasks.local.folder import opened
+    from ratesmith.tasks.local.pipeline import refresh_locally
 
     _check_files(data, claims)
     with opened(workspace, timed_progress()) as place:
@@ -160,8 +160,8 @@ def diff(
     claims: Claims = None,
 ) -> None:
     """Compare two tariffs, and show whose price changes most."""
-    from ratesmith.ledger.diff import diff_folders, diff_versions
-    from ratesmith.ledger.runs import version_number
+    from ratesmith.store.diff import diff_folders, diff_versions
+    from ratesmith.store.runs import version_number
 
     _check_files(data, claims)
     if None in (version_number(a), version_number(b)):
@@ -169,7 +169,7 @@ def diff(
     elif data or (not workspace.exists() and Path(a).is_dir()):
         raise ConfigError(f"{a} and {b} are read as versions. To compare folders, write ./{a} and ./{b}.")
     else:
-        from ratesmith.local.folder import opened
+        from ratesmith.tasks.local.folder import opened
 
         with opened(workspace, timed_progress(), write=False) as place:
             print(diff_versions(place, version_named(a), version_named(b)))
@@ -178,8 +178,8 @@ def diff(
 @app.command()
 def history(workspace: Folder = DEMO) -> None:
     """List every version, with its status and approvals."""
-    from ratesmith.local.folder import opened
     from ratesmith.tasks.audit import history_text
+    from ratesmith.tasks.local.folder import opened
 
     with opened(workspace, timed_progress(), write=False) as place:
         print(history_text(place))
@@ -192,8 +192,8 @@ def audit(
     workspace: Folder = DEMO,
 ) -> None:
     """Say which tariff was live on a date, and what lay behind it."""
-    from ratesmith.local.folder import opened
     from ratesmith.tasks import audit as auditing
+    from ratesmith.tasks.local.folder import opened
 
     moment = auditing.moment_of(on)
     with opened(workspace, timed_progress(), write=False) as place:

@@ -2,6 +2,6 @@
 
 from ratesmith.config.agreement import Config
 from ratesmith.config.load import dump_config, load_config, parse_config
-from ratesmith.config.method import Factor
+from ratesmith.config.modelling import Factor
 
 __all__ = ["Config", "Factor", "dump_config", "load_config", "parse_config"]

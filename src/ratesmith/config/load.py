@@ -16,7 +16,7 @@ from ratesmith.config.agreement import Config, disagreements
 from ratesmith.config.data import Columns
 from ratesmith.config.decoding import UndecodableError, to_utf8
 from ratesmith.config.document import Document, Location
-from ratesmith.config.method import Factor
+from ratesmith.config.modelling import Factor
 from ratesmith.config.outline import MAX_FACTORS
 from ratesmith.config.perils import PerilSettings
 from ratesmith.config.projection import CHAIN_LADDER

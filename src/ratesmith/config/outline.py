@@ -9,7 +9,7 @@ from pydantic import field_validator, model_validator
 
 from ratesmith.config.data import Columns, Data, Derived, Names
 from ratesmith.config.engine import Export
-from ratesmith.config.method import (
+from ratesmith.config.modelling import (
     Drift,
     Explain,
     Factor,

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, model_validator
 
 from ratesmith.config.data import Names, Values
-from ratesmith.config.method import LargeLosses, Validation
+from ratesmith.config.modelling import LargeLosses, Validation
 from ratesmith.config.projection import PerilProjection
 from ratesmith.config.section import Section, Text, setting
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ratesmith.api.amending import Parent, check_apart
 from ratesmith.config import Config
 from ratesmith.config.premium import Premium
 from ratesmith.editor.config_file import ConfigFile
@@ -18,7 +17,8 @@ from ratesmith.editor.tools import use_tool
 from ratesmith.editor.views import FactorView, contents, pair_view
 from ratesmith.errors import ConfigError
 from ratesmith.publish.export.manifest import MANIFEST, read_manifest
-from ratesmith.publish.folder import LIVE, read_tariff
+from ratesmith.store.folder import LIVE, read_tariff
+from ratesmith.study.api.amending import Parent, check_apart
 
 PREMIUM_KEYS = (
     "selected_change",

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ratesmith.config import Config, load_config
-from ratesmith.config.method import Override
+from ratesmith.config.modelling import Override
 from ratesmith.errors import DataError
 from ratesmith.publish.writing import replacing
 

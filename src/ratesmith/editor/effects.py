@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.rows import EXPOSURE
 from ratesmith.checks import ALL
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.editor.pricing import Outcome, Pricer
+from ratesmith.price.dislocation import CHANGES, band_of, spread_rows
+from ratesmith.price.price import Price
 from ratesmith.publish.recommendation import most_moved
 from ratesmith.publish.wording import in_words
-from ratesmith.review.dislocation import CHANGES, band_of, spread_rows
-from ratesmith.tariff.price import Price
 
 _MOVERS = 3  # at each end
 

@@ -9,30 +9,30 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from ratesmith.api.amending import Parent
-from ratesmith.book.levels import Located
-from ratesmith.book.rows import EXPOSURE, LocalBook
 from ratesmith.checks import Check
 from ratesmith.config import Config
+from ratesmith.data.book.levels import Located
+from ratesmith.data.book.rows import EXPOSURE, LocalBook
 from ratesmith.errors import ConfigError, in_peril
-from ratesmith.premium.current_rates import CURRENT, CurrentRates
-from ratesmith.premium.formula import Formula
-from ratesmith.premium.level import COST, Level, charged_in
-from ratesmith.premium.method import make_up, profit_check
-from ratesmith.premium.segments import with_costs
-from ratesmith.premium.today import Today
+from ratesmith.price.dislocation import lost_factors
+from ratesmith.price.engine import with_engine_levels
+from ratesmith.price.finish import Extracted, Totals, finish
+from ratesmith.price.overrides import check_overrides
+from ratesmith.price.premium.current_rates import CURRENT, CurrentRates
+from ratesmith.price.premium.formula import Formula
+from ratesmith.price.premium.level import COST, Level, charged_in
+from ratesmith.price.premium.segments import with_costs
+from ratesmith.price.premium.setting import make_up, profit_check
+from ratesmith.price.premium.today import Today
+from ratesmith.price.price import Price
+from ratesmith.price.rules import PriceRules
+from ratesmith.price.table import Tariff
 from ratesmith.results import Results
-from ratesmith.review.dislocation import lost_factors
 from ratesmith.study.amending import needs_preparing, still_named
-from ratesmith.study.perils import Findings
+from ratesmith.study.api.amending import Parent
+from ratesmith.study.findings import Findings
 from ratesmith.study.price_review import review_drift
 from ratesmith.study.pricing import all_rows
-from ratesmith.tariff.engine import with_engine_levels
-from ratesmith.tariff.finish import Extracted, Totals, finish
-from ratesmith.tariff.overrides import check_overrides
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.rules import PriceRules
-from ratesmith.tariff.table import Tariff
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +57,14 @@ class Pricer:
     """A result's fitted tables and rows, kept ready so that each edit only has to `finish` them."""
 
     def __init__(self, parent: Parent) -> None:
-        self.parent, evidence = parent, parent.evidence
+        self.parent, balancing = parent, parent.balancing
         self.tables: dict[str, Extracted] = {
-            p: own.extracted(evidence[p].rows) for p, own in parent.perils.items()
+            p: own.extracted(balancing[p].rows) for p, own in parent.perils.items()
         }
-        self.totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in evidence.items()}
+        self.totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in balancing.items()}
         self.live = parent.live.tariff if parent.live else None
-        book = all_rows(evidence) if parent.policies is None else LocalBook(parent.policies)
-        self.today = Today.of(book, parent.config).answer()
+        book = all_rows(balancing) if parent.policies is None else LocalBook(parent.policies)
+        self.today = Today.of(book, parent.config).compute()
         self.customers = self.today.rows(book.rows).rechunk()
         self.located = Located(self.customers)
         self._current: dict[str, pl.DataFrame] = {}

@@ -10,7 +10,7 @@ from scipy.optimize import isotonic_regression
 from scipy.sparse.linalg import spsolve
 
 from ratesmith.checks import listed
-from ratesmith.config.method import Override
+from ratesmith.config.modelling import Override
 from ratesmith.editor.edits import Edit, identity
 from ratesmith.editor.views import FactorView
 from ratesmith.errors import ConfigError

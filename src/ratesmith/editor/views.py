@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
-from ratesmith.book.rows import CLAIMS, EXPOSURE
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Bands, Categories, Levels, parent_positions
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE
 from ratesmith.editor.pricing import Pricer
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED, Measure, ModelId
+from ratesmith.price.members import by_member
+from ratesmith.price.overrides import on_levels
+from ratesmith.price.price import Price
+from ratesmith.price.price_overrides import relativities_of_sum
 from ratesmith.publish.wording import in_words
 from ratesmith.review.one_ways import poisson_interval
-from ratesmith.tariff.members import by_member
-from ratesmith.tariff.overrides import on_levels
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.price_overrides import relativities_of_sum
 
 _DEGREES = 3  # decimals of a coordinate that the page is given: about a hundred metres
 

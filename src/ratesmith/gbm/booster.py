@@ -14,7 +14,7 @@ import pandas as pd
 import polars as pl
 from catboost import CatBoost, CatBoostError, Pool, sum_models
 
-from ratesmith.book.levels import MISSING, Levels, levels_from_json, levels_to_json
+from ratesmith.data.book.levels import MISSING, Levels, levels_from_json, levels_to_json
 from ratesmith.errors import DataError
 from ratesmith.stored import read_versioned, write_versioned
 

@@ -10,11 +10,11 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Levels
-from ratesmith.book.rows import CLAIMS, EXPOSURE, Largest, Sums, as_quoted
-from ratesmith.book.sample import stands_for
-from ratesmith.book.targets import Peril, Target
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, Largest, Sums, as_quoted
+from ratesmith.data.book.sample import stands_for
+from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.shap_values import Explainer
 from ratesmith.model_id import Measure
 

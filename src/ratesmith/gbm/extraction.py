@@ -7,13 +7,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import level_sums
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.rows import EXPOSURE, Book, Sums
-from ratesmith.book.targets import Peril
 from ratesmith.checks import THIN_ROWS, Check, enforce, listed, none_of
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Categories, Levels
+from ratesmith.data.book.rows import EXPOSURE, Book, Sums
+from ratesmith.data.book.targets import Peril
 from ratesmith.gbm.booster import RiskModel
 from ratesmith.gbm.explained import Explained, LevelMeans, Means, level_means
 from ratesmith.gbm.shap_values import Explainer

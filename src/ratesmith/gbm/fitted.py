@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ratesmith.book.levels import Levels, levels_from_json, levels_to_json
-from ratesmith.book.targets import Peril
+from ratesmith.data.book.levels import Levels, levels_from_json, levels_to_json
+from ratesmith.data.book.targets import Peril
 from ratesmith.projection.restatement import Projection
 from ratesmith.stored import read_versioned, write_versioned
 

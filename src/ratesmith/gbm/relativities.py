@@ -9,9 +9,9 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Levels
-from ratesmith.book.loadings import loading_experience
 from ratesmith.checks import Z
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.loadings import loading_experience
 from ratesmith.gbm.explained import Explained, LevelMeans, Means
 from ratesmith.glm.noise import NO_EVIDENCE, Noise, Noises, level_noise
 

@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 from scipy.optimize import isotonic_regression
 
-from ratesmith.book.data_levels import fine_bands, level_sums
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Bands, Levels
-from ratesmith.book.targets import Target
+from ratesmith.data.book.data_levels import fine_bands, level_sums
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Bands, Levels
+from ratesmith.data.book.targets import Target
 from ratesmith.gbm.explained import Explained
 from ratesmith.gbm.relativities import widened
 from ratesmith.glm.noise import NO_EVIDENCE, Noise

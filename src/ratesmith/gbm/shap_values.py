@@ -11,8 +11,8 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.sample import variance
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.sample import variance
 from ratesmith.gbm.booster import RiskModel, make_pool
 from ratesmith.gbm.shapley import leaf_interactions, leaf_shap
 from ratesmith.gbm.trees import Trees, read_trees

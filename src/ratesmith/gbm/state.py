@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import based
-from ratesmith.book.levels import Bands, Levels, levels_from_json, levels_to_json
-from ratesmith.book.rows import INCUMBENT, Sums, coordinates
-from ratesmith.book.targets import Peril
 from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config, Factor
 from ratesmith.config.section import nearest, spell_level
+from ratesmith.data.book.data_levels import based
+from ratesmith.data.book.levels import Bands, Levels, levels_from_json, levels_to_json
+from ratesmith.data.book.rows import INCUMBENT, Sums, coordinates
+from ratesmith.data.book.targets import Peril
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.gbm.explained import Explained, Explanation, level_means
 from ratesmith.gbm.extraction import level_checks, reconstruction_checks

@@ -13,9 +13,9 @@ import numpy as np
 import polars as pl
 from catboost import CatBoost, Pool, sum_models
 
-from ratesmith.book.experience import GAMMA, POISSON, TWEEDIE, Experience, Family, thinned
-from ratesmith.book.rows import quoted
 from ratesmith.config import Config
+from ratesmith.data.book.experience import GAMMA, POISSON, TWEEDIE, Experience, Family, thinned
+from ratesmith.data.book.rows import quoted
 from ratesmith.errors import DataError
 from ratesmith.gbm.booster import Encoding, RiskModel, make_pool, with_settled_leaves
 from ratesmith.glm.cells import identical_rows

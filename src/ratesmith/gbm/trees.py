@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 from catboost import CatBoost, Pool
 
-from ratesmith.book.levels import Categories
+from ratesmith.data.book.levels import Categories
 from ratesmith.gbm.booster import as_json, make_pool
 from ratesmith.glm.cells import kernel
 

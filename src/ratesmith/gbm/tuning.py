@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 from catboost import Pool
 
-from ratesmith.book.data_levels import middle_values, with_values
-from ratesmith.book.experience import Experience, thinned
-from ratesmith.book.periods import tells_the_time
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import middle_values, with_values
+from ratesmith.data.book.experience import Experience, thinned
+from ratesmith.data.book.periods import tells_the_time
 from ratesmith.gbm.booster import Encoding
 from ratesmith.gbm.training import Parameters, TrainingSet, boost, default_parameters
 from ratesmith.progress import Advance, working

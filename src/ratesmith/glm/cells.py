@@ -16,8 +16,8 @@ import polars as pl
 from numba import njit
 from scipy import sparse
 
-from ratesmith.book.experience import POISSON, Experience
-from ratesmith.book.levels import Levels
+from ratesmith.data.book.experience import POISSON, Experience
+from ratesmith.data.book.levels import Levels
 from ratesmith.model_id import Measure
 
 Term = tuple[Levels, ...]

@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 from scipy.optimize import isotonic_regression
 
-from ratesmith.book.data_levels import categories_for, level_sums
-from ratesmith.book.experience import Experience, Levelling, period_levels
-from ratesmith.book.levels import Bands, Levels
-from ratesmith.book.loadings import LOADINGS
-from ratesmith.book.rows import CLAIMS, EXPOSURE, PERIOD
 from ratesmith.config import Config, Factor
+from ratesmith.data.book.data_levels import categories_for, level_sums
+from ratesmith.data.book.experience import Experience, Levelling, period_levels
+from ratesmith.data.book.levels import Bands, Levels
+from ratesmith.data.book.loadings import LOADINGS
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, PERIOD
 from ratesmith.errors import ConfigError
 from ratesmith.glm.cells import term_codes
 from ratesmith.glm.credibility import Credibility, Map
@@ -157,7 +157,7 @@ class Curves:
         return {key[0]: e for key, e in self.joint.effects.items() if len(key) == 1 and key != (PERIOD,)}
 
     @property
-    def levelling(self) -> Levelling:
+    def period_adjusting(self) -> Levelling:
         """Each period's level, net of the mix of factors in it, against the average of all the periods."""
         effect, rows = self.joint.effects[(PERIOD,)], self.data.rows
         index = np.exp(effect.log[term_codes(effect.term, rows)])

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import roundest
-from ratesmith.book.levels import Bands
-from ratesmith.book.rows import EXPOSURE
+from ratesmith.data.book.data_levels import roundest
+from ratesmith.data.book.levels import Bands
+from ratesmith.data.book.rows import EXPOSURE
 
 SKEWED = 1.0  # the skewness above which a factor is smoothed against its logarithm
 BY_DISTANCE = 3  # fine bands that are spread by distance, for each that is spread by exposure

@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Levels, parent_positions
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Levels, parent_positions
 from ratesmith.glm.credibility import Credibility
 from ratesmith.glm.curves import Curves, Grid
 from ratesmith.glm.joint import FittedTable, ShortTable, fit_jointly
@@ -65,6 +65,6 @@ def _estimate(effect: FittedTable, axis: Levels) -> Estimate:
 
 def estimates(loose: Curves, axes: Mapping[str, Levels]) -> dict[str, Estimate]:
     """Each factor's Estimate at the levels in `axes`. The largest costs count in full towards the errors."""
-    untamed = max(loose.data.dispersion(loose.joint.rates) / loose.joint.dispersion, 1)
+    unwinsorised = max(loose.data.dispersion(loose.joint.rates) / loose.joint.dispersion, 1)
     found = {name: _estimate(effect, axes[name]) for name, effect in loose.factors.items()}
-    return {name: replace(each, variance=untamed * each.variance) for name, each in found.items()}
+    return {name: replace(each, variance=unwinsorised * each.variance) for name, each in found.items()}

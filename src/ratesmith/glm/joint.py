@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
-from ratesmith.book.experience import Experience
+from ratesmith.data.book.experience import Experience
 from ratesmith.errors import ConvergenceWarning
 from ratesmith.glm.cells import Cells, Term
 from ratesmith.glm.credibility import Credibility
@@ -33,7 +33,10 @@ TOLERANCE = 0.01  # the deviance left to gain
 NOISE_TOLERANCE = 0.05  # the fall in the dispersion, in one round, that is too small to matter
 FREE = 10.0  # the prior size of the intercept: large enough to leave it free
 INTERCEPT = -1  # its number among the tables
-TAMED_ROWS, TAMED_SHARE = 10, 0.05  # how many of the largest surprises in cost are cut back to the next
+WINSORISED_ROWS, WINSORISED_SHARE = (
+    10,
+    0.05,
+)  # how many of the largest surprises in cost are cut back to the next
 
 Key = tuple[str, ...]
 """A table's factors."""
@@ -92,9 +95,9 @@ class Joint:
     converged: bool
 
 
-def tamed(data: Experience, rates: np.ndarray) -> Experience:
+def winsorised(data: Experience, rates: np.ndarray) -> Experience:
     """`data` with its few largest surprises in cost cut back, so that no one claim can shape a table."""
-    most = min(TAMED_ROWS, int(TAMED_SHARE * np.count_nonzero(data.claims)))
+    most = min(WINSORISED_ROWS, int(WINSORISED_SHARE * np.count_nonzero(data.claims)))
     if data.measure is Measure.FREQUENCY or not most:
         return data
     # A large row is expected to stray further. A small one is not held closer: one claim may fall on it.
@@ -142,7 +145,7 @@ class _Fitting:
     def measure_noise(self) -> None:
         """Tame the outcomes, and estimate their dispersion, about the current rates."""
         rates = self.rates
-        data = tamed(self.data, rates)
+        data = winsorised(self.data, rates)
         self.cells, self.dispersion = self.cells.holding(data), data.dispersion(rates, self.freedom)
 
     def _information(self) -> np.ndarray:

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from ratesmith.book.experience import Experience, period_levels
-from ratesmith.book.levels import Bands, Levels, parent_positions
-from ratesmith.book.sample import draws
+from ratesmith.data.book.experience import Experience, period_levels
+from ratesmith.data.book.levels import Bands, Levels, parent_positions
+from ratesmith.data.book.sample import draws
 from ratesmith.glm.cells import Cells
 from ratesmith.glm.fine_bands import curve_grid, mean_values
 from ratesmith.glm.plain import ALIASED, CLAIM_FREE, NO_DATA, Effect

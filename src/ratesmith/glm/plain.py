@@ -10,8 +10,8 @@ import polars as pl
 from scipy import linalg, sparse
 from scipy.special import gammaln
 
-from ratesmith.book.experience import TWEEDIE, Experience, Family
-from ratesmith.book.levels import Bands, Levels
+from ratesmith.data.book.experience import TWEEDIE, Experience, Family
+from ratesmith.data.book.levels import Bands, Levels
 from ratesmith.glm.cells import Cells
 from ratesmith.glm.solver import project, solve
 from ratesmith.model_id import Measure

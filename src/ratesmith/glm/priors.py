@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from ratesmith.book.sample import variance
+from ratesmith.data.book.sample import variance
 from ratesmith.glm.shapes import JUMPS, Choice, Shape
 from ratesmith.glm.sizes import SCALES, SHOWN, SIZES, SizePrior, exception_variances
 from ratesmith.glm.solver import Quadratic

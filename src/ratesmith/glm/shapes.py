@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from ratesmith.book.levels import Bands, Levels
+from ratesmith.data.book.levels import Bands, Levels
 from ratesmith.glm.fine_bands import places
 
 COMMON = 4.0  # times the average band's share. Only so common a value, such as a default, may stand apart

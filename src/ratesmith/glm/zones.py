@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import level_sums
-from ratesmith.book.folds import PARTS, parts
-from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.rows import EXPOSURE, quoted
 from ratesmith.config import Factor
+from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.folds import PARTS, parts
+from ratesmith.data.book.levels import Categories, Levels
+from ratesmith.data.book.rows import EXPOSURE, quoted
 from ratesmith.glm.credibility import Credibility
 from ratesmith.glm.curves import MANY_LEVELS, Curves
 from ratesmith.glm.sizes import SizePrior
@@ -37,7 +37,7 @@ class Zoning:
     held_out: np.ndarray  # PARTS by values
     seed: int
 
-    def stand_ins(self, rows: pl.DataFrame) -> pl.Series:
+    def lost_factors(self, rows: pl.DataFrame) -> pl.Series:
         """The factor as a model may learn from it: each value replaced by one from its held-out zone.
 
         A row's own claims must not choose its zone, or the zones would seem to predict them.
@@ -54,7 +54,7 @@ def learning_rows(rows: pl.DataFrame, zonings: Iterable[Zoning]) -> pl.DataFrame
     """`rows` with each zoned factor replaced by its stand-ins. Its own values are kept beside them."""
     for zoning in zonings:
         name = zoning.zones.factor
-        rows = rows.with_columns(zoning.stand_ins(rows), rows[name].alias(quoted(name)))
+        rows = rows.with_columns(zoning.lost_factors(rows), rows[name].alias(quoted(name)))
     return rows
 
 

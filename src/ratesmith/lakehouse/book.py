@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import polars as pl
 import pyarrow as pa
 
-from ratesmith.book.rows import Book, LocalBook, Sums, batch_rows, combine
+from ratesmith.data.book.rows import Book, LocalBook, Sums, batch_rows, combine
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.names import plain_columns, quoted
 from ratesmith.progress import working

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.book.loadings import LARGE_LOSSES, LOADINGS, NIL_CLAIMS, RECOVERIES
-from ratesmith.book.targets import Peril
 from ratesmith.checks import BALANCE_TOLERANCE, Check
+from ratesmith.data.book.loadings import LARGE_LOSSES, LOADINGS, NIL_CLAIMS, RECOVERIES
+from ratesmith.data.book.targets import Peril
 from ratesmith.projection import restatement as steps
 from ratesmith.projection.restatement import Projection
 

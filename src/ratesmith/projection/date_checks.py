@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ratesmith.book.periods import DAYS_IN_A_YEAR, Period, Periods
-from ratesmith.book.rows import EXPOSURE, LOST_ON, MOVED_ON
 from ratesmith.checks import Check
 from ratesmith.config import Config
-from ratesmith.prepare.terms import EXPOSURE_ROUNDING
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, Periods
+from ratesmith.data.book.rows import EXPOSURE, LOST_ON, MOVED_ON
+from ratesmith.data.prepare.terms import EXPOSURE_ROUNDING
 from ratesmith.projection.runoff import Runoff
 
 # If a stretch of time should have had this many movements, none is a 1 in 20,000 chance (e to the -10).

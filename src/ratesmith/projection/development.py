@@ -9,11 +9,11 @@ import numpy as np
 import polars as pl
 from scipy.optimize import brentq
 
-from ratesmith.book.periods import DAYS_IN_A_YEAR
-from ratesmith.book.rows import INCURRED, LOST_ON, MOVED_BY, OPENED, Book
 from ratesmith.checks import listed
 from ratesmith.config import Config
 from ratesmith.config.projection import CHAIN_LADDER, Pattern
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR
+from ratesmith.data.book.rows import INCURRED, LOST_ON, MOVED_BY, OPENED, Book
 from ratesmith.errors import DataError
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.given import given_triangle

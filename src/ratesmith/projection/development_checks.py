@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import Periods
-from ratesmith.book.rows import EXPOSURE
 from ratesmith.checks import ALL, Check, listed, misses, none_of
+from ratesmith.data.book.periods import Periods
+from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.development import AS_COUNTS, FACTORS, HISTORY, TRIANGLE, UNDEVELOPED, Developed
 from ratesmith.projection.runoff import Runoff

@@ -32,7 +32,10 @@ def cape_cod(ultimates: np.ndarray, volumes: np.ndarray, emerged: np.ndarray) ->
 def immature_periods(timeline: Timeline, severity: Measured, costs: np.ndarray) -> np.ndarray:
     """By period, what takes its `costs` to their Cape Cod ultimate. Its volume is its claims, trended."""
     held = timeline.training & ~timeline.excluded & (severity.volume > 0)
-    times, index = np.ones(len(held)), severity.trended.likeliest_course.index(timeline.years, timeline.to)
+    times, index = (
+        np.ones(len(held)),
+        severity.trended.likeliest_trend_path.index(timeline.years, timeline.to),
+    )
     if not held.any() or (timeline.emerged[held] == 1).all() or (trended := (costs * index)[held]).sum() <= 0:
         return times
     leaning = cape_cod(trended, severity.volume[held], timeline.emerged[held])
@@ -49,11 +52,11 @@ def excluded_periods(
     rest, excluded = timeline.training & ~timeline.excluded, timeline.excluded
     exposure, amounts = np.ones((2, len(rest)))
     if counts := measured.get(Measure.FREQUENCY):
-        due = counts.volume / counts.trended.course.index(timeline.years, timeline.to)
+        due = counts.volume / counts.trended.trend_path.index(timeline.years, timeline.to)
         due *= counts.whole[rest].sum() / due[rest].sum()
         exposure[excluded] = (counts.whole / due.clip(1e-300)).clip(_LEAST)[excluded]
     if costs is not None and (severity := of_costs(measured)):
-        costs = costs * severity.trended.course.index(timeline.years, timeline.to)
+        costs = costs * severity.trended.trend_path.index(timeline.years, timeline.to)
         due = severity.volume * costs[rest].sum() / severity.volume[rest].sum()
         scaled = excluded & (costs > 0) & (due > 0)
         amounts[scaled] = due[scaled] / costs[scaled]

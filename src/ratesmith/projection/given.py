@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import Grain
 from ratesmith.config.data import Data
 from ratesmith.config.section import fold_name
+from ratesmith.data.book.periods import Grain
+from ratesmith.data.files.opening import open_table
+from ratesmith.data.files.reading import drop_padding, type_columns
+from ratesmith.data.files.uses import Uses
+from ratesmith.data.prepare.columns import TypedColumns
+from ratesmith.data.prepare.period_labels import as_closing_day, as_period
 from ratesmith.errors import DataError
-from ratesmith.ingest.opening import open_table
-from ratesmith.ingest.reading import drop_padding, type_columns
-from ratesmith.ingest.uses import Uses
-from ratesmith.prepare.columns import TypedColumns
-from ratesmith.prepare.period_labels import as_closing_day, as_period
 
 Rows = Mapping[str, Sequence[float | None]]
 ORIGIN = "origin"

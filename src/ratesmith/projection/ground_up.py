@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.layers.observed import LayeredClaims
-from ratesmith.layers.rating import Layers, ladder, layered_claims
+from ratesmith.projection.layers.observed import LayeredClaims
+from ratesmith.projection.layers.rating import Layers, ladder, layered_claims
 from ratesmith.projection.restatement import DECIMALS, LEVERAGE, Shift
 from ratesmith.projection.timeline import Timeline
 from ratesmith.projection.trend import Trended
@@ -63,7 +63,7 @@ class GroundUp:
         change.
         """
         timeline, config = self.timeline, self.timeline.config
-        logs = np.log(severity.course.index(timeline.years, timeline.to))
+        logs = np.log(severity.trend_path.index(timeline.years, timeline.to))
         if before and isinstance(severity.steps.past, str):
             logs = before.logs + (logs - before.logs) / self._elasticity(before.layers)
         elif before:

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import Periods, span
-from ratesmith.book.rows import EXPOSURE, LOST_ON
 from ratesmith.checks import Check, misses
 from ratesmith.config import Config
+from ratesmith.data.book.periods import Periods, span
+from ratesmith.data.book.rows import EXPOSURE, LOST_ON
 from ratesmith.model_id import Measure
 from ratesmith.projection.date_checks import is_whole
 from ratesmith.projection.development import HISTORY, Developed

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import CostedClaims
 from ratesmith.checks import Check, misses
 from ratesmith.config.projection import FITTED
+from ratesmith.data.book.experience import CostedClaims
 from ratesmith.model_id import Measure
 from ratesmith.projection.period_levels import Measured
 from ratesmith.projection.points import Line
@@ -37,9 +37,13 @@ class LargeLosses:
     def of(cls, rows: pl.DataFrame, timeline: Timeline, severity: Measured) -> LargeLosses:
         """From a sample of developed rows."""
         settings, held = timeline.config, timeline.training & ~timeline.excluded
-        course, claims, cap = severity.trended.likeliest_course, CostedClaims.of(rows), severity.cap or np.inf
+        trend_path, claims, cap = (
+            severity.trended.likeliest_trend_path,
+            CostedClaims.of(rows),
+            severity.cap or np.inf,
+        )
         index, period = (
-            course.index(timeline.years, in_years(timeline.runoff.valued_at)),
+            trend_path.index(timeline.years, in_years(timeline.runoff.valued_at)),
             timeline.periods_of(rows)[claims.row],
         )
         above = (claims.amount * index[period] - cap).clip(0) * ~timeline.excluded[period]
@@ -50,7 +54,7 @@ class LargeLosses:
         share, squares = excess[held].sum() / whole, claims.count * above**2
         centre = np.array([np.average(timeline.years[held], weights=(excess + capped)[held])])
         years = float(timeline.to - centre[0]) or 1e-9
-        rate = float(course.index(centre, timeline.to)[0] ** (1 / years) - 1)
+        rate = float(trend_path.index(centre, timeline.to)[0] ** (1 / years) - 1)
         noise = float((squares + 2 * cap * claims.count * above)[held[period]].sum() / whole**2)
 
         weights = capped * timeline.emerged * (claims.count @ above) / squares.sum()

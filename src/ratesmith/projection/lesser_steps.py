@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import EXPOSURE, INCURRED
+from ratesmith.data.book.rows import EXPOSURE, INCURRED
 from ratesmith.model_id import Measure
 from ratesmith.projection.expected import excluded_periods, immature_periods
 from ratesmith.projection.period_levels import Measured, of_costs

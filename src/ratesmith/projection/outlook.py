@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import span
 from ratesmith.checks import Z
 from ratesmith.config.projection import months_after
+from ratesmith.data.book.periods import span
 from ratesmith.model_id import Measure
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.development import AS_COUNTS, HISTORY, Developed
@@ -43,7 +43,7 @@ class Outlook:
             if each.model is None:
                 trend += UNKNOWN**2
                 continue
-            mean, variance, periods = each.model.forecast(each.readings, to)
+            mean, variance, periods = each.model.forecast(each.posteriors, to)
             exact = replace(each, points=replace(each.points, errors=0 * each.points.errors))
             assert exact.model
             with_errors, without = (one.line_variance(to) for one in (each.model, exact.model))

@@ -9,19 +9,19 @@ from functools import reduce
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import CostedClaims, Experience
-from ratesmith.book.folds import MIN_VALIDATION_CLAIMS
-from ratesmith.book.lookalikes import follows
-from ratesmith.book.periods import tells_the_time
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
-from ratesmith.book.targets import Peril, Target
 from ratesmith.checks import Check
+from ratesmith.data.book.experience import CostedClaims, Experience
+from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
+from ratesmith.data.book.lookalikes import follows
+from ratesmith.data.book.periods import tells_the_time
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
+from ratesmith.data.book.targets import Peril, Target
 from ratesmith.glm.curves import Curves, Grid, grids_for
-from ratesmith.glm.joint import TAMED_ROWS, TAMED_SHARE
-from ratesmith.layers.rating import Layers
+from ratesmith.glm.joint import WINSORISED_ROWS, WINSORISED_SHARE
 from ratesmith.model_id import Measure
 from ratesmith.projection.development import HISTORY, below_a_cap
 from ratesmith.projection.ground_up import GroundUp
+from ratesmith.projection.layers.rating import Layers
 from ratesmith.projection.restatement import Shift, in_years
 from ratesmith.projection.segment_drift import LEAST_YEARS, drift_check, find_drifts
 from ratesmith.projection.timeline import Timeline
@@ -129,7 +129,9 @@ class _Measuring:
         """With no cap set, the few largest claims are still cut back, so that none can set the trend."""
         timeline, valued_at = self.timeline, in_years(self.timeline.runoff.valued_at)
         amounts = np.sort(np.r_[0, CostedClaims.of(rows).amount])
-        cap = target.cap.limit or float(amounts[-1 - min(TAMED_ROWS, int(TAMED_SHARE * len(amounts)))])
+        cap = target.cap.limit or float(
+            amounts[-1 - min(WINSORISED_ROWS, int(WINSORISED_SHARE * len(amounts)))]
+        )
         weighted = pl.col(CLAIMS if target.measure is Measure.SEVERITY else EXPOSURE) > 0
         data, errors = self._capped(target, rows.filter(weighted), np.full(len(timeline.years), cap))
         mix, moved, leverage = self._mix(data), rows, None
@@ -138,7 +140,7 @@ class _Measuring:
             if ground_up:
                 leverage = ground_up.leverage(trended, leverage)
                 moved = reduce(lambda each, shift: shift.applied_to(each), leverage.shifts, rows)
-            limits = cap / trended.likeliest_course.index(timeline.years, valued_at)
+            limits = cap / trended.likeliest_trend_path.index(timeline.years, valued_at)
             data, errors = self._capped(target, moved.filter(weighted), limits)
             if (
                 leverage and leverage.shifts

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri, stdtrit
 
-from ratesmith.book.levels import Bands
+from ratesmith.data.book.levels import Bands
 from ratesmith.glm.cells import Cells
 from ratesmith.glm.solver import solve
 

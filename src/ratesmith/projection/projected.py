@@ -8,15 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.folds import Folds
-from ratesmith.book.periods import Periods, grain_of, periods_in
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, MOVED_BY, OPENED, PERIOD, Book
-from ratesmith.book.targets import Peril
 from ratesmith.checks import ALL
 from ratesmith.config import Config
-from ratesmith.layers.rating import Layers
+from ratesmith.data.book.folds import Folds
+from ratesmith.data.book.periods import Periods, grain_of, periods_in
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, MOVED_BY, OPENED, PERIOD, Book
+from ratesmith.data.book.targets import Peril
+from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.model_id import Measure
-from ratesmith.prepare.reconcile import PREPARED
 from ratesmith.projection.bridge import bridge_check, bridge_table
 from ratesmith.projection.date_checks import timing_flags
 from ratesmith.projection.development import Developed
@@ -25,6 +24,7 @@ from ratesmith.projection.development_checks import (
     development_table,
     triangle_table,
 )
+from ratesmith.projection.layers.rating import Layers
 from ratesmith.projection.restatement import (
     CAPE_COD,
     CATASTROPHES,

@@ -19,11 +19,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Levels, levels_from_json, levels_to_json
-from ratesmith.book.loadings import Loading
-from ratesmith.book.passes import View
-from ratesmith.book.periods import DAYS_IN_A_YEAR
-from ratesmith.book.rows import (
+from ratesmith.data.book.levels import Levels, levels_from_json, levels_to_json
+from ratesmith.data.book.loadings import Loading
+from ratesmith.data.book.passes import View
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR
+from ratesmith.data.book.rows import (
     AMOUNTS,
     CHARGED,
     CLAIMS,
@@ -74,10 +74,10 @@ class Maturity:
 
 
 @dataclass(frozen=True)
-class Course:
+class TrendPath:
     """How a level moves with time. Its log runs straight between the `past` points, and then at `rate`.
 
-    >>> Course(0.1, ((2020, 0.0), (2022, 0.5))).logs(np.array([2021, 2023])).round(3).tolist()
+    >>> TrendPath(0.1, ((2020, 0.0), (2022, 0.5))).logs(np.array([2021, 2023])).round(3).tolist()
     [0.25, 0.595]
     """
 
@@ -123,8 +123,8 @@ class Projection:
 
     periods: Mapping[int, Maturity] = field(default_factory=dict)  # by ordinal
     to: date | None = None
-    frequency: Course = Course()
-    severity: Course = Course()
+    frequency: TrendPath = TrendPath()
+    severity: TrendPath = TrendPath()
     shifts: Sequence[Shift] = ()
     cap: float | None = None  # in the money of `to`
     large_losses: float = 0.0  # how much faster than severity the cost above the cap moves, a year
@@ -231,7 +231,7 @@ class Projection:
             for each in saved["periods"]
         }
         frequency, severity = (
-            Course(saved[measure], tuple(map(tuple, saved.get("past", {}).get(measure, ()))))
+            TrendPath(saved[measure], tuple(map(tuple, saved.get("past", {}).get(measure, ()))))
             for measure in ("frequency", "severity")
         )
         shifts = tuple(

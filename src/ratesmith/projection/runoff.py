@@ -13,8 +13,10 @@ from functools import cached_property, partial
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import DAYS_IN_A_YEAR, Period, Periods, first_day_of, grain_of, periods_in
-from ratesmith.book.rows import (
+from ratesmith.config import Config
+from ratesmith.config.projection import months_after
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, Periods, first_day_of, grain_of, periods_in
+from ratesmith.data.book.rows import (
     CLAIMS,
     EXPOSURE,
     HISTORY,
@@ -25,12 +27,10 @@ from ratesmith.book.rows import (
     Book,
     Sums,
 )
-from ratesmith.book.targets import is_counted
-from ratesmith.config import Config
-from ratesmith.config.projection import months_after
+from ratesmith.data.book.targets import is_counted
+from ratesmith.data.prepare.terms import DAYS
+from ratesmith.data.prepare.working_columns import END, START
 from ratesmith.errors import DataError
-from ratesmith.prepare.terms import DAYS
-from ratesmith.prepare.working_columns import END, START
 
 ROW = "_row"  # UInt32: the position, among the rows with claims, of the row that a movement belongs to
 _YEARS = range(1900, 2200)  # outside them, a period is a count and no date

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ratesmith.book.data_levels import plain_levels
-from ratesmith.book.levels import Levels
-from ratesmith.book.rows import MOVED_BY, OPENED
 from ratesmith.checks import Check, listed, misses
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import plain_levels
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.rows import MOVED_BY, OPENED
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.restatement import DECIMALS, SEGMENT_DEVELOPMENT, Shift
 from ratesmith.projection.runoff import ROW, Runoff

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ratesmith.book.data_levels import plain_levels
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Levels
 from ratesmith.checks import Check, listed
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import plain_levels
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Levels
 from ratesmith.glm.curves import Grid
-from ratesmith.glm.joint import ShortTable, tamed
+from ratesmith.glm.joint import ShortTable, winsorised
 from ratesmith.glm.priors import fit_prior
 from ratesmith.glm.shapes import Choice
 from ratesmith.glm.sizes import SizePrior
@@ -100,7 +100,7 @@ def find_drifts(
     choices = {
         n: t.choice for n, t in tables.items() if isinstance(t, ShortTable) and t.choice and t.choice.shapes
     }
-    data, found, times = tamed(data, rates), [], np.ones(len(rates))
+    data, found, times = winsorised(data, rates), [], np.ones(len(rates))
     weight = counts_for / data.dispersion(rates)
     while choices and held.sum() > 1:
         options, sums = [], (weight * data.score(rates * times), weight * data.information(rates * times))

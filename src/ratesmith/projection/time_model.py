@@ -103,7 +103,7 @@ def _departures(years: np.ndarray) -> Iterator[tuple[Departure, float]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Posterior:
     """One combination, fitted. Its coefficients are those of `TimeModel.design`."""
 
     departure: Departure
@@ -151,7 +151,7 @@ class TimeModel:
 
     def _read(
         self, departure: Departure, chance: float, scatters: Mapping[float, float]
-    ) -> Iterator[Reading]:
+    ) -> Iterator[Posterior]:
         noise = self.variances + SHOCK_UNEVENNESS**2 * departure.holds(self.years)
         for (size, of_size), (scatter, of_scatter) in product(self.beliefs.slopes.items(), scatters.items()):
             design, weights = self.design(departure, size), 1 / (noise + scatter**2)
@@ -160,30 +160,30 @@ class TimeModel:
             mean = covariance @ (design.T @ (weights * self.logs))
             misfit = weights @ (self.logs - design @ mean) ** 2 + mean @ mean
             evidence = (np.log(weights).sum() - np.linalg.slogdet(precision)[1] - misfit) / 2
-            yield Reading(
+            yield Posterior(
                 departure, size, scatter, np.log(chance * of_size * of_scatter) + evidence, mean, covariance
             )
 
-    def lines(self) -> list[Reading]:
-        """The readings with no departure."""
+    def lines(self) -> list[Posterior]:
+        """The posteriors of the models with no departure."""
         return list(
             self._read(Departure(LINE), CHANCES[LINE], {**self.beliefs.scatters, ROUGH_SIZE: ROUGH_CHANCE})
         )
 
-    def readings(self) -> list[Reading]:
+    def posteriors(self) -> list[Posterior]:
         others = (self._read(*each, self.beliefs.scatters) for each in _departures(self.years))
-        return [*self.lines(), *(reading for some in others for reading in some)]
+        return [*self.lines(), *(posterior for some in others for posterior in some)]
 
     def _averaged(
-        self, readings: Sequence[Reading], years: Sequence[float], times: Sequence[float]
+        self, posteriors: Sequence[Posterior], years: Sequence[float], times: Sequence[float]
     ) -> tuple[float, float]:
         """The mean and variance of a weighted sum of the log levels at `years`, with no shock in them."""
         found = []
-        for each in readings:
+        for each in posteriors:
             departure = Departure(LINE) if each.departure.kind == SHOCK else each.departure
             row = np.array(times) @ self.design(departure, each.slope_size, np.array(years))
             found.append((row @ each.mean, row @ each.covariance @ row))
-        (means, variances), weights = np.transpose(found), chances(readings)
+        (means, variances), weights = np.transpose(found), chances(posteriors)
         expected = np.dot(
             times, self.average + np.log1p(self.beliefs.rate) * (np.array(years) - self.years.mean())
         )
@@ -191,9 +191,9 @@ class TimeModel:
             weights @ (variances + (means - weights @ means) ** 2)
         )
 
-    def slope(self, readings: Sequence[Reading], start: float, end: float) -> tuple[float, float]:
+    def slope(self, posteriors: Sequence[Posterior], start: float, end: float) -> tuple[float, float]:
         """The mean and variance of the yearly change in the log level between two dates."""
-        return self._averaged(readings, [start, end], np.array([-1, 1]) / (end - start))
+        return self._averaged(posteriors, [start, end], np.array([-1, 1]) / (end - start))
 
     def credible_rate(self) -> float:
         """The line's yearly rate, moved towards the expected one as far as the claims leave it in doubt."""
@@ -203,11 +203,11 @@ class TimeModel:
         """The variance of the line's log level at `year`."""
         return self._averaged(self.lines(), [year], [1])[1]
 
-    def forecast(self, readings: Sequence[Reading], to: float) -> tuple[float, float, float]:
+    def forecast(self, posteriors: Sequence[Posterior], to: float) -> tuple[float, float, float]:
         """The log level at `to`, the variance of that, and the variance of one period's scatter about it."""
-        mean, variance = self._averaged(readings, [to], [1])
+        mean, variance = self._averaged(posteriors, [to], [1])
         unseen = max(to - self.years[-1] + 1, 0)
-        scatter = chances(readings) @ [each.scatter**2 for each in readings]
+        scatter = chances(posteriors) @ [each.scatter**2 for each in posteriors]
         return mean, variance + BENDS_A_YEAR * self.beliefs.bend**2 * unseen**3 / 3, float(scatter)
 
     def observed(self) -> np.ndarray:
@@ -220,6 +220,6 @@ class TimeModel:
         return np.asarray(moving @ weights + np.log1p(self.beliefs.rate) * since)
 
 
-def chances(readings: Sequence[Reading]) -> np.ndarray:
-    """Each reading's posterior chance, if the truth is one of them."""
-    return np.asarray(softmax([each.log_weight for each in readings]))
+def chances(posteriors: Sequence[Posterior]) -> np.ndarray:
+    """Each model's posterior chance, if the truth is one of them."""
+    return np.asarray(softmax([each.log_weight for each in posteriors]))

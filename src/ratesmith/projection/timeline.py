@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import PERIOD
 from ratesmith.config import Config
+from ratesmith.data.book.rows import PERIOD
 from ratesmith.model_id import Measure
 from ratesmith.projection.date_checks import is_whole
 from ratesmith.projection.development import Developed

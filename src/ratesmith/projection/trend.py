@@ -1,4 +1,4 @@
-"""One measure's trend: the course that its setting gives, and the level that this leads to."""
+"""One measure's trend: the trend path that its setting gives, and the level that this leads to."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import Periods
 from ratesmith.checks import Z
 from ratesmith.config.projection import FITTED, OBSERVED, Trend, TwoStep
+from ratesmith.data.book.periods import Periods
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import Measure
 from ratesmith.projection import time_model
 from ratesmith.projection.points import Line, Points
-from ratesmith.projection.restatement import DECIMALS, Course, day_of, in_years
-from ratesmith.projection.time_model import Reading, TimeModel
+from ratesmith.projection.restatement import DECIMALS, TrendPath, day_of, in_years
+from ratesmith.projection.time_model import Posterior, TimeModel
 
 GIVEN, NONE, TO = "given", "none", "(to)"
 _LONG_AGO = 200.0  # years: before any book
@@ -63,8 +63,8 @@ class Trended:
         return TimeModel.of(self.points.where(self.used), beliefs) if self.used.any() else None
 
     @cached_property
-    def readings(self) -> list[Reading]:
-        return self.model.readings() if self.model else []
+    def posteriors(self) -> list[Posterior]:
+        return self.model.posteriors() if self.model else []
 
     @cached_property
     def credible_rate(self) -> float:
@@ -89,30 +89,30 @@ class Trended:
         return np.r_[years[0] - _LONG_AGO, years], np.r_[logs[0] - _LONG_AGO * np.log1p(rate), logs]
 
     @cached_property
-    def course(self) -> Course:
-        """The course that is applied."""
+    def trend_path(self) -> TrendPath:
+        """The trend path that is applied."""
         past, future = self.steps.past, self.steps.future
         rate = self.credible_rate if isinstance(future, str) else future
         if past == future:
-            return Course(rate)
-        return Course(rate, tuple(map(tuple, np.transpose(self._past()).round(DECIMALS).tolist())))
+            return TrendPath(rate)
+        return TrendPath(rate, tuple(map(tuple, np.transpose(self._past()).round(DECIMALS).tolist())))
 
     @property
-    def likeliest_course(self) -> Course:
+    def likeliest_trend_path(self) -> TrendPath:
         """The same; or where no trend is applied, the one that the claims show."""
-        return Course(self.credible_rate) if self.setting is None else self.course
+        return TrendPath(self.credible_rate) if self.setting is None else self.trend_path
 
     def level_at(self, to: float) -> float:
         """The training periods' average level, moved to `to`. It is 1 if nothing is known."""
         points = self.points.where(self.trained if self.trained.any() else self.used)
-        return max(points.level(self.course.index(points.years, to)), 1e-12) if len(points.years) else 1.0
+        return max(points.level(self.trend_path.index(points.years, to)), 1e-12) if len(points.years) else 1.0
 
     def table(self, to: date) -> pl.DataFrame:
         """A row for each point, and one for the date that is priced for."""
         points, line, years = self.points, self.line, np.r_[self.points.years, in_years(to)]
         typical = points.levels.mean() if self.periods else np.nan
         reach = np.exp(Z * np.sqrt(points.variances(np.where(points.levels > 0, points.levels, typical))))
-        index = self.course.index(years, years[-1])
+        index = self.trend_path.index(years, years[-1])
         columns = {
             "model": self.measure.value,
             "period": [*(period.label for period in self.periods), TO],
@@ -123,7 +123,7 @@ class Trended:
             "upper_ci": np.r_[points.levels * reach, np.nan],
             "line": (self.level_at(years[-1]) if self.periods else np.nan) / index,
             "index": index,
-            "rate": self.course.rate,
+            "rate": self.trend_path.rate,
             "rate_lower": line and line.lower,
             "rate_upper": line and line.upper,
             "is_used": [*self.used.tolist(), False],

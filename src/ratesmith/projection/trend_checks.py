@@ -8,13 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from ratesmith.book.folds import MIN_VALIDATION_CLAIMS
-from ratesmith.book.periods import Periods
 from ratesmith.checks import Check, Z, listed, misses
 from ratesmith.config.projection import FITTED, OBSERVED, TwoStep
+from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
+from ratesmith.data.book.periods import Periods
 from ratesmith.model_id import Measure
 from ratesmith.projection.restatement import day_of
-from ratesmith.projection.time_model import LASTING, LINE, ROUGH_SIZE, SHOCK, STEP, Reading, chances
+from ratesmith.projection.time_model import LASTING, LINE, ROUGH_SIZE, SHOCK, STEP, Posterior, chances
 from ratesmith.projection.trend import Trended
 
 LEAST_PERIODS = 4  # two to draw the line, and two to show the scatter about it
@@ -41,7 +41,7 @@ def shortage(trended: Trended) -> str | None:
 
 
 def _in_words(trended: Trended) -> str:
-    past, future = trended.steps.past, f"{trended.course.rate:+.1%} a year"
+    past, future = trended.steps.past, f"{trended.trend_path.rate:+.1%} a year"
     if past == trended.steps.future:
         return future
     if isinstance(past, dict) or past == OBSERVED:
@@ -54,7 +54,7 @@ def _in_words(trended: Trended) -> str:
 
 def rate_checks(trended: Trended, to: float) -> list[Check]:
     """A gate on a fitted trend, or a flag on any other."""
-    model, line, steps, rate = trended.measure.value, trended.line, trended.steps, trended.course.rate
+    model, line, steps, rate = trended.measure.value, trended.line, trended.steps, trended.trend_path.rate
     key, limit, shown, lack = trended.key, WILD[trended.measure], "", shortage(trended)
     if line:
         shown = f" The claims show {line.rate:+.1%} a year ({line.lower:+.1%} to {line.upper:+.1%})."
@@ -93,9 +93,9 @@ def exclusion(periods: Periods, reason: str) -> str:
     return f"projection.exclude: {{{', '.join(f'{period.label}: {reason}' for period in periods)}}}"
 
 
-def _likeliest(trended: Trended) -> list[Reading]:
-    """The readings of a shock, or else of a lasting change, likeliest first. None, if a line will do."""
-    ordinary = [each for each in trended.readings if each.scatter != ROUGH_SIZE]
+def _likeliest(trended: Trended) -> list[Posterior]:
+    """The posteriors of a shock, or else of a lasting change, likeliest first. None, if a line will do."""
+    ordinary = [each for each in trended.posteriors if each.scatter != ROUGH_SIZE]
     ordinary.sort(key=lambda each: -each.log_weight)
     kinds, chance = (
         np.array([each.departure.kind for each in ordinary]),
@@ -123,7 +123,7 @@ def _shock(trended: Trended, shocked: np.ndarray, to: float) -> Check:
     if shocked[np.flatnonzero(trended.used)[-1]]:
         if trended.measure is not Measure.FREQUENCY:
             message += " A change in reserving looks the same, and has the same remedy."
-        lasting = TwoStep(past=OBSERVED, future=round(rest.course.rate, 3))
+        lasting = TwoStep(past=OBSERVED, future=round(rest.trend_path.rate, 3))
         move_if_it_lasts = replace(trended, setting=lasting).level_at(to) / trended.level_at(to)
         message += f" If it lasts, the price {misses(move_if_it_lasts)}: set {_spelled(trended, lasting)}."
         move = max(move, move_if_it_lasts, key=lambda each: abs(np.log(each)))
@@ -134,10 +134,10 @@ def _spelled(trended: Trended, steps: TwoStep) -> str:
     return f"{trended.key}: {{past: {steps.past}, future: {steps.future}}}"
 
 
-def _bend(trended: Trended, readings: Sequence[Reading], to: float) -> Check:
-    model, departure = trended.model, readings[0].departure
+def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> Check:
+    model, departure = trended.model, posteriors[0].departure
     assert model
-    alike, last = [each for each in readings if each.departure == departure], model.years[-1]
+    alike, last = [each for each in posteriors if each.departure == departure], model.years[-1]
     dates = sorted({model.years[0], departure.start, departure.end, last})
     months = [f"{day_of(each + 1 / 24):%B %Y}" for each in dates[1:-1]]
     if departure.kind == STEP:
@@ -149,7 +149,7 @@ def _bend(trended: Trended, readings: Sequence[Reading], to: float) -> Check:
             f"{rate} a year until {month}" for rate, month in zip(rates, months, strict=False)
         )
         story = f"moved {earlier}, and {rates[-1]} since"
-    lately, variance = model.slope(readings, last, last + 1)
+    lately, variance = model.slope(posteriors, last, last + 1)
     given, future = trended.steps.future, round(float(np.expm1(lately)), 3)
     if not isinstance(given, str) and (
         isinstance(trended.setting, TwoStep) or abs(np.log1p(given) - lately) < Z * np.sqrt(variance)

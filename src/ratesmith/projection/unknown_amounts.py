@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import GAMMA, Experience
-from ratesmith.book.loadings import Loading
-from ratesmith.book.rows import AMOUNTS, CLAIMS, INCURRED, UNVALUED
 from ratesmith.config import Config
+from ratesmith.data.book.experience import GAMMA, Experience
+from ratesmith.data.book.loadings import Loading
+from ratesmith.data.book.rows import AMOUNTS, CLAIMS, INCURRED, UNVALUED
 from ratesmith.errors import DataError
 from ratesmith.glm.curves import Curves, grids_for
 from ratesmith.model_id import Measure

@@ -11,10 +11,10 @@ from datetime import date
 import numpy as np
 import polars as pl
 
-from ratesmith.book.periods import Grain, Period, span
 from ratesmith.checks import ALL, BALANCE_TOLERANCE, BY_PERIOD, listed
+from ratesmith.data.book.periods import Grain, Period, span
+from ratesmith.data.prepare.period_labels import as_period
 from ratesmith.model_id import Measure
-from ratesmith.prepare.period_labels import as_period
 from ratesmith.publish.wording import counted, spell_day
 from ratesmith.review.scorecard import MATERIAL_LEVEL
 

@@ -15,7 +15,7 @@ from ratesmith.projection.restatement import CATASTROPHES, DEVELOPMENT, EXCLUDED
 from ratesmith.projection.trend import NONE, TO
 from ratesmith.publish.wording import in_words, spell_day
 from ratesmith.results import Results
-from ratesmith.study.perils import results_of
+from ratesmith.review.peril_results import results_of
 
 WHOLE, TOTAL = "Whole price", "Total"
 NO_CHANGE = 1e-9  # a multiplier this near to 1 is 1, but for rounding

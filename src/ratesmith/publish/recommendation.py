@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from ratesmith.checks import ALL
-from ratesmith.premium.formula import CAP, CEILING, COLLAR, MINIMUM
+from ratesmith.price.premium.formula import CAP, CEILING, COLLAR, MINIMUM
 from ratesmith.publish.wording import spell_cell
 from ratesmith.results import Results
 

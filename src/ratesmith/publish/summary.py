@@ -6,6 +6,7 @@ import textwrap
 
 import polars as pl
 
+from ratesmith.price.frame import BASE
 from ratesmith.projection.trend import TO
 from ratesmith.publish import price, verdict
 from ratesmith.publish.recommendation import MAKE_UP_COLUMNS, MOVER_COLUMNS, Recommendation
@@ -13,7 +14,6 @@ from ratesmith.publish.terminal import aligned, printable, table_lines
 from ratesmith.publish.wording import in_words, spell_cell
 from ratesmith.results import PREMIUM_TABLES, Results
 from ratesmith.study.gbm_share import ADDS_NOTHING
-from ratesmith.tariff.frame import BASE
 
 # What a summary reads, besides the reconciliation.
 SUMMARY_TABLES = (

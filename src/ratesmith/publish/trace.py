@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import MISSING
-from ratesmith.book.rows import CHARGED
+from ratesmith.data.book.levels import MISSING
+from ratesmith.data.book.rows import CHARGED
 from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM
-from ratesmith.premium.formula import CAP, CEILING, COLLAR, LOADS, RatingPlan
+from ratesmith.price.frame import BASE
+from ratesmith.price.premium.formula import CAP, CEILING, COLLAR, LOADS, RatingPlan
 from ratesmith.publish.terminal import table_lines
 from ratesmith.results import columns
-from ratesmith.tariff.frame import BASE
 
 
 def trace(plan: RatingPlan, row: pl.DataFrame) -> pl.DataFrame:

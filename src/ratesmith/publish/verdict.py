@@ -11,8 +11,7 @@ import polars as pl
 
 from ratesmith.check_list import CHECKS_OF_THE_PRICE, DOUBTS
 from ratesmith.checks import listed
-from ratesmith.model_id import Measure, ModelId, price_among
-from ratesmith.prepare.reconcile import (
+from ratesmith.data.prepare.reconcile import (
     CLAIMS_QUARANTINED,
     CLAIMS_WITHOUT_EXPOSURE,
     NO_POLICY,
@@ -20,6 +19,7 @@ from ratesmith.prepare.reconcile import (
     QUARANTINED,
     WITHOUT_THE_COVER,
 )
+from ratesmith.model_id import Measure, ModelId, price_among
 from ratesmith.publish.adequacy import Adequacy
 from ratesmith.publish.price import (
     by_peril,

@@ -10,7 +10,7 @@ from textwrap import indent
 
 import polars as pl
 
-from ratesmith.book.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
+from ratesmith.data.book.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
 from ratesmith.model_id import Measure
 
 CANDIDATES = {

@@ -1,1 +1,1 @@
-"""Metrics, one-ways, gates, drift, dislocation and proxies."""
+"""Actual against expected, and from it scores, adequacy, drift and monitoring."""

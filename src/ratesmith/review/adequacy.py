@@ -9,16 +9,16 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from ratesmith.book.data_levels import level_sums
-from ratesmith.book.levels import Levels, Located
-from ratesmith.book.passes import Question
-from ratesmith.book.periods import Period, Periods
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Sums
-from ratesmith.book.targets import Peril, Target
 from ratesmith.checks import ALL, BALANCE_TOLERANCE, BY_PERIOD, Check, Z, none_of
+from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.levels import Levels, Located
+from ratesmith.data.book.passes import Aggregation
+from ratesmith.data.book.periods import Period, Periods
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book, Sums
+from ratesmith.data.book.targets import Peril, Target
 from ratesmith.glm.curves import Curves
 from ratesmith.model_id import Measure
-from ratesmith.tariff.table import Tariff
+from ratesmith.price.table import Tariff
 
 MATERIAL_GAP = 0.03  # a judgement: a smaller gap in one level is not worth a committee's time
 FALSE_ALARMS = 0.05  # the most that the chance may be of flagging any level of a tariff that is right
@@ -43,7 +43,7 @@ class Money:
     expected_claims: Mapping[int, float]
 
     @classmethod
-    def of(cls, book: Book, tariff: Tariff, peril: Peril, levels: Mapping[str, Levels]) -> Question[Money]:
+    def of(cls, book: Book, tariff: Tariff, peril: Peril, levels: Mapping[str, Levels]) -> Aggregation[Money]:
         """Rate every row of `book` afresh, as an engine would."""
         price, frequency = peril.price, peril.by_exposure
 
@@ -68,7 +68,7 @@ class Money:
             sums = {period: {name: totals[period, name] for name in (ALL, *levels)} for period in periods}
             return cls(peril, levels, sums, {period: totals[period, None] for period in periods})
 
-        return Question.of(book, summarise, conclude)
+        return Aggregation.of(book, summarise, conclude)
 
     @classmethod
     def together(cls, perils: Sequence[Money]) -> Money:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import level_sums
-from ratesmith.book.experience import Experience
 from ratesmith.checks import Check, Z, none_of
+from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.experience import Experience
 from ratesmith.glm.noise import Noise
 from ratesmith.glm.plain import ALIASED, NO_DATA, Effect, Glm
 

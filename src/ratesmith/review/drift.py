@@ -9,16 +9,16 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Categories, Levels, parent_positions
 from ratesmith.checks import Check, Z, listed
+from ratesmith.data.book.levels import Categories, Levels, parent_positions
 from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.model_id import Measure, with_peril
+from ratesmith.price.frame import BASE
+from ratesmith.price.members import by_member, earlier_base, read_at
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.review.drift_noise import move_errors, unshared
 from ratesmith.review.mix import Priced, alike_factors, mix_shifts
-from ratesmith.tariff.frame import BASE
-from ratesmith.tariff.members import by_member, earlier_base, read_at
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 ORDINARY_TURNOVER = 0.1  # a judgement: the share of very many levels that may come or go with no flag
 _MOST_NAMED = 8  # moves in a message; a factor with more is summed up

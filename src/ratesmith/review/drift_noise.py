@@ -7,7 +7,7 @@ import polars as pl
 from scipy.optimize import brentq
 
 from ratesmith.checks import BY_PERIOD
-from ratesmith.tariff.table import Tariff
+from ratesmith.price.table import Tariff
 
 _MEDIAN_SQUARE = 0.4549  # of a standard normal
 _ERRORS = {"model": pl.String, "feature": pl.String, "level": pl.String, "error": pl.Float64}

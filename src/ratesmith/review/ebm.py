@@ -9,12 +9,12 @@ from importlib.util import find_spec
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import POISSON, Experience, thinned
-from ratesmith.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.config import Config
+from ratesmith.data.book.experience import POISSON, Experience, thinned
+from ratesmith.data.book.levels import Bands, Categories, Levels, parent_positions
 from ratesmith.errors import ConfigError
-from ratesmith.tariff.assemble import balanced
-from ratesmith.tariff.table import FactorTable, Rating
+from ratesmith.price.assemble import balanced
+from ratesmith.price.table import FactorTable, Rating
 
 MAX_BINS, MAX_PAIR_BINS = 64, 16  # so that its tables are about as large as the tariff's
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Bands, Categories, Levels
-from ratesmith.tariff.table import Tariff
+from ratesmith.data.book.levels import Bands, Categories, Levels
+from ratesmith.price.table import Tariff
 
 _TIERS = 10  # into which very many levels are gathered, or chance alone would seem to shift them
 

@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 from scipy.special import gammaincinv
 
-from ratesmith.book.levels import Bands, Levels
-from ratesmith.book.passes import Question
-from ratesmith.book.rows import EXPOSURE, Book, Sums
-from ratesmith.book.sample import stands_for
 from ratesmith.checks import THIN_ROWS, Z, listed
-from ratesmith.config.method import OneWays
+from ratesmith.config.modelling import OneWays
+from ratesmith.data.book.levels import Bands, Levels
+from ratesmith.data.book.passes import Aggregation
+from ratesmith.data.book.rows import EXPOSURE, Book, Sums
+from ratesmith.data.book.sample import stands_for
 from ratesmith.model_id import Measure
 from ratesmith.review.rivals import Candidates
 
@@ -111,7 +111,7 @@ def _table(totals: Sums, levels: Mapping[str, Levels], settings: OneWays) -> pl.
 
 def one_ways(
     book: Book, candidates: Candidates, levels: Mapping[str, Levels], settings: OneWays
-) -> Question[pl.DataFrame]:
+) -> Aggregation[pl.DataFrame]:
     """A row for each model, candidate, factor and level that has rows."""
     summarise = partial(_sums, candidates=candidates, levels=levels)
-    return Question.of(book, summarise, partial(_table, levels=levels, settings=settings))
+    return Aggregation.of(book, summarise, partial(_table, levels=levels, settings=settings))

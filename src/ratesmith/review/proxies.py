@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import fine_levels
-from ratesmith.book.rows import EXPOSURE
-from ratesmith.book.sample import variance
 from ratesmith.checks import Check, flags_by_model
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import fine_levels
+from ratesmith.data.book.rows import EXPOSURE
+from ratesmith.data.book.sample import variance
 
 MEASURE = "correlation ratio"
 WHOLE_PRICE = "(all factors)"

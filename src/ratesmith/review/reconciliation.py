@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import CostedClaims
-from ratesmith.book.passes import Question
-from ratesmith.book.periods import Periods, is_in
-from ratesmith.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, Sums
-from ratesmith.book.targets import Peril
+from ratesmith.data.book.experience import CostedClaims
+from ratesmith.data.book.passes import Aggregation
+from ratesmith.data.book.periods import Periods, is_in
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, Sums
+from ratesmith.data.book.targets import Peril
 
 _RULES = {
     "outside the training periods": "Left out of the final fit: the IBNR buffer, or before the window.",
@@ -59,6 +59,6 @@ def _steps(totals: Sums) -> pl.DataFrame:
     return pl.DataFrame(steps, schema=columns, orient="row").fill_nan(None)
 
 
-def to_the_models(book: Book, periods: Periods, peril: Peril) -> Question[pl.DataFrame]:
+def to_the_models(book: Book, periods: Periods, peril: Peril) -> Aggregation[pl.DataFrame]:
     """The reconciliation's rows from the prepared book to each model. Each model's row is a subtotal."""
-    return Question.of(book, partial(_sums, periods=periods, peril=peril), _steps)
+    return Aggregation.of(book, partial(_sums, periods=periods, peril=peril), _steps)

@@ -12,17 +12,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import middle_values, with_values
-from ratesmith.book.experience import TWEEDIE, Experience, Family
-from ratesmith.book.folds import Folds
-from ratesmith.book.levels import Bands
-from ratesmith.book.loadings import NIL_CLAIMS
-from ratesmith.book.periods import Grain, periods_in
-from ratesmith.book.targets import Peril
 from ratesmith.checks import BY_PERIOD, Check, listed
+from ratesmith.data.book.data_levels import middle_values, with_values
+from ratesmith.data.book.experience import TWEEDIE, Experience, Family
+from ratesmith.data.book.folds import Folds
+from ratesmith.data.book.levels import Bands
+from ratesmith.data.book.loadings import NIL_CLAIMS
+from ratesmith.data.book.periods import Grain, periods_in
+from ratesmith.data.book.targets import Peril
+from ratesmith.price.assemble import balanced
+from ratesmith.price.table import Rating, Tariff
 from ratesmith.review.scorecard import LIVE, TARIFF, Predictor, Scores
-from ratesmith.tariff.assemble import balanced
-from ratesmith.tariff.table import Rating, Tariff
 
 if TYPE_CHECKING:  # an amendment must not load CatBoost
     from ratesmith.gbm.booster import RiskModel

@@ -9,9 +9,9 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience
 from ratesmith.checks import Check, Z
-from ratesmith.tariff.table import Rating
+from ratesmith.data.book.experience import Experience
+from ratesmith.price.table import Rating
 
 BINS = 10
 LORENZ_POINTS = 50
@@ -101,7 +101,7 @@ class Scores:
     lorenz: pl.DataFrame
 
 
-def levelled_deviances(data: Experience, rates: np.ndarray) -> np.ndarray:
+def balanced_deviances(data: Experience, rates: np.ndarray) -> np.ndarray:
     """Each row's part in the mean deviance, with `rates` scaled to the actual total if there is one."""
     return data.deviances(data.balanced(rates) if data.actual.any() else rates) / data.count
 
@@ -120,7 +120,7 @@ def score(
     `caveats` holds what is to be added to the `note` of particular rivals.
     """
     rankings = {name: Ranking.by(data, r) for name, r in rates.items()}
-    deviances = {name: levelled_deviances(data, r) for name, r in rates.items()}
+    deviances = {name: balanced_deviances(data, r) for name, r in rates.items()}
     ginis = {name: ranking.gini() for name, ranking in rankings.items()}
     gains = {name: float((deviances[CONSTANT] - deviance).sum()) for name, deviance in deviances.items()}
     scorecard = [
@@ -209,11 +209,11 @@ def overall_level(
 def factor_gains(data: Experience, rating: Rating) -> pl.DataFrame:
     """How far the held-out deviance rises when each factor's tables are taken out of `rating`."""
     rates, rows = rating.rate(data.rows), []
-    whole = levelled_deviances(data, rates)
+    whole = balanced_deviances(data, rates)
     for factor in rating.main:
         own = np.prod(
             [table.look_up(data.rows) for table in rating.tables if factor in table.factors], axis=0
         )
-        by_row = levelled_deviances(data, rates / own) - whole
+        by_row = balanced_deviances(data, rates / own) - whole
         rows.append({"model": data.model, "feature": factor, **with_interval(data, by_row.sum(), by_row)})
     return pl.DataFrame(rows).rename({"difference": "gain"})

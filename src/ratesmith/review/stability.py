@@ -8,13 +8,13 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.folds import MIN_VALIDATION_CLAIMS
-from ratesmith.book.levels import Levels
-from ratesmith.book.periods import Grain, Periods, is_in, span
-from ratesmith.book.sample import draws
 from ratesmith.checks import Check, flags_by_model
 from ratesmith.config import Config
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.periods import Grain, Periods, is_in, span
+from ratesmith.data.book.sample import draws
 from ratesmith.glm.noise import NO_EVIDENCE
 
 MAX_WINDOWS = 4  # each costs a fit of every GBM

@@ -9,37 +9,37 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.passes import Question
-from ratesmith.book.periods import grain_of, periods_in
-from ratesmith.book.rows import CHARGED, WRITTEN, Book, LocalBook, as_quoted, quoted
-from ratesmith.book.sample import in_periods, stands_for, training_sample
 from ratesmith.check_list import CHECKS_OF_THE_PRICE
 from ratesmith.checks import BY_PERIOD, Check, listed
 from ratesmith.config import Config
 from ratesmith.config.changes import as_meant, changed_keys
 from ratesmith.config.data import lineage
+from ratesmith.data.book.levels import Categories, Levels
+from ratesmith.data.book.passes import Aggregation
+from ratesmith.data.book.periods import grain_of, periods_in
+from ratesmith.data.book.rows import CHARGED, WRITTEN, Book, LocalBook, as_quoted, quoted
+from ratesmith.data.book.sample import in_periods, stands_for, training_sample
+from ratesmith.data.prepare.policies import PolicyTable, charged_columns
+from ratesmith.data.screening import screen_whole_book
 from ratesmith.errors import ConfigError, in_peril
 from ratesmith.model_id import UNNAMED
-from ratesmith.premium.current_rates import CurrentRates
-from ratesmith.prepare.policies import PolicyTable, charged_columns
+from ratesmith.price.engine import check_export_names
+from ratesmith.price.overrides import check_overrides
+from ratesmith.price.premium.current_rates import CurrentRates
+from ratesmith.price.rules import Rules
+from ratesmith.price.table import Tariff
 from ratesmith.projection.bridge import with_base_rate
 from ratesmith.projection.projected import source_totals
 from ratesmith.results import TABLES_OF_THE_PRICE, Results
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.rivals import Candidates
 from ratesmith.review.scorecard import TARIFF
-from ratesmith.review.screening import screen_whole_book
 from ratesmith.study.charging import charge
-from ratesmith.study.perils import Findings
-from ratesmith.study.price_review import price_questions, review_drift, split_by_peril
-from ratesmith.study.pricing import Evidence, all_rows, make_price
+from ratesmith.study.findings import Findings
+from ratesmith.study.price_review import price_aggregations, review_drift, split_by_peril
+from ratesmith.study.pricing import BalancingData, all_rows, make_price
 from ratesmith.study.stored import Stored
 from ratesmith.study.study import EarlierRun, PerilFit, Study
-from ratesmith.tariff.engine import check_export_names
-from ratesmith.tariff.overrides import check_overrides
-from ratesmith.tariff.rules import Rules
-from ratesmith.tariff.table import Tariff
 
 AMENDABLE = ("tariff.overrides", "tariff.accept_loadings", "premium", "drift", "export", "job")
 _BEFORE = "before the amendment"
@@ -80,18 +80,18 @@ def still_named(columns: Iterable[str], config: Config) -> list[str]:
     return [name for name in columns if not name.startswith(CHARGED) or name in charged_columns(config)]
 
 
-def evidence_in_book(parent: Stored, book: Book) -> Evidence:
+def balancing_data_in_book(parent: Stored, book: Book) -> BalancingData:
     """From the whole book that `parent` was trained on, restated as it was then."""
     record = parent.record
     book = record.projection.applied_to(book)
     rows = training_sample(book, parent.config).rows
     training = tuple(p for p in periods_in(rows, grain_of(parent.config)) if p.ordinal in record.periods)
     counted = source_totals(parent.results.reconciliation)
-    return Evidence(parent.peril, book, in_periods(rows, training), training, counted, record.projection)
+    return BalancingData(parent.peril, book, in_periods(rows, training), training, counted, record.projection)
 
 
 def _shared_out(rows: pl.DataFrame, zones: Levels) -> pl.Series:
-    """A factor's stand-ins, with each zone's rows dealt evenly among its members."""
+    """A factor's encoded values, with each zone's rows dealt evenly among its members."""
     column = rows[zones.factor]
     values, zone = column.to_numpy().copy(), zones.locate(column)
     members = zones.members if isinstance(zones, Categories) else {}
@@ -101,11 +101,11 @@ def _shared_out(rows: pl.DataFrame, zones: Levels) -> pl.Series:
     return pl.Series(column.name, values.tolist(), pl.String)
 
 
-def evidence_in_rows(parent: Stored, rows: pl.DataFrame) -> Evidence:
+def balancing_data_in_rows(parent: Stored, rows: pl.DataFrame) -> BalancingData:
     """From the training rows that a folder keeps. In format 1, they have lost any zoned factor's values."""
     lost = [name for name in parent.zones if quoted(name) not in rows.columns]
     rows = as_quoted(rows).with_columns(_shared_out(rows, parent.zones[name]) for name in lost)
-    return Evidence(
+    return BalancingData(
         parent.peril,
         LocalBook(rows),
         rows,
@@ -113,27 +113,29 @@ def evidence_in_rows(parent: Stored, rows: pl.DataFrame) -> Evidence:
         source_totals(parent.results.reconciliation, "frequency model"),
         parent.record.projection,
         like=parent.tariff if lost or (stands_for(rows) > 1).any() else None,
-        stand_ins=lost,
+        lost_factors=lost,
     )
 
 
-def _one_ways(parent: Stored, evidence: Evidence, config: Config, tariff: Tariff) -> Question[Results]:
+def _one_ways(
+    parent: Stored, balancing: BalancingData, config: Config, tariff: Tariff
+) -> Aggregation[Results]:
     """The parent's one-ways, with the new tariff in its place on the training rows."""
     table, peril = parent.results.one_ways, parent.peril
-    if table.is_empty() or evidence.like:
-        return Question.known(Results(one_ways=table))
+    if table.is_empty() or balancing.like:
+        return Aggregation.known(Results(one_ways=table))
     rivals = Candidates(peril, {t.name: {TARIFF: tariff.ratings[t.name].rate} for t in peril.targets})
     keys = ["model", "sample", "candidate", "feature", "level"]
 
     def refreshed(fresh: pl.DataFrame) -> Results:
         return Results(one_ways=table.update(fresh.with_columns(sample=pl.lit("training")), on=keys))
 
-    return one_ways(evidence.training_book, rivals, parent.record.levels, config.review.one_ways).then(
+    return one_ways(balancing.training_book, rivals, parent.record.levels, config.review.one_ways).then(
         refreshed
     )
 
 
-def _caveats(parent: Stored, evidence: Evidence, has_whole_book: bool) -> list[Check]:
+def _caveats(parent: Stored, balancing: BalancingData, has_whole_book: bool) -> list[Check]:
     """Flags that say which figures are still those of the price before it was amended."""
     model = parent.peril.price.name
     message = (
@@ -141,15 +143,19 @@ def _caveats(parent: Stored, evidence: Evidence, has_whole_book: bool) -> list[C
         f"checks on controls and proxies, are of the price {_BEFORE}."
     )
     checks, faults = [Check(model, "amendment", False, None, None, message)], []
-    if not has_whole_book and parent.facts(evidence.rows).out_of_time:
+    if not has_whole_book and parent.facts(balancing.rows).out_of_time:
         faults.append(f"have only the training periods, so any other period's adequacy is from {_BEFORE}")
-    if evidence.like:
-        what = f"hold stand-ins for {listed(evidence.stand_ins)}" if evidence.stand_ins else "are a sample"
+    if balancing.like:
+        what = (
+            f"hold encoded values for {listed(balancing.lost_factors)}"
+            if balancing.lost_factors
+            else "are a sample"
+        )
         faults.append(f"{what}, so the new base rates are approximate and the one-ways are not refreshed")
     if faults:
         message = f"The folder's rows {'; and they '.join(faults)}. Give --data to use the whole book."
         checks.append(Check(model, "amendment_rows", False, None, None, message))
-    if parent.peril.pure_premium and parent.results.extracted_tariff.is_empty() and not evidence.like:
+    if parent.peril.pure_premium and parent.results.extracted_tariff.is_empty() and not balancing.like:
         message = "The pure premium now reproduces the net cost, so off_balance has moved every price alike."
         checks.append(Check(model, "amendment_balance", False, None, None, message))
     return checks
@@ -166,7 +172,7 @@ def _inherited(parent: Stored) -> Results:
     )
 
 
-def _as_far_as_shown(found: Results, parent: Stored, evidence: Evidence) -> Results:
+def _as_far_as_shown(found: Results, parent: Stored, balancing: BalancingData) -> Results:
     """`found`, from a folder's own rows. A period that they lack keeps the parent's row of `adequacy`."""
     table = found.adequacy
     periods = pl.concat(each.filter(feature=BY_PERIOD) for each in (table, parent.results.adequacy))
@@ -175,14 +181,14 @@ def _as_far_as_shown(found: Results, parent: Stored, evidence: Evidence) -> Resu
         found,
         adequacy=pl.concat([table.head(1), periods, table.slice(1).remove(feature=BY_PERIOD)]),
         dislocation_segments=found.dislocation_segments.remove(
-            pl.col("feature").is_in(list(evidence.stand_ins))
+            pl.col("feature").is_in(list(balancing.lost_factors))
         ),
     )
 
 
 def amend_study(
     parents: Mapping[str, Stored],
-    evidence: Mapping[str, Evidence],
+    balancing: Mapping[str, BalancingData],
     book: Book | None,
     config: Config,
     reconciliation: pl.DataFrame,
@@ -194,38 +200,40 @@ def amend_study(
 ) -> Study:
     """The Study that a stored result would have been under `config`. A failed gate raises GateError.
 
-    `parents` and `evidence` are by peril. `book` is the whole prepared book, if it is at hand. Without it,
+    `parents` and `balancing` are by peril. `book` is the whole prepared book, if it is at hand. Without it,
     a premium needs its `policies`. `max_move` and today's rates are those of `limits_from`, and drift is
     measured from `live` and `previous`.
     """
     findings, tables, limiting = Findings(), {}, limits_from.tariff if limits_from else None
     findings.add(UNNAMED, screen_whole_book(reconciliation, config))
     for peril, parent in parents.items():
-        tables[peril] = parent.extracted(evidence[peril].rows)
+        tables[peril] = parent.extracted(balancing[peril].rows)
         with in_peril(peril):
             axes = Tariff(tables[peril].models).levels
             check_overrides(Rules.of(config, peril), axes, tables[peril].zones, tables[peril].models)
             check_export_names(axes, config.for_peril(peril))
-        findings.add(peril, Results(_caveats(parent, evidence[peril], book is not None)) + _inherited(parent))
+        findings.add(
+            peril, Results(_caveats(parent, balancing[peril], book is not None)) + _inherited(parent)
+        )
 
-    price = make_price(tables, evidence, config, limiting, findings)
+    price = make_price(tables, balancing, config, limiting, findings)
 
-    questions = price_questions(price, evidence, book or all_rows(evidence), config, live)
-    questions += [(p, _one_ways(parents[p], evidence[p], config, price.tariffs[p])) for p in parents]
-    findings.ask(questions)
+    aggregations = price_aggregations(price, balancing, book or all_rows(balancing), config, live)
+    aggregations += [(p, _one_ways(parents[p], balancing[p], config, price.tariffs[p])) for p in parents]
+    findings.compute(aggregations)
     for peril, parent in parents.items():
         bridge = with_base_rate(parent.results.bridge, price.tariffs[peril].price.base_rate)
         findings.add(peril, Results(bridge=bridge))
         if book is None:
-            findings.by_peril[peril] = _as_far_as_shown(findings[peril], parent, evidence[peril])
-    findings.add(UNNAMED, split_by_peril(price, evidence, findings))
+            findings.by_peril[peril] = _as_far_as_shown(findings[peril], parent, balancing[peril])
+    findings.add(UNNAMED, split_by_peril(price, balancing, findings))
     review_drift(price, config.drift, live, previous, findings)
     if current := CurrentRates.of(
-        config, limits_from.rating_plan if limits_from else None, all_rows(evidence).rows
+        config, limits_from.rating_plan if limits_from else None, all_rows(balancing).rows
     ):
         charged = book or policies
         assert charged
-        charge(price, evidence, charged, current, findings)
+        charge(price, balancing, charged, current, findings)
 
-    fits = {n: PerilFit(p.facts(evidence[n].rows), p.record.levels, p.glm) for n, p in parents.items()}
+    fits = {n: PerilFit(p.facts(balancing[n].rows), p.record.levels, p.glm) for n, p in parents.items()}
     return Study(config, price, findings.published(), fits, {}, live.tariff if live else None)

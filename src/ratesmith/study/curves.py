@@ -11,26 +11,26 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Bands, Levels
-from ratesmith.book.loadings import LARGE_LOSSES, loading_experience
-from ratesmith.book.rows import EXPOSURE, LocalBook
-from ratesmith.book.sample import book_in_periods
-from ratesmith.book.targets import Peril
 from ratesmith.config import Config
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Bands, Levels
+from ratesmith.data.book.loadings import LARGE_LOSSES, loading_experience
+from ratesmith.data.book.rows import EXPOSURE, LocalBook
+from ratesmith.data.book.sample import book_in_periods
+from ratesmith.data.book.targets import Peril
 from ratesmith.errors import in_peril
 from ratesmith.glm.curves import Curves, grids_for
 from ratesmith.glm.zones import ZONE
-from ratesmith.layers.rating import Layers, ladder
+from ratesmith.price.bands import find_bands, kept_bands
+from ratesmith.price.engine import check_export_names
+from ratesmith.price.levels import settle_levels
+from ratesmith.price.overrides import check_overrides
+from ratesmith.price.price import Price
+from ratesmith.price.rules import Rules
+from ratesmith.price.table import Tariff
+from ratesmith.projection.layers.rating import Layers, ladder
 from ratesmith.study.levels import Banded, CurveFit, settle
 from ratesmith.study.plan import Plan
-from ratesmith.tariff.bands import find_bands, kept_bands
-from ratesmith.tariff.engine import check_export_names
-from ratesmith.tariff.levels import settle_levels
-from ratesmith.tariff.overrides import check_overrides
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.rules import Rules
-from ratesmith.tariff.table import Tariff
 
 LEAST_EVENTS = 20  # rows that a loading must change before it may vary by factor
 

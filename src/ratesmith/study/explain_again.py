@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ratesmith.book.perils import peril_book
-from ratesmith.book.periods import grain_of, periods_in
-from ratesmith.book.rows import CLAIMS, Book
-from ratesmith.book.sample import book_in_periods, in_periods, training_sample
 from ratesmith.checks import Check
 from ratesmith.config import Config
+from ratesmith.data.book.peril_views import peril_book
+from ratesmith.data.book.periods import grain_of, periods_in
+from ratesmith.data.book.rows import CLAIMS, Book
+from ratesmith.data.book.sample import book_in_periods, in_periods, training_sample
 from ratesmith.errors import DataError
 from ratesmith.gbm.extraction import explain_rows, explainers_for
 from ratesmith.gbm.fitted import FittedModels
@@ -19,8 +19,8 @@ from ratesmith.model_id import UNNAMED
 from ratesmith.projection.development import maturities_of
 from ratesmith.results import Results
 from ratesmith.review.mix import Priced
+from ratesmith.study.findings import Findings
 from ratesmith.study.gbms import gated_means
-from ratesmith.study.perils import Findings
 from ratesmith.study.price_review import peril_drift
 from ratesmith.study.study import EarlierRun
 

@@ -7,21 +7,21 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import Experience, thinned
-from ratesmith.book.folds import MIN_VALIDATION_CLAIMS, Fold
-from ratesmith.book.targets import Target
 from ratesmith.checks import Check, Z
 from ratesmith.config import Config
+from ratesmith.data.book.experience import Experience, thinned
+from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS, Fold
+from ratesmith.data.book.targets import Target
 from ratesmith.gbm.extraction import mean_shap
 from ratesmith.gbm.shap_values import Explainer
 from ratesmith.gbm.training import TrainingSet, fit_risk_model
 from ratesmith.gbm.tuning import Tuned, parameters_for
+from ratesmith.price.assemble import on_levels_of
+from ratesmith.price.finish import Extracted
 from ratesmith.results import Results
 from ratesmith.review.scorecard import CONSTANT, CURVES, TARIFF
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
-from ratesmith.tariff.assemble import on_levels_of
-from ratesmith.tariff.finish import Extracted
 
 ADDS_NOTHING = "The GBM adds nothing to the curves alone."
 
@@ -44,7 +44,10 @@ def _borne_out(data: Experience, rates: np.ndarray, gap: np.ndarray) -> float:
 
 def _shap_weight(fit: CurveFit, target: Target, fold: Fold, tuned: Tuned, config: Config) -> float:
     """Fit the curves and a GBM to a fold's training rows, and judge the gap between them on its test rows."""
-    train, test = fit.levelled(target, fit.for_learning(fold.train)), fit.levelled(target, fold.test)
+    train, test = (
+        fit.period_adjusted(target, fit.for_learning(fold.train)),
+        fit.period_adjusted(target, fold.test),
+    )
     factors = fit.learned_by_level
     if min(train.claims.sum(), test.claims.sum()) < MIN_VALIDATION_CLAIMS or not factors:
         return 0.0

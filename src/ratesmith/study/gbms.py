@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Levels
-from ratesmith.book.rows import Book
-from ratesmith.book.targets import Peril, Target
 from ratesmith.config import Config
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.rows import Book
+from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.explained import Explained, Means
 from ratesmith.gbm.extraction import explain_rows, explainers_for, extract, level_checks, reference_checks
 from ratesmith.gbm.relativities import claims_noise, relativities_table
@@ -39,8 +39,8 @@ class Trained:
         return self.fit.peril
 
     def experience(self, target: Target) -> Experience:
-        """A model's experience as the GBM learned it: levelled, and with stand-ins for any zoned factor."""
-        return self.fit.levelled(target, self.explained.rows)
+        """A model's experience as the GBM learned it: adjusted for period, with zones encoded out of fold."""
+        return self.fit.period_adjusted(target, self.explained.rows)
 
 
 def tune_models(
@@ -53,7 +53,8 @@ def tune_models(
         progress(f"Tuning {name}: {trials} trials" if trials else f"Finding how many trees {name} needs")
         folds = (
             HeldOut(
-                fold.name, *(trial.levelled(target, trial.for_learning(r)) for r in (fold.train, fold.test))
+                fold.name,
+                *(trial.period_adjusted(target, trial.for_learning(r)) for r in (fold.train, fold.test)),
             )
             for fold in plan.folds.tuning
         )

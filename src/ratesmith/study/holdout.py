@@ -6,12 +6,19 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from ratesmith.book.experience import CostedClaims, Family
-from ratesmith.book.folds import NOT_OUT_OF_TIME
-from ratesmith.book.periods import grain_of
-from ratesmith.book.rows import CLAIMS, LocalBook
+from ratesmith.data.book.experience import CostedClaims, Family
+from ratesmith.data.book.folds import NOT_OUT_OF_TIME
+from ratesmith.data.book.periods import grain_of
+from ratesmith.data.book.rows import CLAIMS, LocalBook
 from ratesmith.gbm.extraction import extract
 from ratesmith.model_id import UNNAMED, Measure
+from ratesmith.price.assemble import balanced, without_controls
+from ratesmith.price.engine import with_engine_levels
+from ratesmith.price.finish import Totals, finish
+from ratesmith.price.frame import tariff_to_frame
+from ratesmith.price.price import Price
+from ratesmith.price.rules import PriceRules
+from ratesmith.price.table import Rating, Tariff
 from ratesmith.results import Results
 from ratesmith.review.ebm import fit_ebm
 from ratesmith.review.one_ways import one_ways
@@ -37,13 +44,6 @@ from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
 from ratesmith.study.rivals import candidates, fit_benchmark, fit_gam
 from ratesmith.study.tables import add_pairs, tabulate
-from ratesmith.tariff.assemble import balanced, without_controls
-from ratesmith.tariff.engine import with_engine_levels
-from ratesmith.tariff.finish import Totals, finish
-from ratesmith.tariff.frame import tariff_to_frame
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.rules import PriceRules
-from ratesmith.tariff.table import Rating, Tariff
 
 IMMATURE = "newest period: claims are immature, so read the level with care"
 NEWEST = "newest period, which a buffer of 0 takes to be mature"
@@ -126,5 +126,5 @@ def score_on_test_fold(
                 shape = pl.col("feature").replace_strict(shapes, default="fixed", return_dtype=pl.String)
                 findings += Results(factor_gains=gains.with_columns(shape=shape))
     rated = {name: trial.fit.levels[name] for name in config.rated_factors}
-    table = one_ways(LocalBook(test.test), rivals, rated, config.review.one_ways).answer()
+    table = one_ways(LocalBook(test.test), rivals, rated, config.review.one_ways).compute()
     return findings + Results(one_ways=table.remove(candidate=CONSTANT).with_columns(sample=pl.lit("test")))

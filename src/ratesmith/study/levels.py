@@ -8,19 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import based
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Bands, Categories, Levels
-from ratesmith.book.loadings import Loading, Loadings
-from ratesmith.book.rows import Book
-from ratesmith.book.targets import Peril, Target
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import based
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Bands, Categories, Levels
+from ratesmith.data.book.loadings import Loading, Loadings
+from ratesmith.data.book.rows import Book
+from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.booster import Encoding
 from ratesmith.glm.curves import Curves, Grid
-from ratesmith.glm.joint import tamed
+from ratesmith.glm.joint import winsorised
 from ratesmith.glm.zones import Zoning, draw_zones, learning_rows, zone_count
-from ratesmith.tariff.assemble import on_levels_of
-from ratesmith.tariff.levels import fixed_logs, settle_levels
+from ratesmith.price.assemble import on_levels_of
+from ratesmith.price.levels import fixed_logs, settle_levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +55,17 @@ class CurveFit:
     def for_learning(self, rows: pl.DataFrame) -> pl.DataFrame:
         return learning_rows(rows, self.zonings.values())
 
-    def levelled(self, target: Target, rows: pl.DataFrame) -> Experience:
+    def period_adjusted(self, target: Target, rows: pl.DataFrame) -> Experience:
         """A model's experience in `rows`, with each period's level taken out."""
         data = target.experience(rows)
         for part in [target.name] if target in self.peril.targets else [t.name for t in self.peril.targets]:
-            data = self.free[part].levelling(data)
+            data = self.free[part].period_adjusting(data)
         return data
 
     def taught(self, target: Target, rows: pl.DataFrame) -> Experience:
-        """What a GBM learns from `rows`, which are `self.rows`: levelled, and tamed as for the curves."""
+        """What a GBM learns from `rows`, which are `self.rows`: adjusted for period, and winsorised."""
         curves = self.free[target.name]
-        return curves.levelling(tamed(target.experience(rows), curves.joint.rates))
+        return curves.period_adjusting(winsorised(target.experience(rows), curves.joint.rates))
 
 
 def _round_fixed(

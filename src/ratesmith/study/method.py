@@ -8,24 +8,24 @@ from dataclasses import dataclass
 import polars as pl
 from threadpoolctl import threadpool_limits
 
-from ratesmith.book.experience import TWEEDIE, Family
-from ratesmith.book.rows import Book
 from ratesmith.config import Config
+from ratesmith.data.book.experience import TWEEDIE, Family
+from ratesmith.data.book.rows import Book
 from ratesmith.gbm.tuning import Spread
 from ratesmith.model_id import UNNAMED
-from ratesmith.premium.current_rates import CurrentRates
+from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.results import Results
 from ratesmith.study.charging import charge
 from ratesmith.study.curves import fit_final_curves, fit_test_curves
+from ratesmith.study.findings import Findings
 from ratesmith.study.gbm_share import Weights, gbm_contribution, shap_weights
 from ratesmith.study.gbms import Relativities, Trained, extract_relativities, train, tune_models
 from ratesmith.study.holdout import score_on_test_fold
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.meanwhile import Start, meanwhile
 from ratesmith.study.model_review import ModelledPeril, describe_levels, review_models
-from ratesmith.study.perils import Findings
 from ratesmith.study.plan import Plan, plan_perils
-from ratesmith.study.price_review import price_questions, review_drift, split_by_peril
+from ratesmith.study.price_review import price_aggregations, review_drift, split_by_peril
 from ratesmith.study.pricing import make_price
 from ratesmith.study.rivals import Benchmark, choose_tweedie, compare_with_glm, fit_benchmark
 from ratesmith.study.study import EarlierRun, Study
@@ -68,21 +68,23 @@ def run_study(
             findings.add(name, found)
 
     progress("Finishing the price")
-    evidence = {name: peril.evidence for name, peril in perils.items()}
-    price = make_price({name: p.tables for name, p in perils.items()}, evidence, config, approved, findings)
+    balancing = {name: peril.balancing for name, peril in perils.items()}
+    price = make_price({name: p.tables for name, p in perils.items()}, balancing, config, approved, findings)
 
     progress("Checking that the price pays for the claims, and what it changes")
-    questions = price_questions(price, evidence, book, config, live)
-    questions += [(name, q) for name, peril in perils.items() for q in peril.questions(price.tariffs[name])]
-    findings.ask(questions)
+    aggregations = price_aggregations(price, balancing, book, config, live)
+    aggregations += [
+        (name, q) for name, peril in perils.items() for q in peril.aggregations(price.tariffs[name])
+    ]
+    findings.compute(aggregations)
     for name, peril in perils.items():
-        findings.add(name, review_proxies(price.tariffs[name], evidence[name].rows, config))
+        findings.add(name, review_proxies(price.tariffs[name], balancing[name].rows, config))
         findings.add(name, peril.bridge(price.tariffs[name], findings[name].adequacy))
-    findings.add(UNNAMED, split_by_peril(price, evidence, findings))
+    findings.add(UNNAMED, split_by_peril(price, balancing, findings))
     review_drift(price, config.drift, live, previous, findings)
     if current:
         progress("Setting the premium")
-        charge(price, evidence, book, current, findings)
+        charge(price, balancing, book, current, findings)
 
     fits, gbms = {n: p.summary for n, p in perils.items()}, {n: p.gbms for n, p in perils.items()}
     return Study(config, price, findings.published(), fits, gbms, approved)

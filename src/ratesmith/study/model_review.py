@@ -8,19 +8,22 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import level_sums
-from ratesmith.book.experience import Experience, Family, thinned
-from ratesmith.book.passes import Question
-from ratesmith.book.rows import EXPOSURE
-from ratesmith.book.sample import stands_for
-from ratesmith.book.targets import Target
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.experience import Experience, Family, thinned
+from ratesmith.data.book.passes import Aggregation
+from ratesmith.data.book.rows import EXPOSURE
+from ratesmith.data.book.sample import stands_for
+from ratesmith.data.book.targets import Target
 from ratesmith.gbm.extraction import mean_shap
 from ratesmith.gbm.fitted import FittedModels
 from ratesmith.gbm.shap_values import Explainer, importance_table
 from ratesmith.gbm.state import ShapState
 from ratesmith.gbm.training import fit_risk_model
 from ratesmith.glm.noise import Noise, Noises
+from ratesmith.price.assemble import pooling_check
+from ratesmith.price.finish import Extracted
+from ratesmith.price.table import Tariff
 from ratesmith.results import Results
 from ratesmith.review.adequacy import control_checks
 from ratesmith.review.one_ways import one_ways
@@ -31,13 +34,10 @@ from ratesmith.review.stability import stability_checks, stability_table
 from ratesmith.study.gbms import Trained
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
-from ratesmith.study.pricing import Evidence
+from ratesmith.study.pricing import BalancingData
 from ratesmith.study.rivals import Benchmark, candidates
 from ratesmith.study.study import Facts, Gbms, PerilFit
 from ratesmith.study.tables import fixed_table
-from ratesmith.tariff.assemble import pooling_check
-from ratesmith.tariff.finish import Extracted
-from ratesmith.tariff.table import Tariff
 
 
 def describe_levels(fit: CurveFit, places: Mapping[str, pl.DataFrame], config: Config) -> Results:
@@ -99,10 +99,12 @@ class ModelledPeril:
     glm: Tariff  # the benchmark, as a price of the whole cost
 
     @property
-    def evidence(self) -> Evidence:
+    def balancing(self) -> BalancingData:
         plan, fit = self.plan, self.final.fit
         training = plan.folds.final_periods
-        return Evidence(fit.peril, plan.book, fit.rows, training, plan.counted, plan.projected.projection)
+        return BalancingData(
+            fit.peril, plan.book, fit.rows, training, plan.counted, plan.projected.projection
+        )
 
     @property
     def summary(self) -> PerilFit:
@@ -129,7 +131,7 @@ class ModelledPeril:
         record = fit.levels, fit.peril, periods, projection, facts.parameters, facts.tweedie_power
         return Gbms(FittedModels(*record, risk), self.state)
 
-    def questions(self, tariff: Tariff) -> list[Question[Results]]:
+    def aggregations(self, tariff: Tariff) -> list[Aggregation[Results]]:
         """The last steps of the reconciliation, every rival's one-ways, and the checks on controls."""
         plan, fit, config = self.plan, self.final.fit, self.plan.config
         steps = to_the_models(plan.book, plan.folds.final_periods, fit.peril)

@@ -7,28 +7,28 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from ratesmith.book.folds import Folds, folds_table, make_folds
-from ratesmith.book.perils import peril_book
-from ratesmith.book.rows import Book
-from ratesmith.book.sample import Sample, rows_that_fit, training_sample
-from ratesmith.book.targets import Peril
 from ratesmith.checks import NOTHING_PUBLISHED, enforce
 from ratesmith.config import Config
+from ratesmith.data.book.folds import Folds, folds_table, make_folds
+from ratesmith.data.book.peril_views import peril_book
+from ratesmith.data.book.rows import Book
+from ratesmith.data.book.sample import Sample, rows_that_fit, training_sample
+from ratesmith.data.book.targets import Peril
+from ratesmith.data.files.places import places_of
+from ratesmith.data.prepare.reconcile import steps_of
+from ratesmith.data.prepare.shortfalls import shortfall_checks
+from ratesmith.data.screening import check_testable, require_claims, screen, screen_whole_book
 from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError
-from ratesmith.ingest.places import places_of
 from ratesmith.model_id import UNNAMED, Measure
-from ratesmith.prepare.reconcile import steps_of
-from ratesmith.prepare.shortfalls import shortfall_checks
-from ratesmith.projection.method import project
+from ratesmith.price.gates import loading_checks
 from ratesmith.projection.projected import Projected, source_totals
+from ratesmith.projection.projecting import project
 from ratesmith.results import Results, result_table
 from ratesmith.review.ebm import require_interpret
 from ratesmith.review.incumbent import incumbents
 from ratesmith.review.mix import Priced
-from ratesmith.review.screening import check_testable, require_claims, screen, screen_whole_book
-from ratesmith.study.perils import Findings
+from ratesmith.study.findings import Findings
 from ratesmith.study.study import EarlierRun
-from ratesmith.tariff.gates import loading_checks
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,30 +10,30 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Levels
-from ratesmith.book.passes import Question
-from ratesmith.book.rows import EXPOSURE, KEY, PERIOD, Book
 from ratesmith.checks import ALL, none_of
 from ratesmith.config import Config
-from ratesmith.config.method import Drift
+from ratesmith.config.modelling import Drift
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.passes import Aggregation
+from ratesmith.data.book.rows import EXPOSURE, KEY, PERIOD, Book
 from ratesmith.model_id import UNNAMED
+from ratesmith.price.dislocation import dislocation, lost_factors
+from ratesmith.price.price import Price
+from ratesmith.price.rules import PRICE
 from ratesmith.projection.outlook import summed
 from ratesmith.results import Results
 from ratesmith.review.adequacy import Money, adequacy_checks, adequacy_table, balance_checks
-from ratesmith.review.dislocation import dislocation, lost_factors
 from ratesmith.review.drift import drift_checks, drift_table, whole_price_drift
 from ratesmith.review.mix import Priced
-from ratesmith.study.perils import Findings
-from ratesmith.study.pricing import Evidence
+from ratesmith.study.findings import Findings
+from ratesmith.study.pricing import BalancingData
 from ratesmith.study.study import EarlierRun
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.rules import PRICE
 
 
-def _clustering(price: Price, evidence: Mapping[str, Evidence]) -> float:
+def _clustering(price: Price, balancing: Mapping[str, BalancingData]) -> float:
     """How much noisier a policy's claims are, over its periods and these perils, than independent rows'."""
     keys, errors = [], []
-    for peril, own in evidence.items():
+    for peril, own in balancing.items():
         counts = own.peril.by_exposure.experience(own.rows)
         rates = price.tariffs[peril].ratings[counts.model].rate(own.rows)
         keys.append(counts.rows[KEY].to_numpy())
@@ -44,27 +44,27 @@ def _clustering(price: Price, evidence: Mapping[str, Evidence]) -> float:
 
 
 def _adequacy(
-    price: Price, evidence: Mapping[str, Evidence], levels: Mapping[str, Levels], *, gated: bool
-) -> Question[Results]:
+    price: Price, balancing: Mapping[str, BalancingData], levels: Mapping[str, Levels], *, gated: bool
+) -> Aggregation[Results]:
     """The premium of these perils together against their cost: by level, by period and in total."""
-    lost = {factor for own in evidence.values() for factor in own.stand_ins}
+    lost = {factor for own in balancing.values() for factor in own.lost_factors}
     known = {factor: axis for factor, axis in levels.items() if factor not in lost}
-    training = tuple(sorted({period for own in evidence.values() for period in own.training}))
+    training = tuple(sorted({period for own in balancing.values() for period in own.training}))
 
     def judge(parts: list[Money]) -> Results:
         money, checks = Money.together(parts), []
-        table = adequacy_table(money, training, len(money.sums) > 1, _clustering(price, evidence))
-        for own, part in zip(evidence.values(), parts, strict=True) if gated else ():
+        table = adequacy_table(money, training, len(money.sums) > 1, _clustering(price, balancing))
+        for own, part in zip(balancing.values(), parts, strict=True) if gated else ():
             checks += balance_checks(part, training, own.counted, is_exact=own.like is None)
         return Results([*checks, *adequacy_checks(table, money.peril.price.name)], adequacy=table)
 
-    parts = [Money.of(own.book, price.tariffs[peril], own.peril, known) for peril, own in evidence.items()]
-    return Question.all(parts).then(judge)
+    parts = [Money.of(own.book, price.tariffs[peril], own.peril, known) for peril, own in balancing.items()]
+    return Aggregation.all(parts).then(judge)
 
 
 def _dislocation(
     book: Book, config: Config, model: str, live: Price, price: Price, only: Sequence[str] = ()
-) -> Question[Results]:
+) -> Aggregation[Results]:
     """Rate the book under both prices, if it still has every factor of the live one, of the same type.
 
     The check is logged under `model`. The changes are measured for every model, or `only` these.
@@ -73,7 +73,7 @@ def _dislocation(
     advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
     check = none_of(model, "dislocation", lost, "The book is rated under both tariffs.", advice)
     if lost:
-        return Question.known(Results([check]))
+        return Aggregation.known(Results([check]))
     return dislocation(book, live, price, only).then(
         lambda tables: Results([check], dislocation=tables[0], dislocation_segments=tables[1])
     )
@@ -84,22 +84,22 @@ def _is_a_sum(price: Price, earlier: EarlierRun | None) -> bool:
     return bool(earlier and (price.perils or earlier.tariff.perils))
 
 
-def price_questions(
-    price: Price, evidence: Mapping[str, Evidence], book: Book, config: Config, live: EarlierRun | None
-) -> list[tuple[str, Question[Results]]]:
+def price_aggregations(
+    price: Price, balancing: Mapping[str, BalancingData], book: Book, config: Config, live: EarlierRun | None
+) -> list[tuple[str, Aggregation[Results]]]:
     """Adequacy and dislocation, of each peril and of any sum. They can share one pass over `book`."""
-    questions = []
-    for peril, own in evidence.items():
+    aggregations = []
+    for peril, own in balancing.items():
         tariff = price.tariffs[peril]
-        questions.append((peril, _adequacy(price, {peril: own}, tariff.levels, gated=True)))
+        aggregations.append((peril, _adequacy(price, {peril: own}, tariff.levels, gated=True)))
         if live and (before := live.tariff.tariffs.get(peril)):
             pair, settings = (Price.of(before), Price.of(tariff)), config.for_peril(peril)
-            questions.append((peril, _dislocation(own.book, settings, own.peril.by_exposure.name, *pair)))
+            aggregations.append((peril, _dislocation(own.book, settings, own.peril.by_exposure.name, *pair)))
     if price.perils:
-        questions.append((UNNAMED, _adequacy(price, evidence, price.levels, gated=False)))
+        aggregations.append((UNNAMED, _adequacy(price, balancing, price.levels, gated=False)))
     if live and _is_a_sum(price, live):
-        questions.append((UNNAMED, _dislocation(book, config, PRICE, live.tariff, price, only=[PRICE])))
-    return questions
+        aggregations.append((UNNAMED, _dislocation(book, config, PRICE, live.tariff, price, only=[PRICE])))
+    return aggregations
 
 
 def _drift(
@@ -146,16 +146,16 @@ def review_drift(
     findings.add(UNNAMED, _drift(settings, live, previous, moves_since))
 
 
-def _as_written(evidence: Evidence) -> float:
+def _as_written(balancing: BalancingData) -> float:
     """What turns the training rows' exposure back into that of the source, if a projection restated it."""
-    if not evidence.projection.periods:
+    if not balancing.projection.periods:
         return 1.0
-    held = evidence.rows.group_by(PERIOD).agg(pl.sum(EXPOSURE)).sort(PERIOD).rows()
-    written = sum(years / evidence.projection.multipliers(period)[0] for period, years in held)
+    held = balancing.rows.group_by(PERIOD).agg(pl.sum(EXPOSURE)).sort(PERIOD).rows()
+    written = sum(years / balancing.projection.multipliers(period)[0] for period, years in held)
     return written / sum(years for _, years in held)
 
 
-def split_by_peril(price: Price, evidence: Mapping[str, Evidence], findings: Findings) -> Results:
+def split_by_peril(price: Price, balancing: Mapping[str, BalancingData], findings: Findings) -> Results:
     """The range of a sum, and the table `perils`: what each brings in and costs, on its true exposure.
 
     On restated exposure, a peril whose claims are reported slowly would seem a smaller part of the price.
@@ -165,7 +165,7 @@ def split_by_peril(price: Price, evidence: Mapping[str, Evidence], findings: Fin
     totals = pl.concat(
         findings[peril]
         .adequacy.filter(feature=ALL)
-        .with_columns(pl.col("exposure", "premium", "cost") * _as_written(evidence[peril]))
+        .with_columns(pl.col("exposure", "premium", "cost") * _as_written(balancing[peril]))
         .with_columns(peril=pl.lit(peril), base_rate=price.tariffs[peril].price.base_rate)
         for peril in price.perils
     )

@@ -8,33 +8,33 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.loadings import LARGE_LOSSES, LIMITS, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
-from ratesmith.book.passes import Question
-from ratesmith.book.perils import each_policy_once
-from ratesmith.book.periods import Periods
-from ratesmith.book.rows import Book, LocalBook, Sums
-from ratesmith.book.sample import book_in_periods, draws, stands_for
-from ratesmith.book.targets import Peril
 from ratesmith.config import Config
+from ratesmith.data.book.levels import Categories, Levels
+from ratesmith.data.book.loadings import LARGE_LOSSES, LIMITS, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
+from ratesmith.data.book.passes import Aggregation
+from ratesmith.data.book.peril_views import each_policy_once
+from ratesmith.data.book.periods import Periods
+from ratesmith.data.book.rows import Book, LocalBook, Sums
+from ratesmith.data.book.sample import book_in_periods, draws, stands_for
+from ratesmith.data.book.targets import Peril
 from ratesmith.model_id import COMBINED, UNNAMED
+from ratesmith.price.engine import added_table, with_engine_levels
+from ratesmith.price.finish import Extracted, Note, Totals, Workings, finish
+from ratesmith.price.frame import tariff_to_frame
+from ratesmith.price.gates import price_checks
+from ratesmith.price.price import Price
+from ratesmith.price.rules import PriceRules, Zones
+from ratesmith.price.single_table import closest_table, combined_error
+from ratesmith.price.table import Tariff
 from ratesmith.projection.restatement import Projection
 from ratesmith.results import Results
-from ratesmith.study.perils import Findings
-from ratesmith.tariff.engine import added_table, with_engine_levels
-from ratesmith.tariff.finish import Extracted, Note, Totals, Workings, finish
-from ratesmith.tariff.frame import tariff_to_frame
-from ratesmith.tariff.gates import price_checks
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.rules import PriceRules, Zones
-from ratesmith.tariff.single_table import closest_table, combined_error
-from ratesmith.tariff.table import Tariff
+from ratesmith.study.findings import Findings
 
 COMBINED_ROWS = 200_000  # that the single table is fitted to. A judgement: their prices have no noise
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class BalancingData:
     """The rows on which one peril's price is balanced and checked."""
 
     peril: Peril
@@ -45,21 +45,21 @@ class Evidence:
     projection: Projection
     # Where `book` only approximates the true one: a tariff that was balanced to that.
     like: Tariff | None = None
-    stand_ins: Sequence[str] = ()  # the factors whose own values `book` has lost
+    lost_factors: Sequence[str] = ()  # the factors whose own values `book` has lost
 
     @property
     def training_book(self) -> Book:
         return book_in_periods(self.book, self.training)
 
 
-def all_rows(evidence: Mapping[str, Evidence]) -> LocalBook:
+def all_rows(balancing: Mapping[str, BalancingData]) -> LocalBook:
     """The training rows in memory that have any peril's cover, each once."""
-    return LocalBook(each_policy_once({peril: own.rows for peril, own in evidence.items()}))
+    return LocalBook(each_policy_once({peril: own.rows for peril, own in balancing.items()}))
 
 
-def _balanced_to_the_book(tariff: Tariff, evidence: Evidence) -> Question[Tariff]:
+def _balanced_to_the_book(tariff: Tariff, balancing: BalancingData) -> Aggregation[Tariff]:
     """`tariff` with the base rates that reproduce the claims of every training row, and not just a sample."""
-    peril = evidence.peril
+    peril = balancing.peril
 
     def summarise(rows: pl.DataFrame) -> Sums:
         totals = Totals(peril, rows)
@@ -68,7 +68,7 @@ def _balanced_to_the_book(tariff: Tariff, evidence: Evidence) -> Question[Tariff
     def conclude(sums: Sums) -> Tariff:
         return Tariff({m: r.scaled(sums[m][0] / sums[m][1]) for m, r in tariff.ratings.items()})
 
-    return Question.of(evidence.training_book, summarise, conclude)
+    return Aggregation.of(balancing.training_book, summarise, conclude)
 
 
 def _loading_notes(model: str, peril: Peril, tables: Extracted, off_balance: float) -> list[Note]:
@@ -132,10 +132,10 @@ def _with_intervals_on(tariff: Tariff, found: Results) -> Results:
 
 
 def _with_single_table(
-    price: Price, evidence: Mapping[str, Evidence], config: Config
+    price: Price, balancing: Mapping[str, BalancingData], config: Config
 ) -> tuple[Price, Results]:
     """A sum of perils, with the one product of tables that is closest to it."""
-    rows = all_rows(evidence).rows
+    rows = all_rows(balancing).rows
     rows = rows.filter(draws(rows, config.seed, COMBINED) < COMBINED_ROWS / rows.height)
     single = closest_table(price, rows, config)
     price = replace(price, combined=single)
@@ -145,26 +145,28 @@ def _with_single_table(
 
 def make_price(
     tables: Mapping[str, Extracted],
-    evidence: Mapping[str, Evidence],
+    balancing: Mapping[str, BalancingData],
     config: Config,
     limits_from: Price | None,
     findings: Findings,
 ) -> Price:
     """The price as it is published, from each peril's `tables`. `max_move` is measured from `limits_from`."""
     rules = PriceRules.of(config, limits_from)
-    totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in evidence.items()}
+    totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in balancing.items()}
     finished = finish(tables, rules, totals)
-    if sampled := [p for p, own in evidence.items() if not own.like and (stands_for(own.rows) > 1).any()]:
-        exact = Question.all([_balanced_to_the_book(finished.price.tariffs[p], evidence[p]) for p in sampled])
-        totals |= {p: replace(totals[p], like=like) for p, like in zip(sampled, exact.answer(), strict=True)}
+    if sampled := [p for p, own in balancing.items() if not own.like and (stands_for(own.rows) > 1).any()]:
+        exact = Aggregation.all(
+            [_balanced_to_the_book(finished.price.tariffs[p], balancing[p]) for p in sampled]
+        )
+        totals |= {p: replace(totals[p], like=like) for p, like in zip(sampled, exact.compute(), strict=True)}
         finished = finish(tables, rules, totals)
 
     fitted = finished.price
     for peril, workings in finished.workings.items():
-        findings.add(peril, _workings(tables[peril], workings, fitted.tariffs[peril], evidence[peril].peril))
+        findings.add(peril, _workings(tables[peril], workings, fitted.tariffs[peril], balancing[peril].peril))
         findings.by_peril[peril] = _with_intervals_on(fitted.tariffs[peril], findings[peril])
     if fitted.perils:
-        fitted, closeness = _with_single_table(fitted, evidence, config)
+        fitted, closeness = _with_single_table(fitted, balancing, config)
         findings.add(UNNAMED, closeness)
     price = with_engine_levels(fitted, config)
     findings.add(UNNAMED, Results(tariff=tariff_to_frame(price), added_levels=added_table(fitted, config)))

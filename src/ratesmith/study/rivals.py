@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.experience import TWEEDIE, Family, thinned
-from ratesmith.book.folds import parts
-from ratesmith.book.loadings import LIMITS, NIL_CLAIMS
 from ratesmith.checks import none_of
 from ratesmith.config import Config
+from ratesmith.data.book.experience import TWEEDIE, Family, thinned
+from ratesmith.data.book.folds import parts
+from ratesmith.data.book.loadings import LIMITS, NIL_CLAIMS
 from ratesmith.glm.curves import Curves
 from ratesmith.glm.plain import choose_power, fit_glm
+from ratesmith.price.assemble import balanced, glm_rating, without_controls
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
 from ratesmith.review.benchmark import beside_shap, glm_checks, glm_table
 from ratesmith.review.incumbent import incumbents
@@ -23,8 +25,6 @@ from ratesmith.review.scorecard import GLM, INCUMBENT, Predictor
 from ratesmith.study.gbms import Trained
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
-from ratesmith.tariff.assemble import balanced, glm_rating, without_controls
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 POWER_PARTS = 2  # of the five parts of the policies, how many are held out to choose the Tweedie power
 
@@ -43,7 +43,7 @@ def choose_tweedie(trial: Trained, seed: int) -> Family:
     if trial.peril.product is None:
         return TWEEDIE
     rows = thinned(trial.experience(trial.peril.by_exposure), seed, "tweedie").rows
-    data = trial.fit.levelled(trial.peril.product, rows)
+    data = trial.fit.period_adjusted(trial.peril.product, rows)
     held_out = parts(rows, seed, "power") < POWER_PARTS
     return Family(choose_power(data.where(~held_out), data.where(held_out), trial.fit.levels))
 

@@ -9,20 +9,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Categories, Levels
-from ratesmith.book.loadings import LIMITS, LOADINGS, OFF_BALANCE, Loading, Loadings
-from ratesmith.book.sample import stands_for
-from ratesmith.book.targets import Peril
 from ratesmith.config import Config
+from ratesmith.data.book.levels import Categories, Levels
+from ratesmith.data.book.loadings import LIMITS, LOADINGS, OFF_BALANCE, Loading, Loadings
+from ratesmith.data.book.sample import stands_for
+from ratesmith.data.book.targets import Peril
 from ratesmith.gbm.fitted import TrainingRecord
+from ratesmith.price.assemble import balanced
+from ratesmith.price.engine import without_levels
+from ratesmith.price.finish import Extracted
+from ratesmith.price.frame import price_from_frame, ratings_from_frame
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
-from ratesmith.study.perils import results_of
+from ratesmith.review.peril_results import results_of
 from ratesmith.study.study import Facts
-from ratesmith.tariff.assemble import balanced
-from ratesmith.tariff.engine import without_levels
-from ratesmith.tariff.finish import Extracted
-from ratesmith.tariff.frame import price_from_frame, ratings_from_frame
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from ratesmith.book.levels import Levels
 from ratesmith.config import Config
+from ratesmith.data.book.levels import Levels
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED, Measure, ModelId
-from ratesmith.premium.formula import Formula, RatingPlan
+from ratesmith.price.frame import tariff_to_frame
+from ratesmith.price.premium.formula import Formula, RatingPlan
+from ratesmith.price.price import Price
+from ratesmith.price.table import Tariff
 from ratesmith.results import Results
 from ratesmith.review.mix import Priced
-from ratesmith.study.perils import results_of
-from ratesmith.tariff.frame import tariff_to_frame
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import Tariff
+from ratesmith.review.peril_results import results_of
 
 if TYPE_CHECKING:
     from ratesmith.gbm.fitted import FittedModels

@@ -9,25 +9,25 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import level_sums
-from ratesmith.book.experience import Experience
-from ratesmith.book.levels import Bands, parent_positions
-from ratesmith.book.periods import grain_of, tells_the_time
-from ratesmith.book.rows import EXPOSURE, PERIOD
 from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.experience import Experience
+from ratesmith.data.book.levels import Bands, parent_positions
+from ratesmith.data.book.periods import grain_of, tells_the_time
+from ratesmith.data.book.rows import EXPOSURE, PERIOD
 from ratesmith.gbm.relativities import widened
 from ratesmith.glm.intervals import Estimate, estimates, loosely_fitted
 from ratesmith.glm.noise import NO_EVIDENCE
+from ratesmith.price.assemble import product
+from ratesmith.price.finish import Extracted
+from ratesmith.price.table import Rating, Tariff
 from ratesmith.projection.segment_drift import drift_check, find_drifts
 from ratesmith.results import Results, result_table
 from ratesmith.review.proxies import proxies_table, proxy_checks
 from ratesmith.review.stability import stability_checks, stability_table
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
-from ratesmith.tariff.assemble import product
-from ratesmith.tariff.finish import Extracted
-from ratesmith.tariff.table import Rating, Tariff
 
 HIDDEN_LIMIT = 0.15  # the most that a band's price should be from the curve's, for any of its policies
 

@@ -8,20 +8,17 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ratesmith.book.data_levels import level_sums
-from ratesmith.book.levels import Levels
-from ratesmith.book.loadings import loading_experience
-from ratesmith.book.rows import EXPOSURE
 from ratesmith.checks import Check, none_of
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.loadings import loading_experience
+from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.gbm.explained import LevelMeans, Means
 from ratesmith.gbm.shap_values import ranked_pairs
 from ratesmith.glm.cells import Pair, Term
 from ratesmith.glm.curves import Curves
-from ratesmith.results import Results
-from ratesmith.study.gbms import Trained
-from ratesmith.study.levels import CurveFit
-from ratesmith.tariff.assemble import (
+from ratesmith.price.assemble import (
     assemble,
     balanced,
     centred,
@@ -31,9 +28,12 @@ from ratesmith.tariff.assemble import (
     with_pairs,
     without_controls,
 )
-from ratesmith.tariff.finish import Extracted
-from ratesmith.tariff.table import Rating, Tariff
-from ratesmith.tariff.two_way import design_tariff
+from ratesmith.price.finish import Extracted
+from ratesmith.price.table import Rating, Tariff
+from ratesmith.price.two_way import design_tariff
+from ratesmith.results import Results
+from ratesmith.study.gbms import Trained
+from ratesmith.study.levels import CurveFit
 
 
 def _pairable(fit: CurveFit, config: Config) -> dict[str, Levels]:

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.errors import ConfigError, DataError, RatesmithError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.tables import Table
-from ratesmith.ledger.results import complete, snapshot
-from ratesmith.ledger.runs import Run, Status, all_runs, find_run, find_version, update
-from ratesmith.ledger.snapshots import prepare_in_spark
-from ratesmith.prepare.reconcile import PREPARED
+from ratesmith.store.results import complete, snapshot
+from ratesmith.store.runs import Run, Status, all_runs, find_run, find_version, update
+from ratesmith.store.snapshots import prepare_in_spark
 from ratesmith.study.amending import amended_config, needs_preparing, still_named
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job, start_run

@@ -7,9 +7,17 @@ from datetime import UTC, date, datetime, time
 
 import polars as pl
 
-from ratesmith.book.periods import Period, grain_of
+from ratesmith.data.book.periods import Period, grain_of
 from ratesmith.errors import ConfigError, GateError, RatesmithError
-from ratesmith.ledger.approval import (
+from ratesmith.price.engine import without_levels
+from ratesmith.price.frame import read_tariff_csv, tariff_to_frame
+from ratesmith.price.premium.formula import Formula
+from ratesmith.publish.export.manifest import read_manifest
+from ratesmith.publish.export.premium import formula_in
+from ratesmith.publish.recommendation import Recommendation
+from ratesmith.publish.wording import section, text_table
+from ratesmith.results import PREMIUM_TABLES
+from ratesmith.store.approval import (
     Approval,
     all_approvals,
     in_force,
@@ -17,19 +25,11 @@ from ratesmith.ledger.approval import (
     registry_faults,
     unfinished,
 )
-from ratesmith.ledger.export_folder import export_faults
-from ratesmith.ledger.results import fetch_result, fetch_results, snapshot
-from ratesmith.ledger.runs import Run, all_runs, find_version
-from ratesmith.ledger.workspace import TARIFF, Workspace
-from ratesmith.premium.formula import Formula
-from ratesmith.publish.export.manifest import read_manifest
-from ratesmith.publish.export.premium import formula_in
-from ratesmith.publish.folder import read_earlier_run
-from ratesmith.publish.recommendation import Recommendation
-from ratesmith.publish.wording import section, text_table
-from ratesmith.results import PREMIUM_TABLES
-from ratesmith.tariff.engine import without_levels
-from ratesmith.tariff.frame import read_tariff_csv, tariff_to_frame
+from ratesmith.store.export_folder import export_faults
+from ratesmith.store.folder import read_earlier_run
+from ratesmith.store.results import fetch_result, fetch_results, snapshot
+from ratesmith.store.runs import Run, all_runs, find_version
+from ratesmith.store.workspace import TARIFF, Workspace
 
 TOLERANCE = 1e-6  # relative; a judgement, well above the rounding that the order of Spark's sums causes
 _CELL = ["model", "factor", "level", "factor_2", "level_2"]  # what names a row of a tariff
@@ -173,7 +173,7 @@ def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], sou
 def _relativity_faults(workspace: Workspace, run: Run) -> list[str]:
     """Recompute a version's relativities from its models and snapshot, and say if they differ."""
     # Imported here, so that `history` starts without CatBoost.
-    from ratesmith.ledger.experiment import fitted_models
+    from ratesmith.store.experiment import fitted_models
     from ratesmith.study.explain_again import explain_again
 
     book = snapshot(workspace, run)
@@ -208,7 +208,7 @@ def _file_faults(workspace: Workspace, run: Run) -> list[str]:
 
 def _registered_tariff_faults(workspace: Workspace, run: Run) -> list[str]:
     """Check a version's `tariff` table against its registered tariff. Release 1.0.0 registered none."""
-    from ratesmith.ledger.registry import saved_folder
+    from ratesmith.store.registry import saved_folder
 
     if TARIFF not in run.models:
         return []

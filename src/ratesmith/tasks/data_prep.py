@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import json
 
+from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.ledger.runs import Run, Status, all_runs, find_run, update
-from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
-from ratesmith.prepare.reconcile import PREPARED
+from ratesmith.store.runs import Run, Status, all_runs, find_run, update
+from ratesmith.store.snapshots import pinned_sources, prepare_in_spark
 from ratesmith.tasks.job import Job, resume_run, start_run
 
 

@@ -11,23 +11,23 @@ import polars as pl
 from ratesmith.checks import Check, validation_log
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.tables import equals
-from ratesmith.ledger.approval import all_approvals
-from ratesmith.ledger.experiment import REPORT, register_mended_tariff
-from ratesmith.ledger.export_folder import put_in_place
-from ratesmith.ledger.notify import notify
-from ratesmith.ledger.results import fetch_results, quickest_book, replace_result
-from ratesmith.ledger.runs import Run, Status, all_runs, now, update
-from ratesmith.ledger.upkeep import expire_snapshots, point_challenger, record_failed_gate
-from ratesmith.ledger.workspace import TARIFF
-from ratesmith.premium.formula import Formula, RatingPlan
+from ratesmith.price.engine import added_levels, added_table, with_engine_levels, without_levels
+from ratesmith.price.frame import price_from_frame, tariff_to_frame
+from ratesmith.price.premium.formula import Formula, RatingPlan
+from ratesmith.price.price import Price
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.publish.export.radar import radar_rows
 from ratesmith.publish.export.writer import BESIDE_TARIFF, write_export
 from ratesmith.publish.writing import writing_to
 from ratesmith.results import PREMIUM_TABLES, Results, amended_log, following, result_table
-from ratesmith.tariff.engine import added_levels, added_table, with_engine_levels, without_levels
-from ratesmith.tariff.frame import price_from_frame, tariff_to_frame
-from ratesmith.tariff.price import Price
+from ratesmith.store.approval import all_approvals
+from ratesmith.store.experiment import REPORT, register_mended_tariff
+from ratesmith.store.export_folder import put_in_place
+from ratesmith.store.notify import notify
+from ratesmith.store.results import fetch_results, quickest_book, replace_result
+from ratesmith.store.runs import Run, Status, all_runs, now, update
+from ratesmith.store.upkeep import expire_snapshots, point_challenger, record_failed_gate
+from ratesmith.store.workspace import TARIFF
 from ratesmith.tasks.job import Job, as_begun, resume_run
 
 

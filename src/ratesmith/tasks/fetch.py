@@ -6,9 +6,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from ratesmith.ledger.editing_pack import write_editing_pack
-from ratesmith.ledger.workspace import Workspace
 from ratesmith.publish.writing import writing_to
+from ratesmith.store.editing_pack import write_editing_pack
+from ratesmith.store.workspace import Workspace
 
 
 def fetch(workspace: Workspace, version: int, root: Path) -> Path:

@@ -11,12 +11,12 @@ from ratesmith.config import Config, dump_config
 from ratesmith.config.changes import as_meant, changed_keys
 from ratesmith.config.data import lineage
 from ratesmith.config.section import fold_name
+from ratesmith.data.prepare.valuation import dated, may_be_earned
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.names import name_parts
-from ratesmith.ledger.runs import Run, Status, all_runs, find_run, now, run_row, update
-from ratesmith.ledger.workspace import SOURCE_TABLE, Workspace, check_run_id
-from ratesmith.prepare.valuation import dated, may_be_earned
+from ratesmith.store.runs import Run, Status, all_runs, find_run, now, run_row, update
+from ratesmith.store.workspace import SOURCE_TABLE, Workspace, check_run_id
 from ratesmith.version import code_version
 
 _NUMBERING_ATTEMPTS = 20  # a judgement: far more than the runs that could start at the same moment

@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Any
 from ratesmith.config import load_config
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.lakehouse.jobs import JobRun
-from ratesmith.ledger import approval
-from ratesmith.ledger.runs import version_number
-from ratesmith.ledger.workspace import REGISTERED, Workspace
+from ratesmith.store import approval
+from ratesmith.store.runs import version_number
+from ratesmith.store.workspace import REGISTERED, Workspace
 from ratesmith.tasks import amend as amending
 from ratesmith.tasks import audit as auditing
 from ratesmith.tasks import data_prep as preparing

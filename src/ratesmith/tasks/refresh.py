@@ -15,10 +15,17 @@ from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError, GateError, SetupError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.tables import equals
-from ratesmith.ledger.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
-from ratesmith.ledger.experiment import fitted_models
-from ratesmith.ledger.notify import EXPERIENCE, notify_drift, notify_experience, undelivered
-from ratesmith.ledger.results import (
+from ratesmith.publish.monitoring import monitoring_text
+from ratesmith.publish.wording import counted
+from ratesmith.results import SCHEMAS, Results, result_table
+from ratesmith.review.monitoring.alerts import mark_news
+from ratesmith.review.monitoring.newer_extract import carried_forward, dating_columns, latest_dates
+from ratesmith.review.monitoring.tables import SCHEMAS as MONITORING
+from ratesmith.review.monitoring.unseen_claims import Monitor
+from ratesmith.store.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
+from ratesmith.store.experiment import fitted_models
+from ratesmith.store.notify import EXPERIENCE, notify_drift, notify_experience, undelivered
+from ratesmith.store.results import (
     earlier_run,
     fetch_result,
     quickest_book,
@@ -26,16 +33,9 @@ from ratesmith.ledger.results import (
     rows_of,
     together,
 )
-from ratesmith.ledger.runs import Run, all_runs, columns_of, find_version, now
-from ratesmith.ledger.snapshots import pinned_sources, prepare_in_spark
-from ratesmith.ledger.workspace import Workspace, check_run_id
-from ratesmith.monitor.alerts import mark_news
-from ratesmith.monitor.method import Monitor
-from ratesmith.monitor.newer_extract import carried_forward, dating_columns, latest_dates
-from ratesmith.monitor.summary import monitoring_text
-from ratesmith.monitor.tables import SCHEMAS as MONITORING
-from ratesmith.publish.wording import counted
-from ratesmith.results import SCHEMAS, Results, result_table
+from ratesmith.store.runs import Run, all_runs, columns_of, find_version, now
+from ratesmith.store.snapshots import pinned_sources, prepare_in_spark
+from ratesmith.store.workspace import Workspace, check_run_id
 from ratesmith.study.explain_again import explain_again
 from ratesmith.study.study import EarlierRun
 

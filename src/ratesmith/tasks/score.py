@@ -10,19 +10,19 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from ratesmith.book.levels import OTHER, Categories
-from ratesmith.book.rows import Sums
 from ratesmith.config import Config
 from ratesmith.config.section import fold_name
+from ratesmith.data.book.levels import OTHER, Categories
+from ratesmith.data.book.rows import Sums
+from ratesmith.data.prepare.in_memory import prepare_factors
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.book import SparkBook, to_polars
-from ratesmith.ledger.approval import all_approvals, in_force
-from ratesmith.ledger.results import earlier_run
-from ratesmith.ledger.runs import Run, all_runs, find_version
-from ratesmith.ledger.served import Served
-from ratesmith.ledger.workspace import Workspace
-from ratesmith.premium.formula import RatingPlan
-from ratesmith.prepare.in_memory import prepare_factors
+from ratesmith.price.premium.formula import RatingPlan
+from ratesmith.store.approval import all_approvals, in_force
+from ratesmith.store.results import earlier_run
+from ratesmith.store.runs import Run, all_runs, find_version
+from ratesmith.store.served import Served
+from ratesmith.store.workspace import Workspace
 
 VERSION = "model_version"
 

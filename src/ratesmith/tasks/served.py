@@ -1,5 +1,5 @@
 """The module that MLflow imports to load a registered model. Every stored model names it, so it stays."""
 
-from ratesmith.ledger.served import Served, _load_pyfunc, input_columns, save_served
+from ratesmith.store.served import Served, _load_pyfunc, input_columns, save_served
 
 __all__ = ["Served", "_load_pyfunc", "input_columns", "save_served"]

@@ -11,22 +11,22 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.book.perils import peril_book
-from ratesmith.book.rows import Book
+from ratesmith.data.book.peril_views import peril_book
+from ratesmith.data.book.rows import Book
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.book import SparkBook, spread
-from ratesmith.ledger.approval import all_approvals, in_force, interrupted, unfinished
-from ratesmith.ledger.experiment import forget_attempts, record_in_mlflow
-from ratesmith.ledger.notify import notify_drift
-from ratesmith.ledger.parents import limiting_version, stored_version
-from ratesmith.ledger.results import append_results, earlier_run, fetch_result, quickest_book, rows_of
-from ratesmith.ledger.runs import FORMAT_VERSION, Run, Status, all_runs, find_version, update
-from ratesmith.ledger.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
-from ratesmith.ledger.workspace import Workspace
 from ratesmith.publish.export.writer import write_export
 from ratesmith.publish.writing import writing_to
 from ratesmith.results import amended_log, following
-from ratesmith.study.amending import amend_study, evidence_in_book
+from ratesmith.store.approval import all_approvals, in_force, interrupted, unfinished
+from ratesmith.store.experiment import forget_attempts, record_in_mlflow
+from ratesmith.store.notify import notify_drift
+from ratesmith.store.parents import limiting_version, stored_version
+from ratesmith.store.results import append_results, earlier_run, fetch_result, quickest_book, rows_of
+from ratesmith.store.runs import FORMAT_VERSION, Run, Status, all_runs, find_version, update
+from ratesmith.store.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
+from ratesmith.store.workspace import Workspace
+from ratesmith.study.amending import amend_study, balancing_data_in_book
 from ratesmith.study.method import run_study
 from ratesmith.study.study import Study
 from ratesmith.tasks.job import Job, as_begun, resume_run
@@ -52,12 +52,13 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
         stored, limits_from = stored_version(workspace, parent), None
         if limiting := limiting_version(runs, parent, live):
             limits_from = earlier.get(limiting) or earlier_run(workspace, find_version(runs, limiting))
-        evidence = {
-            name: evidence_in_book(part, peril_book(book, job.config, name)) for name, part in stored.items()
+        balancing = {
+            name: balancing_data_in_book(part, peril_book(book, job.config, name))
+            for name, part in stored.items()
         }
         study = amend_study(
             stored,
-            evidence,
+            balancing,
             book,
             job.config,
             run.reconciled,

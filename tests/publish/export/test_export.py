@@ -12,18 +12,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ratesmith.book.levels import Bands, Categories
-from ratesmith.book.rows import LocalBook
 from ratesmith.config import load_config
 from ratesmith.config.section import spell_level
+from ratesmith.data.book.levels import Bands, Categories
+from ratesmith.data.book.rows import LocalBook
 from ratesmith.errors import DataError, GateError
+from ratesmith.price.engine import is_formula
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.publish.export import writer as export_module
 from ratesmith.publish.export.gate import export_checks
 from ratesmith.publish.export.manifest import verify_checksums
-from ratesmith.publish.folder import read_tariff
-from ratesmith.tariff.engine import is_formula
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
+from ratesmith.store.folder import read_tariff
 
 
 @pytest.fixture

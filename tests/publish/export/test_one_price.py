@@ -14,22 +14,22 @@ from hypothesis import HealthCheck, Phase, given
 from hypothesis import strategies as st
 
 import ratesmith
-from ratesmith.book.levels import Bands, Categories, levels_from_json, levels_to_json
-from ratesmith.book.rows import LocalBook
+from ratesmith.data.book.levels import Bands, Categories, levels_from_json, levels_to_json
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.prepare.in_memory import prepare_factors
+from ratesmith.data.prepare.values import as_category
 from ratesmith.lakehouse.tables import equals
-from ratesmith.local.folder import local_workspace
-from ratesmith.prepare.in_memory import prepare_factors
-from ratesmith.prepare.values import as_category
+from ratesmith.price.engine import is_formula, with_engine_levels
+from ratesmith.price.frame import price_from_frame, tariff_to_frame
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.publish.export.manifest import read_manifest
 from ratesmith.publish.export.radar import read_radar
 from ratesmith.publish.export.workbook import read_workbook
 from ratesmith.publish.export.writer import write_export
 from ratesmith.results import SCHEMAS, Results, result_table
 from ratesmith.study.study import Study
-from ratesmith.tariff.engine import is_formula, with_engine_levels
-from ratesmith.tariff.frame import price_from_frame, tariff_to_frame
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
+from ratesmith.tasks.local.folder import local_workspace
 
 pytestmark = pytest.mark.filterwarnings("ignore:(area|age). ")
 

@@ -9,15 +9,15 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ratesmith.book.levels import Bands, Categories
 from ratesmith.config import load_config
 from ratesmith.config.load import dump_config
+from ratesmith.data.book.levels import Bands, Categories
 from ratesmith.errors import ConfigError
+from ratesmith.price import engine as names
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.publish.export.radar import radar_rows
-from ratesmith.publish.folder import read_earlier_run, read_tariff
-from ratesmith.tariff import engine as names
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
+from ratesmith.store.folder import read_earlier_run, read_tariff
 
 
 def read(path):

@@ -10,13 +10,13 @@ from databases import in_duckdb, in_spark
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from ratesmith.book.levels import MISSING, OTHER, Bands, Categories
 from ratesmith.config import load_config
 from ratesmith.config.section import spell_level
-from ratesmith.prepare.in_memory import prepare_factors
+from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories
+from ratesmith.data.prepare.in_memory import prepare_factors
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.publish.export.sql import rating_query
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating, Tariff
 
 NUMBER, CATEGORY = "driver's `age`.x\\", 'the "area"; --'
 CONFIG = load_config(

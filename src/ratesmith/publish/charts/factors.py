@@ -7,8 +7,10 @@ import math
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import MISSING, OTHER
+from ratesmith.data.book.levels import MISSING, OTHER
 from ratesmith.model_id import Measure, ModelId
+from ratesmith.price.overrides import on_levels
+from ratesmith.price.price import Price
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (
     COLOURS,
@@ -25,8 +27,6 @@ from ratesmith.publish.charts.rows import (
 from ratesmith.publish.charts.svg import Chart, Plot, finite
 from ratesmith.publish.wording import UNITS, in_words
 from ratesmith.study.study import Study
-from ratesmith.tariff.overrides import on_levels
-from ratesmith.tariff.price import Price
 
 _THIN = "#f6dfb8"  # amber, for the bar of a thin or unstable level
 _DEARER, _CHEAPER = (232, 130, 80), (86, 156, 214)  # the ends of a heat map's scale, as red, green and blue

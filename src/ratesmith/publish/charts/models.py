@@ -5,6 +5,7 @@ from __future__ import annotations
 import polars as pl
 
 from ratesmith.model_id import Measure, ModelId
+from ratesmith.price.table import rebased
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (
     COLOURS,
@@ -18,7 +19,6 @@ from ratesmith.publish.charts.rows import (
 from ratesmith.publish.charts.svg import Chart, Plot, finite
 from ratesmith.publish.wording import in_words
 from ratesmith.study.study import Study
-from ratesmith.tariff.table import rebased
 
 # Both are judgements of what one chart can show clearly.
 _MOST_POINTS = 500

@@ -7,9 +7,10 @@ from datetime import date
 
 import polars as pl
 
-from ratesmith.book.periods import DAYS_IN_A_YEAR
 from ratesmith.checks import BY_PERIOD, Z
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR
 from ratesmith.model_id import COMBINED, Measure, ModelId, price_among
+from ratesmith.price.overrides import on_levels
 from ratesmith.projection.trend import TO
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.factors import joined_levels, span_of
@@ -18,7 +19,6 @@ from ratesmith.publish.charts.svg import Chart, Plot
 from ratesmith.publish.price import whole_bridge
 from ratesmith.publish.wording import STEPS, UNITS, in_words, spell_cell, spell_day
 from ratesmith.study.study import Study
-from ratesmith.tariff.overrides import on_levels
 
 _PERIL_COLOURS = (svg.BLUE, svg.ORANGE, svg.GREEN, svg.PURPLE, svg.SKY, svg.RED, svg.BROWN, svg.GREY)
 _KEYS_ACROSS = 3

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.book.levels import Categories, Levels
 from ratesmith.config.section import nearest
+from ratesmith.data.book.levels import Categories, Levels
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED, Measure, ModelId
 from ratesmith.publish.charts import svg

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ratesmith.book.levels import MISSING, OTHER, Bands, Categories, Levels
 from ratesmith.config import Config
-from ratesmith.tariff.frame import listed_levels
-from ratesmith.tariff.table import FactorTable
+from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories, Levels
+from ratesmith.price.frame import listed_levels
+from ratesmith.price.table import FactorTable
 
 _FIRST_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")  # in either form of label, it is an edge
 

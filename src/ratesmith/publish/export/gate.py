@@ -10,19 +10,19 @@ import fastexcel
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import Book, Largest, Sums, combine
 from ratesmith.checks import Check
 from ratesmith.config import Config
+from ratesmith.data.book.rows import Book, Largest, Sums, combine
 from ratesmith.errors import DataError
 from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM
-from ratesmith.premium.formula import CEILING, Formula, RatingPlan
+from ratesmith.price.frame import read_tariff_csv
+from ratesmith.price.premium.formula import CEILING, Formula, RatingPlan
+from ratesmith.price.price import Price
 from ratesmith.publish.export.manifest import read_manifest
 from ratesmith.publish.export.premium import formula_in, read_constants, with_made_up_charges
 from ratesmith.publish.export.quotes import made_up_risks
 from ratesmith.publish.export.radar import read_radar, rounding_error
 from ratesmith.publish.export.workbook import read_steps, read_workbook
-from ratesmith.tariff.frame import read_tariff_csv
-from ratesmith.tariff.price import Price
 
 FULL_PRECISION = 1e-12  # relative; a judgement that allows for rounding in floating point and no more
 

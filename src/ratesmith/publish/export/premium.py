@@ -9,11 +9,21 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.book.rows import CHARGED
 from ratesmith.config import Config
 from ratesmith.config.engine import RADAR_COLUMNS
+from ratesmith.data.book.rows import CHARGED
 from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM, Measure
-from ratesmith.premium.formula import CAP, CEILING, COLLAR, FEE, LOADS, MINIMUM, RULES, Formula, RatingPlan
+from ratesmith.price.premium.formula import (
+    CAP,
+    CEILING,
+    COLLAR,
+    FEE,
+    LOADS,
+    MINIMUM,
+    RULES,
+    Formula,
+    RatingPlan,
+)
 
 RADAR_FILE = f"radar/{PREMIUM}.csv"
 # Each step in the terms that SQL and Excel share. MIN and MAX stand for the lesser and the greater of two.

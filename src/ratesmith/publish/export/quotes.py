@@ -7,17 +7,17 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.book.levels import Bands, Levels
-from ratesmith.book.perils import NOT_COVERED
-from ratesmith.book.rows import CHARGED
 from ratesmith.config import Config
-from ratesmith.premium.formula import RatingPlan
-from ratesmith.prepare.perils import spell_cover
-from ratesmith.prepare.policies import without_placeholders
+from ratesmith.data.book.levels import Bands, Levels
+from ratesmith.data.book.peril_views import NOT_COVERED
+from ratesmith.data.book.rows import CHARGED
+from ratesmith.data.prepare.peril_columns import spell_cover
+from ratesmith.data.prepare.policies import without_placeholders
+from ratesmith.price.engine import factor_name
+from ratesmith.price.premium.formula import RatingPlan
+from ratesmith.price.price import Price
 from ratesmith.publish.export.premium import with_made_up_charges
 from ratesmith.publish.export.sql import source_column
-from ratesmith.tariff.engine import factor_name
-from ratesmith.tariff.price import Price
 
 _STEP_BELOW_EDGE = 0.01  # a judgement: close to the edge, and still easy to type into an engine
 

@@ -14,13 +14,13 @@ from ratesmith.config import Config
 from ratesmith.config.engine import RADAR_COLUMNS
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import PREMIUM
-from ratesmith.premium.formula import Formula
+from ratesmith.price import engine as names
+from ratesmith.price.engine import as_exported
+from ratesmith.price.premium.formula import Formula
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating
 from ratesmith.publish.export.cells import listed_relativities, table_of_cells
 from ratesmith.publish.export.premium import constant_rows
-from ratesmith.tariff import engine as names
-from ratesmith.tariff.engine import as_exported
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating
 
 
 def _places(relativity: float, decimals: int) -> int:

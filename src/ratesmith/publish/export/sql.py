@@ -10,17 +10,17 @@ from functools import cache, partial
 from itertools import permutations, product
 from unicodedata import combining, is_normalized, normalize
 
-from ratesmith.book.levels import MISSING, OTHER, Bands, Levels
-from ratesmith.book.perils import COVERED, NOT_COVERED
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.config.section import RESPELLED, WHOLE_CODE, fold_name
+from ratesmith.data.book.levels import MISSING, OTHER, Bands, Levels
+from ratesmith.data.book.peril_views import COVERED, NOT_COVERED
+from ratesmith.data.prepare.values import MIDNIGHT, NO, NO_VALUE, YES
 from ratesmith.model_id import Measure
-from ratesmith.premium.formula import Formula, RatingPlan
-from ratesmith.prepare.values import MIDNIGHT, NO, NO_VALUE, YES
+from ratesmith.price.premium.formula import Formula, RatingPlan
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable
 from ratesmith.publish.export.premium import in_sql
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable
 
 _composed, _decomposed = partial(normalize, "NFC"), partial(normalize, "NFD")
 _LAST_DECOMPOSABLE = 0x2FA1D

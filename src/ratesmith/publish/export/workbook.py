@@ -14,16 +14,16 @@ import numpy as np
 import polars as pl
 import xlsxwriter
 
-from ratesmith.book.levels import MISSING
 from ratesmith.config import Config
+from ratesmith.data.book.levels import MISSING
 from ratesmith.model_id import COMBINED
-from ratesmith.premium.formula import MINIMUM, RULES, Formula, RatingPlan
+from ratesmith.price.frame import listed_levels
+from ratesmith.price.members import read_at
+from ratesmith.price.premium.formula import MINIMUM, RULES, Formula, RatingPlan
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating
 from ratesmith.publish.export.cells import listed_relativities, table_of_cells
 from ratesmith.publish.export.premium import EXPRESSIONS, worked_example
-from ratesmith.tariff.frame import listed_levels
-from ratesmith.tariff.members import read_at
-from ratesmith.tariff.price import Price
-from ratesmith.tariff.table import FactorTable, Rating
 
 SUMMARY, STEPS = "Summary", "Premium"
 HEADER_ROW = 2

@@ -11,13 +11,17 @@ from typing import Any
 import polars as pl
 import yaml
 
-from ratesmith.book.levels import Categories
-from ratesmith.book.rows import Book
 from ratesmith.checks import enforce, validation_log
 from ratesmith.config import Config
 from ratesmith.config.load import dump_config
+from ratesmith.data.book.levels import Categories
+from ratesmith.data.book.rows import Book
 from ratesmith.model_id import with_peril
-from ratesmith.premium.formula import Formula, RatingPlan
+from ratesmith.price import engine
+from ratesmith.price.engine import file_stems
+from ratesmith.price.frame import listed_levels, tariff_to_frame
+from ratesmith.price.premium.formula import Formula, RatingPlan
+from ratesmith.price.price import Price
 from ratesmith.publish.export import premium
 from ratesmith.publish.export.gate import export_checks
 from ratesmith.publish.export.manifest import training_ranges, write_manifest
@@ -27,11 +31,7 @@ from ratesmith.publish.export.sql import DIALECTS, rating_query
 from ratesmith.publish.export.workbook import write_workbook
 from ratesmith.publish.verdict import loadings
 from ratesmith.results import Results
-from ratesmith.study.perils import results_of
-from ratesmith.tariff import engine
-from ratesmith.tariff.engine import file_stems
-from ratesmith.tariff.frame import listed_levels, tariff_to_frame
-from ratesmith.tariff.price import Price
+from ratesmith.review.peril_results import results_of
 
 BESIDE_TARIFF = (
     "adjustments",

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratesmith.publish.report import factors, performance, perils, premium, projection, record
+from ratesmith.publish.report import by_peril as perils
+from ratesmith.publish.report import factors, performance, premium, projection, record
 from ratesmith.publish.report.adequacy import adequacy
 from ratesmith.publish.report.blocks import Chapter
 from ratesmith.publish.report.opening import opening

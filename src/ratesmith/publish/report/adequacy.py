@@ -5,11 +5,11 @@ from __future__ import annotations
 import polars as pl
 
 from ratesmith.checks import BY_PERIOD
+from ratesmith.price.frame import BASE
 from ratesmith.publish.charts.price import period_chart
 from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
 from ratesmith.publish.verdict import adequacy_of
 from ratesmith.study.study import Study
-from ratesmith.tariff.frame import BASE
 
 _MOST_PERIODS, _MOST_FLAGS = 12, 20  # rows shown; judgements of what a committee will read
 _MONEY = {

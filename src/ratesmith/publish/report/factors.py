@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from ratesmith.book.levels import Categories
 from ratesmith.checks import listed
+from ratesmith.data.book.levels import Categories
 from ratesmith.model_id import Measure, ModelId, price_among
+from ratesmith.price.table import rebased
 from ratesmith.publish import charts as draw
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.charts.rows import is_summarised
@@ -17,7 +18,6 @@ from ratesmith.publish.report.levels import fixed_table, layers_table, levels_ta
 from ratesmith.publish.verdict import gbm_contributions
 from ratesmith.publish.wording import counted, in_words
 from ratesmith.study.study import Study
-from ratesmith.tariff.table import rebased
 
 FLAT = "flat"
 _UNSEEN_MOVE = 0.0005  # it prints as 1.000

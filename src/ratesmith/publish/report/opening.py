@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from ratesmith.model_id import Measure, price_among
+from ratesmith.price.table import rebased
 from ratesmith.publish import price, verdict
 from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.price import bridge_chart, split_chart
@@ -29,7 +30,6 @@ from ratesmith.publish.report.projection import trends_table
 from ratesmith.publish.report.record import basis
 from ratesmith.publish.wording import counted, in_words, spell_cell, spell_day
 from ratesmith.study.study import Study
-from ratesmith.tariff.table import rebased
 
 # Both are judgements of what fits on the first screen.
 _MOST_DECISIONS = 4

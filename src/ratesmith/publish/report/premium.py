@@ -8,8 +8,8 @@ import polars as pl
 
 from ratesmith.checks import ALL
 from ratesmith.model_id import ModelId
-from ratesmith.premium.formula import RULES
-from ratesmith.premium.indication import full_credibility
+from ratesmith.price.premium.formula import RULES
+from ratesmith.price.premium.indication import full_credibility
 from ratesmith.publish.charts.price import changes_chart
 from ratesmith.publish.charts.rows import largest_levels
 from ratesmith.publish.export.premium import with_made_up_charges

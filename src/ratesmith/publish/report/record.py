@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from ratesmith.book.periods import Period, grain_of
+from ratesmith.data.book.periods import Period, grain_of
 from ratesmith.publish.price import development_sentence, priced_for, trend_sentence
 from ratesmith.publish.report.blocks import Chapter, PageTable, Points, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words

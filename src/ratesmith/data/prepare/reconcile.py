@@ -1,0 +1,218 @@
+"""The reconciliation: where every row, year of exposure, claim and unit of cost went.
+
+The steps above `prepared` add up to it. The notes below it describe rows that were kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.config.data import Claims, Data
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, UNVALUED, Sums
+
+SOURCE = "source"
+TOTALS = "totals rows"
+REPEATED_EXPOSURE = "repeated exposure"
+CUT = "terms cut"
+# The steps that start with "claims " add up to the claims that found a policy row.
+CLAIMS_TABLE = "claims table"
+CLAIMS_TOTALS = "claims totals rows"
+AFTER_THE_VALUATION = "claims after the valuation"
+IN_CATASTROPHES = "claims in catastrophes"
+SUPERSEDED = "claims valued again"
+CLAIMS_QUARANTINED = "claims quarantined"
+COMBINED = "claims combined"
+CLAIMS_OUTSIDE_PERIODS = "claims outside the periods"
+NO_POLICY = "claims with no policy"
+NO_TERM = "claims outside every term"
+IN_BOTH = "in both tables"
+OUTSIDE_PERIODS = "outside the periods"
+UNEARNED = "not yet earned"
+REVERSED = "reversals"
+QUARANTINED = "quarantined"
+NO_EXPOSURE = "zero exposure"
+CLAIMS_WITHOUT_EXPOSURE = "zero exposure with claims"
+PREPARED = "prepared"
+UNCOUNTED_COST = "of which amounts without counts"
+UNKNOWN_AMOUNTS = "of which unknown amounts"
+COPIES = "of which copied rows"
+ANNIVERSARIES = "of which terms that end on an anniversary"
+OVERLAPS = "of which overlapping terms"
+GAPS = "of which terms after a gap"
+NO_LOSSES = "of which cover without losses"
+BUNCHED = "of which bunched claims"
+# Each peril has these steps, and the notes on costs, after the whole book's.
+WITHOUT_THE_COVER = "claims without the cover"
+WITH_THE_COVER = "with the cover"
+
+MISCOUNTED = "_miscounted"  # Boolean: whether a policy's own count differs from its number of claims
+
+_claims, _cost = pl.col(CLAIMS), pl.col(INCURRED)
+NOTES = {
+    "of which exposure above 1": (
+        pl.col(EXPOSURE) > 1,
+        "Kept as given, as aggregated cells need. A derived column can clip it, or turn days into years.",
+    )
+}
+COST_NOTES = {
+    "of which counts without amounts": (
+        (_claims > 0) & (_cost == 0),
+        "Claims with a nil or empty cost. They count for frequency, and severity is not fitted on them.",
+    ),
+    "of which negative costs": (
+        _cost < 0,
+        "Net recoveries. Their claims count for frequency, and severity is not fitted on them.",
+    ),
+    UNCOUNTED_COST: (
+        (_claims == 0) & (_cost > 0),
+        "A cost with no claim counted. No claim is invented, so severity is not fitted on them. "
+        "Check that columns.claim_count counts the claims whose cost is columns.incurred.",
+    ),
+}
+COUNT_NOTES = {
+    "of which counts that differ": (
+        pl.col(MISCOUNTED),
+        "The policy's count is not its number of claim rows. data.claims.count_from says which is used.",
+    )
+}
+_BUNCHED = "Claims bunch on a few days."
+_UNKNOWN_AMOUNTS = (
+    "Claims whose cost is empty. data.unknown_amounts says whether they are nil or cost the average."
+)
+_PERILS = {
+    WITHOUT_THE_COVER: "Left out: the policy does not have this cover, so no price pays for them. "
+    "Check the peril's covered or exposure column.",
+    WITH_THE_COVER: "The part of the prepared book that this peril is modelled on.",
+    **{step: rule for step, (_, rule) in COST_NOTES.items()},
+    UNKNOWN_AMOUNTS: _UNKNOWN_AMOUNTS,
+    BUNCHED: _BUNCHED,
+}
+_COLUMNS = {
+    **dict.fromkeys(("step", "rule"), pl.String),
+    **dict.fromkeys(("exposure", "claim_count", "incurred"), pl.Float64),
+    "n_rows": pl.Int64,
+    "peril": pl.String,
+}
+
+
+def measure(rows: pl.DataFrame) -> np.ndarray:
+    """Rows, exposure, claims and cost."""
+    return np.array([rows.height, *(rows[name].sum() for name in (EXPOSURE, CLAIMS, INCURRED))], float)
+
+
+def unvalued(rows: pl.DataFrame) -> np.ndarray:
+    """The rows that have a claim whose cost is not known, and the number of those claims."""
+    return np.array([(rows[UNVALUED] > 0).sum(), 0, rows[UNVALUED].sum(), 0], float)
+
+
+def filter_step(action: str, column: str) -> str:
+    return f"{action}: {column}"
+
+
+def claims_filter_step(action: str, column: str) -> str:
+    return f"claims {action}: {column}"
+
+
+def _filters(settings: Data | Claims, step: Callable[[str, str], str]) -> dict[str, str]:
+    """The step of each filter, with its rule."""
+    return {
+        step(action, column): f"Left out: {column} is {word} "
+        + ", ".join("empty" if value is None else value for value in values)
+        + "."
+        for action, word, listed in (("keep", "not", settings.keep), ("drop", "one of", settings.drop))
+        for column, values in listed.items()
+    }
+
+
+def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
+    """Every step that can apply, in order, with its rule."""
+    counted = "the claim rows" if counts_claim_rows else "the policy table"
+    row = (config.data.claims.rows or "claims").removesuffix("s")
+    return {
+        SOURCE: "Every row of the policy table.",
+        TOTALS: "Left out: their amounts are the sums of other rows, and are not counted in the source.",
+        "clipped": "What the clips in derived columns added or took away.",
+        REPEATED_EXPOSURE: "Counted once: exposure, and any count, that was repeated on each claim.",
+        CUT: "Rows added by cutting terms at the ends of periods. Exposure is shared by days.",
+        CLAIMS_TABLE: f"Every row of the claims table is one {row}.",
+        CLAIMS_TOTALS: "Left out: their amounts are the sums of other rows, and are not counted above.",
+        "claims clipped": "What the clip in the derived amount added or took away.",
+        AFTER_THE_VALUATION: "Left out: dated after projection.valued_at.",
+        SUPERSEDED: "Left out: the claim has a later valuation.",
+        **_filters(config.data.claims, claims_filter_step),
+        IN_CATASTROPHES: (
+            "Left out: lost in an event under projection.catastrophes, whose load stands for them."
+        ),
+        CLAIMS_QUARANTINED: "Set aside: claims with a row that breaks the data contract.",
+        COMBINED: "Counted once: rows that belong to one claim. Their amounts are added.",
+        CLAIMS_OUTSIDE_PERIODS: "Left out: they have no policy row, and are outside the periods wanted.",
+        NO_POLICY: "Left out: no policy row has their keys.",
+        NO_TERM: "Left out: their policy has no row that covers the loss date. Check the dates, and set "
+        "data.periods if the claims go back further than the policies.",
+        IN_BOTH: f"Counted once: claims come from {counted}, and costs from the claim rows.",
+        OUTSIDE_PERIODS: "Left out: the period is outside data.periods"
+        + (", or after projection.valued_at." if config.projection.valued_at else "."),
+        **_filters(config.data, filter_step),
+        UNEARNED: "Left out: cover after data.earned_to."
+        + (
+            " The exposure of running terms is earned already, so is kept."
+            if config.data.exposure_is == "earned"
+            else ""
+        ),
+        REVERSED: "Netted: rows with negative exposure, and the rows that they cancel.",
+        QUARANTINED: "Set aside: rows that break the data contract.",
+        NO_EXPOSURE: "Left out: with no exposure and no claims, they say nothing about a rate.",
+        CLAIMS_WITHOUT_EXPOSURE: "Left out, with their claims and cost: a rate needs exposure. "
+        "To keep them, give the exposure a lower limit with a derived clip.",
+        PREPARED: "The book that is modelled: the sum of the steps above.",
+        **{step: rule for step, (_, rule) in (NOTES | COST_NOTES | COUNT_NOTES).items()},
+        UNKNOWN_AMOUNTS: _UNKNOWN_AMOUNTS,
+        COPIES: "Rows of the claims table with the same keys, dates and amount as another. Each is counted. "
+        "If a file was loaded twice, remove the copies.",
+        ANNIVERSARIES: "Their last day is counted, though the next term may start on it. Set "
+        "data.end_date_is to next_start, or to last_day if it is on cover.",
+        OVERLAPS: "Days that an earlier term of the policy covers too. Both rows keep them, and a claim goes "
+        "to the later. If one replaces the other, correct its dates. If they are separate risks, add the "
+        "column that tells them apart to data.claims.keys.",
+        GAPS: "Terms that start some time after their policy's last one ended. The exposure is the gaps'.",
+        NO_LOSSES: "Too long a time with no claim to be chance.",
+        BUNCHED: _BUNCHED,
+    }
+
+
+def reconciliation(totals: Sums, config: Config, counts_claim_rows: bool, details: Sums) -> pl.DataFrame:
+    """The table, from the combined tallies of every batch. `details` are added to their steps' rules."""
+    # A filter is listed even where it removes nothing, which is how a misspelt value shows.
+    filters = _filters(config.data, filter_step) | _filters(config.data.claims, claims_filter_step)
+    always = [SOURCE, PREPARED, *filters]
+    totals = dict.fromkeys(always, np.zeros(4)) | totals
+    rules = _rules(config, counts_claim_rows)
+    found: list[tuple[str | None, str, str, np.ndarray | None]]
+    found = [(None, step, rule + details.get(step, ""), totals.get(step)) for step, rule in rules.items()]
+    found += [
+        (peril, step, rule + details.get((peril, step), ""), totals.get((peril, step)))
+        for peril in config.perils
+        for step, rule in _PERILS.items()
+    ]
+    steps = [
+        (step, rule, *(sums[1:] + 0.0), int(sums[0]), peril)
+        for peril, step, rule, sums in found
+        if sums is not None and (sums.any() or step in (*always, WITH_THE_COVER))
+    ]
+    table = pl.DataFrame(steps, _COLUMNS, orient="row")
+    return table if config.has_costs else table.with_columns(incurred=pl.lit(None, pl.Float64))
+
+
+def steps_of(reconciliation: pl.DataFrame, peril: str) -> pl.DataFrame:
+    """One peril's steps, as those of an ordinary book. With no name, the whole book's."""
+    if "peril" not in reconciliation.columns:  # in format 1
+        return reconciliation
+    if not peril:
+        return reconciliation.filter(pl.col("peril").is_null())
+    return reconciliation.filter(peril=peril).with_columns(
+        pl.col("step").replace(WITH_THE_COVER, PREPARED), peril=pl.lit(None, pl.String)
+    )

@@ -1,0 +1,180 @@
+"""Checks that the book's claims and exposure belong together, read from the reconciliation.
+
+A claim that finds no policy lowers the price, and so does cover that is counted twice or is not yet earned.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+
+import polars as pl
+
+from ratesmith.checks import Check
+from ratesmith.config import Config
+from ratesmith.data.prepare import reconcile
+from ratesmith.model_id import UNNAMED
+
+log = logging.getLogger("ratesmith")
+
+FLAGGED_SHARE = 0.005  # a judgement: below it, a shortfall is lost in the rounding of a rate
+LOST_MONEY = "lost_money"
+_FROM_THE_CLAIMS_TABLE = (reconcile.CLAIMS_QUARANTINED, reconcile.NO_POLICY, reconcile.NO_TERM)
+_FROM_THE_POLICIES = (reconcile.CLAIMS_WITHOUT_EXPOSURE, reconcile.UNCOUNTED_COST)
+_MEASURES = ("claim_count", "incurred")
+
+Steps = Mapping[str, Mapping]
+
+
+def _steps(reconciliation: pl.DataFrame) -> Steps:
+    whole = reconcile.steps_of(reconciliation, UNNAMED)
+    return {row["step"]: row for row in whole.fill_null(0).iter_rows(named=True)}
+
+
+def _share(steps: Steps, step: str, measure: str) -> float:
+    """A step's claims or cost, as a share of all those that it was drawn from."""
+    if step in _FROM_THE_CLAIMS_TABLE:
+        drawn_from = [
+            name for name in steps if name.startswith("claims ") and name not in _FROM_THE_CLAIMS_TABLE
+        ]
+        whole = sum(steps[name][measure] for name in drawn_from)
+    else:
+        unexposed = steps.get(reconcile.CLAIMS_WITHOUT_EXPOSURE, {}).get(measure, 0)
+        whole = steps[reconcile.PREPARED][measure] - unexposed
+    part = abs(steps[step][measure])
+    return part / max(whole, part) if part else 0.0
+
+
+def matched_shares(reconciliation: pl.DataFrame) -> tuple[float, ...]:
+    """The shares of the claims table's claims, and of its cost, that found a policy row."""
+    steps = _steps(reconciliation)
+    lost = [step for step in _FROM_THE_CLAIMS_TABLE if step in steps]
+    return tuple(1 - sum(_share(steps, step, measure) for step in lost) for measure in _MEASURES)
+
+
+def _flag_and_gate(name: str, share: float, found: str, model: str, limit: float | None) -> list[Check]:
+    """A flag above FLAGGED_SHARE, and a gate above `limit` if there is one."""
+    flag = Check(model, name, share <= FLAGGED_SHARE, share, FLAGGED_SHARE, found)
+    if limit is None:
+        return [flag]
+    verdict = f"{share:.1%} is within data.max_lost_share."
+    if share > limit:
+        verdict = f"{found}\nMend that. Only if the price is right as it stands, set data.max_lost_share "
+        verdict += f"to {math.ceil(share * 100) / 100:g} or more."
+    return [flag, Check(model, f"{name}_limit", share <= limit, share, limit, verdict, is_gate=True)]
+
+
+def _unknown_amounts(steps: Steps, config: Config, model: str) -> list[Check]:
+    """A chain ladder on the claims' history allows for amounts that come later, so it needs no decision."""
+    develops = (
+        config.data.claims.rows != "claims"
+        and any(config.projection_of(peril).development for peril in config.peril_names)
+        and config.data.claims.as_at
+    )
+    if not (unknown := steps.get(reconcile.UNKNOWN_AMOUNTS)) or develops:
+        return []
+    share, setting = (
+        unknown["claim_count"] / steps[reconcile.PREPARED]["claim_count"],
+        config.data.unknown_amounts,
+    )
+    found = f"{unknown['claim_count']:,.0f} claims ({share:.1%}) have an empty cost."
+    if setting:
+        return [Check(model, "unknown_amounts", True, share, None, f"{found} Each is taken as {setting}.")]
+    found += (
+        f" If they will cost the average, the price is {share:.0%} too low. Set data.unknown_amounts to "
+        "average, or to nil."
+    )
+    return [
+        Check(
+            model,
+            "unknown_amounts",
+            share <= FLAGGED_SHARE,
+            share,
+            FLAGGED_SHARE,
+            found,
+            share > config.data.max_lost_share,
+        )
+    ]
+
+
+def _copied_rows(steps: Steps, model: str) -> list[Check]:
+    """Only a flag, as two equal payments on one day may both be real."""
+    if not (found := steps.get(reconcile.COPIES)):
+        return []
+    share = abs(found["incurred"]) / max(abs(steps[reconcile.PREPARED]["incurred"]), 1e-12)
+    message = (
+        f"{found['claim_count']:,.0f} rows {'add' if found['incurred'] > 0 else 'take away'} {share:.1%} of "
+        f"the cost, and move a projected price further if they are recent. {found['rule']}"
+    )
+    return _flag_and_gate("copied_claims", share, message, model, None)
+
+
+def _anniversaries(steps: Steps, model: str) -> list[Check]:
+    if not (found := steps.get(reconcile.ANNIVERSARIES)):
+        return []
+    share = found["exposure"] / steps[reconcile.PREPARED]["exposure"]
+    message = (
+        f"{found['n_rows']:,} terms end whole months after they start, which may add {share:.1%} to the "
+        f"exposure. {found['rule']}"
+    )
+    return [
+        Check(
+            model,
+            "term_ends",
+            share <= FLAGGED_SHARE,
+            share,
+            FLAGGED_SHARE,
+            message,
+            share > 2 * FLAGGED_SHARE,
+        )
+    ]
+
+
+def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -> list[Check]:
+    """Flags and gates, logged under `model`, for lost money and for exposure that should not be there."""
+    steps, limit = _steps(reconciliation), config.data.max_lost_share
+    if reconcile.PREPARED not in steps:
+        return []
+    lost = [step for step in (*_FROM_THE_CLAIMS_TABLE, *_FROM_THE_POLICIES) if step in steps]
+    shares = {step: [_share(steps, step, measure) for measure in _MEASURES] for step in lost}
+    found = [
+        f"{step.removeprefix('of which ').capitalize()}: {claims:.1%} of claims"
+        + (f" and {cost:.1%} of cost. " if config.has_costs else ". ")
+        + steps[step]["rule"]
+        for step, (claims, cost) in shares.items()
+    ]
+    share = min(1.0, max(map(sum, zip(*shares.values(), strict=True)), default=0.0))
+    message = " ".join(found) or "Every claim has a policy, and every cost has a claim."
+    checks = _flag_and_gate(LOST_MONEY, share, message, model, limit)
+    if stray := steps.get(reconcile.WITHOUT_THE_COVER):
+        cost, paid_for = abs(stray["incurred"]), steps[reconcile.PREPARED]["incurred"]
+        share = cost / max(cost + abs(paid_for), 1e-12)
+        message = (
+            f"{abs(stray['claim_count']):,.0f} claims, costing {cost:,.0f} ({share:.1%} of this peril's "
+            f"cost), are on policies without the cover. {stray['rule']}"
+        )
+        checks.append(Check(model, "claims_without_cover", False, share, 0, message))
+    checks += _unknown_amounts(steps, config, model) + _copied_rows(steps, model)
+    checks += _anniversaries(steps, model)
+    if bunched := steps.get(reconcile.BUNCHED):
+        share = bunched["incurred"] / max(steps[reconcile.PREPARED]["incurred"], bunched["incurred"], 1e-12)
+        checks.append(Check(model, "bunched_claims", False, share, None, bunched["rule"]))
+    # Without loss dates to place, overlapping rows may be a fleet's vehicles, and do no harm.
+    for name, step, gate in (
+        ("overlapping_terms", reconcile.OVERLAPS, limit if config.data.claims.loss_date else None),
+        ("cover_without_losses", reconcile.NO_LOSSES, limit),
+    ):
+        if step in steps:
+            share = min(1.0, steps[step]["exposure"] / steps[reconcile.PREPARED]["exposure"])
+            checks += _flag_and_gate(
+                name, share, f"{share:.1%} of exposure. {steps[step]['rule']}", model, gate
+            )
+    return checks
+
+
+def warn_of_shortfalls(reconciliation: pl.DataFrame, config: Config) -> None:
+    """Log the flags, for work such as one-ways that has no validation log."""
+    for check in shortfall_checks(reconciliation, config, ""):
+        if not check.passed and not check.is_gate:
+            log.warning("%s", check.message)

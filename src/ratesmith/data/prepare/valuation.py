@@ -1,0 +1,150 @@
+"""The date at which the claims are valued: find it, and keep out of the book all that came later."""
+
+from __future__ import annotations
+
+from collections import Counter
+from datetime import UTC, date, datetime, timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.config.data import months_of
+from ratesmith.config.projection import months_after
+from ratesmith.data.book.periods import Period, grain_of
+from ratesmith.data.book.rows import EXPOSURE, Book, Sums
+from ratesmith.data.prepare.claims import ClaimsTable
+from ratesmith.data.prepare.columns import TypedColumns, absent_columns
+from ratesmith.data.prepare.terms import DAYS, end_where_earned, read_terms
+from ratesmith.data.prepare.working_columns import END, START
+from ratesmith.errors import ConfigError, DataError
+
+# These two are judgements. A table that is kept up has about 5% of its rows in its last three months.
+_LATELY, _LEAST_LATELY = timedelta(92), 0.002
+_LEAST_RUNNING, _BEYOND_NOISE = 10, 3  # terms, and standard errors, to show that exposure is earned
+# Labels such as 2019/20 and 2019-2020, and those of financial, underwriting and policy years.
+_SPLIT_YEAR = r"^\D*(?:19|20)?(?P<year>[0-9]{2}) ?[-/\u2013] ?(?:19|20)?(?P<next>[0-9]{2})$"
+_OWN_YEAR = r"(?i)(^|[^a-z])(fy|uy|uwy|py|yoa) ?[0-9]"
+
+
+def _changed(section: Any, **changes: Any) -> Any:
+    return section.model_copy(update=changes)
+
+
+def _days_booked(rows: pl.DataFrame, config: Config) -> Sums:
+    """The number of rows with each `as_at`. What cannot be read is left for preparation to report."""
+    name, derived = str(config.data.claims.as_at), ClaimsTable.of(config, rows.columns).derived
+    if absent_columns([name], derived, rows.columns):
+        return {}
+    return dict(TypedColumns(rows, derived, config.data).moment(name).drop_nulls().value_counts().rows())
+
+
+def _last_booked(claims: Book, config: Config) -> date | None:
+    days = Counter(claims.total(partial(_days_booked, config=config)))
+    if not days:
+        return None
+    last = max(days)
+    lately = sum(count for day, count in days.items() if day > last - _LATELY)
+    if lately < _LEAST_LATELY * days.total():
+        raise DataError(
+            f"The latest {config.data.claims.as_at} is {last}, but only {lately:,} of {days.total():,} rows "
+            "are from the three months before it. Set projection.valued_at to the date of the extract."
+        )
+    return last
+
+
+def _own_years(rows: pl.DataFrame, config: Config) -> Sums:
+    """The labels in the period column that are not those of calendar periods."""
+    name = str(config.columns.period)
+    if absent_columns([name], config.derived, rows.columns):
+        return {}
+    labels = TypedColumns(rows, config.derived, config.data).category(name).drop_nulls().unique()
+    years = labels.str.extract_groups(_SPLIT_YEAR).struct.unnest().cast(pl.Int64)
+    is_split = ((years["year"] + 1) % 100 == years["next"]).fill_null(False)
+    # A book of months has 2011-12 among labels such as 2011-11.
+    is_split &= is_split.sum() == years["year"].count() and config.data.period_length == "year"
+    return dict.fromkeys(labels.filter(is_split | labels.str.contains(_OWN_YEAR)), 1)
+
+
+def _running_terms(rows: pl.DataFrame, config: Config) -> Sums:
+    """For terms that run past `earned_to`: sums of squares of log daily exposure and log share gone by."""
+    day, name = config.data.earned_to, str(config.columns.exposure_column)
+    assert day
+    typed = TypedColumns(rows, config.derived, config.data)
+    terms = end_where_earned(
+        read_terms(typed, config).with_columns(typed.number(name).alias(EXPOSURE)), day, None
+    )
+    running = terms.filter(pl.col(START) <= day, pl.col(END) > day, pl.col(EXPOSURE) > 0)
+    gone_by = ((day - pl.col(START)).dt.total_days() + 1) / DAYS
+    columns = running.select(gone_by.log(), (pl.col(EXPOSURE) / DAYS).log(), one=1.0).to_numpy()
+    return {"squares": columns.T @ columns}
+
+
+def may_be_earned(config: Config) -> bool:
+    """Whether the terms must show if their exposure is written or earned."""
+    roles, data = config.columns, config.data
+    is_cut = data.earned_to or config.projection.valued_at or config.projects
+    return bool(roles.has_terms and roles.exposure_column and is_cut and not data.exposure_is)
+
+
+def with_exposure_settled(config: Config, policies: Book) -> Config:
+    """An earned exposure goes with the share of its term that has gone by, and a written one does not."""
+    as_read = up_to_the_valuation(config)
+    if not (may_be_earned(config) and as_read.data.earned_to):
+        return config
+    squares = policies.total(partial(_running_terms, config=as_read)).get("squares", np.zeros((3, 3)))
+    if (count := squares[2, 2]) < _LEAST_RUNNING:
+        return config
+    (of_time, together), (_, of_exposure) = squares[:2, :2] - np.outer(squares[2, :2], squares[2, :2]) / count
+    slope = together / max(of_time, 1e-9)
+    error = np.sqrt(max(of_exposure - slope * together, 0) / (count - 2) / max(of_time, 1e-9))
+    is_earned = slope > max(0.5, _BEYOND_NOISE * error)
+    return _changed(config, data=_changed(config.data, exposure_is="earned")) if is_earned else config
+
+
+def dated(config: Config, policies: Book, claims: Book | None) -> Config:
+    """`config` with what it leaves to the data settled, so that it means the same whenever it is read.
+
+    That is a projection's `valued_at`, and whether the exposure is earned. The books hold the source tables.
+    """
+    return with_exposure_settled(_with_valuation(config, policies, claims), policies)
+
+
+def _with_valuation(config: Config, policies: Book, claims: Book | None) -> Config:
+    settings, roles = config.projection, config.columns
+    if not config.projects:
+        return config
+    is_calendar = not roles.has_terms and settings.period_offset is None
+    if is_calendar and (labels := policies.total(partial(_own_years, config=config))):
+        raise ConfigError(
+            f"{roles.period} has labels such as {min(labels)!r}, so its periods may not be the "
+            "calendar's.\nSet projection.period_offset to the months by which they start later: 3 if "
+            "2019/20 starts in April 2019, -9 if FY21 starts in April 2020, or 0. Underwriting years "
+            "need columns.start_date and columns.end_date instead."
+        )
+    if settings.valued_at:
+        return config
+    booked = _last_booked(claims, config) if claims and config.data.claims.as_at else None
+    today = datetime.now(UTC).date() if settings.months_ahead is not None else None
+    valued_at = max(filter(None, (booked, config.data.earned_to)), default=today)
+    return _changed(config, projection=_changed(settings, valued_at=valued_at))
+
+
+def up_to_the_valuation(config: Config) -> Config:
+    """`config` as preparation reads it: no cover after `projection.valued_at` is earned."""
+    day, data, grain = config.projection.valued_at, config.data, grain_of(config)
+    if day is None:
+        return config
+    if data.claims.as_at:  # a policy's own count may hold claims that were reported later
+        data = _changed(data, claims=_changed(data.claims, count_from="claims"))
+    if config.columns.has_terms:
+        return _changed(config, data=_changed(data, earned_to=min(day, data.earned_to or day)))
+    day = months_after(day, -(config.projection.period_offset or 0))
+    month = 12 * day.year + day.month - 1
+    if data.periods.last is not None and months_of(data.periods.last)[1] <= month:
+        return _changed(config, data=data)
+    label = Period(grain, month // grain.months).label
+    periods = _changed(data.periods, last=int(label) if label.isdigit() else label)
+    return _changed(config, data=_changed(data, periods=periods))

@@ -1,1 +1,0 @@
-"""What a workspace keeps: runs, versions, stored results, registered models and approvals."""

@@ -1,0 +1,116 @@
+"""Bring each row's premium to today's rates: by rerating it, or by the changes since it was written."""
+
+from __future__ import annotations
+
+import calendar
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.config.premium import Premium
+from ratesmith.data.book.levels import MISSING, OTHER
+from ratesmith.data.book.periods import grain_of
+from ratesmith.data.book.rows import CHARGED, PERIOD, WRITTEN, of_peril
+from ratesmith.errors import ConfigError
+from ratesmith.model_id import PREMIUM, UNNAMED, Measure, ModelId
+from ratesmith.price.dislocation import lost_factors
+from ratesmith.price.premium.formula import Formula, RatingPlan
+from ratesmith.price.price import Price
+from ratesmith.price.rates_file import RatesFile
+from ratesmith.price.table import Tariff
+
+CURRENT = "_current"  # Float64: the premium for a unit of exposure at today's rates; NaN if it is not known
+
+
+def _in_years(day: date) -> float:
+    """A date in years, with every month of one length: 1 July 2024 is 2024.5."""
+    return day.year + (day.month - 1 + (day.day - 1) / calendar.monthrange(day.year, day.month)[1]) / 12
+
+
+def parallelogram(changes: Mapping[date, float], start: float, end: float, term: float) -> float:
+    """Today's rate level over the average earned from `start` to `end`, if terms are written evenly.
+
+    All three are in years. A `term` of 0 is for the premium that was written in the period.
+
+    >>> round(parallelogram({date(2024, 1, 1): 0.1}, 2024, 2025, term=1), 4)  # half was earned at each level
+    1.0476
+    """
+    days = np.array([_in_years(day) for day in changes])
+    if term:
+        corners = (days[:, None] - [start - term, start, end - term, end]).clip(0)
+        written_before = corners**2 @ [1, -1, -1, 1] / (2 * term * (end - start))
+    else:
+        written_before = ((days - start) / (end - start)).clip(0, 1)
+    levels = np.cumprod([1, *(1 + change for change in changes.values())])
+    return float(levels[-1] / (np.diff(np.r_[0, written_before, 1]) @ levels))
+
+
+@dataclass(frozen=True, eq=False)
+class CurrentRates:
+    """The rates in use. With no `plan` to rerate by, they are what is charged and `premium.rate_changes`."""
+
+    config: Config
+    settings: Premium
+    plan: RatingPlan | None
+    method: str  # in words
+
+    @classmethod
+    def of(cls, config: Config, live: RatingPlan | None, rows: pl.DataFrame) -> CurrentRates | None:
+        """A file of rates comes first, and then a live premium. `rows` are some of the book's.
+
+        It is None for a config with no premium.
+        """
+        if not (settings := config.premium):
+            return None
+        if settings.current_rates:
+            file = RatesFile(Path(settings.current_rates), "premium.current_rates", config)
+            rating, fee = file.premium(rows)
+            plan = RatingPlan(Price.of(Tariff({Measure.PURE_PREMIUM.value: rating})), Formula(1.0, fee))
+            return cls(config, settings, plan, f"each policy is rerated by {file.path.name}")
+        if live and live.formula and not lost_factors(live.price, config):
+            return cls(config, settings, live, "each policy is rerated by the live tariff")
+        if not settings.charged:
+            return cls(config, settings, None, "not known, as premium.charged is not set")
+        if not settings.rate_changes:
+            return cls(config, settings, None, "what is charged, as no rate change is given")
+        how = "since each term began" if config.columns.has_terms else "by the parallelogram"
+        return cls(config, settings, None, f"what is charged, with the rate changes {how}")
+
+    def _on_level_factors(self, rows: pl.DataFrame) -> np.ndarray:
+        settings = self.settings
+        changes = settings.rate_changes
+        if WRITTEN in rows.columns:
+            levels = np.cumprod([1, *(1 + change for change in changes.values())])
+            days = np.array(list(changes), "datetime64[D]")
+            return np.asarray(levels[-1] / levels[np.searchsorted(days, rows[WRITTEN].to_numpy(), "right")])
+        periods, which = np.unique(rows[PERIOD].to_numpy(), return_inverse=True)
+        length, term = 1 / grain_of(self.config).per_year, settings.term_months / 12
+        starts = periods * length + (self.config.projection.period_offset or 0) / 12
+        return np.array([parallelogram(changes, start, start + length, term) for start in starts])[which]
+
+    def added_to(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """`rows` with CURRENT, for the whole premium and for each peril's part of it."""
+        unknown, rates = np.full(rows.height, np.nan), self.plan.rate(rows) if self.plan else pl.DataFrame()
+        charged = {
+            peril: rows[column].to_numpy()
+            if (column := of_peril(CHARGED, peril)) in rows.columns
+            else unknown
+            for peril in (UNNAMED, *self.config.perils)
+        }
+        whole = rates[PREMIUM].to_numpy() if self.plan else charged[UNNAMED] * self._on_level_factors(rows)
+        if self.plan and np.isnan(whole).any():
+            raise ConfigError(
+                f"premium.current_rates lacks a level of some policies. Add rows for {OTHER} and {MISSING}."
+            )
+        current = {CURRENT: whole}
+        for peril in self.config.perils:
+            share, model = charged[peril] / charged[UNNAMED], ModelId(peril, Measure.PURE_PREMIUM).name
+            if model in rates.columns:
+                share = (rates[model] / rates[Measure.PURE_PREMIUM]).fill_nan(0).to_numpy()
+            current[of_peril(CURRENT, peril)] = whole * share
+        return rows.with_columns(**current)

@@ -1,0 +1,116 @@
+"""The one definition of how a pure premium becomes the premium that is charged."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ratesmith.config.premium import Premium
+from ratesmith.data.book.rows import CHARGED
+from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM, Measure
+from ratesmith.price.price import Price
+
+LOADS, FEE, MINIMUM, CAP, COLLAR, CEILING = "multiplier", "fee", "minimum", "cap", "collar", "ceiling"
+LIMITS = MINIMUM, CAP, COLLAR, CEILING
+RULES = {
+    LOADS: "Multiply the pure premium by this.",
+    FEE: "Add this.",
+    MINIMUM: "Raise it to this, if it is less. The result is `premium`, the new-business price.",
+    CAP: "For a renewal, lower it to what the policy pays now times 1 plus this, if it is more.",
+    COLLAR: "For a renewal, raise it to what the policy pays now times 1 less this, if it is less.",
+    CEILING: "For a renewal, lower it to `premium` times this, if it is more.",
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The constants of the steps in RULES, for a unit of exposure. A limit of None does not apply.
+
+    >>> formula = Formula.of(Premium(fixed_expense=20, variable_expense=0.15, profit=0.05))
+    >>> formula.paid(np.array([135, 180, 225.0]), np.nan).round(2).tolist()
+    [193.75, 250.0, 306.25]
+    """
+
+    multiplier: float
+    fee: float
+    minimum: float = 0.0
+    cap: float | None = None
+    collar: float | None = None
+    ceiling: float | None = None
+
+    @classmethod
+    def of(cls, settings: Premium, level: float = 1.0) -> Formula:
+        """At a `level` of 1, and with no limit, every policy pays its costs and the target profit."""
+        share, limits = settings.permissible, settings.renewal
+        renewal = (limits.cap, limits.collar, 1.0 if limits.ceiling else None) if limits else ()
+        multiplier = level * (1 + settings.claims_handling) / share
+        return cls(multiplier, settings.fixed / share, settings.minimum, *renewal)
+
+    @classmethod
+    def read(cls, stated: Mapping[str, Any] | None) -> Formula | None:
+        """From its constants by name, as a file or the table `premium` gives them."""
+        if not stated:
+            return None
+        return cls(stated[LOADS], stated[FEE], stated[MINIMUM], *map(stated.get, (CAP, COLLAR, CEILING)))
+
+    @classmethod
+    def in_table(cls, premium: pl.DataFrame) -> Formula | None:
+        return cls.read(premium.row(0, named=True) if premium.height else None)
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """Those of the steps that apply, in order."""
+        return {step: value for step in RULES if (value := getattr(self, step)) is not None}
+
+    @property
+    def renews(self) -> bool:
+        """Whether a renewal may pay something other than the new-business price."""
+        return bool({CAP, COLLAR, CEILING} & self.constants.keys())
+
+    def steps(self, cost: np.ndarray, charged: np.ndarray | float) -> dict[str, np.ndarray]:
+        """The premium after each step that applies. A renewal's is NaN where `charged` is."""
+        after = {LOADS: cost * self.multiplier}
+        after[FEE] = after[LOADS] + self.fee
+        after[MINIMUM] = new = renewal = np.maximum(after[FEE], self.minimum)
+        if self.cap is not None:
+            after[CAP] = renewal = np.minimum(renewal, charged * (1 + self.cap))
+        if self.collar is not None:
+            after[COLLAR] = renewal = np.maximum(renewal, charged * (1 - self.collar))
+        if self.ceiling is not None:
+            after[CEILING] = np.where(np.isnan(charged), np.nan, np.minimum(renewal, new * self.ceiling))
+        return after
+
+    def paid(self, cost: np.ndarray, charged: np.ndarray | float) -> np.ndarray:
+        """What a customer of today pays, after every step."""
+        return list(self.steps(cost, charged).values())[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class RatingPlan:
+    """All that rates a policy: the price of its claims, and any formula for its premium."""
+
+    price: Price
+    formula: Formula | None = None
+
+    @property
+    def renews(self) -> bool:
+        return bool(self.formula and self.formula.renews)
+
+    @property
+    def premiums(self) -> list[str]:
+        """The columns that `rate` gives after the price's own."""
+        return [PREMIUM, RENEWAL_PREMIUM] if self.renews else [PREMIUM] if self.formula else []
+
+    def rate(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """As `Price.rate`. A row with nothing CHARGED is new business, and has no renewal premium."""
+        rates = self.price.rate(rows)
+        if not self.formula:
+            return rates
+        charged = rows[CHARGED].to_numpy() if CHARGED in rows.columns else np.nan
+        steps = self.formula.steps(rates[Measure.PURE_PREMIUM].to_numpy(), charged)
+        premiums = zip(self.premiums, (steps[MINIMUM], list(steps.values())[-1]), strict=False)
+        return rates.with_columns(pl.Series(name, values, nan_to_null=True) for name, values in premiums)

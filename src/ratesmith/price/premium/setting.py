@@ -1,0 +1,100 @@
+"""Set the premium on today's book, and give the indication. It takes three passes over the book."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from ratesmith.checks import Check, enforce
+from ratesmith.config.premium import Premium
+from ratesmith.data.book.passes import Aggregation, View
+from ratesmith.data.book.periods import Periods
+from ratesmith.data.book.rows import Book, Sums
+from ratesmith.data.book.sample import book_in_periods
+from ratesmith.model_id import PREMIUM
+from ratesmith.price.premium.current_rates import CurrentRates
+from ratesmith.price.premium.formula import Formula
+from ratesmith.price.premium.impact import changes_table, filing_figures, impact_sums
+from ratesmith.price.premium.indication import indication_table, methods_check
+from ratesmith.price.premium.level import Level
+from ratesmith.price.premium.segments import segment_sums, segment_table, with_costs
+from ratesmith.price.premium.today import Today
+from ratesmith.price.price import Price
+from ratesmith.results import Results
+
+
+def _priced(rows: pl.DataFrame, price: Price, current: CurrentRates) -> pl.DataFrame:
+    return with_costs(current.added_to(rows), price)
+
+
+def make_up(total: Mapping[str, Any], settings: Premium) -> dict[str, float]:
+    """Where the premium of today's book goes. The profit is what is left."""
+    parts = {
+        "cost": total["cost"],
+        "claims_handling": total["cost"] * settings.claims_handling,
+        "reinsurance": total["exposure"] * settings.reinsurance,
+        "fixed_expense": total["exposure"] * settings.fixed_expense,
+        "variable_expense": total["premium"] * settings.variable_expense,
+    }
+    return parts | {"profit": total["premium"] - sum(parts.values())}
+
+
+def profit_check(profit: float, settings: Premium) -> Check:
+    """A flag for a selection that makes a loss, beyond any that was planned. `profit` is a share."""
+    least = min(settings.profit, 0.0)
+    passed = profit >= least - 1e-6
+    message = (
+        f"The selected premium leaves a profit of {profit:.1%}, against a target of {settings.profit:.1%}."
+    )
+    advice = "" if passed else " Raise premium.selected_change, or accept the loss."
+    return Check(PREMIUM, "premium_profit", passed, profit, least, message + advice)
+
+
+def set_premium(
+    price: Price, book: Book, training: Periods, current: CurrentRates, reviewed: Results, trend: float
+) -> Results:
+    """The tables `premium`, `indication` and `premium_changes`. An unreachable total raises GateError.
+
+    `book` is as it was prepared, and not restated. `reviewed` has the price's adequacy and range, and `trend`
+    is a year's change in its cost.
+    """
+    settings = current.settings
+    priced = partial(_priced, price=price, current=current)
+    earned = View(book_in_periods(book, training), priced)
+    aggregations: list[Aggregation[Any]] = [
+        Today.of(book, current.config),
+        Aggregation.of(earned, partial(segment_sums, price=price, more={}), Sums),
+    ]
+    today, past = Aggregation.all(aggregations).compute()
+
+    customers = View(View(book, today.rows), priced)
+    if not (level := Level.solve(customers, settings)):
+        raise today.nobody()
+    enforce(level.checks())
+
+    formula = Formula.of(settings, level.value)
+    sums = customers.total(partial(impact_sums, price=price, settings=settings, level=level))
+    now, then = segment_table(sums, price.levels), segment_table(past, price.levels)
+    indication = indication_table(now, then, reviewed.adequacy, reviewed.cost_range, settings, trend)
+    total = now.row(0, named=True)
+    parts = make_up(total, settings)
+    about = {
+        "book": today.label,
+        "current_rates": current.method,
+        "level": level.value,
+        "indicated": level.indicated,
+    }
+    return Results(
+        [
+            *level.checks(),
+            profit_check(parts["profit"] / total["premium"], settings),
+            *methods_check(indication),
+        ],
+        premium=pl.DataFrame([total | about | asdict(formula) | parts | filing_figures(sums)]),
+        indication=indication,
+        premium_changes=changes_table(sums),
+    )

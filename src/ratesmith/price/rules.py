@@ -1,0 +1,68 @@
+"""What the business asks of a price: its constraints and overrides, for each peril and for their sum."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ratesmith.config import Config, Factor
+from ratesmith.config.engine import Export
+from ratesmith.config.modelling import Override
+from ratesmith.data.book.levels import Levels
+from ratesmith.model_id import UNNAMED, Measure, cover_factor
+from ratesmith.price.price import Price
+from ratesmith.price.table import Tariff
+
+PRICE = Measure.PURE_PREMIUM.value
+Zones = Mapping[str, Levels]  # by factor: the zones that the GBM sees, whether or not the tariff has them
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """What the business asks of one peril's tables."""
+
+    overrides: Sequence[Override]  # of the peril's own models
+    factors: Mapping[str, Factor]  # those that are rated, with their constraints
+    accepted_loadings: Mapping[Any, str]
+    export: Export
+    live: Tariff | None = None  # from which `max_move` is measured
+    is_optional: bool = False  # whether a policy may lack the peril's cover
+    of_the_sum: Sequence[Override] = ()  # those of the sum of the perils that reach this one
+
+    @classmethod
+    def of(cls, config: Config, peril: str = UNNAMED, live: Price | None = None) -> Rules:
+        """The rules for one of the perils in `config`."""
+        own = config.for_peril(peril)
+        return cls(
+            own.tariff.overrides,
+            {name: own.factors[name] for name in own.rated_factors},
+            own.tariff.accept_loadings,
+            own.export,
+            live.tariffs.get(peril) if live else None,
+            cover_factor(peril) in config.covers,
+            [o for o in config.tariff.overrides if peril and o.model == PRICE and o.factor in own.factors],
+        )
+
+    @property
+    def directions(self) -> dict[str, int]:
+        """1 or -1, for each factor that is monotone."""
+        return {name: factor.direction for name, factor in self.factors.items() if factor.monotone}
+
+    def on(self, factor: str) -> list[Override]:
+        """Every override that may move one of the factor's tables."""
+        return [override for override in (*self.overrides, *self.of_the_sum) if override.factor == factor]
+
+
+@dataclass(frozen=True, eq=False)
+class PriceRules:
+    """The rules for each peril, and the overrides of any pure premium, in the order in which they apply."""
+
+    perils: Mapping[str, Rules]
+    overrides: Sequence[Override] = ()
+    live: Price | None = None
+
+    @classmethod
+    def of(cls, config: Config, live: Price | None = None) -> PriceRules:
+        perils = {peril: Rules.of(config, peril, live) for peril in config.peril_names}
+        return cls(perils, [o for o in config.tariff.overrides if o.is_of_pure_premium], live)

@@ -1,0 +1,120 @@
+"""The single product of tables that is closest to a sum of perils, for an engine that cannot add."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from ratesmith.config import Config
+from ratesmith.data.book.levels import Located, parent_positions
+from ratesmith.data.book.rows import EXPOSURE
+from ratesmith.data.book.sample import stands_for
+from ratesmith.glm.cells import Cells, Term, term_codes
+from ratesmith.glm.credibility import Credibility
+from ratesmith.glm.curves import MANY_LEVELS
+from ratesmith.glm.solver import solve
+from ratesmith.model_id import COMBINED, Measure
+from ratesmith.price.monotone import made_monotone
+from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable, Rating, rebased
+
+PERCENTILES = (0, 1, 5, 25, 50, 75, 95, 99, 100)
+# A judgement. A level with fewer policies than this stays nearer the perils' average than its own few
+# policies would put it, which keeps the table smooth.
+PRIOR_ROWS = 20
+FLAT = 1e-4  # a table that spans less than this, the last exported decimal, is flat
+_LEAST_SHARE = 0.01  # of the price, to start from where a cover is all of it
+
+
+def _read_on(table: FactorTable, term: Term) -> np.ndarray:
+    return table.relativities[np.ix_(*map(parent_positions, term, table.axes))]
+
+
+def _averages(
+    prices: Sequence[Rating], terms: Sequence[Term], rows: pl.DataFrame, located: Located
+) -> list[np.ndarray]:
+    """For each term, the perils' tables averaged in proportion to what each brings in."""
+    exposure = rows[EXPOSURE].to_numpy()
+    premiums = np.array([exposure @ rating.rate(rows, located) for rating in prices])
+    averages = []
+    for term in terms:
+        average = np.zeros([len(axis) for axis in term])
+        for rating, share in zip(prices, premiums / premiums.sum(), strict=True):
+            own = next((t for t in rating.tables if t.factors == tuple(a.factor for a in term)), None)
+            mean = np.average(own.look_up(rows, located), weights=exposure) if own else 1.0
+            average += share * (_read_on(own, term) if own else 1.0) / mean
+        averages.append(np.maximum(average, _LEAST_SHARE * average.max() * (average == 0)))
+    return averages
+
+
+def _moves(
+    terms: Sequence[Term], rows: pl.DataFrame, wanted: np.ndarray, charged: np.ndarray
+) -> list[np.ndarray]:
+    """The log change to each of `terms` that takes the premiums `charged` nearest to those `wanted`.
+
+    Both are in units of the average policy's premium.
+    """
+    is_long = [len(term) == 1 and term[0].missing > MANY_LEVELS for term in terms]
+    order = np.argsort(is_long, kind="stable").tolist()
+    cells = Cells.poisson([terms[t] for t in order], rows, wanted, charged)
+    size = int(cells.starts[is_long.count(False) + 1])
+    penalty, long = np.r_[0, np.full(size - 1, PRIOR_ROWS)], [Credibility(1 / PRIOR_ROWS)] * sum(is_long)
+    step, _ = solve(cells, sparse.eye_array(size, format="csr"), penalty, long, tolerance=FLAT)
+    return [step.effects[cells.place(order.index(t))] for t in range(len(terms))]
+
+
+def closest_table(tariff: Price, rows: pl.DataFrame, config: Config) -> Rating:
+    """The one product of tables that is closest to the sum of the perils on `rows`.
+
+    It is Bailey's minimum bias, which is a Poisson GLM: each level brings in what the sum does there.
+    """
+    prices = [tariff.ratings[model] for model in tariff.summed]
+    pairs = {frozenset(t.factors): t.axes for rating in reversed(prices) for t in rating.two_way}
+    terms: list[Term] = [*((axis,) for axis in tariff.levels.values()), *pairs.values()]
+    exposure, located = rows[EXPOSURE].to_numpy(), Located(rows)
+    wanted = exposure * sum(rating.rate(rows, located) for rating in prices)
+    starts, cells = _averages(prices, terms, rows, located), [term_codes(term, rows) for term in terms]
+    charged = exposure * np.prod([start.ravel()[at] for start, at in zip(starts, cells, strict=True)], axis=0)
+
+    # A factor that moves no peril's price could only pick up a trace of those that it is correlated with.
+    varies = [start.max() > start.min() * (1 + FLAT) for start in starts]
+    free = [t for t, term in enumerate(terms) if varies[t] and not _is_fixed(term, prices, config)]
+    policies = stands_for(rows).sum()
+    moves = _moves(
+        [terms[t] for t in free], rows, *(each * policies / each.sum() for each in (wanted, charged))
+    )
+    logs = [np.log(start) for start in starts]
+    for t, move in zip(free, moves, strict=True):
+        logs[t] += move.reshape(logs[t].shape)
+
+    if directions := {
+        n: config.factors[n].direction for n in config.rated_factors if config.factors[n].monotone
+    }:
+        held = [
+            np.bincount(at, exposure, s.size).reshape(s.shape) for at, s in zip(cells, starts, strict=True)
+        ]
+        logs = made_monotone(terms, logs, held, directions)
+    for term, log in zip(terms, logs, strict=True):
+        if term[0].factor in config.covers:  # as in the peril's own table, an unknown cover is paid for
+            log[term[0].missing :] = log[0]
+    rating = rebased(
+        Rating(1.0, tuple(FactorTable(t, np.exp(log)) for t, log in zip(terms, logs, strict=True)))
+    )
+    return rating.scaled(wanted.sum() / (exposure @ rating.rate(rows, located)))
+
+
+def _is_fixed(term: Term, prices: Sequence[Rating], config: Config) -> bool:
+    """Whether this is a scale that the business has fixed for every peril, and so for their sum."""
+    factor = config.factors.get(term[0].factor)
+    return bool(factor and factor.fixed) and all(term[0].factor in rating.main for rating in prices)
+
+
+def combined_error(tariff: Price, rows: pl.DataFrame) -> pl.DataFrame:
+    """How far the single table's price is from the sum, as a share of it, at percentiles of exposure."""
+    rates = tariff.rate(rows)
+    errors = (rates[COMBINED] / rates[Measure.PURE_PREMIUM] - 1).to_numpy()
+    found = np.percentile(errors, PERCENTILES, weights=rows[EXPOSURE].to_numpy(), method="inverted_cdf")
+    return pl.DataFrame({"percentile": PERCENTILES, "error": found})

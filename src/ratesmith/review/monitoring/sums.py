@@ -1,0 +1,189 @@
+"""One pass over a book that sets its claims against a tariff, by peril, period and level."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+import polars as pl
+
+from ratesmith.checks import ALL
+from ratesmith.data.book.experience import CostedClaims
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.rows import CHARGED, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Sums
+from ratesmith.model_id import PREMIUM, Measure, price_among
+from ratesmith.price.premium.formula import RatingPlan
+from ratesmith.price.table import Tariff
+
+# Severity is tested with no claim counting for more than this many times its expected cost. In theory that
+# keeps about 85% of the evidence for a change of scale, whether costs are gamma or as skewed as a lognormal.
+CLAIM_LIMIT = 2.0
+# Rates are ranked in bins of 2%, from 1e-6 to 1e8.
+RANK_STEP, LOWEST_RATE, RANK_BINS = 0.02, 1e-6, 1612
+_MARKUP = "_markup"  # a row's premium over its pure premium
+
+
+class Line(IntEnum):
+    """What is set against its expected value: the first axis of every array of sums."""
+
+    CLAIMS = 0
+    AVERAGE_COST = 1  # the net cost, against what the claims that there were should have cost
+    COST = 2  # net and uncapped
+    LIMITED_COST = 3  # each costed claim over its expected cost, up to CLAIM_LIMIT, against their number
+    EXPOSURE = 4  # which has only an actual
+    PREMIUM = 5  # likewise. Each peril has its share of the policy's
+
+
+class Sum(IntEnum):
+    """The second axis. The third is the level."""
+
+    ACTUAL = 0
+    EXPECTED = 1  # to have been reported so far
+    ULTIMATE = 2  # expected once every claim is known and settled
+    SQUARES = 3  # of each row's actual less expected
+
+
+SHOWN = {Measure.FREQUENCY: Line.CLAIMS, Measure.SEVERITY: Line.AVERAGE_COST, Measure.PURE_PREMIUM: Line.COST}
+TESTED = SHOWN | {Measure.SEVERITY: Line.LIMITED_COST}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Where one period stands: its level beside the price's, and any factors to ultimate."""
+
+    frequency: float = 1.0  # its level, over that of the date that is priced for
+    severity: float = 1.0
+    counts: float = 1.0  # the factors to ultimate
+    costs: float = 1.0
+    develops_counts: bool = False  # whether those factors are known
+    develops_costs: bool = False
+    count_error: float = 0.0  # the standard error that trend and development leave in its total, as a share
+    cost_error: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """One peril: its ordinary tariff, its view of a batch of rows, and its periods' stages."""
+
+    tariff: Tariff
+    view: Callable[[pl.DataFrame], pl.DataFrame] = pl.DataFrame.clone
+    stages: Mapping[int, Stage] = field(default_factory=dict)  # by ordinal
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The sums of a book."""
+
+    levels: Mapping[tuple[str, int], Mapping[str, np.ndarray]]  # by peril and period, then by factor
+    ranks: Mapping[tuple[str, int], Mapping[str, np.ndarray]]  # the same, then by measure
+    clustering: Mapping[str, np.ndarray]  # by peril: how much noisier each line is by policy than by row
+
+    @classmethod
+    def of(cls, totals: Sums) -> Tally:
+        """From what `summarise` gave for all the batches."""
+        found: dict[str, dict[tuple[str, int], dict[str, np.ndarray]]] = {"levels": {}, "ranks": {}}
+        clustering = {}
+        for (kind, peril, period, name), sums in totals.items():
+            if kind == "clustering":
+                clustering[peril] = np.maximum(sums[0] / np.maximum(sums[1], np.finfo(float).tiny), 1)
+            else:
+                found[kind].setdefault((peril, period), {})[name] = sums
+        return cls(found["levels"], found["ranks"], clustering)
+
+
+def _by_row(rows: pl.DataFrame, rates: pl.DataFrame, stage: Stage) -> np.ndarray:
+    """Each row's part in every Line and Sum."""
+    exposure, claims = rows[EXPOSURE].to_numpy(), rows[CLAIMS].to_numpy()
+    counts = stage.counts
+    parts = np.zeros((len(Line), len(Sum), rows.height))
+
+    def put(line: Line, actual: np.ndarray, ultimate: np.ndarray, development: float) -> None:
+        expected = ultimate / development
+        parts[line] = actual, expected, ultimate, (actual - expected) ** 2
+
+    parts[Line.EXPOSURE, Sum.ACTUAL] = exposure
+    if _MARKUP in rows.columns:
+        parts[Line.PREMIUM, Sum.ACTUAL] = exposure * (rates[Measure.PURE_PREMIUM] * rows[_MARKUP]).to_numpy()
+    if Measure.FREQUENCY not in rates.columns:  # with no counts, a row that has a cost stands for a claim
+        parts[Line.CLAIMS, Sum.ACTUAL] = claims
+        due = exposure * rates[Measure.PURE_PREMIUM].to_numpy() * stage.severity
+        put(Line.COST, rows[INCURRED].to_numpy(), due, stage.costs)
+        return parts
+    frequency = rates[Measure.FREQUENCY].to_numpy()
+    put(Line.CLAIMS, claims, exposure * frequency * stage.frequency, counts)
+    if Measure.PURE_PREMIUM in rates.columns:
+        cost, costs, costed = rows[INCURRED].to_numpy(), stage.costs, CostedClaims.of(rows)
+        average = rates[Measure.PURE_PREMIUM].to_numpy() / frequency * stage.severity
+        put(Line.AVERAGE_COST, cost, claims * average, costs / counts)
+        put(Line.COST, cost, parts[Line.CLAIMS, Sum.ULTIMATE] * average, costs)
+        so_far = rates[Measure.SEVERITY].to_numpy()[costed.row] * stage.severity * counts / costs
+        limited = np.minimum(costed.amount / so_far, CLAIM_LIMIT) * costed.count
+        put(
+            Line.LIMITED_COST,
+            np.bincount(costed.row, limited, rows.height),
+            costed.counts() * costs / counts,
+            costs / counts,
+        )
+    return parts
+
+
+def _by_level(parts: np.ndarray, positions: np.ndarray, count: int) -> np.ndarray:
+    flat = parts.reshape(-1, len(positions))
+    return np.array([np.bincount(positions, part, count) for part in flat]).reshape(*parts.shape[:-1], count)
+
+
+def _by_rank(rates: np.ndarray, weight: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """The weight, actual and squared error in each bin of the rate."""
+    bins = np.log(np.maximum(rates, LOWEST_RATE) / LOWEST_RATE) // RANK_STEP
+    parts = np.array([weight, actual, (actual - weight * rates) ** 2])
+    return _by_level(parts, np.minimum(bins, RANK_BINS - 1).astype(np.intp), RANK_BINS)
+
+
+def _ranks(rows: pl.DataFrame, rates: pl.DataFrame) -> dict[str, np.ndarray]:
+    """For frequency and the pure premium, whichever of them `rates` has."""
+    outcomes = {Measure.FREQUENCY.value: CLAIMS, Measure.PURE_PREMIUM.value: INCURRED}
+    return {
+        measure: _by_rank(rates[measure].to_numpy(), rows[EXPOSURE].to_numpy(), rows[column].to_numpy())
+        for measure, column in outcomes.items()
+        if measure in rates.columns
+    }
+
+
+def _scatter(keys: list[np.ndarray], errors: list[np.ndarray]) -> np.ndarray:
+    """For each line, the sum of squared errors by policy, and then by row."""
+    policies, which = np.unique(np.concatenate(keys), return_inverse=True)
+    by_row = np.concatenate(errors, axis=1)
+    return np.array([(part**2).sum(axis=1) for part in (_by_level(by_row, which, len(policies)), by_row)])
+
+
+def summarise(
+    batch: pl.DataFrame, perils: Mapping[str, Watched], axes: Mapping[str, Levels], plan: RatingPlan
+) -> Sums:
+    """One batch's sums on `axes`, for a Tally. The peril ALL is the only one, or the sum of the rest."""
+    whole = plan.price
+    if plan.formula:  # the premium is what was charged, or else what the live tariff would have charged
+        rated = plan.rate(batch)
+        markup = batch.get_column(CHARGED, default=rated[PREMIUM]) / rated[Measure.PURE_PREMIUM]
+        batch = batch.with_columns(markup.alias(_MARKUP))
+    totals: Sums = {}
+    keys: dict[str, list[np.ndarray]] = {}
+    errors: dict[str, list[np.ndarray]] = {}
+    for peril, watched in perils.items():
+        for (period,), rows in watched.view(batch).group_by(PERIOD):
+            rates = watched.tariff.rate(rows)
+            parts = _by_row(rows, rates, watched.stages.get(period, Stage()))
+            totals["levels", peril, period, ALL] = parts.sum(axis=-1, keepdims=True)
+            for name, axis in axes.items():
+                positions = axis.locate(rows[axis.factor]).astype(np.intp)
+                totals["levels", peril, period, name] = _by_level(parts, positions, len(axis))
+            totals |= {("ranks", peril, period, name): sums for name, sums in _ranks(rows, rates).items()}
+            for name in {peril, ALL}:  # one accident may be a claim in several perils
+                keys.setdefault(name, []).append(rows[KEY].to_numpy())
+                errors.setdefault(name, []).append(parts[:, Sum.ACTUAL] - parts[:, Sum.EXPECTED])
+    for (period,), rows in batch.group_by(PERIOD) if ALL not in perils else ():
+        rates = whole.rate(rows)
+        for name, sums in _ranks(rows, rates.select(price_among(rates.columns))).items():
+            totals["ranks", ALL, period, name] = sums
+    return totals | {("clustering", name, None, None): _scatter(keys[name], errors[name]) for name in keys}

@@ -1,0 +1,156 @@
+"""The monitor's tables: actual against expected, ranking power and alerts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ratesmith.checks import ALL, Z
+from ratesmith.data.book.levels import Levels
+from ratesmith.glm.curves import MANY_LEVELS
+from ratesmith.model_id import Measure
+from ratesmith.review.monitoring.alerts import Contrast
+from ratesmith.review.monitoring.cohorts import DEVELOPED, IMMATURE, MATURE, Cohort, Pool
+from ratesmith.review.monitoring.sums import RANK_BINS, SHOWN, Line, Sum, Tally
+from ratesmith.review.one_ways import poisson_interval
+
+
+def _typed(dtype: type[pl.DataType], names: str) -> dict[str, Any]:
+    return dict.fromkeys(names.split(), dtype)
+
+
+SCHEMAS = {
+    "experience": _typed(pl.String, "peril measure period feature level maturity")
+    | _typed(pl.Float64, "exposure claim_count actual development expected actual_to_expected")
+    | _typed(pl.Float64, "lower_ci upper_ci against_rest against_rest_in_training")
+    | _typed(pl.Boolean, "is_later_part")
+    | _typed(pl.Int64, "position")
+    | _typed(pl.Float64, "premium loss_ratio planned_loss_ratio"),
+    "ranking": _typed(pl.String, "peril measure period")
+    | _typed(pl.Float64, "gini lower_ci upper_ci training_gini")
+    | _typed(pl.Int64, "position"),
+    "alerts": _typed(pl.String, "peril measure periods feature level direction")
+    | _typed(pl.Float64, "claim_count actual expected ratio z threshold")
+    | _typed(pl.Boolean, "is_new")
+    | _typed(pl.Int64, "first_level last_level position"),
+}
+
+
+def stacked(name: str, parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """`parts` under the columns of the table `name`, numbered. A column that they lack is null."""
+    table = pl.concat([pl.DataFrame(schema=SCHEMAS[name]), *parts], how="diagonal_relaxed")
+    table = table.with_columns(position=pl.int_range(table.height)).select(list(SCHEMAS[name]))
+    return table.cast(pl.Schema(SCHEMAS[name])).fill_nan(None)
+
+
+def _by_period(unseen: Pool) -> Iterator[tuple[str, Pool]]:
+    for period in unseen.periods:
+        yield period.label, unseen.where([cohort for cohort in unseen.cohorts if cohort.period == period])
+    if unseen.cohorts:
+        yield ALL, unseen
+
+
+def _against_rest(pool: Pool, factor: str, line: Line) -> np.ndarray:
+    contrast = Contrast.of(pool, pool.against_the_rest(factor, line), line)
+    has_rest = (contrast.expected > 0) & (np.maximum(contrast.expected, contrast.actual) < contrast.total)
+    return np.where(has_rest & (factor != ALL), contrast.ratio, np.nan)
+
+
+def _level_rows(pool: Pool, training: Pool, factor: str, labels: Sequence[str], line: Line) -> pl.DataFrame:
+    sums = pool.sums(factor, line)
+    # A peril's exposure is part of the book's, so that of the whole price is the most that any peril has.
+    perils = [pool.where([c for c in pool.cohorts if c.peril == p]) for p in {c.peril for c in pool.cohorts}]
+    exposure = np.max([peril.sums(factor, Line.EXPOSURE)[Sum.ACTUAL] for peril in perils], axis=0)
+    dispersion = np.maximum(
+        pool.dispersion(sums, line) * pool.revision(line),
+        training.dispersion(training.sums(factor, line), line),
+    )
+    lower, upper = poisson_interval(np.maximum(sums[Sum.ACTUAL], 0) / dispersion)
+    expected = np.where(sums[Sum.EXPECTED] > 0, sums[Sum.EXPECTED], np.nan)
+    maturities = {cohort.maturity(line) for cohort in pool.cohorts}
+    columns = {
+        "feature": factor,
+        "level": labels,
+        "maturity": next(each for each in (IMMATURE, DEVELOPED, MATURE) if each in maturities),
+        "exposure": exposure,
+        "claim_count": pool.sums(factor, Line.CLAIMS)[Sum.ACTUAL],
+        "actual": sums[Sum.ACTUAL],
+        "development": sums[Sum.ULTIMATE] / expected,
+        "expected": sums[Sum.ULTIMATE],
+        "actual_to_expected": sums[Sum.ACTUAL] / expected,
+        "lower_ci": lower * dispersion / expected,
+        "upper_ci": upper * dispersion / expected,
+        "against_rest": _against_rest(pool, factor, line),
+        "against_rest_in_training": _against_rest(training, factor, line),
+        "is_later_part": any(cohort.seen for cohort in pool.cohorts),
+    }
+    if line is Line.COST and (premium := pool.sums(factor, Line.PREMIUM)[Sum.ACTUAL]).any():
+        premium = np.where(premium > 0, premium, np.nan)
+        columns |= {
+            "premium": premium,
+            "loss_ratio": sums[Sum.ACTUAL] * sums[Sum.ULTIMATE] / expected / premium,
+        }
+    return pl.DataFrame(columns).filter((pl.col("exposure") > 0) | (pl.col("actual") != 0))
+
+
+def experience_table(
+    pools: Mapping[str, tuple[Pool, Pool]],
+    axes: Mapping[str, Levels],
+    measures: Sequence[Measure],
+    planned: float | None,
+) -> pl.DataFrame:
+    """Each period, and all of them together. A factor with very many levels is given only for the latter.
+
+    `planned` is the loss ratio that the selected premium implied, if there is one.
+    """
+    labels = {ALL: [ALL]} | {name: axis.labels for name, axis in axes.items()}
+    table = stacked(
+        "experience",
+        (
+            _level_rows(pool, training, factor, levels, SHOWN[measure]).with_columns(
+                peril=pl.lit(peril), measure=pl.lit(measure.value), period=pl.lit(period)
+            )
+            for peril, (unseen, training) in pools.items()
+            for measure in measures
+            for period, pool in _by_period(unseen)
+            for factor, levels in labels.items()
+            if period == ALL or len(levels) <= MANY_LEVELS
+        ),
+    )
+    is_whole = pl.when(peril=ALL, feature=ALL, measure=Measure.PURE_PREMIUM.value)
+    return table.with_columns(planned_loss_ratio=is_whole.then(pl.lit(planned, pl.Float64)))
+
+
+def gini(bins: np.ndarray) -> tuple[float, float]:
+    """As `Ranking.gini`, from the weight, actual and squared error in bins of the rate; and its error."""
+    weight, actual, squares = bins
+    if actual.sum() <= 0 or weight.sum() <= 0:
+        return np.nan, np.nan
+    rank = (weight.cumsum() - weight / 2) / weight.sum()
+    auc = actual @ rank / actual.sum()
+    return 2 * auc - 1, 2 * np.sqrt(np.maximum(squares, 0) @ (rank - auc) ** 2) / actual.sum()
+
+
+def ranking_table(pools: Mapping[str, tuple[Pool, Pool]], now: Tally, then: Tally) -> pl.DataFrame:
+    """How well the price ranks the risks of each period, beside how well it ranked those that trained it."""
+
+    def bins(tally: Tally, peril: str, measure: str, cohorts: Iterable[Cohort]) -> np.ndarray:
+        periods = {cohort.period.ordinal for cohort in cohorts}
+        return sum((tally.ranks[peril, period][measure] for period in periods), np.zeros((3, RANK_BINS)))
+
+    rows = []
+    for peril, (unseen, training) in pools.items():
+        for measure in then.ranks[peril, training.periods[0].ordinal]:
+            trained, _ = gini(bins(then, peril, measure, training.cohorts))
+            for period, pool in _by_period(unseen):
+                seen = bins(then, peril, measure, (cohort for cohort in pool.cohorts if cohort.seen))
+                value, error = gini(bins(now, peril, measure, pool.cohorts) - seen)
+                reach = Z * error * np.sqrt(pool.clustering[SHOWN[Measure(measure)]])
+                found = {"gini": value, "lower_ci": value - reach, "upper_ci": value + reach}
+                rows.append(
+                    {"peril": peril, "measure": measure, "period": period, "training_gini": trained} | found
+                )
+    return stacked("ranking", [pl.DataFrame(rows)])

@@ -1,0 +1,112 @@
+"""Compare two tariffs: which relativities moved, and how a book's prices change as a result."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.config.data import lineage
+from ratesmith.data.book.rows import Book, LocalBook
+from ratesmith.data.files.reading import read_claims, read_policies
+from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.model_id import price_among
+from ratesmith.price.dislocation import dislocation
+from ratesmith.price.price import Price
+from ratesmith.publish.wording import section, text_table
+from ratesmith.review.drift import tariff_moves
+from ratesmith.store.folder import read_earlier_run, read_tariff
+from ratesmith.store.results import earlier_run, quickest_book
+from ratesmith.store.runs import all_runs, find_version
+from ratesmith.store.workspace import Workspace
+
+_MOVES, _SEGMENTS = 30, 5  # rows listed; a judgement of what can be read on a screen
+_NO_CHANGE = 1e-9  # a smaller relative change is rounding in floating point
+
+
+def _percent(*columns: str) -> list[pl.Expr]:
+    return [pl.col(name).map_elements(lambda share: f"{share:+.1%}", pl.String) for name in columns]
+
+
+def _moves(before: Price, after: Price) -> list[str]:
+    """Paragraphs on the base rates and relativities that differ between two tariffs."""
+    moves = tariff_moves(before, after)
+    moved = moves.filter((pl.col("change").abs() > _NO_CHANGE).fill_null(True))
+    if moved.is_empty():
+        return ["No relativity or base rate differs."]
+    ordered = moved.sort(
+        pl.col("kind") == "move", -pl.col("change").abs(), nulls_last=True, maintain_order=True
+    )
+    title = f"{moved.height} of {moves.height} rows differ" + (
+        f"; the first {_MOVES}" if moved.height > _MOVES else ""
+    )
+    return [section(title, text_table(ordered.head(_MOVES).with_columns(_percent("change"))))]
+
+
+def _impact(book: Book, before: Price, after: Price, whose: str) -> list[str]:
+    """Paragraphs on how the prices of `book` change. `whose` names the book in the heading."""
+    spread, segments = dislocation(book, before, after).compute()
+    if spread.is_empty():
+        return ["The two tariffs have no price in common."]
+    model = price_among(spread["model"])
+    spread = spread.filter(pl.col("n_obs") > 0, model=model).select(
+        "band", "n_obs", pl.col("exposure_share").map_elements(lambda share: f"{share:.1%}", pl.String)
+    )
+    ranked = segments.filter(model=model).select("feature", "level", "n_obs", "before", "after", "change")
+    parts = [section(f"Changes in {model} over the newest period of {whose}", text_table(spread))]
+    for title, sign in (("rise", 1), ("fall", -1)):
+        most = (
+            ranked.filter(sign * pl.col("change") > _NO_CHANGE).sort(-sign * pl.col("change")).head(_SEGMENTS)
+        )
+        if most.height:
+            parts.append(
+                section(
+                    f"Segments whose price {title}s most", text_table(most.with_columns(_percent("change")))
+                )
+            )
+    return parts
+
+
+def _can_rate(prepared_by: Config, tariff: Price, config: Config) -> bool:
+    """Whether a book prepared under `prepared_by` has every factor of `tariff`, as `config` defines it."""
+    return all(
+        name in (*prepared_by.factors, *prepared_by.covers)
+        and prepared_by.is_numeric(name) == config.is_numeric(name)
+        and all(prepared_by.derived.get(n) == config.derived.get(n) for n in lineage(name, config.derived))
+        for name in tariff.levels
+    )
+
+
+_NO_COMMON_BOOK = "No dislocation: no book at hand has the factors of both tariffs, derived alike."
+
+
+def diff_versions(workspace: Workspace, a: int, b: int) -> str:
+    """Describe the change from version `a` to `b`, on the newest snapshot that both can rate."""
+    runs = all_runs(workspace)
+    pair = [find_version(runs, a), find_version(runs, b)]
+    before, after = (earlier_run(workspace, run).tariff for run in pair)
+    parts = [f"From version {a} to version {b}", *_moves(before, after)]
+    for run in reversed(runs):
+        sides = zip((before, after), pair, strict=True)
+        usable = run.is_complete and run.snapshot_table and run.name == pair[1].name
+        if usable and all(_can_rate(run.settings, tariff, side.settings) for tariff, side in sides):
+            whose = f"the book of version {run.model_version}"
+            return "\n\n".join(parts + _impact(quickest_book(workspace, run), before, after, whose))
+    return "\n\n".join([*parts, _NO_COMMON_BOOK])
+
+
+def diff_folders(a: Path, b: Path, data: Path | None = None, claims: Path | None = None) -> str:
+    """Describe the change from one `fit` or export folder to another, on the policies in `data`."""
+    tariffs = [read_earlier_run(folder).tariff for folder in (a, b)]
+    configs = [read_tariff(folder)[1] for folder in (a, b)]
+    parts = [f"From {a} to {b}", *_moves(*tariffs)]
+    if data is None:
+        return "\n\n".join([*parts, "Add --data FILE to see how the prices of a book change."])
+    for config in reversed(configs):
+        if all(_can_rate(config, *side) for side in zip(tariffs, configs, strict=True)):
+            rows = prepare_book(
+                read_policies(data, config), config, read_claims(claims, config) if claims else None
+            ).rows
+            return "\n\n".join(parts + _impact(LocalBook(rows), tariffs[0], tariffs[1], str(data)))
+    return "\n\n".join([*parts, _NO_COMMON_BOOK])

@@ -1,0 +1,127 @@
+"""What MLflow keeps of a run: its config, trials, scores, inputs, report and models."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from ratesmith.config import Config
+from ratesmith.gbm.fitted import FittedModels
+from ratesmith.lakehouse.tracking import Child, Tracker
+from ratesmith.model_id import UNNAMED
+from ratesmith.price.premium.formula import RatingPlan
+from ratesmith.publish.report import render_report
+from ratesmith.results import following
+from ratesmith.store.registry import register, registered_names, saved_folder
+from ratesmith.store.runs import Run
+from ratesmith.store.served import FITTED, SavedModel
+from ratesmith.store.workspace import GLM, TARIFF, Workspace
+from ratesmith.study.study import Study
+
+REPORT = "report.html"
+_RUN_TAG = "ratesmith.run"
+_LOGGED_TABLES = ("scorecard", "folds", "trials", "validation_log", "reconciliation", "proxies")
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each setting in a nested mapping, under its dotted name."""
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
+    """Log a study's settings and scores, with a child run for the test fold and for each trial."""
+    # Sections keyed by the user's own names stay in config.yml: MLflow restricts the keys of parameters.
+    settings = study.config.model_dump(
+        mode="json", exclude={"factors", "derived", "data", "export", "perils"}
+    )
+    params = dict(
+        _flat(
+            settings
+            | {"factors": list(study.config.factors), "perils": list(study.perils)}
+            | asdict(study.facts)
+        )
+    )
+    metrics = {f"{model}.base_rate": rating.base_rate for model, rating in study.tariff.ratings.items()}
+    scores = {
+        f"{row['model']}.{row['candidate']}.{metric}": row[metric]
+        for row in study.results.scorecard.iter_rows(named=True)
+        for metric in ("deviance", "gini", "actual_to_expected", "gain_kept")
+    }
+    children = [Child(f"fold {study.facts.test_fold}", {"fold": study.facts.test_fold}, scores)]
+    for trial in study.results.trials.drop("position").iter_rows(named=True):
+        deviance = {"deviance": trial.pop("deviance")}
+        children.append(Child(f"{trial['model']} trial {trial['trial']}", trial, deviance))
+    tracker.log_children(run_id, children)
+    tracker.log(run_id, params, metrics | scores)
+
+
+def _to_register(study: Study) -> Iterator[SavedModel]:
+    """A version's own models. An amendment has its parent's GBMs and GLMs, and only its tariff is new."""
+    for peril, gbms in study.gbms.items():
+        yield from (SavedModel.of(study, model, peril) for model in (*gbms.models.risk, GLM))
+    yield SavedModel.of(study, TARIFF)
+
+
+def forget_attempts(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run) -> None:
+    """Remove what unfinished attempts of this run left in MLflow."""
+    names = registered_names(workspace, runs, run).values()
+    tracker.forget(workspace.experiment, _RUN_TAG, f"{workspace.schema}/{run.run_id}", names)
+
+
+def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run, study: Study) -> Run:
+    """Log a study that has passed its gates, and register its models with no alias yet."""
+    tags = {_RUN_TAG: f"{workspace.schema}/{run.run_id}"}
+    artifacts = workspace.folder / "mlflow-artifacts" if workspace.folder else None
+    title = f"{run.name} v{run.model_version}"
+    with (
+        tracker.run(workspace.experiment, title, tags, artifacts) as run_id,
+        tempfile.TemporaryDirectory() as tmp,
+    ):
+        run = replace(run, mlflow_run_id=run_id)
+        # Unity Catalog reads a model's lineage from the run's inputs at the moment that it is registered.
+        source = workspace.source(run.source_table)
+        tracker.log_table(source, run.source_version, "source")
+        if run.claims_table:
+            tracker.log_table(workspace.source(run.claims_table), run.claims_version, "claims")
+        # The models come before the figures, because MLflow copies a run's figures to each model that it
+        # logs.
+        with following(study.results.validation_log):
+            names = registered_names(workspace, runs, run)
+            run = register(tracker, run, _to_register(study), names, source.column_names())
+        tracker.log(run_id, run.lineage, {})
+        _log_figures(tracker, run_id, study)
+        files = Path(tmp)
+        for peril, gbms in study.gbms.items():
+            gbms.shap_state.save(files / "shap_state" / peril)
+        (files / "results").mkdir(parents=True)
+        (files / "config.yml").write_text(run.config, encoding="utf-8")
+        (files / REPORT).write_text(render_report(study, lineage=run.lineage), encoding="utf-8")
+        for name in _LOGGED_TABLES:
+            study.tables[name].write_csv(files / "results" / f"{name}.csv")
+        tracker.client.log_artifacts(run_id, str(files))
+    return run
+
+
+def register_mended_tariff(workspace: Workspace, run: Run, plan: RatingPlan, config: Config) -> Run:
+    """Register a stored version's tariff again, once a change to `export` has given it other levels."""
+    with workspace.tracking() as tracker, tracker.reopened(str(run.mlflow_run_id)):
+        return register(
+            tracker,
+            run,
+            [SavedModel(config, TARIFF, plan.price, formula=plan.formula)],
+            {TARIFF: run.models[TARIFF][0]},
+            workspace.source(run.source_table).column_names(),
+        )
+
+
+def fitted_models(tracker: Tracker, run: Run, peril: str = UNNAMED) -> FittedModels:
+    """The boosters and levels of one of a run's perils, from the registry."""
+    with saved_folder(tracker, run, run.first_gbm(peril)) as folder:
+        return FittedModels.load(folder / FITTED)

@@ -1,0 +1,69 @@
+"""Tidy a workspace: after a failed gate or a killed run, and as snapshots age."""
+
+from __future__ import annotations
+
+from datetime import timedelta
+
+from ratesmith.errors import GateError
+from ratesmith.lakehouse.tables import equals
+from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.results import result_table
+from ratesmith.store.approval import Approval, point_aliases
+from ratesmith.store.results import remove_results, replace_result
+from ratesmith.store.runs import Run, Status, all_runs, now, update
+from ratesmith.store.snapshots import source_copies
+from ratesmith.store.workspace import Workspace
+
+CHALLENGER = "challenger"
+DEAD_AFTER = timedelta(hours=1)  # a judgement: storing takes a minute or two, for a book of any size
+
+
+def point_challenger(workspace: Workspace, tracker: Tracker, name: str) -> None:
+    """Put the `challenger` alias on the newest complete run, even if an older run finishes after it."""
+    runs = all_runs(workspace)
+    complete = [run for run in runs if run.is_complete and run.name == name]
+    point_aliases(workspace, tracker, runs, CHALLENGER, name, complete[-1] if complete else None)
+
+
+def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None:
+    """Mark a run as failed and store its validation log. Any results that it had stored are removed."""
+    log = result_table("validation_log", [] if error.log is None else [error.log])
+    if run.is_complete:  # the export's own gate: what the run stored is withdrawn
+        run = update(workspace, run, status=Status.STORING)
+        with workspace.tracking() as tracker:
+            point_challenger(workspace, tracker, run.name)
+        remove_results(workspace, run)
+        workspace.table("radar_exports").delete(equals("ModelVersion", run.model_version))
+    replace_result(workspace, run, "validation_log", log)
+    update(workspace, run, status=Status.FAILED, message=str(error), registered_models=None)
+    workspace.progress(f"Version {run.model_version} failed a gate: see {workspace.schema}.validation_log")
+
+
+def abandon(workspace: Workspace, run: Run) -> Run:
+    """Remove the rows of a run that stopped while storing them, and mark it as abandoned."""
+    remove_results(workspace, run)
+    message = "It stopped while storing its results. Rerun it with the same run id."
+    return update(workspace, run, status=Status.ABANDONED, message=message, registered_models=None)
+
+
+def clear_dead_runs(workspace: Workspace, runs: list[Run]) -> None:
+    """Abandon runs that died while storing. A local workspace is locked, so there they are surely dead."""
+    for run in runs:
+        if run.status == Status.STORING and (workspace.folder or now() - run.updated_at > DEAD_AFTER):
+            workspace.progress(f"Removing what the interrupted version {run.model_version} left")
+            abandon(workspace, run)
+
+
+def expire_snapshots(workspace: Workspace, runs: list[Run], approvals: list[Approval], newest: Run) -> None:
+    """Drop old snapshots, but not those of approved versions or of the newest `job.keep_snapshots` others."""
+    approved = {approval.model_version for approval in approvals}
+    others = [
+        r for r in runs if r.name == newest.name and r.model_version not in approved and r.snapshot_table
+    ]
+    for run in others[: -newest.settings.job.keep_snapshots]:
+        if run.run_id != newest.run_id:
+            name = str(run.snapshot_table)
+            for table in (workspace.source(name), *source_copies(workspace, name)):  # as a killed run leaves
+                table.drop()
+            workspace.table(f"quarantine_v{run.model_version}").drop()
+            update(workspace, run, snapshot_table=None)

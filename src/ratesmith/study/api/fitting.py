@@ -1,0 +1,61 @@
+"""Fit a tariff."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from pathlib import Path
+
+from ratesmith.config import load_config
+from ratesmith.data.book.rows import LocalBook
+from ratesmith.data.files.reading import read_claims
+from ratesmith.data.prepare.valuation import dated
+from ratesmith.store.folder import (
+    check_folder,
+    logging_failure_to,
+    read_earlier_run,
+    write_study,
+)
+from ratesmith.study.api.sources import Settings, Source, as_frame, lineage_of, prepared
+from ratesmith.study.method import run_study
+from ratesmith.study.study import Study
+from ratesmith.version import code_version
+
+
+def fit(
+    data: Source,
+    config: Settings,
+    *,
+    claims: Source | None = None,
+    out: str | Path | None = None,
+    live: str | Path | None = None,
+    progress: Callable[[str], None] = lambda step: None,
+) -> Study:
+    """Run the whole study. A failed gate raises GateError, after writing its log to `out`.
+
+    Args:
+        data: the policies, as a Polars or pandas frame, or the path of a file.
+        config: a config, a mapping of its settings, or the path of its YAML file.
+        claims: a table of the claims, if they are listed apart from the policies.
+        out: a folder in which to write what `ratesmith fit` writes.
+        live: the folder of the approved result. Its bands and base levels are kept, and drift and
+            dislocation are measured from it.
+        progress: called with a line of text as each step begins.
+    """
+    config = load_config(config)
+    if out is not None:
+        check_folder(out)
+    approved = None if live is None else read_earlier_run(live)
+    frames = as_frame(data, config), None if claims is None else as_frame(claims, config, read_claims)
+    config = dated(config, LocalBook(frames[0]), None if frames[1] is None else LocalBook(frames[1]))
+    book = prepared(frames[0], config, frames[1])
+    del frames  # they are as large as the book
+    rows = LocalBook(book.rows)
+    with logging_failure_to(out):
+        study = run_study(rows, config, reconciliation=book.reconciliation, live=approved, progress=progress)
+        if out is None:
+            return study
+        progress("Writing the results")
+        lineage = lineage_of("data", data) | lineage_of("claims", claims)
+        lineage |= {"code_version": code_version(), "run_date": datetime.now(UTC).date().isoformat()}
+        return write_study(study, out, rows, lineage=lineage, quarantined=book.quarantined)

@@ -1,1 +1,0 @@
-"""Bands, the Tariff, its fitting, overrides and rating."""
