@@ -1,6 +1,5 @@
 """The manual's reference and the JSON schema are made from the code, and say what it does."""
 
-import ast
 import json
 import re
 import runpy
@@ -12,7 +11,6 @@ import yaml
 from typer.testing import CliRunner
 
 import ratesmith
-from ratesmith.check_list import CHECKS_OF_THE_PRICE, CHECKS_OF_THE_TRAINING
 from ratesmith.cli import app
 from ratesmith.config import dump_config
 from ratesmith.config.schema import schema_text
@@ -85,16 +83,3 @@ def test_a_draft_points_to_a_schema_beside_it_and_leaves_a_users_file_alone(tmp_
     assert schema.read_text() == schema_text() and faults(yaml.safe_load(draft)) == []
     schema.write_text("mine")
     assert init("second.yml") == draft and schema.read_text() == "mine"
-
-
-def test_every_check_that_the_source_names_is_listed():
-    """A check that is not listed would be inherited by an amendment, though it may be of the old price."""
-    listed, named = [*CHECKS_OF_THE_TRAINING, *CHECKS_OF_THE_PRICE], []
-    for path in (ROOT / "src").rglob("*.py"):
-        for call in (node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)):
-            if getattr(call.func, "id", None) in ("Check", "none_of"):
-                name = call.args[1]
-                parts = name.values if isinstance(name, ast.JoinedStr) else [name]
-                named.append("".join(p.value if isinstance(p, ast.Constant) else ".+" for p in parts))
-    assert len(named) > 50
-    assert not [pattern for pattern in named if not any(re.fullmatch(pattern, name) for name in listed)]

@@ -1,15 +1,18 @@
 """Write the manual's reference from the code: python docs/reference/generate.py, or `make reference`."""
 
 import json
+import pkgutil
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
+from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 import typer
 from pydantic.fields import FieldInfo
 
-from ratesmith.check_list import CHECKS_OF_THE_PRICE, CHECKS_OF_THE_TRAINING
+import ratesmith
+from ratesmith.checks import CHECKS, Stage
 from ratesmith.cli import app
 from ratesmith.config import Config
 from ratesmith.config.schema import SCHEMA_FILE, schema_text
@@ -119,18 +122,24 @@ def tables_page() -> str:
 
 
 def checks_page() -> str:
-    def listed(checks: dict[str, str]) -> str:
-        return _table(("check", "asks"), ((f"`{name}`", asks) for name, asks in checks.items()))
+    for module in pkgutil.walk_packages(ratesmith.__path__, "ratesmith."):  # each registers its checks
+        if not module.name.endswith("__main__"):
+            import_module(module.name)
+
+    def listed(stage: Stage) -> str:
+        own = (check for _, check in sorted(CHECKS.items()) if check.stage is stage)
+        return _table(("check", "at worst", "asks"), ((f"`{c.name}`", c.severity, c.asks) for c in own))
 
     return _page(
         "Checks",
-        "Every check in `validation_log`. Only a [gate](../method.md#gates) that fails stops the run.",
+        "Every check in `validation_log`. Only a [gate](../method.md#gates) that fails stops the run. "
+        "A `material` failure means that the price may not be the cost, and a `flag` asks someone to look.",
         "## Of the book and the models",
         "An amendment keeps these from its parent.",
-        listed(CHECKS_OF_THE_TRAINING),
+        listed(Stage.TRAINING),
         "## Of the price",
         "These are made afresh for every version.",
-        listed(CHECKS_OF_THE_PRICE),
+        listed(Stage.PRICE),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.checks import Check, enforce_log, validation_log
+from ratesmith.checks import CheckResult, Finding, Note, enforce_log, validation_log
 from ratesmith.errors import GateError
 
 PREMIUM_TABLES = ("premium", "indication", "premium_changes")
@@ -51,10 +51,10 @@ def _table(row: str, own: dict[str, Any], *, by_peril: bool = False) -> Any:
 class Results:
     """Rows of the result tables. Each step of a study gives some, and they add up in order.
 
-    Any `checks` become its `validation_log`. A frame is put under its table's columns and types.
+    Any `findings` become its `validation_log` and `notes`. A frame is given its table's columns and types.
     """
 
-    checks: InitVar[Iterable[Check]] = ()
+    findings: InitVar[Iterable[Finding]] = ()
     relativities: pl.DataFrame = _table(
         "level, from SHAP",
         columns(
@@ -155,7 +155,11 @@ class Results:
         "numeric factor: its ends in the training rows", columns("factor", "lowest highest"), by_peril=True
     )
     validation_log: pl.DataFrame = _table(
-        "check", columns("model check message", "value threshold", "", "passed is_gate")
+        "check",
+        columns("model check message", "value threshold", "", "passed is_gate") | columns("severity stage"),
+    )
+    notes: pl.DataFrame = _table(
+        "statement about the run that asks for no decision", columns("model topic message stage", "value")
     )
     scorecard: pl.DataFrame = _table(
         "candidate, on the test fold",
@@ -270,9 +274,12 @@ class Results:
         columns("kind band", "lower upper exposure exposure_share", "n_obs"),
     )
 
-    def __post_init__(self, checks: Iterable[Check]) -> None:
-        if listed := list(checks):
-            object.__setattr__(self, "validation_log", validation_log(listed))
+    def __post_init__(self, findings: Iterable[Finding]) -> None:
+        found = list(findings)
+        if checks := [each for each in found if isinstance(each, CheckResult)]:
+            object.__setattr__(self, "validation_log", validation_log(checks))
+        if notes := [vars(each) for each in found if isinstance(each, Note)]:
+            object.__setattr__(self, "notes", pl.DataFrame(notes, infer_schema_length=None))
         for name, rows in self.by_name().items():
             if list(rows.schema.items()) != list(SCHEMAS[name].items()):
                 object.__setattr__(self, name, result_table(name, [rows]))

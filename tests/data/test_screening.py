@@ -1,10 +1,11 @@
 """Flags for factors that cannot rate a quote, and for levels that are one level spelled in several ways."""
 
+from types import SimpleNamespace
+
 import polars as pl
 import pytest
 
 import ratesmith
-from ratesmith.checks import Check
 from ratesmith.data.book.lookalikes import describe_misspelt, lookalikes
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.prepare.in_memory import prepare_book
@@ -16,7 +17,9 @@ def flag(rows, settings, name):
     config = ratesmith.load_config(settings)
     book = LocalBook(prepare_book(rows, config).rows)
     (plan,) = plan_perils(book, config, None, None, Findings()).values()
-    return Check(**plan.screening.validation_log.filter(check=name).drop("position").row(0, named=True))
+    return SimpleNamespace(
+        **plan.screening.validation_log.filter(check=name).drop("position").row(0, named=True)
+    )
 
 
 def test_exposure_and_the_period_are_flagged_as_rated_factors_however_they_are_made(synthetic_rows, settings):

@@ -130,7 +130,7 @@ def test_an_excluded_period_does_not_set_the_price():
 def test_dropping_a_years_claims_and_keeping_its_exposure_stops_the_run(period):
     world = replace(SMALL, period=period)
     policies, claims = world.extract(0)
-    with pytest.raises(GateError, match=r"(?s)cover_without_losses_limit.*2021.*projection.exclude"):
+    with pytest.raises(GateError, match=r"(?s)cover_without_losses.*2021.*projection.exclude"):
         ratesmith.fit(policies, world.projected(), claims=claims.remove(LOST.dt.year() == 2021))
 
 

@@ -99,7 +99,9 @@ def test_given_factors_and_a_given_triangle_are_the_same_thing():
         periods = result.projection.periods.values()
         assert [m.costs for m in periods] == pytest.approx([1.02] * 4 + [1.122, 1.683])
         assert [m.counts for m in periods] == pytest.approx([1] * 5 + [1.2])
-    assert "The triangle's reserve is 95." in checks(result, "development_error")["pure_premium"][1]
+    notes = result.described(result.runoff.periods).notes
+    note = notes.filter(topic="development_error", model="pure_premium")["message"]
+    assert "The triangle's reserve is 95." in note.item()
 
 
 def test_what_has_no_history_is_said_to_be_undeveloped():

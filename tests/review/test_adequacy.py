@@ -34,7 +34,7 @@ def test_a_segment_pays_its_true_cost(fault, method):
     """A flat loading, or a model that missed the effect, would be out by a fifth or more on most of these."""
     ratio, study = segments.price_over_cost(fault, 1, method, count=120_000)
     assert ratio == pytest.approx(1, abs=0.1 if fault is segments.large_losses else 0.06)
-    assert not {"adequacy", "overpriced_levels"} & set(failed(study))
+    assert "adequacy" not in failed(study)
 
 
 def test_one_large_claim_does_not_load_a_thin_postcode():
@@ -115,7 +115,7 @@ def test_a_loading_that_makes_no_sense_stops_the_run_unless_a_reason_is_given():
     with pytest.raises(ratesmith.GateError, match=r"(?s)recoveries loading is [23]\.\d+.*accept_loadings"):
         ratesmith.fit(rows, config)
     study = ratesmith.fit(rows, config | {"tariff": {"accept_loadings": {"recoveries": "As agreed"}}})
-    assert failed(study)["loading_recoveries"].endswith("Accepted: As agreed")
+    assert failed(study)["loadings"].endswith("Accepted: As agreed")
     assert ratesmith.score(study, rows)["pure_premium"].sum() == pytest.approx(rows["incurred"].sum())
 
 
@@ -142,7 +142,8 @@ def test_a_solver_that_does_not_converge_says_so(monkeypatch):
     monkeypatch.setattr("ratesmith.glm.joint.TOLERANCE", 0)
     with pytest.warns(ConvergenceWarning):
         study = young_drivers(count=5000).fit()
-    assert {"convergence", "glm_convergence"} <= set(failed(study))
+    stuck = " ".join(study.tables["validation_log"].filter(check="convergence", passed=False)["message"])
+    assert "the fit stopped short" in stuck and "the GLM stopped short" in stuck
 
 
 @pytest.mark.parametrize("fault", [segments.nil_claims, segments.recoveries, segments.large_losses])

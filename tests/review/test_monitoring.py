@@ -319,9 +319,7 @@ def test_perils_are_explained_again_and_one_with_no_claims_is_only_flagged(two_p
     quiet = book(*(rows.with_columns(glass=0, glass_cost=0.0) for rows in trained), config=study.config)
     live = EarlierRun("1", study.tariff, Results(relativities=study.results.relativities))
     again = explain_again(quiet, study.config, models, current=True, live=live).by_name()
-    assert again["validation_log"].filter(check="explained", passed=False)["model"].to_list() == [
-        "glass_frequency"
-    ]
+    assert again["notes"].filter(topic="explained")["model"].to_list() == ["glass_frequency"]
     assert "damage_frequency" in again["drift"]["model"]
 
 

@@ -47,7 +47,7 @@ def only_in_2022(keep):
 
 # Each quirk, and the check that must flag it.
 QUIRKS = {
-    "a level with no claims": (area_where((POLICY % 40 == 0) & (CLAIMS == 0), "quiet"), "claim_free_levels"),
+    "a level with no claims": (area_where((POLICY % 40 == 0) & (CLAIMS == 0), "quiet"), "thin_levels"),
     "a level only in the last year": (
         area_where((POLICY % 9 == 0) & (YEAR == 2024), "late"),
         "untrained_levels",
@@ -75,10 +75,10 @@ QUIRKS = {
         "largest_claim",
     ),
     "a missing year": (lambda rows: rows.filter(YEAR != 2021), "missing_periods"),
-    "a fold with almost no claims": (only_in_2022(POLICY % 90 == 0), "sparse_folds"),
+    "a fold with almost no claims": (only_in_2022(POLICY % 90 == 0), "enough_claims"),
     "a test year with no claims": (
         lambda rows: rows.with_columns(pl.col("claim_count", "incurred") * (YEAR < 2024)),
-        "sparse_folds",
+        "enough_claims",
     ),
     "exposure in months": (lambda rows: rows.with_columns(pl.col("exposure_years") * 12), "exposure_units"),
     "a leap in costs": (lambda rows: rows.with_columns(COST * (1 + 2 * (YEAR == 2024))), "overall_level"),
@@ -124,7 +124,10 @@ def test_an_awkward_book_is_priced_and_flagged(quirk, config, tmp_path):
     rows = change(small_book())
     study = ratesmith.fit(rows, config, out=tmp_path)
     assert_usable(study, rows)
-    assert flag is None or flag in study.tables["validation_log"].filter(passed=False)["check"]
+    assert flag is None or flag in [
+        *study.tables["validation_log"].filter(passed=False)["check"],
+        *study.tables["notes"]["topic"],
+    ]
 
 
 @pytest.mark.slow

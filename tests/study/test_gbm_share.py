@@ -22,7 +22,7 @@ def pairs(study, model="frequency"):
 
 
 def said(study):
-    return study.tables["validation_log"].filter(check="gbm_contribution")["message"][0]
+    return study.tables["notes"].filter(topic="gbm_contribution")["message"][0]
 
 
 def sporty(strength, seed=0, count=40_000):
@@ -68,7 +68,7 @@ def test_auto_finds_the_planted_pair_and_the_run_says_what_it_was_worth(tmp_path
     assert deviance["tariff"] < deviance["curves"]
 
     without = book.fit()
-    flag = without.tables["validation_log"].filter(check="two_way_tables").row(0, named=True)
+    flag = without.tables["notes"].filter(topic="two_way_tables").row(0, named=True)
     assert not flag["passed"] and "young x fast" in flag["message"]
     errors = [
         books.error(ratesmith.score(s, book.rows)["frequency"].to_numpy(), book.frequency)

@@ -233,7 +233,7 @@ def test_each_excess_and_limit_pays_next_years_cost_whether_or_not_it_was_sold(l
 
     unsold = study.tables["layers"].filter(feature="excess", amount=3000).row(0, named=True)
     assert unsold["exposure"] == 0 and unsold["extrapolation"] == 2
-    assert "extrapolate" in said(study, "layer_extrapolation")
+    assert "extrapolate" in study.results.notes.filter(topic="layer_extrapolation")["message"].item()
     again = ratesmith.amend(tmp_path / "fit", config, out=tmp_path / "again", data=policies, claims=claims)
     assert again["tariff"]["relativity"].to_list() == pytest.approx(
         study.tables["tariff"]["relativity"].to_list()

@@ -247,8 +247,6 @@ def test_a_failed_gate_names_its_peril(rows):
     recovered = rows.with_columns(
         glass=pl.when(pl.col("id") % 20 < 9).then(-pl.col("glass")).otherwise("glass")
     )
-    with pytest.raises(
-        ratesmith.GateError, match="In the peril glass: The loading_recoveries gate"
-    ) as raised:
+    with pytest.raises(ratesmith.GateError, match="In the peril glass: The loadings gate") as raised:
         ratesmith.fit(recovered, SETTINGS)
     assert raised.value.log.filter(~pl.col("passed"), "is_gate")["model"].to_list() == ["glass_pure_premium"]

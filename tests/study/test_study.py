@@ -88,7 +88,9 @@ def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
     gap = study.tables["comparisons"].filter(
         model="frequency", candidate="tariff", against="glm", metric="deviance"
     )
-    assert gap["upper_ci"].item() < 0 and check(study, "tariff_against_glm")["passed"]
+    assert gap["upper_ci"].item() < 0 and study.tables["validation_log"].filter(
+        check="tariff_against_benchmark"
+    )["passed"].to_list() == [True, True]
     candidates = study.tables["scorecard"].filter(model="frequency")["candidate"]
     assert set(candidates) == {
         "tariff",
@@ -276,7 +278,10 @@ def test_a_level_whose_risk_changes_over_time_is_unstable(frequency_only, enough
 def test_past_the_memory_budget_the_run_says_so_and_still_balances(synthetic_rows, frequency_only):
     frequency_only["training"]["memory_gb"] = 0.012
     study = ratesmith.fit(synthetic_rows, frequency_only)
-    assert study.facts.sample_rate < 0.6 and "reweighted" in check(study, "sampling")["message"]
+    assert (
+        study.facts.sample_rate < 0.6
+        and "reweighted" in study.tables["notes"].filter(topic="sampling")["message"].item()
+    )
     training = synthetic_rows.filter(pl.col("accident_year") < 2024)
     assert study.tables["relativities"].filter(feature="area_band")["n_obs"].sum() == training.height
     assert check(study, "balance")["value"] < 1e-9

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from ratesmith.checks import Finding
 from ratesmith.errors import ConfigError, SetupError
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from scipy.special import xlogy
 
-from ratesmith.checks import Check, none_of
+from ratesmith.checks import Check, CheckResult, Finding, Note
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.data.book import lookalikes
@@ -35,6 +35,20 @@ LARGEST_CLAIM_SHARE = 0.05  # a judgement: one claim then moves the base rate as
 # A placeholder has this many rows, among as many values, and lies this many ordinary gaps beyond the rest.
 SPIKE_ROWS, SPIKE_GAPS = 10, 6
 MOST_YEARS = 3.0  # of mean exposure in a policy's row
+
+ENOUGH_CLAIMS = Check("enough_claims", "Has every fold, and every peril, enough claims to be tested?")
+EXPOSURE_UNITS = Check("exposure_units", "Does the exposure look like days or months?")
+OUTCOME_LEAKAGE = Check("outcome_leakage", "Does a factor predict who claims implausibly well?")
+EXPOSURE_OR_PERIOD_RATED = Check(
+    "exposure_or_period_rated", "Does a rated factor follow from the exposure or the period?"
+)
+LOOKALIKE_LEVELS = Check("lookalike_levels", "Do two levels differ only in spelling?")
+PLACEHOLDER_VALUES = Check(
+    "placeholder_values", "Does a number look like a code for unknown, as an age of 118 does?"
+)
+MISSING_PERIODS = Check("missing_periods", "Is a period missing between two others?")
+UNTRAINED_LEVELS = Check("untrained_levels", "Is a level seen only outside the training periods?")
+LARGEST_CLAIM = Check("largest_claim", "Can one claim steer severity?")
 
 
 def _costed_rows(rows: pl.DataFrame) -> int:
@@ -64,7 +78,7 @@ def require_claims(folds: Folds, config: Config) -> None:
             )
 
 
-def check_testable(folds: Folds, config: Config, model: str) -> Check:
+def check_testable(folds: Folds, config: Config, model: str) -> CheckResult:
     """A flag on a peril that is too rare to test. Raises DataError if it is too rare even for a flat rate."""
     if (costed := _costed_rows(folds.final)) < MIN_COSTED_ROWS:
         raise DataError(
@@ -76,7 +90,7 @@ def check_testable(folds: Folds, config: Config, model: str) -> Check:
     message = f"{found:,} rows before the test fold have a claim with a cost."
     if not passed:
         message += " That is too few to test on. The rate stays nearly flat unless the claims show otherwise."
-    return Check(model, "enough_claims", passed, found, MIN_VALIDATION_CLAIMS, message)
+    return ENOUGH_CLAIMS.result(model, passed, found, MIN_VALIDATION_CLAIMS, message)
 
 
 def _explained_share(rows: pl.DataFrame, factor: str, half: np.ndarray) -> float:
@@ -101,7 +115,7 @@ def _is_by_policy(rows: pl.DataFrame) -> bool:
     )
 
 
-def _exposure_units(rows: pl.DataFrame, unit: str | None, model: str) -> Check:
+def _exposure_units(rows: pl.DataFrame, unit: str | None, model: str) -> CheckResult:
     """Exposure in days or months fits just as well, and gives a base rate that is 365 or 12 times too low."""
     mean = float(rows[EXPOSURE].to_numpy().sum() / stands_for(rows).sum())
     suspect = not unit and _is_by_policy(rows) and mean > MOST_YEARS
@@ -109,10 +123,10 @@ def _exposure_units(rows: pl.DataFrame, unit: str | None, model: str) -> Check:
     message += (
         " If it is not in years, set data.exposure_unit, or derive years with `divide`." if suspect else ""
     )
-    return Check(model, "exposure_units", not suspect, mean, MOST_YEARS, message)
+    return EXPOSURE_UNITS.result(model, not suspect, mean, MOST_YEARS, message)
 
 
-def _leakage(rows: pl.DataFrame, config: Config, model: str) -> Check:
+def _leakage(rows: pl.DataFrame, config: Config, model: str) -> CheckResult:
     half = draws(rows, config.seed, "leakage") < 0.5
     shares = (
         {name: _explained_share(rows, name, half) for name in config.factors} if _is_by_policy(rows) else {}
@@ -125,10 +139,10 @@ def _leakage(rows: pl.DataFrame, config: Config, model: str) -> Check:
             )
     suspects = [name for name, share in shares.items() if share > SUSPECT_SHARE]
     advice = "predicts who claims implausibly well. Check that it is known when the policy is quoted."
-    return none_of(model, "outcome_leakage", suspects, "No factor gives the outcome away.", advice)
+    return OUTCOME_LEAKAGE.none_of(model, suspects, "No factor gives the outcome away.", advice)
 
 
-def _not_for_rating(rows: pl.DataFrame, config: Config, model: str, restated: Collection[str]) -> Check:
+def _not_for_rating(rows: pl.DataFrame, config: Config, model: str, restated: Collection[str]) -> CheckResult:
     """A quote's exposure is not known until its term is over, and next year's period is not in the data."""
     exposure = (rows[EXPOSURE] / stands_for(rows)).round(9)  # as it was before any sampling
     # A payroll or a sum insured is known at quote, and the rate may well fall with it.
@@ -143,12 +157,12 @@ def _not_for_rating(rows: pl.DataFrame, config: Config, model: str, restated: Co
         or follows(rows[name], rows[PERIOD])
     ]
     advice = "follows from exposure or the period, so cannot rate a quote. Remove it, or set control: true."
-    return none_of(model, "exposure_or_period_rated", found, "No rated factor is exposure or time.", advice)
+    return EXPOSURE_OR_PERIOD_RATED.none_of(model, found, "No rated factor is exposure or time.", advice)
 
 
-def _lookalikes(rows: pl.DataFrame, config: Config, model: str) -> Check:
+def _lookalikes(rows: pl.DataFrame, config: Config, model: str) -> CheckResult:
     found = lookalikes.lookalike_levels(rows, config.rated_factors)
-    return none_of(model, "lookalike_levels", found, "No two levels look alike.", lookalikes.ADVICE)
+    return LOOKALIKE_LEVELS.none_of(model, found, "No two levels look alike.", lookalikes.ADVICE)
 
 
 def _end_spike(values: pl.Series) -> float | None:
@@ -160,7 +174,7 @@ def _end_spike(values: pl.Series) -> float | None:
     return float(distinct[-1]) if last >= SPIKE_GAPS * np.median(gaps) else None
 
 
-def _placeholders(rows: pl.DataFrame, config: Config, model: str) -> Check:
+def _placeholders(rows: pl.DataFrame, config: Config, model: str) -> CheckResult:
     found = [
         f"{name}={spell_number(sign * spike)}"
         for name, factor in config.factors.items()
@@ -168,26 +182,26 @@ def _placeholders(rows: pl.DataFrame, config: Config, model: str) -> Check:
         if (spike := _end_spike(sign * rows[name])) is not None
     ]
     advice = "common, yet far from every other value. If it is a placeholder, list it under `unknown`."
-    return none_of(model, "placeholder_values", found, "No number looks like a placeholder.", advice)
+    return PLACEHOLDER_VALUES.none_of(model, found, "No number looks like a placeholder.", advice)
 
 
-def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str) -> list[Check]:
+def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str) -> list[Finding]:
     sparse = [
         f.name
         for f in (*folds.skipped, folds.test)
         if min(f.train[CLAIMS].sum(), f.test[CLAIMS].sum()) < MIN_VALIDATION_CLAIMS
     ]
     advice = f"under {MIN_VALIDATION_CLAIMS} claims. It is not tuned on, and as a test it is mostly noise."
-    checks = [none_of(model, "sparse_folds", sparse, "Every fold has enough claims.", advice)]
+    checks: list[Finding] = [ENOUGH_CLAIMS.none_of(model, sparse, "Every fold has enough claims.", advice)]
     if not folds.out_of_time:
         message = (
             "With no periods to compare, the folds are split by policy, so every figure is not out of time."
         )
-        return [*checks, Check(model, "out_of_time", False, None, None, message)]
+        return [*checks, Note(model, "out_of_time", message)]
     periods = periods_in(rows, grain_of(config))
     gaps = [f"between {a.label} and {b.label}" for a, b in pairwise(periods) if b.ordinal - a.ordinal > 1]
     advice = "no rows. The folds count the periods that are present."
-    checks.append(none_of(model, "missing_periods", gaps, "No period is missing.", advice))
+    checks.append(MISSING_PERIODS.none_of(model, gaps, "No period is missing.", advice))
     late = [
         f"{name}={value}"
         for name in config.rated_factors
@@ -199,13 +213,13 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str)
     advice = "seen only outside the training periods, so rated as (other)."
     return [
         *checks,
-        none_of(model, "untrained_levels", late, "Every level is in the training periods.", advice),
+        UNTRAINED_LEVELS.none_of(model, late, "Every level is in the training periods.", advice),
     ]
 
 
 def screen(
     sample: Sample, folds: Folds, config: Config, peril: Peril, restated: Collection[str]
-) -> list[Check]:
+) -> list[Finding]:
     """Raise DataError for a book that cannot be modelled, and return flags for anything awkward in it.
 
     `restated` names the factors by whose levels a projection has changed the exposure.
@@ -227,22 +241,17 @@ def screen(
             " It can steer the model on its own: set large_losses.cap." if share > LARGEST_CLAIM_SHARE else ""
         )
         checks.append(
-            Check(
-                peril.targets[-1].name,
-                "largest_claim",
-                share <= LARGEST_CLAIM_SHARE,
-                share,
-                LARGEST_CLAIM_SHARE,
-                message,
+            LARGEST_CLAIM.result(
+                peril.targets[-1].name, share <= LARGEST_CLAIM_SHARE, share, LARGEST_CLAIM_SHARE, message
             )
         )
-    message = "The models saw every row."
     if sample.rate < 1:
         message = (
             f"To fit training.memory_gb, the models saw every claim and {sample.rate:.1%} of the other "
             "rows, reweighted."
         )
-    return [*checks, Check(model, "sampling", sample.rate == 1, sample.rate, 1, message)]
+        checks.append(Note(model, "sampling", message, sample.rate))
+    return checks
 
 
 def screen_whole_book(reconciliation: pl.DataFrame | None, config: Config) -> Results:

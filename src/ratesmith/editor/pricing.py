@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check
+from ratesmith.checks import CheckResult, Severity
 from ratesmith.config import Config
 from ratesmith.data.book.levels import Located
 from ratesmith.data.book.rows import EXPOSURE, LocalBook
@@ -28,6 +28,7 @@ from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules
 from ratesmith.price.table import Tariff
 from ratesmith.results import Results
+from ratesmith.review.drift import DRIFT
 from ratesmith.study.amending import needs_preparing, still_named
 from ratesmith.study.api.amending import Parent
 from ratesmith.study.findings import Findings
@@ -41,7 +42,7 @@ class Outcome:
 
     config: Config
     price: Price
-    checks: Sequence[Check]
+    checks: Sequence[CheckResult]
     paid: np.ndarray
     level: Level | None = None
     parts: Mapping[str, float] | None = None  # of the premium, as `make_up` gives them
@@ -85,7 +86,7 @@ class Pricer:
             self._current[source] = current.added_to(rows)
         return self._current[source]
 
-    def _drift(self, price: Price, config: Config) -> list[Check]:
+    def _drift(self, price: Price, config: Config) -> list[CheckResult]:
         """A gate, if drift from the live tariff would block the export."""
         if config.drift.action != "block" or not self.parent.live:
             return []
@@ -97,9 +98,9 @@ class Pricer:
         review_drift(price, config.drift, self.parent.live, None, findings)
         flags = int(findings.published().drift["is_flagged"].sum())
         message = f"{flags} moves from the live tariff are past the limit for drift, which blocks the export."
-        return [Check("all", "drift_live", not flags, flags, 0, message, True)]
+        return [DRIFT.result("all", not flags, flags, 0, message, Severity.GATE)]
 
-    def finished(self, config: Config) -> tuple[Price, list[Check]]:
+    def finished(self, config: Config) -> tuple[Price, list[CheckResult]]:
         rules = PriceRules.of(config, self.live)
         for peril, own in self.tables.items():
             with in_peril(peril):

@@ -7,7 +7,14 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import THIN_ROWS, Check, enforce, listed, none_of
+from ratesmith.checks import (
+    THIN_ROWS,
+    Check,
+    CheckResult,
+    Severity,
+    enforce,
+    listed,
+)
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
@@ -24,8 +31,17 @@ _DISTRUST = (
     "The SHAP values cannot be trusted. Run again, and if it recurs report it with CatBoost's version."
 )
 
+RECONSTRUCTION = Check(
+    "reconstruction", "Do every row's SHAP values add up to its prediction?", Severity.GATE
+)
+SHAP_CROSS_CHECK = Check(
+    "shap_cross_check", "Do the SHAP values agree with the shap package's?", Severity.GATE
+)
+FEATURE_COVERAGE = Check("feature_coverage", "Does every factor have more than one level?")
+THIN_LEVELS = Check("thin_levels", "Does a level of SHAP's relativities have very few rows, or no claims?")
 
-def reconstruction_checks(totals: Sums, peril: Peril) -> list[Check]:
+
+def reconstruction_checks(totals: Sums, peril: Peril) -> list[CheckResult]:
     """A gate for each model, on the worst errors in `totals`: SHAP values must add up to the prediction."""
     checks = []
     for target in peril.reported:
@@ -33,11 +49,11 @@ def reconstruction_checks(totals: Sums, peril: Peril) -> list[Check]:
         passed = error <= RECONSTRUCTION_TOLERANCE  # False for a NaN
         message = f"exp(SHAP sum + expected value) differs from the prediction by at most {error:.2g} of it."
         message += "" if passed else f" {_DISTRUST}"
-        checks.append(Check(model, "reconstruction", passed, error, RECONSTRUCTION_TOLERANCE, message, True))
+        checks.append(RECONSTRUCTION.result(model, passed, error, RECONSTRUCTION_TOLERANCE, message))
     return checks
 
 
-def reference_checks(explainers: Mapping[str, Explainer], rows: pl.DataFrame) -> list[Check]:
+def reference_checks(explainers: Mapping[str, Explainer], rows: pl.DataFrame) -> list[CheckResult]:
     """Values can add up and still go to the wrong factors, so a sample is compared with another library."""
     checks = []
     for model, explainer in explainers.items():
@@ -45,7 +61,7 @@ def reference_checks(explainers: Mapping[str, Explainer], rows: pl.DataFrame) ->
         passed = gap <= REFERENCE_TOLERANCE
         message = f"On a sample of rows, SHAP values differ from the shap package's by at most {gap:.2g}."
         message += "" if passed else f" {_DISTRUST}"
-        checks.append(Check(model, "shap_cross_check", passed, gap, REFERENCE_TOLERANCE, message, True))
+        checks.append(SHAP_CROSS_CHECK.result(model, passed, gap, REFERENCE_TOLERANCE, message))
     return checks
 
 
@@ -58,7 +74,7 @@ def _is_zoned(means: LevelMeans) -> np.bool_:
     return np.bool_(isinstance(means.levels, Categories) and means.levels.grouped)
 
 
-def level_checks(means: Means, peril: Peril) -> list[Check]:
+def level_checks(means: Means, peril: Peril) -> list[CheckResult]:
     """Flags for factors with one level, and for levels with few rows or no claims."""
     checks, frequency = [], peril.by_exposure.name
     for model in (target.name for target in peril.targets):
@@ -74,16 +90,16 @@ def level_checks(means: Means, peril: Peril) -> list[Check]:
         )
         message += f" The model makes no use of {listed(unused)}." if unused else ""
         checks.append(
-            Check(model, "feature_coverage", not constant, 1 - len(constant) / len(factors), 1, message)
+            FEATURE_COVERAGE.result(model, not constant, 1 - len(constant) / len(factors), 1, message)
         )
         thin = levels_where(factors, lambda m: m.present & (m.rows < THIN_ROWS))
-        advice = f"under {THIN_ROWS} rows. Consider wider bands, merged levels or an override."
+        if model == frequency:
+            thin += levels_where(factors, lambda m: (m.rows >= THIN_ROWS) & (m.claims == 0) & ~_is_zoned(m))
+        advice = f"under {THIN_ROWS} rows, or no claims. Consider wider bands, merged levels or an override."
         checks.append(
-            none_of(model, "thin_levels", thin, f"Every level has {THIN_ROWS} rows or more.", advice)
+            THIN_LEVELS.none_of(model, thin, f"Every level has {THIN_ROWS} rows and a claim.", advice)
         )
-    claim_free = levels_where(means[frequency], lambda m: m.present & (m.claims == 0) & ~_is_zoned(m))
-    advice = "no claims, so the relativity is the model's extrapolation."
-    return [*checks, none_of(frequency, "claim_free_levels", claim_free, "Every level has a claim.", advice)]
+    return checks
 
 
 def explainers_for(
@@ -119,7 +135,7 @@ def explain_rows(rows: pl.DataFrame, explainers: Mapping[str, Explainer], peril:
 
 def extract(
     book: Book, explainers: Mapping[str, Explainer], levels: Mapping[str, Levels], peril: Peril
-) -> tuple[Means, list[Check]]:
+) -> tuple[Means, list[CheckResult]]:
     """Mean SHAP values by level over every row of the book, and the reconstruction gate that they passed."""
     totals = book.total(lambda rows: Explained.of(rows, explainers, peril).totals(levels))
     checks = reconstruction_checks(totals, peril)

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from ratesmith.checks import Check, none_of
+from ratesmith.checks import Note, listed
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
@@ -205,12 +205,12 @@ def product(ratings: Sequence[Rating]) -> Rating:
     return Rating(float(np.prod([rating.base_rate for rating in ratings])), tuple(tables.values()))
 
 
-def pooling_check(model: str, levels: Mapping[str, Levels], rows: pl.DataFrame, config: Config) -> Check:
-    """A flag for the categories that are pooled."""
+def pooling_notes(model: str, levels: Mapping[str, Levels], rows: pl.DataFrame, config: Config) -> list[Note]:
+    """A note of any categories that are pooled."""
     pooled = [
         f"{name}={axis.labels[i]}"
         for name, axis in levels.items()
         for i in np.flatnonzero(pooled_levels(axis, rows, config))
     ]
-    advice = "too thin to rate alone, so they share one relativity in the tariff."
-    return none_of(model, "pooled_levels", pooled, "No category is pooled.", advice)
+    message = f"{listed(pooled)}: too thin to rate alone, so they share one relativity in the tariff."
+    return [Note(model, "pooled_levels", message, len(pooled))] if pooled else []

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check
+from ratesmith.checks import CheckResult
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.loadings import LIMITS, OFF_BALANCE
 from ratesmith.data.book.rows import INCURRED
@@ -81,7 +81,7 @@ class Workings:
     overrides: Sequence[Agreed]
     loadings: Mapping[str, Rating]  # on the levels of the tariff
     off_balance: float | None  # None where the book has no costs
-    checks: Sequence[Check]
+    checks: Sequence[CheckResult]
 
 
 @dataclass(frozen=True, eq=False)

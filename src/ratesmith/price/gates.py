@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ratesmith.checks import Check, listed, none_of
+from ratesmith.checks import Check, CheckResult, Severity, Stage, listed
 from ratesmith.config import Factor
 from ratesmith.data.book.loadings import LARGE_LOSSES, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
 from ratesmith.price.monotone import worst_reversal
@@ -29,8 +29,24 @@ SENSIBLE = {
     ),
 }
 
+LOADINGS = Check("loadings", "Does each loading make sense?", Severity.GATE, stage=Stage.PRICE)
+USABLE_RELATIVITIES = Check(
+    "usable_relativities",
+    "Is every relativity a number between 1/20 and 20? It is a gate past 1/1000 or 1000.",
+    Severity.GATE,
+    stage=Stage.PRICE,
+)
+MONOTONE = Check(
+    "monotone",
+    "Does every policy's price keep to each `monotone` constraint?",
+    Severity.GATE,
+    stage=Stage.PRICE,
+)
 
-def loading_checks(model: str, loadings: Mapping[str, float], accepted: Mapping[Any, str]) -> list[Check]:
+
+def loading_checks(
+    model: str, loadings: Mapping[str, float], accepted: Mapping[Any, str]
+) -> list[CheckResult]:
     """A gate on each loading's average. One that is `accepted` for a reason becomes a flag that states it."""
     checks = []
     for name, value in loadings.items():
@@ -44,10 +60,9 @@ def loading_checks(model: str, loadings: Mapping[str, float], accepted: Mapping[
                 else "Check columns.claim_count, columns.incurred and large_losses. If it is right, "
                 f"set tariff.accept_loadings: {{{name}: the reason}}."
             )
+        severity = Severity.GATE if sensible or name not in accepted else Severity.FLAG
         limit = low if value < low else high
-        checks.append(
-            Check(model, f"loading_{name}", sensible, value, limit, message, sensible or name not in accepted)
-        )
+        checks.append(LOADINGS.result(model, sensible, value, limit, message, severity))
     return checks
 
 
@@ -62,22 +77,27 @@ def _beyond(rating: Rating, limit: float) -> list[str]:
     return found + ([] if 0 < rating.base_rate < np.inf else ["the base rate"])
 
 
-def price_checks(ratings: Mapping[str, Rating], price: str, factors: Mapping[str, Factor]) -> list[Check]:
+def _usable(model: str, rating: Rating) -> CheckResult:
+    if absurd := _beyond(rating, ABSURD):
+        message = (
+            f"{listed(absurd)}: a value is not a number, or is beyond {ABSURD:g} times the base. "
+            "Check the exposure and costs at its extreme levels."
+        )
+        return USABLE_RELATIVITIES.result(model, False, len(absurd), 0, message)
+    limits = f"between 1/{SURPRISING:g} and {SURPRISING:g}"
+    if extreme := _beyond(rating, SURPRISING):
+        message = f"{listed(extreme)}: a relativity is not {limits}. Check it."
+        return USABLE_RELATIVITIES.result(model, False, len(extreme), 0, message, Severity.FLAG)
+    return USABLE_RELATIVITIES.result(model, True, 0, 0, f"Every relativity is a number {limits}.")
+
+
+def price_checks(
+    ratings: Mapping[str, Rating], price: str, factors: Mapping[str, Factor]
+) -> list[CheckResult]:
     """Every number is usable, and in the model `price` every monotone constraint holds for every policy."""
     checks = []
     for model, rating in ratings.items():
-        absurd = _beyond(rating, ABSURD)
-        message = f"Every relativity is a number between 1/{ABSURD:g} and {ABSURD:g}."
-        if absurd:
-            message = (
-                f"{listed(absurd)}: a value is not a number, or is beyond {ABSURD:g} times the base. "
-                "Check the exposure and costs at its extreme levels."
-            )
-        checks.append(Check(model, "usable_relativities", not absurd, len(absurd), 0, message, True))
-        advice = f"a level is over {SURPRISING:g} times its base, or under 1/{SURPRISING:g}. Check it."
-        checks.append(
-            none_of(model, "extreme_relativities", _beyond(rating, SURPRISING), "None is extreme.", advice)
-        )
+        checks.append(_usable(model, rating))
         for name, factor in factors.items():
             if model == price and factor.monotone and not factor.control:
                 worst = max(worst_reversal(rating, name, factor.direction), 0.0)
@@ -87,5 +107,5 @@ def price_checks(ratings: Mapping[str, Rating], price: str, factors: Mapping[str
                         f"The price is not {factor.monotone} in {name}: one step goes {np.expm1(worst):.2%} "
                         "the wrong way. Change the override on it, or drop `monotone`."
                     )
-                checks.append(Check(model, "monotone", worst <= 1e-12, worst, 1e-12, message, True))
+                checks.append(MONOTONE.result(model, worst <= 1e-12, worst, 1e-12, message))
     return checks

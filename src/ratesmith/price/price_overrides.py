@@ -13,7 +13,7 @@ from itertools import groupby
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, none_of
+from ratesmith.checks import Check, CheckResult, Stage
 from ratesmith.config.modelling import Override
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, Categories, Levels, parent_positions
@@ -34,6 +34,12 @@ from ratesmith.price.table import Rating, Tariff, shared_levels
 
 MOST_ROUNDS, SETTLED = 500, 1e-13  # of moving the levels and rebalancing, until neither disturbs the other
 SLACK = 0.005  # a price that is past a limit by less than this share is not flagged
+
+PRICE_PAST_OVERRIDE = Check(
+    "price_past_override",
+    "Is the price past a cap, floor or move that was set on one of its tables?",
+    stage=Stage.PRICE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,7 +201,7 @@ def _passed(override: Override, tariff: Tariff, rules: Rules, zones: Zones) -> I
             yield f"{axis.factor}={members.labels[at]} ({values[at]:.2f}, past {limit})"
 
 
-def limits_check(tariff: Tariff, rules: Rules, zones: Zones) -> Check:
+def limits_check(tariff: Tariff, rules: Rules, zones: Zones) -> CheckResult:
     """A flag for a price that is past a limit which was set on only one of its tables."""
     found = [phrase for override in rules.overrides for phrase in _passed(override, tariff, rules, zones)]
     advice = (
@@ -203,6 +209,4 @@ def limits_check(tariff: Tariff, rules: Rules, zones: Zones) -> Check:
         "limit the price, which a two-way table may still vary."
     )
     clear = "The price is past no override's cap, floor or move."
-    return none_of(
-        price_among(tariff.ratings), "price_past_override", list(dict.fromkeys(found)), clear, advice
-    )
+    return PRICE_PAST_OVERRIDE.none_of(price_among(tariff.ratings), list(dict.fromkeys(found)), clear, advice)

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import BALANCE_TOLERANCE, Check
+from ratesmith.checks import BALANCE_TOLERANCE, Check, CheckResult, Severity
 from ratesmith.data.book.loadings import LARGE_LOSSES, LOADINGS, NIL_CLAIMS, RECOVERIES
 from ratesmith.data.book.targets import Peril
 from ratesmith.projection import restatement as steps
@@ -43,6 +43,10 @@ _TOTALS = (REPORTED, AVERAGE_PRICE, BASE_RATE)
 Reported = Mapping[int, tuple[float, float]]
 """Each training period's exposure, and the cost or the claims that are priced, before any projection."""
 
+PROJECTED_BALANCE = Check(
+    "projected_balance", "Does the price come to the periods' totals, developed and trended?", Severity.GATE
+)
+
 
 def _projected_rates(reported: Reported, projection: Projection) -> np.ndarray:
     """The cost of a unit of exposure as reported, and after each of the projection's steps."""
@@ -75,7 +79,7 @@ def with_base_rate(bridge: pl.DataFrame, base_rate: float) -> pl.DataFrame:
     return _with_multipliers(bridge.with_columns(value=value))
 
 
-def bridge_check(bridge: pl.DataFrame, charged: float) -> Check:
+def bridge_check(bridge: pl.DataFrame, charged: float) -> CheckResult:
     """A gate: what the tariff charges the restated rows must be what the periods' own totals project to."""
     ((model, projected),) = bridge.filter(step=AVERAGE_PRICE).select("model", "value").rows()
     gap = abs(charged / projected - 1)
@@ -83,4 +87,4 @@ def bridge_check(bridge: pl.DataFrame, charged: float) -> Check:
         f"The tariff charges {charged:,.4g} for a unit of exposure. The periods' reported totals, developed "
         f"and trended, come to {projected:,.4g}."
     )
-    return Check(model, "projected_balance", gap <= BALANCE_TOLERANCE, gap, BALANCE_TOLERANCE, message, True)
+    return PROJECTED_BALANCE.result(model, gap <= BALANCE_TOLERANCE, gap, BALANCE_TOLERANCE, message)

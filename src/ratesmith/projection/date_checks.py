@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ratesmith.checks import Check
+from ratesmith.checks import Check, CheckResult, Finding, Note, Severity
 from ratesmith.config import Config
 from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, Periods
 from ratesmith.data.book.rows import EXPOSURE, LOST_ON, MOVED_ON
@@ -24,13 +24,24 @@ MOST_STRAY_LOSSES = 0.05  # the share that may fall outside their period's dates
 NEARLY_WHOLE = 0.9  # of a period
 FURTHEST_YEARS = 5.0  # that a trend is carried beyond the last period's losses
 
+HISTORY_DATES = Check(
+    "history_dates",
+    "Are the claims as up to date as they were at that point in earlier periods?",
+    Severity.GATE,
+)
+LOSS_DATES = Check("loss_dates", "Do the losses fall inside their periods?", Severity.GATE)
+PART_PERIOD_EXPOSURE = Check(
+    "part_period_exposure", "Has the newest period's exposure been earned?", Severity.GATE
+)
+PRICED_FOR = Check("priced_for", "Is the date that is priced for a usual distance ahead?")
+
 
 def _unmatched(one: np.ndarray, other: np.ndarray) -> int:
     """The movements in `one` that are newer than any in `other`. Both count them by months back."""
     return int(one[: np.argmax(other > 0)].sum())
 
 
-def _history_dates(model: str, runoff: Runoff, config: Config) -> Check:
+def _history_dates(model: str, runoff: Runoff, config: Config) -> CheckResult:
     """The claims must be as up to date at the valuation as they were at the same point in earlier periods."""
     now = np.bincount(runoff.movements["months_back"].to_numpy(), minlength=2 * runoff.step)
     earlier = [now[months:] for months in range(runoff.step, len(now), runoff.step)[:COMPARED_PERIODS]]
@@ -47,10 +58,10 @@ def _history_dates(model: str, runoff: Runoff, config: Config) -> Check:
             "projection.valued_at to the date of the extract. Valuations must fall at that point in every "
             "period: if they do not, set an earlier date or lengthen data.period_length."
         )
-    return Check(model, "history_dates", missed < IMPLAUSIBLY_FEW, missed, IMPLAUSIBLY_FEW, message, True)
+    return HISTORY_DATES.result(model, missed < IMPLAUSIBLY_FEW, missed, IMPLAUSIBLY_FEW, message)
 
 
-def _loss_dates(model: str, runoff: Runoff) -> Check:
+def _loss_dates(model: str, runoff: Runoff) -> CheckResult:
     """With no terms, a period is taken to be the time in which its losses happened."""
     moves = runoff.movements.drop_nulls(LOST_ON)
     first, last = np.array([days[[0, -1]] for days, _ in runoff.daily])[moves["origin"].to_numpy()].T
@@ -62,10 +73,10 @@ def _loss_dates(model: str, runoff: Runoff) -> Check:
             " If the periods do not start with the calendar's, set projection.period_offset. If they are "
             "underwriting periods, set columns.start_date and columns.end_date."
         )
-    return Check(model, "loss_dates", share <= MOST_STRAY_LOSSES, share, MOST_STRAY_LOSSES, message, True)
+    return LOSS_DATES.result(model, share <= MOST_STRAY_LOSSES, share, MOST_STRAY_LOSSES, message)
 
 
-def _earned(model: str, runoff: Runoff, part: float) -> Check:
+def _earned(model: str, runoff: Runoff, part: float) -> CheckResult:
     """With no terms, nothing can cut the exposure of a period of which only `part` has gone by."""
     exposure, rows = (runoff.sums[name].to_numpy()[-2:] for name in (EXPOSURE, "n_rows"))
     ratio = float(exposure[1] / exposure[0])
@@ -82,10 +93,10 @@ def _earned(model: str, runoff: Runoff, part: float) -> Check:
             " So its exposure seems not to have been earned. Give what had been, or set columns.start_date "
             "and columns.end_date, or leave the period out with data.periods.last."
         )
-    return Check(model, "part_period_exposure", is_earned, ratio, None, message, True)
+    return PART_PERIOD_EXPOSURE.result(model, is_earned, ratio, None, message)
 
 
-def timing_gates(model: str, runoff: Runoff, config: Config) -> list[Check]:
+def timing_gates(model: str, runoff: Runoff, config: Config) -> list[CheckResult]:
     gates, has_history = [], runoff.claimed is not None and runoff.claimed.height > 0
     if has_history:
         gates.append(_history_dates(model, runoff, config))
@@ -102,14 +113,15 @@ def is_whole(runoff: Runoff, period: Period) -> bool:
     return runoff.share_on_cover(period) >= NEARLY_WHOLE
 
 
-def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) -> list[Check]:
-    """Flags for seasons that are not evenly in the price, and for an odd date to price for."""
+def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) -> list[Finding]:
+    """A note of seasons that are not evenly in the price, and a flag for an odd date to price for."""
     years = sum(min(runoff.share_on_cover(period), 1) for period in training) / training[0].grain.per_year
     is_even = abs(years - round(years)) <= UNEVEN_SEASONS * years
-    message = f"The training periods cover {years:.1f} years."
-    if not is_even:
-        message += " Some seasons count once more than others, which matters if claims are seasonal."
-    checks = [Check(model, "part_year", is_even, years, None, message)]
+    message = (
+        f"The training periods cover {years:.1f} years. Some seasons count once more than others, which "
+        "matters if claims are seasonal."
+    )
+    checks: list[Finding] = [] if is_even else [Note(model, "part_year", message, years)]
     if to := config.projection.priced_for:
         last = runoff.loss_dates[runoff.periods.index(training[-1])]
         ahead = (to - last).days / DAYS_IN_A_YEAR
@@ -119,5 +131,5 @@ def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) 
         )
         is_usual = 0 <= ahead <= FURTHEST_YEARS
         message += "" if is_usual else " Check projection.to, or projection.months_ahead."
-        checks.append(Check(model, "priced_for", is_usual, ahead, FURTHEST_YEARS, message))
+        checks.append(PRICED_FOR.result(model, is_usual, ahead, FURTHEST_YEARS, message))
     return checks

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import ALL, Check, listed, misses, none_of
+from ratesmith.checks import ALL, Check, CheckResult, Finding, Note, Severity, listed, misses
 from ratesmith.data.book.periods import Periods
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.projection.chain_ladder import ChainLadder
@@ -15,8 +17,15 @@ from ratesmith.projection.runoff import Runoff
 # These are all judgements.
 STILL_DEVELOPING = 0.01  # the share of the cost that may be still to come, with no tail to allow for it
 SLOW_YEARS = 10  # for which a slow tail may run
-LARGE_ERROR = 0.05  # of the training periods' ultimate: about a motor book's profit margin
 LEAST_LINK = 0.8  # a lower factor is more likely a triangle of increments than true savings
+
+DEVELOPMENT = Check("development", "Are the claims developed to ultimate?", Severity.MATERIAL)
+DEVELOPMENT_FACTORS = Check(
+    "development_factors", "Is every link ratio measured, and plausible?", Severity.GATE
+)
+DEVELOPMENT_TAIL = Check(
+    "development_tail", "Have the link ratios died away by the last age?", Severity.MATERIAL
+)
 
 
 def triangle_table(model: str, developed: Developed) -> pl.DataFrame:
@@ -60,7 +69,7 @@ def development_table(
     return pl.DataFrame(columns)
 
 
-def _source_check(model: str, developed: Developed, table: pl.DataFrame) -> Check:
+def _source_check(model: str, developed: Developed, table: pl.DataFrame) -> CheckResult:
     reported, ultimate = table.filter("is_training").select("reported", "ultimate").sum().row(0)
     rise = ultimate / reported - 1 if reported else 0.0
     found = f"That changes the training periods' total by {rise:+.1%}."
@@ -78,7 +87,7 @@ def _source_check(model: str, developed: Developed, table: pl.DataFrame) -> Chec
         "valuations whose data.claims.as_at spans more than one period.",
     }
     passed = developed.source not in (AS_COUNTS, UNDEVELOPED)
-    return Check(model, "development", passed, rise, None, messages[developed.source])
+    return DEVELOPMENT.result(model, passed, rise, None, messages[developed.source])
 
 
 def _are_shares(links: np.ndarray) -> bool:
@@ -87,7 +96,7 @@ def _are_shares(links: np.ndarray) -> bool:
     return rises and any(LEAST_LINK * whole < links[-1] <= whole for whole in (1, 100))
 
 
-def factor_check(model: str, developed: Developed) -> Check:
+def factor_check(model: str, developed: Developed) -> CheckResult:
     """A flag for link ratios that are not plausible, or a gate if they or the tail are plainly shares."""
     links, ages, ladder = np.array(developed.links), developed.ages, developed.ladder
     if (tail := developed.tail) < 0.5:  # nearer to 0 than to 1
@@ -95,16 +104,15 @@ def factor_check(model: str, developed: Developed) -> Check:
             f"A tail of {tail:g} takes away {1 - tail:.0%} of the cost. projection.development.tail is a "
             f"factor: to add {tail:.0%}, give {1 + tail:g}."
         )
-        return Check(model, "development_factors", False, tail, None, message, True)
+        return DEVELOPMENT_FACTORS.result(model, False, tail, None, message)
     if ladder is None and _are_shares(links):
         ratios = ", ".join(f"{ratio:.3f}" for ratio in links[1:] / links[:-1])
         message = (
             "The given factors rise as shares of the ultimate do. projection.development takes the ratio of "
             f"each age to the one before: for these shares, [{ratios}]."
         )
-        return Check(
-            model, "development_factors", False, links[0], None, message, not LEAST_LINK <= links[0] <= 1
-        )
+        severity = Severity.MATERIAL if LEAST_LINK <= links[0] <= 1 else Severity.GATE
+        return DEVELOPMENT_FACTORS.result(model, False, links[0], None, message, severity)
     is_odd = (links < LEAST_LINK) | (ladder.volumes == 0 if ladder else False)
     first = ladder.ages.min() if ladder else 0
     odd = [f"{ages[at]} to {ages[at + 1]} months" for at in np.flatnonzero(is_odd).tolist() if at >= first]
@@ -112,10 +120,11 @@ def factor_check(model: str, developed: Developed) -> Check:
         f"no origin shows this factor, so it is 1, or it is under {LEAST_LINK}. Check that the amounts are "
         "cumulative, or give factors under projection.development."
     )
-    return none_of(model, "development_factors", odd, "Every factor that is used is plausible.", advice)
+    found = DEVELOPMENT_FACTORS.none_of(model, odd, "Every factor that is used is plausible.", advice)
+    return replace(found, severity=Severity.MATERIAL)
 
 
-def _tail_check(model: str, developed: Developed) -> Check:
+def _tail_check(model: str, developed: Developed) -> CheckResult:
     """A flag where there is no tail, yet the link ratios have not died away."""
     tails, last = developed.tails, developed.links[-1]
     message = (
@@ -138,24 +147,23 @@ def _tail_check(model: str, developed: Developed) -> Check:
             f"The claims have not settled. {message} The price {misses(1 + to_come)}; and if the last factor "
             f"goes on for {SLOW_YEARS} years, it {misses(slow)}. {remedy}"
         )
-    return Check(model, "development_tail", not is_open, to_come, STILL_DEVELOPING, message)
+    return DEVELOPMENT_TAIL.result(model, not is_open, to_come, STILL_DEVELOPING, message)
 
 
-def _error_check(model: str, ladder: ChainLadder) -> Check:
+def _error_note(model: str, ladder: ChainLadder) -> Note:
     share = ladder.error / max(abs(ladder.ultimates.sum()), 1e-12)
     error = (
         f"The triangle's reserve is {ladder.reserve:,.0f}. Mack's standard error is {ladder.error:,.0f}, "
         f"which is {share:.1%} of its ultimate."
     )
-    is_sure = share <= LARGE_ERROR
     if (~np.isnan(np.diff(ladder.triangle))).sum(axis=0).max() < 2:
-        is_sure, error = False, "Each factor rests on one origin, so its error cannot be measured."
-    return Check(model, "development_error", is_sure, share, LARGE_ERROR, error)
+        error = "Each factor rests on one origin, so its error cannot be measured."
+    return Note(model, "development_error", error, share)
 
 
-def development_checks(model: str, developed: Developed, table: pl.DataFrame) -> list[Check]:
+def development_checks(model: str, developed: Developed, table: pl.DataFrame) -> list[Finding]:
     """Flags on one measure's development. `table` is its `development_table`."""
-    checks = [_source_check(model, developed, table)]
+    checks: list[Finding] = [_source_check(model, developed, table)]
     if developed.ladder:
-        checks += [_tail_check(model, developed), _error_check(model, developed.ladder)]
+        checks += [_tail_check(model, developed), _error_note(model, developed.ladder)]
     return checks

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ratesmith.checks import Check, listed, none_of
+from ratesmith.checks import Check, CheckResult, Note, listed
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import Measure
 from ratesmith.projection.development import Developed
@@ -18,8 +18,10 @@ from ratesmith.projection.trend_checks import departure_checks
 
 RARE = 20  # years: the return period of the event that is given as an example
 
+EXCLUDED_PERIODS = Check("excluded_periods", "Is every excluded period in the book?")
 
-def exclusion_checks(model: str, timeline: Timeline) -> list[Check]:
+
+def exclusion_checks(model: str, timeline: Timeline) -> list[CheckResult]:
     """A flag for an exclusion that names no period of the book. Raises ConfigError if they leave none."""
     settings, runoff = timeline.config.projection, timeline.runoff
     if timeline.excluded.any() and not (timeline.training & ~timeline.excluded).any():
@@ -36,12 +38,12 @@ def exclusion_checks(model: str, timeline: Timeline) -> list[Check]:
     ]
     reasons = "; ".join(f"{label} ({reason})" for label, reason in settings.exclude.items())
     clear, advice = f"These set neither the level nor the trend: {reasons}.", "excluded, but not in the book."
-    return [none_of(model, "excluded_periods", absent, clear, advice)] if reasons else []
+    return [EXCLUDED_PERIODS.none_of(model, absent, clear, advice)] if reasons else []
 
 
 def unevenness_checks(
     timeline: Timeline, developed: Mapping[Measure, Developed], trends: Mapping[Measure, Trended]
-) -> list[Check]:
+) -> list[CheckResult]:
     """The flags on an uneven history. A period whose development is in doubt cannot show a shock."""
     runoff, config, to, found = timeline.runoff, timeline.config, timeline.to, []
     for measure, each in developed.items():
@@ -57,7 +59,7 @@ def unevenness_checks(
     return checks
 
 
-def rare_events_check(model: str, timeline: Timeline) -> Check:
+def rare_events_note(model: str, timeline: Timeline) -> Note:
     """A statement of what the price holds for events that the history is too short to show."""
     catastrophes, years = (
         timeline.config.projection.catastrophes,
@@ -71,4 +73,4 @@ def rare_events_check(model: str, timeline: Timeline) -> Check:
     if catastrophes:
         events = listed([event.name for event in catastrophes.events]) or "no event"
         message = f"{catastrophes.load:.0%} is added for catastrophes, with {events} taken out."
-    return Check(model, "rare_events", True, catastrophes.load if catastrophes else 0, None, message)
+    return Note(model, "rare_events", message, catastrophes.load if catastrophes else 0)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, misses
+from ratesmith.checks import Check, CheckResult, Severity, misses
 from ratesmith.config import Config
 from ratesmith.data.book.periods import Periods, span
 from ratesmith.data.book.rows import EXPOSURE, LOST_ON
@@ -30,6 +30,15 @@ CHANGED_SHARE, CHANGED_SIZE = (
 MOST_SURPRISE = 6.0  # standard errors, that one cell may count for
 CONVINCING = 2.0  # the log likelihood ratio of a change
 JUMP = 1.25  # times the exposure that the earlier periods' growth would give
+
+CALENDAR_EFFECT = Check(
+    "calendar_effect", "Have claims lately been reported, reserved or paid in a new way?", Severity.MATERIAL
+)
+EXPOSURE_JUMP = Check(
+    "exposure_jump",
+    "With no terms, has the exposure jumped in a period that is still immature?",
+    Severity.MATERIAL,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,23 +97,27 @@ class Diagonals:
         return float(by_origin.sum() - by_origin.max())
 
 
-def _doubt(
-    check: Check, periods: Periods, reason: str, trends: Mapping[Measure, Trended], to: float
-) -> tuple[Check, Periods]:
+def _if_material(
+    check: CheckResult, periods: Periods, reason: str, trends: Mapping[Measure, Trended], to: float
+) -> tuple[CheckResult, Periods]:
     """`check`, failed if leaving out `periods` would move the price materially."""
     rest = [each.without(np.array([p in periods for p in each.periods], bool)) for each in trends.values()]
     move = math.prod(
         [after.level_at(to) / now.level_at(to) for now, after in zip(trends.values(), rest, strict=True)]
     )
     if abs(move - 1) <= MATERIAL or not all(each.used.any() for each in rest):
-        return Check(
-            check.model, check.check, True, move - 1, MATERIAL, f"{check.message} It hardly moves the price."
+        return replace(
+            check,
+            passed=True,
+            value=move - 1,
+            threshold=MATERIAL,
+            message=f"{check.message} It hardly moves the price.",
         ), ()
     message = (
         f"{check.message} By the older periods, the price {misses(move)}: set {exclusion(periods, reason)}, "
         "and give the trends."
     )
-    return Check(check.model, check.check, False, move - 1, MATERIAL, message), periods
+    return replace(check, value=move - 1, threshold=MATERIAL, message=message), periods
 
 
 def calendar_effect(
@@ -114,7 +127,7 @@ def calendar_effect(
     developed: Developed,
     trends: Mapping[Measure, Trended],
     to: float,
-) -> tuple[Check, Periods]:
+) -> tuple[CheckResult, Periods]:
     """A flag for a change in reporting, reserving or paying, and the periods that it puts in doubt."""
     evidence, years = max((diagonals.evidence(12 * years), -years) for years in range(1, MOST_YEARS + 1))
     dated = zip(runoff.periods, runoff.loss_dates, developed.factors, strict=True)
@@ -122,35 +135,35 @@ def calendar_effect(
         p for p, day, factor in dated if runoff.years_to(day) > years and abs(factor - 1) > IMMATURE
     )
     if evidence < CONVINCING or not periods:
-        return Check(
-            model, "calendar_effect", True, 0, MATERIAL, "The newest diagonals are like the older."
+        return CALENDAR_EFFECT.result(
+            model, True, 0, MATERIAL, "The newest diagonals are like the older."
         ), ()
     practice = "reported" if model == Measure.FREQUENCY else "reserved or paid"
     message = (
         f"In the last {-12 * years} months, claims have not been {practice} as they were before, so the "
         f"factors do not fit {span(periods)}."
     )
-    return _doubt(
-        Check(model, "calendar_effect", False, 0, None, message), periods, "A change of practice", trends, to
+    return _if_material(
+        CALENDAR_EFFECT.result(model, False, 0, None, message), periods, "A change of practice", trends, to
     )
 
 
 def exposure_jump(
     model: str, runoff: Runoff, developed: Developed, trends: Mapping[Measure, Trended], to: float
-) -> tuple[Check, Periods]:
+) -> tuple[CheckResult, Periods]:
     """For a book with no terms, whose losses are taken to fall evenly through each period."""
     exposure, newest = runoff.sums[EXPOSURE].to_numpy(), runoff.periods[-1]
     growth = exposure[1:] / exposure[:-1]
     jump = growth[-1] / np.median(growth[:-1]) if len(growth) > 1 and is_whole(runoff, newest) else 1.0
     if 1 / JUMP < jump < JUMP or abs(developed.factors[-1] - 1) < IMMATURE:
-        return Check(
-            model, "exposure_jump", True, 0, MATERIAL, "The newest period's exposure follows the rest."
+        return EXPOSURE_JUMP.result(
+            model, True, 0, MATERIAL, "The newest period's exposure follows the rest."
         ), ()
     message = (
         f"Exposure moved {growth[-1] - 1:+.0%} in {newest.label}, so its losses may be "
         f"{'younger' if jump > 1 else 'older'} than the factors assume. With columns.start_date and "
         "columns.end_date that is allowed for."
     )
-    return _doubt(
-        Check(model, "exposure_jump", False, 0, None, message), (newest,), "Uneven exposure", trends, to
+    return _if_material(
+        EXPOSURE_JUMP.result(model, False, 0, None, message), (newest,), "Uneven exposure", trends, to
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, misses
+from ratesmith.checks import Check, CheckResult, Severity, misses
 from ratesmith.config.projection import FITTED
 from ratesmith.data.book.experience import CostedClaims
 from ratesmith.model_id import Measure
@@ -19,6 +19,10 @@ from ratesmith.projection.timeline import Timeline
 from ratesmith.projection.trend_checks import LEAST_PERIODS, MATERIAL
 
 LEAST_CLAIMS = 20  # above the cap. A judgement: fewer show nothing of a trend
+
+LARGE_LOSS_TREND = Check(
+    "large_loss_trend", "Does the cost above the cap move unlike the rest?", Severity.MATERIAL
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,7 @@ class LargeLosses:
         """What multiplies the whole cost, if the part above the cap moves at `rate` against severity."""
         return float(1 + self.share * ((1 + rate) ** self.years - 1))
 
-    def checks(self, model: str, is_given: bool) -> list[Check]:
+    def checks(self, model: str, is_given: bool) -> list[CheckResult]:
         """A flag for large losses that move unlike severity, or unlike the rate that is given."""
         if (line := self.line) is None:
             return []
@@ -99,4 +103,4 @@ class LargeLosses:
             message += (
                 f" If that goes on, the price {misses(move)}: set projection.trend.large_losses: {shown:.3f}."
             )
-        return [Check(model, "large_loss_trend", not differs, move - 1, MATERIAL, message)]
+        return [LARGE_LOSS_TREND.result(model, not differs, move - 1, MATERIAL, message)]

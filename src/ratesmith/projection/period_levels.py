@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check
+from ratesmith.checks import CheckResult
 from ratesmith.data.book.experience import CostedClaims, Experience
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.data.book.lookalikes import follows
@@ -40,7 +40,7 @@ class Measured:
     capped: np.ndarray  # the same, up to `cap`
     cap: float | None = None  # in the money of the valuation
     shifts: Sequence[Shift] = ()
-    checks: Sequence[Check] = ()
+    checks: Sequence[CheckResult] = ()
     layers: Layers | None = None
 
 
@@ -59,7 +59,7 @@ class _Measuring:
         if data.claims.sum() < MIN_VALIDATION_CLAIMS:
             return np.ones(len(data.weight))
         curves = Curves.fit(replace(data, actual=data.actual.clip(0)), self.grids)
-        mix = curves.joint.rates / curves.levelling.of_rows(data.rows)
+        mix = curves.joint.rates / curves.period_adjusting.of_rows(data.rows)
         return np.asarray(mix / np.average(mix, weights=data.weight))
 
     def _rates(self, data: Experience, mix: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, enforce
+from ratesmith.checks import CheckResult, enforce
 from ratesmith.config import Config
 from ratesmith.data.book.passes import View
 from ratesmith.data.book.rows import INCURRED, Book
@@ -23,7 +23,7 @@ from ratesmith.projection.development_checks import (
     factor_check,
 )
 from ratesmith.projection.ground_up import GroundUp
-from ratesmith.projection.history_checks import exclusion_checks, rare_events_check, unevenness_checks
+from ratesmith.projection.history_checks import exclusion_checks, rare_events_note, unevenness_checks
 from ratesmith.projection.large_losses import LargeLosses
 from ratesmith.projection.layers.rating import Layers, layered_claims
 from ratesmith.projection.lesser_steps import with_lesser_steps
@@ -53,7 +53,7 @@ def _with_cap_moved(config: Config, index: float) -> Config:
 
 def _by_segment(
     runoff: Runoff, developed: Mapping[Measure, Developed], config: Config
-) -> tuple[list[Check], list[Shift]]:
+) -> tuple[list[CheckResult], list[Shift]]:
     """The flags on the segments' development, and the shifts that give any segment its own."""
     checks, own = [], {}
     for measure, each in developed.items():
@@ -126,13 +126,10 @@ def _projected(book: Book, config: Config) -> Projected:
         own, timeline, GroundUp.of(_with_counts(rows, config), timeline) if has_layers else None
     )
     trends, severity = {measure: each.trended for measure, each in measured.items()}, of_costs(measured)
-    checks += [check for each in trends.values() for check in (rate_checks(each, timeline.to) if to else ())]
-    enforce(checks := checks + unevenness_checks(timeline, developed, trends))
-    checks += [
-        *flags,
-        *(check for each in measured.values() for check in each.checks),
-        rare_events_check(price, timeline),
-    ]
+    rates = [check for each in trends.values() for check in (rate_checks(each, timeline.to) if to else ())]
+    found = Results([*checks, *rates, *unevenness_checks(timeline, developed, trends)]).gated()
+    flags += [check for each in measured.values() for check in each.checks]
+    found += Results([*flags, rare_events_note(price, timeline)])
 
     large = LargeLosses.of(own, timeline, severity) if severity and to else LargeLosses()
     projection = replace(
@@ -148,9 +145,7 @@ def _projected(book: Book, config: Config) -> Projected:
     if large.applied and severity and severity.cap:
         projection = replace(projection, cap=round(severity.cap * index / (1 + projection.load), 2))
     projection = with_lesser_steps(projection, rows, timeline, measured)
-    found = Results(
-        [*checks, *large.checks(list(trends)[-1].value, isinstance(settings.trend.large_losses, float))]
-    )
+    found += Results(large.checks(list(trends)[-1].value, isinstance(settings.trend.large_losses, float)))
     found += _outlook(price, timeline, trends, large) if to else Results()
     book, config, layers = (
         projection.applied_to(book),

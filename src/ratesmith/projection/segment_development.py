@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ratesmith.checks import Check, listed, misses
+from ratesmith.checks import Check, CheckResult, Severity, listed, misses
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import plain_levels
 from ratesmith.data.book.levels import Levels
@@ -27,6 +27,12 @@ UNLIKE, LEAST_UNLIKE = (
     0.02,
 )  # the prior size of a segment's gap in a log link: a share of it, and a floor
 UNSEEN = 0.1  # the share of a segment's ultimate that may rest on ages that it has never reached
+
+SEGMENT_DEVELOPMENT_CHECK = Check(
+    "segment_development",
+    "Does a level develop unlike the book, or is it too new to tell?",
+    Severity.MATERIAL,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +123,7 @@ class Segments:
 
 def develop_segments(
     model: str, segments: Segments, config: Config
-) -> tuple[Check, tuple[Levels, np.ndarray] | None]:
+) -> tuple[CheckResult, tuple[Levels, np.ndarray] | None]:
     """The flag `segment_development`, and the own patterns of the one factor that most plainly needs them."""
     claimed, (surprise, latest) = segments.runoff.claimed, segments.surprises()
     assert claimed is not None
@@ -152,7 +158,7 @@ def develop_segments(
             f"{' '.join(new[:2])} To price it as the rest until it is older, set validation.ibnr_buffer."
         )
     message = " ".join(sentences) or "No level is shown to develop differently."
-    return Check(model, "segment_development", not sentences, len(found) + len(new), 0, message), own
+    return SEGMENT_DEVELOPMENT_CHECK.result(model, not sentences, len(found) + len(new), 0, message), own
 
 
 def segment_shifts(

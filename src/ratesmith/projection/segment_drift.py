@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ratesmith.checks import Check, listed
+from ratesmith.checks import Check, CheckResult, Severity, listed
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import plain_levels
 from ratesmith.data.book.experience import Experience
@@ -30,6 +30,8 @@ FADES_IN = (
 LEAST_YEARS = 1.9  # from the first period to the last, before a drift is priced: two years could be anything
 BEYOND_NOISE, MATERIAL = 12.0, 0.03  # the deviance that it saves, and its move in a level's price
 BANDS = 6  # of a numeric factor in a message, where none are given
+
+SEGMENT_DRIFT = Check("segment_drift", "Does a level's cost drift against the book's?", Severity.MATERIAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +126,7 @@ def find_drifts(
 
 def drift_check(
     data: Experience, drifts: Sequence[Drift], to: float, is_priced: bool, config: Config
-) -> Check:
+) -> CheckResult:
     """A flag for each level that drifts materially and beyond noise, with its size and direction."""
     found = []
     for drift in (each for each in drifts if each.gain > BEYOND_NOISE):
@@ -147,8 +149,8 @@ def drift_check(
                 )
             )
     if not found:
-        return Check(
-            data.model, "segment_drift", True, 0, MATERIAL, "No level is shown to drift against the book."
+        return SEGMENT_DRIFT.result(
+            data.model, True, 0, MATERIAL, "No level is shown to drift against the book."
         )
     found.sort(reverse=True)
     advice = (
@@ -162,4 +164,4 @@ def drift_check(
     message = (
         f"{listed([phrase for *_, phrase in found], 4)}: its {data.model} drifts against the book's. {advice}"
     )
-    return Check(data.model, "segment_drift", False, found[0][1], MATERIAL, message)
+    return SEGMENT_DRIFT.result(data.model, False, found[0][1], MATERIAL, message)

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ratesmith.checks import Check, Z, listed, misses
+from ratesmith.checks import Check, CheckResult, Finding, Note, Severity, Z, listed, misses
 from ratesmith.config.projection import FITTED, OBSERVED, TwoStep
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.data.book.periods import Periods
@@ -24,6 +24,10 @@ WILD = {Measure.FREQUENCY: 0.15, Measure.SEVERITY: 0.2, Measure.PURE_PREMIUM: 0.
 WIDE = 0.1  # of the price
 MATERIAL = 0.03  # of the price
 DOUBTFUL = 0.3  # the posterior chance of a plain line, below which a departure is named
+
+TREND = Check("trend", "Is a trend applied, and do the claims bear it out?", Severity.GATE)
+SHOCK_PERIOD = Check("shock_period", "Is a period far from the line of the others?", Severity.MATERIAL)
+TREND_BEND = Check("trend_bend", "Has the trend changed its pace, or the level stepped?", Severity.MATERIAL)
 
 
 def shortage(trended: Trended) -> str | None:
@@ -52,14 +56,16 @@ def _in_words(trended: Trended) -> str:
     return f"{trended.credible_rate if isinstance(past, str) else past:+.1%} a year so far and then {future}"
 
 
-def rate_checks(trended: Trended, to: float) -> list[Check]:
+def rate_checks(trended: Trended, to: float) -> list[Finding]:
     """A gate on a fitted trend, or a flag on any other."""
     model, line, steps, rate = trended.measure.value, trended.line, trended.steps, trended.trend_path.rate
     key, limit, shown, lack = trended.key, WILD[trended.measure], "", shortage(trended)
     if line:
         shown = f" The claims show {line.rate:+.1%} a year ({line.lower:+.1%} to {line.upper:+.1%})."
     if trended.setting is None:
-        return [Check(model, "trend", False, 0, None, f"No trend is applied: set {key}.{shown}")]
+        return [
+            TREND.result(model, False, 0, None, f"No trend is applied: set {key}.{shown}", Severity.MATERIAL)
+        ]
     if FITTED not in (steps.past, steps.future):
         message = f"{_in_words(trended)} is given.{shown}"
         agrees = (
@@ -71,20 +77,20 @@ def rate_checks(trended: Trended, to: float) -> list[Check]:
         if not agrees:
             move = replace(trended, setting=FITTED).level_at(to) / trended.level_at(to)
             message += f" If they are right, the price {misses(move)}: set {key}: {FITTED}."
-        return [Check(model, "trend", agrees, rate, None, message)]
+        return [TREND.result(model, agrees, rate, None, message, Severity.MATERIAL)]
     if lack or not line or abs(line.rate) > limit:
         fault = lack or f"A trend beyond {limit:.0%} a year may be a fault in the data, or may not last."
         remedy = "Exclude a period that was a shock, or decide on a yearly rate and give it as"
         message = f"{fault}{shown}\n{remedy} {key}, such as 0.03 or 0."
-        return [Check(model, "trend", False, line.rate if line else 0, limit, message, True)]
+        return [TREND.result(model, False, line.rate if line else 0, limit, message)]
     years = abs(to - line.centre)
     reach = (((1 + line.upper) / (1 + line.lower)) ** (years / 2)) - 1
     wide = f"Carried for {years:.1f} years, the trend's interval moves the price by {reach:.0%} either way."
     wide += f" Consider giving {key}." if reach > WIDE else ""
     fitted = f"{_in_words(trended)} is fitted, net of the mix of risks and with credibility.{shown}"
     return [
-        Check(model, "trend", True, rate, limit, fitted, True),
-        Check(model, "trend_interval", reach <= WIDE, reach, WIDE, wide),
+        TREND.result(model, True, rate, limit, fitted),
+        Note(model, "trend_interval", wide, reach),
     ]
 
 
@@ -107,7 +113,7 @@ def _likeliest(trended: Trended) -> list[Posterior]:
     return [each for each in ordinary if each.departure.kind in wanted]
 
 
-def _shock(trended: Trended, shocked: np.ndarray, to: float) -> Check:
+def _shock(trended: Trended, shocked: np.ndarray, to: float) -> CheckResult:
     model, rest, points = trended.measure.value, trended.without(shocked), trended.points.where(shocked)
     periods = tuple(period for period, held in zip(trended.periods, shocked, strict=True) if held)
     usual = replace(rest, setting=FITTED, trained=rest.used)
@@ -127,14 +133,14 @@ def _shock(trended: Trended, shocked: np.ndarray, to: float) -> Check:
         move_if_it_lasts = replace(trended, setting=lasting).level_at(to) / trended.level_at(to)
         message += f" If it lasts, the price {misses(move_if_it_lasts)}: set {_spelled(trended, lasting)}."
         move = max(move, move_if_it_lasts, key=lambda each: abs(np.log(each)))
-    return Check(model, "shock_period", abs(move - 1) <= MATERIAL, move - 1, MATERIAL, message)
+    return SHOCK_PERIOD.result(model, abs(move - 1) <= MATERIAL, move - 1, MATERIAL, message)
 
 
 def _spelled(trended: Trended, steps: TwoStep) -> str:
     return f"{trended.key}: {{past: {steps.past}, future: {steps.future}}}"
 
 
-def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> Check:
+def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> CheckResult:
     model, departure = trended.model, posteriors[0].departure
     assert model
     alike, last = [each for each in posteriors if each.departure == departure], model.years[-1]
@@ -162,10 +168,10 @@ def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> Check
         message += (
             f" If it goes on at {future:+.1%}, the price {misses(move)}: set {_spelled(trended, mended)}."
         )
-    return Check(trended.measure.value, "trend_bend", not is_material, move - 1, MATERIAL, message)
+    return TREND_BEND.result(trended.measure.value, not is_material, move - 1, MATERIAL, message)
 
 
-def departure_checks(trended: Trended, to: float) -> list[Check]:
+def departure_checks(trended: Trended, to: float) -> list[CheckResult]:
     """The flags `shock_period` and `trend_bend`. Each shock is set aside before the next search."""
     model, shocked, rest = trended.measure.value, np.zeros(len(trended.periods), bool), trended
     while (found := _likeliest(rest)) and found[0].departure.kind == SHOCK:
@@ -178,8 +184,8 @@ def departure_checks(trended: Trended, to: float) -> list[Check]:
     return [
         _shock(trended, shocked, to)
         if shocked.any()
-        else Check(model, "shock_period", True, 0, MATERIAL, clear[0]),
+        else SHOCK_PERIOD.result(model, True, 0, MATERIAL, clear[0]),
         _bend(rest, found, to)
         if found and trended.setting is not None
-        else Check(model, "trend_bend", True, 0, MATERIAL, clear[1]),
+        else TREND_BEND.result(model, True, 0, MATERIAL, clear[1]),
     ]

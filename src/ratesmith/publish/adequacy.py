@@ -19,7 +19,7 @@ from ratesmith.publish.wording import counted, spell_day
 from ratesmith.review.scorecard import MATERIAL_LEVEL
 
 _MOST_NAMED = 2  # flagged levels on each side; a judgement of what fits on a first screen
-_MOST_DOUBTS = 3
+_MOST_UNCERTAINTIES = 3
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Adequacy:
     rows: pl.DataFrame
     is_projected: bool = False  # whether its costs are developed or trended
     priced_for: date | None = None
-    doubts: Sequence[str] = ()  # the flagged checks that question the price, in words
+    uncertainties: Sequence[str] = ()  # the flagged checks that question the price, in words
 
     @property
     def outcome(self) -> str:
@@ -119,10 +119,14 @@ class Adequacy:
             when = f" projected to {spell_day(self.priced_for)}"
         if abs(ratio - 1) > BALANCE_TOLERANCE:
             text = f"The {self.outcome}{when} is {ratio:.1%} of the price."
-        elif self.doubts or self.shortfall:
+        elif self.uncertainties or self.shortfall:
             text = f"The price is balanced to the {self.outcome}{when}"
             text += f", and falls short in {counted(short, 'level')}." if short else "."
-            text += f" That is in doubt: see {listed(self.doubts, _MOST_DOUBTS)}." if self.doubts else ""
+            text += (
+                f" That is in doubt: see {listed(self.uncertainties, _MOST_UNCERTAINTIES)}."
+                if self.uncertainties
+                else ""
+            )
         elif short:
             text = f"The price covers the total {self.outcome}{when}, "
             text += f"but falls short in {counted(short, 'level')}."

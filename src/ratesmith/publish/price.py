@@ -138,7 +138,7 @@ def range_sentence(results: Results) -> str:
         return ""
     (lower, upper), loads = (
         rows["lower", "upper"].row(0),
-        results.validation_log.filter(check="rare_events")["value"],
+        results.notes.filter(topic="rare_events")["value"],
     )
     rare = "A catastrophe would lie outside it" + (
         "." if loads.sum() else ", and the price has no load for one."

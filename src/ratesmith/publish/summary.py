@@ -17,7 +17,7 @@ from ratesmith.study.gbm_share import ADDS_NOTHING
 
 # What a summary reads, besides the reconciliation.
 SUMMARY_TABLES = (
-    *("adequacy", "scorecard", "comparisons", "validation_log", "tariff", "overrides"),
+    *("adequacy", "scorecard", "comparisons", "validation_log", "notes", "tariff", "overrides"),
     *("perils", "combined_error", "bridge", "development", "trend", "cost_range", "drift"),
     *PREMIUM_TABLES,
 )

@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from ratesmith.check_list import CHECKS_OF_THE_PRICE, DOUBTS
-from ratesmith.checks import listed
+from ratesmith.checks import Severity, Stage, listed
 from ratesmith.data.prepare.reconcile import (
     CLAIMS_QUARANTINED,
     CLAIMS_WITHOUT_EXPOSURE,
@@ -75,9 +74,9 @@ def gates_sentence(results: Results) -> str:
 def adequacy_of(results: Results) -> Adequacy | None:
     """The whole price's adequacy, unless it was stored by a release that did not measure it."""
     rows = price_rows(results.adequacy)
-    flagged = set(results.validation_log.filter(~pl.col("passed"))["check"])
-    doubts = [in_words(check).lower() for check in DOUBTS if check in flagged]
-    return Adequacy(rows, is_projected(results), priced_for(results), doubts) if rows.height else None
+    failed = results.validation_log.filter(~pl.col("passed"), severity=Severity.MATERIAL)
+    uncertainties = [in_words(check).lower() for check in failed["check"].unique(maintain_order=True)]
+    return Adequacy(rows, is_projected(results), priced_for(results), uncertainties) if rows.height else None
 
 
 def standing(results: Results) -> dict[str, str]:
@@ -123,14 +122,12 @@ def decisions(results: Results) -> dict[str, str]:
     """What needs a decision, by heading: failed gates, trend, drift, checks, data left out, overrides."""
     failed = results.validation_log.filter(~pl.col("passed").fill_null(False))
     # A cause comes before its symptoms, and the price before the models behind it.
-    order = pl.col("check").replace_strict(DOUBTS, range(len(DOUBTS)), default=len(DOUBTS))
-    failed = failed.sort(order, ~pl.col("check").is_in(list(CHECKS_OF_THE_PRICE)), maintain_order=True)
+    is_minor = pl.col("severity") != Severity.MATERIAL
+    failed = failed.sort(is_minor, is_minor & (pl.col("stage") != Stage.PRICE), maintain_order=True)
     gates: dict[str, str] = {}
     flags = _drift_points(results)
     if flags:
-        failed = failed.filter(
-            pl.col("is_gate") | ~pl.col("check").is_in([f"drift_{run}" for run in EARLIER])
-        )
+        failed = failed.remove(check="drift", is_gate=False)
     if (adequacy := adequacy_of(results)) and (gap := adequacy.shortfall):
         # The test fold's flag on the price's overall level would make the same point again.
         failed = failed.remove(pl.col("value") > 1, check="overall_level", model=adequacy.rows["model"][0])
@@ -142,12 +139,13 @@ def decisions(results: Results) -> dict[str, str]:
         flags = {
             "Trend": f"The {adequacy.outcome} in {gap.periods} is {gap.size} the price. {advice}"
         } | flags
-    for (check, is_gate), rows in failed.group_by("check", "is_gate", maintain_order=True):
+    for (check, severity), rows in failed.group_by("check", "severity", maintain_order=True):
         first, *others = rows["model"].fill_null("all").unique(maintain_order=True)
         also = f" Also flagged for {models_in_words(others, results)}." if others else ""
         message = rows["message"][0]
         heading = f"{in_words(str(check))} ({models_in_words([first], results)})"
-        (gates if is_gate else flags)[heading] = (message if check in DOUBTS else _brief(message)) + also
+        point = message if severity == Severity.MATERIAL else _brief(message)
+        (gates if severity == Severity.GATE else flags)[heading] = point + also
     if steps := _left_out(results):
         flags["Left out of the price"] = f"{in_words('; '.join(steps))}."
     if agreed := results.overrides.height:
@@ -202,7 +200,7 @@ def against_rival(results: Results, model: str) -> str:
 
 def gbm_contributions(results: Results) -> dict[str, str]:
     """By model, in words: how much of the GBM's gain the table keeps, and what the GBM added."""
-    rows = results.validation_log.filter(check="gbm_contribution")["model", "message"].rows()
+    rows = results.notes.filter(topic="gbm_contribution")["model", "message"].rows()
     return {in_words(model): message for model, message in rows}
 
 

@@ -9,7 +9,16 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri
 
-from ratesmith.checks import ALL, BALANCE_TOLERANCE, BY_PERIOD, Check, Z, none_of
+from ratesmith.checks import (
+    ALL,
+    BALANCE_TOLERANCE,
+    BY_PERIOD,
+    Check,
+    CheckResult,
+    Severity,
+    Stage,
+    Z,
+)
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.levels import Levels, Located
 from ratesmith.data.book.passes import Aggregation
@@ -26,6 +35,14 @@ FALSE_ALARMS = 0.05  # the most that the chance may be of flagging any level of 
 CHANCE_ERRORS = (
     2 * Z
 )  # a thin level's mix of a control differs from the book's by chance, and many are compared
+
+ADEQUACY = Check("adequacy", "Does a level pay less than it costs, or more?", stage=Stage.PRICE)
+BALANCE = Check(
+    "balance", "Does the premium come to the claims in the source?", Severity.GATE, stage=Stage.PRICE
+)
+CONTROL_ADEQUACY = Check(
+    "control_adequacy", "Does leaving out a control move money between levels?", Severity.MATERIAL
+)
 
 
 def _outcome(target: Target) -> str:
@@ -143,36 +160,26 @@ def adequacy_table(money: Money, training: Periods, dated: bool, clustering: flo
     )
 
 
-def adequacy_checks(table: pl.DataFrame, model: str) -> list[Check]:
-    """Flags for the levels that pay less than they cost, and for those that pay more, widest gap first."""
+def adequacy_check(table: pl.DataFrame, model: str) -> CheckResult:
+    """A flag for the levels that pay less than they cost, and then those that pay more, widest first."""
     ratio = pl.col("cost_to_premium")
-    flagged = table.filter("is_flagged").sort((ratio - 1).abs(), descending=True, maintain_order=True)
-
-    def named(rows: pl.DataFrame) -> list[str]:
-        found = rows.select("feature", "level", "cost_to_premium").rows()
-        return [f"{factor}={level} (costs {share:.0%} of its premium)" for factor, level, share in found]
-
-    advice = (
-        "beyond noise. Look for a control, a fixed scale, an override or a constraint that holds it there."
+    flagged = table.filter("is_flagged").sort(
+        ratio > 1, (ratio - 1).abs(), descending=True, maintain_order=True
     )
-    short, over = named(flagged.filter(ratio > 1)), named(flagged.filter(ratio < 1))
-    return [
-        none_of(
-            model, "adequacy", short, "No level is shown to pay less than it costs.", f"underpriced {advice}"
-        ),
-        none_of(
-            model,
-            "overpriced_levels",
-            over,
-            "No level is shown to pay more than it costs.",
-            f"overpriced {advice}",
-        ),
+    found = [
+        f"{factor}={level} (costs {share:.0%} of its premium)"
+        for factor, level, share in flagged["feature", "level", "cost_to_premium"].rows()
     ]
+    advice = (
+        "mispriced beyond noise. Look for a control, a fixed scale, an override or a constraint that holds "
+        "it there."
+    )
+    return ADEQUACY.none_of(model, found, "No level is shown to pay less or more than it costs.", advice)
 
 
 def balance_checks(
     money: Money, training: Periods, source: Mapping[str, float] | None, *, is_exact: bool = True
-) -> list[Check]:
+) -> list[CheckResult]:
     """Gates on the total: the tariff, rating every training row, must bring in what the claims came to.
 
     `source` is the claims and cost that preparation counted, by prepared column. It comes from the source
@@ -181,7 +188,7 @@ def balance_checks(
     peril, trained = money.peril, {period.ordinal for period in training}
     expected = {peril.by_exposure: sum(money.expected_claims[ordinal] for ordinal in trained)}
     expected |= {peril.price: money.total(training)[2, 0]}
-    checks = []
+    checks, severity = [], Severity.GATE if is_exact else Severity.FLAG
     for target, charged in expected.items():
         column = _outcome(target)
         by_period = {
@@ -200,7 +207,7 @@ def balance_checks(
             message += "Give --data to gate it."
         elif not passed:
             message += " Check that the prepared book has not been changed, and run again."
-        checks.append(Check(target.name, "balance", passed, gap, BALANCE_TOLERANCE, message, is_exact))
+        checks.append(BALANCE.result(target.name, passed, gap, BALANCE_TOLERANCE, message, severity))
     return checks
 
 
@@ -211,7 +218,7 @@ def control_checks(
     parts: Sequence[Curves],
     levels: Mapping[str, Levels],
     controls: Sequence[str],
-) -> list[Check]:
+) -> list[CheckResult]:
     """A flag for each control whose effect falls unevenly on the rated `levels`.
 
     The price charges every policy the control's average effect. A level that has more of the control than
@@ -240,8 +247,8 @@ def control_checks(
             "it from factors."
         )
         checks.append(
-            none_of(
-                model, "control_adequacy", named, f"The control {control} moves no level's adequacy.", advice
+            CONTROL_ADEQUACY.none_of(
+                model, named, f"The control {control} moves no level's adequacy.", advice
             )
         )
     return checks

@@ -5,13 +5,16 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, Z, none_of
+from ratesmith.checks import Check, CheckResult, Z
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
 from ratesmith.glm.noise import Noise
 from ratesmith.glm.plain import ALIASED, NO_DATA, Effect, Glm
 
 MATERIAL_GAP = 0.10  # a judgement: a committee would ask about a gap of this size
+
+GLM_AGREEMENT = Check("glm_agreement", "Do SHAP and the GLM agree?")
+ALIASED_LEVELS = Check("aliased_levels", "Is a level fixed by other factors?")
 
 
 def _effect_rows(effect: Effect, data: Experience, normalise: str) -> pl.DataFrame:
@@ -52,7 +55,7 @@ def beside_shap(glm: pl.DataFrame, relativities: pl.DataFrame) -> pl.DataFrame:
     return joined.with_columns(disagrees=(outside & pl.col("flag").is_null()).fill_null(False))
 
 
-def glm_checks(table: pl.DataFrame, frequency: str) -> list[Check]:
+def glm_checks(table: pl.DataFrame, frequency: str) -> list[CheckResult]:
     """Flags for the levels where SHAP and the GLM disagree, and those aliased in the model `frequency`."""
 
     def named(rows: pl.DataFrame) -> list[str]:
@@ -60,14 +63,12 @@ def glm_checks(table: pl.DataFrame, frequency: str) -> list[Check]:
 
     advice = "SHAP and the GLM disagree materially. Look at the one-ways, and for correlated factors."
     checks = [
-        none_of(
-            str(model), "glm_agreement", named(rows.filter("disagrees")), "SHAP and the GLM agree.", advice
-        )
+        GLM_AGREEMENT.none_of(str(model), named(rows.filter("disagrees")), "SHAP and the GLM agree.", advice)
         for (model,), rows in table.group_by("model", maintain_order=True)
     ]
     aliased = named(table.filter(model=frequency, flag=ALIASED))
     advice = "fixed by other factors, so how the effect is shared between them is arbitrary. Drop one factor."
     return [
         *checks,
-        none_of(frequency, "aliased_levels", aliased, "No level is fixed by other factors.", advice),
+        ALIASED_LEVELS.none_of(frequency, aliased, "No level is fixed by other factors.", advice),
     ]

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, Z, listed
+from ratesmith.checks import Check, CheckResult, Stage, Z, listed
 from ratesmith.data.book.levels import Categories, Levels, parent_positions
 from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.model_id import Measure, with_peril
@@ -32,6 +32,12 @@ _SCHEMA = {
     "after": pl.Float64,
 }
 _Row = tuple[str, str, str, str | None, float | None, float | None]
+
+DRIFT = Check(
+    "drift",
+    "Has anything moved past its limit from the last run, or from the live tariff?",
+    stage=Stage.PRICE,
+)
 
 
 def _common(before: Levels, after: Levels) -> Levels:
@@ -215,7 +221,7 @@ def _described(rows: pl.DataFrame) -> list[str]:
     return [f"{found[0]} with {rows.height - 1:,} more of its levels{beyond}"]
 
 
-def drift_checks(drift: pl.DataFrame) -> list[Check]:
+def drift_checks(drift: pl.DataFrame) -> list[CheckResult]:
     checks = []
     for (against, model), rows in drift.group_by("against", "model", maintain_order=True):
         flagged = rows.filter("is_flagged").sort(
@@ -224,5 +230,5 @@ def drift_checks(drift: pl.DataFrame) -> list[Check]:
         found = [text for part in flagged.partition_by("feature", "kind") for text in _described(part)]
         since = "the live tariff" if against == "live" else "the previous run"
         message = f"Drift from {since}: {listed(found, _MOST_NAMED)}." if found else f"No drift from {since}."
-        checks.append(Check(str(model), f"drift_{against}", not found, flagged.height, 0, message))
+        checks.append(DRIFT.result(str(model), not found, flagged.height, 0, message))
     return checks

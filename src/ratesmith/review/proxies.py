@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, flags_by_model
+from ratesmith.checks import Check, CheckResult
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import fine_levels
 from ratesmith.data.book.rows import EXPOSURE
@@ -16,6 +16,8 @@ from ratesmith.data.book.sample import variance
 MEASURE = "correlation ratio"
 WHOLE_PRICE = "(all factors)"
 GROUPS = 20  # a numeric protected column, such as an age or an area's share, is cut into this many
+
+TARIFF_PROXIES = Check("tariff_proxies", "Does one of the tariff's tables track a protected column?")
 
 
 def correlation_ratio(groups: np.ndarray, values: np.ndarray, weight: np.ndarray) -> float:
@@ -53,10 +55,10 @@ def proxies_table(
     return pl.DataFrame(found)
 
 
-def proxy_checks(check: str, table: pl.DataFrame, where: str) -> list[Check]:
-    advice = f"may be a proxy {where}. Justify the factor, or drop it."
+def proxy_checks(table: pl.DataFrame) -> list[CheckResult]:
+    advice = "may be a proxy. Justify the factor, or drop it."
     label, clear = (
         pl.format("{} with {}", "feature", "protected"),
         "No factor tracks a protected column closely.",
     )
-    return flags_by_model(check, table, "is_flagged", label, clear, advice)
+    return TARIFF_PROXIES.by_model(table, "is_flagged", label, clear, advice)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import BY_PERIOD, Check, listed
+from ratesmith.checks import BY_PERIOD, Check, CheckResult, listed
 from ratesmith.data.book.data_levels import middle_values, with_values
 from ratesmith.data.book.experience import TWEEDIE, Experience, Family
 from ratesmith.data.book.folds import Folds
@@ -29,6 +29,8 @@ if TYPE_CHECKING:  # an amendment must not load CatBoost
 
 HAS_SEEN = "the live tariff was trained on this fold, which flatters it"
 MAY_HAVE_SEEN = "the live tariff may have been trained on this fold, which would flatter it"
+
+TARIFF_AGAINST_LIVE = Check("tariff_against_live", "Does the tariff lose to the live one on the test fold?")
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,7 @@ class LiveRival:
         handicap = f"the live tariff is rated without {listed(self.lost)}, which the book no longer has"
         return "; ".join(filter(None, [self.advantage, handicap if self.lost else None]))
 
-    def check(self, scores: Scores) -> Check:
+    def check(self, scores: Scores) -> CheckResult:
         """A flag for a tariff that loses to the live one beyond noise, on a fold that neither has seen."""
         row = scores.comparisons.filter(candidate=TARIFF, against=LIVE, metric="deviance").row(0, named=True)
         gap, loses = row["difference"], row["lower_ci"] > 0 and not self.advantage
@@ -158,4 +160,4 @@ class LiveRival:
             f"{'within' if row['lower_ci'] <= 0 <= row['upper_ci'] else 'beyond'} the noise."
         )
         message += f" But {self.caveat}." if self.caveat else ""
-        return Check(row["model"], f"tariff_against_{LIVE}", not loses, gap, 0, message)
+        return TARIFF_AGAINST_LIVE.result(row["model"], not loses, gap, 0, message)

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, Z
+from ratesmith.checks import Check, CheckResult, Severity, Z
 from ratesmith.data.book.experience import Experience
 from ratesmith.price.table import Rating
 
@@ -30,6 +30,11 @@ _UNFORESEEN = (
 )
 DOUBLE_LIFTS = ((TARIFF, GLM), (TARIFF, GBM), (GBM, GLM), (TARIFF, INCUMBENT), (TARIFF, LIVE))
 _SAME_RATE = 1e-9  # relative: rounding in floating point, and no more
+
+TARIFF_AGAINST_BENCHMARK = Check(
+    "tariff_against_benchmark", "Does the tariff lose to the GLM or the GAM on the test fold?"
+)
+OVERALL_LEVEL = Check("overall_level", "Is the test fold's total what the tariff expects?", Severity.MATERIAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +175,7 @@ def score(
     return Scores(**{n: t.with_columns(model=pl.lit(data.model)).fill_nan(None) for n, t in tables.items()})
 
 
-def against_rival(scores: Scores, rival: str, method: str) -> Check:
+def against_rival(scores: Scores, rival: str, method: str) -> CheckResult:
     """A flag for a tariff that loses to the GLM or the GAM beyond noise."""
     row = scores.comparisons.filter(candidate=TARIFF, against=rival, metric="deviance").row(0, named=True)
     gap, loses = row["difference"], row["lower_ci"] > 0
@@ -186,12 +191,12 @@ def against_rival(scores: Scores, rival: str, method: str) -> Check:
             message += " `tariff.method: refit` does better here."
         elif rival == GAM:
             message += " The GAM has no bands and no overrides: look for wide bands, or a costly override."
-    return Check(row["model"], f"tariff_against_{rival}", not loses, gap, 0, message)
+    return TARIFF_AGAINST_BENCHMARK.result(row["model"], not loses, gap, 0, message)
 
 
 def overall_level(
     data: Experience, rates: np.ndarray, fold: str, immature: bool, forecast_error: float | None = None
-) -> Check:
+) -> CheckResult:
     """A flag for a test fold whose total is materially, and beyond noise, not what the tariff expects.
 
     An immature period is bound to look low, so it is flagged for that only if it is far too low. A projected
@@ -203,7 +208,7 @@ def overall_level(
     near = (min(IMMATURE_LEVEL, 1 - beyond) if immature else 1 - beyond) <= ratio <= 1 + beyond
     message = f"In the test fold ({fold}), the actual is {ratio:.2f} of what the tariff expects."
     message += "" if near else _UNPROJECTED if forecast_error is None else _UNFORESEEN
-    return Check(data.model, "overall_level", near, ratio, 1 + beyond, message)
+    return OVERALL_LEVEL.result(data.model, near, ratio, 1 + beyond, message)
 
 
 def factor_gains(data: Experience, rating: Rating) -> pl.DataFrame:

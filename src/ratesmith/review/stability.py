@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, flags_by_model
+from ratesmith.checks import Check, CheckResult
 from ratesmith.config import Config
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
@@ -24,6 +24,8 @@ UNSTABLE_ERRORS = 3.0  # not 2, because every level is compared across every pai
 
 Refit = Callable[[Experience], Mapping[str, np.ndarray]]
 """Fits a model to a window's experience, and gives each rated factor's log effects."""
+
+TARIFF_STABILITY = Check("tariff_stability", "Does a level of the tariff move over time by more than noise?")
 
 
 def windows(periods: Periods, length: int | None) -> list[Periods]:
@@ -85,7 +87,7 @@ def stability_table(
     return pl.concat(tables)
 
 
-def stability_checks(check: str, table: pl.DataFrame, whose: str) -> list[Check]:
-    advice = f"{whose} relativity moves over time by more than noise explains."
+def stability_checks(table: pl.DataFrame) -> list[CheckResult]:
+    advice = "the relativity moves over time by more than noise explains."
     label = pl.format("{}={}", "feature", "level")
-    return flags_by_model(check, table, "is_unstable", label, "Every level is stable over time.", advice)
+    return TARIFF_STABILITY.by_model(table, "is_unstable", label, "Every level is stable over time.", advice)

@@ -26,6 +26,7 @@ from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_man
 from ratesmith.publish.export.premium import formula_in
 from ratesmith.publish.writing import finish_swap, refuse_clashes, replacing, swapped_in, writing_to
 from ratesmith.results import SCHEMAS, Results, amended_log, following, result_table
+from ratesmith.store.migrations import migrated_table
 from ratesmith.study.study import COMPARED, EarlierRun, Study
 
 _LOG = "validation_log.csv"
@@ -160,7 +161,7 @@ def read_table(folder: str | Path, name: str) -> pl.DataFrame:
     # A column that has been added since the folder was written is empty.
     stored = {column: dtype for column, dtype in SCHEMAS[name].items() if column in rows.columns}
     added = (pl.lit(None, dtype).alias(c) for c, dtype in SCHEMAS[name].items() if c not in stored)
-    return pl.read_csv(path.read_bytes(), schema_overrides=stored).with_columns(added)
+    return migrated_table(name, pl.read_csv(path.read_bytes(), schema_overrides=stored).with_columns(added))
 
 
 @contextmanager

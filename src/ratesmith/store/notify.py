@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.checks import Check, validation_log
+from ratesmith.checks import CheckResult, Severity, Stage, validation_log
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.lakehouse.webhook import post
@@ -32,7 +32,9 @@ def notify(workspace: Workspace, run: Run, event: str, text: str, **details: obj
     except RatesmithError as error:
         message = f"The {event} notification was not delivered. {error}"
         workspace.progress(f"Warning: {message}")
-        check = Check("all", f"{event}_notification", False, None, None, message, False)
+        check = CheckResult(
+            "all", f"{event}_notification", False, None, None, message, Severity.FLAG, Stage.PRICE
+        )
         log = amended_log(fetch_result(workspace, run, "validation_log"), validation_log([check]))
         replace_result(workspace, run, "validation_log", log)
 

@@ -15,7 +15,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, enforce
+from ratesmith.checks import Check, CheckResult, Severity, Stage, enforce
 from ratesmith.data.book.levels import Bands
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.tracking import Tracker
@@ -32,6 +32,13 @@ _SERVING_NEEDS = (
 )
 _PROBED_LEVELS = 50  # of each factor; a judgement, as a model that loads wrongly shows it on a few rows
 _SAME_PREDICTION = 1e-9  # relative; it allows for rounding in floating point and no more
+
+REGISTERED_MODEL = Check(
+    "registered_model",
+    "Does each registered model, loaded back, predict as it did?",
+    Severity.GATE,
+    stage=Stage.PRICE,
+)
 
 
 def registered_names(workspace: Workspace, runs: list[Run], run: Run) -> dict[str, str]:
@@ -96,16 +103,14 @@ def _probe(model: SavedModel) -> pl.DataFrame:
     return with_made_up_charges(pl.DataFrame(columns), model.plan) if model.plan else pl.DataFrame(columns)
 
 
-def _loads_back(model: str, expected: pl.DataFrame, found: pl.DataFrame) -> Check:
+def _loads_back(model: str, expected: pl.DataFrame, found: pl.DataFrame) -> CheckResult:
     """The gate that a model loaded from the registry gave the rates that the fitted one did."""
     wanted = expected.to_numpy()
     gaps = np.abs(found.select(expected.columns).to_numpy() - wanted)
     error = float(np.max(gaps / np.where(wanted == 0, 1, wanted)))
     message = f"The registered {model} model, loaded back, differs from the fitted one by {error:.1e}."
     subject = model if expected.columns == [model] else "all"
-    return Check(
-        subject, "registered_model", error <= _SAME_PREDICTION, error, _SAME_PREDICTION, message, True
-    )
+    return REGISTERED_MODEL.result(subject, error <= _SAME_PREDICTION, error, _SAME_PREDICTION, message)
 
 
 def register(

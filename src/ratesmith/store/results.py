@@ -17,6 +17,7 @@ from ratesmith.lakehouse.tables import equals
 from ratesmith.price.engine import with_engine_levels
 from ratesmith.price.frame import price_from_frame
 from ratesmith.results import SCHEMAS, Results
+from ratesmith.store.migrations import migrated_table
 from ratesmith.store.runs import Run, all_runs, find_version
 from ratesmith.store.workspace import Workspace
 from ratesmith.study.study import COMPARED, EarlierRun
@@ -69,7 +70,7 @@ def remove_results(workspace: Workspace, run: Run) -> None:
 
 
 def fetch_result(workspace: Workspace, run: Run, name: str) -> pl.DataFrame:
-    return workspace.table(name).fetch(SCHEMAS[name], rows_of(run)).sort("position")
+    return migrated_table(name, workspace.table(name).fetch(SCHEMAS[name], rows_of(run)).sort("position"))
 
 
 def fetch_results(workspace: Workspace, run: Run, names: Iterable[str]) -> Results:

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.check_list import CHECKS_OF_THE_PRICE
-from ratesmith.checks import BY_PERIOD, Check, listed
+from ratesmith.checks import BY_PERIOD, Note, Stage, listed
 from ratesmith.config import Config
 from ratesmith.config.changes import as_meant, changed_keys
 from ratesmith.config.data import lineage
@@ -135,14 +134,14 @@ def _one_ways(
     )
 
 
-def _caveats(parent: Stored, balancing: BalancingData, has_whole_book: bool) -> list[Check]:
-    """Flags that say which figures are still those of the price before it was amended."""
+def _caveats(parent: Stored, balancing: BalancingData, has_whole_book: bool) -> list[Note]:
+    """Notes that say which figures are still those of the price before it was amended."""
     model = parent.peril.price.name
     message = (
         f"Amended from {parent.title} with no retraining. The test fold's scores, lift and one-ways, and the "
         f"checks on controls and proxies, are of the price {_BEFORE}."
     )
-    checks, faults = [Check(model, "amendment", False, None, None, message)], []
+    checks, faults = [Note(model, "amendment", message, stage=Stage.PRICE)], []
     if not has_whole_book and parent.facts(balancing.rows).out_of_time:
         faults.append(f"have only the training periods, so any other period's adequacy is from {_BEFORE}")
     if balancing.like:
@@ -154,10 +153,10 @@ def _caveats(parent: Stored, balancing: BalancingData, has_whole_book: bool) -> 
         faults.append(f"{what}, so the new base rates are approximate and the one-ways are not refreshed")
     if faults:
         message = f"The folder's rows {'; and they '.join(faults)}. Give --data to use the whole book."
-        checks.append(Check(model, "amendment_rows", False, None, None, message))
+        checks.append(Note(model, "amendment_rows", message, stage=Stage.PRICE))
     if parent.peril.pure_premium and parent.results.extracted_tariff.is_empty() and not balancing.like:
         message = "The pure premium now reproduces the net cost, so off_balance has moved every price alike."
-        checks.append(Check(model, "amendment_balance", False, None, None, message))
+        checks.append(Note(model, "amendment_balance", message, stage=Stage.PRICE))
     return checks
 
 
@@ -167,7 +166,8 @@ def _inherited(parent: Stored) -> Results:
     note = pl.col("note").str.strip_suffix(f"; {_BEFORE}") + f"; {_BEFORE}"
     return replace(
         Results.of({name: rows for name, rows in old.filled().items() if name not in TABLES_OF_THE_PRICE}),
-        validation_log=old.validation_log.remove(pl.col("check").is_in(list(CHECKS_OF_THE_PRICE))),
+        validation_log=old.validation_log.filter(stage=Stage.TRAINING),
+        notes=old.notes.filter(stage=Stage.TRAINING),
         scorecard=old.scorecard.with_columns(note),
     )
 

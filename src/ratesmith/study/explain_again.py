@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ratesmith.checks import Check
+from ratesmith.checks import Note
 from ratesmith.config import Config
 from ratesmith.data.book.peril_views import peril_book
 from ratesmith.data.book.periods import grain_of, periods_in
@@ -28,7 +28,7 @@ _NO_CLAIMS = "The periods to explain have no claims with a cost."
 
 
 def _explain_peril(book: Book, config: Config, models: FittedModels, current: bool) -> Results:
-    """One peril's relativities, with their gates. With no claims to explain, it is only a flag."""
+    """One peril's relativities, with their gates. With no claims to explain, it is only a note."""
     projection = models.projection
     if current and projection.periods:
         projection = replace(projection, periods=maturities_of(book, config))
@@ -42,7 +42,7 @@ def _explain_peril(book: Book, config: Config, models: FittedModels, current: bo
     )
     rows, book = in_periods(sample, periods), book_in_periods(book, periods)
     if not rows[CLAIMS].sum() or not all(t.experience(rows).claims.any() for t in models.peril.targets):
-        return Results([Check(models.peril.by_exposure.name, "explained", False, 0, 1, _NO_CLAIMS)])
+        return Results([Note(models.peril.by_exposure.name, "explained", _NO_CLAIMS)])
     explainers = explainers_for(models.risk, config.explain.shap, rows, book, known=sample)
     explained = explain_rows(rows, explainers, models.peril)
     means, findings = gated_means(book, explainers, explained, models.levels)

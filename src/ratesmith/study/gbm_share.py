@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, Z
+from ratesmith.checks import Note, Z
 from ratesmith.config import Config
 from ratesmith.data.book.experience import Experience, thinned
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS, Fold
@@ -100,7 +100,7 @@ def _tested(found: Results, model: str, method: str) -> str:
 
 def gbm_contribution(
     found: Results, tables: Extracted, weights: Mapping[str, float], method: str
-) -> list[Check]:
+) -> list[Note]:
     """For each model, a statement of what the GBM gave the price. `found` holds any test fold's scores."""
     checks = []
     for model, rating in tables.models.items():
@@ -112,5 +112,5 @@ def gbm_contribution(
         message = f"The GBM adds {' and '.join(added)} to the curves alone." if added else ADDS_NOTHING
         if (scores := found.scorecard.filter(model=model)).height:
             message = f"{_gain_kept(scores)} {message}{_tested(found, model, method)}"
-        checks.append(Check(model, "gbm_contribution", True, weight, None, message))
+        checks.append(Note(model, "gbm_contribution", message, weight))
     return checks

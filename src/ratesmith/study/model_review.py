@@ -21,16 +21,16 @@ from ratesmith.gbm.shap_values import Explainer, importance_table
 from ratesmith.gbm.state import ShapState
 from ratesmith.gbm.training import fit_risk_model
 from ratesmith.glm.noise import Noise, Noises
-from ratesmith.price.assemble import pooling_check
+from ratesmith.price.assemble import pooling_notes
 from ratesmith.price.finish import Extracted
 from ratesmith.price.table import Tariff
 from ratesmith.results import Results
 from ratesmith.review.adequacy import control_checks
 from ratesmith.review.one_ways import one_ways
-from ratesmith.review.proxies import proxies_table, proxy_checks
+from ratesmith.review.proxies import proxies_table
 from ratesmith.review.reconciliation import to_the_models
 from ratesmith.review.scorecard import GBM, GLM, TARIFF
-from ratesmith.review.stability import stability_checks, stability_table
+from ratesmith.review.stability import stability_table
 from ratesmith.study.gbms import Trained
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
@@ -44,7 +44,7 @@ def describe_levels(fit: CurveFit, places: Mapping[str, pl.DataFrame], config: C
     """The tables `fixed` and `places`, and the flag for pooled categories."""
     rated = {name: fit.axes[name] for name in config.rated_factors}
     findings = Results(
-        [pooling_check(fit.peril.by_exposure.name, rated, fit.rows, config)], fixed=fixed_table(fit)
+        pooling_notes(fit.peril.by_exposure.name, rated, fit.rows, config), fixed=fixed_table(fit)
     )
     for name, listed in places.items():
         values = fit.grids[name].levels
@@ -74,7 +74,6 @@ def review_models(plan: Plan, final: Trained, noises: Noises) -> Results:
         (data, shap, _), model = explained.fitted(target), target.name
         stability = _gbm_stability(plan, final, target, noises[model])
         findings += Results(
-            stability_checks("stability", stability, "the GBM's"),
             importance=importance_table(final.explainers[model], data, shap),
             stability=stability,
         )
@@ -83,7 +82,7 @@ def review_models(plan: Plan, final: Trained, noises: Noises) -> Results:
         shap = explained.explanation(target).shap
         effects[target.name] = {name: shap[:, explained.factors.index(name)] for name in config.rated_factors}
     proxies = proxies_table(explained.rows, effects, config)
-    return findings + Results(proxy_checks("proxies", proxies, "in the GBM"), proxies=proxies)
+    return findings + Results(proxies=proxies)
 
 
 @dataclass(frozen=True, eq=False)

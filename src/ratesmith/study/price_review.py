@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import ALL, none_of
+from ratesmith.checks import ALL, Check, Stage
 from ratesmith.config import Config
 from ratesmith.config.modelling import Drift
 from ratesmith.data.book.levels import Levels
@@ -22,12 +22,14 @@ from ratesmith.price.price import Price
 from ratesmith.price.rules import PRICE
 from ratesmith.projection.outlook import summed
 from ratesmith.results import Results
-from ratesmith.review.adequacy import Money, adequacy_checks, adequacy_table, balance_checks
+from ratesmith.review.adequacy import Money, adequacy_check, adequacy_table, balance_checks
 from ratesmith.review.drift import drift_checks, drift_table, whole_price_drift
 from ratesmith.review.mix import Priced
 from ratesmith.study.findings import Findings
 from ratesmith.study.pricing import BalancingData
 from ratesmith.study.study import EarlierRun
+
+DISLOCATION = Check("dislocation", "Can the book be rated under the live tariff too?", stage=Stage.PRICE)
 
 
 def _clustering(price: Price, balancing: Mapping[str, BalancingData]) -> float:
@@ -56,7 +58,7 @@ def _adequacy(
         table = adequacy_table(money, training, len(money.sums) > 1, _clustering(price, balancing))
         for own, part in zip(balancing.values(), parts, strict=True) if gated else ():
             checks += balance_checks(part, training, own.counted, is_exact=own.like is None)
-        return Results([*checks, *adequacy_checks(table, money.peril.price.name)], adequacy=table)
+        return Results([*checks, adequacy_check(table, money.peril.price.name)], adequacy=table)
 
     parts = [Money.of(own.book, price.tariffs[peril], own.peril, known) for peril, own in balancing.items()]
     return Aggregation.all(parts).then(judge)
@@ -71,7 +73,7 @@ def _dislocation(
     """
     lost = lost_factors(live, config)
     advice = "only in the live tariff, so price changes cannot be measured. Keep it as a control."
-    check = none_of(model, "dislocation", lost, "The book is rated under both tariffs.", advice)
+    check = DISLOCATION.none_of(model, lost, "The book is rated under both tariffs.", advice)
     if lost:
         return Aggregation.known(Results([check]))
     return dislocation(book, live, price, only).then(

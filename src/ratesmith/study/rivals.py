@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import none_of
 from ratesmith.config import Config
 from ratesmith.data.book.experience import TWEEDIE, Family, thinned
 from ratesmith.data.book.folds import parts
@@ -25,6 +24,7 @@ from ratesmith.review.scorecard import GLM, INCUMBENT, Predictor
 from ratesmith.study.gbms import Trained
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
+from ratesmith.study.tables import CONVERGENCE
 
 POWER_PARTS = 2  # of the five parts of the policies, how many are held out to choose the Tweedie power
 
@@ -85,7 +85,7 @@ def compare_with_glm(final: Trained, glm: Benchmark, relativities: pl.DataFrame)
         loadings = [loading.average for name, loading in peril.loadings.by_name.items() if name != NIL_CLAIMS]
         ratings[whole.name] = ratings[whole.name].scaled(float(np.prod(loadings)))
     advice = "the GLM stopped short of its answer, so it is only a rough benchmark."
-    converged = none_of(peril.price.name, "glm_convergence", glm.stuck, "Every GLM converged.", advice)
+    converged = CONVERGENCE.none_of(peril.price.name, glm.stuck, "Every GLM converged.", advice)
     return Tariff(ratings), Results(
         [*glm_checks(table, peril.by_exposure.name), converged], glm_relativities=table
     )

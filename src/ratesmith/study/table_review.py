@@ -9,7 +9,7 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, none_of
+from ratesmith.checks import Check, CheckResult, Severity
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
@@ -30,6 +30,12 @@ from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
 
 HIDDEN_LIMIT = 0.15  # the most that a band's price should be from the curve's, for any of its policies
+
+ADEQUACY_WITHIN_BANDS = Check(
+    "adequacy_within_bands",
+    "Does a band charge any of its policies over 15% more or less than the curve?",
+    Severity.MATERIAL,
+)
 
 
 def _intervals(
@@ -60,7 +66,7 @@ def _stability(plan: Plan, fit: CurveFit, model: str, found: Mapping[str, Estima
     return stability_table(curves.data, plan.folds.final_periods, errors, levels, refit, plan.config)
 
 
-def _within_bands(fit: CurveFit, config: Config) -> Check:
+def _within_bands(fit: CurveFit, config: Config) -> CheckResult:
     """A flag for each band whose one price is far from the curve, which adequacy by band cannot see."""
     found = []
     for name in config.rated_factors:
@@ -81,12 +87,12 @@ def _within_bands(fit: CurveFit, config: Config) -> Check:
     advice = (
         "one price hides a curve. Give narrower bands, or set tariff.keep_bands: false to find them afresh."
     )
-    return none_of(
-        fit.peril.price.name, "adequacy_within_bands", [text for _, text in sorted(found)], clear, advice
+    return ADEQUACY_WITHIN_BANDS.none_of(
+        fit.peril.price.name, [text for _, text in sorted(found)], clear, advice
     )
 
 
-def _unpriced_drift(plan: Plan, fit: CurveFit) -> Iterator[Check]:
+def _unpriced_drift(plan: Plan, fit: CurveFit) -> Iterator[CheckResult]:
     """`segment_drift` for a book with no projection, as of the year after its newest period."""
     config, per_year = plan.config, grain_of(plan.config).per_year
     grids = {name: fit.grids[name] for name in config.rated_factors if not tells_the_time(name, config)}
@@ -108,9 +114,7 @@ def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
     }
     for model in models:
         stability = _stability(plan, fit, model, found[model])
-        results += Results(
-            stability_checks("tariff_stability", stability, "the tariff's"), tariff_stability=stability
-        )
+        results += Results(stability_checks(stability), tariff_stability=stability)
     if whole := fit.peril.pure_premium:
         parts, factors = list(found.values()), found[fit.peril.by_exposure.name]
         found[whole.name] = {name: reduce(add, (part[name] for part in parts)) for name in factors}
@@ -141,4 +145,4 @@ def review_proxies(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Result
         for model, rating in (tariff.ratings.items() if config.protected else ())
     }
     proxies = proxies_table(rows, effects, config)
-    return Results(proxy_checks("tariff_proxies", proxies, "in the tariff"), tariff_proxies=proxies)
+    return Results(proxy_checks(proxies), tariff_proxies=proxies)

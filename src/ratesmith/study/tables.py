@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, none_of
+from ratesmith.checks import Check, CheckResult
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.levels import Levels
@@ -34,6 +34,9 @@ from ratesmith.price.two_way import design_tariff
 from ratesmith.results import Results
 from ratesmith.study.gbms import Trained
 from ratesmith.study.levels import CurveFit
+
+TWO_WAY_TABLES = Check("two_way_tables", "Is a two-way table that would help left out?")
+CONVERGENCE = Check("convergence", "Did every fit converge: the curves, and the benchmark GLMs?")
 
 
 def _pairable(fit: CurveFit, config: Config) -> dict[str, Levels]:
@@ -71,8 +74,8 @@ def add_pairs(
         advice = (
             "a two-way table would clearly improve the price. Raise tariff.max_interactions to let it in."
         )
-        check = none_of(
-            name, "two_way_tables", wanted, "No two-way table that would clearly help is left out.", advice
+        check = TWO_WAY_TABLES.none_of(
+            name, wanted, "No two-way table that would clearly help is left out.", advice
         )
         findings += Results([check], interactions=design.interactions)
     # A pair that moves the count of claims often moves the share of them that cost nothing, too.
@@ -81,13 +84,13 @@ def add_pairs(
     return curves, findings + Results([_convergence(curves, trained.peril.price.name)])
 
 
-def _convergence(curves: Mapping[str, Curves], model: str) -> Check:
+def _convergence(curves: Mapping[str, Curves], model: str) -> CheckResult:
     stuck = [name for name, fitted in curves.items() if not fitted.joint.converged]
     advice = (
         "the fit stopped short of its answer, so its tables are approximate. Look for extreme costs or "
         "exposures."
     )
-    return none_of(model, "convergence", stuck, "Every fit converged.", advice)
+    return CONVERGENCE.none_of(model, stuck, "Every fit converged.", advice)
 
 
 def _shap_logs(fit: CurveFit, model: str, shap: Mapping[str, LevelMeans]) -> dict[str, np.ndarray]:

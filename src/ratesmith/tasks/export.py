@@ -8,7 +8,6 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.checks import Check, validation_log
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.price.engine import added_levels, added_table, with_engine_levels, without_levels
@@ -95,9 +94,6 @@ def _write(job: Job, run: Run) -> Run:
         put_in_place(folder, target, run)
     if added.height or stored.added_levels.height:
         _store_tariff(job, run, tariff, stored, added)
-    if run.drift_accepted:
-        accepted = Check("all", "drift_accepted", True, run.drift_flags, None, run.drift_accepted, False)
-        checks = pl.concat([checks, validation_log([accepted])])
     if config.export != run.settings.export or not set(checks["message"]) <= set(log["message"]):
         replace_result(workspace, run, "validation_log", amended_log(log, checks))
     rows = radar_rows(tariff, config, formula).with_columns(

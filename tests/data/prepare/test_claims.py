@@ -163,12 +163,13 @@ def test_lost_cost_is_flagged_above_half_a_percent_and_stops_above_five(stray, f
     claims = table("id cost", *[("01", (1000 - stray) / 400)] * 400, ("77", stray))
     found = checks(prepare_book(POLICIES, config(), claims), config())
     assert found["lost_money"].value == pytest.approx(stray / 1000)
-    assert (not found["lost_money"].passed, not found["lost_money_limit"].passed) == (flagged, stopped)
+    failed = not found["lost_money"].passed
+    assert (failed, failed and found["lost_money"].is_gate) == (flagged, stopped)
 
 
 def test_near_matches_are_shown_and_can_be_accepted_as_keys(same_in_batches):
     claims = table("id cost", ("01", 1), ("2", 2), ("3", 3), ("x9", 4))
-    message = checks(same_in_batches(POLICIES, config(), claims, 9), config())["lost_money_limit"].message
+    message = checks(same_in_batches(POLICIES, config(), claims, 9), config())["lost_money"].message
     assert "'2' (a policy has '02'), '3' (a policy has '03'), 'x9'" in message
     assert "data.claims.match: loose" in message
     assert amounts(prepare_book(POLICIES, config(match="loose"), claims)) == [[1], [2], [3]]
@@ -190,7 +191,7 @@ def test_cost_with_no_count_stops_a_fit_until_its_share_is_accepted(settings, tm
     share = rows.filter(claim_count=0)["incurred"].sum() / rows["incurred"].sum()
     with pytest.raises(GateError, match=rf"(?s){share:.1%} of cost.*data.max_lost_share") as stop:
         fit(rows, settings, out=tmp_path / "out")
-    assert stop.value.log.filter("is_gate", ~pl.col("passed"))["check"].to_list() == ["lost_money_limit"]
+    assert stop.value.log.filter("is_gate", ~pl.col("passed"))["check"].to_list() == ["lost_money"]
     one_ways(rows, settings)
     assert f"{share:.1%} of cost" in caplog.text
     log = fit(rows, settings | {"data": {"max_lost_share": share + 0.01}}).tables["validation_log"]

@@ -114,7 +114,7 @@ def test_cover_after_the_last_loss_stops_the_run(same_in_batches):
     policies = table("id start end area", *[(i, "2023-01-01", "2023-12-31", "A") for i in range(60)])
     claims = table("id loss cost", *[(i, date(2023, 1, 1) + timedelta(3 * i), 1) for i in range(60)])
     settings = config(claims=DATED)
-    message = failed(same_in_batches(policies, settings, claims), settings)["cover_without_losses_limit"]
+    message = failed(same_in_batches(policies, settings, claims), settings)["cover_without_losses"]
     assert f"{187 / 365:.1%} of exposure" in message and "after 2023-06-27: set data.earned_to" in message
     settings = config(claims=DATED, earned_to="2023-06-30")
     assert not failed(prepare_book(policies, settings, claims), settings)
@@ -132,7 +132,10 @@ def test_overlaps_and_gaps_are_reported_and_no_claim_is_doubled():
     assert step(prepared, "of which overlapping terms") == pytest.approx((1, 31 / 365.25, 0))
     assert step(prepared, "of which terms after a gap") == pytest.approx((1, 30 / 365.25, 0))
     assert step(prepared, "claims outside every term") == (0, 0, -1)
-    assert {"overlapping_terms_limit", "lost_money_limit"} <= set(failed(prepared, config(claims=DATED)))
+    found = shortfall_checks(prepared.reconciliation, config(claims=DATED), "frequency")
+    assert {"overlapping_terms", "lost_money"} <= {
+        check.check for check in found if check.is_gate and not check.passed
+    }
 
 
 FIRST_DAY = date(2019, 11, 1)

@@ -177,7 +177,7 @@ def test_the_ceiling_overrules_the_collar_and_its_gate_reads_the_files(book, ame
         (folder / "radar/premium.csv").read_text().replace("ceiling,1.0", "ceiling,1.1")
     )
     checks = export_checks(copy, plan.price, config, LocalBook(read_policies(folder)), plan.formula)
-    assert {check.check for check in checks if not check.passed} == {"renewal_ceiling", "export_radar"}
+    assert {check.check for check in checks if not check.passed} == {"renewal_ceiling", "export"}
 
 
 def test_a_total_that_the_cap_puts_out_of_reach_stops_and_says_how_near(amended):

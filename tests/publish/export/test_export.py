@@ -134,7 +134,7 @@ def test_a_file_damaged_as_it_is_written_fails_the_export(export, monkeypatch):
     with pytest.raises(GateError) as failure:
         export()
     failed = failure.value.log.filter(~pl.col("passed"))
-    assert failed.select("model", "check").rows() == [("frequency", "export_radar")]
+    assert failed.select("model", "check").rows() == [("frequency", "export")]
     assert failed["value"][0] == pytest.approx(0.1, abs=1e-3)
 
 

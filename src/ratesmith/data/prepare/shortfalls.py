@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
-from ratesmith.checks import Check
+from ratesmith.checks import Check, CheckResult, Severity
 from ratesmith.config import Config
 from ratesmith.data.prepare import reconcile
 from ratesmith.model_id import UNNAMED
@@ -19,12 +19,48 @@ from ratesmith.model_id import UNNAMED
 log = logging.getLogger("ratesmith")
 
 FLAGGED_SHARE = 0.005  # a judgement: below it, a shortfall is lost in the rounding of a rate
-LOST_MONEY = "lost_money"
 _FROM_THE_CLAIMS_TABLE = (reconcile.CLAIMS_QUARANTINED, reconcile.NO_POLICY, reconcile.NO_TERM)
 _FROM_THE_POLICIES = (reconcile.CLAIMS_WITHOUT_EXPOSURE, reconcile.UNCOUNTED_COST)
 _MEASURES = ("claim_count", "incurred")
 
 Steps = Mapping[str, Mapping]
+
+UNKNOWN_AMOUNTS_CHECK = Check(
+    "unknown_amounts",
+    "Do any claims have an empty cost? Past `data.max_lost_share` it is a gate.",
+    Severity.GATE,
+)
+TERM_ENDS = Check(
+    "term_ends",
+    "Do terms end on the day that the next starts, and so count it twice? Past 1% it is a gate.",
+    Severity.GATE,
+)
+CLAIMS_WITHOUT_COVER = Check(
+    "claims_without_cover", "Are any of a peril's claims on policies without its cover?"
+)
+BUNCHED_CLAIMS = Check(
+    "bunched_claims", "Do the claims bunch on a few days, as in a storm?", Severity.MATERIAL
+)
+LOST_MONEY = Check(
+    "lost_money",
+    "Do the claims and costs all find a policy? It is a gate past `data.max_lost_share`.",
+    Severity.GATE,
+)
+COPIED_CLAIMS = Check(
+    "copied_claims",
+    "Do dated rows of the claims table repeat, as when a file is loaded twice?",
+    Severity.MATERIAL,
+)
+OVERLAPPING_TERMS = Check(
+    "overlapping_terms",
+    "Do one policy's terms overlap? With dated claims, it is a gate past `data.max_lost_share`.",
+    Severity.GATE,
+)
+COVER_WITHOUT_LOSSES = Check(
+    "cover_without_losses",
+    "Is there a long stretch of cover with no losses? It is a gate past `data.max_lost_share`.",
+    Severity.GATE,
+)
 
 
 def _steps(reconciliation: pl.DataFrame) -> Steps:
@@ -53,19 +89,18 @@ def matched_shares(reconciliation: pl.DataFrame) -> tuple[float, ...]:
     return tuple(1 - sum(_share(steps, step, measure) for step in lost) for measure in _MEASURES)
 
 
-def _flag_and_gate(name: str, share: float, found: str, model: str, limit: float | None) -> list[Check]:
-    """A flag above FLAGGED_SHARE, and a gate above `limit` if there is one."""
-    flag = Check(model, name, share <= FLAGGED_SHARE, share, FLAGGED_SHARE, found)
-    if limit is None:
-        return [flag]
-    verdict = f"{share:.1%} is within data.max_lost_share."
-    if share > limit:
-        verdict = f"{found}\nMend that. Only if the price is right as it stands, set data.max_lost_share "
-        verdict += f"to {math.ceil(share * 100) / 100:g} or more."
-    return [flag, Check(model, f"{name}_limit", share <= limit, share, limit, verdict, is_gate=True)]
+def _graded(check: Check, share: float, found: str, model: str, limit: float | None) -> list[CheckResult]:
+    """A failure above FLAGGED_SHARE, which stops the run above `limit` if there is one."""
+    if limit is not None and share > limit:
+        remedy = "Mend that. Only if the price is right as it stands, set data.max_lost_share to "
+        remedy += f"{math.ceil(share * 100) / 100:g} or more."
+        return [check.result(model, False, share, limit, f"{found}\n{remedy}")]
+    if share > FLAGGED_SHARE:
+        return [check.result(model, False, share, FLAGGED_SHARE, found, Severity.MATERIAL)]
+    return [check.result(model, True, share, FLAGGED_SHARE, found)]
 
 
-def _unknown_amounts(steps: Steps, config: Config, model: str) -> list[Check]:
+def _unknown_amounts(steps: Steps, config: Config, model: str) -> list[CheckResult]:
     """A chain ladder on the claims' history allows for amounts that come later, so it needs no decision."""
     develops = (
         config.data.claims.rows != "claims"
@@ -80,25 +115,26 @@ def _unknown_amounts(steps: Steps, config: Config, model: str) -> list[Check]:
     )
     found = f"{unknown['claim_count']:,.0f} claims ({share:.1%}) have an empty cost."
     if setting:
-        return [Check(model, "unknown_amounts", True, share, None, f"{found} Each is taken as {setting}.")]
+        return [
+            UNKNOWN_AMOUNTS_CHECK.result(model, True, share, None, f"{found} Each is taken as {setting}.")
+        ]
     found += (
         f" If they will cost the average, the price is {share:.0%} too low. Set data.unknown_amounts to "
         "average, or to nil."
     )
     return [
-        Check(
+        UNKNOWN_AMOUNTS_CHECK.result(
             model,
-            "unknown_amounts",
             share <= FLAGGED_SHARE,
             share,
             FLAGGED_SHARE,
             found,
-            share > config.data.max_lost_share,
+            Severity.GATE if share > config.data.max_lost_share else Severity.MATERIAL,
         )
     ]
 
 
-def _copied_rows(steps: Steps, model: str) -> list[Check]:
+def _copied_rows(steps: Steps, model: str) -> list[CheckResult]:
     """Only a flag, as two equal payments on one day may both be real."""
     if not (found := steps.get(reconcile.COPIES)):
         return []
@@ -107,10 +143,10 @@ def _copied_rows(steps: Steps, model: str) -> list[Check]:
         f"{found['claim_count']:,.0f} rows {'add' if found['incurred'] > 0 else 'take away'} {share:.1%} of "
         f"the cost, and move a projected price further if they are recent. {found['rule']}"
     )
-    return _flag_and_gate("copied_claims", share, message, model, None)
+    return _graded(COPIED_CLAIMS, share, message, model, None)
 
 
-def _anniversaries(steps: Steps, model: str) -> list[Check]:
+def _anniversaries(steps: Steps, model: str) -> list[CheckResult]:
     if not (found := steps.get(reconcile.ANNIVERSARIES)):
         return []
     share = found["exposure"] / steps[reconcile.PREPARED]["exposure"]
@@ -119,19 +155,18 @@ def _anniversaries(steps: Steps, model: str) -> list[Check]:
         f"exposure. {found['rule']}"
     )
     return [
-        Check(
+        TERM_ENDS.result(
             model,
-            "term_ends",
             share <= FLAGGED_SHARE,
             share,
             FLAGGED_SHARE,
             message,
-            share > 2 * FLAGGED_SHARE,
+            Severity.GATE if share > 2 * FLAGGED_SHARE else Severity.FLAG,
         )
     ]
 
 
-def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -> list[Check]:
+def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -> list[CheckResult]:
     """Flags and gates, logged under `model`, for lost money and for exposure that should not be there."""
     steps, limit = _steps(reconciliation), config.data.max_lost_share
     if reconcile.PREPARED not in steps:
@@ -146,7 +181,7 @@ def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -
     ]
     share = min(1.0, max(map(sum, zip(*shares.values(), strict=True)), default=0.0))
     message = " ".join(found) or "Every claim has a policy, and every cost has a claim."
-    checks = _flag_and_gate(LOST_MONEY, share, message, model, limit)
+    checks = _graded(LOST_MONEY, share, message, model, limit)
     if stray := steps.get(reconcile.WITHOUT_THE_COVER):
         cost, paid_for = abs(stray["incurred"]), steps[reconcile.PREPARED]["incurred"]
         share = cost / max(cost + abs(paid_for), 1e-12)
@@ -154,27 +189,25 @@ def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -
             f"{abs(stray['claim_count']):,.0f} claims, costing {cost:,.0f} ({share:.1%} of this peril's "
             f"cost), are on policies without the cover. {stray['rule']}"
         )
-        checks.append(Check(model, "claims_without_cover", False, share, 0, message))
+        checks.append(CLAIMS_WITHOUT_COVER.result(model, False, share, 0, message))
     checks += _unknown_amounts(steps, config, model) + _copied_rows(steps, model)
     checks += _anniversaries(steps, model)
     if bunched := steps.get(reconcile.BUNCHED):
         share = bunched["incurred"] / max(steps[reconcile.PREPARED]["incurred"], bunched["incurred"], 1e-12)
-        checks.append(Check(model, "bunched_claims", False, share, None, bunched["rule"]))
+        checks.append(BUNCHED_CLAIMS.result(model, False, share, None, bunched["rule"]))
     # Without loss dates to place, overlapping rows may be a fleet's vehicles, and do no harm.
-    for name, step, gate in (
-        ("overlapping_terms", reconcile.OVERLAPS, limit if config.data.claims.loss_date else None),
-        ("cover_without_losses", reconcile.NO_LOSSES, limit),
+    for check, step, gate in (
+        (OVERLAPPING_TERMS, reconcile.OVERLAPS, limit if config.data.claims.loss_date else None),
+        (COVER_WITHOUT_LOSSES, reconcile.NO_LOSSES, limit),
     ):
         if step in steps:
             share = min(1.0, steps[step]["exposure"] / steps[reconcile.PREPARED]["exposure"])
-            checks += _flag_and_gate(
-                name, share, f"{share:.1%} of exposure. {steps[step]['rule']}", model, gate
-            )
+            checks += _graded(check, share, f"{share:.1%} of exposure. {steps[step]['rule']}", model, gate)
     return checks
 
 
 def warn_of_shortfalls(reconciliation: pl.DataFrame, config: Config) -> None:
     """Log the flags, for work such as one-ways that has no validation log."""
     for check in shortfall_checks(reconciliation, config, ""):
-        if not check.passed and not check.is_gate:
+        if not check.passed:
             log.warning("%s", check.message)

@@ -12,13 +12,17 @@ from typing import TypeVar
 import polars as pl
 from scipy.special import ndtri
 
-from ratesmith.checks import ALL, Check
+from ratesmith.checks import ALL, Check, CheckResult, Stage
 from ratesmith.config.premium import Premium
 from ratesmith.model_id import PREMIUM
 from ratesmith.price.premium.segments import KEYS
 
 Amount = TypeVar("Amount", float, pl.Expr)
 METHODS_APART = 0.05  # a judgement: a change in the mix seldom parts the two methods by more
+
+INDICATION_METHODS = Check(
+    "indication_methods", "Do the pure-premium and loss-ratio methods differ by over 5%?", stage=Stage.PRICE
+)
 
 
 def full_credibility(chance: float = 0.9, within: float = 0.05) -> float:
@@ -96,7 +100,7 @@ def indication_table(
     )
 
 
-def methods_check(indication: pl.DataFrame) -> list[Check]:
+def methods_check(indication: pl.DataFrame) -> list[CheckResult]:
     """A flag if the two methods part, as they do when premiums have moved by more than is declared."""
     by_cost, by_ratio = indication["indicated_change", "by_loss_ratio"].row(0)
     if by_cost is None or by_ratio is None:
@@ -109,4 +113,4 @@ def methods_check(indication: pl.DataFrame) -> list[Check]:
             "periods did. Complete premium.rate_changes. The premium follows the first, which rests on "
             "today's book."
         )
-    return [Check(PREMIUM, "indication_methods", abs(gap) <= METHODS_APART, gap, METHODS_APART, message)]
+    return [INDICATION_METHODS.result(PREMIUM, abs(gap) <= METHODS_APART, gap, METHODS_APART, message)]

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check
+from ratesmith.checks import Check, CheckResult, Severity, Stage
 from ratesmith.config.premium import Premium
 from ratesmith.data.book.rows import CHARGED, EXPOSURE, Book, Sums
 from ratesmith.model_id import PREMIUM
@@ -24,6 +24,18 @@ LEVELS = np.geomspace(1e-3, 1e3, 2**17)  # a hundredth of a percent apart
 _STEP = np.log(LEVELS[1] / LEVELS[0])
 _ROUNDING = 1e-9  # of the total
 FAR = 0.1  # a judgement: limits that move the level by more than this share shift much of the bill
+
+SELECTED_TOTAL = Check(
+    "selected_total",
+    "Can today's book pay the selected total, within the limits?",
+    Severity.GATE,
+    stage=Stage.PRICE,
+)
+COST_OF_LIMITS = Check(
+    "cost_of_limits",
+    "Do the minimum and the limits on renewals move the rates by over a tenth?",
+    stage=Stage.PRICE,
+)
 
 
 def charged_in(rows: pl.DataFrame) -> np.ndarray:
@@ -82,7 +94,7 @@ class Level:
     def _in_words(self, total: float) -> str:
         return f"{total:,.0f}" + ("" if np.isnan(self.current) else f" ({total / self.current - 1:+.2%})")
 
-    def checks(self) -> list[Check]:
+    def checks(self) -> list[CheckResult]:
         miss, moved = self.reached / self.selected - 1, self.value / max(self.unlimited, LEVELS[0]) - 1
         is_met, message = (
             abs(miss) <= 2 * _ROUNDING,
@@ -94,11 +106,11 @@ class Level:
                 f" The limits make that unreachable: the nearest is {self._in_words(self.reached)}. Set "
                 f"premium.selected_change to something that can be reached, or ease {ease}."
             )
-            return [Check(PREMIUM, "selected_total", False, miss, 2 * _ROUNDING, message, True)]
+            return [SELECTED_TOTAL.result(PREMIUM, False, miss, 2 * _ROUNDING, message)]
         effect = f"To pay for the minimum and the limits on renewals, the rates move by {moved:+.1%}."
         if abs(moved) > FAR:
             effect += " New business bears that in full. Ease the limits, or select a smaller change."
         return [
-            Check(PREMIUM, "selected_total", True, miss, 2 * _ROUNDING, message, True),
-            Check(PREMIUM, "cost_of_limits", abs(moved) <= FAR, moved, FAR, effect),
+            SELECTED_TOTAL.result(PREMIUM, True, miss, 2 * _ROUNDING, message),
+            COST_OF_LIMITS.result(PREMIUM, abs(moved) <= FAR, moved, FAR, effect),
         ]

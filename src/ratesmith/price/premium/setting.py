@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.checks import Check, enforce
+from ratesmith.checks import Check, CheckResult, Stage, enforce
 from ratesmith.config.premium import Premium
 from ratesmith.data.book.passes import Aggregation, View
 from ratesmith.data.book.periods import Periods
@@ -25,6 +25,10 @@ from ratesmith.price.premium.segments import segment_sums, segment_table, with_c
 from ratesmith.price.premium.today import Today
 from ratesmith.price.price import Price
 from ratesmith.results import Results
+
+PREMIUM_PROFIT = Check(
+    "premium_profit", "Does the selected premium make a loss that was not planned?", stage=Stage.PRICE
+)
 
 
 def _priced(rows: pl.DataFrame, price: Price, current: CurrentRates) -> pl.DataFrame:
@@ -43,7 +47,7 @@ def make_up(total: Mapping[str, Any], settings: Premium) -> dict[str, float]:
     return parts | {"profit": total["premium"] - sum(parts.values())}
 
 
-def profit_check(profit: float, settings: Premium) -> Check:
+def profit_check(profit: float, settings: Premium) -> CheckResult:
     """A flag for a selection that makes a loss, beyond any that was planned. `profit` is a share."""
     least = min(settings.profit, 0.0)
     passed = profit >= least - 1e-6
@@ -51,7 +55,7 @@ def profit_check(profit: float, settings: Premium) -> Check:
         f"The selected premium leaves a profit of {profit:.1%}, against a target of {settings.profit:.1%}."
     )
     advice = "" if passed else " Raise premium.selected_change, or accept the loss."
-    return Check(PREMIUM, "premium_profit", passed, profit, least, message + advice)
+    return PREMIUM_PROFIT.result(PREMIUM, passed, profit, least, message + advice)
 
 
 def set_premium(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, misses
+from ratesmith.checks import Check, CheckResult, Finding, Note, Severity, misses
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import CostedClaims
@@ -27,6 +27,13 @@ MOST_SOLD = 30  # distinct amounts that each get a band. More than that are sums
 LEAST_CLAIMS = 30
 OVER_THE_LIMIT = 0.01  # the share of the claims that may be
 _FURTHEST = 3.0  # below the average, on the log scale: an excess that no loss reaches still has a price
+
+CLAIMS_OVER_LIMIT = Check("claims_over_limit", "Do claims cost more than their policy's limit?")
+NET_OF_EXCESS = Check(
+    "net_of_excess",
+    "Do the claims start at their excess, as they would if it had not been taken off?",
+    Severity.MATERIAL,
+)
 
 
 def ladder(rows: pl.DataFrame, name: str) -> Bands:
@@ -164,7 +171,7 @@ class Layers:
             {"model": model, "feature": axis.factor, "level": axis.labels, **columns}
         ).fill_nan(None)
 
-    def checks(self, model: str) -> list[Check]:
+    def checks(self, model: str) -> list[Finding]:
         """How far the tables go beyond what was sold, and a flag for claims that are over their limit."""
         claims, sold = self.claims, []
         for name, values in ((self.excess, claims.excesses), (self.limit, claims.limits)):
@@ -182,20 +189,20 @@ class Layers:
                 " They are taken to have reached it. Check columns.limit, and whether it binds expenses."
             )
         return [
-            Check(model, "layer_extrapolation", True, REACH, None, reach),
-            Check(model, "claims_over_limit", over <= OVER_THE_LIMIT, over, OVER_THE_LIMIT, message),
+            Note(model, "layer_extrapolation", reach, REACH),
+            CLAIMS_OVER_LIMIT.result(model, over <= OVER_THE_LIMIT, over, OVER_THE_LIMIT, message),
             *([self._net_of_excess(model)] if self.excess else []),
         ]
 
-    def _net_of_excess(self, model: str) -> Check:
+    def _net_of_excess(self, model: str) -> CheckResult:
         """Claims that are net of an excess can be of any size. Losses from the ground up start at it."""
         amounts, excesses = self.claims.amounts, self.claims.excesses
         below, just_above = (amounts < excesses).sum(), (amounts < 2 * excesses).sum()
         if below or just_above < LEAST_CLAIMS:
-            return Check(model, "net_of_excess", True, below, None, "The claims seem net of their excess.")
+            return NET_OF_EXCESS.result(model, True, below, None, "The claims seem net of their excess.")
         message = (
             f"No claim costs less than its excess, though {just_above:,} cost under twice it. If the amounts "
             f"are before the excess, the price {misses(1 - excesses.sum() / amounts.sum())}: derive the cost "
             f"with minus: {self.excess}."
         )
-        return Check(model, "net_of_excess", False, below, None, message)
+        return NET_OF_EXCESS.result(model, False, below, None, message)

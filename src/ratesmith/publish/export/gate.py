@@ -10,7 +10,7 @@ import fastexcel
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check
+from ratesmith.checks import Check, CheckResult, Severity, Stage
 from ratesmith.config import Config
 from ratesmith.data.book.rows import Book, Largest, Sums, combine
 from ratesmith.errors import DataError
@@ -27,6 +27,19 @@ from ratesmith.publish.export.workbook import read_steps, read_workbook
 FULL_PRECISION = 1e-12  # relative; a judgement that allows for rounding in floating point and no more
 
 _DAMAGE = (OSError, ValueError, LookupError, DataError, pl.exceptions.PolarsError, fastexcel.FastExcelError)
+
+EXPORT = Check(
+    "export",
+    "Do the Radar files, `tariff.csv` and the workbook each rate as the tariff does?",
+    Severity.GATE,
+    stage=Stage.PRICE,
+)
+RENEWAL_CEILING = Check(
+    "renewal_ceiling",
+    "Rated from the exported files, is any renewal above the new-business price?",
+    Severity.GATE,
+    stage=Stage.PRICE,
+)
 
 
 def _largest_gaps(plan: RatingPlan, copies: Mapping[str, RatingPlan], rows: pl.DataFrame) -> Sums:
@@ -55,7 +68,7 @@ def _outline(tariff: Price) -> dict[str, list[list[str]]]:
 
 def export_checks(
     folder: Path, tariff: Price, config: Config, book: Book, formula: Formula | None = None
-) -> list[Check]:
+) -> list[CheckResult]:
     """One gate for each kind of file and each model. `tariff` is the one that was exported.
 
     The book may miss a level or a two-way cell, so made-up risks that reach them all are rated too.
@@ -98,9 +111,7 @@ def export_checks(
             else:
                 message = f"Rated from {files}, {rated} differ from the tariff by at most {gap:.4%}."
             remedy = "" if passed else " Check the disk, and export again."
-            checks.append(
-                Check(model, f"export_{name}", passed, gap, allowed, message + remedy, is_gate=True)
-            )
+            checks.append(EXPORT.result(model, passed, gap, allowed, message + remedy))
     if formula and formula.ceiling and copies:
         over = max(float(gaps[name, CEILING].value) for name in copies)
         message = f"Rated from the files, no renewal among {rated} is above the new-business price."
@@ -108,5 +119,5 @@ def export_checks(
             message = (
                 f"Rated from the files, a renewal is {over:,.2f} above the new-business price. Export again."
             )
-        checks.append(Check(RENEWAL_PREMIUM, "renewal_ceiling", over <= 0, over, 0, message, is_gate=True))
+        checks.append(RENEWAL_CEILING.result(RENEWAL_PREMIUM, over <= 0, over, 0, message))
     return checks

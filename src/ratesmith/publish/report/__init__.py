@@ -52,6 +52,7 @@ def render_report(study: Study, *, lineage: Mapping[str, str]) -> str:
             record.reconciliation(study),
             performance.folds_and_tuning(study),
             record.checks(study),
+            record.notes(study),
             record.lineage_of(study, lineage),
             record.limits(study),
         )

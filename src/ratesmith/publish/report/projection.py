@@ -13,6 +13,7 @@ from ratesmith.projection.trend import TO
 from ratesmith.publish import price
 from ratesmith.publish.charts.price import bridge_chart, development_chart, trend_chart
 from ratesmith.publish.report.blocks import Block, Chapter, Charts, PageTable, charts, interval, table
+from ratesmith.publish.report.record import notes_table
 from ratesmith.publish.wording import STEPS, in_words, spell_cell
 from ratesmith.study.study import Study
 
@@ -28,7 +29,7 @@ _SOURCES = {
     AS_COUNTS: "late reports only",
     UNDEVELOPED: "undeveloped",
 }
-_OF_THE_TREND = ["trend", "excluded_periods", "shock_period", "trend_bend", "large_loss_trend", "rare_events"]
+_OF_THE_TREND = ["trend", "excluded_periods", "shock_period", "trend_bend", "large_loss_trend"]
 _DEVELOPED = {Measure.FREQUENCY: "Claims", Measure.PURE_PREMIUM: "Cost"}
 
 
@@ -168,7 +169,8 @@ def trend(study: Study) -> Chapter | None:
         log, {"Model": "model:words", "Check": "check:words", "Finding": "message"}, flag=~pl.col("passed")
     )
     drawn = Charts(charts(trend_chart, study, [[m] for m in models]))
-    return Chapter("Trend", [about, trends_table(study), drawn, said])
+    notes = study.results.notes.filter(pl.col("topic").is_in(["trend_interval", "rare_events"]))
+    return Chapter("Trend", [about, trends_table(study), drawn, said, notes_table(notes)])
 
 
 def outlook(study: Study) -> Chapter | None:

@@ -123,6 +123,17 @@ def reconciliation(study: Study) -> Chapter:
     )
 
 
+def notes_table(notes: pl.DataFrame) -> PageTable | None:
+    return table(
+        notes, {"Model": "model:words", "Topic": "topic:words", "Note": "message"}, most=notes.height
+    )
+
+
+def notes(study: Study) -> Chapter | None:
+    listing = notes_table(study.results.notes)
+    return Chapter("Notes", ["These ask for no decision.", listing]) if listing else None
+
+
 def checks(study: Study) -> Chapter:
     result = (
         pl.when("passed")
