@@ -86,7 +86,12 @@ IN_USE = PERILS | {
     "projection": PERILS["projection"] | {"trend": {"frequency": 0, "severity": "fitted"}},
     "perils": PERILS["perils"]
     | {"glass": PERILS["perils"]["glass"] | {"projection": {"trend": {"severity": 0.03}}}},
-    "tariff": {"overrides": [{"factor": "driver_age", "level": "20", "fix": 1.5, **AGREED}]},
+    "tariff": {
+        "overrides": [
+            {"factor": "driver_age", "level": "20", "fix": 1.5, **AGREED},  # of the default model
+            {"factor": "vehicle_group", "level": "5", "model": "pure_premium", "fix": 0.75, **AGREED},
+        ]
+    },
     "export": {"factors": {"area": {"absent": {"new": {"like": "A1"}}}}},
 }
 TABLES = ("runs", "approvals", "tariff", "relativities", "snapshot_v1")
@@ -220,7 +225,10 @@ def store_workspace(target, rows):
 
 
 def store_workspace_in_use(target):
-    """A whole workspace of projected perils: version 1 is live and was refreshed, and version 2 amends it."""
+    """A whole workspace of projected perils. Version 2 amends version 1, was approved, and was rolled back.
+
+    Version 1 was refreshed, and from then on no notification could be delivered.
+    """
     terms, transactions = simulated_book(in_force=400, seed=1)
     place = pl.col("policy_id") % 9
     terms = terms.select(
@@ -230,13 +238,17 @@ def store_workspace_in_use(target):
         latitude=51 + place // 3,
         longitude=place % 3,
     )
-    quotes = terms.head(20).select("driver_age", "vehicle_group", "glass_cover", "area")
-    change = {"factor": "vehicle_group", "level": "5", "model": "glass_frequency", "fix": 0.5, **AGREED}
-    changed = IN_USE | {"tariff": {"overrides": [*IN_USE["tariff"]["overrides"], change]}}
+    quotes = terms.head(20).select("driver_age", "vehicle_group", "glass_cover", "area", "current_premium")
+    change = {"factor": "area", "level": "A4", "model": "motor_frequency", "fix": 2, **AGREED}
+    overrides = [*IN_USE["tariff"]["overrides"], change]
+    changed = IN_USE | {"tariff": {"overrides": overrides}, "drift": {"action": "block"}}
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         workspace = approved_workspace(Path("job"), terms, IN_USE, transactions)
+        workspace = replace(workspace, webhook_url="not an address")
         refresh(workspace, "weekly")
-        amend(Job(workspace, ratesmith.load_config(changed), "amended"), 1)
+        amend(Job(workspace, ratesmith.load_config(changed), "amended"), 1, accept_drift="Minute 6")
+        approve(workspace, 2, "pricing-committee", "Minute 6")
+        approve(workspace, 1, "pricing-committee", "A rollback")
         models = [f"{peril}_{m}" for peril in PERILS["perils"] for m in ("frequency", "severity", "glm")]
         rates = ratesmith.score(workspace.folder / "exports/v1", quotes).with_columns(
             *registered_rates(workspace, (*models, "tariff"), quotes),

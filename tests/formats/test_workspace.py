@@ -13,7 +13,7 @@ import yaml
 import ratesmith
 from ratesmith.results import SCHEMAS
 from ratesmith.store import ratesmith_model
-from ratesmith.store.approval import approve
+from ratesmith.store.approval import all_approvals, approve
 from ratesmith.store.runs import FORMAT_VERSION, all_runs
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history, verification_faults
@@ -178,6 +178,27 @@ def test_a_workspace_of_projected_perils_opens_whole_and_goes_on(workspace, stor
 
     # Each version, amended with the other's config, gives the other's price.
     for parent, other, price in ((1, amended, "amended"), (2, first, "pure_premium")):
-        again = amend(Job(workspace, other.settings, f"from-{parent}"), parent)
+        again = amend(Job(workspace, other.settings, f"from-{parent}"), parent, accept_drift="As agreed")
         rates = ratesmith.score(workspace.export_folder(again.model_version), expected)
         assert_same(rates["pure_premium"], expected[price])
+
+
+@pytest.mark.parametrize("stored", [Path(__file__).with_name("v3") / "workspace_in_use"], ids=named)
+def test_a_rolled_back_workspace_keeps_its_record_and_its_overrides_meaning(workspace, stored, expected):
+    first, amended = all_runs(workspace)
+    listed = history(workspace).select("is_live", "parent_version", "note")
+    assert listed.rows() == [(True, None, None), (False, 1, "Minute 6")]
+    assert "version 2 was live" in audit(workspace, all_approvals(workspace)[1].approved_at, verify=True)
+    # The first was written with no `model`, which then meant frequency.
+    assert [each.model for each in first.settings.tariff.overrides] == ["frequency", "pure_premium"]
+    rates = ratesmith.score(stored / "exports/v1", expected)
+    assert "renewal_premium" in rates.columns
+    for rate in rates:
+        assert_same(rate, expected[rate.name])
+
+    third = run_tasks(Job(workspace, first.settings, "third", claims_table=first.claims_table))
+    assert (third.model_version, third.live_version, third.previous_version) == (3, 1, amended.model_version)
+    fixed = read_result(workspace, "tariff", 3).filter(model="motor_frequency", level="<30")
+    assert fixed["relativity"].item() == pytest.approx(1.5)
+    approve(workspace, 3, "pricing-committee", "The next month")
+    assert_verified(workspace, 3)
