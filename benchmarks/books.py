@@ -19,9 +19,9 @@ from ratesmith.price.finish import Totals, finish
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules
 from ratesmith.price.table import Tariff
+from ratesmith.study.benchmarks import fit_gam
 from ratesmith.study.curves import fit_curves
 from ratesmith.study.levels import settle
-from ratesmith.study.rivals import fit_gam
 from ratesmith.study.tables import tabulate
 
 NUMBER, CATEGORY = {"type": "numeric"}, {"type": "categorical"}

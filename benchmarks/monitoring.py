@@ -26,8 +26,9 @@ from ratesmith.gbm.fitted import TrainingRecord
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.projection.restatement import Projection
+from ratesmith.review.actual_expected import Sum
 from ratesmith.review.monitoring.alerts import mark_news
-from ratesmith.review.monitoring.sums import Sum, Tally, Watched, summarise
+from ratesmith.review.monitoring.sums import Tally, Watched, summarise
 from ratesmith.review.monitoring.unseen_claims import Monitor
 
 POLICIES, TRAINING, WEEKS, WEEKS_TO_REPORT, WORSENING = 200_000, (2019, 2020, 2021), 52, 6, 1.15

@@ -34,10 +34,6 @@ TARIFF_COLUMNS = (
 )
 
 
-STABILITY = columns("model feature level window", "relativity std_error", "", "is_unstable")
-PROXIES = columns("model protected feature measure", "strength", "", "is_flagged")
-
-
 def _table(row: str, own: dict[str, Any], *, by_peril: bool = False) -> Any:
     """A field of Results, with a row for each `row`. One with no model to name its peril is `by_peril`."""
     schema = own | {"position": pl.Int64}  # a row's place in its table, because Delta keeps no order
@@ -80,9 +76,13 @@ class Results:
         columns("model feature level", "relativity lower_ci upper_ci"),
     )
     tariff_stability: pl.DataFrame = _table(
-        "level and window of periods, from the tariff's curves", STABILITY
+        "level and window of periods, for the price's tables",
+        columns("model feature level window", "relativity std_error", "", "is_unstable"),
     )
-    tariff_proxies: pl.DataFrame = _table("protected column and table of the price", PROXIES)
+    tariff_proxies: pl.DataFrame = _table(
+        "protected column and table of the price",
+        columns("model protected feature measure", "strength", "", "is_flagged"),
+    )
     ebm_tariff: pl.DataFrame = _table("cell of the EBM challenger", TARIFF_COLUMNS)
     extracted_tariff: pl.DataFrame = _table(
         "cell of a model or a loading before any override, which is what an amendment starts from",
@@ -196,8 +196,6 @@ class Results:
         "pair of factors",
         columns("model feature feature_2", "strength share held_out_gain", "", "is_material is_admitted"),
     )
-    stability: pl.DataFrame = _table("level and window of periods, from SHAP", STABILITY)
-    proxies: pl.DataFrame = _table("protected column and factor, from SHAP", PROXIES)
     overrides: pl.DataFrame = _table(
         "overridden level", columns("model factor level rule reason author", "extracted agreed deviance_cost")
     )

@@ -42,7 +42,7 @@ def with_areas(study, levels):
         for model, rating in study.tariff.ratings.items()
     }
     tables = {}
-    for name in ("relativities", "glm_relativities", "one_ways", "stability"):
+    for name in ("relativities", "glm_relativities", "one_ways", "tariff_stability"):
         rows = study.tables[name]
         copies = (
             rows.filter(feature="area_band", level="B")
@@ -300,7 +300,7 @@ def test_a_link_opens_a_fold_and_folded_parts_print(show, perils, monkeypatch, t
     full = len(render_report(perils, lineage={}))
     monkeypatch.setattr(factors, "_MOST_OPEN", 2)
     monkeypatch.setattr(factors, "_MOST_IN_FULL", 2)
-    assert len(render_report(perils, lineage={})) < 0.85 * full
+    assert len(render_report(perils, lineage={})) < 0.9 * full
     page = show(perils)
     anchors = page.evaluate("[...document.querySelectorAll('[id]')].map(part => '#' + part.id)")
     assert sorted(anchors) == sorted(

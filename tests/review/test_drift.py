@@ -2,13 +2,14 @@ import numpy as np
 import polars as pl
 import pytest
 
+from ratesmith.checks import Z
 from ratesmith.data.book.levels import Bands, Categories
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.price.dislocation import dislocation
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
-from ratesmith.results import result_table
-from ratesmith.review.drift import drift_checks, drift_table, tariff_moves
+from ratesmith.results import Results
+from ratesmith.review.drift import drift_checks, tariff_drift, tariff_moves
 from ratesmith.review.mix import Priced
 
 
@@ -20,24 +21,18 @@ def tariff(base_rate, areas, base=0, ages=((25,), [2, 1])):
     return Tariff({"frequency": Rating(base_rate, (area, age))})
 
 
-def relativities(**exposure_and_error):
-    rows = [
-        ("frequency", "area", level, 1.0, *values, False, 0.0) for level, values in exposure_and_error.items()
-    ]
-    return pl.DataFrame(
-        rows,
-        schema=[
-            "model",
-            "feature",
-            "level",
-            "relativity",
-            "exposure_weight",
-            "std_error",
-            "is_control",
-            "claim_count",
-        ],
-        orient="row",
+def priced(tariff, levels, periods=()):
+    """A run with each area's exposure, standard error and claims, and the claims of any `periods`."""
+    rows = [("area", level, *(*values, 0.0)[:3]) for level, values in levels.items()]
+    rows = pl.DataFrame(rows, ["feature", "level", "exposure", "error", "claim_count"], orient="row")
+    totals = [("(period)", *each) for each in periods] + [("(all)", "(all)", rows["claim_count"].sum())]
+    totals = pl.DataFrame(totals, ["feature", "level", "claim_count"], orient="row")
+    rows = rows.with_columns(lower_ci=(-Z * pl.col("error")).exp(), upper_ci=(Z * pl.col("error")).exp())
+    unused = dict.fromkeys(["relativity", "premium", "cost", "cost_to_premium", "is_flagged"])
+    table = pl.concat([rows, totals], how="diagonal").with_columns(
+        model=pl.lit("frequency"), is_training=True, **unused
     )
+    return Priced(tariff, Results(tariff_intervals=table.filter(feature="area"), adequacy=table))
 
 
 def test_a_new_base_level_or_a_split_band_is_no_move():
@@ -53,10 +48,10 @@ def test_a_new_base_level_or_a_split_band_is_no_move():
 def test_moves_new_and_vanished_levels_and_mix_shift_are_flagged():
     before = tariff(0.1, {"A": 1, "B": 1, "C": 1, "D": 1, "gone": 1})
     after = tariff(0.1, {"A": 1, "B": 1.04, "C": 1.1, "D": 0.9, "new": 1})
-    old = relativities(A=(70.0, 0.0), B=(10.0, 0.01), C=(10.0, 0.01), D=(10.0, 0.1))
-    new = relativities(A=(40.0, 0.0), B=(40.0, 0.01), C=(10.0, 0.01), D=(10.0, 0.1))
-    earlier, later = (Priced(*run, result_table("adequacy")) for run in ((before, old), (after, new)))
-    drift = drift_table(earlier, later, 0.05, 0.1).with_columns(against=pl.lit("previous"))
+    old = {"A": (70.0, 0.0), "B": (10.0, 0.01), "C": (10.0, 0.01), "D": (10.0, 0.1)}
+    new = {"A": (40.0, 0.0), "B": (40.0, 0.01), "C": (10.0, 0.01), "D": (10.0, 0.1)}
+    earlier, later = priced(before, old), priced(after, new)
+    drift = tariff_drift(earlier, later, 0.05, 0.1).with_columns(against=pl.lit("previous"))
     assert drift.filter("is_flagged").select("level", "kind", "exceeds_noise").rows() == [
         ("C", "move", True),
         ("D", "move", False),
@@ -94,10 +89,10 @@ def test_dislocation_rates_the_newest_period_under_both_tariffs():
 
 def test_a_few_new_postcodes_are_ordinary_and_many_moves_are_summed_up():
     codes = {f"P{i}": 1.0 for i in range(2000)}
-    before = Priced(tariff(0.1, codes), relativities(A=(1.0, 0.0)), result_table("adequacy"))
+    before = priced(tariff(0.1, codes), {"P0": (1.0, 0.0)})
 
     def flags(areas):
-        drift = drift_table(before, before._replace(tariff=tariff(0.1, areas)), 0.05, 0.1)
+        drift = tariff_drift(before, before._replace(tariff=tariff(0.1, areas)), 0.05, 0.1)
         (check,) = drift_checks(drift.with_columns(against=pl.lit("live")))
         return check
 
@@ -111,40 +106,24 @@ def test_zones_that_are_drawn_afresh_are_no_shift_in_the_mix():
     def zoned(members, exposures):
         axis = Categories("area", ("Zone 01", "Zone 02"), members)
         rating = Rating(0.1, (FactorTable((axis,), np.ones(4)),))
-        table = relativities(**{zone: (held, 0.1) for zone, held in zip(axis.groups, exposures, strict=True)})
-        return Priced(Tariff({"frequency": rating}), table, result_table("adequacy"))
+        levels = {zone: (held, 0.1) for zone, held in zip(axis.groups, exposures, strict=True)}
+        return priced(Tariff({"frequency": rating}), levels)
 
     before = zoned({"A": 0, "B": 0, "C": 1}, (80.0, 20.0))
-    assert not drift_table(before, zoned({"A": 0, "B": 1, "C": 1}, (20.0, 80.0)), 0.05, 0.1)[
+    assert not tariff_drift(before, zoned({"A": 0, "B": 1, "C": 1}, (20.0, 80.0)), 0.05, 0.1)[
         "is_flagged"
     ].any()
-    assert drift_table(before, zoned({"A": 0, "B": 0, "C": 1}, (20.0, 80.0)), 0.05, 0.1)["is_flagged"].any()
+    assert tariff_drift(before, zoned({"A": 0, "B": 0, "C": 1}, (20.0, 80.0)), 0.05, 0.1)["is_flagged"].any()
 
 
-def estimated(claims, exposure, first, prior):
-    """A run on claims by year and area. With a `prior`, in claims, it has credibility and zones."""
+def estimated(claims, exposure, first, prior, is_dated):
+    """A run on claims by year and area. With a `prior`, in claims, it has credibility."""
     counts, held = claims.sum(axis=0), exposure.sum(axis=0)
-    rates = (counts + prior) / (held + prior)
+    rates, variances = (counts + prior) / (held + prior), 1 / (counts + prior)
     areas = [f"A{i}" for i in range(len(rates))]
-    table = pl.DataFrame({"level": areas, "claim_count": counts, "exposure": held, "feature": "area"})
-    years = pl.DataFrame(
-        {"level": [str(first + i) for i in range(len(claims))], "claim_count": claims.sum(axis=1)}
-    )
-    adequacy = pl.concat([table, years.with_columns(feature=pl.lit("(period)"))], how="diagonal")
-    if prior:
-        table = table.group_by("feature", level=pl.format("Zone {}", pl.int_range(pl.len()) % 5)).agg(
-            pl.col("claim_count", "exposure").sum()
-        )
-    errors = (1 / pl.col("claim_count") + 1 / pl.col("claim_count").first()).sqrt()
-    table = table.with_columns(
-        model=pl.lit("frequency"),
-        std_error=errors,
-        exposure_weight="exposure",
-        is_control=False,
-        is_base=pl.int_range(pl.len()) == 0,
-    )
-    priced = tariff(1.0, dict(zip(areas, rates / rates[0], strict=True)))
-    return Priced(priced, table, adequacy.with_columns(is_training=True))
+    levels = dict(zip(areas, zip(held, np.sqrt(variances + variances[0]), counts, strict=True), strict=True))
+    years = [(str(first + i), total) for i, total in enumerate(claims.sum(axis=1)) if is_dated]
+    return priced(tariff(1.0, dict(zip(areas, rates / rates[0], strict=True))), levels, years)
 
 
 @pytest.mark.parametrize(("areas", "yearly", "prior"), [(30, 400.0, 0), (300, 20.0, 25)], ids=["few", "many"])
@@ -159,12 +138,9 @@ def test_noise_allows_for_the_claims_that_two_runs_share(change, areas, yearly, 
         risk[:, 1] = 1
         risk[10, 1] += 28 / np.sqrt(10 * yearly / 2)
         claims, first = random.poisson(exposure * risk) * 1.0, int(change != "grows")
-        runs = [estimated(claims[a:b], exposure[a:b], a, prior) for a, b in ((0, 10), (first, 11))]
-        if "undated" in change:
-            runs = [run._replace(adequacy=run.adequacy.remove(feature="(period)")) for run in runs]
-        beyond = drift_table(*runs, 0.05, 0.1).filter(feature="area", kind="move")["exceeds_noise"]
+        spans, is_dated = ((0, 10), (first, 11)), "undated" not in change
+        runs = [estimated(claims[a:b], exposure[a:b], a, prior, is_dated) for a, b in spans]
+        beyond = tariff_drift(*runs, 0.05, 0.1).filter(feature="area", kind="move")["exceeds_noise"]
         alarms += beyond[2:areas].to_list()
         found.append(beyond[1])
-    if not (prior and "undated" in change):  # with no years and no fixed levels, nothing shows what is shared
-        assert np.mean(alarms) > 0.01 and np.mean(found) >= 0.9
-    assert np.mean(alarms) < 0.1
+    assert 0.01 < np.mean(alarms) < 0.1 and np.mean(found) >= 0.9

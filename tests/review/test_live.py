@@ -1,4 +1,4 @@
-"""A new run scores the live tariff beside its other rivals."""
+"""A new run scores the live tariff beside its other candidates."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ import ratesmith
 from ratesmith.data.book.folds import make_folds
 from ratesmith.data.book.periods import Grain
 from ratesmith.data.book.targets import Peril
-from ratesmith.review.rivals import HAS_SEEN, MAY_HAVE_SEEN, LiveRival
+from ratesmith.review.candidates import HAS_SEEN, MAY_HAVE_SEEN, LiveBenchmark
 from ratesmith.review.scorecard import score
 
 
@@ -27,10 +27,12 @@ def test_the_live_tariff_is_scored_as_it_was_approved(study, book):
     assert compared.filter(metric="deviance")["difference"].item() < 0
 
 
-def rival(study, rows, trained, config=None):
+def candidate(study, rows, trained, config=None):
     config = config or study.config
     adequacy = pl.DataFrame({"feature": "(period)", "level": trained, "is_training": True})
-    return LiveRival.of(study.tariff, adequacy, make_folds(rows, config), Peril.of(rows, config), Grain.YEAR)
+    return LiveBenchmark.of(
+        study.tariff, adequacy, make_folds(rows, config), Peril.of(rows, config), Grain.YEAR
+    )
 
 
 @pytest.mark.parametrize(
@@ -38,7 +40,7 @@ def rival(study, rows, trained, config=None):
     [(["2022", "2023"], None), (["2023", "2024"], HAS_SEEN), (["2023Q4", "2024Q1"], MAY_HAVE_SEEN)],
 )
 def test_losing_to_it_is_flagged_only_on_a_fold_that_it_has_not_seen(study, book, trained, advantage):
-    live = rival(study, book.rows, trained)
+    live = candidate(study, book.rows, trained)
     data = study.models.peril.by_exposure.experience(book.rows.filter(_period=2024))
     good, flat = live.ratings["frequency"].rate(data.rows), np.full(data.rows.height, data.rate)
     rates = {"tariff": flat, "glm": good, "gbm": good, "live": good, "constant": flat}
@@ -50,12 +52,12 @@ def test_losing_to_it_is_flagged_only_on_a_fold_that_it_has_not_seen(study, book
 
 def test_a_split_by_policy_is_no_fair_test(study, book, settings):
     del settings["columns"]["period"]
-    assert rival(study, book.rows, ["2019"], ratesmith.load_config(settings)).advantage == MAY_HAVE_SEEN
+    assert candidate(study, book.rows, ["2019"], ratesmith.load_config(settings)).advantage == MAY_HAVE_SEEN
 
 
 def test_a_lost_or_retyped_factor_is_left_out_and_named(study, book):
     rows = book.rows.drop("area_band").with_columns(pl.col("driver_age").cast(pl.String))
-    live, train = rival(study, rows, ["2019"]), rows.filter(pl.col("_period") <= 2022)
+    live, train = candidate(study, rows, ["2019"]), rows.filter(pl.col("_period") <= 2022)
     assert "without area_band, driver_age" in live.caveat
     rates = live.ratings["frequency"].rate(train)
     assert train["_exposure"].to_numpy() @ rates == pytest.approx(train["_claims"].sum())

@@ -6,7 +6,7 @@ from scipy.stats import chi2
 from sklearn.metrics import roc_auc_score
 
 import ratesmith
-from ratesmith.review.one_ways import poisson_interval
+from ratesmith.review.actual_expected import Sum, by_position, by_row, dispersion, interval
 from ratesmith.review.proxies import correlation_ratio
 from ratesmith.review.scorecard import Ranking, score
 
@@ -49,9 +49,24 @@ def test_the_interval_on_a_difference_is_as_wide_as_its_spread_over_books():
 
 
 def test_the_poisson_interval_is_exact_and_starts_at_zero():
-    lower, upper = poisson_interval(np.array([0, 10.0]))
+    sums = np.ones((len(Sum), 2))
+    sums[Sum.ACTUAL] = 0, 10
+    lower, upper = interval(sums, 1.0)
     assert lower.tolist() == pytest.approx([0, chi2.ppf(0.025, 20) / 2])
     assert upper.tolist() == pytest.approx([3.6889, 18.390], abs=1e-3)
+
+
+@pytest.mark.parametrize("spread", [0.5, 1.5], ids=["light tail", "heavy tail"])
+def test_an_interval_of_cost_holds_the_truth_and_never_passes_below_zero(spread):
+    random, levels = np.random.default_rng(0), 500
+    has_claim = random.random(400 * levels) < 0.1
+    cost = has_claim * random.lognormal(-(spread**2) / 2, spread, len(has_claim))
+    rows = pl.DataFrame({"_exposure": 1.0, "_claims": has_claim * 1.0})
+    parts = by_row(rows, cost, np.full(len(cost), 0.1))
+    sums = by_position(parts, np.arange(len(cost)) % levels, levels)
+    lower, upper = interval(sums, dispersion(sums, sums.sum(axis=1, keepdims=True)))
+    assert np.mean((lower <= 1) & (upper >= 1)) > 0.94 and lower.min() >= 0
+    assert np.median(upper - lower) < 1.5 * 2 * 1.96 * cost.std() / 0.1 / np.sqrt(400)
 
 
 def test_the_correlation_ratio_of_two_groups_is_their_correlation_and_of_noise_is_nil():

@@ -88,9 +88,11 @@ def test_the_planted_pair_comes_first_and_its_table_beats_the_glm(study):
     gap = study.tables["comparisons"].filter(
         model="frequency", candidate="tariff", against="glm", metric="deviance"
     )
-    assert gap["upper_ci"].item() < 0 and study.tables["validation_log"].filter(
-        check="tariff_against_benchmark"
-    )["passed"].to_list() == [True, True]
+    assert (
+        gap["upper_ci"].item() < 0
+        and study.tables["validation_log"].filter(check="tariff_against_benchmark")["passed"].to_list()
+        == [True] * 6
+    )
     candidates = study.tables["scorecard"].filter(model="frequency")["candidate"]
     assert set(candidates) == {
         "tariff",
@@ -156,8 +158,12 @@ def test_the_override_is_exported_and_the_extracted_value_kept(study):
 
 
 def test_a_proxy_is_flagged_and_the_protected_column_goes_nowhere(study):
-    flagged = study.tables["proxies"].filter("is_flagged", model="frequency")["feature"]
-    assert "driver_age" in flagged and "area_band" not in flagged and not check(study, "proxies")["passed"]
+    flagged = study.tables["tariff_proxies"].filter("is_flagged", model="frequency")["feature"]
+    assert (
+        "driver_age" in flagged
+        and "area_band" not in flagged
+        and not check(study, "tariff_proxies")["passed"]
+    )
     assert "young" not in study.models.risk["frequency"].factors
 
 
@@ -267,11 +273,11 @@ def test_a_level_whose_risk_changes_over_time_is_unstable(frequency_only, enough
     rows = ratesmith.synthetic_book(60_000, 4)
     worse = (pl.col("area_band") == "C") & (pl.col("accident_year") > 2021) & (pl.col("policy_id") % 5 == 0)
     study = ratesmith.fit(rows.with_columns(pl.col("claim_count") + worse), frequency_only | {"review": {}})
-    stability = study.tables["stability"]
+    stability = study.tables["tariff_stability"]
     assert set(stability["window"]) == {"2019-2021", "2020-2022", "2021-2023"}
     assert (
         set(stability.filter("is_unstable")["level"]) == {"C"}
-        and "area_band=C" in check(study, "stability")["message"]
+        and "area_band=C" in check(study, "tariff_stability")["message"]
     )
 
 

@@ -14,7 +14,7 @@ from ratesmith.store.approval import approve
 from ratesmith.store.results import read_result, replace_result
 from ratesmith.store.runs import all_runs
 from ratesmith.store.workspace import SOURCE_TABLE
-from ratesmith.study import charging
+from ratesmith.study import finish_and_review
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit
 from ratesmith.tasks.job import Job
@@ -36,7 +36,7 @@ def test_a_premium_from_its_amendment_to_its_audit(
     derived = configured().model_dump(by_alias=True)["derived"] | {
         "pays": {"from": "vehicle_group", "scale": 10, "clip": [300, 400]}
     }
-    passes, each_partition, set_premium = [], SparkBook.each_partition, charging.set_premium
+    passes, each_partition, set_premium = [], SparkBook.each_partition, finish_and_review.set_premium
 
     def counted(*arguments):
         with monkeypatch.context() as patch:
@@ -45,7 +45,7 @@ def test_a_premium_from_its_amendment_to_its_audit(
             )
             return set_premium(*arguments)
 
-    monkeypatch.setattr(charging, "set_premium", counted)
+    monkeypatch.setattr(finish_and_review, "set_premium", counted)
     amend(Job(workspace, configured(premium=PREMIUM, derived=derived), "premium"), 1)
     assert len(passes) == 3
     monkeypatch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 2)

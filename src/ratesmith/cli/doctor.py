@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from ratesmith.checks import Finding
 from ratesmith.errors import ConfigError, SetupError
 
 if TYPE_CHECKING:

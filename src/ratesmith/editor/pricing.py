@@ -93,7 +93,7 @@ class Pricer:
         findings = Findings()
         for peril, own in self.parent.perils.items():
             findings.by_peril[peril] = Results(
-                relativities=own.results.relativities, adequacy=own.results.adequacy
+                tariff_intervals=own.results.tariff_intervals, adequacy=own.results.adequacy
             )
         review_drift(price, config.drift, self.parent.live, None, findings)
         flags = int(findings.published().drift["is_flagged"].sum())

@@ -12,7 +12,7 @@ import polars as pl
 
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, Categories, Levels, parent_positions
-from ratesmith.data.book.rows import CLAIMS, EXPOSURE
+from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.editor.pricing import Pricer
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED, Measure, ModelId
@@ -21,7 +21,14 @@ from ratesmith.price.overrides import on_levels
 from ratesmith.price.price import Price
 from ratesmith.price.price_overrides import relativities_of_sum
 from ratesmith.publish.wording import in_words
-from ratesmith.review.one_ways import poisson_interval
+from ratesmith.review.actual_expected import (
+    Sum,
+    by_position,
+    by_row,
+    dispersion,
+    ratio_table,
+    with_perils_added,
+)
 
 _DEGREES = 3  # decimals of a coordinate that the page is given: about a hundred metres
 
@@ -131,21 +138,18 @@ class FactorView:
 
     def _actual(self) -> dict[str, np.ndarray]:
         """The fitted relativity times each level's actual over expected, with its 95% interval."""
-        sums = np.zeros((4, len(self.axis)))
+        parts = []
         for peril in self.perils:
             data = self._data(peril)
-            expected = data.weight * self.pricer.fitted.tariffs[peril].ratings[data.model].rate(
-                data.rows, data.located
-            )
-            parts = data.actual, expected, (data.actual - expected) ** 2, data.rows[CLAIMS].to_numpy()
-            sums += [self._by_level(data, part) for part in parts]
-        actual, expected, squares, claims = sums
-        dispersion, scale = (
-            squares.sum() / expected.sum(),
-            self.fitted / np.where(expected > 0, expected, np.nan),
-        )
-        lower, upper = (scale * dispersion * end for end in poisson_interval(actual.clip(0) / dispersion))
-        return {"claims": claims, "actual": scale * actual, "lower": lower, "upper": upper}
+            rates = self.pricer.fitted.tariffs[peril].ratings[data.model].rate(data.rows, data.located)
+            own = by_row(data.rows, data.actual, data.weight * rates)
+            parts.append(by_position(own, data.located(self.axis), len(self.axis)))
+        sums = with_perils_added(parts)
+        spread = dispersion(sums, sums.sum(axis=1, keepdims=True))
+        table = ratio_table(self.factor, self.axis.labels, sums, spread)
+        columns = {"actual": "actual_to_expected", "lower": "lower_ci", "upper": "upper_ci"}
+        scaled = {name: self.fitted * table[column].to_numpy() for name, column in columns.items()}
+        return {"claims": sums[Sum.CLAIMS], **scaled}
 
     def _live(self) -> np.ndarray | None:
         live = self.pricer.live

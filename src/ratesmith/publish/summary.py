@@ -13,7 +13,6 @@ from ratesmith.publish.recommendation import MAKE_UP_COLUMNS, MOVER_COLUMNS, Rec
 from ratesmith.publish.terminal import aligned, printable, table_lines
 from ratesmith.publish.wording import in_words, spell_cell
 from ratesmith.results import PREMIUM_TABLES, Results
-from ratesmith.study.gbm_share import ADDS_NOTHING
 
 # What a summary reads, besides the reconciliation.
 SUMMARY_TABLES = (
@@ -80,7 +79,7 @@ def _scores(results: Results) -> list[str]:
             [in_words(row["model"]) * first, *(spell_cell(row[c], spec) for c, spec in specs.items())]
         )
     findings = [
-        verdict.against_rival(results, model) for model in scores["model"].unique(maintain_order=True)
+        verdict.against_benchmark(results, model) for model in scores["model"].unique(maintain_order=True)
     ]
     return [
         *_wrapped(heading, ""),
@@ -92,7 +91,8 @@ def _scores(results: Results) -> list[str]:
 def _gbm(results: Results) -> list[str]:
     points = verdict.gbm_contributions(results)
     if points and price.perils_in(results):
-        helped = [model.lower() for model, text in points.items() if ADDS_NOTHING not in text]
+        notes = results.notes.filter(pl.col("value") > 0, topic="gbm_contribution")
+        helped = [in_words(model).lower() for model in notes["model"]]
         return _wrapped(f"The GBM adds to the curves alone in: {', '.join(helped) or 'no model'}.", "")
     lines = [line for model, text in points.items() for line in _wrapped(f"{model}: {text}", "  ")]
     return ["What the GBM gives", *lines] if points else []

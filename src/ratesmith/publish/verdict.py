@@ -161,20 +161,20 @@ def held_out_scores(results: Results) -> pl.DataFrame:
 
 
 def score_notes(scores: pl.DataFrame) -> list[str]:
-    """Each caution on these scores, once. A rival's note is the fold's, and then any of its own."""
+    """Each caution on these scores, once. A benchmark's note is the fold's, and then any of its own."""
     return list(dict.fromkeys(part for note in scores["note"] if note for part in note.split("; ")))
 
 
-def _gap(results: Results, model: str, rival: str) -> tuple[float, bool] | None:
-    """The tariff's deviance less a rival's, and whether that is within noise, if they were compared."""
-    rows = results.comparisons.filter(model=model, candidate="tariff", against=rival, metric="deviance")
+def _gap(results: Results, model: str, benchmark: str) -> tuple[float, bool] | None:
+    """The tariff's deviance less a benchmark's, and whether that is within noise, if they were compared."""
+    rows = results.comparisons.filter(model=model, candidate="tariff", against=benchmark, metric="deviance")
     if rows.is_empty() or None in (row := rows.select("difference", "lower_ci", "upper_ci").row(0)):
         return None
     difference, lower, upper = row
     return difference, lower <= 0 <= upper
 
 
-def _rivalry(results: Results, model: str) -> tuple[str, list[str]]:
+def _best_benchmark(results: Results, model: str) -> tuple[str, list[str]]:
     """The better of the GLM and the GAM, and whichever of the tariff and the GBM fail to beat a flat rate."""
     scores = results.scorecard.filter(model=model)
     deviance = dict(scores["candidate", "deviance"].drop_nulls().rows())
@@ -182,17 +182,17 @@ def _rivalry(results: Results, model: str) -> tuple[str, list[str]]:
     return min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf)), flat
 
 
-def against_rival(results: Results, model: str) -> str:
+def against_benchmark(results: Results, model: str) -> str:
     """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
-    rival, flat = _rivalry(results, model)
-    if not (gap := _gap(results, model, rival)):
+    benchmark, flat = _best_benchmark(results, model)
+    if not (gap := _gap(results, model, benchmark)):
         return ""
     difference, is_noise = gap
     if is_noise:
         side = "is ahead of" if difference < 0 else "is behind" if difference > 0 else "is level with"
     else:
         side = "beats" if difference < 0 else "loses to"
-    finding = f"the tariff {side} the {in_words(rival)}, {'within' if is_noise else 'beyond'} noise."
+    finding = f"the tariff {side} the {in_words(benchmark)}, {'within' if is_noise else 'beyond'} noise."
     if flat:
         finding += f" {'It' if 'tariff' in flat else 'The GBM'} does no better than a flat rate."
     return f"{in_words(model)}: {finding}"
@@ -205,7 +205,7 @@ def gbm_contributions(results: Results) -> dict[str, str]:
 
 
 def peril_scores(results: Results) -> pl.DataFrame:
-    """A row for each peril: its pure premium's test scores, and how it stands against its rivals."""
+    """A row for each peril: its pure premium's test scores, and how it stands against its benchmarks."""
 
     def reading(gap: tuple[float, bool] | None) -> str:
         return "" if gap is None else "within noise" if gap[1] else "better" if gap[0] < 0 else "worse"
@@ -213,9 +213,9 @@ def peril_scores(results: Results) -> pl.DataFrame:
     rows = []
     for peril in perils_in(results):
         model = ModelId(peril, Measure.PURE_PREMIUM).name
-        rival, flat = _rivalry(results, model)
+        benchmark, flat = _best_benchmark(results, model)
         readings = {
-            "rival": reading(_gap(results, model, rival)),
+            "benchmark": reading(_gap(results, model, benchmark)),
             "live": reading(_gap(results, model, "live")),
         }
         readings |= {"peril": peril, "flat": "no better" if "tariff" in flat else ""}
@@ -229,7 +229,7 @@ PERIL_SCORE_COLUMNS = {
     "Gini": "gini:.3f",
     "A/E": "actual_to_expected:.2f",
     "GBM gain kept": "gain_kept:.0%",
-    "Against GLM or GAM": "rival",
+    "Against GLM or GAM": "benchmark",
     "Against live": "live",
     "Against flat": "flat",
 }

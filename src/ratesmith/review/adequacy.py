@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri
 
 from ratesmith.checks import (
     ALL,
@@ -28,13 +27,21 @@ from ratesmith.data.book.targets import Peril, Target
 from ratesmith.glm.curves import Curves
 from ratesmith.model_id import Measure
 from ratesmith.price.table import Tariff
+from ratesmith.review.actual_expected import (
+    Sum,
+    by_level,
+    by_row,
+    dispersion,
+    interval,
+    ratio_table,
+    with_perils_added,
+)
 
 MATERIAL_GAP = 0.03  # a judgement: a smaller gap in one level is not worth a committee's time
 FALSE_ALARMS = 0.05  # the most that the chance may be of flagging any level of a tariff that is right
 
-CHANCE_ERRORS = (
-    2 * Z
-)  # a thin level's mix of a control differs from the book's by chance, and many are compared
+# A thin level's mix of a control differs from the book's by chance, and many are compared.
+CHANCE_ERRORS = 2 * Z
 
 ADEQUACY = Check("adequacy", "Does a level pay less than it costs, or more?", stage=Stage.PRICE)
 BALANCE = Check(
@@ -52,7 +59,7 @@ def _outcome(target: Target) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Money:
-    """Sums of exposure, claims, premium, cost and squared error, by period and then by factor and level."""
+    """Cost as the actual, against premium as the expected: by period, then by factor, Sum and level."""
 
     peril: Peril
     levels: Mapping[str, Levels]
@@ -67,17 +74,11 @@ class Money:
         def summarise(batch: pl.DataFrame) -> Sums:
             totals: Sums = {}
             for (period,), rows in batch.group_by(PERIOD):
-                exposure = rows[EXPOSURE].to_numpy()
-                cost = rows[_outcome(price)].to_numpy()
-                located = Located(rows)
+                exposure, located = rows[EXPOSURE].to_numpy(), Located(rows)
                 premium = exposure * tariff.ratings[price.name].rate(rows, located)
-                columns = [exposure, rows[CLAIMS].to_numpy(), premium, cost, (cost - premium) ** 2]
+                parts = by_row(rows, rows[_outcome(price)].to_numpy(), premium)
                 totals[period, None] = exposure @ tariff.ratings[frequency.name].rate(rows, located)
-                totals[period, ALL] = np.array([[column.sum()] for column in columns])
-                for name, axis in levels.items():
-                    totals[period, name] = np.array(
-                        [np.bincount(located(axis), c, len(axis)) for c in columns]
-                    )
+                totals |= {(period, name): sums for name, sums in by_level(parts, located, levels).items()}
             return totals
 
         def conclude(totals: Sums) -> Money:
@@ -89,47 +90,32 @@ class Money:
 
     @classmethod
     def together(cls, perils: Sequence[Money]) -> Money:
-        """Several perils' sums on the same levels, added up. The exposure is that of the commonest cover."""
+        """Several perils' sums on the same levels, added up."""
         first, sums, expected = perils[0], {}, {}
         for period in sorted({period for money in perils for period in money.sums}):
             found = [money for money in perils if period in money.sums]
-            parts = {
-                name: np.array([money.sums[period][name] for money in found]) for name in (ALL, *first.levels)
-            }
             sums[period] = {
-                n: np.vstack([p[:, 0].max(axis=0), p[:, 1:].sum(axis=0)]) for n, p in parts.items()
+                name: with_perils_added([money.sums[period][name] for money in found])
+                for name in (ALL, *first.levels)
             }
             expected[period] = sum(money.expected_claims[period] for money in found)
         return cls(first.peril, first.levels, sums, expected)
 
     def total(self, periods: Periods) -> np.ndarray:
-        return sum((self.sums[period.ordinal][ALL] for period in periods), np.zeros((5, 1)))
+        return sum((self.sums[period.ordinal][ALL] for period in periods), np.zeros((len(Sum), 1)))
 
     def by_level(self, factor: str, periods: Periods) -> np.ndarray:
         """The sums for each level, with the premium of each period scaled to that period's own cost.
 
         A segment that grew as costs rose would otherwise seem to be underpriced.
         """
-        total = np.zeros((5, len(self.levels[factor])))
+        total = np.zeros((len(Sum), len(self.levels[factor])))
         for sums in (self.sums[period.ordinal] for period in periods):
-            premium, cost = sums[ALL][2:4, 0]
-            total += sums[factor] * np.array([1, 1, max(cost, 0) / premium, 1, 1])[:, None]
+            cost, premium = sums[ALL][[Sum.ACTUAL, Sum.EXPECTED], 0]
+            scaled = sums[factor].copy()
+            scaled[[Sum.EXPECTED, Sum.ULTIMATE]] *= max(cost, 0) / premium
+            total += scaled
         return total
-
-
-def _rows(
-    feature: str, labels: list[str], sums: np.ndarray, pooled: float, clustering: float
-) -> pl.DataFrame:
-    """`pooled` is the whole book's squared error per unit of premium."""
-    exposure, claims, premium, cost, squared = sums
-    # A level's own scatter keeps one large claim from looking like a shortfall. A level that has had no large
-    # claim shows too little scatter, so a surplus is judged by the book's.
-    variance = np.where(cost > premium, squared, np.maximum(squared, pooled * premium))
-    columns = {"exposure": exposure, "claim_count": claims, "premium": premium, "cost": cost}
-    table = pl.DataFrame(
-        {"feature": feature, "level": labels, **columns, "error": np.sqrt(clustering * variance)}
-    )
-    return table.filter(pl.col("exposure") > 0, pl.col("premium") > 0)
 
 
 def adequacy_table(money: Money, training: Periods, dated: bool, clustering: float) -> pl.DataFrame:
@@ -138,25 +124,25 @@ def adequacy_table(money: Money, training: Periods, dated: bool, clustering: flo
     `clustering` is how much noisier policies' totals are than independent rows would make them.
     """
     whole = money.total(training)
-    noise = float(whole[4, 0] / whole[2, 0]), clustering
-    totals = [_rows(ALL, [ALL], whole, *noise)]
-    for period in (Period(training[0].grain, ordinal) for ordinal in money.sums if dated):
-        totals.append(_rows(BY_PERIOD, [period.label], money.total((period,)), *noise))
-    levels = pl.concat(
-        _rows(n, a.labels, money.by_level(n, training), *noise) for n, a in money.levels.items()
-    )
-    limit, gap = -float(ndtri(FALSE_ALARMS / 2 / levels.height)), pl.col("cost") - pl.col("premium")
-    flagged = (gap.abs() > limit * pl.col("error")) & (gap.abs() > MATERIAL_GAP * pl.col("premium"))
-    labels = [period.label for period in training]
-    table = pl.concat(
-        [pl.concat(totals).with_columns(is_flagged=False), levels.with_columns(is_flagged=flagged)]
-    )
+    periods = [Period(training[0].grain, ordinal) for ordinal in money.sums if dated]
+    by_factor = {name: money.by_level(name, training) for name in money.levels}
+    tested = sum(np.count_nonzero(sums[Sum.EXPECTED]) for sums in by_factor.values())
+
+    def rows(feature: str, labels: Sequence[str], sums: np.ndarray) -> pl.DataFrame:
+        spread = dispersion(sums, whole) * clustering
+        lower, upper = interval(sums, spread, FALSE_ALARMS / 2 / max(tested, 1))
+        is_beyond_noise = ((lower > 1) | (upper < 1)) & (feature in money.levels)
+        return ratio_table(feature, labels, sums, spread).with_columns(is_flagged=is_beyond_noise)
+
+    parts = [rows(ALL, [ALL], whole)]
+    parts += [rows(BY_PERIOD, [period.label], money.total((period,))) for period in periods]
+    parts += [rows(name, money.levels[name].labels, sums) for name, sums in by_factor.items()]
+    names = {"actual": "cost", "expected": "premium", "actual_to_expected": "cost_to_premium"}
+    table = pl.concat(parts).rename(names).filter(pl.col("exposure") > 0, pl.col("premium") > 0)
     return table.with_columns(
         model=pl.lit(money.peril.price.name),
-        cost_to_premium=pl.col("cost") / pl.col("premium"),
-        lower_ci=(pl.col("cost") - Z * pl.col("error")) / pl.col("premium"),
-        upper_ci=(pl.col("cost") + Z * pl.col("error")) / pl.col("premium"),
-        is_training=(pl.col("feature") != BY_PERIOD) | pl.col("level").is_in(labels),
+        is_flagged=pl.col("is_flagged") & ((pl.col("cost_to_premium") - 1).abs() > MATERIAL_GAP),
+        is_training=(pl.col("feature") != BY_PERIOD) | pl.col("level").is_in([p.label for p in training]),
     )
 
 
@@ -187,12 +173,13 @@ def balance_checks(
     """
     peril, trained = money.peril, {period.ordinal for period in training}
     expected = {peril.by_exposure: sum(money.expected_claims[ordinal] for ordinal in trained)}
-    expected |= {peril.price: money.total(training)[2, 0]}
+    expected |= {peril.price: money.total(training)[Sum.EXPECTED, 0]}
     checks, severity = [], Severity.GATE if is_exact else Severity.FLAG
     for target, charged in expected.items():
         column = _outcome(target)
         by_period = {
-            ordinal: sums[ALL][1 if column == CLAIMS else 3, 0] for ordinal, sums in money.sums.items()
+            ordinal: sums[ALL][Sum.CLAIMS if column == CLAIMS else Sum.ACTUAL, 0]
+            for ordinal, sums in money.sums.items()
         }
         counted = source[column] if source else sum(by_period.values())
         actual = counted - sum(amount for ordinal, amount in by_period.items() if ordinal not in trained)

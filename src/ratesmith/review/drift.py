@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult, Stage, Z, listed
+from ratesmith.checks import ALL, Check, CheckResult, Stage, Z, listed
 from ratesmith.data.book.levels import Categories, Levels, parent_positions
 from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.model_id import Measure, with_peril
@@ -18,7 +18,7 @@ from ratesmith.price.members import by_member, earlier_base, read_at
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.review.drift_noise import move_errors, unshared
-from ratesmith.review.mix import Priced, alike_factors, mix_shifts
+from ratesmith.review.mix import Priced, alike_factors, exposures, mix_shifts
 
 ORDINARY_TURNOVER = 0.1  # a judgement: the share of very many levels that may come or go with no flag
 _MOST_NAMED = 8  # moves in a message; a factor with more is summed up
@@ -165,45 +165,43 @@ def whole_price_drift(before: Price, after: Price, threshold: float) -> pl.DataF
     return _judged(_whole_price_moves(before, after).with_columns(error=pl.lit(None, pl.Float64)), threshold)
 
 
-def _relativity_moves(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
-    """The same for two `relativities` tables, matched by label."""
-    before = before.filter(pl.col("model").is_in(after["model"].unique().to_list()))
-    old, new = (
-        t.filter(~pl.col("is_control")).select(*_KEYS, pl.col("relativity").alias(n))
-        for t, n in ((before, "before"), (after, "after"))
-    )
-    joined = new.join(old, on=_KEYS, how="full", coalesce=True, maintain_order="left_right")
-    kind = (
-        pl.when(pl.col("before").is_null())
-        .then(pl.lit(NEW))
-        .when(pl.col("after").is_null())
-        .then(pl.lit(VANISHED))
-    )
-    return _with_change(
-        joined.with_columns(kind=kind.otherwise(pl.lit(MOVE)), noise_level="level").select(list(_SCHEMA))
-    )
+def _with_mix(moves: pl.DataFrame, mix: pl.DataFrame, model: str, threshold: float) -> pl.DataFrame:
+    mix = mix.with_columns(model=pl.lit(model), level=pl.lit(ALL), kind=pl.lit(MIX))
+    mix = mix.with_columns(threshold=pl.lit(threshold), is_flagged=pl.col("change") > threshold)
+    return pl.concat([moves, mix], how="diagonal")
 
 
-def drift_table(earlier: Priced, later: Priced, threshold: float, mix_threshold: float) -> pl.DataFrame:
-    """Moves from an earlier run's tariff to a later one's. With no later tariff, relativities are compared.
+def tariff_drift(earlier: Priced, later: Priced, threshold: float, mix_threshold: float) -> pl.DataFrame:
+    """The moves from an earlier run's tariff to a later one's, and the shifts in the mix of business.
 
     A move exceeds its noise when it is over 1.96 times the standard error of the runs' difference.
     """
-    alike = alike_factors(earlier, later)
-    if earlier.tariff and later.tariff:
-        moves = _moves(earlier.tariff, later.tariff)
-        share = unshared(
-            (earlier.relativities, later.relativities), (earlier.adequacy, later.adequacy), alike
-        )
-    else:
-        moves, share = _relativity_moves(earlier.relativities, later.relativities), 1.0
-    errors = move_errors(later.tariff, later.relativities, later.adequacy, share).rename(
-        {"level": "noise_level"}
-    )
+    alike = alike_factors(earlier.tariff, later.tariff)
+    share = unshared(earlier.results.adequacy, later.results.adequacy, alike)
+    errors = move_errors(later.results.tariff_intervals, share).rename({"level": "noise_level"})
+    moves = _moves(earlier.tariff, later.tariff)
     moves = moves.join(errors, on=["model", "feature", "noise_level"], how="left", maintain_order="left")
-    mix = mix_shifts(earlier, later, alike).with_columns(level=pl.lit("(all)"), kind=pl.lit(MIX))
-    mix = mix.with_columns(threshold=pl.lit(mix_threshold), is_flagged=pl.col("change") > mix_threshold)
-    return pl.concat([_judged(moves, threshold), mix], how="diagonal")
+    mix = mix_shifts(*(exposures(run, earlier.tariff, alike) for run in (earlier, later)))
+    return _with_mix(_judged(moves, threshold), mix, next(iter(later.tariff.ratings)), mix_threshold)
+
+
+def relativity_drift(
+    before: pl.DataFrame, after: pl.DataFrame, threshold: float, mix_threshold: float
+) -> pl.DataFrame:
+    """The same for a refresh, which has no new tariff: between two `relativities` tables, by label."""
+    before = before.filter(~pl.col("is_control"), pl.col("model").is_in(after["model"].implode()))
+    after, model = after.remove("is_control"), after["model"][0]
+    old = before.select(*_KEYS, before="relativity")
+    new = after.select(*_KEYS, after="relativity", error="std_error")
+    moves = new.join(old, on=_KEYS, how="full", coalesce=True, maintain_order="left_right")
+    if_new = pl.when(pl.col("before").is_null()).then(pl.lit(NEW))
+    kind = if_new.when(pl.col("after").is_null()).then(pl.lit(VANISHED)).otherwise(pl.lit(MOVE))
+    mix = mix_shifts(
+        *(t.filter(model=model).rename({"exposure_weight": "exposure"}) for t in (before, after))
+    )
+    return _with_mix(
+        _judged(_with_change(moves.with_columns(kind=kind)), threshold), mix, model, mix_threshold
+    )
 
 
 def _described(rows: pl.DataFrame) -> list[str]:

@@ -28,7 +28,7 @@ class _Column:
 def incumbents(config: Config, book: pl.DataFrame, train: pl.DataFrame, peril: Peril) -> dict[str, Predictor]:
     """The incumbent's predictor for each model that it has, checked against every row of `book`.
 
-    A table is balanced to `train`, as its rivals are. A column of predictions is taken as it stands.
+    A table is balanced to `train`, as its candidates are. A column of predictions is taken as it stands.
     """
     targets = {target.name: target for target in peril.targets}
     if config.review.incumbent.table is None:

@@ -12,6 +12,7 @@ import polars as pl
 from ratesmith.checks import Check, CheckResult, Severity, Z
 from ratesmith.data.book.experience import Experience
 from ratesmith.price.table import Rating
+from ratesmith.review.actual_expected import gini
 
 BINS = 10
 LORENZ_POINTS = 50
@@ -52,20 +53,11 @@ class Ranking:
     def running(self, values: np.ndarray) -> np.ndarray:
         return np.r_[0, np.cumsum(np.bincount(self.group, values))]
 
-    def _midpoints(self, values: np.ndarray) -> np.ndarray:
-        running = self.running(values)
-        return ((running[1:] + running[:-1]) / 2 / running[-1])[self.group]
-
     def gini(self) -> tuple[float, np.ndarray]:
-        """1 - twice the area under the Lorenz curve, and each row's influence on it. NaN with no claims."""
-        actual, weight = self.data.actual, self.data.weight
-        if not actual.any():
-            return np.nan, np.zeros(len(actual))
-        rank, passed = self._midpoints(weight), self._midpoints(actual)
-        auc = round(float(actual @ rank / actual.sum()), 14)  # so that a constant's Gini is exactly 0
-        return 2 * auc - 1, 2 * (
-            actual * (rank - auc) / actual.sum() + weight * (1 - passed - auc) / weight.sum()
-        )
+        """The Gini coefficient, and each row's influence on it."""
+        weight, actual = self.data.weight, self.data.actual
+        value, of_actual, of_weight = gini(np.bincount(self.group, weight), np.bincount(self.group, actual))
+        return value, actual * of_actual[self.group] + weight * of_weight[self.group]
 
     def at_shares(self, values: np.ndarray, steps: int) -> np.ndarray:
         """The running total of `values` at equal steps of weight. A tie that straddles a step is shared."""
@@ -118,11 +110,11 @@ def score(
     note: str,
     caveats: Mapping[str, str] | None = None,
 ) -> Scores:
-    """How well each rival's `rates` fit and rank the held-out experience `data`.
+    """How well each candidate's `rates` fit and rank the held-out experience `data`.
 
-    Deviances are taken once each rival is scaled to the actual total. Otherwise inflation or immaturity would
-    favour whichever happened to be dearer, or cheaper. `actual_to_expected` shows the level.
-    `caveats` holds what is to be added to the `note` of particular rivals.
+    Deviances are taken once each is scaled to the actual total. Otherwise inflation or immaturity would
+    favour whichever happened to be dearer, or cheaper. `actual_to_expected` shows the gap in the total.
+    `caveats` holds what is to be added to the `note` of particular candidates.
     """
     rankings = {name: Ranking.by(data, r) for name, r in rates.items()}
     deviances = {name: balanced_deviances(data, r) for name, r in rates.items()}
@@ -142,9 +134,9 @@ def score(
         for name in rates
     ]
     comparisons = []
-    rivals = [name for name in rates if name != CONSTANT]
-    for a, b in combinations(rivals, 2):
-        # Two rivals may be the same model, and rounding alone must not put one ahead beyond noise.
+    candidates = [name for name in rates if name != CONSTANT]
+    for a, b in combinations(candidates, 2):
+        # Two candidates may be the same model, and rounding alone must not put one ahead beyond noise.
         by_row = np.where(
             np.isclose(rates[a], rates[b], rtol=_SAME_RATE, atol=0), 0, deviances[a] - deviances[b]
         )
@@ -167,29 +159,31 @@ def score(
         "scorecard": pl.DataFrame(scorecard),
         "comparisons": pl.DataFrame(comparisons),
         "lift": pl.concat(
-            rankings[n].lift({"expected": rates[n]}).with_columns(candidate=pl.lit(n)) for n in rivals
+            rankings[n].lift({"expected": rates[n]}).with_columns(candidate=pl.lit(n)) for n in candidates
         ),
         "double_lift": pl.concat(double_lift(a, b) for a, b in DOUBLE_LIFTS if b in rates),
-        "lorenz": pl.concat(rankings[name].lorenz().with_columns(candidate=pl.lit(name)) for name in rivals),
+        "lorenz": pl.concat(
+            rankings[name].lorenz().with_columns(candidate=pl.lit(name)) for name in candidates
+        ),
     }
     return Scores(**{n: t.with_columns(model=pl.lit(data.model)).fill_nan(None) for n, t in tables.items()})
 
 
-def against_rival(scores: Scores, rival: str, method: str) -> CheckResult:
+def against_benchmark(scores: Scores, benchmark: str, method: str) -> CheckResult:
     """A flag for a tariff that loses to the GLM or the GAM beyond noise."""
-    row = scores.comparisons.filter(candidate=TARIFF, against=rival, metric="deviance").row(0, named=True)
+    row = scores.comparisons.filter(candidate=TARIFF, against=benchmark, metric="deviance").row(0, named=True)
     gap, loses = row["difference"], row["lower_ci"] > 0
     message = (
         f"The tariff's test deviance is {abs(gap):.3g} {'above' if gap > 0 else 'below'} the "
-        f"{rival.upper()}'s"
+        f"{benchmark.upper()}'s"
     )
     message += ", within the noise." if row["lower_ci"] <= 0 <= row["upper_ci"] else ", beyond the noise."
     deviance = dict(scores.scorecard.select("candidate", "deviance").iter_rows())
     if loses:
-        message = f"The tariff loses to the {rival.upper()}. {message}"
+        message = f"The tariff loses to the {benchmark.upper()}. {message}"
         if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
             message += " `tariff.method: refit` does better here."
-        elif rival == GAM:
+        elif benchmark == GAM:
             message += " The GAM has no bands and no overrides: look for wide bands, or a costly override."
     return TARIFF_AGAINST_BENCHMARK.result(row["model"], not loses, gap, 0, message)
 

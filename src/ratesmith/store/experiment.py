@@ -23,7 +23,7 @@ from ratesmith.study.study import Study
 
 REPORT = "report.html"
 _RUN_TAG = "ratesmith.run"
-_LOGGED_TABLES = ("scorecard", "folds", "trials", "validation_log", "reconciliation", "proxies")
+_LOGGED_TABLES = ("scorecard", "folds", "trials", "validation_log", "reconciliation", "tariff_proxies")
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

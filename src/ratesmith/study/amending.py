@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from ratesmith.data.screening import screen_whole_book
 from ratesmith.errors import ConfigError, in_peril
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.engine import check_export_names
+from ratesmith.price.finish import Extracted
 from ratesmith.price.overrides import check_overrides
 from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.price.rules import Rules
@@ -30,13 +31,12 @@ from ratesmith.price.table import Tariff
 from ratesmith.projection.bridge import with_base_rate
 from ratesmith.projection.projected import source_totals
 from ratesmith.results import TABLES_OF_THE_PRICE, Results
+from ratesmith.review.candidates import Candidates
 from ratesmith.review.one_ways import one_ways
-from ratesmith.review.rivals import Candidates
 from ratesmith.review.scorecard import TARIFF
-from ratesmith.study.charging import charge
 from ratesmith.study.findings import Findings
-from ratesmith.study.price_review import price_aggregations, review_drift, split_by_peril
-from ratesmith.study.pricing import BalancingData, all_rows, make_price
+from ratesmith.study.finish_and_review import finish_and_review
+from ratesmith.study.pricing import BalancingData, all_rows
 from ratesmith.study.stored import Stored
 from ratesmith.study.study import EarlierRun, PerilFit, Study
 
@@ -186,6 +186,24 @@ def _as_far_as_shown(found: Results, parent: Stored, balancing: BalancingData) -
     )
 
 
+@dataclass(frozen=True, eq=False)
+class _Amended:
+    """One peril of a stored result, to be finished again."""
+
+    parent: Stored
+    tables: Extracted
+    balancing: BalancingData
+    config: Config
+    has_whole_book: bool
+
+    def aggregations(self, tariff: Tariff) -> list[Aggregation[Results]]:
+        return [_one_ways(self.parent, self.balancing, self.config, tariff)]
+
+    def completed(self, tariff: Tariff, found: Results) -> Results:
+        found += Results(bridge=with_base_rate(self.parent.results.bridge, tariff.price.base_rate))
+        return found if self.has_whole_book else _as_far_as_shown(found, self.parent, self.balancing)
+
+
 def amend_study(
     parents: Mapping[str, Stored],
     balancing: Mapping[str, BalancingData],
@@ -216,24 +234,19 @@ def amend_study(
             peril, Results(_caveats(parent, balancing[peril], book is not None)) + _inherited(parent)
         )
 
-    price = make_price(tables, balancing, config, limiting, findings)
-
-    aggregations = price_aggregations(price, balancing, book or all_rows(balancing), config, live)
-    aggregations += [(p, _one_ways(parents[p], balancing[p], config, price.tariffs[p])) for p in parents]
-    findings.compute(aggregations)
-    for peril, parent in parents.items():
-        bridge = with_base_rate(parent.results.bridge, price.tariffs[peril].price.base_rate)
-        findings.add(peril, Results(bridge=bridge))
-        if book is None:
-            findings.by_peril[peril] = _as_far_as_shown(findings[peril], parent, balancing[peril])
-    findings.add(UNNAMED, split_by_peril(price, balancing, findings))
-    review_drift(price, config.drift, live, previous, findings)
-    if current := CurrentRates.of(
-        config, limits_from.rating_plan if limits_from else None, all_rows(balancing).rows
-    ):
-        charged = book or policies
-        assert charged
-        charge(price, balancing, charged, current, findings)
-
+    perils = {p: _Amended(parents[p], tables[p], balancing[p], config, book is not None) for p in parents}
+    rows = all_rows(balancing)
+    current = CurrentRates.of(config, limits_from.rating_plan if limits_from else None, rows.rows)
+    price = finish_and_review(
+        perils,
+        book or rows,
+        config,
+        findings,
+        current,
+        limiting,
+        live=live,
+        previous=previous,
+        policies=book or policies,
+    )
     fits = {n: PerilFit(p.facts(balancing[n].rows), p.record.levels, p.glm) for n, p in parents.items()}
     return Study(config, price, findings.published(), fits, {}, live.tariff if live else None)

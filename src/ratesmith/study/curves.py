@@ -135,8 +135,10 @@ def fit_final_curves(perils: Mapping[str, Plan], config: Config, live: Price | N
     return fits
 
 
-def fit_test_curves(plan: Plan) -> CurveFit:
-    """One peril's curves on the rows before its test fold."""
+def fit_test_curves(plan: Plan, final: CurveFit) -> CurveFit:
+    """One peril's curves on the rows before its test fold, or its `final` ones if it is too rare to test."""
+    if not plan.is_testable:
+        return final
     config, rows = plan.config, plan.folds.test.train
     # The live zones were drawn from the test fold's claims too, so the test fold's tariff draws its own.
     approved = _kept(plan.live and plan.live.tariff, config)

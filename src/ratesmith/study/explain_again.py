@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
+
+import polars as pl
 
 from ratesmith.checks import Note
 from ratesmith.config import Config
@@ -18,10 +21,10 @@ from ratesmith.gbm.relativities import claims_noise, relativities_table
 from ratesmith.model_id import UNNAMED
 from ratesmith.projection.development import maturities_of
 from ratesmith.results import Results
-from ratesmith.review.mix import Priced
+from ratesmith.review.drift import relativity_drift
 from ratesmith.study.findings import Findings
 from ratesmith.study.gbms import gated_means
-from ratesmith.study.price_review import peril_drift
+from ratesmith.study.price_review import drift_from
 from ratesmith.study.study import EarlierRun
 
 _NO_CLAIMS = "The periods to explain have no claims with a cost."
@@ -51,6 +54,17 @@ def _explain_peril(book: Book, config: Config, models: FittedModels, current: bo
     return findings + Results(relativities=table)
 
 
+def _moves_since(
+    peril: str, relativities: pl.DataFrame, config: Config, run: EarlierRun, limit: float
+) -> pl.DataFrame | None:
+    then = run.of_peril(peril)
+    return (
+        relativity_drift(then.results.relativities, relativities, limit, config.drift.mix_shift)
+        if then
+        else None
+    )
+
+
 def explain_again(
     book: Book,
     config: Config,
@@ -69,8 +83,8 @@ def explain_again(
         with findings.working_on(peril):
             found = _explain_peril(peril_book(book, config, peril), config.for_peril(peril), own, current)
         if found.relativities.height:
-            now = Priced(None, found.relativities, found.adequacy)
-            found += peril_drift(now, peril, config.drift, live, previous)
+            moves = partial(_moves_since, peril, found.relativities, config)
+            found += drift_from(config.drift, live, previous, moves)
         findings.add(peril, found)
     results = findings.published()
     if results.relativities.is_empty():

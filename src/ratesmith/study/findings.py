@@ -26,6 +26,11 @@ class Findings:
         with self.working_on(peril):
             self.by_peril[peril] = self[peril] + found.gated()
 
+    def replace(self, peril: str, found: Results) -> None:
+        """As `add`, but in place of all that has been kept for the peril."""
+        self.by_peril[peril] = Results()
+        self.add(peril, found)
+
     def compute(self, aggregations: Sequence[tuple[str, Aggregation[Results]]]) -> None:
         """Compute some perils' aggregations in one pass over the book, and keep the results."""
         answers = Aggregation.all([aggregation for _, aggregation in aggregations]).compute()

@@ -15,11 +15,10 @@ from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.explained import Explained, Means
 from ratesmith.gbm.extraction import explain_rows, explainers_for, extract, level_checks, reference_checks
 from ratesmith.gbm.relativities import claims_noise, relativities_table
-from ratesmith.gbm.shap_values import Explainer
+from ratesmith.gbm.shap_values import Explainer, importance_table
 from ratesmith.gbm.state import ShapState, curves_table
 from ratesmith.gbm.training import Parameters, balanced_model, fit_risk_model
 from ratesmith.gbm.tuning import HeldOut, Spread, Tuned, parameters_for, tune
-from ratesmith.glm.noise import Noises
 from ratesmith.results import Results
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
@@ -79,11 +78,9 @@ def train(fit: CurveFit, tuned: Mapping[str, Tuned], config: Config) -> Trained:
 
 @dataclass(frozen=True, eq=False)
 class Relativities:
-    """The final GBMs' mean SHAP values by level, the noise in them, and the table that shows both."""
+    """The final GBMs' mean SHAP values by level, and row by row."""
 
     means: Means
-    noises: Noises
-    table: pl.DataFrame
     state: ShapState
 
 
@@ -92,16 +89,21 @@ def gated_means(
 ) -> tuple[Means, Results]:
     """Mean SHAP values over every row of `book`. `explained` holds the rows that are in memory."""
     means, checks = extract(book, explainers, levels, explained.peril)
-    gates = Results([*checks, *reference_checks(explainers, explained.rows)]).gated()
-    return means, gates + Results(level_checks(means, explained.peril))
+    return means, Results([*checks, *reference_checks(explainers, explained.rows)]).gated()
 
 
 def extract_relativities(final: Trained, config: Config) -> tuple[Relativities, Results]:
-    """The `relativities` and `curves` tables, and the checks on them."""
+    """The tables `relativities`, `curves` and `importance`. Thin levels matter only if they are exported."""
     levels = final.fit.levels
     means, findings = gated_means(final.fit.book, final.explainers, final.explained, levels)
     noises = claims_noise(final.explained, levels, config.explain.bootstrap, config.seed)
     state = ShapState.of(final.explained, levels, config)
     table = relativities_table(means, noises, config.explain.normalise, config.controls)
     curves = curves_table(state, noises, config.explain.normalise)
-    return Relativities(means, noises, table, state), findings + Results(relativities=table, curves=curves)
+    explained = (
+        importance_table(final.explainers[target.name], *final.explained.fitted(target)[:2])
+        for target in final.peril.targets
+    )
+    flags = level_checks(means, final.peril) if config.tariff.method == "shap" else []
+    found = Results(flags, relativities=table, curves=curves, importance=pl.concat(explained))
+    return Relativities(means, state), findings + found

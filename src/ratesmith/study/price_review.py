@@ -6,8 +6,8 @@ A fit and an amendment both review their price here, for each peril and for any 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
-import numpy as np
 import polars as pl
 
 from ratesmith.checks import ALL, Check, Stage
@@ -22,8 +22,9 @@ from ratesmith.price.price import Price
 from ratesmith.price.rules import PRICE
 from ratesmith.projection.outlook import summed
 from ratesmith.results import Results
+from ratesmith.review.actual_expected import clustering, squared_errors
 from ratesmith.review.adequacy import Money, adequacy_check, adequacy_table, balance_checks
-from ratesmith.review.drift import drift_checks, drift_table, whole_price_drift
+from ratesmith.review.drift import drift_checks, tariff_drift, whole_price_drift
 from ratesmith.review.mix import Priced
 from ratesmith.study.findings import Findings
 from ratesmith.study.pricing import BalancingData
@@ -40,9 +41,7 @@ def _clustering(price: Price, balancing: Mapping[str, BalancingData]) -> float:
         rates = price.tariffs[peril].ratings[counts.model].rate(own.rows)
         keys.append(counts.rows[KEY].to_numpy())
         errors.append(counts.score(counts.balanced_by_period(rates)))
-    by_row = np.concatenate(errors)
-    by_policy = np.bincount(np.unique(np.concatenate(keys), return_inverse=True)[1], by_row)
-    return max(float((by_policy**2).sum() / max((by_row**2).sum(), 1e-12)), 1)
+    return float(clustering(squared_errors(keys, errors)))
 
 
 def _adequacy(
@@ -104,7 +103,7 @@ def price_aggregations(
     return aggregations
 
 
-def _drift(
+def drift_from(
     settings: Drift,
     live: EarlierRun | None,
     previous: EarlierRun | None,
@@ -122,30 +121,21 @@ def _drift(
     return found
 
 
-def peril_drift(
-    now: Priced, peril: str, settings: Drift, live: EarlierRun | None, previous: EarlierRun | None
-) -> Results:
-    """One peril's moves from the earlier runs: of its tariff, or with none, of its relativities."""
-
-    def moves_since(run: EarlierRun, limit: float) -> pl.DataFrame | None:
-        then = run.of_peril(peril)
-        return drift_table(then, now, limit, settings.mix_shift) if then else None
-
-    return _drift(settings, live, previous, moves_since)
-
-
 def review_drift(
     price: Price, settings: Drift, live: EarlierRun | None, previous: EarlierRun | None, findings: Findings
 ) -> None:
-    """Add the moves from the earlier runs to `findings`, which has each peril's relativities and adequacy."""
-    for peril, tariff in price.tariffs.items():
-        now = Priced(tariff, findings[peril].relativities, findings[peril].adequacy)
-        findings.add(peril, peril_drift(now, peril, settings, live, previous))
+    """Add the moves from the earlier runs to `findings`, which has each peril's intervals and adequacy."""
 
-    def moves_since(run: EarlierRun, limit: float) -> pl.DataFrame | None:
+    def of_peril(peril: str, run: EarlierRun, limit: float) -> pl.DataFrame | None:
+        then, now = run.of_peril(peril), Priced(price.tariffs[peril], findings[peril])
+        return tariff_drift(then, now, limit, settings.mix_shift) if then else None
+
+    def of_the_sum(run: EarlierRun, limit: float) -> pl.DataFrame | None:
         return whole_price_drift(run.tariff, price, limit) if _is_a_sum(price, run) else None
 
-    findings.add(UNNAMED, _drift(settings, live, previous, moves_since))
+    for peril in price.tariffs:
+        findings.add(peril, drift_from(settings, live, previous, partial(of_peril, peril)))
+    findings.add(UNNAMED, drift_from(settings, live, previous, of_the_sum))
 
 
 def _as_written(balancing: BalancingData) -> float:

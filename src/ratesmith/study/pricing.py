@@ -164,7 +164,7 @@ def make_price(
     fitted = finished.price
     for peril, workings in finished.workings.items():
         findings.add(peril, _workings(tables[peril], workings, fitted.tariffs[peril], balancing[peril].peril))
-        findings.by_peril[peril] = _with_intervals_on(fitted.tariffs[peril], findings[peril])
+        findings.replace(peril, _with_intervals_on(fitted.tariffs[peril], findings[peril]))
     if fitted.perils:
         fitted, closeness = _with_single_table(fitted, balancing, config)
         findings.add(UNNAMED, closeness)

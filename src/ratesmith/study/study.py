@@ -45,8 +45,7 @@ class EarlierRun:
         """One peril's part of the run, if it had that peril."""
         if peril not in self.tariff.tariffs:
             return None
-        own = results_of(self.results, peril)
-        return Priced(self.tariff.tariffs[peril], own.relativities, own.adequacy)
+        return Priced(self.tariff.tariffs[peril], results_of(self.results, peril))
 
 
 @dataclass(frozen=True)

@@ -107,9 +107,8 @@ def tabulate(
     curves: Mapping[str, Curves],
     config: Config,
     shap: Means | None = None,
-    weights: Mapping[str, float] | None = None,
 ) -> Extracted:
-    """The tables of `curves`. Each model's one-way tables move a share `weights` of the way to `shap`."""
+    """The tables of `curves`. Given `shap`, each model's one-way tables are its mean SHAP values."""
     peril, ratings, notes = fit.peril, {}, []
     held = "The base rate holds {} at its training average: this multiple of its base level."
     data = {target.name: target.experience(fit.rows) for target in peril.targets}
@@ -120,10 +119,9 @@ def tabulate(
             one_way |= fit.fixed
         terms = [*((axis,) for axis in fit.axes.values()), *(term for term, _ in pairs)]
         logs = centred(terms, [*one_way.values(), *(log for _, log in pairs)], fit.rows)
-        if shap and weights and (weight := weights.get(name)):
+        if shap and name not in peril.loadings.by_name:
             for factor, log in _shap_logs(fit, name, shap[name]).items():
-                at = list(fit.axes).index(factor)
-                logs[at] = (1 - weight) * logs[at] + weight * log
+                logs[list(fit.axes).index(factor)] = log
         rating = assemble(terms, logs, fit.rows, data[name], config)
         ratings[name], absorbed = without_controls(rating, data[name], config)
         if name not in peril.loadings.by_name:

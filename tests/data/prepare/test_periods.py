@@ -75,5 +75,5 @@ def test_two_years_of_months_get_an_out_of_time_test(settings):
         ("final", "2022-01 to 2023-09", ""),
     ]
     assert study.tables["folds"]["test_rows"][-2] == rows.filter(pl.col("month") >= 202310).height
-    assert study.tables["stability"]["window"][0] == "2022-01 to 2023-02"
+    assert study.tables["tariff_stability"]["window"][0] == "2022-01 to 2023-02"
     assert development_point(study).startswith("Trained on 2022-01 to 2023-09")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
@@ -20,11 +21,13 @@ from ratesmith.publish.charts.rows import (
     charted_levels,
     held_out_fold,
     is_ordered,
+    is_summarised,
     largest_levels,
     part_for,
     rows_of,
 )
 from ratesmith.publish.charts.svg import Chart, Plot, finite
+from ratesmith.publish.price import price_rows
 from ratesmith.publish.wording import UNITS, in_words
 from ratesmith.study.study import Study
 
@@ -63,7 +66,7 @@ def joined_levels(study: Study, factor: str, levels: list[str], in_order: bool =
 
 
 def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """SHAP relativities and their intervals over exposure bars, with the tariff, GLM and live tariff.
+    """The tariff's relativities and intervals over exposure bars, with SHAP's, the GLM's and any live ones.
 
     Args:
         study: The result of `ratesmith.fit`.
@@ -75,19 +78,19 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
     levels, shap = rows["level"].to_list(), rows["relativity"].to_list()
     at_base = next(iter(every.filter("is_base")["relativity"]), 1.0)
 
-    def overlay(tariff: Price | None) -> list[float | None]:
-        found = tariff_by_level(study, tariff, factor, model) if tariff else {}
+    def overlay(found: Mapping[str, float]) -> list[float | None]:
         return [found[level] * at_base if level in found else None for level in levels]
 
     agreed, glm, live = (
-        overlay(study.tariff),
-        overlay(study.glm),
-        overlay(study.live),
+        overlay(tariff_by_level(study, tariff, factor, model) if tariff else {})
+        for tariff in (study.tariff, study.glm, study.live)
     )
-    lower, upper = rows["lower_ci"].to_list(), rows["upper_ci"].to_list()
-    plot = Plot(
-        _title(factor, model, "relativities"), note + "Log scale. Whiskers are 95% intervals.", height=350
-    )
+    intervals = study.results.tariff_intervals.filter(model=model, feature=factor)
+    if is_summarised(part_for(study, model), factor):  # they are of its values, and the chart is of zones
+        intervals = intervals.clear()
+    lower, upper = (overlay(dict(intervals["level", end].rows())) for end in ("lower_ci", "upper_ci"))
+    note += "Log scale." + (" Whiskers are the tariff's 95% intervals." if intervals.height else "")
+    plot = Plot(_title(factor, model, "relativities"), note, height=350)
     plot.level_axis(levels)
     plot.y_axis(span_of([*shap, *agreed, *live], [*lower, *upper, *glm]), "Relativity", log=True)
     tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", "exposure_weight").rows()]
@@ -103,17 +106,14 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
         tips = [f"{name}, {level}" for level in levels]
         plot.dots([at + shift for at in places], values, colour, name, tips, shape)
 
-    plot.whiskers(places, lower, upper, svg.BLUE)
-    joined = joined_levels(study, factor, levels)
-    if None not in agreed and not np.allclose(finite(agreed), shap, rtol=1e-6):
-        draw(shap, svg.BLUE, "SHAP", 0)
-        plot.line([None if at is None else at - aside for at in joined], agreed, svg.GREEN, "")
-        draw(agreed, svg.GREEN, "Tariff", -aside)
-    else:
-        plot.line(joined, shap, svg.BLUE, "")
-        draw(shap, svg.BLUE, "SHAP" if None in agreed else "SHAP = tariff", 0)
+    is_shap = None not in agreed and np.allclose(finite(agreed), shap, rtol=1e-6)
+    plot.whiskers(places, lower, upper, svg.GREEN)
+    plot.line(joined_levels(study, factor, levels), agreed, svg.GREEN, "")
+    draw(agreed, svg.GREEN, "SHAP = tariff" if is_shap else "Tariff", 0)
+    if not is_shap:
+        draw(shap, svg.BLUE, "SHAP", -aside)
     draw(glm, svg.ORANGE, "GLM", aside)
-    draw(live, COLOURS["live"], in_words("live"), -aside, "ring")
+    draw(live, COLOURS["live"], in_words("live"), 0, "ring")
     return plot.finish()
 
 
@@ -209,24 +209,26 @@ def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample:
 
 
 def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """The factor's relativities, refitted on each window of periods.
+    """The tariff's relativities, refitted on each window of periods.
 
     Args:
         study: The result of `ratesmith.fit`.
         factor: The factor's name in the config.
         model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
     """
-    rows = rows_of(study, "stability", model=model, feature=factor)
-    weights, note = largest_levels(
-        study, factor, rows_of(study, "relativities", model=model, feature=factor), "exposure_weight"
-    )
+    rows = rows_of(study, "tariff_stability", model=model, feature=factor)
+    price = price_rows(part_for(study, model).results.adequacy)
+    weights, note = largest_levels(study, factor, price.filter(feature=factor), "exposure")
+    fitted = tariff_by_level(study, study.tariff, factor, model)
     levels, unstable = weights["level"].to_list(), set(rows.filter("is_unstable")["level"])
     plot = Plot(_title(factor, model, "by window"), note + "Log scale. Unstable levels have amber bars.")
     plot.level_axis(levels)
     shown = rows.filter(pl.col("level").is_in(levels))["relativity"].to_list()
-    plot.y_axis(span_of(weights["relativity"].to_list(), shown, _STABILITY_SLACK), "Relativity", log=True)
+    plot.y_axis(
+        span_of([fitted.get(level) for level in levels], shown, _STABILITY_SLACK), "Relativity", log=True
+    )
     colours = [_THIN if level in unstable else svg.BAR for level in levels]
-    plot.bars(weights["exposure_weight"].to_list(), "", levels, colours)
+    plot.bars(weights["exposure"].to_list(), "", levels, colours)
     plot.rule(1)
     windows = rows["window"].unique(maintain_order=True).to_list()
     for window, colour in zip(

@@ -13,7 +13,7 @@ from ratesmith.publish import charts as draw
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.charts.rows import is_summarised
 from ratesmith.publish.price import price_rows
-from ratesmith.publish.report.blocks import Block, Chapter, Charts, PageTable, Points, charts, interval, table
+from ratesmith.publish.report.blocks import Block, Chapter, Charts, Points, charts, interval, table
 from ratesmith.publish.report.levels import fixed_table, layers_table, levels_table, values_table
 from ratesmith.publish.verdict import gbm_contributions
 from ratesmith.publish.wording import counted, in_words
@@ -129,7 +129,8 @@ def _factor(study: Study, factor: str, brief: bool, folded: bool) -> Chapter:
     about += shapes(study, factor)
     charted = (m for m in risk_models(study) if not brief or moves_price(study, factor, m, _WORTH_A_CHART))
     choices = [(factor, model) for model in charted]
-    kinds = [draw.relativity_chart, *([draw.curve_chart] if not brief else []), draw.one_way_chart]
+    has_curve = study.config.tariff.method == "shap" and not brief  # the GBM's curve is then the tariff's
+    kinds = [draw.relativity_chart, *([draw.curve_chart] if has_curve else []), draw.one_way_chart]
     rows = [charts(kind, study, choices) for kind in kinds]
     grids = [[chart for row in rows for chart in row]] if len(choices) == 1 else rows
     tables = [listing(study, factor) for listing in (fixed_table, layers_table, levels_table, values_table)]
@@ -143,7 +144,7 @@ def factors(study: Study, *, brief: bool, folded: bool = False) -> Chapter:
         "A relativity multiplies the base rate. The tariff is what is exported, after any overrides; the "
         "SHAP relativity is what the GBM learned; the GLM is the benchmark on the same levels. A one-way "
         "sets actual claims beside what each candidate predicted, so it carries the effect of correlated "
-        "factors too. An interval in a table is the tariff's, and one in a chart is the GBM's. An amber row "
+        "factors too. A relativity's interval is the tariff's. An amber row "
         "is under- or overpriced beyond noise."
     )
     if study.config.explain.normalise == "mean":
@@ -189,8 +190,9 @@ def two_way(study: Study) -> Chapter:
     )
 
 
-def _unstable(rows: pl.DataFrame, whose: str) -> tuple[str, PageTable | None]:
-    """A sentence on the unstable levels among the tariff's or the GBM's `rows`, and a table of them."""
+def stability(study: Study, *, brief: bool) -> Chapter:
+    if (rows := study.results.tariff_stability).is_empty():
+        return Chapter("Stability", ["Not measured: it needs two or more windows of periods."])
     level = ["model", "feature", "level"]
     unstable = (
         rows.filter(pl.col("is_unstable").any().over(level))
@@ -199,22 +201,12 @@ def _unstable(rows: pl.DataFrame, whose: str) -> tuple[str, PageTable | None]:
     )
     columns = {"Model": "model:words", "Factor": "feature", "Level": "level"}
     columns |= {"Lowest": "low:.3f", "Highest": "high:.3f"}
-    said = f" Unstable levels in the {whose}: {unstable.height or 'none'}." if rows.height else ""
-    return said, table(unstable, columns, f"Unstable levels in the {whose}", most=_MOST_UNSTABLE)
-
-
-def stability(study: Study, *, brief: bool) -> Chapter:
-    rows, own = study.results.stability, study.results.tariff_stability
-    if rows.is_empty():
-        return Chapter("Stability", ["Not measured: it needs two or more windows of periods."])
-    (of_tariff, in_tariff), (of_gbm, in_gbm) = _unstable(own, "tariff"), _unstable(rows, "GBM")
     about = (
-        f"Relativities refitted on the windows {', '.join(rows['window'].unique(maintain_order=True))}."
-        f"{of_tariff}{of_gbm} The charts are the GBM's: any factor that has an unstable level"
+        f"Relativities refitted on the windows {', '.join(rows['window'].unique(maintain_order=True))}. "
+        f"Unstable levels in the tariff: {unstable.height or 'none'}. The charts show any factor that has one"
         + ("." if brief else ", and every factor's frequency.")
     )
     charted = rows.filter(((pl.col("model") == Measure.FREQUENCY) & (not brief)) | pl.col("is_unstable"))
     choices = charted.select("feature", "model").unique(maintain_order=True).head(_MOST_CHARTS).rows()
-    return Chapter(
-        "Stability", [about, in_tariff, in_gbm, Charts(charts(draw.stability_chart, study, choices))]
-    )
+    listing = table(unstable, columns, "Unstable levels", most=_MOST_UNSTABLE)
+    return Chapter("Stability", [about, listing, Charts(charts(draw.stability_chart, study, choices))])

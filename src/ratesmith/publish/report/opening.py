@@ -53,7 +53,7 @@ def _scores(study: Study) -> PageTable | None:
 
 
 def _fold_note(study: Study) -> str:
-    """Which fold was scored, and any caution on a rival's scores."""
+    """Which fold was scored, and any caution on a benchmark's scores."""
     scores = study.results.scorecard
     common, every = verdict.score_notes(scores.filter(candidate="tariff")), verdict.score_notes(scores)
     caveats = "".join(f" {note[0].upper()}{note[1:]}." for note in every if note not in common)
@@ -73,15 +73,17 @@ def _levels_note(study: Study) -> str:
     return f" The tariff's A/E: {', '.join(parts)}." if len(parts) > 1 else ""
 
 
-def _rivals(study: Study) -> Chapter:
-    title, rival = "Tariff against its rivals", "Against the better of the GLM and the GAM"
+def _benchmarks(study: Study) -> Chapter:
+    title, benchmark = "Tariff against its benchmarks", "Against the better of the GLM and the GAM"
     if study.perils:
         scores = table(verdict.peril_scores(study.results), verdict.PERIL_SCORE_COLUMNS)
         about = "Each peril's pure premium is set against the better of the GLM and the GAM."
         return Chapter(title, [Note(f"{_fold_note(study)} {about}"), scores])
-    findings = [verdict.against_rival(study.results, model) for model in study.tariff.ratings]
+    findings = [verdict.against_benchmark(study.results, model) for model in study.tariff.ratings]
     note = Note(f"{_fold_note(study)}{_levels_note(study)}")
-    return Chapter(title, [note, _scores(study), Note(f"{rival}:"), Bullets(list(filter(None, findings)))])
+    return Chapter(
+        title, [note, _scores(study), Note(f"{benchmark}:"), Bullets(list(filter(None, findings)))]
+    )
 
 
 def _moves(study: Study) -> Chapter:
@@ -149,7 +151,7 @@ def opening(study: Study) -> dict[str, Any]:
             f"{'Drift blocked the export. ' if study.export_blocked else ''}{needs}"
         ),
         "rates": _rates(study),
-        "cards": [*_make_up(study), _rivals(study), _moves(study)],
+        "cards": [*_make_up(study), _benchmarks(study), _moves(study)],
         "decisions": points[:_MOST_DECISIONS],
         "more_decisions": max(0, len(points) - _MOST_DECISIONS),
         "basis": basis(study),

@@ -54,7 +54,7 @@ def basis(study: Study) -> Points:
 
 
 def proxies(study: Study) -> Chapter:
-    if study.results.proxies.is_empty():
+    if (rows := study.results.tariff_proxies).is_empty():
         return Chapter("Proxy check", ["Not run: the config names no protected column."])
     about = (
         "How strongly each factor's effect tracks a protected column, from 0 to 1. Protected columns are "
@@ -62,14 +62,11 @@ def proxies(study: Study) -> Chapter:
     )
     columns = {"Protected": "protected", "Model": "model:words", "Factor": "feature"}
     columns |= {"Measure": "measure:words", "Strength": "strength:.3f"}
-    tables, limit = [], study.config.review.proxy_threshold
-    for whose, rows in (("tariff", study.results.tariff_proxies), ("GBM", study.results.proxies)):
-        if rows.height:
-            about += f" Pairs above {limit:g} in the {whose}: {int(rows['is_flagged'].sum()) or 'none'}."
-            rows = rows.sort("strength", descending=True, nulls_last=True, maintain_order=True)
-            caption = f"In the {whose}, strongest first"
-            tables.append(table(rows, columns, caption, flag=pl.col("is_flagged"), most=_MOST_PROXIES))
-    return Chapter("Proxy check", [about, *tables])
+    limit = study.config.review.proxy_threshold
+    about += f" Pairs above {limit:g} in the tariff: {int(rows['is_flagged'].sum()) or 'none'}."
+    rows = rows.sort("strength", descending=True, nulls_last=True, maintain_order=True)
+    listing = table(rows, columns, "Strongest first", flag=pl.col("is_flagged"), most=_MOST_PROXIES)
+    return Chapter("Proxy check", [about, listing])
 
 
 def overrides(study: Study) -> Chapter:

@@ -20,8 +20,9 @@ from ratesmith.checks import ALL
 from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.periods import span
 from ratesmith.model_id import Measure
+from ratesmith.review.actual_expected import Sum
 from ratesmith.review.monitoring.cohorts import IMMATURE, UNKNOWN_LEVEL, Cohort, Pool
-from ratesmith.review.monitoring.sums import SHOWN, TESTED, Line, Sum
+from ratesmith.review.monitoring.sums import SHOWN, TESTED, Line
 from ratesmith.review.scorecard import IMMATURE_LEVEL, MATERIAL_LEVEL
 
 WORSE, BETTER = "worse", "better"

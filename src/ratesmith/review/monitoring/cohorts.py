@@ -9,7 +9,8 @@ import numpy as np
 
 from ratesmith.checks import ALL
 from ratesmith.data.book.periods import Grain, Period
-from ratesmith.review.monitoring.sums import Line, Stage, Sum, Tally
+from ratesmith.review.actual_expected import Sum, dispersion
+from ratesmith.review.monitoring.sums import Line, Stage, Tally
 
 MATURE, DEVELOPED, IMMATURE = "mature", "developed", "immature"
 # All four are judgements.
@@ -99,17 +100,9 @@ class Pool:
         return sums
 
     def dispersion(self, sums: np.ndarray, line: Line) -> np.ndarray:
-        """The variance for each unit that is expected, of each column of `sums`: at least the whole book's.
-
-        A level's own scatter keeps one large claim from looking like a trend. One that has had no large
-        claim yet shows too little.
-        """
-
-        def scatter(each: np.ndarray) -> np.ndarray:
-            return each[Sum.SQUARES] / np.maximum(each[[Sum.ACTUAL, Sum.EXPECTED]].max(axis=0), 1e-9)
-
-        least = np.maximum(scatter(self.sums(ALL, line)), 1 if line is Line.CLAIMS else 1e-9)
-        return np.maximum(scatter(sums), least) * self.clustering[line]
+        """The variance for each unit that is expected, of each column of `sums`. A count's is at least 1."""
+        spread = dispersion(sums, self.sums(ALL, line))
+        return np.maximum(spread, 1 if line is Line.CLAIMS else 0) * self.clustering[line]
 
     def revision(self, line: Line) -> float:
         """What the variance is multiplied by, since a later part also holds revisions of the part seen."""
@@ -119,7 +112,7 @@ class Pool:
 
 def _exposures(tally: Tally, peril: str) -> dict[int, float]:
     found = {
-        p: sums[ALL][Line.EXPOSURE, Sum.ACTUAL, 0]
+        p: sums[ALL][Line.CLAIMS, Sum.EXPOSURE, 0]
         for (name, p), sums in tally.levels.items()
         if name == peril
     }

@@ -11,11 +11,12 @@ import polars as pl
 
 from ratesmith.checks import ALL
 from ratesmith.data.book.experience import CostedClaims
-from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.levels import Levels, Located
 from ratesmith.data.book.rows import CHARGED, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Sums
 from ratesmith.model_id import PREMIUM, Measure, price_among
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.table import Tariff
+from ratesmith.review.actual_expected import Sum, by_level, by_position, by_row, clustering, squared_errors
 
 # Severity is tested with no claim counting for more than this many times its expected cost. In theory that
 # keeps about 85% of the evidence for a change of scale, whether costs are gamma or as skewed as a lognormal.
@@ -32,17 +33,7 @@ class Line(IntEnum):
     AVERAGE_COST = 1  # the net cost, against what the claims that there were should have cost
     COST = 2  # net and uncapped
     LIMITED_COST = 3  # each costed claim over its expected cost, up to CLAIM_LIMIT, against their number
-    EXPOSURE = 4  # which has only an actual
-    PREMIUM = 5  # likewise. Each peril has its share of the policy's
-
-
-class Sum(IntEnum):
-    """The second axis. The third is the level."""
-
-    ACTUAL = 0
-    EXPECTED = 1  # to have been reported so far
-    ULTIMATE = 2  # expected once every claim is known and settled
-    SQUARES = 3  # of each row's actual less expected
+    PREMIUM = 4  # which has only an actual. Each peril has its share of the policy's
 
 
 SHOWN = {Measure.FREQUENCY: Line.CLAIMS, Measure.SEVERITY: Line.AVERAGE_COST, Measure.PURE_PREMIUM: Line.COST}
@@ -84,30 +75,28 @@ class Tally:
     def of(cls, totals: Sums) -> Tally:
         """From what `summarise` gave for all the batches."""
         found: dict[str, dict[tuple[str, int], dict[str, np.ndarray]]] = {"levels": {}, "ranks": {}}
-        clustering = {}
+        clustered = {}
         for (kind, peril, period, name), sums in totals.items():
             if kind == "clustering":
-                clustering[peril] = np.maximum(sums[0] / np.maximum(sums[1], np.finfo(float).tiny), 1)
+                clustered[peril] = clustering(sums)
             else:
                 found[kind].setdefault((peril, period), {})[name] = sums
-        return cls(found["levels"], found["ranks"], clustering)
+        return cls(found["levels"], found["ranks"], clustered)
 
 
-def _by_row(rows: pl.DataFrame, rates: pl.DataFrame, stage: Stage) -> np.ndarray:
+def _lines(rows: pl.DataFrame, rates: pl.DataFrame, stage: Stage) -> np.ndarray:
     """Each row's part in every Line and Sum."""
     exposure, claims = rows[EXPOSURE].to_numpy(), rows[CLAIMS].to_numpy()
     counts = stage.counts
     parts = np.zeros((len(Line), len(Sum), rows.height))
 
     def put(line: Line, actual: np.ndarray, ultimate: np.ndarray, development: float) -> None:
-        expected = ultimate / development
-        parts[line] = actual, expected, ultimate, (actual - expected) ** 2
+        parts[line] = by_row(rows, actual, ultimate, development)
 
-    parts[Line.EXPOSURE, Sum.ACTUAL] = exposure
     if _MARKUP in rows.columns:
         parts[Line.PREMIUM, Sum.ACTUAL] = exposure * (rates[Measure.PURE_PREMIUM] * rows[_MARKUP]).to_numpy()
     if Measure.FREQUENCY not in rates.columns:  # with no counts, a row that has a cost stands for a claim
-        parts[Line.CLAIMS, Sum.ACTUAL] = claims
+        put(Line.CLAIMS, claims, np.zeros(rows.height), counts)
         due = exposure * rates[Measure.PURE_PREMIUM].to_numpy() * stage.severity
         put(Line.COST, rows[INCURRED].to_numpy(), due, stage.costs)
         return parts
@@ -129,16 +118,11 @@ def _by_row(rows: pl.DataFrame, rates: pl.DataFrame, stage: Stage) -> np.ndarray
     return parts
 
 
-def _by_level(parts: np.ndarray, positions: np.ndarray, count: int) -> np.ndarray:
-    flat = parts.reshape(-1, len(positions))
-    return np.array([np.bincount(positions, part, count) for part in flat]).reshape(*parts.shape[:-1], count)
-
-
 def _by_rank(rates: np.ndarray, weight: np.ndarray, actual: np.ndarray) -> np.ndarray:
     """The weight, actual and squared error in each bin of the rate."""
     bins = np.log(np.maximum(rates, LOWEST_RATE) / LOWEST_RATE) // RANK_STEP
     parts = np.array([weight, actual, (actual - weight * rates) ** 2])
-    return _by_level(parts, np.minimum(bins, RANK_BINS - 1).astype(np.intp), RANK_BINS)
+    return by_position(parts, np.minimum(bins, RANK_BINS - 1).astype(np.intp), RANK_BINS)
 
 
 def _ranks(rows: pl.DataFrame, rates: pl.DataFrame) -> dict[str, np.ndarray]:
@@ -149,13 +133,6 @@ def _ranks(rows: pl.DataFrame, rates: pl.DataFrame) -> dict[str, np.ndarray]:
         for measure, column in outcomes.items()
         if measure in rates.columns
     }
-
-
-def _scatter(keys: list[np.ndarray], errors: list[np.ndarray]) -> np.ndarray:
-    """For each line, the sum of squared errors by policy, and then by row."""
-    policies, which = np.unique(np.concatenate(keys), return_inverse=True)
-    by_row = np.concatenate(errors, axis=1)
-    return np.array([(part**2).sum(axis=1) for part in (_by_level(by_row, which, len(policies)), by_row)])
 
 
 def summarise(
@@ -173,11 +150,9 @@ def summarise(
     for peril, watched in perils.items():
         for (period,), rows in watched.view(batch).group_by(PERIOD):
             rates = watched.tariff.rate(rows)
-            parts = _by_row(rows, rates, watched.stages.get(period, Stage()))
-            totals["levels", peril, period, ALL] = parts.sum(axis=-1, keepdims=True)
-            for name, axis in axes.items():
-                positions = axis.locate(rows[axis.factor]).astype(np.intp)
-                totals["levels", peril, period, name] = _by_level(parts, positions, len(axis))
+            parts = _lines(rows, rates, watched.stages.get(period, Stage()))
+            for name, sums in by_level(parts, Located(rows), axes).items():
+                totals["levels", peril, period, name] = sums
             totals |= {("ranks", peril, period, name): sums for name, sums in _ranks(rows, rates).items()}
             for name in {peril, ALL}:  # one accident may be a claim in several perils
                 keys.setdefault(name, []).append(rows[KEY].to_numpy())
@@ -186,4 +161,6 @@ def summarise(
         rates = whole.rate(rows)
         for name, sums in _ranks(rows, rates.select(price_among(rates.columns))).items():
             totals["ranks", ALL, period, name] = sums
-    return totals | {("clustering", name, None, None): _scatter(keys[name], errors[name]) for name in keys}
+    return totals | {
+        ("clustering", name, None, None): squared_errors(keys[name], errors[name]) for name in keys
+    }

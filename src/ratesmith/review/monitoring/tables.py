@@ -12,10 +12,10 @@ from ratesmith.checks import ALL, Z
 from ratesmith.data.book.levels import Levels
 from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.model_id import Measure
+from ratesmith.review.actual_expected import Sum, gini, ratio_table, with_perils_added
 from ratesmith.review.monitoring.alerts import Contrast
 from ratesmith.review.monitoring.cohorts import DEVELOPED, IMMATURE, MATURE, Cohort, Pool
-from ratesmith.review.monitoring.sums import RANK_BINS, SHOWN, Line, Sum, Tally
-from ratesmith.review.one_ways import poisson_interval
+from ratesmith.review.monitoring.sums import RANK_BINS, SHOWN, Line, Tally
 
 
 def _typed(dtype: type[pl.DataType], names: str) -> dict[str, Any]:
@@ -60,40 +60,26 @@ def _against_rest(pool: Pool, factor: str, line: Line) -> np.ndarray:
 
 
 def _level_rows(pool: Pool, training: Pool, factor: str, labels: Sequence[str], line: Line) -> pl.DataFrame:
-    sums = pool.sums(factor, line)
-    # A peril's exposure is part of the book's, so that of the whole price is the most that any peril has.
-    perils = [pool.where([c for c in pool.cohorts if c.peril == p]) for p in {c.peril for c in pool.cohorts}]
-    exposure = np.max([peril.sums(factor, Line.EXPOSURE)[Sum.ACTUAL] for peril in perils], axis=0)
+    perils = [
+        pool.where([c for c in pool.cohorts if c.peril == p]) for p in sorted({c.peril for c in pool.cohorts})
+    ]
+    sums = with_perils_added([peril.sums(factor, line) for peril in perils])
     dispersion = np.maximum(
         pool.dispersion(sums, line) * pool.revision(line),
         training.dispersion(training.sums(factor, line), line),
     )
-    lower, upper = poisson_interval(np.maximum(sums[Sum.ACTUAL], 0) / dispersion)
-    expected = np.where(sums[Sum.EXPECTED] > 0, sums[Sum.EXPECTED], np.nan)
     maturities = {cohort.maturity(line) for cohort in pool.cohorts}
-    columns = {
-        "feature": factor,
-        "level": labels,
-        "maturity": next(each for each in (IMMATURE, DEVELOPED, MATURE) if each in maturities),
-        "exposure": exposure,
-        "claim_count": pool.sums(factor, Line.CLAIMS)[Sum.ACTUAL],
-        "actual": sums[Sum.ACTUAL],
-        "development": sums[Sum.ULTIMATE] / expected,
-        "expected": sums[Sum.ULTIMATE],
-        "actual_to_expected": sums[Sum.ACTUAL] / expected,
-        "lower_ci": lower * dispersion / expected,
-        "upper_ci": upper * dispersion / expected,
-        "against_rest": _against_rest(pool, factor, line),
-        "against_rest_in_training": _against_rest(training, factor, line),
-        "is_later_part": any(cohort.seen for cohort in pool.cohorts),
-    }
+    table = ratio_table(factor, labels, sums, dispersion).with_columns(
+        maturity=pl.lit(next(each for each in (IMMATURE, DEVELOPED, MATURE) if each in maturities)),
+        development=sums[Sum.ULTIMATE] / np.where(sums[Sum.EXPECTED] > 0, sums[Sum.EXPECTED], np.nan),
+        against_rest=_against_rest(pool, factor, line),
+        against_rest_in_training=_against_rest(training, factor, line),
+        is_later_part=any(cohort.seen for cohort in pool.cohorts),
+    )
     if line is Line.COST and (premium := pool.sums(factor, Line.PREMIUM)[Sum.ACTUAL]).any():
-        premium = np.where(premium > 0, premium, np.nan)
-        columns |= {
-            "premium": premium,
-            "loss_ratio": sums[Sum.ACTUAL] * sums[Sum.ULTIMATE] / expected / premium,
-        }
-    return pl.DataFrame(columns).filter((pl.col("exposure") > 0) | (pl.col("actual") != 0))
+        table = table.with_columns(premium=np.where(premium > 0, premium, np.nan))
+        table = table.with_columns(loss_ratio=pl.col("actual") * pl.col("development") / pl.col("premium"))
+    return table.filter((pl.col("exposure") > 0) | (pl.col("actual") != 0))
 
 
 def experience_table(
@@ -124,14 +110,11 @@ def experience_table(
     return table.with_columns(planned_loss_ratio=is_whole.then(pl.lit(planned, pl.Float64)))
 
 
-def gini(bins: np.ndarray) -> tuple[float, float]:
-    """As `Ranking.gini`, from the weight, actual and squared error in bins of the rate; and its error."""
+def _gini(bins: np.ndarray) -> tuple[float, float]:
+    """The Gini coefficient and its error, from the weight, actual and squared error in bins of the rate."""
     weight, actual, squares = bins
-    if actual.sum() <= 0 or weight.sum() <= 0:
-        return np.nan, np.nan
-    rank = (weight.cumsum() - weight / 2) / weight.sum()
-    auc = actual @ rank / actual.sum()
-    return 2 * auc - 1, 2 * np.sqrt(np.maximum(squares, 0) @ (rank - auc) ** 2) / actual.sum()
+    value, influence, _ = gini(weight, actual)
+    return value, float(np.sqrt(np.maximum(squares, 0) @ influence**2))
 
 
 def ranking_table(pools: Mapping[str, tuple[Pool, Pool]], now: Tally, then: Tally) -> pl.DataFrame:
@@ -144,10 +127,10 @@ def ranking_table(pools: Mapping[str, tuple[Pool, Pool]], now: Tally, then: Tall
     rows = []
     for peril, (unseen, training) in pools.items():
         for measure in then.ranks[peril, training.periods[0].ordinal]:
-            trained, _ = gini(bins(then, peril, measure, training.cohorts))
+            trained, _ = _gini(bins(then, peril, measure, training.cohorts))
             for period, pool in _by_period(unseen):
                 seen = bins(then, peril, measure, (cohort for cohort in pool.cohorts if cohort.seen))
-                value, error = gini(bins(now, peril, measure, pool.cohorts) - seen)
+                value, error = _gini(bins(now, peril, measure, pool.cohorts) - seen)
                 reach = Z * error * np.sqrt(pool.clustering[SHOWN[Measure(measure)]])
                 found = {"gini": value, "lower_ci": value - reach, "upper_ci": value + reach}
                 rows.append(

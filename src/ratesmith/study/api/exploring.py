@@ -25,8 +25,8 @@ from ratesmith.price.levels import settle_levels
 from ratesmith.projection.unknown_amounts import average_cost, with_average_costs
 from ratesmith.review import one_ways as tables
 from ratesmith.review.benchmark import glm_table
+from ratesmith.review.candidates import Candidates, Flat
 from ratesmith.review.peril_results import named
-from ratesmith.review.rivals import Candidates, Flat
 from ratesmith.review.scorecard import CONSTANT
 from ratesmith.study.api.sources import Settings, Source, prepared
 

@@ -1,4 +1,4 @@
-"""What the GBM gives the price: two-way tables, and its one-way curves where claims bear them out."""
+"""What the GBM gives the price: two-way tables, where claims bear them out."""
 
 from itertools import combinations
 
@@ -7,12 +7,10 @@ import numpy as np
 import polars as pl
 import pytest
 from books import CATEGORY, NUMBER, simulate
-from modelling import experience
 
 import ratesmith
 from ratesmith.price.two_way import _gains
 from ratesmith.publish.summary import summary_text
-from ratesmith.study.gbm_share import _borne_out
 
 AUTO = {"max_interactions": "auto"}
 
@@ -30,17 +28,6 @@ def sporty(strength, seed=0, count=40_000):
     young, fast = random.random((2, count)) < 0.3
     columns = {"young": young, "fast": fast, "noise": random.integers(0, 5, count)}
     return simulate(random, columns, dict.fromkeys(columns, CATEGORY), 0.3 * young + strength * young * fast)
-
-
-@pytest.mark.parametrize(("truth", "low", "high"), [(0, 0, 0), (0.5, 0.35, 0.5), (2, 1, 1)])
-def test_a_change_is_let_in_only_as_far_as_held_out_claims_bear_it_out(truth, low, high):
-    random = np.random.default_rng(0)
-    gap = random.normal(0, 0.2, 100_000)
-    claims = random.poisson(0.2 * np.exp(truth * gap)) * 1.0
-    data = experience(
-        "frequency", pl.DataFrame({"_key": range(100_000), "_exposure": 1.0, "_claims": claims})
-    )
-    assert low <= _borne_out(data, np.ones(100_000), gap) <= high
 
 
 @pytest.mark.slow
@@ -68,7 +55,7 @@ def test_auto_finds_the_planted_pair_and_the_run_says_what_it_was_worth(tmp_path
     assert deviance["tariff"] < deviance["curves"]
 
     without = book.fit()
-    flag = without.tables["notes"].filter(topic="two_way_tables").row(0, named=True)
+    flag = without.tables["validation_log"].filter(check="two_way_tables").row(0, named=True)
     assert not flag["passed"] and "young x fast" in flag["message"]
     errors = [
         books.error(ratesmith.score(s, book.rows)["frequency"].to_numpy(), book.frequency)
@@ -111,7 +98,7 @@ def test_a_factor_with_many_levels_is_paired_by_its_zones_and_can_still_be_overr
     assert books.error(price, book.frequency) < 0.9 * books.error(without, book.frequency)
 
     signed = {"factor": "postcode", "level": "3", "reason": "Agreed", "author": "pricing"}
-    overrides = [signed | {"fix": 1.5}, signed | {"fix": 2.5, "model": "pure_premium"}]
+    overrides = [signed | {"fix": 1.5, "model": "frequency"}, signed | {"fix": 2.5, "model": "pure_premium"}]
     ratesmith.amend(
         tmp_path / "fit", config | {"tariff": AUTO | {"overrides": overrides}}, out=tmp_path / "amended"
     )

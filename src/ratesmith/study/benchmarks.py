@@ -12,14 +12,15 @@ from ratesmith.config import Config
 from ratesmith.data.book.experience import TWEEDIE, Family, thinned
 from ratesmith.data.book.folds import parts
 from ratesmith.data.book.loadings import LIMITS, NIL_CLAIMS
+from ratesmith.data.book.targets import Peril
 from ratesmith.glm.curves import Curves
 from ratesmith.glm.plain import choose_power, fit_glm
 from ratesmith.price.assemble import balanced, glm_rating, without_controls
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
-from ratesmith.review.benchmark import beside_shap, glm_checks, glm_table
+from ratesmith.review.benchmark import GLM_AGREEMENT, beside_shap, glm_checks, glm_table
+from ratesmith.review.candidates import Candidates
 from ratesmith.review.incumbent import incumbents
-from ratesmith.review.rivals import Candidates
 from ratesmith.review.scorecard import GLM, INCUMBENT, Predictor
 from ratesmith.study.gbms import Trained
 from ratesmith.study.levels import CurveFit
@@ -36,6 +37,14 @@ class Benchmark:
     ratings: Mapping[str, Rating]
     relativities: pl.DataFrame
     stuck: Sequence[str]  # the models that did not converge
+
+    def of_the_whole_cost(self, peril: Peril) -> Tariff:
+        """With the loadings put back. The pure premium's GLM is of capped, positive costs, and nil claims."""
+        ratings = dict(self.ratings)
+        if whole := peril.pure_premium:
+            loadings = [each.average for name, each in peril.loadings.by_name.items() if name != NIL_CLAIMS]
+            ratings[whole.name] = ratings[whole.name].scaled(float(np.prod(loadings)))
+        return Tariff(ratings)
 
 
 def choose_tweedie(trial: Trained, seed: int) -> Family:
@@ -78,17 +87,15 @@ def fit_gam(fit: CurveFit, config: Config) -> dict[str, Rating]:
     return ratings
 
 
-def compare_with_glm(final: Trained, glm: Benchmark, relativities: pl.DataFrame) -> tuple[Tariff, Results]:
-    """The GLMs as a tariff of the whole cost, and their relativities beside SHAP's."""
-    peril, ratings, table = final.peril, dict(glm.ratings), beside_shap(glm.relativities, relativities)
-    if whole := peril.pure_premium:  # it is fitted to capped, positive costs, and knows of nil claims already
-        loadings = [loading.average for name, loading in peril.loadings.by_name.items() if name != NIL_CLAIMS]
-        ratings[whole.name] = ratings[whole.name].scaled(float(np.prod(loadings)))
+def compare_with_glm(peril: Peril, glm: Benchmark, relativities: pl.DataFrame, config: Config) -> Results:
+    """The GLMs' relativities beside SHAP's. Where they disagree matters only if SHAP's are exported."""
+    table = beside_shap(glm.relativities, relativities)
+    checks = glm_checks(table, peril.by_exposure.name)
+    if config.tariff.method != "shap":
+        checks = [check for check in checks if check.check != GLM_AGREEMENT.name]
     advice = "the GLM stopped short of its answer, so it is only a rough benchmark."
     converged = CONVERGENCE.none_of(peril.price.name, glm.stuck, "Every GLM converged.", advice)
-    return Tariff(ratings), Results(
-        [*glm_checks(table, peril.by_exposure.name), converged], glm_relativities=table
-    )
+    return Results([*checks, converged], glm_relativities=table)
 
 
 def candidates(
@@ -98,17 +105,17 @@ def candidates(
     tables: Mapping[str, Mapping[str, Rating]],
     others: Mapping[str, Mapping[str, Predictor]],
 ) -> Candidates:
-    """The rivals in `tables` and `others`, each given by rival and then by model, and any incumbent."""
+    """The candidates in `tables` and `others`, each given by name and then by model, and any incumbent."""
     peril = trained.peril
-    rivals: dict[str, Mapping[str, Predictor]] = {
+    by_name: dict[str, Mapping[str, Predictor]] = {
         name: {model: r.rate for model, r in ratings.items()} for name, ratings in tables.items()
     }
-    rivals |= {**others, INCUMBENT: incumbents(plan.config, plan.sample.rows, trained.fit.rows, peril)}
+    by_name |= {**others, INCUMBENT: incumbents(plan.config, plan.sample.rows, trained.fit.rows, peril)}
     predictors = {
-        t.name: {name: by_model[t.name] for name, by_model in rivals.items() if t.name in by_model}
+        t.name: {name: by_model[t.name] for name, by_model in by_name.items() if t.name in by_model}
         for t in peril.targets
     }
     if whole := peril.product:  # the GLM alone has a pure premium that is not a product
-        predictors[whole.name] = {GLM: rivals[GLM][whole.name]}
-    limits = {name: by_model[LIMITS] for name, by_model in rivals.items() if LIMITS in by_model}
+        predictors[whole.name] = {GLM: by_name[GLM][whole.name]}
+    limits = {name: by_model[LIMITS] for name, by_model in by_name.items() if LIMITS in by_model}
     return Candidates(peril, predictors, tweedie, limits)

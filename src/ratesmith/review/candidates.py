@@ -1,4 +1,4 @@
-"""The rival prices of a run, the live tariff among them, each as a function from rows to rates."""
+"""The prices that a run compares, the live tariff among them, each as a function from rows to rates."""
 
 from __future__ import annotations
 
@@ -64,7 +64,7 @@ class Uncontrolled:
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Each rival's predictor, by model and then by rival. A pure premium that is not given is the product.
+    """The predictors, by model and then by candidate. A pure premium that is not given is the product.
 
     The pure premium is judged on capped, positive costs, so of the loadings only `nil_claims` applies.
     """
@@ -72,13 +72,15 @@ class Candidates:
     peril: Peril
     predictors: Mapping[str, Mapping[str, Predictor]]
     tweedie: Family = TWEEDIE
-    limits: Mapping[str, Predictor] = field(default_factory=dict)  # by rival: what limits do to its product
+    limits: Mapping[str, Predictor] = field(
+        default_factory=dict
+    )  # by candidate: what limits do to its product
 
     def on(self, rows: pl.DataFrame) -> Iterator[tuple[Experience, dict[str, np.ndarray]]]:
-        """Each model's experience in `rows`, with every rival's rates for it."""
+        """Each model's experience in `rows`, with every candidate's rates for it."""
         rates = {
-            model: {name: predict(rows) for name, predict in by_rival.items()}
-            for model, by_rival in self.predictors.items()
+            model: {name: predict(rows) for name, predict in by_candidate.items()}
+            for model, by_candidate in self.predictors.items()
         }
         if (
             direct := self.peril.pure_premium
@@ -120,7 +122,7 @@ def _advantage(adequacy: pl.DataFrame, folds: Folds, grain: Grain) -> str | None
 
 
 @dataclass(frozen=True, eq=False)
-class LiveRival:
+class LiveBenchmark:
     """The live tariff's rating for each model that the run shares with it, and what makes it unequal."""
 
     ratings: Mapping[str, Rating]
@@ -128,7 +130,9 @@ class LiveRival:
     lost: list[str]  # its factors that the book no longer has, or has as another type
 
     @classmethod
-    def of(cls, live: Tariff, adequacy: pl.DataFrame, folds: Folds, peril: Peril, grain: Grain) -> LiveRival:
+    def of(
+        cls, live: Tariff, adequacy: pl.DataFrame, folds: Folds, peril: Peril, grain: Grain
+    ) -> LiveBenchmark:
         """It rates as it was approved. If a factor is lost, its tables go and the rest is balanced anew."""
         train = folds.test.train
         lost = [
