@@ -10,7 +10,7 @@ from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
 from ratesmith.review.drift import drift_checks, tariff_drift, tariff_moves
-from ratesmith.review.mix import Priced
+from ratesmith.review.peril_results import Priced
 
 
 def tariff(base_rate, areas, base=0, ages=((25,), [2, 1])):

@@ -47,7 +47,7 @@ def only_in_2022(keep):
 
 # Each quirk, and the check that must flag it.
 QUIRKS = {
-    "a level with no claims": (area_where((POLICY % 40 == 0) & (CLAIMS == 0), "quiet"), "thin_levels"),
+    "a level with no claims": (area_where((POLICY % 40 == 0) & (CLAIMS == 0), "quiet"), None),
     "a level only in the last year": (
         area_where((POLICY % 9 == 0) & (YEAR == 2024), "late"),
         "untrained_levels",
@@ -128,6 +128,16 @@ def test_an_awkward_book_is_priced_and_flagged(quirk, config, tmp_path):
         *study.tables["validation_log"].filter(passed=False)["check"],
         *study.tables["notes"]["topic"],
     ]
+
+
+@pytest.mark.slow
+def test_the_gbms_thin_levels_and_its_agreement_with_the_glm_matter_only_if_it_is_exported(config):
+    rows, logs = QUIRKS["a level with no claims"][0](small_book()), {}
+    for method in ("refit", "shap"):
+        logs[method] = ratesmith.fit(rows, config | {"tariff": {"method": method}}).tables["validation_log"]
+    assert not {"thin_levels", "glm_agreement"} & set(logs["refit"]["check"])
+    assert "area_band=quiet" in logs["shap"].filter(check="thin_levels", passed=False)["message"][0]
+    assert "glm_agreement" in logs["shap"]["check"]
 
 
 @pytest.mark.slow

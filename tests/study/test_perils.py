@@ -221,7 +221,7 @@ def test_an_amendment_moves_one_peril_and_the_sum_is_compared_with_the_live_one(
 
 def test_an_amendment_that_changes_nothing_gives_its_parents_tables(rows, folder, summed, tmp_path):
     tables = ratesmith.amend(folder, SETTINGS, out=tmp_path / "same", data=rows)
-    for name in tables.keys() - {"validation_log", "scorecard"}:  # which say that it was amended
+    for name in tables.keys() - {"validation_log", "scorecard", "notes"}:  # which say that it was amended
         assert_frame_equal(tables[name], summed.tables[name], rel_tol=1e-6, abs_tol=1e-6)
 
 

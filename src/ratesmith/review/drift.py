@@ -18,7 +18,8 @@ from ratesmith.price.members import by_member, earlier_base, read_at
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.review.drift_noise import move_errors, unshared
-from ratesmith.review.mix import Priced, alike_factors, exposures, mix_shifts
+from ratesmith.review.mix import alike_factors, exposures, mix_shifts
+from ratesmith.review.peril_results import Priced
 
 ORDINARY_TURNOVER = 0.1  # a judgement: the share of very many levels that may come or go with no flag
 _MOST_NAMED = 8  # moves in a message; a factor with more is summed up

@@ -2,24 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import polars as pl
 
 from ratesmith.data.book.levels import Bands, Categories, Levels
 from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.price.table import Tariff
-from ratesmith.results import Results
+from ratesmith.review.peril_results import Priced
 
 _TIERS = 10  # into which very many levels are gathered, or chance alone would seem to shift them
-
-
-class Priced(NamedTuple):
-    """One peril's tariff in some run, with its results."""
-
-    tariff: Tariff
-    results: Results
 
 
 def _same_levels(was: Levels | None, now: Levels) -> bool:

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import polars as pl
 
 from ratesmith.data.book.loadings import LIMITS, LOADINGS
 from ratesmith.data.prepare.reconcile import PREPARED, WITH_THE_COVER, steps_of
 from ratesmith.model_id import UNNAMED, Measure, with_peril
+from ratesmith.price.table import Tariff
 from ratesmith.results import PREMIUM_TABLES, Results
 
 _OF_THE_SUM = ("perils", "combined_error", *PREMIUM_TABLES)
+
+
+class Priced(NamedTuple):
+    """One peril's tariff in some run, with its results."""
+
+    tariff: Tariff
+    results: Results
 
 
 def named(table: pl.DataFrame, peril: str) -> pl.DataFrame:

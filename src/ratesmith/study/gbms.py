@@ -13,7 +13,14 @@ from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.rows import Book
 from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.explained import Explained, Means
-from ratesmith.gbm.extraction import explain_rows, explainers_for, extract, level_checks, reference_checks
+from ratesmith.gbm.extraction import (
+    THIN_LEVELS,
+    explain_rows,
+    explainers_for,
+    extract,
+    level_checks,
+    reference_checks,
+)
 from ratesmith.gbm.relativities import claims_noise, relativities_table
 from ratesmith.gbm.shap_values import Explainer, importance_table
 from ratesmith.gbm.state import ShapState, curves_table
@@ -104,6 +111,8 @@ def extract_relativities(final: Trained, config: Config) -> tuple[Relativities, 
         importance_table(final.explainers[target.name], *final.explained.fitted(target)[:2])
         for target in final.peril.targets
     )
-    flags = level_checks(means, final.peril) if config.tariff.method == "shap" else []
+    flags = level_checks(means, final.peril)
+    if config.tariff.method != "shap":
+        flags = [flag for flag in flags if flag.check != THIN_LEVELS.name]
     found = Results(flags, relativities=table, curves=curves, importance=pl.concat(explained))
     return Relativities(means, state), findings + found

@@ -26,7 +26,7 @@ from ratesmith.projection.projecting import project
 from ratesmith.results import Results, result_table
 from ratesmith.review.ebm import require_interpret
 from ratesmith.review.incumbent import incumbents
-from ratesmith.review.mix import Priced
+from ratesmith.review.peril_results import Priced
 from ratesmith.study.findings import Findings
 from ratesmith.study.study import EarlierRun
 

@@ -25,7 +25,7 @@ from ratesmith.results import Results
 from ratesmith.review.actual_expected import clustering, squared_errors
 from ratesmith.review.adequacy import Money, adequacy_check, adequacy_table, balance_checks
 from ratesmith.review.drift import drift_checks, tariff_drift, whole_price_drift
-from ratesmith.review.mix import Priced
+from ratesmith.review.peril_results import Priced
 from ratesmith.study.findings import Findings
 from ratesmith.study.pricing import BalancingData
 from ratesmith.study.study import EarlierRun

@@ -18,8 +18,7 @@ from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.table import Tariff
 from ratesmith.results import Results
-from ratesmith.review.mix import Priced
-from ratesmith.review.peril_results import results_of
+from ratesmith.review.peril_results import Priced, results_of
 
 if TYPE_CHECKING:
     from ratesmith.gbm.fitted import FittedModels

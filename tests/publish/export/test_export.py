@@ -101,6 +101,9 @@ DAMAGE = {
 }
 
 
+FILES = {"radar": "the Radar files", "tariff": "tariff.csv", "workbook": "tariff.xlsx"}
+
+
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_the_gate_fails_on_a_damaged_file_even_where_the_book_has_no_row(
     copy, tariff, configure, risks, damage
@@ -108,7 +111,8 @@ def test_the_gate_fails_on_a_damaged_file_even_where_the_book_has_no_row(
     kind, spoil = DAMAGE[damage]
     spoil(copy)
     checks = export_checks(copy, tariff, configure(), LocalBook(risks.tail(1)))
-    assert {check.check for check in checks if not check.passed} == {f"export_{kind}"}
+    failed, files = [check for check in checks if not check.passed], FILES[kind]
+    assert failed and all(check.check == "export" and files in check.message for check in failed)
 
 
 def test_the_gate_rates_the_book_with_a_function_that_pickles(exported, tariff, configure, risks):
