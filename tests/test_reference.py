@@ -11,6 +11,7 @@ import yaml
 from typer.testing import CliRunner
 
 import ratesmith
+from ratesmith.checks import CHECKS
 from ratesmith.cli import app
 from ratesmith.config import dump_config
 from ratesmith.config.schema import schema_text
@@ -83,3 +84,9 @@ def test_a_draft_points_to_a_schema_beside_it_and_leaves_a_users_file_alone(tmp_
     assert schema.read_text() == schema_text() and faults(yaml.safe_load(draft)) == []
     schema.write_text("mine")
     assert init("second.yml") == draft and schema.read_text() == "mine"
+
+
+def test_every_check_is_named_in_a_test():
+    runpy.run_path(ROOT / "docs/reference/generate.py")["checks_page"]()  # which imports every module
+    tests = " ".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/test_*.py"))
+    assert not [name for name in CHECKS if not re.search(rf'"{name}"|\b{name} gate', tests)]

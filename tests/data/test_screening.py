@@ -60,3 +60,10 @@ def test_marks_that_mean_something_do():
     assert not lookalikes(
         ["1.5", "15", "1-5", "-1", "1", "25+", "<25", "25", "A", "A+", "A-", "A*", "?", "-", None]
     )
+
+
+def test_a_factor_that_gives_away_some_of_the_claims_is_flagged(synthetic_rows, settings):
+    assert flag(synthetic_rows, settings, "outcome_leakage").passed
+    rows = synthetic_rows.with_columns(visited=(pl.col("claim_count") > 0) & (pl.col("policy_id") % 2 == 0))
+    settings["factors"]["visited"] = {"type": "categorical"}
+    assert flag(rows, settings, "outcome_leakage").message.startswith("visited: ")

@@ -111,7 +111,9 @@ def test_cells_after_the_valuation_are_not_used(tmp_path):
 
 @pytest.mark.parametrize("shares", [[0.47, 0.76, 0.91, 1], [47, 76, 91, 100]])
 def test_shares_are_refused_as_factors_with_the_factors_that_they_mean(shares):
-    with pytest.raises(GateError, match=r"shares of the ultimate.*\[1.617, 1.197, 1.099\]"):
+    with pytest.raises(
+        GateError, match=r"development_factors gate.*shares of the ultimate.*\[1.617, 1.197, 1.099\]"
+    ):
         developed(shares)
     assert developed([0.95, 0.98, 0.99]).projection.periods[2024].costs < 1
 

@@ -88,7 +88,7 @@ def test_a_part_year_is_developed_even_with_no_dates_of_loss():
     truth = 1 / (1 - 0.3 / 0.5 * (1 - np.exp(-0.5 / 0.3)))
     assert [each.counts for each in found] == pytest.approx([truth, truth], rel=0.04)
     assert found[0].loss_date == date(2024, 4, 1)
-    with pytest.raises(GateError, match="seems not to have been earned"):
+    with pytest.raises(GateError, match=r"part_period_exposure gate.*seems not to have been earned"):
         only_developed(world)
 
 
@@ -131,7 +131,7 @@ def test_a_segment_that_reports_late_is_flagged_and_no_other():
 def test_claims_that_are_older_than_the_valuation_stop_the_run():
     world = replace(SMALL, period="accident")
     policies, claims = world.extract(0)
-    with pytest.raises(GateError, match="their last booked is 2024-09-30"):
+    with pytest.raises(GateError, match=r"history_dates gate.*their last booked is 2024-09-30"):
         only_developed(world, (policies, claims.filter(pl.col("booked") <= date(2024, 9, 30))))
 
 
@@ -281,3 +281,28 @@ def test_rows_that_are_restated_wrongly_fail_a_gate(monkeypatch, columns, gate):
     )
     with pytest.raises(GateError, match=f"The {gate} gate failed"):
         run_study(LocalBook(book.rows), config, reconciliation=book.reconciliation)
+
+
+def test_losses_outside_the_dates_of_their_period_stop_the_run():
+    world = replace(SMALL, period="accident")
+    policies, claims = world.extract(0)
+    claims = claims.join(policies.select("policy_id", "year"), on="policy_id")
+    earlier = claims.with_columns(pl.col("lost").dt.offset_by("-6mo"))  # as if its years ran from July
+    keyed = world.config()["data"]["claims"] | {"keys": ["policy_id", "year"]}
+    with pytest.raises(GateError, match=r"loss_dates gate.*projection.period_offset"):
+        only_developed(replace(world, settings={"data": {"claims": keyed}}), (policies, earlier))
+
+
+def test_a_date_to_price_for_that_is_far_ahead_is_flagged():
+    usual, far = (projected(SMALL, to=day, trend=TRUE_TRENDS) for day in (PRICED_FOR, date(2032, 7, 1)))
+    assert checks(usual, "priced_for")["frequency"][0]
+    passed, message = checks(far, "priced_for")["frequency"]
+    assert not passed and "8.0 years after those of 2024" in message
+
+
+@pytest.mark.parametrize(("last", "is_settled"), [(165, False), (150.2, True)])
+def test_links_that_have_not_died_away_are_flagged_unless_there_is_a_tail(last, is_settled):
+    costs = {2001: [100, 150, last], 2002: [200, 300], 2003: [80]}
+    for tail, passes in ((1, is_settled), (1.05, True)):
+        result = only_developed(SMALL, development={"costs": costs, "counts": [1.2], "tail": tail})
+        assert checks(result, "development_tail")["pure_premium"][0] == passes

@@ -46,7 +46,7 @@ def test_losing_to_it_is_flagged_only_on_a_fold_that_it_has_not_seen(study, book
     rates = {"tariff": flat, "glm": good, "gbm": good, "live": good, "constant": flat}
     check = live.check(score(data, rates, "2024", ""))
     assert live.advantage == advantage
-    assert check.passed == bool(advantage)
+    assert check.check == "tariff_against_live" and check.passed == bool(advantage)
     assert (advantage or "loses to the live one") in check.message
 
 

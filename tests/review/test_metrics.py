@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 import ratesmith
 from ratesmith.review.actual_expected import Sum, by_position, by_row, dispersion, interval
 from ratesmith.review.proxies import correlation_ratio
-from ratesmith.review.scorecard import Ranking, score
+from ratesmith.review.scorecard import Ranking, against_benchmark, score
 
 
 def simulated(seed, count=3000):
@@ -111,3 +111,14 @@ def test_one_ways_pool_thin_levels_and_sort_by_exposure():
         ("[25, 40)", 20),
     ]
     assert pooled.filter(feature="region")["level"].to_list() == ["r18, r19, r90", "r30", "r50"]
+
+
+@pytest.mark.parametrize("is_flat", [True, False])
+def test_a_tariff_that_loses_to_the_glm_beyond_noise_is_flagged(is_flat):
+    random = np.random.default_rng(0)
+    truth = random.choice([0.1, 0.4], 5000)
+    rows = pl.DataFrame({"_key": range(5000), "_exposure": 1.0, "_claims": random.poisson(truth) * 1.0})
+    flat = np.full(5000, 0.25)
+    rates = {"tariff": flat if is_flat else truth, "glm": truth, "gbm": truth, "constant": flat}
+    check = against_benchmark(score(experience("frequency", rows), rates, "2024", ""), "glm", "refit")
+    assert check.check == "tariff_against_benchmark" and check.passed != is_flat

@@ -102,7 +102,7 @@ def test_a_term_of_any_length_may_end_as_the_next_starts(months):
 
 def test_a_day_that_is_counted_twice_stops_the_run():
     book, config = terms(1)
-    with pytest.raises(GateError, match="end_date_is"):
+    with pytest.raises(GateError, match=r"term_ends gate.*end_date_is"):
         ratesmith.fit(book, config | {"data": {"earned_to": "2024-12-31"}})
 
 
@@ -251,6 +251,7 @@ def test_claims_from_which_the_excess_was_not_taken_are_flagged(layered, is_net)
     study = ratesmith.fit(policies, config, claims=claims)
     assert study.results.validation_log.filter(check="net_of_excess")["passed"].to_list() == [is_net]
     assert ("too high" in said(study, "net_of_excess")) != is_net
+    assert study.results.validation_log.filter(check="claims_over_limit")["passed"].to_list() == [is_net]
 
 
 def test_bad_layers_are_refused(layered):

@@ -232,6 +232,8 @@ def test_a_book_can_go_from_one_peril_to_several_and_back(rows, folder, summed, 
         whole, SETTINGS | {"perils": {}, "columns": columns}, live=folder, out=tmp_path / "one"
     )
     assert set(single.tables["drift"].filter(feature="(peril)", kind="vanished_level")["level"]) == set(TRUTH)
+    unrated = single.tables["validation_log"].filter(check="dislocation", passed=False)["message"].item()
+    assert unrated.startswith("glass_cover: only in the live tariff")
     tables = ratesmith.amend(folder, SETTINGS, out=tmp_path / "many", live=tmp_path / "one")
     segments = tables["dislocation_segments"].filter(model="pure_premium", feature="glass_cover")
     change = dict(segments["level", "change"].rows())

@@ -318,3 +318,12 @@ def test_an_incumbent_factor_table_is_rated_as_written(synthetic_rows, frequency
     rates = ages["expected"] / ages["exposure"]
     assert (rates / rates[3]).to_list() == pytest.approx([2, 2, 1, 1, 1, 1, 1], rel=0.02)
     assert ages["expected"].sum() == pytest.approx(ages["actual"].sum())
+
+
+@pytest.mark.slow
+def test_shap_values_that_add_up_but_go_to_the_wrong_factors_stop_the_run(settings, monkeypatch):
+    values = Explainer.values
+    monkeypatch.setattr(Explainer, "values", lambda self, rows: np.roll(values(self, rows), 1, axis=1))
+    with pytest.raises(ratesmith.GateError, match="shap_cross_check gate") as stop:
+        ratesmith.fit(ratesmith.synthetic_book(4000), settings)
+    assert "reconstruction" not in stop.value.log.filter(passed=False)["check"]

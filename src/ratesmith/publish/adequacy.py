@@ -34,7 +34,7 @@ class Gap:
     @classmethod
     def of(cls, rows: pl.DataFrame, periods: list[Period]) -> Gap:
         premium = rows["premium"].to_numpy()
-        margins = (rows["upper_ci"] - rows["cost_to_premium"]).to_numpy() * premium
+        margins = (rows["upper_ci"] - rows["lower_ci"]).to_numpy() / 2 * premium
         share, margin = rows["cost"].to_numpy().sum() / premium.sum() - 1, math.hypot(*margins)
         return cls(span(periods), share, margin / premium.sum(), rows["is_training"][0])
 
@@ -49,7 +49,7 @@ class Gap:
 
 @dataclass(frozen=True, eq=False)
 class Adequacy:
-    """A reading of the table `adequacy`, which must have rows, all of one model."""
+    """A summary of the table `adequacy`, which must have rows, all of one model."""
 
     rows: pl.DataFrame
     is_projected: bool = False  # whether its costs are developed or trended

@@ -6,6 +6,7 @@ import textwrap
 
 import polars as pl
 
+from ratesmith.checks import Stage
 from ratesmith.price.frame import BASE
 from ratesmith.projection.trend import TO
 from ratesmith.publish import price, verdict
@@ -66,24 +67,15 @@ def _scores(results: Results) -> list[str]:
     if price.perils_in(results):
         by_peril = table_lines(verdict.peril_scores(results), verdict.PERIL_SCORE_COLUMNS)
         return [*_wrapped(heading, ""), *by_peril]
-    specs = {
-        "candidate": "words",
-        "deviance": "amount",
-        "gini": ".3f",
-        "actual_to_expected": ".3f",
-        "gain_kept": ".0%",
-    }
-    rows = [["", "", "deviance", "Gini", "A/E", "GBM gain kept"]]
-    for first, row in zip(scores["model"].is_first_distinct(), scores.iter_rows(named=True), strict=True):
-        rows.append(
-            [in_words(row["model"]) * first, *(spell_cell(row[c], spec) for c, spec in specs.items())]
-        )
+    named = scores.with_columns(pl.when(pl.col("model").is_first_distinct()).then("model"))
+    columns = {"": "model:words", " ": "candidate:words", "deviance": "deviance:amount", "Gini": "gini:.3f"}
+    columns |= {"A/E": "actual_to_expected:.3f", "GBM gain kept": "gain_kept:.0%"}
     findings = [
         verdict.against_benchmark(results, model) for model in scores["model"].unique(maintain_order=True)
     ]
     return [
         *_wrapped(heading, ""),
-        *aligned(rows, (0, 1)),
+        *table_lines(named, columns),
         *(f"  {finding}" for finding in findings if finding),
     ]
 
@@ -137,6 +129,8 @@ def summary_text(results: Results, *, name: str = "", unit: str = "a unit of exp
     ]
     for heading, text in verdict.standing(results).items():
         opening += _wrapped(f"{heading}: {text}", "  ")
+    for note in results.notes.filter(stage=Stage.PRICE)["message"].unique(maintain_order=True):
+        opening += _wrapped(note, "  ")
     parts = (
         opening,
         _premium(results, unit),

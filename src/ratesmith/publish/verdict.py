@@ -207,20 +207,20 @@ def gbm_contributions(results: Results) -> dict[str, str]:
 def peril_scores(results: Results) -> pl.DataFrame:
     """A row for each peril: its pure premium's test scores, and how it stands against its benchmarks."""
 
-    def reading(gap: tuple[float, bool] | None) -> str:
+    def standing_of(gap: tuple[float, bool] | None) -> str:
         return "" if gap is None else "within noise" if gap[1] else "better" if gap[0] < 0 else "worse"
 
     rows = []
     for peril in perils_in(results):
         model = ModelId(peril, Measure.PURE_PREMIUM).name
         benchmark, flat = _best_benchmark(results, model)
-        readings = {
-            "benchmark": reading(_gap(results, model, benchmark)),
-            "live": reading(_gap(results, model, "live")),
+        standings = {
+            "benchmark": standing_of(_gap(results, model, benchmark)),
+            "live": standing_of(_gap(results, model, "live")),
         }
-        readings |= {"peril": peril, "flat": "no better" if "tariff" in flat else ""}
+        standings |= {"peril": peril, "flat": "no better" if "tariff" in flat else ""}
         scores = results.scorecard.filter(model=model, candidate="tariff").to_dicts()
-        rows += [row | readings for row in scores]
+        rows += [row | standings for row in scores]
     return pl.DataFrame(rows)
 
 

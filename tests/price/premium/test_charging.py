@@ -182,7 +182,8 @@ def test_the_ceiling_overrules_the_collar_and_its_gate_reads_the_files(book, ame
 
 def test_a_total_that_the_cap_puts_out_of_reach_stops_and_says_how_near(amended):
     with pytest.raises(
-        GateError, match=r"(?s)unreachable: the nearest is [\d,]+ \(\+15\.00%\).*renewal\.cap"
+        GateError,
+        match=r"(?s)selected_total gate.*unreachable: the nearest is [\d,]+ \(\+15\.00%\).*renewal\.cap",
     ):
         amended(LIMITED | {"selected_change": 0.2})
 
@@ -272,3 +273,18 @@ def test_a_bad_charged_premium_is_refused(book, value, fault):
     spoiled = book.with_columns(pays=pl.when(pl.int_range(pl.len()) == 6).then(value).otherwise("pays"))
     with pytest.raises(DataError, match=rf"pays: 1 of 12,000 rows are {fault} \(first: row 7"):
         ratesmith.fit(spoiled, BASE | {"premium": LIMITED})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("check", "change"),
+    [
+        ("premium_profit", {"selected_change": -0.3}),
+        ("cost_of_limits", {"minimum": 430}),
+        ("indication_methods", {"rate_changes": {"2023-01-01": 0.5}}),
+    ],
+)
+def test_a_premium_that_a_committee_would_question_is_flagged(amended, check, change):
+    plain = LOADS | {"charged": "pays", "selected_change": 0.04}
+    for premium, passes in ((plain, True), (plain | change, False)):
+        assert amended(premium)[0]["validation_log"].filter(check=check)["passed"].item() == passes

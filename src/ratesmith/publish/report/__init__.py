@@ -6,8 +6,7 @@ from collections.abc import Mapping
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratesmith.publish.report import by_peril as perils
-from ratesmith.publish.report import factors, performance, premium, projection, record
+from ratesmith.publish.report import by_peril, factors, performance, premium, projection, record
 from ratesmith.publish.report.adequacy import adequacy
 from ratesmith.publish.report.blocks import Chapter
 from ratesmith.publish.report.opening import opening
@@ -23,7 +22,7 @@ def _anchored(*sections: Chapter | None) -> dict[str, Chapter]:
 def _evidence(study: Study) -> dict[str, Chapter]:
     """The factors, and how well they predict."""
     if study.perils:
-        return perils.each_peril(study) | _anchored(perils.single_table(study), performance.change(study))
+        return by_peril.each_peril(study) | _anchored(by_peril.single_table(study), performance.change(study))
     return _anchored(
         factors.factors(study, brief=factors.is_long(study)),
         performance.against_glm(study),

@@ -37,7 +37,7 @@ def basis(study: Study) -> Points:
     """The points that say what the figures mean: risk cost only, the method and the claims' maturity."""
     refit = study.config.tariff.method == "refit"
     made = (
-        "The tariff is curves fitted to the claims, with as much of the GBM as held-out claims bear out."
+        "The tariff is curves fitted to the claims, and any two-way tables are those that the GBM proposed."
         if refit
         else "The tariff is their mean by level."
     )
