@@ -104,9 +104,8 @@ def test_the_first_hour_runs_as_written(tmp_path, monkeypatch):
     for arguments in commands("start.md", "console"):
         result = CliRunner().invoke(app, arguments, catch_exceptions=False)
         assert result.exit_code == 0, result.output
-        if arguments[0] == "init":  # only to keep the test short
-            draft = yaml.safe_load(Path("ratesmith.yml").read_text(encoding="utf-8"))
-            Path("ratesmith.yml").write_text(yaml.safe_dump(draft | {"tuning": {"trials": 0}}))
+        if arguments[0] == "init":
+            assert "Check it, then run" in result.output
     assert Path("april/tariff.csv").read_text() == Path("march/tariff.csv").read_text()
     assert Path("rated.csv").read_text().splitlines()[0].endswith("frequency,severity,pure_premium")
 

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from datetime import date, timedelta
 
 import polars as pl
@@ -48,7 +51,7 @@ def test_the_draft_finds_the_roles_and_leaves_out_what_leaks(init):
     assert config.protected == ("Gender",)
 
 
-def test_exposure_and_age_come_from_dates_in_a_european_file(init, tmp_path):
+def test_exposure_comes_from_dates_in_a_european_file(init, tmp_path):
     lines = [
         "Portfolio export",
         "",
@@ -57,19 +60,46 @@ def test_exposure_and_age_come_from_dates_in_a_european_file(init, tmp_path):
     for i in range(60):
         start = date(2020, 1, 1) + timedelta(17 * i)
         dates = f"{start:%d/%m/%Y};{start + timedelta(99):%d/%m/%Y};01/02/19{30 + i}"
-        lines.append(f"P{i};{dates};{i % 2};{i % 2}0,5;0{i % 3}")
-    (tmp_path / "book.csv").write_text("\n".join([*lines, "Total;;;;30;330,0;"]), encoding="utf-16")
-    assert "2 rating factors on 60 rows" in init("book.csv")
+        lines.append(f"P{i};{dates};{i % 2};{('0', '10,5')[i % 2]};0{i % 3}")
+    (tmp_path / "book.csv").write_text("\n".join([*lines, "Total;;;;30;315,0;"]), encoding="utf-16")
+    output = " ".join(init("book.csv", "--earned-to", "none").split())
+    assert "Check it, then run" in output and "Date of Birth: a date" in output
+    assert "1 rating factors on 60 rows: exposure 16.4 claims 30" in output and "pure premium 19.17" in output
     config = load_config("ratesmith.yml")
-    assert config.derived[config.columns.exposure].years_between == ("Start Date", "End Date")
+    assert (config.columns.start_date, config.columns.end_date) == ("Start Date", "End Date")
     assert (config.data.decimal, config.data.dates) == ("comma", "day_first")
     assert (config.validation.ibnr_buffer, config.validation.min_train_periods) == (0, 1)
 
 
-def test_a_role_that_cannot_be_guessed_is_left_to_fill_in(init, tmp_path):
-    (tmp_path / "book.csv").write_text("a,b\n1,x\n2,y\n")
-    assert "columns.exposure" in init("book.csv")
-    assert "exposure: # FILL IN" in (tmp_path / "ratesmith.yml").read_text()
+DOUBTFUL = "yrs,k,zone\n" + "0.5,0,x\n1,1,y\n0.25,0,y\n0.25,2,x\n" * 10
+
+
+def test_with_no_terminal_a_role_is_left_to_fill_in_or_to_a_flag(init, tmp_path):
+    (tmp_path / "book.csv").write_text(DOUBTFUL)
+    output = CliRunner().invoke(app, ["init", "book.csv"], input="k\nyrs\n").output
+    assert "needs your attention" in output and "Check it, then run" not in output
+    assert "columns.exposure (--exposure)" in output and "It could be: yrs, 1" in output
+    text = (tmp_path / "ratesmith.yml").read_text()
+    assert "exposure: {choose: [yrs, 1]} # FILL IN" in text and "  # zone: {type: categorical}" in text
+    output = init("book.csv", "--exposure", "yrs", "--claim-count", "k", "--out", "flagged.yml")
+    assert "Check it, then run" in output and "frequency    1.5000" in output
+
+
+@pytest.mark.slow
+def test_at_a_terminal_it_asks_until_an_answer_can_be_used(tmp_path):
+    (tmp_path / "book.csv").write_text(DOUBTFUL)
+    keyboard, terminal = os.openpty()
+    os.write(keyboard, b"k\nyears\nYRS\n")
+    command = [sys.executable, "-c", "from ratesmith.cli import main; main()", "init", "book.csv"]
+    try:
+        done = subprocess.run(
+            command, stdin=terminal, capture_output=True, text=True, cwd=tmp_path, timeout=120
+        )
+    finally:
+        os.close(keyboard)
+        os.close(terminal)
+    assert "--exposure cannot be 'years'" in done.stderr
+    assert "Check it, then run" in done.stdout and "frequency    1.5000" in done.stdout
 
 
 def test_nothing_is_overwritten(init, tmp_path):
@@ -84,7 +114,12 @@ def test_nothing_is_overwritten(init, tmp_path):
 def test_drafts_for_public_books(init, public_data):
     policies, claims = public_data / "pg16trainpol.parquet", public_data / "pg16trainclaim.parquet"
     assert "14 rating factors on 87,228 rows" in init(policies, "--claims", claims)
-    assert "3 rating factors on 64 rows" in init(public_data / "MASS_Insurance.parquet", "--out", "cells.yml")
+    cells, flags = (
+        public_data / "MASS_Insurance.parquet",
+        ("--exposure", "Holders", "--exposure-unit", "years"),
+    )
+    assert "It could be: District, Holders, 1" in init(cells, "--out", "open.yml")
+    assert "3 rating factors on 64 rows" in init(cells, *flags, "--out", "cells.yml")
 
 
 def test_it_ends_with_the_figures_that_an_actuary_would_check(init):

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from ratesmith.cli import doctor, editing, files, versions
+from ratesmith.cli import doctor, editing, files, init, versions
 from ratesmith.cli.progress import log_lines, progress_bars
 from ratesmith.errors import RatesmithError
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for commands in (files, editing, versions, doctor):
+for commands in (init, files, editing, versions, doctor):
     app.add_typer(commands.app)
 
 

@@ -1,154 +1,149 @@
-"""Draft the rating factors, leaving out each column that must not be one, with the reason."""
+"""Draft the protected columns and the rating factors. A column that is left out has its reason."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
 
+import polars as pl
+
 from ratesmith.config.agreement import is_usable_name
 from ratesmith.config.outline import MAX_FACTORS
 from ratesmith.data.book.lookalikes import follows
 from ratesmith.data.draft.cover import EXPOSURE
-from ratesmith.data.draft.money import RESERVE
-from ratesmith.data.draft.outcomes import MONEY
-from ratesmith.data.draft.page import Draft, listed, quoted
-from ratesmith.data.draft.profile import IDENTIFIER, Profile, named, share
-from ratesmith.data.draft.timing import NOT_THE_TERM, PERIOD_WORDS, is_period_label
+from ratesmith.data.draft.outcomes import MONEY, looks_like_claims
+from ratesmith.data.draft.profile import CLAIM, Profile, share
+from ratesmith.data.draft.questions import Draft, Question, Role, names
+from ratesmith.data.draft.timing import is_recent_history, numbers_periods
 from ratesmith.data.prepare.contract import MAX_LEVELS
 
-_PROTECTED = (
-    r"gender|(?<!\bes)(?<!\bsus)(?<!\bwes)(?<!middle)sex|geschlecht|geslacht|genero|sesso|salutation"
-    r"|\b(is ?)?((fe)?male|wom[ae]n|homme|femme|kon|kjonn|plec)\b|^(is )?m[ae]n$"
-    r"|ethni|\brac(e|ial)\b|religi|\bfaith|disab|handicap|pregnan"
-    r"|\bmari(tal|ed|age)?\b|married|\bm ?status|civil stat"
-    r"|nationalit|citizen|(country|place) of birth|birth ?(country|place)"
+_PROTECTED = Role(
+    "protected",
+    "the columns that must never be rated on, and that each factor is checked for tracking",
+    r"((driver|driv|drv|policyholder) )?(gender|sex|marital status|ethnicity|religion|nationality)( \d)?",
+    r"gender|sex[eo]?\b|geschlecht|geslacht|genero|sesso|salutation|\b(kon|kjonn|plec)\b"
+    r"|\b(is ?)?((fe)?male|wom[ae]n|homme|femme)\b"
+    r"|ethni|\brac(e|ial)\b|religi|\bfaith|disab|handicap|pregnan|\bmari(tal|ed|age)?\b|married|civil stat"
+    r"|\bm ?status|nationalit|citizen|(country|place) of birth|birth ?(country|place)",
+    several="Name any number, with commas between.",
 )
-_PROTECTED_VALUES = re.compile(
-    r"[mf]|(fe)?male|(wo)?m[ae]n|homme|femme|hombre|mujer|m[aä]nnlich|weiblich"
-    r"|mr|mrs|ms|miss|mme|mlle|herr|frau|single|married|divorced|widowed|separated"
+_PROTECTED_VALUES = (
+    r"(?i)^(z_)?([mf]|(fe)?male|(wo)?m[ae]n|homme|femme|hombre|mujer|m[aä]nnlich|weiblich"
+    r"|mr|mrs|ms|miss|mme|mlle|herr|frau|single|married|divorced|widowed|separated)\.?$"
 )
-_UNSTATED = {"u", "x", "unknown", "other", "na", "n/a", "dr", "mx", "company"}
-_BIRTH = r"birth|\bdob\b|\byob\b|\bborn\b|naissance|geburt"
 _SHORT_DATE = r"(?i)^\d{1,4}[-/. ](\d{1,2}|[a-z]{3,9})[-/. ]\d{2,4}\b|^\d{1,2}[a-z]{3}\d{2,4}\b"
-_AFTER_THE_EVENT = (
-    rf"claim|clm|incurred|\bloss|\bpaid|{RESERVE}|recover(y|ies|ed)|prem|lapse|cancel|^status$|policy status"
-    r"|frequency$|severity|sinist|siniest|schaden|trans\w* type"
-)
-_KNOWN_AT_QUOTE = r"claims? free|no claims|pay\w* freq"
-_PERIL = r"\b(glass|windscreen|theft|fire|tpl|tppd|tpbi|bi|pd|injury|damage|liability|storm|flood|water)\b"
+_AFTER_THE_EVENT = rf"{CLAIM}|{MONEY}|prem|lapse|cancel|^(policy )?status$|^frequency$|severity"
 _CODE = r"code|\bzip|region|zone|district|territory|area|type|channel|brand|make|class|occupation"
-_COORDINATES = (r"\blat(itude)?\b", r"\b(long?|lng|longitude)\b")
 
 # These are judgements.
-_MANY_LEVELS, _NEARLY_UNIQUE = 50, 0.9  # an identifier has both
-_MOSTLY_NIL = 0.7  # as a peril's count or cost is
-_FEWEST_CLAIMED, _FEWEST_UNCLAIMED = 5, 20  # rows, for a column to be seen to give the claims away
+_FEWEST_ROWS = 20  # with claims and without, for a column to be seen to give them away
+_GROWS_WITH, _ROWS_RANKED = 0.5, 20_000  # a rank correlation, and the rows on which it is measured
 
 
-def _is_protected(column: Profile) -> bool:
-    if column.named(_PROTECTED):
+def _may_be_protected(column: Profile) -> bool:
+    if column.named(_PROTECTED.hint):
         return True
-    few = column.kind == "text" and column.levels < _MANY_LEVELS
-    # Some files put a mark before the base level, as in z_F.
-    levels = (
-        {level.lower().strip(".").removeprefix("z_") for level in column.values.drop_nulls().unique()}
-        if few
-        else set()
-    )
-    stated = levels - _UNSTATED
-    return len(stated) > 1 and all(map(_PROTECTED_VALUES.fullmatch, stated))
+    stated = column.spelled.filter(column.spelled.str.contains(_PROTECTED_VALUES))
+    return stated.n_unique() > 1 and len(stated) > column.spelled.count() / 2
 
 
-def _gives_claims_away(column: Profile, count: Profile) -> bool:
-    """Whether it has one value wherever there is no claim, and others where there is."""
-    claimed = count.values > 0
-    without, having = column.values.filter(~claimed), column.values.filter(claimed)
-    if len(having) < _FEWEST_CLAIMED or len(without) < _FEWEST_UNCLAIMED or without.n_unique() > 1:
-        return False
-    return having.ne_missing(without[0]).sum() >= _FEWEST_CLAIMED
+def _gives_claims_away(column: Profile, outcome: Profile) -> bool:
+    """Whether it has one value wherever there is no claim."""
+    without = column.values.filter(outcome.amounts == 0)
+    return min(len(without), len(column.values) - len(without)) >= _FEWEST_ROWS and without.n_unique() == 1
 
 
-def _is_another_peril(column: Profile) -> bool:
-    is_nil = column.kind == "number" and (column.amounts == 0).mean() >= _MOSTLY_NIL
-    return is_nil and column.named(
-        f"{_PERIL}|{MONEY}", "cover|option|excess|deduct|limit|insured|alarm|has|zone"
-    )
+def _grows_with(column: Profile, measure: Profile) -> bool:
+    """In cells, any peril's counts and costs grow with the exposure, and so with the other claims."""
+    rows = pl.DataFrame({"a": column.amounts, "b": measure.amounts})
+    rows = rows.gather_every(1 + rows.height // _ROWS_RANKED)
+    return column.kind == "number" and rows.select(pl.corr("a", "b", method="spearman")).item() > _GROWS_WITH
 
 
-def _objection(column: Profile, count: Profile | None, measures: Sequence[Profile]) -> str | None:
-    """Why a column should not be a factor until the user says so. `measures` are exposure and the period."""
+def _objection(
+    column: Profile, outcome: Profile | None, exposure: Profile | None, period: Profile | None
+) -> str:
+    """Why a column is no factor unless the user says so, or nothing."""
     if column.values.n_unique() < 2:
-        return "it has one value, or none"
-    if column.is_row_number:
-        return "it numbers the rows"
-    written_as_dates = column.kind == "text" and share(column.values.str.contains(_SHORT_DATE)) > 0.5
-    if column.kind == "date" or written_as_dates or column.named(rf"\b(date|dt)\b|{_BIRTH}", _PROTECTED):
-        return "a date: derive an age or a year from it"
-    is_calendar = column.whole_between(1950, 2100) or column.named(r"(^| )(month|quarter|qtr|period)$")
-    if not column.named(NOT_THE_TERM) and (
-        is_period_label(column) or (is_calendar and column.named(PERIOD_WORDS))
+        return "it has one value"
+    if (
+        column.kind == "date"
+        or share(column.spelled.str.contains(_SHORT_DATE)) > 0.5
+        or column.named(r"\bdate\b")
     ):
-        return "a period: next year's is not in the data"
-    if column.named(rf"{EXPOSURE}|offset|^written"):
-        return "a measure of exposure"
-    if column.named(_AFTER_THE_EVENT, unless=_KNOWN_AT_QUOTE):
-        return "it may not be known at quote"
-    if _is_another_peril(column):
-        return "it looks like a count or a cost of claims"
-    if count is not None and _gives_claims_away(column, count):
-        return "it gives away which policies claimed"
-    if followed := next((other for other in measures if follows(column.values, other.values)), None):
-        return f"it follows from {quoted(followed)}"
-    distinct = column.levels > max(_MANY_LEVELS, _NEARLY_UNIQUE * column.values.count())
-    numbered = column.named(IDENTIFIER) and column.levels > _MANY_LEVELS
-    if numbered or (column.kind == "text" and (distinct or column.levels > MAX_LEVELS)):
-        return "it looks like an identifier"
-    return None
+        return "a date: derive an age from it"
+    if column.is_row_number or column.may_identify or (column.kind == "text" and column.levels > MAX_LEVELS):
+        return "it could be an identifier"
+    if (
+        is_recent_history(column)
+        or numbers_periods(column)
+        or (period and follows(column.values, period.values))
+    ):
+        return "it could be a period"
+    if column.named(f"{EXPOSURE.hint}|offset") or (exposure and follows(column.values, exposure.values)):
+        return "it could be a measure of exposure"
+    if column.named(_AFTER_THE_EVENT) and not column.named("claims? free|no claims? (bonus|discount|years)"):
+        return "by its name, it may not be known at quote"
+    grows = any(_grows_with(column, measure) for measure in (outcome, exposure) if measure)
+    if looks_like_claims(column) or grows or (outcome and _gives_claims_away(column, outcome)):
+        return "by its values, it could be a count or a cost of claims"
+    return ""
 
 
-def _locations(draft: Draft) -> dict[str, str]:
-    """The setting that puts a column on the map, if it decides a latitude and a longitude that are free."""
-    degrees = [named(draft.free, "number", words) for words in _COORDINATES]
-    if any(len(found) != 1 for found in degrees):
-        return {}
-    pair = [found[0] for found in degrees]
-    places = [c for c in draft.free if c not in pair and all(follows(d.values, c.spelled) for d in pair)]
-    if not places:
-        return {}
-    draft.use(*pair)
-    return {min(places, key=lambda column: column.levels).name: f", location: {listed(pair)}"}
+def _usable_name(draft: Draft, column: Profile) -> str:
+    first = next(name for name in names(draft.policies) if name.casefold() == column.name.casefold())
+    if is_usable_name(column.name) and first == column.name:
+        return column.name
+    return draft.derive(re.sub(r"\W+", "_", column.name).strip("_")[:50] or "factor", {"from": column.name})
+
+
+def _draft_protected(draft: Draft) -> None:
+    candidates = list(filter(_may_be_protected, draft.free))
+    question = Question(
+        _PROTECTED.key, _PROTECTED.text, names(candidates), names(draft.policies), several=_PROTECTED.several
+    )
+    answer = draft.answer(question, names(candidates) if all(map(_PROTECTED.names, candidates)) else None)
+    for column in candidates:
+        # A flag that lists other columns may have been written without a look at this one.
+        if answer is None or (answer and column.name not in answer and _PROTECTED.names(column)):
+            draft.left_out[column.name] = "it could be protected"
+    if answer is None:
+        draft.leave_open(question)
+    elif answer:
+        protected = [_usable_name(draft, column) for column in draft.take(answer, draft.policies)]
+        draft.set(question.key, protected, "never rated on. Check the list against your own law")
 
 
 def draft_factors(
-    draft: Draft, count: Profile | None, start: Profile | None, measures: Sequence[Profile]
+    draft: Draft,
+    chosen: Sequence[Profile],
+    measures: tuple[Profile | None, Profile | None, Profile | None],
 ) -> None:
-    """Draft each free column as a factor, as protected, or as a comment that says why it is neither."""
-    births = named(draft.free, "date", _BIRTH)
-    if start is not None and births:
-        age = draft.derive("age", f"years_between: {listed([births[0], start])}, floor: true")
-        draft.add("factors", f"{age}: {{type: numeric}}")
-        draft.use(births[0])
-    left_out, seen, locations = [], set(), _locations(draft)
-    for column in draft.free:
+    """Draft the `chosen` factors, or if none is, every free column to which there is no objection.
+
+    `measures` are the outcome, the exposure and the period. While a role is open, any column could be the
+    one that fills it, so none is made a factor.
+    """
+    _draft_protected(draft)
+    unasked = bool(chosen) or draft.has_open_role
+    columns = [*chosen, *draft.free]
+    reasons = {
+        c: "" if c in chosen else draft.left_out.get(c.name) or _objection(c, *measures) for c in columns
+    }
+    for number, column in enumerate(sorted(columns, key=lambda column: bool(reasons[column])), 1):
+        reason = reasons[column] or ("there is no room for more" if number > MAX_FACTORS else "")
         is_code = column.levels <= 2 or (column.named(_CODE) and column.whole_between(0, 1e9))
-        numeric = column.kind == "number" and not is_code and column.name not in locations
-        setting = f"{{type: {'numeric' if numeric else 'categorical'}{locations.get(column.name, '')}}}"
-        full = len(draft.sections.get("factors", [])) >= MAX_FACTORS
-        if objection := "there is no room for more" if full else _objection(column, count, measures):
-            left_out.append(f"# {quoted(column)}: {setting} # {objection}")
-            continue
-        name = column.name
-        if not is_usable_name(name) or name.casefold() in seen:
-            name = draft.derive(
-                re.sub(r"\W+", "_", name).strip("_")[:50] or "factor", f"from: {quoted(name)}"
-            )
-        seen.add(column.name.casefold())
-        if _is_protected(column):
-            draft.add("protected", f"- {quoted(name)} # never modelled: factors are checked for tracking it")
-        elif numeric:
-            numbers = column.values.drop_nulls().to_numpy()
-            draft.add("factors", f"{quoted(name)}: {setting} # {numbers.min():g} to {numbers.max():g}")
-        else:
-            draft.add("factors", f"{quoted(name)}: {setting} # {column.levels:,} levels")
-    for line in left_out:
-        draft.add("factors", line)
+        is_numeric = column.kind == "number" and not is_code
+        setting = {"type": "numeric" if is_numeric else "categorical"}
+        about = (
+            f"{column.values.min():g} to {column.values.max():g}"
+            if is_numeric
+            else f"{column.levels:,} levels"
+        )
+        off = column not in chosen and bool(reason or unasked)
+        name = column.name if reason else _usable_name(draft, column)
+        draft.page.write("factors", name, setting, reason or about, off=off)
+        if reason:
+            draft.left_out[column.name] = reason
+    if not columns:
+        draft.page.write("factors", "zone", {"type": "categorical"}, "no column is left to rate on", off=True)

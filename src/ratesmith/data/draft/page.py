@@ -1,101 +1,64 @@
-"""The config that is being drafted, as lines of YAML with their comments."""
+"""The text of a draft: a line of YAML for each setting, with its comment."""
 
 from __future__ import annotations
 
-import json
+import io
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import sys
+from collections import defaultdict
+from textwrap import indent
+
+from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.scalarstring import DoubleQuotedScalarString
 
 from ratesmith.config.schema import SCHEMA_LINE
-from ratesmith.data.draft.profile import Profile
 
-_SECTIONS = {
-    "columns": " # role: your column",
-    "data": "",
-    "derived": "",
-    "factors": " # a numeric one may take bands: [25, 40, 70]",
-    "protected": "",
-    "validation": "",
-    "tuning": "",
-    "tariff": "",
-}
+_SECTIONS = ("columns", "data", "data.claims", "derived", "factors", "", "validation", "tuning", "tariff")
+_NO_FACTORS = "\nfactors: {} # FILL IN: remove the braces, and the # before each factor to rate on\n"
 
 
-def quoted(what: str | Profile) -> str:
-    """Text, or a column's name, as YAML."""
-    text = what if isinstance(what, str) else what.name
-    is_plain = re.fullmatch(r"[^\W\d]\w*", text) and text.lower() != "null"
-    return text if is_plain else json.dumps(text, ensure_ascii=not text.isprintable())
+def _inline(value: object) -> object:
+    """A value that is written on one line. Text is quoted unless every reader of YAML takes it for text."""
+    if isinstance(value, str):
+        is_plain = re.fullmatch(r"(?i)(?!(y|n|yes|no|on|off|true|false|null)\Z)[^\W\d]\w*", value)
+        return value if is_plain else DoubleQuotedScalarString(value)
+    node: CommentedMap | CommentedSeq
+    if isinstance(value, dict):
+        node = CommentedMap((_inline(key), _inline(item)) for key, item in value.items())
+    elif isinstance(value, list):
+        node = CommentedSeq(map(_inline, value))
+    else:
+        return value
+    node.fa.set_flow_style()
+    return node
 
 
-def listed(names: Iterable[str | Profile]) -> str:
-    return f"[{', '.join(map(quoted, names))}]"
+def _line(key: str, value: object, note: str = "") -> str:
+    setting, text, yaml = CommentedMap({_inline(key): _inline(value)}), io.StringIO(), YAML()
+    if note:
+        setting.yaml_add_eol_comment(" ".join(note.split()), key, column=0)
+    yaml.width = sys.maxsize
+    yaml.dump(setting, text)
+    return text.getvalue()
 
 
-@dataclass
-class Draft:
-    """The lines of each section. `free` holds the policy columns that have no role yet.
+class Page:
+    """The lines of each section. The section "" is the top level."""
 
-    The section `claims` is written under `data`. `taken` holds the names that a derived column must avoid.
-    """
+    def __init__(self) -> None:
+        self.sections: dict[str, list[str]] = defaultdict(list)
 
-    free: list[Profile]
-    taken: set[str]
-    sections: dict[str, list[str]] = field(default_factory=dict)
-    offers: dict[str, list[str]] = field(default_factory=dict)  # whole sections, to be written as comments
-    cost: Profile | None = None  # the likeliest column of costs, if the policy table has any
-
-    def add(self, section: str, line: str) -> None:
-        self.sections.setdefault(section, []).append(line)
-
-    def use(self, *columns: Profile) -> None:
-        """Keep these columns from being drafted as factors."""
-        self.free = [column for column in self.free if all(column.spelled is not c.spelled for c in columns)]
-
-    def set(self, section: str, key: str, value: str | Profile, note: str = "") -> None:
-        self.add(section, f"{key}: {quoted(value)}{f' # {note}' if note else ''}")
-        if isinstance(value, Profile):
-            self.use(value)
-
-    def ask(self, section: str, key: str, options: Iterable[str | Profile], question: str) -> None:
-        """Leave a choice that the config will not load without."""
-        options = list(options)
-        self.add(section, f"{key}: {{choose: {listed(options)}}} # FILL IN: {question}")
-        self.use(*(option for option in options if isinstance(option, Profile)))
-
-    def settle(self, section: str, key: str, options: Iterable[str | Profile], question: str) -> None:
-        """Set the one option, or ask if there are more."""
-        options = list(options)
-        if len(options) == 1:
-            self.set(section, key, options[0])
-        else:
-            self.ask(section, key, options, question)
-
-    def derive(self, name: str, rule: str, note: str = "") -> str:
-        """Add a derived column, and give the name that it got."""
-        while name.casefold() in self.taken:
-            name += "_2"
-        self.taken.add(name.casefold())
-        self.add("derived", f"{quoted(name)}: {{{rule}}}{f' # {note}' if note else ''}")
-        return name
+    def write(self, section: str, key: str, value: object, note: str = "", *, off: bool = False) -> None:
+        """Add a setting. One that is `off` is written as a comment, for the user to turn on."""
+        self.sections[section].append(indent(_line(key, value, note), "# " if off else ""))
 
     def text(self, name: str) -> str:
-        claims = [f"  {line}" for line in self.sections.get("claims", [])]
-        sections = self.sections | {
-            "data": self.sections.get("data", []) + (["claims:"] if claims else []) + claims
-        }
-        lines = [
-            SCHEMA_LINE,
-            "# A draft. Check each line, and settle any that asks you to fill it in.",
-            f"name: {quoted(name)}",
-        ]
-        for section, note in _SECTIONS.items():
-            if section == "factors" and all(line.startswith("#") for line in sections.get(section, [])):
-                note = " {} # FILL IN: no column is left to rate on. Remove the braces, and add one"
-                sections.setdefault(section, ["# zone: {type: categorical}"])
-            if sections.get(section):
-                lines += ["", f"{section}:{note}", *(f"  {line}" for line in sections[section])]
-        for heading, offered in self.offers.items():
-            lines += ["", f"# {heading}", *(f"#   {line}" for line in offered)]
-        return "\n".join(lines) + "\n"
+        text = f"{SCHEMA_LINE}\n# A draft. Check each line, and fill in any that asks.\n{_line('name', name)}"
+        for section in filter(self.sections.get, _SECTIONS):
+            lines = self.sections[section]
+            heading = {"": "\n", "data.claims": "  claims:\n"}.get(section, f"\n{section}:\n")
+            if all(line.startswith("#") for line in lines):
+                heading = _NO_FACTORS if section == "factors" else f"\n# {section}:\n"
+            text += heading + indent("".join(lines), {"": "", "data.claims": "    "}.get(section, "  "))
+        return text

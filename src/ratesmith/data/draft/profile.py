@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -17,8 +17,13 @@ from ratesmith.data.files.opening import RawTable
 from ratesmith.data.prepare.values import as_answer, as_category, as_date, as_number, is_blank, only_where
 
 NEARLY_ALL = 0.99  # a judgement: a few stray cells do not change what a column is
+_MANY_LEVELS, _MOST_ROWS_TO_A_KEY = 50, 5  # judgements of what tells an identifier from an attribute
 _SAMPLED = 200  # values that are tried as numbers or dates before the whole column is
-IDENTIFIER = r"\b(id|no|nb|nr|num|number|ref|reference|key|vin|uuid)$|^id\b|^id ?pol|policy ?(id|no|num)"
+IDENTIFIER = (
+    r"\b(id|no|nb|nr|num|number|ref|reference|key|vin|uuid)$|^id\b"
+    r"|^id ?pol|^(policy|contract) ?(id|no|num|number|code)?$"
+)
+CLAIM = "claim|clm"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +45,13 @@ class Profile:
 
     @cached_property
     def amounts(self) -> np.ndarray:
-        """A number column's values, with 0 for an empty cell."""
-        return np.nan_to_num(self.values.to_numpy(), posinf=0, neginf=0)
+        """The values as numbers: 1 for yes, and 0 for no or for a cell that holds no number."""
+        numbers = self.values if self.kind == "number" else as_answer(self.spelled)
+        return np.nan_to_num(numbers.to_numpy(), posinf=0, neginf=0)
 
-    @cached_property
-    def answers(self) -> Profile | None:
-        """A column of yes and no, as one of 1 and 0."""
-        if (
-            self.kind != "text"
-            or self.levels != 2
-            or (numbers := as_answer(self.values)).count() < self.values.count()
-        ):
-            return None
-        return Profile(self.name, "number", numbers, self.spelled)
+    @property
+    def nil_share(self) -> float:
+        return float((self.amounts == 0).mean())
 
     @property
     def is_row_number(self) -> bool:
@@ -62,10 +61,17 @@ class Profile:
         counts_up = self.kind == "number" and bool((self.values.diff().drop_nulls() == 1).all())
         return counts_up and len(self.values) > 2 and self.values[0] in (0, 1)
 
-    def named(self, pattern: str, unless: str | None = None) -> bool:
+    @property
+    def may_identify(self) -> bool:
+        """Whether it has many values, and is named as an identifier or is text that few rows share."""
+        rows = len(self.values)
+        if self.named(IDENTIFIER):
+            return self.kind != "date" and self.levels > min(_MANY_LEVELS, rows / 2) and not self.named(CLAIM)
+        return self.kind == "text" and self.levels > max(_MANY_LEVELS, rows / _MOST_ROWS_TO_A_KEY)
+
+    def named(self, pattern: str) -> bool:
         """Whether the name, as lower-case words with spaces between, matches."""
-        words = name_words(self.name)
-        return bool(re.search(pattern, words)) and not (unless and re.search(unless, words))
+        return bool(re.search(pattern, name_words(self.name)))
 
     def whole_between(self, lowest: float, highest: float) -> bool:
         if self.kind != "number":
@@ -76,10 +82,6 @@ class Profile:
 def share(holds: pl.Series) -> float:
     """The share of the rows with an answer in which it is true."""
     return int(holds.sum()) / max(holds.count(), 1)
-
-
-def named(columns: Iterable[Profile], kind: str, pattern: str, unless: str | None = None) -> list[Profile]:
-    return [column for column in columns if column.kind == kind and column.named(pattern, unless)]
 
 
 def _profile(raw: pl.Series) -> Profile:

@@ -2,100 +2,100 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import polars as pl
 
 from ratesmith.data.book.periods import Grain, Period, span
-from ratesmith.data.draft.page import Draft
 from ratesmith.data.draft.profile import NEARLY_ALL, Profile
+from ratesmith.data.draft.questions import Draft, Question, Role
 from ratesmith.data.prepare.period_labels import as_period
 
-NOT_THE_TERM = r"birth|dob|licen|vehicle|veh\b|car\b|model|manufact|matricul|regist|build|built|settl|lapse"
-PERIOD_WORDS = r"year|\byr\b|period|quarter|\bqtr\b|month|\b(uwy?|[aufp]y|yoa)\b|annee|exercice|jahr|anno"
+UNDERWRITING = "policy|underwriting|uw"
+_KINDS = f"accident|calendar|exposure|{UNDERWRITING}"
+PERIOD = Role(
+    "columns.period", "the period of each row's experience", f"(({_KINDS}) )?(year|quarter|month|period)"
+)
+
+# These are judgements.
 _YEARS = (1950, 2100)  # a number outside them is not taken for a year
-# These are judgements. With fewer years than the first, dates are read as quarters to get more folds.
-_FEWEST_YEARS = 3
+_LONGEST_HISTORY = 15  # years. Those of births, buildings and vehicles spread wider
+_FEWEST_YEARS = 3  # with fewer, dates are read as quarters to get more folds
 _FEWEST_FOR_A_BUFFER = 5  # periods, or years for a whole year's buffer
 
 
-def reads_as(column: Profile, grain: Grain) -> bool:
+def _periods(column: Profile, grain: Grain = Grain.YEAR) -> pl.Series:
+    return as_period(column.values if column.kind == "date" else column.spelled, grain)
+
+
+def is_calendar(column: Profile, grain: Grain = Grain.YEAR) -> bool:
     """Whether nearly every value names a plausible period of that length, or falls in one."""
-    years = as_period(column.spelled, grain) // grain.per_year
+    if column.kind == "number" and not column.whole_between(_YEARS[0], 100 * _YEARS[1]):
+        return False
+    years = _periods(column, grain) // grain.per_year
     return years.is_between(*_YEARS).sum() >= NEARLY_ALL * column.values.count() > 0
 
 
-def is_period_label(column: Profile) -> bool:
-    """Whether a column holds text such as 2019/20 or 2022Q4, or numbers such as 202211."""
-    is_label = column.kind == "text" or column.whole_between(100 * _YEARS[0], 100 * _YEARS[1])
-    return is_label and reads_as(column, Grain.YEAR)
+def is_recent_history(column: Profile) -> bool:
+    """Whether a column holds periods or dates that span no more years than a book's experience does."""
+    return is_calendar(column) and _periods(column).n_unique() <= _LONGEST_HISTORY
 
 
-def is_calendar(column: Profile) -> bool:
-    """Whether a column holds years, or labels of periods."""
-    return column.whole_between(*_YEARS) or is_period_label(column)
+def numbers_periods(column: Profile) -> bool:
+    """Whether a column may number periods, as a month from 1 to 12 does."""
+    is_named = column.named(r"\b(year|yr|quarter|qtr|month|period)\b") and column.whole_between(0, 100)
+    return is_named and column.levels == column.amounts.max() - column.amounts.min() + 1
 
 
-def period_candidates(columns: Sequence[Profile]) -> list[Profile]:
-    """The columns that may give the period. One that says it is the accident's is preferred."""
-    plausible = [
-        column for column in columns if not column.named(rf"{NOT_THE_TERM}|\b(end|to|until|expiry)\b")
-    ]
-    found = [c for c in plausible if c.named(PERIOD_WORDS) and reads_as(c, Grain.YEAR)]
-    found = found or [column for column in plausible if is_period_label(column)]
-    found = [column for column in found if column.levels > 1] or found[:1]
-    return [column for column in found if column.named(r"accident|\bay\b")] or found
+def draft_period(draft: Draft, policy_id: Profile | None, start: Profile | None) -> Profile | None:
+    """Draft the period's column. With none, the period is that in which a term has its `start`."""
+
+    def may_serve(column: Profile) -> bool:
+        if column.kind == "date":
+            return start is None and is_recent_history(column)
+        return numbers_periods(column) or is_calendar(column)
+
+    def borne_out(column: Profile) -> bool:
+        if PERIOD.names(column) and column.named(_KINDS):
+            return is_calendar(column)
+        # A year that never changes among a policy's rows describes the risk, as a model year does.
+        if policy_id and policy_id.levels < len(policy_id.values) / 1.5:
+            pairs = pl.DataFrame({"policy": policy_id.spelled, "period": column.spelled})
+            if pairs.n_unique() == policy_id.levels:
+                return False
+        return column.kind != "date" and is_recent_history(column)
+
+    candidates = [column for column in draft.free if column.levels > 1 and may_serve(column)]
+    if start and not candidates:
+        draft.flags.setdefault("period", start.name)  # the only reading, unless the user has given another
+    return draft.column(PERIOD, [*candidates, start] if start else candidates, borne_out)
 
 
-def _grains(column: Profile, days: pl.Series) -> list[Grain]:
-    """The length of period that suits a column, or the two that its labels might have."""
-    if column.kind == "date":
-        years, quarters = (as_period(days, grain).drop_nulls().n_unique() for grain in list(Grain)[:2])
-        return [Grain.QUARTER if years < _FEWEST_YEARS and quarters > years else Grain.YEAR]
-    finest = next(grain for grain in reversed(Grain) if reads_as(column, grain))
-    if finest is Grain.MONTH:
-        months = as_period(column.spelled, finest)
-        if ((months // 12 + 1) % 100 == months % 12 + 1).all():  # as 2010-11 and 2011-12 are
-            return [Grain.YEAR, Grain.MONTH]
-    return [finest]
+def draft_folds(draft: Draft, columns: list[Profile]) -> None:
+    """Draft the length of a period and the folds, from the period's column or the dates of the terms."""
 
+    def periods_of(grain: Grain) -> list[Period]:
+        ordinals = pl.concat([_periods(column, grain) for column in columns])
+        return [Period(grain, ordinal) for ordinal in ordinals.drop_nulls().unique().sort()]
 
-def _draft_validation(draft: Draft, periods: list[Period]) -> None:
-    grain, count = periods[0].grain, len(periods)
-    # A year if the book can spare one, and otherwise a quarter.
-    buffer = grain.per_year if count >= _FEWEST_FOR_A_BUFFER * grain.per_year else grain.per_year // 4
-    buffer *= count >= _FEWEST_FOR_A_BUFFER * buffer
-    least = min(2 * grain.per_year, max(1, (count - buffer) // 2))
-    draft.add(
-        "validation", f"ibnr_buffer: {buffer} # {grain}s between training and test, while claims develop"
-    )
-    draft.add("validation", f"min_train_periods: {least} # the book has {count}: {span(periods)}")
-
-
-def draft_period(
-    draft: Draft, candidates: Sequence[Profile], ends: Profile | None, *, required: bool
-) -> None:
-    """Draft the period from `candidates`, or with `ends`, for terms that start there and are to be cut.
-
-    A column with one period is left out, unless it is `required`.
-    """
-    periods: list[Period] = []
-    if candidates:
-        column = candidates[0]
-        values = column.values if column.kind == "date" else column.spelled
-        values = values if ends is None else pl.concat([values, ends.values])
-        grain, *others = _grains(column, values)
-        periods = [
-            Period(grain, ordinal) for ordinal in as_period(values, grain).drop_nulls().unique().sort()
-        ]
-    if ends is None and len(periods) >= (1 if required else 2):
-        draft.settle("columns", "period", candidates, "the period in which the claims occurred")
-    elif ends is None:
-        draft.add("columns", "# period: year # with two periods or more, results are tested out of time")
-    if len(periods) < 2:
-        return
-    if others:
-        draft.ask("data", "period_length", [grain, *others], "is 2011-12 a year, or December 2011?")
-    elif grain is not Grain.YEAR:
-        draft.set("data", "period_length", grain)
-    _draft_validation(draft, periods)
+    is_doubtful = False
+    if columns[0].kind == "date":
+        years, quarters = len(periods_of(Grain.YEAR)), len(periods_of(Grain.QUARTER))
+        grain = Grain.QUARTER if years < min(_FEWEST_YEARS, quarters) else Grain.YEAR
+    else:
+        grain = next((grain for grain in reversed(Grain) if is_calendar(columns[0], grain)), Grain.YEAR)
+        if grain is Grain.MONTH:
+            months = _periods(columns[0], grain)
+            is_doubtful = ((months // 12 + 1) % 100 == months % 12 + 1).all()  # as 2010-11 and 2011-12 are
+    text = "a period's length, as 2011-12 may be a year or December 2011"
+    question = Question("data.period_length", text, [each.value for each in Grain], required=True)
+    answer = draft.setting(question, None if is_doubtful else [grain.value])
+    grain = Grain(answer[0]) if answer else Grain.YEAR
+    periods = periods_of(grain)
+    if (count := len(periods)) > 1:
+        # A year if the book can spare one, and otherwise a quarter.
+        buffer = grain.per_year if count >= _FEWEST_FOR_A_BUFFER * grain.per_year else grain.per_year // 4
+        buffer = buffer if count >= _FEWEST_FOR_A_BUFFER * buffer else 0
+        least = min(2 * grain.per_year, max(1, (count - buffer) // 2))
+        draft.set(
+            "validation.ibnr_buffer", buffer, f"{grain}s between training and test, while claims develop"
+        )
+        draft.set("validation.min_train_periods", least, f"the book has {count}: {span(periods)}")
