@@ -64,7 +64,7 @@ def test_exposure_comes_from_dates_in_a_european_file(init, tmp_path):
     (tmp_path / "book.csv").write_text("\n".join([*lines, "Total;;;;30;315,0;"]), encoding="utf-16")
     output = " ".join(init("book.csv", "--earned-to", "none").split())
     assert "Check it, then run" in output and "Date of Birth: a date" in output
-    assert "1 rating factors on 60 rows: exposure 16.4 claims 30" in output and "pure premium 19.17" in output
+    assert "1 rating factors on 60 rows: exposure 16.4 claims 30" in output and "pure premium 19.18" in output
     config = load_config("ratesmith.yml")
     assert (config.columns.start_date, config.columns.end_date) == ("Start Date", "End Date")
     assert (config.data.decimal, config.data.dates) == ("comma", "day_first")

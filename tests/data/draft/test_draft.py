@@ -159,6 +159,7 @@ NAMES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_no_decoy_is_ever_taken_for_a_role_and_no_outcome_for_a_factor(files, seed):
     random, size = np.random.default_rng(seed), 400
@@ -390,8 +391,20 @@ def test_an_exposure_that_is_no_time_must_be_said_to_be_written_or_earned(draft)
 def test_a_date_within_the_terms_may_end_them(draft):
     stopped = pl.when(COUNT == 0).then(pl.col("inception") + timedelta(10))
     _, totals = draft(TERMS.with_columns(off=stopped), end_date="expiry,off", earned_to="none")
+    written = TERMS.with_columns(off=stopped, exposure=1)
+    assert draft(written, end_date="expiry,off", earned_to="none", exposure="none")[1] == totals
     claimed = BOOK.filter(COUNT > 0).height
     assert totals[0] == pytest.approx(claimed + (SIZE - claimed) * 10 / 365.25, rel=2e-3)
+
+
+def test_terms_that_do_no_work_are_left_out(draft):
+    config, totals = draft(TERMS.with_columns(exposure=EARNED, year=START.dt.year()))
+    assert not config.columns.has_terms and totals[0] == pytest.approx(EARNED.sum())
+
+
+def test_a_number_that_has_one_row_a_period_is_a_code(draft):
+    config, _ = draft(BOOK.with_columns(cl=ROW // 5, year=2019 + ROW % 5, age=noise(*range(20, 70))))
+    assert [config.factors[name].numeric for name in ("cl", "age")] == [False, True]
 
 
 def test_dates_that_can_be_read_in_two_ways_are_not_guessed(draft):

@@ -42,25 +42,22 @@ def _draft_reading(draft: Draft, settings: Data) -> None:
 
 def _draft_roles(draft: Draft) -> None:
     """Settle each role in turn. A column that takes one is no candidate for the next."""
-    factors = Question(
-        "factors", "the columns to rate on", (), names(draft.policies), several="With commas between."
-    )
+    factors = Question("factors", "the columns to rate on", (), names(draft.policies), several="With commas.")
     chosen = draft.take(draft.answer(factors, []), draft.policies)
     # An identifier that never repeats keeps no rows together, so is not worth a question.
     ids = [c for c in draft.free if POLICY_ID.names(c) or (c.may_identify and c.levels < len(c.values))]
     policy_id = draft.column(POLICY_ID, [c for c in ids if not (c.is_row_number and c.named("^id$"))])
+    wants_terms = "start_date" in draft.flags
     terms = cover.draft_terms(draft)
 
-    loss_date, own_dates = None, claims_table.own_dates(draft)
+    loss_date = None
     if terms and draft.claims:
-        loss_date = draft.column(LOSS_DATE, own_dates, table=draft.claims)
-    # Terms whose claims are dated are cut into periods, so need no column for them.
+        loss_date = draft.column(LOSS_DATE, claims_table.own_dates(draft), table=draft.claims)
     is_cut = loss_date or draft.is_open(LOSS_DATE)
-    period = (
-        draft.column(timing.PERIOD, [])
-        if is_cut
-        else timing.draft_period(draft, policy_id, terms.start if terms else None)
-    )
+    if is_cut:  # terms whose claims are dated are cut into periods, so need no column for them
+        period = draft.column(timing.PERIOD, [])
+    else:
+        period = timing.draft_period(draft, policy_id, terms.start if terms else None)
     if period:
         timing.draft_folds(draft, [period])
     elif terms and not draft.is_open(timing.PERIOD):
@@ -76,6 +73,8 @@ def _draft_roles(draft: Draft) -> None:
 
     by_policy = policy_id is not None or outcome is None or outcome.nil_share >= outcomes.OFTEN_NIL
     exposure = cover.draft_exposure(draft, terms, loss_date, by_policy)
+    if terms and exposure and period and not (is_cut or wants_terms):
+        cover.drop_terms_if_idle(draft, exposure)
     draft_factors(draft, chosen, (outcome, exposure, period))
 
 

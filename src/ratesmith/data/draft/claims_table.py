@@ -8,7 +8,7 @@ import polars as pl
 
 from ratesmith.config.section import name_words
 from ratesmith.data.draft.cover import Terms
-from ratesmith.data.draft.profile import CLAIM, IDENTIFIER, NEARLY_ALL, Profile, share
+from ratesmith.data.draft.profile import CLAIM, IDENTIFIER, MOST_ROWS_TO_A_KEY, NEARLY_ALL, Profile, share
 from ratesmith.data.draft.questions import Draft, Question, Role, names
 from ratesmith.data.draft.timing import PERIOD, UNDERWRITING, is_calendar
 from ratesmith.data.prepare.claims import looks_like_a_reference, repeats_a_reference
@@ -66,12 +66,11 @@ def _draft_keys(draft: Draft, times: Sequence[Profile]) -> list[Pair]:
             return False  # it may number the claims
         is_named = ours.named(IDENTIFIER) and not ours.named(CLAIM)
         alike = name_words(ours.name) == name_words(theirs.name) or all(map(POLICY_ID.names, (ours, theirs)))
-        return alike and ours.levels > 1 and (is_named or ours.may_identify or ours in times)
+        return alike and ours.levels > 1 and (is_named or ours.may_identify or ours.name in names(times))
 
     def may_identify(column: Profile) -> bool:
-        return column.may_identify or (
-            column.whole_between(0, 1e18) and column.levels > len(column.values) / 5
-        )
+        is_varied = column.levels > len(column.values) / MOST_ROWS_TO_A_KEY
+        return column.may_identify or (is_varied and column.whole_between(0, float("inf")))
 
     pairs = {
         f"{ours.name}={theirs.name}": (ours, theirs) for ours in draft.policies for theirs in draft.claims

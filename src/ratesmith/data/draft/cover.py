@@ -78,7 +78,8 @@ def draft_terms(draft: Draft) -> Terms | None:
     on_time, early = (share((end.values + timedelta(n)).dt.day() == start.values.dt.day()) for n in (0, 1))
     if on_time > max(early, _ANNIVERSARIES):
         draft.set("data.end_date_is", "next_start", "or last_day, if the end date is itself on cover")
-    return Terms(start, end)
+    taken = [column.values for column in dates if column is not start and column not in draft.free]
+    return Terms(start, replace(end, values=pl.select(pl.min_horizontal(end.values, *taken)).to_series()))
 
 
 def _draft_unit(draft: Draft, column: Profile, by_policy: bool) -> float | None:
@@ -122,6 +123,13 @@ def _draft_earned_to(
     return draft.setting(replace(question, choices=[str(last)]), None if is_needed else [])
 
 
+def drop_terms_if_idle(draft: Draft, exposure: Profile) -> None:
+    """Leave out dates that neither earn the exposure nor net reversals. A fleet's would seem to overlap."""
+    if "earned_to" not in draft.page.sections["data"] and exposure.amounts.min() >= 0:
+        for section, key in (("columns", "start_date"), ("columns", "end_date"), ("data", "end_date_is")):
+            draft.page.sections[section].pop(key, None)
+
+
 def draft_exposure(
     draft: Draft, terms: Terms | None, loss_date: Profile | None, by_policy: bool
 ) -> Profile | None:
@@ -130,6 +138,12 @@ def draft_exposure(
     def is_likely(column: Profile) -> bool:
         is_a_share = column.levels > 2 and column.amounts.max() <= 1 + EXPOSURE_ROUNDING
         return column.named(EXPOSURE.hint) or is_a_share
+
+    def fits_the_terms(column: Profile) -> bool:
+        """An exposure in years that outlasts its term takes no notice of cancellations, or is written."""
+        if terms is None or column.amounts.mean() > _MOST_YEARS:
+            return True
+        return share(terms.years + 2 * EXPOSURE_ROUNDING < pl.Series(column.amounts)) <= _NOTICEABLE
 
     numbers = [c for c in draft.free if c.kind == "number" and (c.amounts > 0).mean() > 0.5]
     numbers = [
@@ -142,7 +156,7 @@ def draft_exposure(
     text = EXPOSURE.text + (". With none, it is the terms' length" if has_dates else "")
     choices, number = [*names(candidates), "1"], r"\d{1,3}(\.\d+)?"
     question = Question(EXPOSURE.key, text, choices, names(draft.policies), number, required=not has_dates)
-    answer = draft.answer(question, EXPOSURE.only_reading(candidates))
+    answer = draft.answer(question, EXPOSURE.only_reading(candidates, fits_the_terms))
     column, years = next(iter(draft.take(answer, draft.policies)), None), None
     if column:
         in_a_year = _draft_unit(draft, column, by_policy)

@@ -90,6 +90,15 @@ def _objection(
     return ""
 
 
+def _is_a_code(column: Profile, period: Profile | None) -> bool:
+    """Whether numbers are labels: a flag's, those named as codes, or those that have one row a period."""
+    repeats = column.levels <= len(column.values) / 2
+    labels_rows = (
+        period and repeats and pl.DataFrame({"a": column.values, "b": period.values}).is_unique().all()
+    )
+    return column.levels <= 2 or (column.whole_between(0, 1e9) and bool(column.named(_CODE) or labels_rows))
+
+
 def _usable_name(draft: Draft, column: Profile) -> str:
     first = next(name for name in names(draft.policies) if name.casefold() == column.name.casefold())
     if is_usable_name(column.name) and first == column.name:
@@ -132,8 +141,7 @@ def draft_factors(
     }
     for number, column in enumerate(sorted(columns, key=lambda column: bool(reasons[column])), 1):
         reason = reasons[column] or ("there is no room for more" if number > MAX_FACTORS else "")
-        is_code = column.levels <= 2 or (column.named(_CODE) and column.whole_between(0, 1e9))
-        is_numeric = column.kind == "number" and not is_code
+        is_numeric = column.kind == "number" and not _is_a_code(column, measures[-1])
         setting = {"type": "numeric" if is_numeric else "categorical"}
         about = (
             f"{column.values.min():g} to {column.values.max():g}"

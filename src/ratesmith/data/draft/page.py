@@ -44,19 +44,19 @@ def _line(key: str, value: object, note: str = "") -> str:
 
 
 class Page:
-    """The lines of each section. The section "" is the top level."""
+    """The lines of each section, by key. The section "" is the top level."""
 
     def __init__(self) -> None:
-        self.sections: dict[str, list[str]] = defaultdict(list)
+        self.sections: dict[str, dict[str, str]] = defaultdict(dict)
 
     def write(self, section: str, key: str, value: object, note: str = "", *, off: bool = False) -> None:
         """Add a setting. One that is `off` is written as a comment, for the user to turn on."""
-        self.sections[section].append(indent(_line(key, value, note), "# " if off else ""))
+        self.sections[section][key] = indent(_line(key, value, note), "# " if off else "")
 
     def text(self, name: str) -> str:
         text = f"{SCHEMA_LINE}\n# A draft. Check each line, and fill in any that asks.\n{_line('name', name)}"
         for section in filter(self.sections.get, _SECTIONS):
-            lines = self.sections[section]
+            lines = self.sections[section].values()
             heading = {"": "\n", "data.claims": "  claims:\n"}.get(section, f"\n{section}:\n")
             if all(line.startswith("#") for line in lines):
                 heading = _NO_FACTORS if section == "factors" else f"\n# {section}:\n"

@@ -17,7 +17,7 @@ from ratesmith.data.files.opening import RawTable
 from ratesmith.data.prepare.values import as_answer, as_category, as_date, as_number, is_blank, only_where
 
 NEARLY_ALL = 0.99  # a judgement: a few stray cells do not change what a column is
-_MANY_LEVELS, _MOST_ROWS_TO_A_KEY = 50, 5  # judgements of what tells an identifier from an attribute
+_MANY_LEVELS, MOST_ROWS_TO_A_KEY = 50, 5  # judgements of what tells an identifier from an attribute
 _SAMPLED = 200  # values that are tried as numbers or dates before the whole column is
 IDENTIFIER = (
     r"\b(id|no|nb|nr|num|number|ref|reference|key|vin|uuid)$|^id\b"
@@ -67,7 +67,7 @@ class Profile:
         rows = len(self.values)
         if self.named(IDENTIFIER):
             return self.kind != "date" and self.levels > min(_MANY_LEVELS, rows / 2) and not self.named(CLAIM)
-        return self.kind == "text" and self.levels > max(_MANY_LEVELS, rows / _MOST_ROWS_TO_A_KEY)
+        return self.kind == "text" and self.levels > max(_MANY_LEVELS, rows / MOST_ROWS_TO_A_KEY)
 
     def named(self, pattern: str) -> bool:
         """Whether the name, as lower-case words with spaces between, matches."""
@@ -92,12 +92,12 @@ def _profile(raw: pl.Series) -> Profile:
         return Profile(name, "number", as_number(raw), text)
     filled = only_where(text, ~is_blank(text) & ~text.str.contains(TOTAL))
     enough, sample = NEARLY_ALL * filled.count(), filled.drop_nulls().head(_SAMPLED)
-    is_code = filled.str.contains(r"^0[0-9]+$|^(true|false)$").any()
+    is_text = filled.str.contains(r"^0[0-9]+$").any() or not sample.str.contains("[0-9]").any()
     readers: list[tuple[Literal["number", "date"], Callable[..., pl.Series], tuple[str, str]]] = [
         ("number", as_number, ("point", "comma")),
         ("date", as_date, ("day_first", "month_first")),
     ]
-    for kind, convert, readings in readers if enough and not is_code else []:
+    for kind, convert, readings in readers if enough and not is_text else []:
         if any(convert(sample, reading).count() for reading in readings):
             one, other = (convert(filled, reading) for reading in readings)
             best = max(one, other, key=pl.Series.count)

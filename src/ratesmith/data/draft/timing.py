@@ -30,6 +30,8 @@ def is_calendar(column: Profile, grain: Grain = Grain.YEAR) -> bool:
     """Whether nearly every value names a plausible period of that length, or falls in one."""
     if column.kind == "number" and not column.whole_between(_YEARS[0], 100 * _YEARS[1]):
         return False
+    if column.kind == "text" and not column.values.str.contains("[0-9]{2}").any():
+        return False
     years = _periods(column, grain) // grain.per_year
     return years.is_between(*_YEARS).sum() >= NEARLY_ALL * column.values.count() > 0
 
