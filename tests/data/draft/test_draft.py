@@ -412,4 +412,4 @@ def test_dates_that_can_be_read_in_two_ways_are_not_guessed(draft):
     days = {"start_date": first, "end_date": first.dt.offset_by("1y")}
     book = BOOK.with_columns(**{name: day.dt.strftime("%d/%m/%Y") for name, day in days.items()})
     with pytest.raises(DataError, match=r"Set data\.dates"):
-        draft(book)
+        draft(book.drop("exposure"), earned_to="none")

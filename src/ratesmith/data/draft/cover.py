@@ -117,7 +117,8 @@ def _draft_earned_to(
     running = (terms.end.values > last).fill_null(True)
     ends = terms.end.values.filter(running).fill_null(date.max)
     is_cut_off = share(ends == ends.max()) > 0.5 and (ends <= last + _LAST_MONTH).all()
-    is_earned = years is not None and years.filter(running).sum() < _WHOLE * terms.years.filter(running).sum()
+    written = float(terms.years.filter(running).sum())
+    is_earned = years is not None and years.filter(running).sum() < _WHOLE * written
     # Terms that are cut into periods need the date even then, or earned exposure is spread over later days.
     is_needed = share(running) > _NOTICEABLE and not is_cut_off and (loss_date is not None or not is_earned)
     return draft.setting(replace(question, choices=[str(last)]), None if is_needed else [])

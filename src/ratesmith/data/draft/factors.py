@@ -143,11 +143,10 @@ def draft_factors(
         reason = reasons[column] or ("there is no room for more" if number > MAX_FACTORS else "")
         is_numeric = column.kind == "number" and not _is_a_code(column, measures[-1])
         setting = {"type": "numeric" if is_numeric else "categorical"}
-        about = (
-            f"{column.values.min():g} to {column.values.max():g}"
-            if is_numeric
-            else f"{column.levels:,} levels"
-        )
+        about = f"{column.levels:,} levels"
+        if is_numeric:
+            numbers = column.values.drop_nulls().to_numpy()
+            about = f"{numbers.min():g} to {numbers.max():g}"
         off = column not in chosen and bool(reason or unasked)
         name = column.name if reason else _usable_name(draft, column)
         draft.page.write("factors", name, setting, reason or about, off=off)

@@ -44,7 +44,7 @@ def looks_like_claims(column: Profile) -> bool:
 
 def _may_count(column: Profile) -> bool:
     if column.kind == "text":
-        return column.levels == 2 and column.amounts.any()
+        return column.levels == 2 and bool(column.amounts.any())
     held = column.amounts[column.amounts != 0]
     is_small = not held.size or np.median(held) <= _MOST_CLAIMS or column.named(r"count|\b(n|nb|num\w*)\b")
     return column.whole_between(-np.inf, np.inf) and is_small
@@ -52,7 +52,9 @@ def _may_count(column: Profile) -> bool:
 
 def _is_an_average(cost: Profile, count: Profile) -> bool:
     one, more = (cost.amounts[rows & (cost.amounts > 0)] for rows in (count.amounts == 1, count.amounts > 1))
-    return min(len(one), len(more)) >= _FEWEST_TO_COMPARE and np.median(more) < _TOTAL_ABOVE * np.median(one)
+    if min(len(one), len(more)) < _FEWEST_TO_COMPARE:
+        return False
+    return bool(np.median(more) < _TOTAL_ABOVE * np.median(one))
 
 
 def _may_cost(column: Profile) -> bool:
