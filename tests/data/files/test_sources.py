@@ -7,8 +7,10 @@ import openpyxl
 import polars as pl
 import pyreadstat
 import pytest
+import xlsxwriter
 
 from ratesmith import DataError, load_config
+from ratesmith.data.files import excel
 from ratesmith.data.files.reading import read_quotes
 from ratesmith.data.prepare.in_memory import prepare_factors
 from ratesmith.study.api.sources import lineage_of, prepared
@@ -54,6 +56,26 @@ def test_a_merged_cell_labels_every_row_that_it_spans_but_an_amount_is_not_repea
     assert rows_of(tmp_path / "book.xlsx") == EXPECTED
     merge(4, 5, 4, 4)
     with pytest.raises(DataError, match=r"years: 1 of 4 rows are empty \(first: row 5"):
+        rows_of(tmp_path / "book.xlsx")
+
+
+def test_merged_cells_are_those_of_the_sheet_that_is_read(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "book.xlsx") as book:
+        book.add_worksheet("Notes").merge_range("A3:A5", "A note")
+        sheet = book.add_worksheet("Cars & vans")
+        sheet.merge_range("A2:A3", "01")
+        for number, row in enumerate([BOOK.columns, *BOOK.cast({"start": pl.String}).rows()]):
+            first = 1 if number == 2 else 0
+            sheet.write_row(number, first, row[first:])
+    assert rows_of(tmp_path / "book.xlsx") == EXPECTED
+
+
+def test_an_empty_label_is_refused_in_a_format_whose_merged_cells_are_not_known(tmp_path, monkeypatch):
+    monkeypatch.setattr(excel, "_merged_cells", lambda *_: None)  # as for xls, which nothing here can write
+    BOOK.head(2).write_excel(tmp_path / "book.xlsx")
+    assert rows_of(tmp_path / "book.xlsx") == EXPECTED[:2]
+    BOOK.write_excel(tmp_path / "book.xlsx")
+    with pytest.raises(DataError, match=r"area is empty on row 5.*Save it as xlsx"):
         rows_of(tmp_path / "book.xlsx")
 
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import io
+import re
+import zipfile
 from collections.abc import Collection
+from xml.etree import ElementTree
 
 import fastexcel
 import polars as pl
-import python_calamine
+from xlsxwriter.utility import xl_cell_to_rowcol
 
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.data.files.layout import ROWS_SEARCHED, Header, column_names, find_header
@@ -38,8 +41,8 @@ def _choose_sheet(
     return best, headers[best]
 
 
-def _read_cells(workbook: fastexcel.ExcelReader, sheet: str) -> tuple[list[pl.Series], list[pl.Series]]:
-    """Every column of a sheet twice: as text, and as numbers (null where a cell holds no number).
+def _read_cells(workbook: fastexcel.ExcelReader, sheet: str) -> tuple[list[pl.Series], list[pl.Series], int]:
+    """Every column in use as text, and as numbers (null where a cell holds none); and the first one's place.
 
     The text of a number is spelled here from the number itself, because fastexcel's text is rounded.
     """
@@ -63,16 +66,28 @@ def _read_cells(workbook: fastexcel.ExcelReader, sheet: str) -> tuple[list[pl.Se
         errors.setdefault(column, {})[row] = "#N/A" if "(NA)" in failure.detail else "#ERROR!"
     for column, cells in errors.items():
         texts[column] = texts[column].scatter(list(cells), list(cells.values()))
-    return texts, numbers
+    return texts, numbers, as_text.selected_columns[0].absolute_index
 
 
-def _merged_cells(raw: bytes, sheet: str, height: int) -> list[tuple[range, range]]:
-    """The rows and columns of each merged cell, numbered as `_read_cells` numbers them."""
-    cells = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw)).get_sheet_by_name(sheet)
-    first = cells.start[1] if cells.start else 0  # the first column in use
+def _merged_cells(raw: bytes, sheet: str, first: int, height: int) -> list[tuple[range, range]] | None:
+    """The rows and columns of each merged cell, counted from the `first` column in use.
+
+    fastexcel does not report them, but an xlsx file lists them. None means an xls or xlsb file.
+    """
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    except (zipfile.BadZipFile, KeyError):
+        return None
+    entry = next(each for each in sheets if each.get("name") == sheet)
+    link = next(value for key, value in entry.items() if key.endswith("}id"))
+    target = next(each.attrib["Target"] for each in links if each.get("Id") == link)
+    content = archive.read(target[1:] if target.startswith("/") else f"xl/{target}").decode()
+    corners = re.findall(r"""mergeCell\s+ref=["']([A-Z]+\d+):([A-Z]+\d+)""", content)
     return [
         (range(top, min(bottom + 1, height)), range(left - first, right + 1 - first))
-        for (top, left), (bottom, right) in cells.merged_cell_ranges or []
+        for (top, left), (bottom, right) in (map(xl_cell_to_rowcol, pair) for pair in corners)
         if left >= first and top < height
     ]
 
@@ -93,6 +108,17 @@ def _unmerged(
     ]
 
 
+def _refuse_gaps(table: pl.DataFrame, labels: set[str], file: str) -> None:
+    """Where merged cells are not known, an empty label may be part of one."""
+    empty = table.drop(ROW).select(pl.all_horizontal(pl.all().is_null())).to_series()
+    for column in table:
+        if fold_name(column.name) in labels and len(gaps := table[ROW].filter(column.is_null() & ~empty)):
+            raise DataError(
+                f"{file}: {column.name} is empty on row {gaps[0]}, and in an xls or xlsb file that cannot be "
+                "told from a merged cell. Save it as xlsx."
+            )
+
+
 def read_workbook(
     raw: bytes, wanted: Collection[str], sheet: str | None, file: str, amounts: Collection[str]
 ) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
@@ -100,23 +126,25 @@ def read_workbook(
     try:
         workbook = fastexcel.read_excel(raw)
         sheet, header = _choose_sheet(workbook, wanted, sheet, file)
-        texts, numbers = _read_cells(workbook, sheet)
-        merged = _merged_cells(raw, sheet, len(texts[0]))
-    except (fastexcel.FastExcelError, python_calamine.CalamineError):
+        texts, numbers, first = _read_cells(workbook, sheet)
+    except fastexcel.FastExcelError:
         raise DataError(
             f"{file} is not a workbook that can be opened: it may be damaged, or have a password. "
             "Save it again as xlsx or CSV."
         ) from None
+    merged = _merged_cells(raw, sheet, first, len(texts[0]))
     heading = [text[header.position] for text in texts]
-    for rows, columns in merged:
+    for rows, columns in merged or []:
         if header.position in rows and len(columns) == 1 and columns[0] < len(texts):
             heading[columns[0]] = texts[columns[0]][rows[0]]
     names = column_names(heading, wanted, file)
     # Repeating a merged exposure or cost on each row would multiply it.
     summed = set(map(fold_name, amounts))
     labels = {number for number, name in enumerate(names) if fold_name(name) not in summed}
-    body = [cell for cell in merged if cell[0][0] > header.position]
+    body = [cell for cell in merged or [] if cell[0][0] > header.position]
     texts, numbers = _unmerged(texts, body, labels), _unmerged(numbers, body, labels)
     table = pl.DataFrame(dict(zip(names, texts, strict=True)))
     table = table.with_columns(pl.int_range(1, table.height + 1).alias(ROW)).slice(header.position + 1)
+    if merged is None:
+        _refuse_gaps(table, set(map(fold_name, wanted)) - summed, file)
     return table, dict(zip(names, numbers, strict=True))
