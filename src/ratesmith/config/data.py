@@ -237,7 +237,9 @@ class Data(Section):
     dates: Literal["day_first", "month_first"] | None = setting(
         None, "The order of a date such as `01/02/2024`, where no day in a file is above 12."
     )
-    encoding: str | None = setting(None, "The code page of a file that is not Unicode, such as `cp1250`.")
+    encoding: str | None = setting(
+        None, "The encoding of a file that is neither Unicode nor Windows-1252, such as `cp1250`."
+    )
     sheet: Text | None = setting(None, "The sheet of a workbook, where two have the same columns.")
     max_unpacked_gb: float = setting(
         2.0, "The most that a compressed file or a workbook may unpack to.", gt=0

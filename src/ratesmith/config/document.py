@@ -18,6 +18,8 @@ from ratesmith.errors import ConfigError
 MAX_VALUES = 1_000_000  # once aliases are expanded
 MAX_DEPTH = 20
 
+LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the C parser, where PyYAML was built with it
+
 Location = tuple[str | int, ...]
 _NULL = ("", "~", "null", "Null", "NULL")
 
@@ -32,7 +34,7 @@ class Document:
         self._anchors: dict[str, tuple[Any, int]] = {}
         # Text copied from a web page is indented with no-break spaces.
         text = re.sub(r"(?m)^[ \xa0]+|:\xa0", lambda match: match[0].replace("\xa0", " "), text)
-        self._events: Iterator[Any] = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        self._events: Iterator[Any] = yaml.parse(text, LOADER)
         try:
             starts = (event for event in self._events if isinstance(event, yaml.NodeEvent))
             documents = [found for event in starts if (found := self._value(event, ())) is not None]

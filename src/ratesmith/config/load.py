@@ -14,7 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from ratesmith.config.agreement import Config, disagreements
 from ratesmith.config.data import Columns
-from ratesmith.config.decoding import UndecodableError, to_utf8
+from ratesmith.config.decoding import decode
 from ratesmith.config.document import Document, Location
 from ratesmith.config.modelling import Factor
 from ratesmith.config.outline import MAX_FACTORS
@@ -151,7 +151,8 @@ def _validate(settings: Any, name: str, document: Document | None = None) -> Con
     raise ConfigError("\n".join(lines + (["  ..."] if len(faults) > MAX_FAULTS_SHOWN else [])))
 
 
-def _read(path: Path) -> str:
+def read_text(path: Path) -> str:
+    """The text of a config's file."""
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -164,10 +165,11 @@ def _read(path: Path) -> str:
         raise ConfigError(
             f"{path.name} is over the {MAX_BYTES // 10**6} MB limit for a config. Is it the data?"
         )
-    try:
-        return unicodedata.normalize("NFC", to_utf8(raw, path.name).decode())
-    except UndecodableError as error:
-        raise ConfigError(f"{error} Give a YAML config, saved as UTF-8.") from None
+    if (text := decode(raw, path.name)) is None:
+        raise ConfigError(
+            f"{path.name} is not text in the UTF-8 encoding. Give a YAML config, saved as UTF-8."
+        )
+    return text
 
 
 def parse_config(text: str, name: str = "The config") -> Config:
@@ -194,7 +196,7 @@ def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
     if not isinstance(source, str | Path):
         return _validate(source, "The config")
     path = Path(source)
-    config = parse_config(_read(path), path.name)
+    config = parse_config(unicodedata.normalize("NFC", read_text(path)), path.name)
     return _with_paths_from(path.parent, config)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 from ratesmith.config import Config, dump_config, load_config
-from ratesmith.config.decoding import to_utf8
+from ratesmith.config.load import read_text
 from ratesmith.editor import yaml_text
 from ratesmith.editor.edits import RENEWAL_KEYS, Edit, edited
 from ratesmith.errors import ConfigError
@@ -31,10 +31,10 @@ def _with_edits(text: str, before: Config, edits: Sequence[Edit]) -> str:
         {id(override) for override in after.tariff.overrides},
         {id(o) for o in before.tariff.overrides},
     )
-    if gone := [place for place, override in enumerate(before.tariff.overrides) if id(override) not in kept]:
-        text = yaml_text.remove(text, _OVERRIDES, gone)
     if new := [o.model_dump(exclude_unset=True) for o in after.tariff.overrides if id(o) not in old]:
         text = yaml_text.append(text, _OVERRIDES, new)
+    if gone := [place for place, override in enumerate(before.tariff.overrides) if id(override) not in kept]:
+        text = yaml_text.remove(text, _OVERRIDES, gone)
     for key in dict.fromkeys(key for edit in edits for key in edit.premium):
         renewal = after.premium.renewal if after.premium else None
         if key not in RENEWAL_KEYS:
@@ -76,21 +76,15 @@ class ConfigFile:
     def saved(self, edits: Sequence[Edit]) -> ConfigFile:
         """Write the edits into the file, if it then means just what the page showed."""
         self.require_unchanged()
-        raw = self.content or dump_config(self.config).encode()
-        text = to_utf8(raw, self.path.name).decode().removeprefix("\ufeff")
-        ending, mark = (
-            "\r\n" if "\r\n" in text else "\n",
-            codecs.BOM_UTF8 if raw.startswith(codecs.BOM_UTF8) else b"",
-        )
+        text = read_text(self.path) if self.content else dump_config(self.config)
+        ending = "\r\n" if "\r\n" in text else "\n"
+        encoding = "utf-8-sig" if (self.content or b"").startswith(codecs.BOM_UTF8) else "utf-8"
         with replacing(self.path) as scratch:
             try:
                 text = _with_edits(text.replace("\r\n", "\n").removesuffix("\n") + "\n", self.config, edits)
-                scratch.write_bytes(mark + text.replace("\n", ending).encode())
+                scratch.write_text(text, encoding, newline=ending)
                 written, wanted = self.read(scratch, self.stored).config, edited(self.config, edits)
-                is_faithful = (written.tariff.overrides, dump_config(written)) == (
-                    wanted.tariff.overrides,
-                    dump_config(wanted),
-                )
+                is_faithful = written.model_dump(mode="json") == wanted.model_dump(mode="json")
             except (yaml.YAMLError, ConfigError, LookupError, ValueError):
                 is_faithful = False
             if not is_faithful:

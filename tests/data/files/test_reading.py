@@ -112,10 +112,16 @@ SAME = {
     "xlsx with title and totals": workbook([*ROWS, [], ["Total", *TOTALS[1:]]], [[], ["Motor book"], []]),
     "xlsx with text numbers": workbook([[*r[:4], german(r[4]), r[5], r[6] and german(r[6])] for r in ROWS]),
     "gzip": gzip.compress(text().encode()),
+    "gzip in two parts": gzip.compress(text()[:90].encode()) + gzip.compress(text()[90:].encode()),
+    "space before quotes": text(quoting=csv.QUOTE_ALL).replace('","', '", "'),
+    "quote in a bare value": text()
+    .replace('"O\'Neil, ""Nord"""', "?")
+    .replace(",", "|")
+    .replace("?", ROWS[5][5]),
     "zip": zipped(book=text()),
     "byte-order mark": text().encode("utf-8-sig"),
     "utf-16 with tabs": text(delimiter="\t", lineterminator="\r\n").encode("utf-16"),
-    "utf-16 with no mark": text().encode("utf-16-be"),
+    "utf-32": text().encode("utf-32"),
     "cp1252 with pounds": text(spell=numbers("£{:,}".format)).encode("cp1252"),
     "old mac line ends": text(lineterminator="\r"),
     "pipes, all quoted": text(delimiter="|", quoting=csv.QUOTE_ALL),
@@ -157,8 +163,14 @@ REFUSED = {
     ),
     "two decimal marks": (text(delimiter=";").replace("0.5", "0,5"), "years is written in two ways"),
     "day or month": (text(EARLY, spell=dates("%d/%m/%Y")), r"'01/02/2020' \(line 2\).*\n.*data.dates"),
-    "code page": (text().replace("Île de Ré", "Москва").encode("cp1251"), r"line 5.*data.encoding"),
-    "stray byte": (text().encode().replace(b"NA", b"\xe9"), r"not in the UTF-8 encoding \(first: line 4\)"),
+    "code page": (
+        text().replace("Île de Ré", "Москва").encode("cp1251"),
+        r"Windows-1252 encoding.*data.encoding",
+    ),
+    "utf-16 with no mark": (text().encode("utf-16-be"), "utf-16-le, in data.encoding"),
+    "cut utf-16": (text().encode("utf-16")[:-1], "data.encoding"),
+    "short row": (text().replace(",8000", ""), "6 values on line 3, where 7"),
+    "stray byte": (text().encode().replace(b"NA", b"\xe9"), "Save it as UTF-8"),
     "unquoted comma": (text().replace("1234.5", "1,234.5"), "8 values on line 3, where 7"),
     "cut short": (text()[:-28], "values on line 7"),
     "open quote": (text().replace("NA", '"NA'), "quote .* line 4"),
@@ -190,6 +202,7 @@ def test_what_is_ambiguous_or_broken_is_refused_with_its_cause(book_of, name):
         ("day or month", {"dates": "day_first"}, "start", 0, "2020-02-01"),
         ("day or month", {"dates": "month_first"}, "start", 0, "2020-01-02"),
         ("code page", {"encoding": "windows-1251"}, "area", 3, "Москва"),
+        ("utf-16 with no mark", {"encoding": "utf-16-be"}, "area", 3, "Île de Ré"),
         ("two sheets", {"sheet": "policies"}, "area", 1, "1"),
     ],
 )

@@ -14,7 +14,7 @@ from pathlib import Path
 import polars as pl
 
 from ratesmith.config.data import Data
-from ratesmith.config.decoding import UndecodableError, to_utf8
+from ratesmith.config.decoding import decode
 from ratesmith.data.files import typed_files as datasets
 from ratesmith.data.files.delimited import read_delimited
 from ratesmith.data.prepare.contract import LINE, READERS_COLUMNS, ROW, place_column
@@ -22,8 +22,6 @@ from ratesmith.errors import DataError
 
 # The bytes with which each format's files start.
 _PARQUET, _GZIP, _ZIP, _OLD_EXCEL = b"PAR1", b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_CHUNK_BYTES = 1 << 24  # unpacked at a time; it changes no result
-_KEPT_WHILE_MEASURING = 1 << 28  # a gzip larger than this is unpacked twice: to measure it, then to read it
 _KINDS = "Give a CSV, TSV, Parquet, xlsx or SAS file, a folder of Parquet parts, or a Delta table."
 
 
@@ -62,15 +60,10 @@ def _limit_size(size: int, name: str, settings: Data) -> None:
 
 
 def _gunzip(raw: bytes, name: str, settings: Data) -> bytes:
-    """Unpack, holding little in memory until the size is known to be within the limit."""
-    chunks, size = [], 0
     with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
-        while chunk := stream.read(_CHUNK_BYTES):
-            size += len(chunk)
-            _limit_size(size, name, settings)
-            if size <= _KEPT_WHILE_MEASURING:
-                chunks.append(chunk)
-    return b"".join(chunks) if size <= _KEPT_WHILE_MEASURING else gzip.decompress(raw)
+        # Seeking measures the content without holding it in memory.
+        _limit_size(stream.seek(int(settings.max_unpacked_gb * 1e9) + 1), name, settings)
+    return gzip.decompress(raw)
 
 
 def _unzip(raw: bytes, name: str, settings: Data) -> bytes:
@@ -136,13 +129,11 @@ def open_table(
 
         rows, numbers = read_workbook(raw, wanted, sheet, name, amounts)
         return RawTable(name, rows, sheet_numbers=numbers)
-    try:
-        text = to_utf8(raw, name, settings.encoding)
-    except UndecodableError as error:
-        if b"\0" in raw[:1000] and not raw.startswith((b"\xff\xfe", b"\xfe\xff")):
-            raise DataError(f"{name} is not a table. {_KINDS}") from None
+    if (text := decode(raw, name, settings.encoding)) is None:
         raise DataError(
-            f"{error} Save it as UTF-8, or name its code page in data.encoding (for init, --encoding)."
-        ) from None
-    rows, separator = read_delimited(text, wanted, name)
+            f"{name} is not a table in the UTF-8 or {settings.encoding or 'Windows-1252'} encoding. "
+            "Save it as UTF-8, or name its encoding, such as cp1251 or utf-16-le, in data.encoding "
+            f"(for init, --encoding). {_KINDS}"
+        )
+    rows, separator = read_delimited(text.encode(), wanted, name)
     return RawTable(name, rows, separator=separator)
