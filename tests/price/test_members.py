@@ -18,7 +18,7 @@ from ratesmith.price.table import FactorTable, Rating
 from ratesmith.projection.restatement import Projection
 from ratesmith.review.drift import tariff_moves
 from ratesmith.study.findings import Findings
-from ratesmith.study.pricing import Evidence, make_price
+from ratesmith.study.pricing import BalancingData, make_price
 
 CODES = [f"P{i}" for i in range(200)]
 QUOTES = pl.DataFrame({"postcode": CODES})
@@ -68,7 +68,7 @@ def built(zoned, overrides=(), live=None, seed=0, base=0, codes=CODES):
     loadings = {name: Rating(1.0, ()) for name in peril.loadings.by_name} | {"large_losses": rating(0.02)}
     tables = Extracted({model: rating(0.2) for model in MODELS}, loadings, (), {"postcode": zones})
     check_overrides(Rules.of(config), {"postcode": axis}, tables.zones, tables.models)
-    findings, evidence = Findings(), Evidence(peril, LocalBook(rows), rows, (), None, Projection())
+    findings, evidence = Findings(), BalancingData(peril, LocalBook(rows), rows, (), None, Projection())
     tariff = make_price({UNNAMED: tables}, {UNNAMED: evidence}, config, live, findings)
     stored = price_from_frame(findings.published().tariff)
     assert stored.rate(QUOTES).equals(tariff.rate(QUOTES))
@@ -108,24 +108,34 @@ def test_a_limit_holds_for_every_member_and_drift_reports_each(live_zoned, zoned
 
 @pytest.mark.parametrize("zoned", [False, True])
 @pytest.mark.parametrize("code", ["P0", "P7", "P8"])
-def test_an_override_on_one_postcode_moves_that_one(zoned, code):
-    (plain, _), (agreed, tables) = built(zoned), built(zoned, [{"level": code, "fix": 2.5}])
-    for model in ("frequency", "pure_premium"):
-        moved = moves(plain, agreed, model)
+@pytest.mark.parametrize("model", ["frequency", "pure_premium"])
+def test_an_override_on_one_postcode_moves_that_one(zoned, code, model):
+    (plain, _), (agreed, tables) = built(zoned), built(zoned, [{"level": code, "fix": 4, "model": model}])
+    for each in (model, "pure_premium"):
+        moved = moves(plain, agreed, each)
         assert [CODES[i] for i in np.flatnonzero(~np.isclose(moved, np.median(moved)))] == [code]
-    assert tables["overrides"]["level", "agreed"].rows() == [(code, 2.5)]
+    assert tables["overrides"]["level", "agreed"].rows() == [(code, 4)]
     assert len(agreed.levels["postcode"]) == len(plain.levels["postcode"]) + zoned
     _, segments = dislocation(LocalBook(rows_of(CODES).with_columns(_period=0)), plain, agreed).compute()
-    assert segments.filter(pl.col("change") > 0, model="frequency")["level"].to_list() == [code]
+    assert segments.filter(pl.col("change") > 0, model=model)["level"].to_list() == [code]
 
 
 @pytest.mark.parametrize(("zoned", "zone"), [(True, 2), *((False, zone) for zone in range(5))])
 def test_an_override_on_a_zone_reaches_each_of_its_members(zoned, zone):
     agreed, tables = built(zoned, [{"level": f"Zone 0{zone + 1}", "fix": 2.5}])
-    table = agreed.ratings["frequency"].main["postcode"]
+    table = agreed.ratings["pure_premium"].main["postcode"]
     assert list(table.look_up(QUOTES) == 2.5) == [zones_of(CODES, 0).members[code] == zone for code in CODES]
     assert table.relativities[table.axes[0].base] == 1
     assert tables["overrides"].height == (1 if zoned else 40)
+
+
+@pytest.mark.parametrize("live_zoned", [False, True])
+def test_a_limit_on_the_price_holds_for_every_member_and_leaves_a_fixed_one_exact(live_zoned):
+    live, _ = built(live_zoned, seed=1)
+    held, _ = built(True, [{"max_move": 0.05}, {"level": "P7", "fix": 1.5}], live)
+    table = held.ratings["pure_premium"].main["postcode"]
+    assert table.look_up(QUOTES)[7] == 1.5 and table.relativities[table.axes[0].base] == 1
+    assert np.abs(np.delete(moves(live, held, "pure_premium"), 7) - 1).max() == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize("model", MODELS)

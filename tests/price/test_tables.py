@@ -7,17 +7,19 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from modelling import experience
 from sklearn.isotonic import IsotonicRegression
 
 from ratesmith import ConfigError, DataError, load_config
 from ratesmith.data.book.levels import Bands, Categories
-from ratesmith.price.assemble import balanced, centred
+from ratesmith.data.book.targets import Peril
+from ratesmith.model_id import UNNAMED
+from ratesmith.price.assemble import centred
+from ratesmith.price.finish import Extracted, Totals, finish
 from ratesmith.price.frame import price_from_frame, read_tariff_csv, tariff_to_frame
 from ratesmith.price.monotone import made_monotone, worst_reversal
-from ratesmith.price.overrides import apply_overrides, check_overrides
+from ratesmith.price.overrides import check_overrides
 from ratesmith.price.price import Price
-from ratesmith.price.rules import Rules
+from ratesmith.price.rules import PriceRules, Rules
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.price.two_way import coarse_axes, listed_cells
 
@@ -139,12 +141,13 @@ def overriding(**settings):
 def test_an_override_changes_its_levels_rebalances_and_is_costed(settings, expected):
     extracted = Rating(0.1, (FactorTable((AGE,), np.array([2, 1.5, 1, 0.8, 0.5, 1])),))
     live = Rating(0.2, (FactorTable((Bands("age", (30,)),), np.array([1, 1 / 1.5, 1 / 1.5])),))
-    data = experience("frequency", GRID.with_columns(_exposure=1.0, _claims=extracted.rate(GRID)))
-    models, live = {"frequency": balanced(extracted, data)}, Tariff({"frequency": live})
-    ratings, record = apply_overrides(
-        models, {"frequency": data}, Rules.of(overriding(**settings), live=live and Price.of(live)), {}
+    totals = Totals(
+        Peril.modelled_by(["frequency"]), GRID.with_columns(_exposure=1.0, _claims=extracted.rate(GRID))
     )
-    agreed = ratings["frequency"]
+    rules = PriceRules.of(overriding(**settings), Price.of(Tariff({"frequency": live})))
+    result = finish({UNNAMED: Extracted({"frequency": extracted}, {}, (), {})}, rules, {UNNAMED: totals})
+    agreed, record = result.price.ratings["frequency"], result.workings[UNNAMED].overrides
+    data = totals.experience["frequency"]
     assert agreed.main["age"].relativities == pytest.approx([*expected, 1])
     assert agreed.rate(GRID).sum() == pytest.approx(data.actual.sum())
     assert all(change.extracted != change.agreed for change in record)

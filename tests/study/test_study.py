@@ -154,7 +154,7 @@ def test_the_test_period_is_immature_only_if_the_buffer_holds_it_back(
 def test_the_override_is_exported_and_the_extracted_value_kept(study):
     agreed = study.tables["overrides"].row(0, named=True)
     assert agreed["extracted"] > 1.8 and agreed["agreed"] == 1.7 and agreed["deviance_cost"] > 0
-    assert study.tables["tariff"].filter(model="frequency", level="F")["relativity"].item() == 1.7
+    assert study.tables["tariff"].filter(model="pure_premium", level="F")["relativity"].item() == 1.7
 
 
 def test_a_proxy_is_flagged_and_the_protected_column_goes_nowhere(study):

@@ -6,9 +6,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
 from ratesmith.config.data import Derived, lineage, months_of
+from ratesmith.config.modelling import TariffSettings
 from ratesmith.config.outline import Outline
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.model_id import UNNAMED, Measure, ModelId, cover_factor
@@ -233,6 +234,19 @@ def disagreements(config: Outline) -> list[str]:
 
 class Config(Outline):
     """Everything that a run needs to know, with its sections known to agree with each other."""
+
+    @field_validator("tariff")
+    @classmethod
+    def _price_is_frequency_without_costs(
+        cls, tariff: TariffSettings, info: ValidationInfo
+    ) -> TariffSettings:
+        if "columns" not in info.data or info.data["columns"].incurred or info.data.get("perils"):
+            return tariff
+        overrides = tuple(
+            o.model_copy(update={"model": Measure.FREQUENCY.value}) if o.model == Measure.PURE_PREMIUM else o
+            for o in tariff.overrides
+        )
+        return tariff.model_copy(update={"overrides": overrides}) if overrides else tariff
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

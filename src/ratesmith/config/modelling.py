@@ -245,9 +245,10 @@ class Override(Section):
         None, "A category, a zone, a band's label or a number in the band. Left out, it is every level."
     )
     model: Text = setting(
-        "frequency",
-        "`pure_premium` for the whole price. `frequency` or `severity` for that model of every peril that "
-        "uses the factor. Or one peril's, such as `glass_pure_premium`.",
+        "pure_premium",
+        "`pure_premium` for the whole price, which in a book with no costs is `frequency`. `frequency` or "
+        "`severity` for that table of every peril that uses the factor. Or one peril's, such as "
+        "`glass_pure_premium`.",
     )
     fix: float | None = setting(None, "The relativity.", gt=0)
     cap: float | None = setting(None, "The most that the relativity may be.", gt=0)
@@ -312,7 +313,7 @@ class TariffSettings(Section):
         "`init` drafts it.",
     )
     overrides: tuple[Override, ...] = setting(
-        (), "Agreed changes to the fitted relativities, applied in order."
+        (), "Agreed changes to the fitted relativities. Where two of one level disagree, the later holds."
     )
     accept_loadings: dict[LoadingName, Annotated[Text, Field(min_length=1)]] = setting(
         {}, "For each loading that fails its gate and is right, the reason."

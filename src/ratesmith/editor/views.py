@@ -16,10 +16,8 @@ from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.editor.pricing import Pricer
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED, Measure, ModelId
-from ratesmith.price.members import by_member
-from ratesmith.price.overrides import on_levels
+from ratesmith.price.members import by_member, on_levels, paid_at_each
 from ratesmith.price.price import Price
-from ratesmith.price.price_overrides import relativities_of_sum
 from ratesmith.publish.wording import in_words
 from ratesmith.review.actual_expected import (
     Sum,
@@ -120,8 +118,8 @@ class FactorView:
 
     def relativities(self, price: Price) -> np.ndarray:
         if self.is_sum:
-            prices = [price.tariffs[peril].price for peril in self.perils]
-            return relativities_of_sum(prices, [self._data(peril) for peril in self.perils], self.axis)
+            paid = paid_at_each(((price.tariffs[p].price, self._data(p)) for p in self.perils), self.axis)
+            return paid / float(paid[self.axis.base])
         return on_levels(
             price.tariffs[self.model.peril].ratings[self.model.measure].main[self.factor], self.axis
         )

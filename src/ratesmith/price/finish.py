@@ -19,19 +19,16 @@ from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.loadings import LIMITS, OFF_BALANCE
 from ratesmith.data.book.rows import INCURRED
 from ratesmith.data.book.targets import Peril
-from ratesmith.errors import in_peril
 from ratesmith.price.assemble import product
-from ratesmith.price.gates import loading_checks, price_checks
+from ratesmith.price.gates import loading_checks, override_check, price_checks
+from ratesmith.price.limits import ROUNDING
 from ratesmith.price.members import on_axes
-from ratesmith.price.monotone import constrained, reversals, worst_reversal
-from ratesmith.price.overrides import Agreed, apply_overrides
+from ratesmith.price.monotone import constrained
+from ratesmith.price.override_effects import Agreed
+from ratesmith.price.overrides import Overriding
 from ratesmith.price.price import Price
-from ratesmith.price.price_overrides import apply_price_overrides, limits_check
-from ratesmith.price.rules import PRICE, PriceRules, Rules, Zones
-from ratesmith.price.table import Rating, Tariff, rebased
-
-UNCHANGED = 1e-12  # a change in a log relativity that is only rounding
-WRITTEN_TO = 1e-3  # a reversal this small comes of writing an agreed relativity to a few figures
+from ratesmith.price.rules import PRICE, PriceRules, Zones
+from ratesmith.price.table import Rating, Tariff
 
 Note = tuple[str, str, float, str]  # a row of `adjustments`: model, adjustment, value and message
 
@@ -92,109 +89,78 @@ class Finished:
     workings: Mapping[str, Workings]
 
 
-@dataclass(frozen=True, eq=False)
-class _Draft:
-    """One peril's models once overridden, its loadings, and their product under `monotone`."""
-
-    models: Mapping[str, Rating]
-    loadings: Mapping[str, Rating]
-    agreed: Sequence[Agreed]
-    pure_premium: Rating | None
-
-
-def _draft(tables: Extracted, rules: Rules, totals: Totals) -> _Draft:
-    data, models, directions = totals.experience, tables.models, rules.directions
-    if totals.peril.pure_premium is None:  # frequency is the price, so its overrides come last
-        models = {name: constrained(rating, directions, data[name]) for name, rating in models.items()}
-    models, agreed = apply_overrides(models, data, rules, tables.zones)
-    if totals.peril.pure_premium is None:
-        return _Draft(models, {}, agreed, None)
-
-    axes = Tariff(models).levels
-    overridden = {o.factor: axes[o.factor] for o in rules.overrides if not o.is_of_pure_premium}
-    loadings = {name: rebased(on_axes(rating, overridden)) for name, rating in tables.loadings.items()}
-
-    def is_opposed(factor: str) -> bool:
-        """Whether an override goes against the constraint. That is left for the gate, and not undone."""
-        before, after = (
-            np.array([reversals(rating, factor, directions[factor]).clip(0) for rating in each.values()])
-            for each in (tables.models, models)
-        )
-        return bool((after > before + UNCHANGED).any())
-
-    kept = {factor: direction for factor, direction in directions.items() if not is_opposed(factor)}
-    whole = constrained(product([*models.values(), *loadings.values()]), kept, data[PRICE])
-    return _Draft(
-        models, loadings, agreed, whole.scaled(data[PRICE].actual.sum() / totals.income(PRICE, whole))
-    )
-
-
-def _without_slips(price: Rating, rules: Rules, data: Experience) -> Rating:
-    """An overridden `price`, monotone again where it was flat and only rounding has tipped it."""
-    tipped = {
-        name: direction
-        for name, direction in rules.directions.items()
-        if UNCHANGED < worst_reversal(price, name, direction) < WRITTEN_TO
-    }
-    return constrained(price, tipped, data)
-
-
-def _limits(limited: Rating, unlimited: Rating, totals: Totals) -> dict[str, Rating]:
-    """As a loading that brings in nothing on balance: what has been done to the product of the tables."""
-    pairs = zip(limited.tables, unlimited.tables, strict=True)
+def _limits(price: Rating, unlimited: Rating, scale: float) -> dict[str, Rating]:
+    """What has been done to the product of the tables, as a loading whose base rate is `scale`."""
+    pairs = zip(price.tables, unlimited.tables, strict=True)
     ratios = (replace(one, relativities=one.relativities / other.relativities) for one, other in pairs)
-    loading = Rating(1.0, tuple(t for t in ratios if np.abs(np.log(t.relativities)).max() > UNCHANGED))
-    if not loading.tables:
-        return {}
-    scale = totals.income(PRICE, unlimited) / totals.income(PRICE, product([unlimited, loading]))
-    return {LIMITS: loading.scaled(scale)}
+    moved = tuple(table for table in ratios if np.abs(np.log(table.relativities)).max() > ROUNDING)
+    return {LIMITS: Rating(scale, moved)} if moved else {}
 
 
-def _balanced(draft: _Draft, rules: Rules, totals: Totals, zones: Zones) -> tuple[Tariff, Workings]:
-    peril, ratings, loadings = totals.peril, dict(draft.models), dict(draft.loadings)
-    checks, off_balance = [], None
-    if limited := draft.pure_premium:
-        overridden = [o.factor for o in (*rules.overrides, *rules.of_the_sum) if o.is_of_pure_premium]
-        axes = {name: limited.main[name].axes[0] for name in overridden}
-        ratings, loadings = ({n: on_axes(r, axes) for n, r in each.items()} for each in (ratings, loadings))
-        unlimited = product([*ratings.values(), *loadings.values()])
-        loadings |= _limits(limited, unlimited, totals)
-        ratings[PRICE] = limited.scaled(totals.income(PRICE, unlimited) / totals.income(PRICE, limited))
+def _balanced(
+    models: Mapping[str, Rating], loadings: Mapping[str, Rating], price: Rating, totals: Totals
+) -> tuple[Tariff, dict[str, Rating], float | None]:
+    """One peril's balanced tariff, with the loadings and off-balance that take its models to its price."""
+    name = totals.peril.price.name
+    ratings = {**models, name: price}
     scales = {model: totals.due(model) / totals.income(model, rating) for model, rating in ratings.items()}
-    if limited:
-        off_balance = scales[PRICE] / math.prod(
-            scales[target.name] for target in peril.targets if target.name != PRICE
-        )
-        averages = peril.loadings.averages | {OFF_BALANCE: off_balance}
-        checks = loading_checks(PRICE, averages, rules.accepted_loadings)
     tariff = Tariff({model: rating.scaled(scales[model]) for model, rating in ratings.items()})
-    checks += [
-        *price_checks(tariff.ratings, peril.price.name, rules.factors),
-        limits_check(tariff, rules, zones),
-    ]
-    return tariff, Workings(draft.agreed, loadings, off_balance, checks)
+    if name != PRICE:
+        return tariff, {}, None
+    unlimited = product([*models.values(), *loadings.values()])
+    scale = totals.due(PRICE) / totals.income(PRICE, unlimited)
+    limits = _limits(price, unlimited, tariff.price.base_rate / (scale * unlimited.base_rate))
+    return tariff, {**loadings, **limits}, scale / math.prod(scales[m] for m in models if m != PRICE)
 
 
 def finish(tables: Mapping[str, Extracted], rules: PriceRules, totals: Mapping[str, Totals]) -> Finished:
     """The price that the fitted `tables` become under `rules`, balanced to `totals`. Both are by peril.
 
-    In order: the overrides of frequency and severity, `monotone` on their product, the overrides of that, and
-    the balance. A gate that fails is among the workings' checks, and is the caller's to enforce.
+    Frequency and severity meet their overrides, and their product is made monotone. That price then meets all
+    its overrides together, and is balanced. A gate that fails is among the workings' checks, and is the
+    caller's to enforce.
     """
-    drafts, tariffs, workings = {}, {}, {}
-    for peril in tables:
-        with in_peril(peril):
-            drafts[peril] = _draft(tables[peril], rules.perils[peril], totals[peril])
-    prices = {peril: draft.pure_premium for peril, draft in drafts.items() if draft.pure_premium}
-    data, zones = {p: totals[p].experience[PRICE] for p in prices}, {p: tables[p].zones for p in tables}
-    prices, agreed = apply_price_overrides(prices, data, rules, zones)
-    prices = {
-        peril: _without_slips(price, rules.perils[peril], data[peril]) for peril, price in prices.items()
+    fitted, zones = {p: Tariff(own.models) for p, own in tables.items()}, {p: tables[p].zones for p in tables}
+    overriding = Overriding(fitted, zones, rules)
+    models = {
+        p: {m: on_axes(r, overriding.members) for m, r in own.models.items()} for p, own in tables.items()
     }
-    for peril, draft in drafts.items():
-        limited = replace(
-            draft, pure_premium=prices.get(peril), agreed=[*draft.agreed, *agreed.get(peril, ())]
+    name = next(iter(totals.values())).peril.price.name
+
+    def overridden(model: str, ratings: Mapping[str, Rating]) -> dict[str, Rating]:
+        data = {peril: totals[peril].experience[model] for peril in ratings}
+        premiums = {peril: totals[peril].due(model) for peril in ratings}
+        return overriding.apply(model, ratings, data, premiums, is_price=model == name)
+
+    for part in dict.fromkeys(model for own in models.values() for model in own if model != name):
+        for peril, rating in overridden(
+            part, {p: own[part] for p, own in models.items() if part in own}
+        ).items():
+            models[peril][part] = rating
+    prices = {}
+    for peril, own in tables.items():
+        loaded = [*models[peril].values(), *(on_axes(r, overriding.members) for r in own.loadings.values())]
+        prices[peril] = constrained(
+            product(loaded), rules.perils[peril].directions, totals[peril].experience[name]
         )
-        tariffs[peril], workings[peril] = _balanced(limited, rules.perils[peril], totals[peril], zones[peril])
-    optional = [peril for peril in tables if rules.perils[peril].is_optional]
-    return Finished(Price.summing(tariffs, optional), workings)
+
+    tariffs, workings = {}, {}
+    for peril, price in overridden(name, prices).items():
+        axes, asked = overriding.axes[peril], rules.perils[peril]
+        parts, loadings = (
+            {model: on_axes(rating, axes) for model, rating in each.items()}
+            for each in (models[peril], tables[peril].loadings)
+        )
+        tariffs[peril], loadings, off_balance = _balanced(
+            parts, loadings, on_axes(price, axes), totals[peril]
+        )
+        averages = (
+            {} if off_balance is None else totals[peril].peril.loadings.averages | {OFF_BALANCE: off_balance}
+        )
+        checks = [
+            *loading_checks(PRICE, averages, asked.accepted_loadings),
+            *price_checks(tariffs[peril].ratings, name, asked.factors, overriding.contradictions),
+            override_check(name, overriding.passed[peril]),
+        ]
+        workings[peril] = Workings(overriding.agreed[peril], loadings, off_balance, checks)
+    return Finished(Price.summing(tariffs, [p for p in tables if rules.perils[p].is_optional]), workings)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,20 @@ MONOTONE = Check(
     Severity.GATE,
     stage=Stage.PRICE,
 )
+PRICE_PAST_OVERRIDE = Check(
+    "price_past_override",
+    "Does a two-way table, a later override or the balance carry a price past an override?",
+    stage=Stage.PRICE,
+)
+
+
+def override_check(model: str, passed: Sequence[str]) -> CheckResult:
+    """A flag that lists the levels whose price has `passed` an override."""
+    advice = (
+        "past an override. A two-way table varies the price there, a later override took its place, or the "
+        "book cannot balance within `max_move`. Check that this is what was agreed."
+    )
+    return PRICE_PAST_OVERRIDE.none_of(model, list(dict.fromkeys(passed)), "No override is passed.", advice)
 
 
 def loading_checks(
@@ -92,9 +106,15 @@ def _usable(model: str, rating: Rating) -> CheckResult:
 
 
 def price_checks(
-    ratings: Mapping[str, Rating], price: str, factors: Mapping[str, Factor]
+    ratings: Mapping[str, Rating],
+    price: str,
+    factors: Mapping[str, Factor],
+    contradictions: Mapping[str, Sequence[str]] | None = None,
 ) -> list[CheckResult]:
-    """Every number is usable, and in the model `price` every monotone constraint holds for every policy."""
+    """Every number is usable, and in the model `price` every monotone constraint holds for every policy.
+
+    `contradictions` has, by factor, the rules that left no way to keep its order.
+    """
     checks = []
     for model, rating in ratings.items():
         checks.append(_usable(model, rating))
@@ -103,9 +123,11 @@ def price_checks(
                 worst = max(worst_reversal(rating, name, factor.direction), 0.0)
                 message = f"Every policy's price is {factor.monotone} in {name}."
                 if not worst <= 1e-12:
+                    rules = (contradictions or {}).get(name, ["its overrides"])[:12]
                     message = (
                         f"The price is not {factor.monotone} in {name}: one step goes {np.expm1(worst):.2%} "
-                        "the wrong way. Change the override on it, or drop `monotone`."
+                        f"the wrong way. No such price meets all of: {'; '.join(rules)}. Ease or remove one "
+                        f"of those overrides, or drop factors.{name}.monotone."
                     )
                 checks.append(MONOTONE.result(model, worst <= 1e-12, worst, 1e-12, message))
     return checks

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, Categories, Levels, parent_positions
-from ratesmith.price.table import FactorTable, Rating, Tariff
+from ratesmith.price.table import FactorTable, Rating, Tariff, rebased
 
 
 def by_member(axis: Categories, also: Iterable[str] = ()) -> Categories:
@@ -22,6 +23,31 @@ def by_member(axis: Categories, also: Iterable[str] = ()) -> Categories:
 def read_at(table: FactorTable, levels: Levels) -> np.ndarray:
     """A one-way table's relativity at each of `levels`, which are as fine as its own."""
     return table.relativities[parent_positions(levels, table.axes[0])]
+
+
+def on_levels(table: FactorTable, levels: Levels) -> np.ndarray:
+    """A one-way table read at each of `levels`, against their base. A zone takes its members' mean."""
+    (axis,), logs = table.axes, np.log(table.relativities)
+    values = logs[parent_positions(levels, axis)]
+    if not isinstance(levels, Bands) and levels.grouped:
+        zone = np.array(list(levels.members.values()))
+        values[: levels.missing] = np.bincount(
+            zone, logs[axis.locate(pl.Series(list(levels.members)))]
+        ) / np.bincount(zone)
+    return np.exp(values - values[levels.base])
+
+
+def paid_at_each(prices: Iterable[tuple[Rating, Experience]], members: Levels) -> np.ndarray:
+    """What the book would pay if every policy were at each level, over what it does pay."""
+    paid, total = np.zeros(len(members)), 0.0
+    for rating, data in prices:
+        premiums = data.weight * rating.rate(data.rows, data.located)
+        total += premiums.sum()
+        if table := rating.main.get(members.factor):
+            paid += read_at(table, members) * (premiums / table.look_up(data.rows, data.located)).sum()
+        else:
+            paid += premiums.sum()
+    return paid / total
 
 
 def earlier_base(earlier: Tariff, axis: Levels) -> int:
@@ -39,21 +65,24 @@ def earlier_base(earlier: Tariff, axis: Levels) -> int:
     return min(held, key=lambda at: (at != was.base, distance[at], at), default=was.other)
 
 
-def regrouped(axis: Categories, members: Categories, kinds: np.ndarray, untouched: np.ndarray) -> Categories:
-    """`axis`, with a group of its own for each of `members` that is no longer priced as its zone is.
+def regrouped(axis: Levels, members: Levels, times: np.ndarray) -> Levels:
+    """`axis`, with a group of its own for each of `members` that `times` parts from its zone.
 
-    Members of one of `kinds` are priced alike. A zone keeps those that are `untouched`, or else its commonest
-    kind. A member that `axis` does not list stays unlisted if it is priced as `(other)` is.
+    A zone keeps the members that did not move, or else those that moved in the commonest way. A member that
+    `axis` does not list stays unlisted if it moved as `(other)` did.
     """
+    if not (isinstance(axis, Categories) and isinstance(members, Categories)):
+        return members
+    kinds = np.log(times).round(10) + 0.0
     holder = parent_positions(members, axis)
-    tally = pl.DataFrame({"holder": holder, "kind": kinds, "untouched": untouched})
+    tally = pl.DataFrame({"holder": holder, "kind": kinds, "untouched": kinds == 0})
     keepers = (
         tally.group_by(tally.columns, maintain_order=True)
         .len()
         .sort("untouched", "len", descending=True, maintain_order=True)
         .unique("holder", keep="first")
     )
-    kept = np.zeros(len(axis), int)
+    kept = np.zeros(len(axis))
     kept[keepers["holder"].to_numpy()] = keepers["kind"].to_numpy()
     kept[axis.other] = kinds[members.other]
     groups, listed, taken = list(axis.groups), dict(axis.members), set(axis.groups)
@@ -66,11 +95,13 @@ def regrouped(axis: Categories, members: Categories, kinds: np.ndarray, untouche
 
 
 def on_axes(rating: Rating, axes: Mapping[str, Levels]) -> Rating:
-    """The same prices, with each table's categories replaced by those in `axes`, which are as fine."""
+    """The same prices on the levels and bases in `axes`. A two-way table keeps its own, wider, bands."""
 
     def restated(table: FactorTable) -> FactorTable:
-        new = tuple(axes.get(a.factor, a) if isinstance(a, Categories) else a for a in table.axes)
+        is_pair = len(table.axes) == 2
+        new = tuple(a if is_pair and isinstance(a, Bands) else axes.get(a.factor, a) for a in table.axes)
+        if new == table.axes:
+            return table
         return FactorTable(new, table.relativities[np.ix_(*map(parent_positions, new, table.axes))])
 
-    touched = (restated(t) if axes.keys() & set(t.factors) else t for t in rating.tables)
-    return replace(rating, tables=tuple(touched))
+    return rebased(replace(rating, tables=tuple(map(restated, rating.tables))))

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy import linalg, optimize
 
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import parent_positions
-from ratesmith.glm.cells import Term, term_codes
+from ratesmith.glm.cells import Term
 from ratesmith.price.table import Rating, rebased
 from ratesmith.price.two_way import cell_sums
 
-_ROUNDS = 25  # of adding the worst broken steps as constraints; a handful is usual
+_ROUNDS = 500  # of adding the worst broken steps as constraints; a handful is usual
+_MET = 1e-10  # a constraint that is broken by less than this is met
 _CENTRING = 1e4  # how much dearer it is to move a two-way table's margins than its cells
 
 Cell = tuple[int, int]  # a table's number, and a place in that table flattened
@@ -47,21 +49,31 @@ def _rise(step: Step, logs: Sequence[np.ndarray]) -> float:
     return float(sum(logs[t].flat[after] - logs[t].flat[before] for (t, before), (_, after) in step))
 
 
-def reversals(rating: Rating, factor: str, direction: int) -> np.ndarray:
-    """For each edge of a factor, the most that any policy's log price moves the wrong way across it."""
+def worst_reversal(rating: Rating, factor: str, direction: int) -> float:
+    """The most that any policy's log price moves the wrong way across an edge. 0 or less is monotone."""
     terms = [table.axes for table in rating.tables]
     logs = [np.log(table.relativities) for table in rating.tables]
-    return np.array([-direction * _rise(step, logs) for step in _worst_steps(terms, logs, factor, direction)])
+    steps = _worst_steps(terms, logs, factor, direction)
+    return float(max((-direction * _rise(step, logs) for step in steps), default=0.0))
 
 
-def worst_reversal(rating: Rating, factor: str, direction: int) -> float:
-    """The largest of `reversals`. 0 or less is monotone."""
-    return float(max(reversals(rating, factor, direction), default=0.0))
+def least_move(rows: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The shortest x with `rows` @ x >= `least`, and which rows bind it. None if there is no such x.
+
+    This is Lawson and Hanson's least distance programming, whose dual is non-negative least squares.
+    """
+    if not (least > 0).any():
+        return np.zeros(rows.shape[1]), least > 0
+    system, aim = np.vstack([rows.T, least]), np.r_[np.zeros(rows.shape[1]), 1]
+    multipliers = optimize.nnls(system, aim, maxiter=30 * len(least))[0]
+    residual = system @ multipliers - aim
+    move = residual[:-1] / max(-residual[-1], _MET)
+    return (move, multipliers > 0) if (rows @ move >= least - _MET).all() else None
 
 
 def _stiffness(weight: np.ndarray, free: np.ndarray) -> np.ndarray:
     """A Cholesky factor of the cost of moving a table's free cells: their weights, and staying centred."""
-    cost = np.diag(weight.ravel() + 1e-6 * weight.sum() / weight.size)
+    cost = np.diag(weight.ravel() + 1e-6 / weight.size)
     if weight.ndim == 2:
         for index in np.indices(weight.shape):
             lines = np.eye(index.max() + 1)[:, index.ravel()] * weight.ravel()
@@ -74,6 +86,8 @@ def made_monotone(
     logs: Sequence[np.ndarray],
     weights: Sequence[np.ndarray],
     directions: Mapping[str, int],
+    *,
+    two_way_only: bool = False,
 ) -> list[np.ndarray]:
     """The nearest tables, by weighted least squares, whose product is monotone in each factor.
 
@@ -81,30 +95,28 @@ def made_monotone(
     and stay so.
     """
     held = [t for t, term in enumerate(terms) if any(axis.factor in directions for axis in term)]
+    held = [t for t in held if len(terms[t]) == 2 or not two_way_only]
     free = {t: np.flatnonzero((logs[t] != 0) | (logs[t].ndim == 1)) for t in held}
-    factors = {t: _stiffness(weights[t], free[t]) for t in held}
+    factors = {t: _stiffness(weights[t] / weights[t].sum(), free[t]) for t in held}
     fitted, active = [table.copy() for table in logs], []
     for _ in range(_ROUNDS):
         steps = [(d, step) for name, d in directions.items() for step in _worst_steps(terms, fitted, name, d)]
-        broken = [(d, step) for d, step in steps if d * _rise(step, fitted) < -1e-7]
-        if not broken:
+        broken = [(d, step) for d, step in steps if d * _rise(step, fitted) < -_MET]
+        if not (broken and held):
             break
         active += broken
-        rows = {t: np.zeros((logs[t].size, len(active))) for t in held}
+        rows = {t: np.zeros((logs[t].size, len(active))) for t in range(len(terms))}
         for column, (direction, step) in enumerate(active):
             for (t, before), (_, after) in step:
                 rows[t][before, column] -= direction
                 rows[t][after, column] += direction
-        # The dual problem is non-negative least squares in one multiplier for each constraint.
-        scaled = {t: linalg.solve_triangular(factors[t], rows[t][free[t]], lower=True) for t in held}
-        start = np.concatenate([factors[t].T @ logs[t].flat[free[t]] for t in held])
-        multipliers = optimize.nnls(np.vstack(list(scaled.values())), -start, maxiter=30 * len(active))[0]
-        for t in held:
-            move = linalg.solve_triangular(factors[t].T, scaled[t] @ multipliers)
-            fitted[t].flat[free[t]] = logs[t].flat[free[t]] + move
-        active = [
-            constraint for constraint, multiplier in zip(active, multipliers, strict=True) if multiplier > 0
-        ]
+        scaled = [linalg.solve_triangular(factors[t], rows[t][free[t]], lower=True) for t in held]
+        found = least_move(np.vstack(scaled).T, np.array([-d * _rise(step, logs) for d, step in active]))
+        if found is None:
+            break
+        for t, move in zip(held, np.split(found[0], np.cumsum([len(s) for s in scaled])), strict=False):
+            fitted[t].flat[free[t]] = logs[t].flat[free[t]] + linalg.solve_triangular(factors[t].T, move)
+        active = list(compress(active, found[1]))
     # Whatever rounding or the last round left is closed exactly, in the one-way table.
     for name, direction in directions.items():
         for step in _worst_steps(terms, fitted, name, direction):
@@ -116,17 +128,19 @@ def made_monotone(
     return fitted
 
 
-def constrained(rating: Rating, directions: Mapping[str, int], data: Experience) -> Rating:
-    """The nearest rating that is monotone in each factor, and that brings in as much on `data`."""
+def constrained(
+    rating: Rating, directions: Mapping[str, int], data: Experience, *, two_way_only: bool = False
+) -> Rating:
+    """The nearest rating that is monotone in each factor. It is not balanced."""
     if all(worst_reversal(rating, name, direction) <= 0 for name, direction in directions.items()):
         return rating
-    terms = [table.axes for table in rating.tables]
-    weights = [cell_sums(term, term_codes(term, data.rows), data.weight) for term in terms]
-    logs = made_monotone(terms, [np.log(table.relativities) for table in rating.tables], weights, directions)
-    tables = (
-        replace(table, relativities=np.exp(log)) if directions.keys() & set(table.factors) else table
-        for table, log in zip(rating.tables, logs, strict=True)
-    )
-    monotone = rebased(replace(rating, tables=tuple(tables)))
-    before, after = (data.weight @ each.rate(data.rows, data.located) for each in (rating, monotone))
-    return monotone.scaled(before / after)
+    tables = [table for table in rating.tables if directions.keys() & set(table.factors)]
+    terms, logs = [table.axes for table in tables], [np.log(table.relativities) for table in tables]
+    cells = [
+        np.ravel_multi_index(tuple(map(data.located, table.axes)), table.relativities.shape)
+        for table in tables
+    ]
+    weights = [cell_sums(term, at, data.weight) for term, at in zip(terms, cells, strict=True)]
+    logs = made_monotone(terms, logs, weights, directions, two_way_only=two_way_only)
+    moved = {table: replace(table, relativities=np.exp(log)) for table, log in zip(tables, logs, strict=True)}
+    return rebased(replace(rating, tables=tuple(moved.get(table, table) for table in rating.tables)))

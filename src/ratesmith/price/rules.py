@@ -9,7 +9,7 @@ from typing import Any
 from ratesmith.config import Config, Factor
 from ratesmith.config.engine import Export
 from ratesmith.config.modelling import Override
-from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.levels import Categories, Levels
 from ratesmith.model_id import UNNAMED, Measure, cover_factor
 from ratesmith.price.price import Price
 from ratesmith.price.table import Tariff
@@ -53,16 +53,22 @@ class Rules:
         """Every override that may move one of the factor's tables."""
         return [override for override in (*self.overrides, *self.of_the_sum) if override.factor == factor]
 
+    def left_behind(self, factor: str) -> list[str]:
+        """The live tariff's values, which `max_move` must hold even if the data no longer has them."""
+        was, engine = self.live.levels.get(factor) if self.live else None, self.export.of(factor)
+        is_limited = any(override.max_move is not None for override in self.on(factor))
+        if not (is_limited and isinstance(was, Categories)) or self.factors[factor].order:
+            return []
+        return [value for value in was.members if engine.levels.get(value, value) not in engine.absent]
+
 
 @dataclass(frozen=True, eq=False)
 class PriceRules:
-    """The rules for each peril, and the overrides of any pure premium, in the order in which they apply."""
+    """The rules for each peril, and the live price from which `max_move` is measured."""
 
     perils: Mapping[str, Rules]
-    overrides: Sequence[Override] = ()
     live: Price | None = None
 
     @classmethod
     def of(cls, config: Config, live: Price | None = None) -> PriceRules:
-        perils = {peril: Rules.of(config, peril, live) for peril in config.peril_names}
-        return cls(perils, [o for o in config.tariff.overrides if o.is_of_pure_premium], live)
+        return cls({peril: Rules.of(config, peril, live) for peril in config.peril_names}, live)

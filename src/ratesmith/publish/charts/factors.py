@@ -10,7 +10,7 @@ import polars as pl
 
 from ratesmith.data.book.levels import MISSING, OTHER
 from ratesmith.model_id import Measure, ModelId
-from ratesmith.price.overrides import on_levels
+from ratesmith.price.members import on_levels
 from ratesmith.price.price import Price
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.rows import (

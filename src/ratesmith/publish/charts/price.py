@@ -10,7 +10,7 @@ import polars as pl
 from ratesmith.checks import BY_PERIOD, Z
 from ratesmith.data.book.periods import DAYS_IN_A_YEAR
 from ratesmith.model_id import COMBINED, Measure, ModelId, price_among
-from ratesmith.price.overrides import on_levels
+from ratesmith.price.members import on_levels
 from ratesmith.projection.trend import TO
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.factors import joined_levels, span_of
