@@ -191,7 +191,7 @@ FIX, CAP, MOVE = {"level": "C", "fix": 2}, {"cap": 1.5}, {"max_move": 0.1}
         ([MOVE, CAP], 1.5, True),
         ([CAP | MOVE], 1.5, True),
         ([FIX, MOVE], None, True),
-        ([CAP, MOVE], None, True),
+        ([CAP | {"level": "C"}, MOVE], None, True),
     ],
 )
 def test_the_later_of_two_overrides_of_a_level_holds(overrides, charged, is_flagged):
@@ -202,6 +202,13 @@ def test_the_later_of_two_overrides_of_a_level_holds(overrides, charged, is_flag
     else:
         assert by("area", result)[2] / by("area", result).mean() == pytest.approx(0.9 * 2.6 / (5.6 / 3))
     assert ("area=C" in failed(result).get("price_past_override", "")) == is_flagged
+
+
+def test_a_cap_on_most_of_the_book_is_phased_in_no_faster_than_the_rest_may_rise():
+    live = one(rating(area=[1, 2, 2.6]), rating())
+    result = one(rating(area=[1, 2, 2.6]), rating(), overrides=[CAP, MOVE], live=live.price)
+    moved = by("area", result) / by("area", live)
+    assert np.abs(moved - 1).max() == pytest.approx(0.1) and moved[[0, 2]] == pytest.approx([1.1, 0.9])
 
 
 def test_a_move_that_the_balance_forces_is_flagged():

@@ -5,15 +5,15 @@ import polars as pl
 import pytest
 
 from ratesmith import load_config
-from ratesmith.data.book.levels import Categories
+from ratesmith.data.book.levels import Bands, Categories
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.book.targets import Peril
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.dislocation import dislocation
-from ratesmith.price.finish import Extracted
-from ratesmith.price.frame import price_from_frame, ratings_from_frame
+from ratesmith.price.finish import Extracted, Totals, finish
+from ratesmith.price.frame import price_from_frame, ratings_from_frame, tariff_to_frame
 from ratesmith.price.overrides import check_overrides
-from ratesmith.price.rules import Rules
+from ratesmith.price.rules import PriceRules, Rules
 from ratesmith.price.table import FactorTable, Rating
 from ratesmith.projection.restatement import Projection
 from ratesmith.review.drift import tariff_moves
@@ -136,6 +136,30 @@ def test_a_limit_on_the_price_holds_for_every_member_and_leaves_a_fixed_one_exac
     table = held.ratings["pure_premium"].main["postcode"]
     assert table.look_up(QUOTES)[7] == 1.5 and table.relativities[table.axes[0].base] == 1
     assert np.abs(np.delete(moves(live, held, "pure_premium"), 7) - 1).max() == pytest.approx(0.05)
+
+
+def test_a_postcode_that_leaves_its_zone_keeps_its_cells_in_a_two_way_table():
+    zones, ages = zones_of(CODES, 0), Bands("age", (30,))
+    cells = FactorTable((zones, ages), np.random.default_rng(0).lognormal(0, 0.1, (len(zones), len(ages))))
+    flat = tuple(FactorTable((axis,), np.ones(len(axis))) for axis in (zones, ages))
+    override = {"factor": "postcode", "level": "P7", "fix": 2, "reason": "Agreed", "author": "pricing"}
+    factors = {"postcode": {"type": "categorical"}, "age": {"type": "numeric"}}
+    config = load_config(
+        {
+            "columns": {"exposure": 1, "claim_count": "n"},
+            "factors": factors,
+            "tariff": {"overrides": [override]},
+        }
+    )
+    rows = rows_of(CODES).with_columns(age=20.0 + pl.int_range(pl.len()) % 3 * 10)
+    fitted = Rating(1.0, (*flat, cells))
+    tables, totals = (
+        Extracted({"frequency": fitted}, {}, (), {}),
+        Totals(Peril.modelled_by(["frequency"]), rows),
+    )
+    price = finish({UNNAMED: tables}, PriceRules.of(config), {UNNAMED: totals}).price
+    moved = price_from_frame(tariff_to_frame(price)).rate(rows)["frequency"].to_numpy() / fitted.rate(rows)
+    assert moved / moved[0] == pytest.approx(np.where(rows["postcode"] == "P7", 2, 1))
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
@@ -157,6 +157,11 @@ class Limits:
                 scale = brentq(excess, TINY, 1 / TINY, (reach,), xtol=TINY * ROUNDING, maxiter=500)
                 break
             scale = TINY if under >= 0 else 1 / TINY
+        else:
+            # No scale balances. Bounds from before a `max_move` give way to it, and only say where to start.
+            eased = np.where(self.ratios_by < self.moves_by, _UNBOUNDED, self.ratios)
+            if (eased != self.ratios).any():
+                return replace(self, ratios=eased).held(start.clip(*ratios), weights, order, rest)
         found = self.clipped(start, scale, reach, order, rest)
         if (crossed := found.bounds[0] > found.bounds[1] * (1 + ROUNDING)).any():
             rules = [*named(self.overrides), "the base level, which is 1"]
