@@ -13,7 +13,8 @@ def table(labels):
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize(
-    "labels", ["Café|a|b", "Île de Ré|Rhône", "München|Gießen", "A Coruña|Tromsø", "£250|£500", "250 €|nil"]
+    "labels",
+    ["Café|a|b", "Île de Ré|Rhône", "München|Gießen", "A Coruña|Tromsø", "£250|£500", "250 €|nil", "ÉTÉ|É|Ö"],
 )
 def test_western_labels_are_read_and_only_a_code_page_is_warned_of(labels, encoding, caplog):
     assert decode(table(labels).encode(encoding), "a.csv") == table(labels)
@@ -27,7 +28,13 @@ def test_unicode_is_never_taken_for_a_code_page(text, encoding):
 
 @pytest.mark.parametrize(
     ("labels", "encoding"),
-    [("Москва|Омск", "cp1251"), ("Αθήνα|Πάτρα", "cp1253"), ("東京|大阪", "cp932"), ("ÉTÉ|É|Ö", "cp1252")],
+    [
+        ("Москва|Омск", "cp1251"),
+        ("Αθήνα|Πάτρα", "cp1253"),
+        ("東京|大阪", "cp932"),
+        ("Łódź|Kraków", "cp1250"),
+        ("Iğdır|Muş", "cp1254"),
+    ],
 )
 def test_text_that_looks_garbled_is_refused_until_its_encoding_is_named(labels, encoding):
     raw = table(labels).encode(encoding)
@@ -35,8 +42,5 @@ def test_text_that_looks_garbled_is_refused_until_its_encoding_is_named(labels, 
     assert decode(raw, "a.csv", encoding) == table(labels)
 
 
-def test_another_latin_code_page_shows_in_the_warning(caplog):
-    raw = table("Łódź|Kraków").encode("cp1250")
-    decode(raw, "a.csv")
-    assert "Windows-1252: '£ódŸ" in caplog.text
-    assert decode(raw, "a.csv", "cp1250") == table("Łódź|Kraków")
+def test_utf8_with_one_stray_byte_is_refused():
+    assert decode(table("Café|Rhône|x").encode().replace(b"x", b"\xe9"), "a.csv") is None

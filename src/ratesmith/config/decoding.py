@@ -10,7 +10,8 @@ from charset_normalizer import from_bytes
 
 log = logging.getLogger("ratesmith")
 
-_MOST_CHAOS = 0.02  # the library's measure of garbled text; a judgement, as Western labels score 0
+# What another code page, or UTF-8 with a stray byte, looks like if it is read as Windows-1252.
+_GARBLED = re.compile(r"[^\0-\x7fÀ-ÏÑ-Üß-ïñ-üŒœ£€¥°§«»²½\xa0\u2013-\u2026]|[À-ü]{3}|[ÂÃâ][^\0-\x7f]")
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str | None:
@@ -25,7 +26,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str | None:
     readings = (reading for reading in found if "\0" not in str(reading)[:4])
     best = min(readings, key=lambda reading: reading.encoding != "utf_8", default=None)
     if best and best.encoding == "cp1252" and not encoding:
-        if best.chaos > _MOST_CHAOS:
+        if _GARBLED.search(str(best)):
             return None
         sample = re.search(r"[^\0-\x7f].{0,20}", str(best))
         log.warning("%s is not UTF-8, and was read as Windows-1252: %r.", name, sample and sample[0])

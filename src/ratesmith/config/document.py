@@ -117,3 +117,14 @@ class Document:
         return next(
             (self.lines[where[:n]] for n in range(len(where), 0, -1) if where[:n] in self.lines), None
         )
+
+
+def flow(value: Any) -> str:
+    """A value as one line of YAML.
+
+    >>> flow({"level": "[22, 25)", "fix": 1.2})
+    "{level: '[22, 25)', fix: 1.2}"
+    """
+    return yaml.safe_dump(
+        [value], default_flow_style=True, width=2**30, allow_unicode=True, sort_keys=False
+    ).strip()[1:-1]

@@ -13,21 +13,10 @@ from typing import Any, cast
 import yaml
 from yaml.nodes import CollectionNode, MappingNode, Node, SequenceNode
 
-from ratesmith.config.document import LOADER
+from ratesmith.config.document import LOADER, flow
 
 Keys = Sequence[str]
 _INDENT = 2
-
-
-def flow(value: Any) -> str:
-    """A value as one line of YAML.
-
-    >>> flow({"level": "[22, 25)", "fix": 1.2})
-    "{level: '[22, 25)', fix: 1.2}"
-    """
-    return yaml.safe_dump(
-        [value], default_flow_style=True, width=2**30, allow_unicode=True, sort_keys=False
-    ).strip()[1:-1]
 
 
 def _along(text: str, keys: Keys) -> list[Node]:

@@ -14,6 +14,7 @@ from ratesmith.config import load_config
 from ratesmith.data.files.reading import read_claims, read_policies, read_quotes
 from ratesmith.data.prepare.in_memory import prepare_book, prepare_factors
 from ratesmith.errors import DataError
+from ratesmith.study.api.sources import prepared
 
 HEADER = ["id", "start", "years", "claims", "cost", "area", "miles"]
 ROWS = [
@@ -170,6 +171,10 @@ REFUSED = {
     "utf-16 with no mark": (text().encode("utf-16-be"), "utf-16-le, in data.encoding"),
     "cut utf-16": (text().encode("utf-16")[:-1], "data.encoding"),
     "short row": (text().replace(",8000", ""), "6 values on line 3, where 7"),
+    "short row that holds a comma": (
+        text().replace(",8000", "").replace("NA", '"N,A"'),
+        "6 values on line 3",
+    ),
     "stray byte": (text().encode().replace(b"NA", b"\xe9"), "Save it as UTF-8"),
     "unquoted comma": (text().replace("1234.5", "1,234.5"), "8 values on line 3, where 7"),
     "cut short": (text()[:-28], "values on line 7"),
@@ -292,3 +297,14 @@ def test_a_quote_whose_only_factor_is_missing_is_still_a_quote(saved):
 def test_any_text_survives_a_csv(saved, notes, separator):
     content = text([["A", note, 1] for note in notes], ["cover", "note", "years"], delimiter=separator)
     assert read_quotes(saved(content), CELLS).as_written["note"].to_list() == notes
+
+
+def test_months_that_could_be_days_are_not_guessed(tmp_path):
+    lines = [f"{month:02}/01/2022,1,{month % 2},A" for month in range(1, 13)]
+    (path := tmp_path / "book.csv").write_text("\n".join(["month,years,claims,area", *lines]))
+    columns = {"period": "month", "exposure": "years", "claim_count": "claims"}
+    config = {"columns": columns, "factors": {"area": {"type": "categorical"}}}
+    with pytest.raises(DataError, match=r"data\.dates"):
+        prepared(path, load_config(config | {"data": {"period_length": "month"}}), None)
+    settled = load_config(config | {"data": {"period_length": "month", "dates": "month_first"}})
+    assert prepared(path, settled, None).rows["_period"].n_unique() == 12

@@ -2,45 +2,19 @@
 
 from __future__ import annotations
 
-import io
-import re
-import sys
 from collections import defaultdict
 from textwrap import indent
 
-from ruamel.yaml import YAML
-from ruamel.yaml.comments import CommentedMap, CommentedSeq
-from ruamel.yaml.scalarstring import DoubleQuotedScalarString
-
+from ratesmith.config.document import flow
 from ratesmith.config.schema import SCHEMA_LINE
 
 _SECTIONS = ("columns", "data", "data.claims", "derived", "factors", "", "validation", "tuning", "tariff")
 _NO_FACTORS = "\nfactors: {} # FILL IN: remove the braces, and the # before each factor to rate on\n"
 
 
-def _inline(value: object) -> object:
-    """A value that is written on one line. Text is quoted unless every reader of YAML takes it for text."""
-    if isinstance(value, str):
-        is_plain = re.fullmatch(r"(?i)(?!(y|n|yes|no|on|off|true|false|null)\Z)[^\W\d]\w*", value)
-        return value if is_plain else DoubleQuotedScalarString(value)
-    node: CommentedMap | CommentedSeq
-    if isinstance(value, dict):
-        node = CommentedMap((_inline(key), _inline(item)) for key, item in value.items())
-    elif isinstance(value, list):
-        node = CommentedSeq(map(_inline, value))
-    else:
-        return value
-    node.fa.set_flow_style()
-    return node
-
-
 def _line(key: str, value: object, note: str = "") -> str:
-    setting, text, yaml = CommentedMap({_inline(key): _inline(value)}), io.StringIO(), YAML()
-    if note:
-        setting.yaml_add_eol_comment(" ".join(note.split()), key, column=0)
-    yaml.width = sys.maxsize
-    yaml.dump(setting, text)
-    return text.getvalue()
+    comment = f" # {' '.join(note.split())}" if note else ""
+    return f"{flow({key: value})[1:-1]}{comment}\n"
 
 
 class Page:

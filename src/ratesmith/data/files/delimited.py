@@ -1,7 +1,4 @@
-"""Read a CSV or other delimited file as columns of text, noting the line on which each row starts.
-
-Polars' reader would fill out a short row with empty values, and so hide a file that was cut short.
-"""
+"""Read a CSV or other delimited file as columns of text, noting the line on which each row starts."""
 
 from __future__ import annotations
 
@@ -10,6 +7,7 @@ import io
 import logging
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from itertools import chain, islice
 
 import polars as pl
@@ -81,6 +79,32 @@ def _even_rows(records: Iterator[Record], header: list[str], file: str) -> Itera
         log.warning("%s: the note on line %d, below the table, was left out.", file, footer[0])
 
 
+def _gathered(rows: Iterator[list[str]], names: list[str]) -> pl.DataFrame:
+    cells, chunks = chain.from_iterable(rows), [pl.Series(dtype=pl.String)]
+    while chunk := list(islice(cells, _CHUNK_ROWS * len(names))):
+        chunks.append(pl.Series(chunk, dtype=pl.String))
+    flat = pl.concat(chunks)
+    return pl.DataFrame({name: flat.gather_every(len(names), at) for at, name in enumerate(names)})
+
+
+def _full_lines(text: bytes, separator: str, names: list[str], skip: int) -> pl.DataFrame | None:
+    """The rows, if each line after the first `skip` is a full one. Polars reads those three times as fast.
+
+    It cannot serve for the rest: it fills out a row that was cut short, and takes 17" alloy to open a quote.
+    """
+    body = text.split(b"\n", skip)[-1]
+    lines, width = body.count(b"\n") + (not body.endswith(b"\n")), len(names) - 1
+    is_even = body.count(separator.encode()) == lines * (width - 1) and text.count(b"\n") >= skip
+    if is_even and text.count(b"\r") == text.count(b"\r\n") and b' "' not in body:
+        with suppress(pl.exceptions.PolarsError):
+            rows = pl.read_csv(body, has_header=False, separator=separator, infer_schema=False)
+            holds_one = pl.any_horizontal(pl.all().str.contains(separator, literal=True)).any()
+            if rows.shape == (lines, width) and not (b'"' in body and rows.select(holds_one).item()):
+                rows = rows.with_columns(pl.int_range(skip + 1, skip + 1 + lines).alias(LINE))
+                return rows.rename(dict(zip(rows.columns, names, strict=True)))
+    return None
+
+
 def read_delimited(text: bytes, wanted: Collection[str], file: str) -> tuple[pl.DataFrame, str]:
     """The table in some UTF-8 text, and its separator."""
     samples = {s: list(islice(_records(text, s, file, strict=False), ROWS_SEARCHED)) for s in SEPARATORS}
@@ -91,11 +115,9 @@ def read_delimited(text: bytes, wanted: Collection[str], file: str) -> tuple[pl.
     line, header = samples[separator][headers[separator].position]
     names = [*column_names(header, wanted, file), LINE]
     last_line = line + sum(len(re.findall(r"\r\n?|\n", cell)) for cell in header)
-    records = _records(text, separator, file, last_line, strict=True)
-    cells = chain.from_iterable(_even_rows(records, header, file))
-    chunks = [pl.Series(dtype=pl.String)]
-    while chunk := list(islice(cells, _CHUNK_ROWS * len(names))):
-        chunks.append(pl.Series(chunk, dtype=pl.String))
-    flat = pl.concat(chunks)
-    columns = {name: flat.gather_every(len(names), at).replace("", None) for at, name in enumerate(names)}
-    return pl.DataFrame(columns).cast({LINE: pl.Int64}), separator
+    rows = _full_lines(text, separator, names, last_line)
+    if rows is None:
+        rows = _gathered(
+            _even_rows(_records(text, separator, file, last_line, strict=True), header, file), names
+        )
+    return rows.with_columns(pl.exclude(LINE).replace("", None), pl.col(LINE).cast(pl.Int64)), separator

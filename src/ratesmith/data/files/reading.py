@@ -110,7 +110,8 @@ def type_columns(table: RawTable, uses: Uses, settings: Data) -> pl.DataFrame:
     plain = table.typed or table.separator == ","
     usual = {name: "point" for name, found in evidence.items() if plain and "," not in (found.doubtful or "")}
     marks = decide(table, evidence, "decimal", settings.decimal, usual)
-    years = {name: "day_first" for name in dates if not uses[name] & {"date", "key"}}
+    by_year = settings.period_length == "year"
+    years = {name: "day_first" for name in dates if by_year and not uses[name] & {"date", "key"}}
     orders = decide(
         table, {name: date_clues(text) for name, text in dates.items()}, "dates", settings.dates, years
     )
