@@ -154,7 +154,9 @@ class Limits:
                 break
             under, over = excess(TINY, reach), excess(1 / TINY, reach)
             if reach[0] <= reach[1] and under < 0 < over:
-                scale = brentq(excess, TINY, 1 / TINY, (reach,), xtol=TINY * ROUNDING, maxiter=500)
+                # Most scales are near 1, where a narrow bracket shortens the search.
+                ends = (0.25, 4) if excess(0.25, reach) < 0 < excess(4, reach) else (TINY, 1 / TINY)
+                scale = brentq(excess, *ends, (reach,), xtol=TINY * ROUNDING, maxiter=500)
                 break
             scale = TINY if under >= 0 else 1 / TINY
         else:
