@@ -1,4 +1,6 @@
-"""The marginal likelihoods and the joint fit, against dense textbook formulas and statsmodels."""
+"""The marginal likelihoods and the penalised fit, against dense textbook formulas and statsmodels."""
+
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -9,13 +11,14 @@ from hypothesis import strategies as st
 from modelling import experience
 from scipy.stats import multivariate_normal, norm
 
+from ratesmith.data.book.experience import Family
 from ratesmith.data.book.levels import Categories
 from ratesmith.glm.credibility import Credibility, Map
-from ratesmith.glm.joint import LongTable, ShortTable, fit_jointly
-from ratesmith.glm.priors import Prior, fit_prior
+from ratesmith.glm.fit import FREE, Table, fit_tables
+from ratesmith.glm.priors import fit_prior
+from ratesmith.glm.quadratic import Quadratic
 from ratesmith.glm.shapes import for_ordered
 from ratesmith.glm.sizes import SizePrior
-from ratesmith.glm.solver import Quadratic
 
 
 def textbook(covariance, weight, means):
@@ -75,27 +78,66 @@ def two_factors(seed):
     return experience("frequency", rows), *(Categories.of(n, sorted(set(rows[n]))) for n in ("town", "size"))
 
 
-def free(axis, size=100):
-    return ShortTable((axis,), prior=Prior({}, size * np.eye(len(axis))))
+def free(axis, size=FREE):
+    return Table.of((axis,), size * np.eye(len(axis)))
 
 
-def test_with_free_priors_the_joint_fit_is_statsmodels_glm():
+def dummies(data, *axes):
+    """A column for the intercept, and one for every level."""
+    blocks = [np.eye(len(axis))[axis.locate(data.rows[axis.factor])] for axis in axes]
+    return np.hstack([np.ones((len(data.weight), 1)), *blocks])
+
+
+def test_with_no_penalty_the_effects_and_the_covariance_of_contrasts_across_tables_are_statsmodels():
     data, town, size = two_factors(0)
-    design = np.c_[
-        np.eye(60)[town.locate(data.rows["town"])], np.eye(3)[size.locate(data.rows["size"])][:, 1:]
-    ]
-    theirs = sm.GLM(data.actual, design, sm.families.Poisson()).fit().mu
-    assert fit_jointly(data, [free(town), free(size)]).rates == pytest.approx(theirs, rel=1e-3)
+    fit = fit_tables(data, [free(town), free(size)], dispersion=1.3, tolerance=1e-9)
+    kept = np.r_[0, 2:61, len(town) + 2, len(town) + 3]  # all but the first level of each, and empty ones
+    theirs = sm.GLM(data.actual, dummies(data, town, size)[:, kept], sm.families.Poisson()).fit(scale=1.3)
+    assert fit.rates == pytest.approx(theirs.mu, rel=1e-6)
+    of_town, of_size = (np.eye(len(axis))[[1, 2]] - np.eye(len(axis))[0] for axis in (town, size))
+    contrasts = np.c_[np.zeros(2), of_town, of_size][:, kept]
+    found = fit.covariance({("town",): of_town, ("size",): of_size})
+    assert found == pytest.approx(theirs.cov_params(contrasts), rel=1e-5)
+
+
+@pytest.mark.parametrize("power", [1, 1.5, 2])
+def test_under_fixed_priors_the_fit_minimises_its_stated_objective(power):
+    data, town, size = two_factors(2)
+    data = replace(data, family=Family(power), actual=data.actual + 0.1)
+    offset = np.linspace(-0.5, 0.5, len(town))
+    tables = [Table.of((town,), 0.1 * np.eye(len(town)), offset), free(size, 0.05)]
+    fit = fit_tables(data, tables, dispersion=2.0, tolerance=1e-12)
+    design, means = dummies(data, town, size), np.r_[0, offset, np.zeros(len(size))]
+    penalty = np.r_[0, np.full(len(town), 0.1**-2), np.full(len(size), 0.05**-2)]
+
+    def objective(logs):
+        return data.deviances(np.exp(design @ logs)).sum() / 2.0 + penalty @ (logs - means) ** 2
+
+    slopes = [(objective(fit.logs + h) - objective(fit.logs - h)) / 2e-5 for h in 1e-5 * np.eye(len(means))]
+    assert np.abs(slopes).max() < 1e-4
+    posterior = np.linalg.inv(design.T * data.information(fit.rates) @ design / 2.0 + np.diag(penalty))
+    assert np.allclose(fit.covariance({("size",): np.eye(len(size))}), posterior[-len(size) :, -len(size) :])
+    assert power > 1 or fit.parameters == pytest.approx(len(means) - np.diag(posterior) @ penalty)
 
 
 def test_a_long_table_gives_what_a_dense_one_with_its_variance_gives():
     data, town, size = two_factors(1)
-    long = fit_jointly(data, [free(size), LongTable((town,), Credibility(0.01))])
+    long = fit_tables(data, [Table((town,), Credibility(0.01)), free(size)])
     variance = long.effects[("town",)].prior.own
     assert variance == pytest.approx(0.3**2, rel=0.25)
-    assert long.rates == pytest.approx(
-        fit_jointly(data, [free(size), free(town, variance**0.5)]).rates, rel=2e-3
-    )
+    dense = fit_tables(data, [free(size), free(town, variance**0.5)], long.dispersion)
+    assert long.rates == pytest.approx(dense.rates, rel=2e-3)
+    # A long table's own covariance leaves out what its levels share, so it is only near.
+    for axis, within in ((size, 1e-3), (town, 0.1)):
+        contrast = {(axis.factor,): np.eye(len(axis))[[1]] - np.eye(len(axis))[0]}
+        assert long.covariance(contrast) == pytest.approx(dense.covariance(contrast), rel=within)
+
+
+def test_a_refit_that_gives_some_rows_no_weight_is_the_fit_to_the_others():
+    data, town, size = two_factors(3)
+    keep, tables = np.arange(6000) % 3 > 0, [free(size), Table((town,), Credibility(0.05))]
+    again = fit_tables(data, tables, 1.0).refitted(data.reweighted(keep), tolerance=1e-9)
+    assert again.rates[keep] == pytest.approx(fit_tables(data.where(keep), tables, 1.0, tolerance=1e-9).rates)
 
 
 def test_leaving_out_other_levels_gives_the_likelihood_that_their_prior_implies():

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partialmethod
+
 import numpy as np
 import polars as pl
 import pytest
@@ -9,6 +12,7 @@ import ratesmith
 from ratesmith.data.book.data_levels import categories_in
 from ratesmith.data.book.experience import POISSON, Experience
 from ratesmith.data.book.levels import Bands
+from ratesmith.errors import ConvergenceWarning
 from ratesmith.glm import plain as glm
 from ratesmith.glm.cells import Cells
 from ratesmith.glm.plain import choose_power
@@ -30,6 +34,7 @@ def test_mass_insurance_matches_r(public_data):
     assert districts.to_list() == pytest.approx([0, 0.025868, 0.038524, 0.234205], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_fremtpl2_matches_the_published_glm1(public_data):
     rows = pl.read_parquet(public_data / "freMTPL2freq.parquet").with_columns(
         pl.read_parquet(public_data / "freMTPL2_published_splits.parquet")["noll_set"],
@@ -56,23 +61,50 @@ def test_fremtpl2_matches_the_published_glm1(public_data):
 @pytest.mark.parametrize("model", ["frequency", "severity", "pure_premium"])
 def test_a_fit_on_cells_is_statsmodels_fit_on_rows(prepared_rows, model, benchmark):
     data = experience(model, prepared_rows, power=1.4)
-    offset = np.exp(data.rows["vehicle_group"].to_numpy() / 50)
     levels = {name: categories_in(data.rows, name) for name in ("area_band", "has_convictions")}
-    ours = glm.fit_glm(data, levels, offset=offset, benchmark=benchmark)
+    ours = glm.fit_glm(data, levels, benchmark=benchmark)
     dummies = [np.eye(a.missing)[a.locate(data.rows[name])][:, 1:] for name, a in levels.items()]
     family = sm.families.Poisson() if model == "frequency" else sm.families.Tweedie(var_power=data.power)
     model = sm.GLM(
         data.actual / data.weight,
         sm.add_constant(np.hstack(dummies)),
         family,
-        np.log(offset),
         var_weights=data.weight,
     )
-    theirs, area = model.fit(scale=ours.dispersion, tol=1e-10), ours.effects["area_band"]
+    theirs, area = model.fit(scale=ours.dispersion, tol=1e-10), ours.effects["area_band"].estimate
     assert [ours.intercept, *area.log[1:6]] == pytest.approx(theirs.params[:6], abs=1e-6)
     assert np.sqrt(np.diag(area.covariance)[1:6]) == pytest.approx(theirs.bse[1:6], rel=1e-5)
+    assert ours.converged and ours.fitted_by == ("statsmodels" if benchmark else "ratesmith")
 
 
+@pytest.mark.filterwarnings("error")
+def test_statsmodels_fits_one_factor_exactly_and_with_no_warning(prepared_rows):
+    data = experience("severity", prepared_rows)
+    fitted = glm.fit_glm(data, {"area_band": categories_in(data.rows, "area_band")}, benchmark=True)
+    in_a = (data.rows["area_band"] == "A").to_numpy()
+    assert fitted.fitted_by == "statsmodels"
+    assert fitted.predict(data.rows)[in_a] == pytest.approx(data.where(in_a).rate)
+
+
+def test_statsmodels_finds_the_answer_though_one_claim_is_most_of_the_cost(prepared_rows):
+    data = experience("severity", prepared_rows)
+    data = replace(data, actual=data.actual * np.where(data.actual == data.actual.max(), 1e4, 1))
+    levels = {name: categories_in(data.rows, name) for name in ("area_band", "has_convictions")}
+    ours, theirs = (glm.fit_glm(data, levels, benchmark=benchmark) for benchmark in (False, True))
+    assert theirs.fitted_by == "statsmodels"
+    assert theirs.predict(data.rows) == pytest.approx(ours.predict(data.rows), rel=1e-5)
+
+
+def test_statsmodels_has_no_head_start_and_is_not_credited_when_it_fails(
+    synthetic_rows, settings, monkeypatch
+):
+    """From the answer, one step would be enough."""
+    monkeypatch.setattr(sm.GLM, "fit", partialmethod(sm.GLM.fit, maxiter=1, max_start_irls=1))
+    with pytest.warns(ConvergenceWarning, match="statsmodels did not converge on frequency"):
+        assert ratesmith.fit_glm(synthetic_rows, settings).fitted_by == "ratesmith"
+
+
+@pytest.mark.slow
 def test_severity_intervals_hold_the_truth_with_about_as_many_levels_as_claims():
     random, held = np.random.default_rng(0), []
     config = config_of("years", "claims", list("abc"))

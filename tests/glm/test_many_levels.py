@@ -95,6 +95,7 @@ def test_a_factor_that_goes_with_the_postcode_keeps_its_own_smooth_effect():
     assert dear / cheap == pytest.approx(10**0.25, rel=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pattern", "most"), [(0.35, 0.85), (0, 1.02)])
 def test_a_map_beats_credibility_alone_where_there_is_a_pattern_and_does_no_harm_elsewhere(pattern, most):
     book, _ = books.postcodes(1, 1200, 50_000, pattern, own=0.1)

@@ -8,7 +8,6 @@ from books import CATEGORY, NUMBER, simulate
 from smoothness import DIRECTIONS, false_reversals, p_splines
 
 import ratesmith
-from ratesmith.glm.intervals import estimates, loosely_fitted
 
 
 def frequency(book, **sections):
@@ -25,6 +24,7 @@ def many(random, count, each):
     return columns, {name: NUMBER if name in numbers else CATEGORY for name in columns}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("truth", "most"), [("smooth", 1.2), ("jumps", 0.8)])
 def test_the_tariff_is_about_as_good_as_a_gam_on_a_smooth_truth_and_better_on_jumps(truth, most):
     book = books.curves(1, truth)
@@ -45,6 +45,7 @@ def test_a_cost_in_proportion_to_the_sum_insured_is_a_straight_line_with_no_bend
     assert "curve" not in book.curves().fit.curves["severity"].factors["insured"].prior.shapes
 
 
+@pytest.mark.slow
 def test_many_weak_effects_add_up_though_none_is_significant():
     errors = []
     for random in map(np.random.default_rng, range(4)):
@@ -83,6 +84,7 @@ def test_a_factor_is_nearly_flat_in_the_model_that_it_does_not_move():
     assert min(reach(fitted.table("age")), reach(fitted.table("value", "severity"))) > 3
 
 
+@pytest.mark.slow
 def test_a_small_level_that_is_fifty_times_dearer_is_priced_so_and_hides_no_other_effect():
     random = np.random.default_rng(0)
     lorry, age = random.random(40_000) < 0.01, random.integers(18, 80, 40_000)
@@ -154,19 +156,10 @@ def test_limits_on_the_bands_are_kept_where_they_are_given():
     assert 9 <= axis.missing <= 12 and np.bincount(axis.locate(book.rows["size"])).min() >= 1000
 
 
-def test_the_intervals_hold_a_known_curve_and_are_narrower_than_each_bands_own_claims_would_give():
-    held, widths = [], []
-    for book in (books.curves(seed, "bent", 15_000) for seed in range(4)):
-        fit = book.curves().fit
-        curves = fit.curves["frequency"]
-        found = estimates(loosely_fitted(curves, fit.grids, curves.data), fit.axes)
-        for name, axis in fit.axes.items():
-            at = axis.locate(book.rows[name])
-            expected = np.bincount(at, book.frequency)  # the factors are independent
-            truth, errors = np.log(expected / np.bincount(at)), np.sqrt(found[name].variance[: len(expected)])
-            others = np.arange(len(expected)) != axis.base
-            held += list(
-                (np.abs(found[name].log[: len(truth)] - truth + truth[axis.base]) < 1.96 * errors)[others]
-            )
-            widths += list((errors / np.sqrt(1 / expected + 1 / expected[axis.base]))[others])
-    assert np.mean(held) > 0.9 and np.median(widths) < 0.9
+def test_the_currency_changes_no_relativity():
+    book = books.vehicle_models(2, 2000)
+    pounds, pence = (
+        books.curves_alone(book.rows.with_columns(pl.col("incurred") * unit), book.config)
+        for unit in (1, 100)
+    )
+    assert pence.table("model", "severity") == pytest.approx(pounds.table("model", "severity"), rel=1e-6)

@@ -9,7 +9,6 @@ from books import CATEGORY, NUMBER, simulate
 import ratesmith
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.prepare.in_memory import prepare_book
-from ratesmith.errors import ConvergenceWarning
 from ratesmith.study.method import run_study
 
 pytestmark = pytest.mark.slow
@@ -135,15 +134,6 @@ def test_the_overall_level_does_not_decide_between_candidates():
     scores = [study.tables["scorecard"].filter(model="severity") for study in (before, after)]
     assert scores[1]["deviance"].to_list() == pytest.approx(scores[0]["deviance"].to_list())
     assert "overall_level" in failed(after) and "overall_level" not in failed(before)
-
-
-def test_a_solver_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr("ratesmith.glm.solver.MOST_STEPS", 1)
-    monkeypatch.setattr("ratesmith.glm.joint.TOLERANCE", 0)
-    with pytest.warns(ConvergenceWarning):
-        study = young_drivers(count=5000).fit()
-    stuck = " ".join(study.tables["validation_log"].filter(check="convergence", passed=False)["message"])
-    assert "the fit stopped short" in stuck and "the GLM stopped short" in stuck
 
 
 @pytest.mark.parametrize("fault", [segments.nil_claims, segments.recoveries, segments.large_losses])

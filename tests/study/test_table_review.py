@@ -69,9 +69,9 @@ def test_an_interval_is_the_claims_and_stands_beside_the_exported_relativity(fit
 def test_the_tariffs_own_tables_are_checked_for_proxies_and_stability(fitted, folder):
     assert "van with male" in flags(fitted)["tariff_proxies"] and "age" not in flags(fitted)["tariff_proxies"]
     unstable = fitted.tables["tariff_stability"].filter("is_unstable", model="frequency")
-    assert set(unstable["feature"]) == {"garage"} and "the tariff's" in flags(fitted)["tariff_stability"]
+    assert set(unstable["feature"]) == {"garage"} and "garage=" in flags(fitted)["tariff_stability"]
     page = (folder / "report.html").read_text()
-    assert "Unstable levels in the tariff" in page and "In the GBM, strongest first" in page
+    assert "Unstable levels in the tariff" in page and "Strongest first" in page
 
 
 def test_a_band_that_hides_a_curve_is_flagged_though_it_pays_its_cost_as_a_whole(fitted):

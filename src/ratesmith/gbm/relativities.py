@@ -13,24 +13,26 @@ from ratesmith.checks import Z
 from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.loadings import loading_experience
 from ratesmith.gbm.explained import Explained, LevelMeans, Means
-from ratesmith.glm.noise import NO_EVIDENCE, Noise, Noises, level_noise
+from ratesmith.glm.intervals import Estimate, widened
+from ratesmith.glm.noise import Noises, level_noise
 
 
 def log_relativities(means: LevelMeans, normalise: str = "base") -> np.ndarray:
     return means.mean - reference_weights(means, normalise) @ np.nan_to_num(means.mean)
 
 
-def _factor_rows(means: LevelMeans, noise: Noise, normalise: str) -> pl.DataFrame:
+def _factor_rows(means: LevelMeans, estimate: Estimate, normalise: str) -> pl.DataFrame:
     reference, log = reference_weights(means, normalise), log_relativities(means, normalise)
-    centre, error = noise.against(reference)
+    centre, error = estimate.against(reference)
     lower, upper = widened(log, centre - log, error)
+    is_claim_free = (means.claims == 0) & (means.weight > 0)
     # The usual SHAP interval: how precisely the mean of the model's own values is known.
     variance = means.spread**2 / np.maximum(means.rows, 1)
     reach = Z * np.sqrt(np.maximum(variance * (1 - 2 * reference) + reference**2 @ variance, 0))
     columns = {
         "level": means.levels.labels,
         "relativity": np.exp(log),
-        "lower_ci": np.where(noise.claim_free & (reference < 1), 0.0, lower),
+        "lower_ci": np.where(is_claim_free & (reference < 1), 0.0, lower),
         "upper_ci": upper,
         "shap_lower": np.exp(log - reach),
         "shap_upper": np.exp(log + reach),
@@ -65,17 +67,10 @@ def reference_weights(means: LevelMeans, normalise: str) -> np.ndarray:
     return means.weight / means.weight.sum()
 
 
-def widened(estimate: np.ndarray, correction: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The 95% bounds of a relativity, from its log `estimate` and how far the claims would move that."""
-    correction = np.clip(correction, -Z * NO_EVIDENCE, Z * NO_EVIDENCE)
-    lower, upper = np.minimum(correction - Z * error, 0), np.maximum(correction + Z * error, 0)
-    return np.exp(estimate + lower), np.exp(estimate + upper)
-
-
 def claims_noise(
     explained: Explained, levels: Mapping[str, Levels], refits: int = 0, seed: int = 0
 ) -> Noises:
-    """The Noise of each model. That of the pure premium includes the noise in its loadings."""
+    """The claims' own Estimates in each model. The pure premium's include the noise in its loadings."""
     peril, rows = explained.peril, explained.rows
     noises = {t.name: level_noise(t.experience(rows), levels, refits, seed) for t in peril.targets}
     if peril.product is None:

@@ -13,8 +13,7 @@ from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, Levels
 from ratesmith.data.book.targets import Target
 from ratesmith.gbm.explained import Explained
-from ratesmith.gbm.relativities import widened
-from ratesmith.glm.noise import NO_EVIDENCE, Noise
+from ratesmith.glm.intervals import NO_EVIDENCE, Estimate, widened
 
 SPAN = 0.3  # the share of the weight that informs each point of a LOESS curve
 
@@ -61,9 +60,9 @@ def isotonic(values: np.ndarray, weight: np.ndarray, direction: int) -> np.ndarr
     return isotonic_regression(values, weights=weight, increasing=direction > 0).x
 
 
-def _inflation(noise: Noise, levels: Levels, information: np.ndarray) -> float:
+def _inflation(estimate: Estimate, levels: Levels, information: np.ndarray) -> float:
     """How far dispersion and the other factors raise a level's variance above one over its information."""
-    _, error = noise.against(np.eye(1, len(levels), int(information.argmax()))[0])
+    _, error = estimate.against(int(information.argmax()))
     usable = (information > 0) & (error > 0) & (error < NO_EVIDENCE)
     if not usable.any():
         return 1.0
@@ -71,7 +70,7 @@ def _inflation(noise: Noise, levels: Levels, information: np.ndarray) -> float:
 
 
 def factor_curves(
-    explained: Explained, target: Target, levels: Bands, noise: Noise, direction: int, normalise: str
+    explained: Explained, target: Target, levels: Bands, estimate: Estimate, direction: int, normalise: str
 ) -> pl.DataFrame:
     """LOESS and isotonic curves. With no `direction`, the isotonic one takes the way that fits better."""
     data, shap, rates = explained.fitted(target)
@@ -84,7 +83,7 @@ def factor_curves(
     reference = reference / reference.sum()
     smoother = loess_matrix(profile.x, profile.weight)
     smoother -= reference @ smoother
-    inflation = _inflation(noise, levels, level_sums(levels, data.rows, data.information(rates)))
+    inflation = _inflation(estimate, levels, level_sums(levels, data.rows, data.information(rates)))
     error = np.minimum(np.sqrt(inflation * smoother**2 @ (1 / profile.information)), NO_EVIDENCE)
     smooth = smoother @ profile.shap
     lower, upper = widened(smooth, smoother @ (profile.score / profile.information), error)

@@ -114,6 +114,11 @@ def _packed(codes: np.ndarray, sizes: Sequence[int]) -> pl.DataFrame:
     return pl.DataFrame({str(i): number for i, number in enumerate(numbers)})
 
 
+def minimum_bias(rows: pl.DataFrame, actual: np.ndarray, expected: np.ndarray) -> Experience:
+    """An experience whose fit multiplies `expected` until each level has its `actual` total."""
+    return Experience("the totals by level", Measure.FREQUENCY, POISSON, rows, actual, expected, actual)
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Rows merged where they share every level, which changes no Poisson, Gamma or Tweedie estimate."""
@@ -126,8 +131,7 @@ class Cells:
     weight: np.ndarray
 
     @classmethod
-    def of(cls, terms: Sequence[Term], data: Experience, offset: np.ndarray | None = None) -> Cells:
-        """`offset` is a rate for each row, which the fitted model multiplies."""
+    def of(cls, terms: Sequence[Term], data: Experience) -> Cells:
         codes = np.zeros(
             (len(terms) + 1, data.rows.height),
             np.uint16 if max(map(_size, terms), default=0) <= 2**16 else np.uint32,
@@ -135,25 +139,13 @@ class Cells:
         for i, term in enumerate(terms):
             codes[i + 1] = term_codes(term, data.rows)
         leads, of_row = identical_rows(_packed(codes, [1, *map(_size, terms)]))
-        empty = cls(
-            terms, np.ascontiguousarray(codes[:, leads]), of_row, data.power, np.empty(0), np.empty(0)
-        )
-        return empty.holding(data, offset)
+        codes = np.ascontiguousarray(codes[:, leads])
+        return cls(terms, codes, of_row, data.power, np.empty(0), np.empty(0)).holding(data)
 
-    @classmethod
-    def poisson(
-        cls, terms: Sequence[Term], rows: pl.DataFrame, actual: np.ndarray, expected: np.ndarray
-    ) -> Cells:
-        """Cells whose fit multiplies `expected` until each level of each term has its `actual` total."""
-        return cls.of(terms, Experience("", Measure.FREQUENCY, POISSON, rows, actual, expected, actual))
-
-    def holding(self, data: Experience, offset: np.ndarray | None = None) -> Cells:
+    def holding(self, data: Experience) -> Cells:
         """The same cells with other outcomes for the same rows."""
-        actual, weight = data.actual, data.weight
-        if offset is not None:
-            actual, weight = actual * offset ** (1 - data.power), data.information(offset)
-        merged = {"actual": np.bincount(self.of_row, actual), "weight": np.bincount(self.of_row, weight)}
-        return replace(self, power=data.power, **merged)  # type: ignore[arg-type]
+        actual, weight = np.bincount(self.of_row, data.actual), np.bincount(self.of_row, data.weight)
+        return replace(self, power=data.power, actual=actual, weight=weight)
 
     @cached_property
     def starts(self) -> np.ndarray:

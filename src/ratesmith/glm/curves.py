@@ -19,8 +19,7 @@ from ratesmith.errors import ConfigError
 from ratesmith.glm.cells import term_codes
 from ratesmith.glm.credibility import Credibility, Map
 from ratesmith.glm.fine_bands import curve_grid, mean_values
-from ratesmith.glm.joint import FittedTable, Joint, LongTable, ShortTable, fit_jointly
-from ratesmith.glm.priors import Prior
+from ratesmith.glm.fit import Fit, FittedTable, Table, fit_tables
 from ratesmith.glm.shapes import EXCEPTION, LEAST_INFORMATION, OWN_VALUES, for_categories, for_ordered
 
 MANY_LEVELS = 100  # with more, a factor's table is a long one, and the GBM sees it in zones
@@ -63,7 +62,7 @@ class Grid:
         exposure = level_sums(self.levels, rows, rows[EXPOSURE].to_numpy())
         return replace(self, expected=exposure * rows[CLAIMS].to_numpy().sum() / exposure.sum())
 
-    def table(self, data: Experience, *, plain: bool = False) -> ShortTable | LongTable:
+    def table(self, data: Experience, *, plain: bool = False) -> Table:
         """The table to be fitted to `data`. A `plain` one is an ordinary GAM's: no jumps, and no map."""
         expected = data.information(np.full(len(data.weight), data.rate))
         claims = level_sums(self.levels, data.rows, expected * data.claims.sum() / expected.sum())
@@ -75,17 +74,17 @@ class Grid:
         if self.is_long:
             places = None if plain or _is_loading(data) else self.places
             chances = 0.0 if plain else EXCEPTION * (claims >= LEAST_INFORMATION)
-            return LongTable((self.levels,), Credibility(OPENING_VARIANCE, 0, places, allowed, chances))
+            return Table((self.levels,), Credibility(OPENING_VARIANCE, 0, places, allowed, chances))
         choice = for_categories(claims * allowed) if self.values is None else for_ordered(self.values, claims)
         if plain:
-            return ShortTable((self.levels,), choice.plain)
-        return ShortTable((self.levels,), choice, offset=self.offsets.get(data.model))
+            return Table.learned((self.levels,), choice.plain)
+        return Table.learned((self.levels,), choice, self.offsets.get(data.model, 0.0))
 
     def finished(self, effect: FittedTable) -> np.ndarray:
         """The log effects that a tariff takes from a fitted table of this factor."""
         if self.values is None:
             return effect.log
-        offset = np.zeros(len(effect.log)) if effect.offset is None else effect.offset
+        offset = np.broadcast_to(effect.offset, len(effect.log))
         log, held = effect.log - offset, np.flatnonzero(np.isfinite(self.values))
         if OWN_VALUES not in effect.prior.shapes:
             log[held] = without_weak_turns(log[held], effect.information[held] + 1e-9)
@@ -132,24 +131,20 @@ def grids_for(
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """One model or loading, fitted to `data` on the fine grids."""
+    """One model or loading, fitted on the fine grids."""
 
-    data: Experience
-    joint: Joint
+    joint: Fit
 
     @classmethod
     def fit(cls, data: Experience, grids: Mapping[str, Grid], *, plain: bool = False) -> Curves:
         periods = period_levels(data.rows)
-        free = Prior({}, PERIOD_SIZE * np.eye(len(periods))[:, :-1])
-        tables = [
-            ShortTable((periods,), prior=free),
-            *(grid.table(data, plain=plain) for grid in grids.values()),
-        ]
-        return cls(data, fit_jointly(data, tables, plain=plain))
+        free = Table.of((periods,), PERIOD_SIZE * np.eye(len(periods))[:, :-1])
+        tables = [free, *(grid.table(data, plain=plain) for grid in grids.values())]
+        return cls(fit_tables(data, tables, plain=plain))
 
-    def refitted_to(self, data: Experience) -> Curves:
-        """The curves of some of the same rows, under the same priors."""
-        return Curves(data, fit_jointly(data, [effect.resumed() for effect in self.joint.effects.values()]))
+    @property
+    def data(self) -> Experience:
+        return self.joint.data
 
     @property
     def factors(self) -> dict[str, FittedTable]:

@@ -1,4 +1,4 @@
-"""Fit one short table's prior: each of its parts in turn, as `sizes.py` describes."""
+"""Learn the short tables' priors: each table in turn, and each of its parts, as `sizes.py` describes."""
 
 from __future__ import annotations
 
@@ -6,13 +6,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
 from ratesmith.data.book.sample import variance
+from ratesmith.glm.quadratic import Quadratic
 from ratesmith.glm.shapes import JUMPS, Choice, Shape
 from ratesmith.glm.sizes import SCALES, SHOWN, SIZES, SizePrior, exception_variances
-from ratesmith.glm.solver import Quadratic
 
+OPENING_SIZE = 0.2  # of every smooth shape, before any is chosen: a typical factor's
 PASSES = 3  # over a table's parts, when they are first fitted
 NEGLIGIBLE = 1e-4  # a column with less credibility than this is left out of the equations
 _SLIGHT = 0.3  # exceptions whose credibilities sum to less than this hardly overlap
@@ -40,6 +42,12 @@ class Prior:
 
     parts: Mapping[str, Part]
     columns: np.ndarray
+
+    @classmethod
+    def opening(cls, choice: Choice) -> Prior:
+        """Every smooth shape at a typical size, with which a fit starts."""
+        smooth = (shape.columns for shape in choice.plain.shapes)
+        return cls({}, OPENING_SIZE * np.hstack([choice.exceptions[:, :0], *smooth]))
 
     @property
     def by_scale(self) -> np.ndarray:
@@ -129,3 +137,26 @@ def fit_prior(choice: Choice, claims: Quadratic, sizes: SizePrior, start: Prior 
         parts[name] = replace(part, size=np.sqrt(variance(part.columns @ (left.score @ part.columns), share)))
     credibility, modes = np.linalg.eigh(columns.T @ claims.information @ columns)
     return Prior(parts, columns @ modes[:, credibility > NEGLIGIBLE])
+
+
+def refit_priors(
+    priors: Sequence[Prior], choices: Mapping[int, Choice], claims: Quadratic, sizes: SizePrior
+) -> dict[int, Prior]:
+    """Refit in turn those of `priors` that have `choices`, each given the others. `claims` covers them all.
+
+    It takes them half at a time, so that the rest are integrated out once for many tables.
+    """
+    found = dict(enumerate(priors))
+
+    def refit(which: Sequence[int], claims: Quadratic, tables: Sequence[int]) -> None:
+        is_kept = np.repeat(np.isin(tables, which), [len(found[i].columns) for i in tables])
+        others = block_diag(*(found[i].columns for i in tables if i not in which))
+        left = claims.within(is_kept, others)
+        if len(which) == 1:
+            found[which[0]] = fit_prior(choices[which[0]], left, sizes, found[which[0]])
+        else:
+            refit(which[: len(which) // 2], left, which)
+            refit(which[len(which) // 2 :], left, which)
+
+    refit(list(choices), claims, range(len(priors)))
+    return found

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from ratesmith.checks import Note, listed
 from ratesmith.config import Config
@@ -15,16 +14,15 @@ from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, Levels, parent_positions
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE
-from ratesmith.glm.cells import Cells, Term, shape_of, term_codes
+from ratesmith.glm.cells import Term, minimum_bias, shape_of, term_codes
 from ratesmith.glm.curves import MANY_LEVELS, Curves, Grid
-from ratesmith.glm.joint import FittedTable, ShortTable, fit_jointly
+from ratesmith.glm.fit import FittedTable, Table, fit_tables
 from ratesmith.glm.plain import NO_DATA, Glm
 from ratesmith.glm.shapes import for_pair
-from ratesmith.glm.solver import solve
 from ratesmith.price.table import FactorTable, Rating
 from ratesmith.price.two_way import cell_sums, split_margins
 
-_SLIGHT = 1e-9  # a penalty that moves no level, yet settles how the tables share a constant
+_SLIGHT = 1e-9  # a dispersion at which the prior moves no level, yet settles how the tables share a constant
 LEAST_HIDDEN = 0.03  # of the log rate. Found bands hide less, so only wide given ones are allowed for
 
 ROUNDING = 0.01  # the most that rounding tables to flat may move any price
@@ -35,11 +33,11 @@ def with_pairs(curves: Curves, pairs: Sequence[Term]) -> Curves:
     """`curves` refitted beside two-way tables. The one-way tables keep their shapes."""
     if not pairs:
         return curves
-    data, tables = curves.data, [effect.resumed() for effect in curves.joint.effects.values()]
+    data, tables = curves.data, list[Table](curves.joint.effects.values())
     for term in pairs:
         information = cell_sums(term, term_codes(term, data.rows), data.information(curves.joint.rates))
-        tables.append(ShortTable(term, for_pair(term, information)))
-    return Curves(data, fit_jointly(data, tables))
+        tables.append(Table.learned(term, for_pair(term, information)))
+    return Curves(fit_tables(data, tables))
 
 
 def _means(effect: FittedTable, log: np.ndarray, axis: Levels, power: float) -> np.ndarray:
@@ -66,12 +64,10 @@ def on_levels_of(
     # that each level brings in what the curves would.
     expected, short = data.weight * curves.joint.rates, [name for name in at if not grids[name].is_long]
     if short and np.average(hidden**2, weights=expected) > LEAST_HIDDEN**2:
-        cells = Cells.poisson(
-            [(axes[name],) for name in short], data.rows, expected, expected * np.exp(-hidden)
-        )
-        step, _ = solve(cells, sparse.eye_array(cells.size, format="csr"), _SLIGHT * expected.sum())
-        for term, name in enumerate(short):
-            logs[name] += step.effects[cells.place(term)]
+        totals = minimum_bias(data.rows, expected, expected * np.exp(-hidden))
+        tables = [Table.of((axes[name],), np.eye(len(axes[name]))) for name in short]
+        for (name,), effect in fit_tables(totals, tables, _SLIGHT * expected.sum()).effects.items():
+            logs[name] += effect.log
     return logs
 
 
@@ -159,7 +155,7 @@ def glm_rating(glm: Glm, data: Experience) -> Rating:
     """The GLM as it stands: nothing is pooled or constrained."""
     effects = glm.effects.values()
     logs = [
-        _filled(e.levels, e.log, e.flags != NO_DATA, level_sums(e.levels, data.rows, data.weight))
+        _filled(e.levels, e.estimate.log, e.flags != NO_DATA, level_sums(e.levels, data.rows, data.weight))
         for e in effects
     ]
     return _based([(effect.levels,) for effect in effects], logs, data)

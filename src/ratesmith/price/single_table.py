@@ -12,10 +12,10 @@ from ratesmith.config import Config
 from ratesmith.data.book.levels import Located, parent_positions
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.data.book.sample import stands_for
-from ratesmith.glm.cells import Cells, Term, term_codes
+from ratesmith.glm.cells import Term, minimum_bias, shape_of, term_codes
 from ratesmith.glm.credibility import Credibility
 from ratesmith.glm.curves import MANY_LEVELS
-from ratesmith.glm.solver import solve
+from ratesmith.glm.fit import Table, fit_tables
 from ratesmith.model_id import COMBINED, Measure
 from ratesmith.price.monotone import made_monotone
 from ratesmith.price.price import Price
@@ -57,13 +57,14 @@ def _moves(
 
     Both are in units of the average policy's premium.
     """
-    is_long = [len(term) == 1 and term[0].missing > MANY_LEVELS for term in terms]
-    order = np.argsort(is_long, kind="stable").tolist()
-    cells = Cells.poisson([terms[t] for t in order], rows, wanted, charged)
-    size = int(cells.starts[is_long.count(False) + 1])
-    penalty, long = np.r_[0, np.full(size - 1, PRIOR_ROWS)], [Credibility(1 / PRIOR_ROWS)] * sum(is_long)
-    step, _ = solve(cells, sparse.eye_array(size, format="csr"), penalty, long, tolerance=FLAT)
-    return [step.effects[cells.place(order.index(t))] for t in range(len(terms))]
+    tables = [
+        Table(term, Credibility(1 / PRIOR_ROWS))
+        if len(term) == 1 and term[0].missing > MANY_LEVELS
+        else Table.of(term, sparse.eye_array(np.prod(shape_of(term))) / np.sqrt(PRIOR_ROWS))
+        for term in terms
+    ]
+    fit = fit_tables(minimum_bias(rows, wanted, charged), tables, dispersion=1.0, tolerance=FLAT)
+    return [fit.effects[table.key].log for table in tables]
 
 
 def closest_table(tariff: Price, rows: pl.DataFrame, config: Config) -> Rating:

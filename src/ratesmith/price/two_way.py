@@ -10,14 +10,15 @@ import polars as pl
 from scipy import linalg, sparse
 
 from ratesmith.config import Config
+from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.folds import PARTS, parts
 from ratesmith.data.book.levels import Bands, Levels
 from ratesmith.glm.cells import Pair, Term, shape_of, term_codes
 from ratesmith.glm.curves import Curves
-from ratesmith.glm.joint import winsorised
+from ratesmith.glm.fit import Table, fit_tables, winsorised
+from ratesmith.glm.quadratic import Quadratic
 from ratesmith.glm.shapes import for_pair
-from ratesmith.glm.solver import Quadratic
 
 EVIDENCE_BANDS = 12  # on each side of a pair's trial table: enough to see an interaction, and quick
 EVIDENCE_SIZES = (0.02, 0.06, 0.2)  # of the interaction, on the log scale, from slight to strong
@@ -85,39 +86,47 @@ def _even_axis(axis: Levels, weight: np.ndarray) -> Levels:
     return axis.with_edges(axis.edges[i] for i in np.unique(np.minimum(cuts, len(axis.edges) - 1)))
 
 
-@dataclass(frozen=True, eq=False)
 class PairTrial:
-    """What a two-way table saves on claims that it was not fitted to, in deviance over the dispersion."""
+    """A smoothed, centred two-way table on top of `rates`."""
 
-    gain: float
-    multipliers: np.ndarray  # by row: the table fitted to all the claims
+    def __init__(
+        self, axes: Sequence[Levels], data: Experience, rates: np.ndarray, dispersion: float
+    ) -> None:
+        self.data, self.dispersion = data.relative_to(rates), dispersion
+        weight = self.data.weight / dispersion
+        self.term = tuple(_even_axis(axis, level_sums(axis, data.rows, weight)) for axis in axes)
+        self.codes = term_codes(self.term, data.rows)
+        self.weight = cell_sums(self.term, self.codes, weight)
+        self.columns = for_pair(self.term, self.weight).shapes[0].columns
 
+    def _centred(self, log: np.ndarray) -> np.ndarray:
+        return split_margins(log.reshape(self.weight.shape), self.weight)[0].ravel()
 
-def cross_validated(
-    axes: Sequence[Levels], data: Experience, rates: np.ndarray, part: np.ndarray, dispersion: float
-) -> PairTrial:
-    """Fit a smoothed, centred table on top of `rates` to all parts but one, and score it on that one."""
-    information = data.information(rates) / dispersion
-    term = tuple(_even_axis(a, np.bincount(a.locate(data.rows[a.factor]), information, len(a))) for a in axes)
-    codes, shape = term_codes(term, data.rows), shape_of(term)
-    size = shape[0] * shape[1]
-    weights, scores = (
-        np.bincount(part * size + codes, values, PARTS * size).reshape(PARTS, *shape)
-        for values in (information, data.score(rates) / dispersion)
-    )
-    weight, score = weights.sum(axis=0), scores.sum(axis=0)
-    columns = for_pair(term, weight).shapes[0].columns
+    def held_out(self, part: np.ndarray) -> tuple[float, float]:
+        """The scaled deviance that it saves on each part when fitted to the others, and its best prior size.
 
-    def fit(spread: float, w: np.ndarray, s: np.ndarray) -> np.ndarray:
-        table = columns @ Quadratic(sparse.diags_array(w.ravel()), s.ravel()).minimum(columns, spread**-2)[0]
-        return split_margins(table.reshape(shape), weight)[0]
+        Each of those fits is a single step from a flat table, as in a score test.
+        """
+        cells = self.weight.size
+        weights, scores = (
+            np.bincount(part * cells + self.codes, values, PARTS * cells).reshape(PARTS, -1) / self.dispersion
+            for values in (self.data.weight, self.data.actual - self.data.weight)
+        )
+        others = [
+            Quadratic(sparse.diags_array(weights.sum(axis=0) - weight), scores.sum(axis=0) - score)
+            for weight, score in zip(weights, scores, strict=True)
+        ]
 
-    def gain(spread: float) -> float:
-        tables = np.array([fit(spread, weight - w, score - s) for w, s in zip(weights, scores, strict=True)])
-        return float((2 * scores * tables - weights * tables**2).sum())
+        def gain(size: float) -> float:
+            tables = np.array([self._centred(claims.posterior(size * self.columns)[0]) for claims in others])
+            return float((2 * scores * tables - weights * tables**2).sum())
 
-    best, spread = max((gain(spread), spread) for spread in EVIDENCE_SIZES)
-    return PairTrial(best, np.exp(fit(spread, weight, score)).ravel()[codes])
+        return max((gain(size), size) for size in EVIDENCE_SIZES)
+
+    def multipliers(self, size: float) -> np.ndarray:
+        """Each row's relativity in the table that is fitted to all the claims, under a prior of this size."""
+        fit = fit_tables(self.data, [table := Table.of(self.term, size * self.columns)], self.dispersion)
+        return np.exp(self._centred(fit.effects[table.key].log))[self.codes]
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,15 +152,13 @@ def _gains(
     gains: dict[Pair, float] = {}
     passed: list[Pair] = []
     for pair in pairs:
-        axes = [levels[name] for name in pair]
-        trials = (cross_validated(axes, data, rates, part, curves.joint.dispersion) for part in splits)
+        trial = PairTrial([levels[name] for name in pair], data, rates, curves.joint.dispersion)
         bar = LEAST_GAIN + 3 * np.log(max(len(pairs), MIN_PAIRS_TESTED) / (len(passed) + 1))
-        trial = next(trials)
-        gains[pair] = trial.gain
-        if trial.gain > bar:  # the luck of one split can add as much as the bar
-            gains[pair] = float(np.mean([trial.gain, *(other.gain for other in trials)]))
+        gains[pair], size = trial.held_out(splits[0])
+        if gains[pair] > bar:  # the luck of one split can add as much as the bar
+            gains[pair] = float(np.mean([gains[pair], *(trial.held_out(part)[0] for part in splits[1:])]))
         if gains[pair] > (0 if pair in approved else bar):
-            rates = rates * trial.multipliers
+            rates = rates * trial.multipliers(size)
             passed.append(pair)
     return gains, sorted(passed, key=lambda pair: (pair not in approved, -gains[pair]))
 

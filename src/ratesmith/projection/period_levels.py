@@ -17,7 +17,7 @@ from ratesmith.data.book.periods import tells_the_time
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
 from ratesmith.data.book.targets import Peril, Target
 from ratesmith.glm.curves import Curves, Grid, grids_for
-from ratesmith.glm.joint import WINSORISED_ROWS, WINSORISED_SHARE
+from ratesmith.glm.fit import WINSORISED_ROWS, WINSORISED_SHARE
 from ratesmith.model_id import Measure
 from ratesmith.projection.development import HISTORY, below_a_cap
 from ratesmith.projection.ground_up import GroundUp

@@ -9,11 +9,14 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtri, stdtrit
 
+from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands
-from ratesmith.glm.cells import Cells
-from ratesmith.glm.solver import solve
+from ratesmith.glm.cells import minimum_bias
+from ratesmith.glm.fit import FREE, Fit, Table, fit_tables
+from ratesmith.glm.intervals import Estimate
 
 _ROUNDS = 25  # of reweighting. An ordinary fit settles in five
+_TOLERANCE = 1e-12  # of the deviance, so that a rate is exact to every decimal that is shown
 _FURTHEST = 3.0  # times its fitted level, that one period may count for
 _CONFIDENCE = 0.975  # one side of a 95% interval
 
@@ -49,20 +52,22 @@ class Points:
         return len(self.years) - len(set(self.seasons.tolist())) - 1
 
 
-def _regression(design: np.ndarray, points: Points) -> np.ndarray:
-    """The coefficients of the log level, by quasi-likelihood. Each round reweights the points by its fit."""
-    count, mean = len(design), points.levels.mean()
+def _regression(design: np.ndarray, points: Points) -> Fit:
+    """The log level as an intercept and `design`, by quasi-likelihood. Each round reweights by its fit."""
+    count = len(design)
     term, rows = (Bands("point", tuple(range(1, count))),), pl.DataFrame({"point": range(count)})
-    basis = np.pad(design, ((1, 1), (0, 0)))  # with nothing for the intercept, or for (missing)
-    expected, effects = np.full(count, mean), np.r_[0, np.full(count, np.log(mean)), 0]
-    for _ in range(_ROUNDS):
+    table = Table.of(term, FREE * np.pad(design, ((0, 1), (0, 0))))  # with nothing for (missing)
+
+    def weighted_at(expected: np.ndarray) -> Experience:
         weights = 1 / (points.variances(expected) * expected)
-        cells = Cells.poisson([term], rows, weights * points.levels.clip(0, _FURTHEST * expected), weights)
-        step, _ = solve(cells, basis, start=effects)
-        if np.allclose(step.effects, effects, rtol=0, atol=1e-12):
+        return minimum_bias(rows, weights * points.levels.clip(0, _FURTHEST * expected), weights)
+
+    fit = fit_tables(weighted_at(np.full(count, points.levels.mean())), [table], dispersion=1.0)
+    for _ in range(_ROUNDS):
+        expected, fit = fit.rates, fit.refitted(weighted_at(fit.rates), _TOLERANCE)
+        if np.allclose(fit.rates, expected, rtol=1e-9, atol=0):
             break
-        expected, effects = np.exp(design @ step.parameters), step.effects
-    return step.parameters
+    return fit
 
 
 @dataclass(frozen=True)
@@ -87,14 +92,13 @@ class Line:
         design = np.column_stack(
             [points.years - centre, points.seasons[:, None] == np.unique(points.seasons)]
         )
-        fitted = _regression(design, points)
-        expected = np.exp(design @ fitted)
-        weights, residuals = 1 / points.variances(expected), points.levels / expected - 1
-        covariance = np.linalg.pinv(design.T * weights @ design)
+        fit = _regression(np.delete(design, 1, axis=1), points)  # the intercept stands for the first season
+        slope = Estimate.of(fit, "point", np.pad(np.linalg.pinv(design)[:1], ((0, 0), (0, 1))))
+        weights, residuals = 1 / points.variances(fit.rates), points.levels / fit.rates - 1
         reach = float(ndtri(_CONFIDENCE))
         if points.spare:
             scatter = np.sqrt(weights @ residuals**2 / points.spare)
             reach = max(reach, float(stdtrit(points.spare, _CONFIDENCE) * scatter))
-        slopes = fitted[0] + np.array([0, -1, 1]) * reach * np.sqrt(covariance[0, 0])
+        slopes = slope.log + np.array([0, -1, 1]) * reach * np.sqrt(slope.covariance[0, 0])
         rate, lower, upper = np.expm1(slopes.clip(-10, 10)).tolist()
         return cls(rate, lower, upper, centre)

@@ -13,11 +13,11 @@ from ratesmith.data.book.data_levels import plain_levels
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Levels
 from ratesmith.glm.curves import Grid
-from ratesmith.glm.joint import ShortTable, winsorised
+from ratesmith.glm.fit import winsorised
 from ratesmith.glm.priors import fit_prior
+from ratesmith.glm.quadratic import Quadratic
 from ratesmith.glm.shapes import Choice
 from ratesmith.glm.sizes import SizePrior
-from ratesmith.glm.solver import Quadratic
 from ratesmith.projection.restatement import DECIMALS, SEGMENT_TREND, Shift
 
 # These are judgements.
@@ -73,8 +73,7 @@ def _drift(
 
     def fitted(scatter: float) -> np.ndarray:
         claims = Quadratic(slopes / scatter, slopes_score / scatter)
-        columns = fit_prior(choice, claims, SIZES).columns
-        effect = columns @ (claims.absorbing(columns)[0].score @ columns)
+        effect, _ = claims.posterior(fit_prior(choice, claims, SIZES).columns)
         return np.asarray(effect - np.average(effect, weights=by_level))
 
     effect, scatter = fitted(1.0), 1.0
@@ -99,9 +98,7 @@ def find_drifts(
     dates, period = np.unique(years, return_inverse=True)
     held = np.bincount(period, counts_for) > 0
     tables = {name: grid.table(data, plain=grid.values is not None) for name, grid in grids.items()}
-    choices = {
-        n: t.choice for n, t in tables.items() if isinstance(t, ShortTable) and t.choice and t.choice.shapes
-    }
+    choices = {name: table.choice for name, table in tables.items() if table.choice and table.choice.shapes}
     data, found, times = winsorised(data, rates), [], np.ones(len(rates))
     weight = counts_for / data.dispersion(rates)
     while choices and held.sum() > 1:

@@ -8,8 +8,7 @@ import polars as pl
 from ratesmith.checks import Check, CheckResult, Z
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
-from ratesmith.glm.noise import Noise
-from ratesmith.glm.plain import ALIASED, NO_DATA, Effect, Glm
+from ratesmith.glm.plain import ALIASED, CLAIM_FREE, NO_DATA, Effect, Glm
 
 MATERIAL_GAP = 0.10  # a judgement: a committee would ask about a gap of this size
 
@@ -22,13 +21,12 @@ def _effect_rows(effect: Effect, data: Experience, normalise: str) -> pl.DataFra
     reference = weight / weight.sum()
     if normalise == "base":
         reference = np.eye(1, len(axis), axis.base if weight[axis.base] else int(weight.argmax()))[0]
-    noise = Noise.of(effect)
-    log, error = noise.against(reference)
+    log, error = effect.estimate.against(reference)
     columns = {
         "feature": axis.factor,
         "level": axis.labels,
         "relativity": np.exp(log),
-        "lower_ci": np.where(noise.claim_free & (reference < 1), 0.0, np.exp(log - Z * error)),
+        "lower_ci": np.where((effect.flags == CLAIM_FREE) & (reference < 1), 0.0, np.exp(log - Z * error)),
         "upper_ci": np.exp(log + Z * error),
         "flag": effect.flags,
         "is_base": np.arange(len(axis)) == axis.base,

@@ -1,29 +1,23 @@
-"""Refit on overlapping windows of periods, and flag levels that move more than noise explains."""
+"""Refit the exported tables on overlapping windows of periods, and flag levels that move beyond noise."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 
 import numpy as np
 import polars as pl
 
 from ratesmith.checks import Check, CheckResult
-from ratesmith.config import Config
-from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.periods import Grain, Periods, is_in, span
-from ratesmith.data.book.sample import draws
-from ratesmith.glm.noise import NO_EVIDENCE
+from ratesmith.glm.fit import Fit
+from ratesmith.glm.intervals import NO_EVIDENCE, Estimate, averaging
 
-MAX_WINDOWS = 4  # each costs a fit of every GBM
-ENOUGH_CLAIMS = 200_000  # a material move then shows in a level with about a fiftieth of them
+MAX_WINDOWS = 4
 MATERIAL_MOVE = 0.05  # the default limit for drift between two runs
 UNSTABLE_ERRORS = 3.0  # not 2, because every level is compared across every pair of windows
-
-Refit = Callable[[Experience], Mapping[str, np.ndarray]]
-"""Fits a model to a window's experience, and gives each rated factor's log effects."""
 
 TARIFF_STABILITY = Check("tariff_stability", "Does a level of the tariff move over time by more than noise?")
 
@@ -43,39 +37,28 @@ def windows(periods: Periods, length: int | None) -> list[Periods]:
     return [periods[start : start + length] for start in starts]
 
 
-def stability_table(
-    data: Experience,
-    periods: Periods,
-    errors: Mapping[str, np.ndarray],
-    levels: Mapping[str, Levels],
-    refit: Refit,
-    config: Config,
-) -> pl.DataFrame:
-    """One model's relativities in each window. `errors` are their standard errors on all of `data`."""
-    claims, fits = float(data.claims.sum()), {}
-    if claims > ENOUGH_CLAIMS:
-        data = data.where(draws(data.rows, config.seed, "stability's policies") < ENOUGH_CLAIMS / claims)
-    inside = {
-        w: data.rows.select(is_in(w)).to_series().to_numpy()
-        for w in windows(periods, config.review.stability_periods)
-    }
-    for window, keep in inside.items() if levels else ():
-        part = data.where(keep)
-        if part.claims.sum() >= MIN_VALIDATION_CLAIMS and part.rows.select(list(levels)).n_unique() > 1:
-            fits[window] = refit(part)
-    if len(fits) < 2:
+def stability_table(fit: Fit, levels: Mapping[str, Levels], spans: Sequence[Periods]) -> pl.DataFrame:
+    """The relativities of `levels` when `fit` counts only the rows in each of the windows `spans`."""
+    data = fit.data
+    inside = {window: data.rows.select(is_in(window)).to_series().to_numpy() for window in spans}
+    inside = {w: keep for w, keep in inside.items() if data.claims[keep].sum() >= MIN_VALIDATION_CLAIMS}
+    if len(inside) < 2 or not levels:
         return pl.DataFrame()
+    refits = {window: fit.refitted(data.reweighted(keep)).effects for window, keep in inside.items()}
 
     def share(keep: np.ndarray) -> float:
-        """Of all the claims, from which `errors` were measured."""
-        return float(data.claims[keep].sum()) / claims
+        return float(data.claims[keep].sum() / data.claims.sum())
 
     tables = []
     for name, axis in levels.items():
-        error = errors[name]
-        logs = {window: means[name] - means[name][axis.base] for window, means in fits.items()}
+        means, logs = averaging(fit.effects[(name,)], axis), {}
+        _, error = Estimate.of(fit, name, means).against(axis.base)
+        for window, effects in refits.items():
+            effect = effects[(name,)]
+            log = np.where(means @ effect.information > 0, means @ effect.log, np.nan)
+            logs[window] = log - log[axis.base]
         unstable = np.zeros(len(axis), bool)
-        for a, b in combinations(fits, 2):
+        for a, b in combinations(inside, 2):
             # Claims that two windows share move both alike, and cancel from the difference.
             apart = np.sqrt(share(inside[a] ^ inside[b]) / (share(inside[a]) * share(inside[b])))
             unstable |= np.abs(logs[a] - logs[b]) > np.maximum(UNSTABLE_ERRORS * apart * error, MATERIAL_MOVE)

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from ratesmith.checks import Finding, Note
 from ratesmith.config import Config
 from ratesmith.data.book.experience import TWEEDIE, Family, thinned
 from ratesmith.data.book.folds import parts
 from ratesmith.data.book.loadings import LIMITS, NIL_CLAIMS
 from ratesmith.data.book.targets import Peril
 from ratesmith.glm.curves import Curves
-from ratesmith.glm.plain import choose_power, fit_glm
+from ratesmith.glm.plain import OWN_SOLVER, choose_power, fit_glm
 from ratesmith.price.assemble import balanced, glm_rating, without_controls
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
@@ -36,7 +37,7 @@ class Benchmark:
 
     ratings: Mapping[str, Rating]
     relativities: pl.DataFrame
-    stuck: Sequence[str]  # the models that did not converge
+    findings: Sequence[Finding]  # whether each converged, and any that is not statsmodels'
 
     def of_the_whole_cost(self, peril: Peril) -> Tariff:
         """With the loadings put back. The pure premium's GLM is of capped, positive costs, and nil claims."""
@@ -60,9 +61,9 @@ def choose_tweedie(trial: Trained, seed: int) -> Family:
 def fit_benchmark(trained: Trained, tweedie: Family, config: Config, *, is_published: bool) -> Benchmark:
     """An unpenalised GLM for each model, on the GBM's levels. Its tables have the controls absorbed.
 
-    Estimates that are published are statsmodels' own. The solver's agree with them, and are far quicker.
+    statsmodels fits those that are published. A note names any that is too large for it.
     """
-    ratings, tables, stuck = {}, [], []
+    ratings, tables, stuck, notes = {}, [], [], []
     for target in trained.peril.reported:
         target = target if target in trained.peril.targets else replace(target, family=tweedie)
         data = trained.experience(target)
@@ -70,8 +71,14 @@ def fit_benchmark(trained: Trained, tweedie: Family, config: Config, *, is_publi
         rating = without_controls(glm_rating(glm, data), data, config)[0]
         ratings[target.name] = balanced(rating, target.experience(trained.fit.rows))
         tables.append(glm_table(glm, data, config.explain.normalise))
-        stuck += [target.name] if not glm.converged else []
-    return Benchmark(ratings, pl.concat(tables), stuck)
+        if not glm.converged:
+            stuck.append(target.name)
+        elif is_published and glm.fitted_by == OWN_SOLVER:
+            message = "The benchmark GLM is too large for statsmodels, so ratesmith's own solver fitted it."
+            notes.append(Note(target.name, "benchmark_glm", message))
+    advice = "the benchmark GLM did not converge. Its figures are from ratesmith's solver, not statsmodels."
+    converged = CONVERGENCE.none_of(trained.peril.price.name, stuck, "Every GLM converged.", advice)
+    return Benchmark(ratings, pl.concat(tables), [converged, *notes])
 
 
 def fit_gam(fit: CurveFit, config: Config) -> dict[str, Rating]:
@@ -93,9 +100,7 @@ def compare_with_glm(peril: Peril, glm: Benchmark, relativities: pl.DataFrame, c
     checks = glm_checks(table, peril.by_exposure.name)
     if config.tariff.method != "shap":
         checks = [check for check in checks if check.check != GLM_AGREEMENT.name]
-    advice = "the GLM stopped short of its answer, so it is only a rough benchmark."
-    converged = CONVERGENCE.none_of(peril.price.name, glm.stuck, "Every GLM converged.", advice)
-    return Results([*checks, converged], glm_relativities=table)
+    return Results([*checks, *glm.findings], glm_relativities=table)
 
 
 def candidates(

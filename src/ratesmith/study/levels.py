@@ -17,7 +17,7 @@ from ratesmith.data.book.rows import Book
 from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.booster import Encoding
 from ratesmith.glm.curves import Curves, Grid
-from ratesmith.glm.joint import winsorised
+from ratesmith.glm.fit import winsorised
 from ratesmith.glm.zones import Zoning, draw_zones, learning_rows, zone_count
 from ratesmith.price.assemble import on_levels_of
 from ratesmith.price.levels import fixed_logs, settle_levels

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from functools import reduce
 from operator import add
 
@@ -12,20 +12,18 @@ import polars as pl
 from ratesmith.checks import Check, CheckResult, Severity
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
-from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, parent_positions
-from ratesmith.data.book.periods import grain_of, tells_the_time
+from ratesmith.data.book.periods import Periods, grain_of, tells_the_time
 from ratesmith.data.book.rows import EXPOSURE, PERIOD
-from ratesmith.gbm.relativities import widened
-from ratesmith.glm.intervals import Estimate, estimates, loosely_fitted
-from ratesmith.glm.noise import NO_EVIDENCE
+from ratesmith.glm.fit import Fit
+from ratesmith.glm.intervals import Estimate, averaging, fit_about, widened
 from ratesmith.price.assemble import product
 from ratesmith.price.finish import Extracted
 from ratesmith.price.table import Rating, Tariff
 from ratesmith.projection.segment_drift import drift_check, find_drifts
 from ratesmith.results import Results, result_table
 from ratesmith.review.proxies import proxies_table, proxy_checks
-from ratesmith.review.stability import stability_checks, stability_table
+from ratesmith.review.stability import stability_checks, stability_table, windows
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
 
@@ -38,32 +36,44 @@ ADEQUACY_WITHIN_BANDS = Check(
 )
 
 
-def _intervals(
-    model: str, rating: Rating, found: Mapping[str, Estimate], rows: pl.DataFrame
-) -> Iterator[pl.DataFrame]:
-    """For each level that has rows: what the claims allow, stretched if need be to hold the fitted value."""
+def _fit_about(rating: Rating, model: str, fit: CurveFit, config: Config) -> Fit:
+    """The loose fit about one model's or loading's exported tables. A table that it leaves out is flat."""
+    curves, exported = fit.curves[model], {}
+    for name in config.rated_factors:
+        table, axis = rating.main.get(name), fit.axes[name]
+        exported[name] = axis, np.log(table.relativities) if table else np.zeros(len(axis))
+    is_shap = config.tariff.method == "shap" and model not in fit.peril.loadings.by_name
+    two_way = Rating(1.0, tuple(rating.two_way)).rate(curves.data.rows)
+    return fit_about(exported, fit.learned_by_level if is_shap else (), curves, fit.grids, two_way)
+
+
+def _intervals(model: str, rating: Rating, parts: Collection[Fit], fit: CurveFit) -> Iterator[pl.DataFrame]:
+    """For each level that has rows: the fitted value, and what the claims allow the product of `parts`."""
     for name, table in rating.main.items():
-        if estimate := found.get(name):
+        if name not in fit.fixed:
             (axis,), fitted = table.axes, np.log(table.relativities)
-            lower, upper = widened(
-                fitted, estimate.log - fitted, np.sqrt(estimate.variance).clip(0, NO_EVIDENCE)
-            )
+            estimates = (Estimate.of(part, name, averaging(part.effects[(name,)], axis)) for part in parts)
+            log, error = reduce(add, estimates).against(axis.base)
+            lower, upper = widened(fitted, log - fitted, error)
             columns = {"model": model, "feature": name, "level": axis.labels}
             values = {"relativity": table.relativities, "lower_ci": lower, "upper_ci": upper}
-            yield pl.DataFrame(columns | values).filter(level_sums(axis, rows, rows[EXPOSURE].to_numpy()) > 0)
+            exposure = level_sums(axis, fit.rows, fit.rows[EXPOSURE].to_numpy())
+            yield pl.DataFrame(columns | values).filter(exposure > 0)
 
 
-def _stability(plan: Plan, fit: CurveFit, model: str, found: Mapping[str, Estimate]) -> pl.DataFrame:
-    rated = [name for name in plan.config.rated_factors if name in found and not fit.grids[name].is_long]
-    levels, curves = {name: fit.axes[name] for name in rated}, fit.curves[model]
-
-    def refit(part: Experience) -> dict[str, np.ndarray]:
-        again = estimates(loosely_fitted(curves, fit.grids, part), fit.axes)
-        has_rows = {name: level_sums(axis, part.rows, part.weight) > 0 for name, axis in levels.items()}
-        return {name: np.where(has_rows[name], again[name].log, np.nan) for name in levels}
-
-    errors = {name: np.sqrt(found[name].variance) for name in rated}
-    return stability_table(curves.data, plan.folds.final_periods, errors, levels, refit, plan.config)
+def review_uncertainty(fit: CurveFit, tables: Extracted, periods: Periods, config: Config) -> Results:
+    """The intervals of the exported tables, and their stability over `periods`."""
+    ratings, results = {**tables.models, **tables.loadings}, Results()
+    intervals: list[pl.DataFrame] = []
+    parts = {model: _fit_about(ratings[model], model, fit, config) for model in fit.curves}
+    short = {n: fit.axes[n] for n in config.rated_factors if n not in fit.fixed and not fit.grids[n].is_long}
+    for model, rating in tables.models.items():
+        stability = stability_table(parts[model], short, windows(periods, config.review.stability_periods))
+        results += Results(stability_checks(stability), tariff_stability=stability)
+        intervals += _intervals(model, rating, [parts[model]], fit)
+    if whole := fit.peril.pure_premium:
+        intervals += _intervals(whole.name, product(list(ratings.values())), parts.values(), fit)
+    return results + Results(tariff_intervals=result_table("tariff_intervals", intervals))
 
 
 def _within_bands(fit: CurveFit, config: Config) -> CheckResult:
@@ -106,20 +116,10 @@ def _unpriced_drift(plan: Plan, fit: CurveFit) -> Iterator[CheckResult]:
 
 def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
     """The fitted tables' intervals and stability, what their bands hide, and each factor's range."""
-    config, models, results = plan.config, dict(tables.models), Results([_within_bands(fit, plan.config)])
+    config, results = plan.config, Results([_within_bands(fit, plan.config)])
     if plan.folds.out_of_time and not config.projection.is_set:
         results += Results(_unpriced_drift(plan, fit))
-    found = {
-        name: estimates(loosely_fitted(c, fit.grids, c.data), fit.axes) for name, c in fit.curves.items()
-    }
-    for model in models:
-        stability = _stability(plan, fit, model, found[model])
-        results += Results(stability_checks(stability), tariff_stability=stability)
-    if whole := fit.peril.pure_premium:
-        parts, factors = list(found.values()), found[fit.peril.by_exposure.name]
-        found[whole.name] = {name: reduce(add, (part[name] for part in parts)) for name in factors}
-        models[whole.name] = product([*models.values(), *tables.loadings.values()])
-    intervals = [rows for m, rating in models.items() for rows in _intervals(m, rating, found[m], fit.rows)]
+    results += review_uncertainty(fit, tables, plan.folds.final_periods, config)
     numbers = [fit.rows[name].drop_nulls() for name in config.rated_factors if config.is_numeric(name)]
     if layers := plan.projected.layers:  # their tables go on beyond what was sold
         model, axes = (
@@ -133,9 +133,7 @@ def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
         edges = {axis.factor: axis.edges for axis in axes}
         numbers = [pl.concat([x, pl.Series(edges.get(x.name, ()), dtype=pl.Float64)]) for x in numbers]
     ranges = [{"factor": x.name, "lowest": x.min(), "highest": x.max()} for x in numbers if len(x)]
-    return results + Results(
-        tariff_intervals=result_table("tariff_intervals", intervals), ranges=pl.DataFrame(ranges)
-    )
+    return results + Results(ranges=pl.DataFrame(ranges))
 
 
 def review_proxies(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Results:

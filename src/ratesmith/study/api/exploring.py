@@ -83,13 +83,17 @@ def one_ways(data: Source, config: Settings, *, claims: Source | None = None) ->
 
 @dataclass(frozen=True, eq=False)
 class GlmFit:
-    """A fitted GLM. `deviance` is the total over the rows, and `slopes` are per unit on the log scale."""
+    """A fitted GLM. `deviance` is the total over the rows, and `slopes` are per unit on the log scale.
+
+    `fitted_by` is "statsmodels", or "ratesmith" if the design is too large for it or it did not converge.
+    """
 
     relativities: pl.DataFrame
     slopes: dict[str, float]
     deviance: float
     parameters: int
     dispersion: float
+    fitted_by: str
     _glm: glms.Glm
     _config: Config
 
@@ -147,6 +151,7 @@ def fit_glm(
         glm.deviance,
         glm.parameters,
         glm.dispersion,
+        glm.fitted_by,
         glm,
         config.for_peril(owner),
     )
