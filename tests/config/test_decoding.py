@@ -33,7 +33,7 @@ def test_unicode_is_never_taken_for_a_code_page(text, encoding):
         ("Αθήνα|Πάτρα", "cp1253"),
         ("東京|大阪", "cp932"),
         ("Łódź|Kraków", "cp1250"),
-        ("Iğdır|Muş", "cp1254"),
+        ("Muğla|Muş", "cp1254"),
     ],
 )
 def test_text_that_looks_garbled_is_refused_until_its_encoding_is_named(labels, encoding):

@@ -252,3 +252,19 @@ def test_a_failed_gate_names_its_peril(rows):
     with pytest.raises(ratesmith.GateError, match="In the peril glass: The loadings gate") as raised:
         ratesmith.fit(recovered, SETTINGS)
     assert raised.value.log.filter(~pl.col("passed"), "is_gate")["model"].to_list() == ["glass_pure_premium"]
+
+
+def test_fixed_values_are_exact_in_the_sum_and_in_the_single_table(rows, folder, summed, tmp_path):
+    signed = {"reason": "Agreed", "author": "pricing"}
+    fixes = [signed | {"factor": "area", "level": area, "fix": 1.5} for area in ("south", "city", "isles")]
+    overrides = [*fixes, signed | {"factor": "age", "cap": 1.3}]
+    tables = ratesmith.amend(folder, SETTINGS | {"tariff": {"overrides": overrides}}, out=tmp_path / "fixed")
+    paid = [
+        ratesmith.score(tmp_path / "fixed", rows.with_columns(area=pl.lit(area)))["pure_premium"].sum()
+        for area in ("north", "south", "city", "isles")
+    ]
+    assert np.divide(paid, paid[0]) == pytest.approx([1, 1.5, 1.5, 1.5], rel=1e-9)
+    single = tables["tariff"].filter(model="combined")
+    fixed = single.filter(pl.col("level").is_in(["south", "city", "isles"]), factor="area")
+    assert fixed["relativity"].to_list() == pytest.approx([1.5] * 3, rel=1e-9)
+    assert single.filter(factor="age")["relativity"].max() == pytest.approx(1.3, rel=1e-9)

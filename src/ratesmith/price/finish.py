@@ -28,7 +28,7 @@ from ratesmith.price.override_effects import Agreed
 from ratesmith.price.overrides import Overriding
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PRICE, PriceRules, Zones
-from ratesmith.price.table import Rating, Tariff
+from ratesmith.price.table import FactorTable, Rating, Tariff
 
 Note = tuple[str, str, float, str]  # a row of `adjustments`: model, adjustment, value and message
 
@@ -87,6 +87,7 @@ class Finished:
 
     price: Price
     workings: Mapping[str, Workings]
+    of_the_sum: Mapping[str, FactorTable]  # the relativities of a sum of perils, where it has overrides
 
 
 def _limits(price: Rating, unlimited: Rating, scale: float) -> dict[str, Rating]:
@@ -163,4 +164,5 @@ def finish(tables: Mapping[str, Extracted], rules: PriceRules, totals: Mapping[s
             override_check(name, overriding.passed[peril]),
         ]
         workings[peril] = Workings(overriding.agreed[peril], loadings, off_balance, checks)
-    return Finished(Price.summing(tariffs, [p for p in tables if rules.perils[p].is_optional]), workings)
+    optional = [peril for peril in tables if rules.perils[peril].is_optional]
+    return Finished(Price.summing(tariffs, optional), workings, overriding.of_the_sum)

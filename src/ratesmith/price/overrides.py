@@ -23,7 +23,7 @@ from ratesmith.price.limits import Limits
 from ratesmith.price.members import by_member, earlier_base, paid_at_each, read_at, regrouped
 from ratesmith.price.override_effects import Agreed, changes, passed
 from ratesmith.price.rules import PRICE, PriceRules, Rules, Zones
-from ratesmith.price.table import Rating, Tariff, shared_levels
+from ratesmith.price.table import FactorTable, Rating, Tariff, shared_levels
 
 
 def _covered(names: Iterable[str | None], members: Levels, *groupings: Levels | None) -> list[np.ndarray]:
@@ -122,6 +122,7 @@ class Overriding:
                 self.axes[peril][factor] = axis.with_base(parent_positions(members, axis)[members.base])
         self.agreed = {peril: list[Agreed]() for peril in fitted}
         self.contradictions: dict[str, Sequence[str]] = {}
+        self.of_the_sum: dict[str, FactorTable] = {}  # for each factor on which the sum is overridden
         self.passed = {peril: list[str]() for peril in fitted}
 
     def _users(self, factor: str) -> dict[str, Levels]:
@@ -210,6 +211,8 @@ class Overriding:
         ratings, solutions = least_change(starts, data, premiums, problems)
         for problem, found in zip(problems, solutions, strict=True):
             factor = problem.members.factor
+            if found.whole:
+                self.of_the_sum[factor] = FactorTable((problem.members,), found.whole.relativities)
             if found.contradiction:
                 self.contradictions[factor] = found.contradiction
             for peril, table in zip(problem.own, found.tables, strict=True):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -67,10 +67,13 @@ def _moves(
     return [fit.effects[table.key].log for table in tables]
 
 
-def closest_table(tariff: Price, rows: pl.DataFrame, config: Config) -> Rating:
+def closest_table(
+    tariff: Price, rows: pl.DataFrame, config: Config, agreed: Mapping[str, FactorTable]
+) -> Rating:
     """The one product of tables that is closest to the sum of the perils on `rows`.
 
-    It is Bailey's minimum bias, which is a Poisson GLM: each level brings in what the sum does there.
+    It is Bailey's minimum bias, which is a Poisson GLM: each level brings in what the sum does there. The
+    sum's `agreed` tables are taken as they are, so that overrides hold here too.
     """
     prices = [tariff.ratings[model] for model in tariff.summed]
     pairs = {frozenset(t.factors): t.axes for rating in reversed(prices) for t in rating.two_way}
@@ -78,11 +81,18 @@ def closest_table(tariff: Price, rows: pl.DataFrame, config: Config) -> Rating:
     exposure, located = rows[EXPOSURE].to_numpy(), Located(rows)
     wanted = exposure * sum(rating.rate(rows, located) for rating in prices)
     starts, cells = _averages(prices, terms, rows, located), [term_codes(term, rows) for term in terms]
+    held = [t for t, axis in enumerate(tariff.levels.values()) if axis.factor in agreed]
+    for t in held:
+        starts[t] = _read_on(agreed[terms[t][0].factor], terms[t])
     charged = exposure * np.prod([start.ravel()[at] for start, at in zip(starts, cells, strict=True)], axis=0)
 
     # A factor that moves no peril's price could only pick up a trace of those that it is correlated with.
     varies = [start.max() > start.min() * (1 + FLAT) for start in starts]
-    free = [t for t, term in enumerate(terms) if varies[t] and not _is_fixed(term, prices, config)]
+    free = [
+        t
+        for t, term in enumerate(terms)
+        if varies[t] and t not in held and not _is_fixed(term, prices, config)
+    ]
     policies = stands_for(rows).sum()
     moves = _moves(
         [terms[t] for t in free], rows, *(each * policies / each.sum() for each in (wanted, charged))
@@ -94,10 +104,10 @@ def closest_table(tariff: Price, rows: pl.DataFrame, config: Config) -> Rating:
     if directions := {
         n: config.factors[n].direction for n in config.rated_factors if config.factors[n].monotone
     }:
-        held = [
+        weights = [
             np.bincount(at, exposure, s.size).reshape(s.shape) for at, s in zip(cells, starts, strict=True)
         ]
-        logs = made_monotone(terms, logs, held, directions)
+        logs = made_monotone(terms, logs, weights, directions)
     for term, log in zip(terms, logs, strict=True):
         if term[0].factor in config.covers:  # as in the peril's own table, an unknown cover is paid for
             log[term[0].missing :] = log[0]

@@ -19,7 +19,7 @@ from ratesmith.data.book.sample import book_in_periods, draws, stands_for
 from ratesmith.data.book.targets import Peril
 from ratesmith.model_id import COMBINED, UNNAMED
 from ratesmith.price.engine import added_table, with_engine_levels
-from ratesmith.price.finish import Extracted, Note, Totals, Workings, finish
+from ratesmith.price.finish import Extracted, Finished, Note, Totals, Workings, finish
 from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.gates import price_checks
 from ratesmith.price.price import Price
@@ -132,13 +132,13 @@ def _with_intervals_on(tariff: Tariff, found: Results) -> Results:
 
 
 def _with_single_table(
-    price: Price, balancing: Mapping[str, BalancingData], config: Config
+    finished: Finished, balancing: Mapping[str, BalancingData], config: Config
 ) -> tuple[Price, Results]:
     """A sum of perils, with the one product of tables that is closest to it."""
     rows = all_rows(balancing).rows
     rows = rows.filter(draws(rows, config.seed, COMBINED) < COMBINED_ROWS / rows.height)
-    single = closest_table(price, rows, config)
-    price = replace(price, combined=single)
+    single = closest_table(finished.price, rows, config, finished.of_the_sum)
+    price = replace(finished.price, combined=single)
     checks = price_checks({COMBINED: single}, COMBINED, config.factors)
     return price, Results(checks, combined_error=combined_error(price, rows))
 
@@ -166,7 +166,7 @@ def make_price(
         findings.add(peril, _workings(tables[peril], workings, fitted.tariffs[peril], balancing[peril].peril))
         findings.replace(peril, _with_intervals_on(fitted.tariffs[peril], findings[peril]))
     if fitted.perils:
-        fitted, closeness = _with_single_table(fitted, balancing, config)
+        fitted, closeness = _with_single_table(finished, balancing, config)
         findings.add(UNNAMED, closeness)
     price = with_engine_levels(fitted, config)
     findings.add(UNNAMED, Results(tariff=tariff_to_frame(price), added_levels=added_table(fitted, config)))
