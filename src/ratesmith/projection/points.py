@@ -7,8 +7,9 @@ from typing import Self
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
+from ratesmith.checks import Z
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands
 from ratesmith.glm.cells import minimum_bias
@@ -93,12 +94,13 @@ class Line:
             [points.years - centre, points.seasons[:, None] == np.unique(points.seasons)]
         )
         fit = _regression(np.delete(design, 1, axis=1), points)  # the intercept stands for the first season
-        slope = Estimate.of(fit, "point", np.pad(np.linalg.pinv(design)[:1], ((0, 0), (0, 1))))
-        weights, residuals = 1 / points.variances(fit.rates), points.levels / fit.rates - 1
-        reach = float(ndtri(_CONFIDENCE))
+        reach = Z
         if points.spare:
+            weights, residuals = 1 / points.variances(fit.rates), points.levels / fit.rates - 1
             scatter = np.sqrt(weights @ residuals**2 / points.spare)
             reach = max(reach, float(stdtrit(points.spare, _CONFIDENCE) * scatter))
-        slopes = slope.log + np.array([0, -1, 1]) * reach * np.sqrt(slope.covariance[0, 0])
+        contrast = np.pad(np.linalg.pinv(design)[:1], ((0, 0), (0, 1)))
+        slope = Estimate.of(replace(fit, dispersion=(reach / Z) ** 2), "point", contrast)
+        slopes = slope.log + np.array([0, -Z, Z]) * np.sqrt(slope.covariance[0, 0])
         rate, lower, upper = np.expm1(slopes.clip(-10, 10)).tolist()
         return cls(rate, lower, upper, centre)
