@@ -20,7 +20,7 @@ from ratesmith.glm.intervals import NO_EVIDENCE, Estimate
 from ratesmith.glm.quadratic import project
 from ratesmith.model_id import Measure
 
-DENSE_LIMIT = 3_000_000  # cells times parameters. statsmodels needs them all at once, and then takes a second
+DENSE_LIMIT = 10_000_000  # cells times parameters: statsmodels holds them all, and takes about two seconds
 STATSMODELS, OWN_SOLVER = "statsmodels", "ratesmith"
 TOLERANCE = 1e-10  # the scaled deviance left to gain
 # A claim-free level has no finite estimate. This many claims at the book's average rate pin it down.
@@ -126,7 +126,7 @@ def _by_statsmodels(cells: Cells, columns: sparse.csr_array) -> np.ndarray | Non
             start = None
             if cells.power == 2:  # one huge claim throws its usual steps, so a trust region comes first
                 start = model.fit(method="minimize", min_method="trust-exact", max_start_irls=0).params
-            fitted = model.fit(start, method="newton", scale=1.0)
+            fitted = model.fit(start, method="newton", scale=1.0, max_start_irls=1)
         except ValueError:  # its steps overflowed
             return None
     is_found = fitted.mle_retvals["converged"] and np.isfinite(fitted.params).all()  # NaN passes its test
