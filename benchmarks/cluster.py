@@ -17,13 +17,13 @@ from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.data.simulated.synthetic import demo_config, synthetic_book
 from ratesmith.lakehouse.book import SparkBook, spread
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.store.results import read_result
 from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.study.method import run_study
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.local.loading import load, stage
 from ratesmith.tasks.local.pipeline import run_tasks
+from ratesmith.tasks.store import read_result
 
 BATCHES = 8
 rows_by_executor, trials_by_executor = Counter(), Counter()
@@ -53,7 +53,7 @@ def main(rows):
         workspace = local_workspace(spark, folder, timed_progress())
         load(
             workspace,
-            {SOURCE_TABLE: stage(book, "the synthetic book", folder / "book.parquet", ("accident_year",))},
+            {SOURCE_TABLE: stage(book, "the synthetic book", folder / "book.parquet")},
         )
         with (
             patch(

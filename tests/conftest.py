@@ -10,7 +10,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from ratesmith.lakehouse.direct import ROUTE, DirectTable
 from ratesmith.lakehouse.session import local_spark
+from ratesmith.lakehouse.tables import Table
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 
@@ -20,6 +22,16 @@ def spark(tmp_path_factory):
     session = local_spark(tmp_path_factory.mktemp("spark"), "local[2]")
     yield session
     session.stop()
+
+
+@pytest.fixture(params=["deltalake", "spark"])
+def route(request, monkeypatch):
+    """Runs a test as a folder's tables are read and written, and again as a catalog's are: all by Spark.
+
+    It holds for each workspace that is opened from then on, and gives the class of that one's tables.
+    """
+    monkeypatch.setenv(ROUTE, "spark" if request.param == "spark" else "auto")
+    return Table if request.param == "spark" else DirectTable
 
 
 @pytest.fixture(scope="module")

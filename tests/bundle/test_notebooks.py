@@ -108,7 +108,7 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     schema, volume = names["schema"], tmp_path / names["export_root"].lstrip("/")
 
     # What a user and `bundle deploy` make beforehand.
-    spark, book = connect(), synthetic_book(12_000)
+    spark, book = connect(), synthetic_book(8000)
     assert type(spark).__module__ == "pyspark.sql.connect.session"
     for made in ("spark_catalog.motor", schema):
         spark.sql(f"CREATE SCHEMA {made}")
@@ -152,7 +152,7 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     assert "pricing-committee: Minute 4 (job run 42, started by chair@example.com)" in said
     assert "LIVE" in said and "Verified" in said
 
-    assert "priced 12,000 rows" in run("score", "46")
+    assert "priced 8,000 rows" in run("score", "46")
     priced = rows("priced_book")
     assert priced["pure_premium"].to_numpy() == pytest.approx(
         ratesmith.score(volume / "v1", priced.select(book.columns))["pure_premium"].to_numpy()
@@ -228,10 +228,7 @@ def test_an_approval_goes_ahead_with_a_warning_if_its_starter_cannot_be_found(
     assert "other parameters" in run_job(
         job, checkout, lambda: None, run_id="8", **APPROVAL | {"version": "2"}
     )
-    job["parameters"] = [
-        each for each in job["parameters"] if each["name"] != "run_id"
-    ]  # as in release 1.0.0
-    assert "Warning" not in run_job(job, checkout, lambda: None, **APPROVAL)
+    assert "Warning" not in run_job(job, checkout, lambda: None, run_id="", **APPROVAL)
     assert asked == [{"job_run_id": run_id, "started_by": None} for run_id in ("7", "8", "8", None)]
 
 

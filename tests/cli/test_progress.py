@@ -25,7 +25,7 @@ def test_only_verbose_logs_and_only_to_standard_error(flags, monkeypatch):
         with working("Comparing"):
             return "No change"
 
-    monkeypatch.setattr("ratesmith.store.diff.diff_folders", compare)
+    monkeypatch.setattr("ratesmith.tasks.diff.diff_folders", compare)
     result = CliRunner().invoke(app, [*flags, "diff", "./march", "./april"], catch_exceptions=False)
     assert result.stdout == "No change\n"
     assert ("Comparing took" in result.stderr) == bool(flags) and "a secret" not in result.stderr

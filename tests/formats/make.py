@@ -21,6 +21,7 @@ import ratesmith
 from ratesmith.data.simulated.systems import simulated_book
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.store.approval import approve
+from ratesmith.store.served import SavedModel
 from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.job import Job
@@ -28,7 +29,6 @@ from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.local.loading import CLAIMS_TABLE, load, stage
 from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.refresh import refresh
-from ratesmith.tasks.served import save_served
 
 CONFIG = {
     "columns": {"period": "year", "exposure": "exposure", "claim_count": "claims", "incurred": "cost"},
@@ -266,8 +266,8 @@ def store_formats(target, rows):
         for name in FILES:
             shutil.move(Path("fit", name), target / "fit" / name)
         study.shap_state.relativities().write_csv(target / "expected_from_state.csv")
-        save_served(study, "glm", target / "served_glm")
-        save_served(study, "severity", target / "served_severity")
+        SavedModel.of(study, "glm").save(target / "served_glm")
+        SavedModel.of(study, "severity").save(target / "served_severity")
 
         quotes = quotes_for(rows)
         typed = quotes.with_columns(pl.col("district").cast(pl.String), trend=pl.col("year") - 2021)
@@ -289,7 +289,7 @@ def store_perils(target):
         (target / "fit").mkdir(parents=True)
         for name in (*FILES, "reconciliation.csv"):
             shutil.move(Path("fit", name), target / "fit" / name)
-        save_served(study, "tariff", target / "served_tariff")
+        SavedModel.of(study, "tariff").save(target / "served_tariff")
         quotes.hstack(ratesmith.score(study, quotes)).write_csv(target / "expected.csv")
         copy_tables(approved_workspace(Path("job"), terms, PERILS, transactions), target)
 

@@ -10,12 +10,13 @@ import pytest
 import ratesmith
 from ratesmith.gbm.fitted import FittedModels
 from ratesmith.store.approval import all_approvals
-from ratesmith.store.folder import read_earlier_run
-from ratesmith.store.results import earlier_run, read_result, snapshot
+from ratesmith.store.folder import check_folder, read_earlier_run
+from ratesmith.store.results import WorkspaceVersion, snapshot
 from ratesmith.store.runs import all_runs
 from ratesmith.study.explain_again import explain_again
 from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.served import _load_pyfunc
+from ratesmith.tasks.store import read_result
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda path: path.name)
@@ -54,13 +55,17 @@ def test_registered_models_predict_as_they_did(stored, expected):
     assert_same(_load_pyfunc(stored / "served_severity").predict(quotes)["severity"], expected["gbm"])
 
 
-def test_delta_tables_open_and_their_snapshot_gives_their_relativities(stored, expected, spark):
-    workspace = local_workspace(spark, stored)
+@pytest.mark.slow
+def test_delta_tables_open_and_their_snapshot_gives_their_relativities(stored, expected):
+    workspace = local_workspace(None, stored)
     (run,), (approval,) = all_runs(workspace), all_approvals(workspace)
     assert run.is_complete and approval.model_version == run.model_version
-    assert_same(earlier_run(workspace, run).tariff.rate(expected)["pure_premium"], expected["pure_premium"])
+    assert_same(
+        WorkspaceVersion(workspace, run).price.rate(expected)["pure_premium"], expected["pure_premium"]
+    )
+    book = snapshot(workspace, run).quickest(run.snapshot_rows)
     again = explain_again(
-        snapshot(workspace, run), run.settings, FittedModels.load(stored / "fit/models"), current=False
+        book, run.settings, FittedModels.load(stored / "fit/models"), current=False
     ).by_name()
     assert_same(again["relativities"]["relativity"], read_result(workspace, "relativities")["relativity"])
 
@@ -85,7 +90,14 @@ def test_a_newer_format_is_refused_with_advice_to_upgrade(stored, file, read):
 def test_a_folder_is_amended_without_its_data(stored, expected, tmp_path):
     settings = json.loads((stored / "fit/manifest.json").read_text())["config"]
     settings["tariff"]["overrides"] = [
-        {"factor": "district", "level": "4", "fix": 3, "reason": "Minute 5", "author": "pricing"}
+        {
+            "factor": "district",
+            "level": "4",
+            "model": "frequency",
+            "fix": 3,
+            "reason": "Minute 5",
+            "author": "pricing",
+        }
     ]
     ratesmith.amend(stored / "fit", settings, out=tmp_path / "amended")
     moved = ratesmith.score(tmp_path / "amended", expected)["pure_premium"] / expected["pure_premium"]
@@ -104,3 +116,14 @@ def test_format_2_has_a_price_for_each_postcode_a_varying_loading_and_a_free_nul
     assert len(set(tables["postcode"].relativities)) > 100
     assert tables["age"].relativities[-1] not in tables["age"].relativities[:-1]
     assert FittedModels.load(folder / "models").peril.loadings.by_name["nil_claims"].effects
+
+
+def test_an_old_failed_log_does_not_stand_in_the_way_of_a_new_result(tmp_path):
+    header = "model,check,message,value,threshold,passed,is_gate,position"
+    (tmp_path / "validation_log.csv").write_text(
+        f"{header}\r\nfrequency,monotone,It rises.,1,0,false,true,0\r\n"
+    )
+    check_folder(tmp_path)
+    (tmp_path / "validation_log.csv").write_text(f"{header},my_comment\n")
+    with pytest.raises(ratesmith.ConfigError, match="in the way"):
+        check_folder(tmp_path)

@@ -10,11 +10,12 @@ import pytest
 
 import ratesmith
 from ratesmith.gbm.fitted import FittedModels
-from ratesmith.store.results import earlier_run, read_result, snapshot
+from ratesmith.store.results import WorkspaceVersion, snapshot
 from ratesmith.store.runs import all_runs
 from ratesmith.study.explain_again import explain_again
 from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.served import _load_pyfunc
+from ratesmith.tasks.store import read_result
 
 
 @pytest.fixture(
@@ -40,6 +41,7 @@ def test_the_folder_and_the_registered_tariff_rate_as_they_did(stored, expected)
     assert expected["glass_pure_premium"].min() == 0 < expected["glass_pure_premium"].max()
 
 
+@pytest.mark.slow
 def test_the_folder_is_amended_to_the_same_projected_price(stored, expected, tmp_path):
     settings = json.loads((stored / "fit/manifest.json").read_text())["config"]
     ratesmith.amend(stored / "fit", settings, out=tmp_path / "amended")
@@ -49,13 +51,13 @@ def test_the_folder_is_amended_to_the_same_projected_price(stored, expected, tmp
     assert np.allclose(rates["combined"], expected["combined"], rtol=1e-4)
 
 
-def test_the_snapshot_and_each_perils_models_give_the_stored_relativities(stored, expected, spark):
-    workspace = local_workspace(spark, stored)
+@pytest.mark.slow
+def test_the_snapshot_and_each_perils_models_give_the_stored_relativities(stored, expected):
+    workspace = local_workspace(None, stored)
     (run,) = all_runs(workspace)
     quotes = expected.with_columns(pl.col("glass_cover").replace_strict({1: "yes", 0: "no"}))
-    assert is_as_it_was(earlier_run(workspace, run).tariff.rate(quotes), expected)
+    assert is_as_it_was(WorkspaceVersion(workspace, run).price.rate(quotes), expected)
     models = {peril: FittedModels.load(stored / "fit/models" / peril) for peril in run.settings.perils}
-    again = explain_again(snapshot(workspace, run), run.settings, models, current=False).by_name()[
-        "relativities"
-    ]
+    book = snapshot(workspace, run).quickest(run.snapshot_rows)
+    again = explain_again(book, run.settings, models, current=False).by_name()["relativities"]
     assert np.allclose(again["relativity"], read_result(workspace, "relativities")["relativity"], rtol=1e-7)

@@ -3,18 +3,26 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 from datetime import UTC, datetime
+from html import unescape
 from pathlib import Path
 
 import polars as pl
 import pytest
 import yaml
+from polars.testing import assert_frame_equal
 
 import ratesmith
-from ratesmith.results import SCHEMAS
+from ratesmith.checks import Note
+from ratesmith.results import SCHEMAS, Results
 from ratesmith.store import ratesmith_model
 from ratesmith.store.approval import all_approvals, approve
-from ratesmith.store.runs import FORMAT_VERSION, all_runs
+from ratesmith.store.notify import undelivered
+from ratesmith.store.registry import REGISTERED_MODEL
+from ratesmith.store.results import WorkspaceVersion, append_results
+from ratesmith.store.runs import all_runs
+from ratesmith.stored import FORMAT_VERSION
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history, verification_faults
 from ratesmith.tasks.export import export
@@ -24,8 +32,12 @@ from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.refresh import refresh
 from ratesmith.tasks.store import read_result
 
+pytestmark = pytest.mark.slow
+
+V3 = Path(__file__).with_name("v3") / "workspace_in_use"
 STORED = sorted(Path(__file__).parent.glob("v[0-9]*/workspace"))
 IN_USE = sorted(Path(__file__).parent.glob("v[0-9]*/workspace_in_use"))  # with perils and a projection
+THE_JOBS_OWN = ("runs", "approvals", "claims", "radar_exports", "snapshot_", "quarantine_", "refresh")
 PLACEHOLDER = "@WORKSPACE@"  # make.py wrote it in the place of the workspace's folder
 # By format: the default kind of SHAP, and method of the tariff.
 DEFAULTS = {1: ("path", "shap"), 2: ("interventional", "refit"), 3: ("interventional", "refit")}
@@ -45,9 +57,23 @@ def expected(stored):
     return pl.read_csv(stored / "expected.csv", schema_overrides={"cover": pl.String, "district": pl.String})
 
 
+@pytest.fixture(scope="module")
+def empty_database(tmp_path_factory):
+    """Reaching MLflow makes it."""
+    workspace = local_workspace(None, tmp_path_factory.mktemp("mlflow"))
+    with workspace.tracking():
+        return workspace.folder / "mlflow.db"
+
+
 @pytest.fixture
-def workspace(stored, spark, tmp_path):
-    workspace = local_workspace(spark, shutil.copytree(stored, tmp_path / "workspace"), lambda step: None)
+def workspace(opened, spark):
+    return replace(opened, spark=spark)
+
+
+@pytest.fixture
+def opened(stored, empty_database, tmp_path):
+    """The workspace, with no Spark: only a pass over a source, or a copy of a snapshot, needs that."""
+    workspace = local_workspace(None, shutil.copytree(stored, tmp_path / "workspace"), lambda step: None)
     folder = workspace.folder
     for path in (folder / "mlflow.sql", *folder.rglob("MLmodel")):
         path.write_text(path.read_text().replace(PLACEHOLDER, str(folder)))
@@ -55,8 +81,7 @@ def workspace(stored, spark, tmp_path):
         # With no source of its own, the model is loaded by today's.
         model.with_name("code").mkdir(exist_ok=True)
         shutil.copy(ratesmith_model.__file__, model.with_name("code"))
-    # Reaching MLflow makes its empty database.
-    with workspace.tracking(), closing(sqlite3.connect(folder / "mlflow.db")) as database:
+    with closing(sqlite3.connect(shutil.copy(empty_database, folder))) as database:
         database.executescript((folder / "mlflow.sql").read_text())
     return workspace
 
@@ -71,12 +96,13 @@ def assert_verified(workspace, version):
 
 
 def tables_read_whole(workspace, run):
-    """The result tables that the workspace has, once each is shown to give all of a run's stored rows."""
-    names = {name for name in SCHEMAS if workspace.table(name).exists()}
+    """The result tables that the workspace has, once each is shown to give all that a run stored in it."""
+    found = {path.name for path in workspace.table("runs").path.parent.iterdir()}
+    names = {name for name in found if not name.startswith(THE_JOBS_OWN)}
     for name in names:
-        files = pl.scan_parquet(workspace.table(name).path / "*.parquet")
-        rows = files.filter(run_id=run.run_id).select(pl.len()).collect().item()
-        assert read_result(workspace, name, run.model_version).height == rows
+        rows = pl.read_parquet(workspace.table(name).path / "*.parquet").filter(run_id=run.run_id)
+        read = read_result(workspace, name, run.model_version)
+        assert_frame_equal(read.select(rows.columns), rows, check_row_order=False)
     return names
 
 
@@ -87,10 +113,10 @@ def test_its_export_rates_as_it_did(stored, expected):
 
 
 @pytest.mark.parametrize("stored", [*STORED, *IN_USE], ids=named)
-def test_its_registered_models_predict_as_they_did(workspace, expected):
+def test_its_registered_models_predict_as_they_did(opened, expected):
     outputs = [name.removeprefix("registered_").split(".") for name in expected.columns if "." in name]
     assert {model.rpartition("_")[2] for model, _ in outputs} >= {"frequency", "severity", "glm"}
-    with workspace.tracking() as tracker:
+    with opened.tracking() as tracker:
         for model, output in outputs:
             name = f"pricing.motor.motor_{model}"
             loaded = tracker.load(name, tracker.alias(name, "production"))
@@ -99,7 +125,8 @@ def test_its_registered_models_predict_as_they_did(workspace, expected):
             )
 
 
-def test_it_opens_whole_passes_its_audit_and_refreshes(workspace):
+def test_it_opens_whole_passes_its_audit_and_refreshes(opened):
+    workspace = opened
     (run,) = all_runs(workspace)
     settings = run.settings
     assert (settings.explain.shap, settings.tariff.method) == DEFAULTS[run.format_version]
@@ -114,7 +141,8 @@ def test_it_opens_whole_passes_its_audit_and_refreshes(workspace):
     assert {"age", "cover", "district"} <= set(drift.filter(against="live")["feature"])
 
 
-def test_a_new_run_is_measured_against_its_live_version_and_can_be_approved(workspace):
+def test_a_new_run_is_measured_against_its_live_version_and_can_be_approved(opened):
+    workspace = opened
     (first,) = all_runs(workspace)
     tariff = read_result(workspace, "tariff", 1)
     second = run_tasks(Job(workspace, first.settings, "second"))
@@ -139,15 +167,17 @@ def test_a_new_run_is_measured_against_its_live_version_and_can_be_approved(work
 
 
 def test_it_is_amended_with_the_config_file_of_its_day(workspace):
-    """That file leaves out the settings whose defaults have since changed, and all that are new."""
+    """That file leaves out all that is new. If it leaves out a default that has changed, it is told so."""
     (first,) = all_runs(workspace)
     settings = yaml.safe_load(first.config)
-    del settings["explain"]["shap"], settings["tariff"]["method"]
     assert export(Job(workspace, ratesmith.load_config(settings), first.run_id)) == first
 
-    settings["tariff"]["overrides"] = [
-        {"factor": "cover", "level": "1", "fix": 3, "reason": "Minute 5", "author": "pricing"}
-    ]
+    agreed = {"factor": "cover", "level": "1", "fix": 3, "reason": "Minute 5", "author": "pricing"}
+    settings["tariff"]["overrides"] = [agreed | {"model": "frequency"}]
+    if first.format_version == 1:
+        left_out = settings | {"explain": {k: v for k, v in settings["explain"].items() if k != "shap"}}
+        with pytest.raises(ratesmith.ConfigError, match=r'restore `explain\.shap: "path"`'):
+            amend(Job(workspace, ratesmith.load_config(left_out), "amended"), 1)
     second = amend(Job(workspace, ratesmith.load_config(settings), "amended"), 1)
     assert (second.settings.explain.shap, second.settings.tariff.method) == DEFAULTS[first.format_version]
     assert [(run.format_version, run.parent_version) for run in all_runs(workspace)] == [
@@ -182,13 +212,24 @@ def test_a_workspace_of_projected_perils_opens_whole_and_goes_on(workspace, stor
         rates = ratesmith.score(workspace.export_folder(again.model_version), expected)
         assert_same(rates["pure_premium"], expected[price])
 
+    # What the old log only stated is now among the notes, and in the pack.
+    old, new = (read_result(workspace, "validation_log", version) for version in (1, 3))
+    stated = old.filter(pl.col("check").is_in(["development_error", "trend_interval", "rare_events"]))
+    notes = read_result(workspace, "notes", 3).select("model", "topic", "message").rows()
+    assert set(stated["model", "check", "message"].rows()) <= set(notes) and stated.height
+    assert stated["message"][0] in unescape((workspace.export_folder(3) / "report.html").read_text())
+    assert not set(new["check"]) & {*stated["check"], "sampling", "sparse_folds", "lost_money_limit"}
+    assert not [topic for _, topic, _ in notes if topic.endswith("_notification") or topic == "sampling"]
 
-@pytest.mark.parametrize("stored", [Path(__file__).with_name("v3") / "workspace_in_use"], ids=named)
+
+@pytest.mark.parametrize("stored", [V3], ids=named)
 def test_a_rolled_back_workspace_keeps_its_record_and_its_overrides_meaning(workspace, stored, expected):
     first, amended = all_runs(workspace)
     listed = history(workspace).select("is_live", "parent_version", "note")
     assert listed.rows() == [(True, None, None), (False, 1, "Minute 6")]
     assert "version 2 was live" in audit(workspace, all_approvals(workspace)[1].approved_at, verify=True)
+    assert undelivered(workspace, first, "approval") == [first.run_id]
+    assert undelivered(workspace, first, "export") == []
     # The first was written with no `model`, which then meant frequency.
     assert [each.model for each in first.settings.tariff.overrides] == ["frequency", "pure_premium"]
     rates = ratesmith.score(stored / "exports/v1", expected)
@@ -202,3 +243,34 @@ def test_a_rolled_back_workspace_keeps_its_record_and_its_overrides_meaning(work
     assert fixed["relativity"].item() == pytest.approx(1.5)
     approve(workspace, 3, "pricing-committee", "The next month")
     assert_verified(workspace, 3)
+
+
+@pytest.mark.parametrize("stored", [STORED[0], V3], ids=named)
+def test_todays_log_joins_an_old_one_by_either_route(route, workspace):
+    old = all_runs(workspace)[0]
+    before, new = read_result(workspace, "validation_log", 1), replace(old, run_id="new", model_version=9)
+    found = Results([REGISTERED_MODEL.result("all", True, 0, 1, "Loaded."), Note("all", "sampling", "Half.")])
+    append_results(workspace, new, found.filled())
+    assert type(workspace.table("validation_log")) is route
+    read = WorkspaceVersion(workspace, new).results(["validation_log", "notes"])
+    assert read.validation_log.equals(found.validation_log) and read.notes.equals(found.notes)
+    assert read_result(workspace, "validation_log", 1).equals(before)
+    assert before.filter(check="export_radar")["severity", "stage"].unique().rows() == [("gate", "price")]
+
+
+@pytest.mark.parametrize("stored", [V3], ids=named)
+def test_a_table_that_is_no_longer_written_still_opens(opened):
+    retired = {
+        "stability": {
+            "feature": "area",
+            "level": "A1",
+            "window": "2023",
+            "relativity": 1.5,
+            "std_error": 0.1,
+        },
+        "proxies": {"protected": "sex", "feature": "area", "measure": "eta", "strength": 0.5},
+    }
+    for (name, row), flag in zip(retired.items(), ("is_unstable", "is_flagged"), strict=True):
+        rows = pl.DataFrame([{"model": "motor_frequency", **row, flag: True, "position": 0}])
+        append_results(opened, all_runs(opened)[0], {name: rows})
+        assert read_result(opened, name, 1).drop("run_id", "model_version", "run_date").equals(rows)

@@ -5,10 +5,9 @@ from polars.testing import assert_frame_equal
 
 from ratesmith.data.book.rows import BATCH_ROWS, Largest
 from ratesmith.errors import DataError
-from ratesmith.lakehouse import direct
 from ratesmith.lakehouse.book import SparkBook, spread
-from ratesmith.lakehouse.stored import stored_book, write_batch
-from ratesmith.lakehouse.tables import Table
+from ratesmith.lakehouse.direct import DirectTable
+from ratesmith.lakehouse.stored_book import stored_book, write_batch
 
 
 @pytest.fixture
@@ -67,7 +66,7 @@ def test_spread_keeps_the_order(spark):
 
 @pytest.mark.slow
 def test_workers_that_read_the_files_see_what_spark_would_show_them(spark, tmp_path):
-    table = Table(spark, "pricing.motor.book", tmp_path / "my book")
+    table = DirectTable(spark, "pricing.motor.book", tmp_path / "my book")
     columns = {
         "id": "id",
         "moment": "timestamp_micros(id * 86400000001)",
@@ -89,17 +88,9 @@ def test_workers_that_read_the_files_see_what_spark_would_show_them(spark, tmp_p
             assert_frame_equal(found.sort("id"), expected.head(height if found.height else 0))
 
 
-@pytest.mark.parametrize("hard_links", [True, False])
-def test_files_that_workers_wrote_become_a_table_only_when_committed(
-    spark, tmp_path, monkeypatch, hard_links
-):
-    def refuse(*args):
-        raise OSError("Operation not supported")
-
-    if not hard_links:
-        monkeypatch.setattr(direct, "create_from", refuse)
+def test_files_that_workers_wrote_become_a_table_only_when_committed(spark, tmp_path):
     table, rows = (
-        Table(spark, "a.b.book", tmp_path),
+        DirectTable(spark, "a.b.book", tmp_path),
         pl.DataFrame({"zone": ["a", None], "costs": [[1.5], []]}),
     )
     files = [write_batch(table.name, table.path, batch) for batch in rows.iter_slices(1)]

@@ -8,10 +8,18 @@ from ratesmith.errors import SetupError
 from ratesmith.lakehouse.webhook import post
 
 
+@pytest.fixture(autouse=True)
+def pauses(monkeypatch):
+    """The pauses between attempts, which are noted and not waited for."""
+    taken = []
+    monkeypatch.setattr(post.retry, "sleep", taken.append)
+    return taken
+
+
 def refusal(url, **options):
     """The message of a failed post, checked to keep the URL's secret even in a traceback."""
     with pytest.raises(SetupError) as error:
-        post(url, {"event": "export"}, pauses=(0, 0), **options)
+        post(url, {"event": "export"}, **options)
     assert "t0ken" not in "".join(traceback.format_exception(error.value))
     return str(error.value)
 
@@ -21,10 +29,10 @@ def test_the_payload_arrives_once_as_json(receiver):
     assert receiver.bodies == [{"text": 'O\'Neil, "Nörd"', "on": "2026-03-31"}]
 
 
-def test_a_passing_fault_is_retried(receiver):
+def test_a_passing_fault_is_retried(receiver, pauses):
     receiver.statuses = [503, 429]
-    post(receiver.url, {"event": "drift"}, pauses=(0, 0))
-    assert receiver.bodies == [{"event": "drift"}] * 3
+    post(receiver.url, {"event": "drift"})
+    assert receiver.bodies == [{"event": "drift"}] * 3 and pauses == [1, 4]
 
 
 @pytest.mark.parametrize(("status", "attempts"), [(500, 3), (404, 1), (302, 1), (307, 1)])

@@ -44,7 +44,8 @@ def test_the_folder_holds_the_whole_study(written, study, book):
         assert_frame_equal(read_table(written, name), study.tables[name])
     log = read_table(written, "validation_log")
     assert log.height == study.tables["validation_log"].height + 9
-    assert "Export radar" in (written / "report.html").read_text(encoding="utf-8")
+    assert "the Radar files" in log.filter(check="export")["message"][0]
+    assert "the Radar files" in (written / "report.html").read_text(encoding="utf-8")
     assert all(any((written / name).iterdir()) for name in ("models", "shap_state"))
     tariff, config = read_tariff(written)
     assert config == study.config == load_config(written / "run_config.yml")

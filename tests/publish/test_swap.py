@@ -1,13 +1,14 @@
 import itertools
 import os
 import shutil
+import threading
 from pathlib import Path
 
 import pytest
 
 from ratesmith.errors import ConfigError
 from ratesmith.publish.export.manifest import verify_checksums, write_manifest
-from ratesmith.publish.writing import finish_swap, swapped_in
+from ratesmith.publish.writing import finish_swap, lock_on, swapped_in
 
 OLD = {"a.csv": "old", "radar/frequency.csv": "old", "zones/area.csv": "old"}
 NEW = {"a.csv": "new", "radar/frequency.csv": "new", "b.csv": "new"}
@@ -128,3 +129,15 @@ def test_killed_at_any_step_a_new_folder_is_absent_or_whole(tmp_path, monkeypatc
     assert step > 5
     assert contents(out) == NEW
     assert list(tmp_path.iterdir()) == [out]
+
+
+def test_a_second_writer_of_a_folder_waits_and_no_lock_is_left_beside_it(folder, tmp_path):
+    second = threading.Thread(target=publish, args=(tmp_path / "alias", NEW))
+    (tmp_path / "alias").symlink_to(folder)
+    with lock_on(folder):
+        second.start()
+        second.join(0.1)
+        assert second.is_alive() and contents(folder) == OLD | USERS
+    second.join()
+    assert contents(folder) == NEW | USERS
+    assert not list(tmp_path.rglob(".*")) and not list(tmp_path.rglob("*.lock"))

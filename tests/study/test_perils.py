@@ -9,8 +9,8 @@ from databases import in_duckdb, in_spark
 from polars.testing import assert_frame_equal
 
 import ratesmith
-from ratesmith.store.diff import diff_folders
 from ratesmith.store.folder import read_table
+from ratesmith.tasks.diff import diff_folders
 
 pytestmark = pytest.mark.slow
 

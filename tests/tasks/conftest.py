@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import contextmanager
 from dataclasses import replace
 from urllib.parse import unquote
 
@@ -10,13 +11,13 @@ import pytest
 
 from ratesmith.config import load_config
 from ratesmith.data.simulated.synthetic import synthetic_book
-from ratesmith.publish.export.writer import BESIDE_TARIFF
-from ratesmith.publish.summary import SUMMARY_TABLES
+from ratesmith.results import SCHEMAS
 from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.local.loading import load, stage
 
+MAIN_TABLES = ("relativities", "tariff", "validation_log")
 SETTINGS = {
     "columns": {
         "period": "accident_year",
@@ -42,25 +43,10 @@ SETTINGS = {
 }
 
 
-@pytest.fixture(scope="module", autouse=True)
-def on_executors(request):
-    """These books are small enough for the driver, yet must go the way that a large one does.
-
-    A module that tests the ledger, and not the passes over a book, saves minutes with `ON_THE_DRIVER = True`.
-    """
-    with pytest.MonkeyPatch.context() as patch:
-        if not getattr(request.module, "ON_THE_DRIVER", False):
-            patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
-        yield
-
-
-@pytest.fixture(params=["deltalake", "spark"])
-def either_route(request, monkeypatch):
-    """Runs a test as a folder's tables are read and written, and again as a catalog's are: all by Spark."""
-    if request.param == "spark":
-        monkeypatch.setattr("ratesmith.lakehouse.direct.can_reach", lambda folder: False)
-    else:  # where workers write the snapshot's files themselves
-        monkeypatch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
+@pytest.fixture
+def on_executors(monkeypatch):
+    """These books are small enough for the driver. This sends them the way that a large one goes."""
+    monkeypatch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
 
 
 @pytest.fixture(scope="session")
@@ -150,22 +136,36 @@ def workspace(first, copy_of):
     return copy_of(first[0].workspace)
 
 
-@pytest.fixture
-def without_training(first, monkeypatch):
-    """Runs reuse version 1's study, less its minor tables, so that a fault can be tried many times."""
-    from ratesmith.store import results as store
-    from ratesmith.tasks import train_and_extract
+@pytest.fixture(scope="session")
+def reusing_the_study(first):
+    """In its block, runs reuse version 1's study less its minor tables, so that a fault is quick to try."""
+    from ratesmith.tasks import train_and_extract as task
 
-    study, kept = first[1], ("relativities", "tariff", "validation_log", "adjustments")
-    append, read = (
-        store.append_results,
-        ("drift", "dislocation", "scorecard", "comparisons", "adequacy", *BESIDE_TARIFF, *SUMMARY_TABLES),
-    )
-    monkeypatch.setattr(train_and_extract, "run_study", lambda *args, **kwargs: replace(study))
-    monkeypatch.setattr(
-        train_and_extract, "append_results", lambda w, run, t: append(w, run, {n: t[n] for n in kept})
-    )
-    monkeypatch.setattr(store, "SCHEMAS", {name: store.SCHEMAS[name] for name in (*kept, *read)})
+    @contextmanager
+    def reusing(append=task.append_results):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(task, "run_study", lambda *args, **kwargs: replace(first[1]))
+            patch.setattr(
+                task, "append_results", lambda w, run, t: append(w, run, {n: t[n] for n in MAIN_TABLES})
+            )
+            yield
+
+    return reusing
+
+
+@pytest.fixture
+def without_training(reusing_the_study):
+    with reusing_the_study():
+        yield
+
+
+@pytest.fixture(scope="session")
+def lean(first, copy_of):
+    """The workspace of version 1, less its minor tables: Spark takes a second to read or clear each."""
+    workspace = copy_of(first[0].workspace)
+    for name in SCHEMAS.keys() - set(MAIN_TABLES):
+        workspace.table(name).drop()
+    return workspace
 
 
 @pytest.fixture

@@ -8,14 +8,14 @@ import pytest
 
 from ratesmith.errors import ConfigError
 from ratesmith.store.approval import approve
-from ratesmith.store.parents import limiting_version
-from ratesmith.store.runs import all_runs
+from ratesmith.store.runs import all_runs, limiting_run
 from ratesmith.tasks import train_and_extract
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history
 from ratesmith.tasks.job import Job
 
 AGREED = {"factor": "area_band", "level": "F", "fix": 1.25, "reason": "Minute 4", "author": "pricing"}
+AGREED |= {"model": "frequency"}
 
 
 def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snapshot(
@@ -23,7 +23,7 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
 ):
     (parent,) = all_runs(workspace)
     job = Job(workspace, configured(tariff={"overrides": [AGREED]}, job={"keep_snapshots": 1}), "amended")
-    with pytest.raises(ConfigError, match="in seed, which"):
+    with pytest.raises(ConfigError, match=r"(?s)in seed, which.*restore `seed: \d+`"):
         amend(replace(job, config=configured(seed=1)), 1)
     with pytest.raises(ConfigError, match="not an amendment"):
         amend(replace(job, run_id=parent.run_id), 1)
@@ -33,7 +33,7 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
 
     monkeypatch.setattr(train_and_extract, "run_study", None)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(train_and_extract, "stored_version", killed)
+        patch.setattr(train_and_extract, "limiting_run", killed)
         amend(job, 1)
     run = amend(job, 1)
     assert (run.model_version, run.parent_version, run.status, run.trained) == (
@@ -66,4 +66,4 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
 def test_a_limit_is_never_measured_from_the_parent_or_its_amendments(live, limiting):
     listed = [(1, "march", None), (2, "april", 1), (3, "april", 2), (4, "may", 3)]
     runs = [SimpleNamespace(model_version=v, trained=models, live_version=was) for v, models, was in listed]
-    assert limiting_version(runs, runs[1], live) == limiting
+    assert limiting_run(runs, runs[1], live and runs[live - 1]) is (limiting and runs[limiting - 1])

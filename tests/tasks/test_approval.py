@@ -10,17 +10,14 @@ import pytest
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.store.approval import all_approvals, approve
-from ratesmith.store.diff import diff_folders, diff_versions
-from ratesmith.store.notify import notify
 from ratesmith.store.runs import all_runs, now
 from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.audit import audit, history, history_text
+from ratesmith.tasks.diff import diff_folders, diff_versions
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.refresh import refresh
-
-ON_THE_DRIVER = True
 
 COMMITTEE = "pricing-committee"
 
@@ -64,19 +61,26 @@ def test_drift_is_stored_and_announced_but_not_exported(blocked, stored, webhook
 
 def test_accepted_drift_is_exported_with_its_reason(accepted, stored, webhook):
     assert "Area F has flooded" in (accepted.export_folder(2) / "manifest.json").read_text()
-    assert "Area F has flooded" in stored(accepted, "validation_log")["message"]
+    assert stored(accepted, "runs").filter(model_version=2)["drift_accepted"].item() == "Area F has flooded"
     [event] = [event for event in webhook.bodies if event["event"] == "export"]
     assert event["export_path"] == str(accepted.export_folder(2))
 
 
-def test_an_undelivered_notification_is_logged_without_its_url(workspace, receiver, stored):
-    said, receiver.statuses = [], [404]
+def test_an_undelivered_notification_is_noted_without_its_url(workspace, receiver, stored):
+    said, receiver.statuses = [], [404, 404]
+    notes, log = stored(workspace, "notes"), stored(workspace, "validation_log")
     wrong = replace(workspace, webhook_url=receiver.url, progress=said.append)
-    notify(wrong, all_runs(workspace)[0], "export", "done")
-    message = stored(workspace, "validation_log").filter(check="export_notification")["message"].item()
+    job = Job(wrong, all_runs(workspace)[0].settings, "first")
+    for _ in range(2):
+        export(job)
+    message = stored(workspace, "notes").filter(topic="export_notification")["message"].item()
+    assert stored(workspace, "notes").height == notes.height + 1 > 1
+    assert stored(workspace, "validation_log").equals(log)
     assert "404" in message
     assert said
     assert "t0ken" not in message + said[0]
+    export(job)  # a rerun sends it again, and now the webhook takes it
+    assert [body["event"] for body in receiver.bodies] == ["export"] * 3 and len(said) == 2
 
 
 def test_an_interrupted_approval_shows_is_completed_and_rolls_back(accepted, copy_of, monkeypatch, aliases):

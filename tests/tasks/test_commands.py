@@ -13,8 +13,6 @@ from ratesmith.store.approval import APPROVALS
 from ratesmith.store.runs import RUNS, Status
 from ratesmith.tasks.refresh import REFRESHES
 
-ON_THE_DRIVER = True
-
 MANUAL = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
 
 

@@ -12,11 +12,13 @@ from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import Table
 from ratesmith.store.results import snapshot
 from ratesmith.store.runs import all_runs
-from ratesmith.store.snapshots import pinned_sources
 from ratesmith.store.workspace import SOURCE_TABLE, Workspace
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, start_run
 from ratesmith.tasks.local.folder import local_workspace
+from ratesmith.tasks.snapshots import pinned_sources
+
+pytestmark = pytest.mark.usefixtures("on_executors")
 
 # A real table's awkwardness: decimals, dates, booleans, nullable integers, odd names and an unused struct.
 POLICIES = pl.DataFrame(
@@ -46,16 +48,25 @@ SETTINGS = {
 }
 
 
-@pytest.fixture(params=[0, 1], ids=["on the executors", "on the driver"])
-def awkward(spark, tmp_path, monkeypatch, request):
-    monkeypatch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", request.param)
-    workspace = local_workspace(spark, tmp_path, lambda step: None)
+@pytest.fixture(scope="module")
+def sources(spark, tmp_path_factory):
+    workspace = local_workspace(spark, tmp_path_factory.mktemp("awkward"), lambda step: None)
     for name, rows in (("policies", POLICIES), ("claims", CLAIMS)):
         workspace.table(name).overwrite(spark.createDataFrame(rows.to_arrow()).repartition(3), "a test")
     return workspace
 
 
-def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(awkward, stored):
+@pytest.fixture
+def awkward(sources, copy_of):
+    return copy_of(sources)
+
+
+@pytest.mark.parametrize("small", [0, 1], ids=["on the executors", "on the driver"])
+def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(
+    awkward, stored, monkeypatch, small
+):
+    monkeypatch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", small)
+
     def job(config):
         return Job(awkward, config, "awkward", "pricing.motor.policies", "pricing.motor.claims")
 
@@ -112,8 +123,10 @@ def test_a_view_is_read_once_and_recorded_with_no_version(spark, tmp_path):
 
 
 @pytest.mark.parametrize("refused", ["version", "read"])
-def test_a_table_that_refuses_time_travel_has_no_version(awkward, monkeypatch, refused):
+def test_a_table_that_refuses_time_travel_has_no_version(sources, copy_of, monkeypatch, refused):
     """Only Unity Catalog has row filters, so its error is stood in for."""
+    monkeypatch.setenv("RATESMITH_TABLES", "spark")
+    awkward = copy_of(sources)
 
     def raising(text):
         def refuse(*arguments):
@@ -134,7 +147,7 @@ def test_a_missing_source_table_is_named(awkward):
         data_prep(Job(awkward, load_config(SETTINGS), "absent", "pricing.motor.absent"))
 
 
-@pytest.mark.usefixtures("either_route")
+@pytest.mark.usefixtures("route")
 def test_two_runs_that_saw_the_same_newest_version_get_different_ones(spark, tmp_path, configured, stored):
     workspace = local_workspace(spark, tmp_path)
     sources = {"source_table": SOURCE_TABLE, "source_version": 0}

@@ -15,6 +15,7 @@ from ratesmith.tasks.job import Job, as_begun
 from ratesmith.tasks.local.folder import local_workspace
 
 
+@pytest.mark.usefixtures("on_executors")
 def test_a_repair_keeps_the_dates_that_the_run_found_and_spark_projects_alike(spark, tmp_path):
     world, workspace = (
         World(terms=4000, valued_at=MID_YEAR),

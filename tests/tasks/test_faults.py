@@ -10,22 +10,26 @@ from dataclasses import replace
 import polars as pl
 import pytest
 
+from ratesmith.config import dump_config
 from ratesmith.errors import ConfigError, GateError, SetupError
+from ratesmith.lakehouse.direct import DirectTable
 from ratesmith.lakehouse.tables import Table
 from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.price.frame import price_from_frame
+from ratesmith.publish.export import writer as files
 from ratesmith.publish.export.manifest import verify_checksums
-from ratesmith.store.approval import approve
-from ratesmith.store.results import append_results, read_result, snapshot
+from ratesmith.store.approval import Approval, approve
+from ratesmith.store.folder import read_tariff
+from ratesmith.store.results import WorkspaceVersion, append_results, replace_result, snapshot
 from ratesmith.store.runs import Status, all_runs, update
-from ratesmith.store.upkeep import clear_dead_runs, expire_snapshots
 from ratesmith.tasks import export as exporting
+from ratesmith.tasks.audit import _file_faults
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job
+from ratesmith.tasks.store import read_result
 from ratesmith.tasks.train_and_extract import train_and_extract
-
-ON_THE_DRIVER = True
+from ratesmith.tasks.upkeep import clear_dead_runs, expire_snapshots
 
 
 class Killed(BaseException):
@@ -33,23 +37,43 @@ class Killed(BaseException):
 
 
 @pytest.fixture(scope="module")
-def second_prepared(first, copy_of):
-    job = Job(copy_of(first[0].workspace), first[0].config, "second")
+def prepared(first, lean, copy_of):
+    job = Job(copy_of(lean), first[0].config, "second")
     data_prep(job)
     return job
 
 
+@pytest.fixture(scope="module")
+def trained(prepared, copy_of, reusing_the_study):
+    job = replace(prepared, workspace=copy_of(prepared.workspace))
+    with reusing_the_study():
+        train_and_extract(job)
+    return job
+
+
+@pytest.fixture(autouse=True)
+def by_route(route, copy_of):
+    """Gives a job a copy of its workspace, whose tables are reached by each route in turn."""
+
+    def copied(job):
+        workspace = copy_of(job.workspace)
+        assert type(workspace.table("runs")) is route
+        return replace(job, workspace=workspace)
+
+    return copied
+
+
 @pytest.fixture
-def second(second_prepared, copy_of):
+def second(prepared, by_route):
     """The job of version 2, with its book prepared."""
-    return replace(second_prepared, workspace=copy_of(second_prepared.workspace))
+    return by_route(prepared)
 
 
-@pytest.mark.usefixtures("either_route")
 def test_a_job_killed_after_each_write_loses_and_doubles_nothing(
-    first, workspace, without_training, monkeypatch, stored, aliases
+    first, lean, by_route, route, without_training, monkeypatch, stored, aliases
 ):
-    job, killed_at = Job(workspace, first[0].config, "second"), []
+    job, killed_at = by_route(Job(lean, first[0].config, "second")), []
+    workspace = job.workspace
 
     def kill_after(owner, method, label):
         write = getattr(owner, method)
@@ -69,7 +93,7 @@ def test_a_job_killed_after_each_write_loses_and_doubles_nothing(
     kill_after(Table, "append_numbered", status)
     kill_after(Table, "replace", status)
     kill_after(Table, "overwrite", lambda *_: "snapshot")
-    kill_after(Table, "create_from", lambda *_: "snapshot")
+    kill_after(DirectTable, "create_from", lambda *_: "snapshot")
     kill_after(Table, "append", lambda table, *_: table.name.endswith("tariff") and "results")
     kill_after(Tracker, "register", lambda *_: "register")
     kill_after(Tracker, "point", lambda *_: "alias")
@@ -77,7 +101,9 @@ def test_a_job_killed_after_each_write_loses_and_doubles_nothing(
 
     for task in (data_prep, train_and_extract, export):
         while True:
-            with suppress(Killed):
+            with suppress(Killed), monkeypatch.context() as patch:
+                if task is data_prep and route is DirectTable:  # where workers write the snapshot's files
+                    patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
                 task(job)
                 break
             runs = stored(workspace, "runs")
@@ -157,49 +183,41 @@ def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name
     assert "area_band,Outer," in (workspace.export_folder(2) / "radar" / "frequency.csv").read_text()
 
 
-def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(second, configured, without_training):
-    from ratesmith.store.folder import read_tariff
-    from ratesmith.store.results import fetch_result, replace_result
-
-    pass
-    from ratesmith.tasks.audit import _file_faults
+def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(trained, by_route, configured):
+    second = by_route(trained)
 
     def ruled(absent):
         return replace(second, config=configured(export={"factors": {"area_band": {"absent": absent}}}))
 
     workspace = second.workspace
-    train_and_extract(second)
     run = export(ruled({"G": 1.5, "H": {"like": "B"}}))
     update(workspace, run, status=Status.TRAINED)  # as if it had been killed just before the end
     shutil.rmtree(workspace.export_folder(2))
     run = export(ruled({"G": 2.5}))
     quotes = pl.DataFrame({"area_band": ["A", "G", "H", "Z"], "driver_age": 30.0, "convicted": "0"})
-    cells = fetch_result(workspace, run, "tariff")
+    cells = WorkspaceVersion(workspace, run).table("tariff")
     with workspace.tracking() as tracker:
         name, _ = run.models["tariff"]
         registered = tracker.load(name, tracker.alias(name, "challenger")).get_raw_model()
     for tariff in (price_from_frame(cells), read_tariff(workspace.export_folder(2))[0], registered):
         base, added, dropped, unseen = tariff.rate(quotes)["frequency"]
         assert (added, dropped) == pytest.approx((2.5 * base, unseen))
-    assert _file_faults(workspace, run) == []
+    assert _file_faults(WorkspaceVersion(workspace, run)) == []
 
     replace_result(workspace, run, "tariff", cells.remove(level="G"))
-    assert "area_band G" in _file_faults(workspace, run)[0]
+    assert "area_band G" in _file_faults(WorkspaceVersion(workspace, run))[0]
     workspace.table("added_levels").drop()  # which leaves what release 1.0.0 stored
-    assert _file_faults(workspace, run) == []
+    assert _file_faults(WorkspaceVersion(workspace, run)) == []
 
 
-def test_a_gate_that_fails_in_the_export_withdraws_the_run(
-    second, without_training, monkeypatch, stored, aliases
-):
-    from ratesmith.publish.export import writer as files
+def test_a_gate_that_fails_in_the_export_withdraws_the_run(trained, by_route, monkeypatch, stored, aliases):
+    second = by_route(trained)
 
     def write_a_wrong_price(folder, *args, write=files.write_radar):
         written, path = write(folder, *args), folder / "radar" / "frequency.csv"
         path.write_text(path.read_text().replace("area_band,A,1.0000", "area_band,A,1.1000"))
         return written
 
-    train_and_extract(second)
     monkeypatch.setattr(files, "write_radar", write_a_wrong_price)
     with pytest.raises(GateError):
         export(second)
@@ -211,7 +229,7 @@ def test_a_gate_that_fails_in_the_export_withdraws_the_run(
     assert not second.workspace.export_folder(2).exists()
 
 
-def test_a_dead_runs_rows_are_unseen_and_then_removed(first, second, without_training, stored):
+def test_a_dead_runs_rows_are_unseen_and_then_removed(first, second, stored):
     workspace = second.workspace
     dead = update(workspace, all_runs(workspace)[1], status=Status.STORING)
     append_results(workspace, dead, {"tariff": first[1].tables["tariff"].head(3)})
@@ -223,9 +241,6 @@ def test_a_dead_runs_rows_are_unseen_and_then_removed(first, second, without_tra
 
 
 def test_only_old_unapproved_snapshots_expire(second, configured):
-    from ratesmith.config import dump_config
-    from ratesmith.store.approval import Approval
-
     workspace = second.workspace
     old, new = runs = all_runs(workspace)
     new = replace(new, config=dump_config(configured(job={"keep_snapshots": 1})))

@@ -40,7 +40,9 @@ def live(spark, tmp_path_factory, book):
     workspace = local_workspace(spark, folder / "workspace", lambda step: None)
     tables = zip((SOURCE_TABLE, CLAIMS), book, strict=True)
     load(workspace, {name: stage(rows, "a test", folder / f"{name}.parquet") for name, rows in tables})
-    run = run_tasks(Job(workspace, ratesmith.load_config(settings), "perils", claims_table=CLAIMS))
+    with pytest.MonkeyPatch.context() as patch:  # the way that a large book goes
+        patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
+        run = run_tasks(Job(workspace, ratesmith.load_config(settings), "perils", claims_table=CLAIMS))
     approve(workspace, 1, "pricing-committee", "Minute 4")
     return workspace, run
 

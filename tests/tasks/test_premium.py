@@ -11,7 +11,7 @@ from ratesmith.cli.editing import _of_a_version
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.store.approval import approve
-from ratesmith.store.results import read_result, replace_result
+from ratesmith.store.results import replace_result
 from ratesmith.store.runs import all_runs
 from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.study import finish_and_review
@@ -20,6 +20,7 @@ from ratesmith.tasks.audit import audit
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.refresh import refresh, refresh_text
 from ratesmith.tasks.score import score_table
+from ratesmith.tasks.store import read_result
 
 PREMIUM = {
     "fixed_expense": 30,
@@ -31,7 +32,7 @@ PREMIUM = {
 
 
 def test_a_premium_from_its_amendment_to_its_audit(
-    spark, workspace, configured, policies, monkeypatch, tmp_path
+    spark, workspace, configured, policies, on_executors, monkeypatch, tmp_path
 ):
     derived = configured().model_dump(by_alias=True)["derived"] | {
         "pays": {"from": "vehicle_group", "scale": 10, "clip": [300, 400]}

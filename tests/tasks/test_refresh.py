@@ -29,7 +29,10 @@ def weeks(first, copy_of, policies, load_source, new_receiver):
     webhook.statuses = [404, 404]  # for the drift, if there is any, and for the alert
     done = refresh(workspace, "week-1")
     webhook.statuses, webhook.bodies = [], []
-    done += refresh(workspace, "week-2") + refresh(workspace, "week-3")
+    done += refresh(workspace, "week-2")
+    with pytest.MonkeyPatch.context() as patch:  # the way that a large book goes
+        patch.setattr("ratesmith.lakehouse.book.SMALL_BOOK_BATCHES", 0)
+        done += refresh(workspace, "week-3")
     return workspace, done, rows, webhook
 
 
@@ -53,6 +56,7 @@ def test_an_alert_is_posted_until_it_is_delivered_and_then_stands(weeks, stored)
     workspace, _, _, webhook = weeks
     alerts = stored(workspace, "refresh_alerts").filter(level="F", measure="frequency").sort("run_id")
     assert alerts["is_new"].to_list() == [True, True, False]
+    assert stored(workspace, "notes").filter(topic="experience_notification")["run_id"].item() == "week-1"
     [event] = [event for event in webhook.bodies if event["event"] == "experience"]
     assert event["run_id"] == "week-2" and "area_band F" in event["text"]
     assert event["largest"][0]["level"] == "F"

@@ -18,8 +18,9 @@ from pyspark.sql import functions as f
 
 import ratesmith
 from ratesmith.data.prepare.in_memory import prepare_book
-from ratesmith.errors import ConfigError, DataError
+from ratesmith.errors import ConfigError, DataError, GateError
 from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.price.frame import tariff_to_frame
 from ratesmith.store.approval import APPROVALS, PRODUCTION, Approval, approve, point_aliases, registry_faults
 from ratesmith.store.registry import registered_names
 from ratesmith.store.runs import all_runs, now
@@ -28,7 +29,6 @@ from ratesmith.store.workspace import REGISTERED, SOURCE_TABLE
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.score import score_table
-from ratesmith.tasks.served import Served
 from ratesmith.tasks.train_and_extract import train_and_extract
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "operating.md").read_text()
@@ -74,25 +74,33 @@ def test_they_take_integers_nulls_and_unseen_levels(models, policies):
             model.predict(whole.assign(driver_age="young"))
 
 
-def test_a_column_is_a_number_only_if_it_is_always_read_as_one(configured):
+def test_a_model_reads_the_source_columns_behind_its_factors(first, configured):
     derived = {
-        "age": {"years_between": ["born", "start"]},
-        "sector": {"from": "postcode", "prefix": 2},
-        "value": {"from": "value", "log": True},
-        "doors": {"from": "n_doors"},
-        "sporty": {"from": "group", "flag": {"in": [7]}},
+        "driver_age": {"years_between": ["born", "start"]},
+        "area_band": {"from": "area_band", "prefix": 1},
+        "points": {"from": "conviction_points"},
+        "convicted": {"from": "points", "flag": {"above": 0}},
+        "year": {"from": "accident_year", "centre": 2021},
     }
-    kinds = dict.fromkeys(["age", "value", "doors", "group"], "numeric")
-    kinds |= dict.fromkeys(["sector", "sporty"], "categorical")
-    config = configured(derived=derived, factors={name: {"type": kind} for name, kind in kinds.items()})
-    numbers = {name for name, kind in Served(config, None).inputs.items() if kind == "double"}
-    assert numbers == {"value", "n_doors"}
+    model = SavedModel(configured(derived=derived), "tariff", first[1].tariff)
+    assert model.inputs == dict.fromkeys(["born", "start", "area_band", "conviction_points"], True)
 
 
-def test_a_program_can_serve_its_own_rates_as_in_release_1_0_0(configured, policies):
-    model = Served(configured(), rate=lambda rows: rows.select(price=pl.col("driver_age") * 2))
-    quotes = policies.head(3).to_pandas()
-    assert list(model.predict(quotes)["price"]) == list(quotes["driver_age"] * 2)
+def test_a_model_that_loads_back_with_other_rates_fails_the_run(
+    workspace, configured, without_training, monkeypatch, stored, aliases
+):
+    def a_tenth_more(price):
+        cells = tariff_to_frame(price)
+        return cells.with_columns(pl.col("relativity") * pl.when(level="F").then(1.1).otherwise(1))
+
+    monkeypatch.setattr("ratesmith.store.served.tariff_to_frame", a_tenth_more)
+    data_prep(job := Job(workspace, configured(), "second"))
+    with pytest.raises(GateError, match="registered tariff model, loaded back, differs"):
+        train_and_extract(job)
+    failed = stored(workspace, "validation_log").filter(run_id="second", passed=False, is_gate=True)
+    assert failed["check"].to_list() == ["registered_model"] * 2  # the GLM and the tariff
+    assert failed["value"].to_list() == pytest.approx([0.1, 0.1])
+    assert all_runs(workspace)[1].status == "failed" and aliases(workspace, "challenger") == {1}
 
 
 @pytest.mark.slow
@@ -118,7 +126,7 @@ def test_dates_decimals_and_booleans_are_rated_as_score_rates_them():
         "training": {"max_trees": 10},
     }
     study = ratesmith.fit(book, settings)
-    model, expected = SavedModel.of(study, "tariff").served, ratesmith.score(study, book)
+    model, expected = SavedModel.of(study, "tariff"), ratesmith.score(study, book)
     assert expected["frequency"].n_unique() > 6
     for rows in (book.to_pandas(), book.to_pandas(use_pyarrow_extension_array=True), book.to_dicts()):
         assert_frame_equal(pl.from_pandas(model.predict(rows)), expected)
@@ -156,8 +164,8 @@ def test_mlflows_server_takes_every_form_of_request(first, models, form, body):
     assert "is_signature_from_type_hint: true" not in model.metadata.to_yaml()
 
 
-def test_a_column_may_be_spelled_as_the_source_or_as_the_config_spells_it(configured):
-    signature = Served(configured(), None).signature(["Driver Age", "area_band"])
+def test_a_column_may_be_spelled_as_the_source_or_as_the_config_spells_it(first):
+    signature = SavedModel.of(first[1], "tariff").signature(["Driver Age", "area_band"])
     assert signature == {
         "area_band": True,
         "driver_age": False,
@@ -181,7 +189,16 @@ def test_the_source_is_logged_before_any_model_is_registered(
     assert inputs == [[SOURCE_TABLE]] * 4
 
 
-NOT_ASKED_FOR = {"deltalake", "optuna", "python_calamine", "shap", "statsmodels", "typer", "xlsxwriter"}
+NOT_ASKED_FOR = {
+    "deltalake",
+    "filelock",
+    "optuna",
+    "python_calamine",
+    "shap",
+    "statsmodels",
+    "typer",
+    "xlsxwriter",
+}
 QUOTE = {"area_band": "F", "driver_age": 30, "conviction_points": None, "accident_year": 2023}
 LOAD_ELSEWHERE = f"""
 import json, sys, mlflow

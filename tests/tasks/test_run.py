@@ -11,10 +11,10 @@ from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.errors import ConfigError
 from ratesmith.publish.export.manifest import verify_checksums
 from ratesmith.results import SCHEMAS
-from ratesmith.store.results import read_result
 from ratesmith.study.method import run_study
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.local.pipeline import run_tasks
+from ratesmith.tasks.store import read_result
 
 
 def test_each_result_is_a_delta_table_stamped_with_its_run(first, stored):

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import getpass
 import json
-import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -28,7 +26,7 @@ app = typer.Typer()
 
 def _of_a_version(version: int, workspace: Path, config: Path | None, pack: Path) -> Editor:
     from ratesmith.editor.editing import Editor
-    from ratesmith.store.editing_pack import write_editing_pack
+    from ratesmith.tasks.fetch import write_editing_pack
     from ratesmith.tasks.local.folder import opened
     from ratesmith.tasks.local.pipeline import amend_version
 
@@ -59,27 +57,6 @@ def _of_a_folder(folder: Path, config: Path | None, live: Path | None) -> Editor
     return Editor(folder, config or beside, live, by_the_job if version else None)
 
 
-@contextmanager
-def _alone(editor: Editor) -> Iterator[None]:
-    """Two editors of one result and config would overwrite each other's unsaved work."""
-    from ratesmith.publish.writing import writing_to
-
-    with writing_to(editor.lock_file):
-        lock = editor.lock_file.open("a")
-    with lock:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise SetupError(
-                    "Another editor has this result and config open. Use its page, or stop it."
-                ) from None
-        yield
-    editor.lock_file.unlink(missing_ok=True)
-
-
 @app.command()
 def edit(
     result: Annotated[str, Argument(metavar="RESULT", help="The folder of a fit or a fetch, or a version.")],
@@ -101,6 +78,7 @@ def edit(
     import webbrowser
 
     from ratesmith.editor.server import listen
+    from ratesmith.publish.writing import lock_on
     from ratesmith.store.runs import version_number
 
     version, author = version_number(result), ""
@@ -115,7 +93,12 @@ def edit(
             editor = _of_a_version(
                 version, workspace, config, Path(stack.enter_context(tempfile.TemporaryDirectory()))
             )
-        stack.enter_context(_alone(editor))
+        try:  # two editors of one result and config would overwrite each other's unsaved work
+            stack.enter_context(lock_on(editor.lock_file).acquire(blocking=False))
+        except TimeoutError:
+            raise SetupError(
+                "Another editor has this result and config open. Use its page, or stop it."
+            ) from None
         server, address = listen(editor, port, author)
         print(
             f"The editor is at {address}\nEdits are saved in {editor.file.path}. Press Ctrl+C to stop.",

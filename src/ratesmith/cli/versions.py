@@ -160,8 +160,8 @@ def diff(
     claims: Claims = None,
 ) -> None:
     """Compare two tariffs, and show whose price changes most."""
-    from ratesmith.store.diff import diff_folders, diff_versions
     from ratesmith.store.runs import version_number
+    from ratesmith.tasks.diff import diff_folders, diff_versions
 
     _check_files(data, claims)
     if None in (version_number(a), version_number(b)):

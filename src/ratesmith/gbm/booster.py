@@ -18,7 +18,6 @@ from ratesmith.data.book.levels import MISSING, Levels, levels_from_json, levels
 from ratesmith.errors import DataError
 from ratesmith.stored import read_versioned, write_versioned
 
-MODEL_FORMAT = 2  # format 1 has no null flags
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
@@ -104,7 +103,7 @@ class RiskModel:
     def save(self, folder: Path) -> None:
         ranked = [levels_to_json(levels) for levels in self.encoding.ranked.values()]
         content = {"factors": self.factors, "zones": ranked, "null_flags": list(self.encoding.null_flags)}
-        write_versioned(folder / "model.json", MODEL_FORMAT, content)
+        write_versioned(folder / "model.json", content)
         try:
             self.booster.save_model(str(folder / "model.cbm"))
         except CatBoostError as error:  # CatBoost reports a full disk as its own error
@@ -112,7 +111,7 @@ class RiskModel:
 
     @classmethod
     def load(cls, folder: Path) -> RiskModel:
-        saved = read_versioned(Path(folder) / "model.json", MODEL_FORMAT)
+        saved = read_versioned(Path(folder) / "model.json")
         try:
             booster = CatBoost().load_model(str(Path(folder) / "model.cbm"))
         except CatBoostError:

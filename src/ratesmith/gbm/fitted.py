@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,8 +14,6 @@ from ratesmith.stored import read_versioned, write_versioned
 
 if TYPE_CHECKING:
     from ratesmith.gbm.booster import RiskModel
-
-MODELS_FORMAT = 3  # in format 2 a trend is one rate. Format 1 also has no loadings, which were flat
 
 ByModel = dict[str, dict[str, float]]
 """By model: CatBoost's depth, learning_rate and l2_leaf_reg, and the number of trees."""
@@ -29,12 +27,12 @@ class TrainingRecord:
     peril: Peril
     periods: tuple[int, ...]  # their ordinals
     projection: Projection  # by which their rows were restated
-    parameters: ByModel  # empty in what releases up to 1.1.0 saved
-    tweedie_power: float | None  # of the benchmark's pure premium. Those releases did not save it either
+    parameters: ByModel
+    tweedie_power: float | None  # of the benchmark's pure premium
 
     @classmethod
     def read(cls, folder: Path) -> TrainingRecord:
-        saved = read_versioned(Path(folder) / "models.json", MODELS_FORMAT)
+        saved = read_versioned(Path(folder) / "models.json")
         return TrainingRecord(
             {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]},
             Peril.from_json(saved["models"], saved),
@@ -63,7 +61,7 @@ class FittedModels(TrainingRecord):
             "tweedie_power": self.tweedie_power,
             **self.peril.to_json(),
         }
-        write_versioned(Path(folder) / "models.json", MODELS_FORMAT, content)
+        write_versioned(Path(folder) / "models.json", content)
 
     @classmethod
     def load(cls, folder: Path) -> FittedModels:
@@ -72,18 +70,3 @@ class FittedModels(TrainingRecord):
         record = TrainingRecord.read(folder)
         risk = {target.name: RiskModel.load(Path(folder) / target.name) for target in record.peril.targets}
         return cls(**vars(record), risk=risk)
-
-
-def read_record(folder: Path, averaged: int) -> TrainingRecord:
-    """The record in `folder`. If it is too old to state its parameters, they are read from its GBMs.
-
-    Each of those is the average of `averaged` models.
-    """
-    if (record := TrainingRecord.read(folder)).parameters:
-        return record
-    parameters = {}
-    for name, model in FittedModels.load(folder).risk.items():
-        stated = model.booster.get_all_params()
-        parameters[name] = {k: stated[k] for k in ("depth", "learning_rate", "l2_leaf_reg") if k in stated}
-        parameters[name]["trees"] = model.booster.tree_count_ // averaged
-    return replace(record, parameters=parameters)

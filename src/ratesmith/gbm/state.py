@@ -25,8 +25,6 @@ from ratesmith.gbm.shap_curves import factor_curves
 from ratesmith.glm.noise import Noises
 from ratesmith.stored import read_versioned, write_versioned
 
-STATE_FORMAT = 2  # format 1 has no loadings
-
 
 @dataclass(frozen=True, eq=False)
 class ShapState:
@@ -121,7 +119,7 @@ class ShapState:
             "controls": list(self.controls),
             "directions": dict(self.directions),
         }
-        write_versioned(folder / "state.json", STATE_FORMAT, content)
+        write_versioned(folder / "state.json", content)
         frames = {"rows": explained.rows}
         for model, explanation in explained.explanations.items():
             shap = dict(zip(explained.factors, explanation.shap.T, strict=True))
@@ -135,7 +133,7 @@ class ShapState:
     @classmethod
     def load(cls, folder: str | Path) -> ShapState:
         """Open the state that `save` wrote to `folder`, such as the `shap_state` folder of a fit."""
-        saved = read_versioned(Path(folder) / "state.json", STATE_FORMAT)
+        saved = read_versioned(Path(folder) / "state.json")
         try:
             frames = {
                 n: pl.read_parquet(Path(folder) / f"{n}.parquet", glob=False)

@@ -40,11 +40,6 @@ _MOVES_PER_TABLE = 2
 _SMALLEST_MOVE = 0.0005  # anything less would print as 0.0%
 
 
-def loadings(adjustments: pl.DataFrame) -> pl.DataFrame:
-    """The rows of `adjustments` that are part of a base rate. Release 1.0.0 also stored `blend:` rows."""
-    return adjustments.filter(~pl.col("adjustment").str.starts_with("blend:"))
-
-
 def _left_out(results: Results) -> list[str]:
     """A phrase for each group of claims or rows that was set aside, and so is not in the price."""
     steps = [QUARANTINED, CLAIMS_QUARANTINED, NO_POLICY, NO_TERM, CLAIMS_WITHOUT_EXPOSURE, WITHOUT_THE_COVER]
@@ -72,7 +67,7 @@ def gates_sentence(results: Results) -> str:
 
 
 def adequacy_of(results: Results) -> Adequacy | None:
-    """The whole price's adequacy, unless it was stored by a release that did not measure it."""
+    """The whole price's adequacy, if the results have it."""
     rows = price_rows(results.adequacy)
     failed = results.validation_log.filter(~pl.col("passed"), severity=Severity.MATERIAL)
     uncertainties = [in_words(check).lower() for check in failed["check"].unique(maintain_order=True)]

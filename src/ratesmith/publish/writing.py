@@ -7,13 +7,15 @@ last. If that is interrupted, the next reader or writer finishes it.
 
 from __future__ import annotations
 
+import hashlib
 import os
 import shutil
-import sys
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import BaseFileLock, FileLock
 from polars.exceptions import PolarsError
 
 from ratesmith.errors import ConfigError, DataError, SetupError
@@ -52,18 +54,13 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
-@contextmanager
-def _one_at_a_time(folder: Path) -> Iterator[None]:
-    """Lock the folder's parent for the block, where the system allows. The folder may not exist yet."""
-    with ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
+def lock_on(path: Path) -> BaseFileLock:
+    """The lock that this machine's writers of `path` share.
 
-            with suppress(OSError):  # not every file system has locks
-                descriptor = os.open(folder.resolve().parent, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
+    Its file is among the temporary ones: `path` may not exist yet, or be on a Volume, which has no locks.
+    """
+    name = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:24]
+    return FileLock(Path(tempfile.gettempdir(), f"ratesmith-{name}.lock"), mode=0o666)
 
 
 def _own_files(folder: Path) -> dict[str, str]:
@@ -112,7 +109,7 @@ def _move_in(folder: Path) -> None:
 def finish_swap(folder: Path) -> None:
     """Complete a swap that was cut short, if there is one."""
     if (folder / _READY).is_dir():
-        with _one_at_a_time(folder):
+        with lock_on(folder):
             _move_in(folder)
 
 
@@ -138,7 +135,7 @@ def swapped_in(folder: Path, is_ours: Callable[[Path], bool]) -> Iterator[Path]:
     """Yield an empty folder to fill, manifest included. On success its files become those of `folder`."""
     folder = folder.resolve()
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with _one_at_a_time(folder):
+    with lock_on(folder):
         _move_in(folder)
         beside = folder.with_name(f".{folder.name}{_WRITING}")
         aside = folder / _WRITING if folder.exists() else beside

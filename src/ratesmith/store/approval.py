@@ -15,11 +15,12 @@ import polars as pl
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.lakehouse.tracking import Tracker
+from ratesmith.model_id import TARIFF
 from ratesmith.store.export_folder import export_faults
 from ratesmith.store.notify import notify
 from ratesmith.store.results import snapshot
 from ratesmith.store.runs import Run, Status, all_runs, columns_of, find_version, now
-from ratesmith.store.workspace import TARIFF, Workspace
+from ratesmith.store.workspace import Workspace
 from ratesmith.version import code_version
 
 PRODUCTION = "production"
@@ -53,6 +54,22 @@ def all_approvals(workspace: Workspace) -> list[Approval]:
 def in_force(approvals: list[Approval], at: datetime | None = None) -> dict[str, Approval]:
     """For each config name, the approval that made its tariff live: now, or at the moment `at`."""
     return {a.name: a for a in approvals if a.approved_at and (at is None or a.approved_at <= at)}
+
+
+def live_runs(workspace: Workspace, runs: list[Run]) -> dict[str, Run]:
+    """For each config name, the run that is live now."""
+    live = in_force(all_approvals(workspace))
+    return {name: find_version(runs, approval.model_version) for name, approval in live.items()}
+
+
+def live_run(workspace: Workspace, name: str | None) -> Run:
+    """The live run of the config `name`, or with no name the only live run."""
+    live = [run for run in live_runs(workspace, all_runs(workspace)).values() if name in (None, run.name)]
+    if not live:
+        raise ConfigError(f"No tariff{f' named {name!r}' if name else ''} is live. Approve a version first.")
+    if len(live) > 1:
+        raise ConfigError(f"Several tariffs are live. Give --name: {', '.join(run.name for run in live)}.")
+    return live[0]
 
 
 def interrupted(approvals: list[Approval]) -> dict[str, Approval]:

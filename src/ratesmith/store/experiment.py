@@ -9,21 +9,28 @@ from pathlib import Path
 from typing import Any
 
 from ratesmith.config import Config
-from ratesmith.gbm.fitted import FittedModels
 from ratesmith.lakehouse.tracking import Child, Tracker
-from ratesmith.model_id import UNNAMED
+from ratesmith.model_id import GLM, TARIFF
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.publish.report import render_report
 from ratesmith.results import following
-from ratesmith.store.registry import register, registered_names, saved_folder
+from ratesmith.store.registry import register, registered_names
 from ratesmith.store.runs import Run
-from ratesmith.store.served import FITTED, SavedModel
-from ratesmith.store.workspace import GLM, TARIFF, Workspace
+from ratesmith.store.served import SavedModel
+from ratesmith.store.workspace import Workspace
 from ratesmith.study.study import Study
 
 REPORT = "report.html"
 _RUN_TAG = "ratesmith.run"
-_LOGGED_TABLES = ("scorecard", "folds", "trials", "validation_log", "reconciliation", "tariff_proxies")
+_LOGGED_TABLES = (
+    "scorecard",
+    "folds",
+    "trials",
+    "validation_log",
+    "notes",
+    "reconciliation",
+    "tariff_proxies",
+)
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -119,9 +126,3 @@ def register_mended_tariff(workspace: Workspace, run: Run, plan: RatingPlan, con
             {TARIFF: run.models[TARIFF][0]},
             workspace.source(run.source_table).column_names(),
         )
-
-
-def fitted_models(tracker: Tracker, run: Run, peril: str = UNNAMED) -> FittedModels:
-    """The boosters and levels of one of a run's perils, from the registry."""
-    with saved_folder(tracker, run, run.first_gbm(peril)) as folder:
-        return FittedModels.load(folder / FITTED)

@@ -5,15 +5,14 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 from zipfile import BadZipFile, ZipFile
 
 import polars as pl
 
-from ratesmith.config import Config, load_config
+from ratesmith.config import Config
 from ratesmith.config.load import dump_config
 from ratesmith.data.book.rows import Book
 from ratesmith.errors import ConfigError, DataError, GateError
@@ -25,12 +24,14 @@ from ratesmith.price.price import Price
 from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_manifest, seal, verify_checksums
 from ratesmith.publish.export.premium import formula_in
 from ratesmith.publish.writing import finish_swap, refuse_clashes, replacing, swapped_in, writing_to
-from ratesmith.results import SCHEMAS, Results, amended_log, following, result_table
-from ratesmith.store.migrations import migrated_table
+from ratesmith.results import SCHEMAS, amended_log, following, result_table
+from ratesmith.store.migrations import LOG_HEADERS, STORED_SCHEMAS, listed_in_manifest, migrated_config
+from ratesmith.store.stored_version import StoredVersion
 from ratesmith.study.study import COMPARED, EarlierRun, Study
 
 _LOG = "validation_log.csv"
 _FAILED_LOG = "failed_validation_log.csv"
+_LONGEST_HEADER = 1000  # bytes, so that a large file of the user's is not read
 _CONFIG = "run_config.yml"
 POLICIES = "policies.parquet"  # what a premium needs of the book, so that it can be amended
 # A folder that was gathered from a version names it in its manifest, and holds any live tariff.
@@ -55,9 +56,8 @@ def _is_failed_log(path: Path) -> bool:
     """Whether a file is a failed run's log. With no manifest to list it, its name and header must show it."""
     if path.name.replace("failed_", "") != _LOG or not path.is_file():
         return False
-    header = ",".join(SCHEMAS["validation_log"]).encode()
     with path.open("rb") as file:
-        return file.readline(len(header) + len(b"\r\n")).strip() == header
+        return file.readline(_LONGEST_HEADER).strip().decode(errors="replace") in LOG_HEADERS
 
 
 def check_folder(folder: str | Path) -> None:
@@ -71,6 +71,12 @@ def check_folder(folder: str | Path) -> None:
             raise ConfigError(f"{existing} is read-only. Give a folder that you can write to.")
         finish_swap(folder)
         refuse_clashes(folder, _FILES, _is_failed_log)
+
+
+def write_tables(folder: Path, tables: Mapping[str, pl.DataFrame]) -> None:
+    """Write each result table as a CSV, but for `tariff`, which is part of the export."""
+    for name in tables.keys() - {"tariff"}:
+        tables[name].write_csv(folder / f"{name}.csv")
 
 
 def write_study(
@@ -104,8 +110,7 @@ def write_study(
         with following(log):
             gates = write_export(aside, study.tariff, study.config, book, study.results, lineage=lineage)
         study = study.with_log(amended_log(log, gates))
-        for name in SCHEMAS.keys() - {"tariff"}:
-            study.tables[name].write_csv(aside / f"{name}.csv")
+        write_tables(aside, study.tables)
         if quarantined is not None and quarantined.height:
             quarantined.write_csv(aside / "quarantined.csv")
         (aside / "report.html").write_text(render_report(study, lineage=lineage), encoding="utf-8")
@@ -138,32 +143,6 @@ def write_failed_log(folder: str | Path, log: pl.DataFrame) -> Path:
     return path
 
 
-def _open(folder: Path) -> dict[str, Any]:
-    """The folder's manifest, after finishing any write that was interrupted."""
-    with writing_to(folder):
-        finish_swap(folder)
-    return read_manifest(folder)
-
-
-def _intact(folder: Path, name: str, manifest: Mapping[str, Any]) -> Path:
-    """The path of the file `name`, checked against its checksum in the manifest."""
-    if fault := checksum_fault(folder, name, manifest):
-        raise DataError(
-            f"{folder}: {fault}. Restore the file, or run again. To change a price, use tariff.overrides."
-        )
-    return folder / name
-
-
-def read_table(folder: str | Path, name: str) -> pl.DataFrame:
-    """One of a result's tables, with its types. Levels stay the text that they are."""
-    path = _intact(Path(folder), f"{name}.csv", _open(Path(folder)))
-    rows = pl.read_csv(path.read_bytes(), infer_schema=False, n_rows=0)
-    # A column that has been added since the folder was written is empty.
-    stored = {column: dtype for column, dtype in SCHEMAS[name].items() if column in rows.columns}
-    added = (pl.lit(None, dtype).alias(c) for c, dtype in SCHEMAS[name].items() if c not in stored)
-    return migrated_table(name, pl.read_csv(path.read_bytes(), schema_overrides=stored).with_columns(added))
-
-
 @contextmanager
 def logging_failure_to(folder: str | Path | None) -> Iterator[None]:
     """If a gate fails in this block, write its log to `folder`, and say where in the error."""
@@ -174,29 +153,6 @@ def logging_failure_to(folder: str | Path | None) -> Iterator[None]:
             raise
         path = write_failed_log(folder, error.log)
         raise GateError(f"{error}\nThe validation log is {path}.", error.log) from None
-
-
-def read_tariff(folder: str | Path) -> tuple[Price, Config]:
-    """The price in a `fit` folder or a job's export, and the config that derives its factors."""
-    manifest = _open(Path(folder))
-    config = load_config(manifest["config"])
-    return read_tariff_csv(_intact(Path(folder), "tariff.csv", manifest), config.covers), config
-
-
-def read_rating_plan(folder: str | Path) -> tuple[RatingPlan, Config]:
-    """As `read_tariff`, with any premium."""
-    price, config = read_tariff(folder)
-    return RatingPlan(price, formula_in(read_manifest(folder))), config
-
-
-def read_policies(folder: Path) -> pl.DataFrame | None:
-    """The folder's POLICIES. A folder in format 1 or 2 has none."""
-    manifest = _open(folder)
-    return (
-        pl.read_parquet(_intact(folder, POLICIES, manifest), glob=False)
-        if POLICIES in manifest["checksums"]
-        else None
-    )
 
 
 def unpack(archive: Path, folder: Path) -> None:
@@ -212,9 +168,68 @@ def unpack(archive: Path, folder: Path) -> None:
             raise DataError(f"The download is damaged: {faults[0]}. Fetch it again.")
 
 
+class FolderVersion(StoredVersion):
+    """The folder of a fit, an amendment or a job's export. Each file is checked against its checksum."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        with writing_to(self.folder):
+            finish_swap(self.folder)
+        self.manifest = read_manifest(self.folder)
+        own = self.folder.resolve().name
+        name = self.manifest["lineage"].get("model_version", own)
+        super().__init__(name, f"the folder {own}", migrated_config(self.manifest["config"]))
+
+    def holds(self, file: str) -> bool:
+        return file in self.manifest["checksums"]
+
+    def intact(self, file: str) -> Path:
+        """The path of one of its files, if that is as it was written."""
+        if fault := checksum_fault(self.folder, file, self.manifest):
+            raise DataError(
+                f"{self.folder}: {fault}. Restore the file, or run again. "
+                "To change a price, use tariff.overrides."
+            )
+        return self.folder / file
+
+    def _is_kept(self, name: str) -> bool:
+        """Whether a table is to be read. One that has been tidied away is empty, unless it is needed."""
+        overrides = ["overrides"] if self.config.tariff.overrides else []
+        is_needed = name in ("tariff", "extracted_tariff", *COMPARED, *overrides)
+        return self.holds(f"{name}.csv") and (is_needed or (self.folder / f"{name}.csv").exists())
+
+    def _read(self, name: str) -> pl.DataFrame:
+        schema = STORED_SCHEMAS[name]
+        if self._is_kept(name):
+            content = self.intact(f"{name}.csv").read_bytes()
+            stored = pl.read_csv(content, infer_schema=False, n_rows=0).columns
+            rows = pl.read_csv(content, schema_overrides={c: schema[c] for c in schema if c in stored})
+        else:
+            rows = listed_in_manifest(name, self.manifest)
+        return pl.concat([pl.DataFrame(schema=schema), rows], how="diagonal_relaxed").select(list(schema))
+
+    def models_folder(self, peril: str) -> AbstractContextManager[Path]:
+        return nullcontext(self.folder / "models" / peril)
+
+
+def read_table(folder: str | Path, name: str) -> pl.DataFrame:
+    """One of a result's tables, with its types. Levels stay the text that they are."""
+    return FolderVersion(folder).table(name)
+
+
 def read_earlier_run(folder: str | Path) -> EarlierRun:
     """A folder's price and relativities, to compare a run with."""
-    manifest = _open(Path(folder))
-    kept = [name for name in COMPARED if f"{name}.csv" in manifest["checksums"]]
-    version = manifest["lineage"].get("model_version", Path(folder).resolve().name)
-    return EarlierRun(version, read_tariff(folder)[0], Results.of({n: read_table(folder, n) for n in kept}))
+    return FolderVersion(folder).earlier_run()
+
+
+def read_rating_plan(folder: str | Path) -> tuple[RatingPlan, Config]:
+    """A folder's price and any premium, from tariff.csv and the manifest alone, with its config."""
+    version = FolderVersion(folder)
+    price = read_tariff_csv(version.intact("tariff.csv"), version.config.covers)
+    return RatingPlan(price, formula_in(version.manifest)), version.config
+
+
+def read_tariff(folder: str | Path) -> tuple[Price, Config]:
+    """As `read_rating_plan`, without the premium."""
+    plan, config = read_rating_plan(folder)
+    return plan.price, config

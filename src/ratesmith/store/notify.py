@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.checks import CheckResult, Severity, Stage, validation_log
+from ratesmith.checks import Note, Stage
 from ratesmith.errors import RatesmithError
 from ratesmith.lakehouse.tables import equals
 from ratesmith.lakehouse.webhook import post
 from ratesmith.publish.monitoring import describe
 from ratesmith.publish.wording import counted
-from ratesmith.results import amended_log
-from ratesmith.store.results import fetch_result, replace_result
+from ratesmith.results import Results, result_table
+from ratesmith.store.migrations import TOPIC_COLUMNS
+from ratesmith.store.results import WorkspaceVersion, replace_result
 from ratesmith.store.runs import Run
 from ratesmith.store.workspace import Workspace
 
@@ -22,7 +23,7 @@ _LISTED_FLAGS = 20  # a judgement: enough to see the cause, and short enough for
 def notify(workspace: Workspace, run: Run, event: str, text: str, **details: object) -> None:
     """Post an event to the webhook, if there is one.
 
-    A webhook that is down must not fail a good run, so a failure only adds a row to the validation log.
+    A webhook that is down must not fail a good run, so a failure only adds a row to the table `notes`.
     """
     if not workspace.webhook_url:
         return
@@ -32,11 +33,9 @@ def notify(workspace: Workspace, run: Run, event: str, text: str, **details: obj
     except RatesmithError as error:
         message = f"The {event} notification was not delivered. {error}"
         workspace.progress(f"Warning: {message}")
-        check = CheckResult(
-            "all", f"{event}_notification", False, None, None, message, Severity.FLAG, Stage.PRICE
-        )
-        log = amended_log(fetch_result(workspace, run, "validation_log"), validation_log([check]))
-        replace_result(workspace, run, "validation_log", log)
+        note = Note("all", f"{event}_notification", message, stage=Stage.PRICE)
+        earlier = WorkspaceVersion(workspace, run).as_stored("notes").remove(topic=note.topic)
+        replace_result(workspace, run, "notes", result_table("notes", [earlier, Results([note]).notes]))
 
 
 def notify_drift(workspace: Workspace, run: Run, drift: pl.DataFrame, found_by: str, blocked: bool) -> None:
@@ -65,5 +64,8 @@ def notify_experience(workspace: Workspace, run: Run, alerts: pl.DataFrame) -> N
 
 def undelivered(workspace: Workspace, run: Run, event: str) -> list[str]:
     """The ids under which this version's `event` failed to reach the webhook."""
-    where = f"{equals('model_version', run.model_version)} AND {equals('check', f'{event}_notification')}"
-    return workspace.table("validation_log").fetch({"run_id": pl.String}, where)["run_id"].to_list()
+    found = []
+    for table, column in TOPIC_COLUMNS.items():
+        where = f"{equals('model_version', run.model_version)} AND {equals(column, f'{event}_notification')}"
+        found += workspace.table(table).fetch({"run_id": pl.String}, where)["run_id"].to_list()
+    return found

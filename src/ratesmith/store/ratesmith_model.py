@@ -14,6 +14,7 @@ from typing import Any
 from zipfile import ZipFile
 
 FOLDER = "model"
+FITTED = "fitted"  # inside it, the folder of a GBM's boosters
 
 
 def unpack(archive: Path, into: Path) -> Path:

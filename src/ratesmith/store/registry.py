@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import io
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
 from itertools import cycle, islice
@@ -19,13 +18,13 @@ from ratesmith.checks import Check, CheckResult, Severity, Stage, enforce
 from ratesmith.data.book.levels import Bands
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.tracking import Tracker
-from ratesmith.model_id import Measure, with_peril
+from ratesmith.model_id import TARIFF, Measure, with_peril
 from ratesmith.publish.export.premium import with_made_up_charges
 from ratesmith.store import ratesmith_model
 from ratesmith.store.approval import model_owners
 from ratesmith.store.runs import Run
 from ratesmith.store.served import SavedModel
-from ratesmith.store.workspace import REGISTERED, TARIFF, Workspace
+from ratesmith.store.workspace import REGISTERED, Workspace
 
 _SERVING_NEEDS = (
     "catboost charset-normalizer fastexcel numba numpy pandas polars pyarrow pydantic pyyaml scipy"
@@ -82,15 +81,6 @@ def _pack(model: SavedModel, scratch: Path) -> Path:
     return path
 
 
-@contextmanager
-def saved_folder(tracker: Tracker, run: Run, model: str) -> Iterator[Path]:
-    """Download one of a run's models, and give the folder that `SavedModel.save` wrote."""
-    with tempfile.TemporaryDirectory() as scratch:
-        (data,) = (tracker.download(*run.models[model], Path(scratch)) / "data").iterdir()
-        # Release 1.0.0 stored the folder as it is.
-        yield data if data.is_dir() else ratesmith_model.unpack(data, Path(scratch))
-
-
 def _probe(model: SavedModel) -> pl.DataFrame:
     """Made-up risks to compare two copies of a model on: known levels, a null and an unseen level."""
     columns, levels = {}, model.content.levels
@@ -129,7 +119,7 @@ def register(
         with tempfile.TemporaryDirectory() as scratch:
             archive = _pack(model, Path(scratch))
             uri = tracker.log_model(
-                model.name, loader, archive, model.served.signature(columns), expected.columns, needs
+                model.name, loader, archive, model.signature(columns), expected.columns, needs
             )
         number = tracker.register(uri, name, str(run.mlflow_run_id), tags)
         registered[model.name] = name, number

@@ -3,37 +3,27 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
 
 import polars as pl
 
 from ratesmith.data.book.rows import Book
-from ratesmith.errors import ConfigError, DataError
+from ratesmith.errors import DataError
 from ratesmith.lakehouse.book import SparkBook
-from ratesmith.lakehouse.stored import stored_book
+from ratesmith.lakehouse.stored_book import stored_book
 from ratesmith.lakehouse.tables import equals
-from ratesmith.price.engine import with_engine_levels
-from ratesmith.price.frame import price_from_frame
-from ratesmith.results import SCHEMAS, Results
-from ratesmith.store.migrations import migrated_table
-from ratesmith.store.runs import Run, all_runs, find_version
+from ratesmith.model_id import Measure, with_peril
+from ratesmith.store import ratesmith_model
+from ratesmith.store.migrations import STORED_SCHEMAS
+from ratesmith.store.runs import Run
+from ratesmith.store.stored_version import StoredVersion, together
 from ratesmith.store.workspace import Workspace
-from ratesmith.study.study import COMPARED, EarlierRun
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 # These are written last, so a query that ignores `runs` is unlikely to find prices from a run that died.
 _PRICES = ("scorecard", "relativities", "tariff")
-_TABLES_AT_ONCE = 8  # a judgement: it overlaps the waiting without crowding a small driver
-
-
-def together(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """`work(item)` for each item, in order, on several threads: a Delta commit is mostly waiting."""
-    with ThreadPoolExecutor(_TABLES_AT_ONCE) as threads:
-        return list(threads.map(work, items))
 
 
 def rows_of(run: Run) -> str:
@@ -66,62 +56,38 @@ def replace_result(workspace: Workspace, run: Run, name: str, rows: pl.DataFrame
 
 
 def remove_results(workspace: Workspace, run: Run) -> None:
-    together(lambda name: workspace.table(name).delete(rows_of(run)), dict.fromkeys([*_PRICES, *SCHEMAS]))
+    names = dict.fromkeys([*_PRICES, *STORED_SCHEMAS])
+    together(lambda name: workspace.table(name).delete(rows_of(run)), names)
 
 
-def fetch_result(workspace: Workspace, run: Run, name: str) -> pl.DataFrame:
-    return migrated_table(name, workspace.table(name).fetch(SCHEMAS[name], rows_of(run)).sort("position"))
+class WorkspaceVersion(StoredVersion):
+    """A complete run: its rows of the Delta tables, and its registered models."""
 
+    def __init__(self, workspace: Workspace, run: Run) -> None:
+        if not run.is_complete:
+            raise DataError(
+                f"Version {run.model_version} has no results: its status is {run.status}. "
+                "Choose a complete one from `ratesmith history`."
+            )
+        super().__init__(str(run.model_version), f"version {run.model_version}", run.settings)
+        self.workspace, self.run = workspace, run
 
-def fetch_results(workspace: Workspace, run: Run, names: Iterable[str]) -> Results:
-    """Some of a run's result tables. The others are left empty."""
-    listed = list(names)
-    tables = together(lambda name: fetch_result(workspace, run, name), listed)
-    return Results.of(dict(zip(listed, tables, strict=True)))
+    def _read(self, name: str) -> pl.DataFrame:
+        return self.workspace.table(name).fetch(STORED_SCHEMAS[name], rows_of(self.run)).sort("position")
 
+    @contextmanager
+    def saved_model(self, model: str) -> Iterator[Path]:
+        """Download one of its registered models, and give the folder that `SavedModel.save` wrote."""
+        with self.workspace.tracking() as tracker, tempfile.TemporaryDirectory() as scratch:
+            (data,) = (tracker.download(*self.run.models[model], Path(scratch)) / "data").iterdir()
+            yield data if data.is_dir() else ratesmith_model.unpack(data, Path(scratch))
 
-def complete(run: Run) -> Run:
-    """The same run if all its results are stored. Otherwise raise DataError."""
-    if not run.is_complete:
-        raise DataError(
-            f"Version {run.model_version} has no results: its status is {run.status}. "
-            "Choose a complete one from `ratesmith history`."
-        )
-    return run
-
-
-def read_result(workspace: Workspace, name: str, version: int | None = None) -> pl.DataFrame:
-    """Read one result table of one version. Rows that an unfinished run left are never returned.
-
-    Args:
-        workspace: Where the job keeps its tables.
-        name: The table, such as `relativities` or `tariff`.
-        version: The version to read. By default it is the newest complete one, which may not be live.
-
-    Returns:
-        The table's rows in order, with `run_id`, `model_version` and `run_date` added.
-
-    Raises:
-        ConfigError: There is no such table or version.
-        DataError: The version is not complete, or no version is.
-    """
-    if name not in SCHEMAS:
-        raise ConfigError(f"There is no result table {name!r}. Choose from: {', '.join(SCHEMAS)}.")
-    runs = all_runs(workspace)
-    if version is None:
-        version = max((run.model_version for run in runs if run.is_complete), default=None)
-        if version is None:
-            raise DataError(f"{workspace.schema} holds no complete run. Run the job first.")
-    run = complete(find_version(runs, version))
-    return stamped(fetch_result(workspace, run, name), run)
-
-
-def earlier_run(workspace: Workspace, run: Run) -> EarlierRun:
-    """A stored run's price and relativities, to compare another run with."""
-    results = fetch_results(workspace, complete(run), ["tariff", *COMPARED])
-    # Release 1.0.0 put the engine's own levels in the files alone.
-    price = with_engine_levels(price_from_frame(results.tariff, run.settings.covers), run.settings)
-    return EarlierRun(str(run.model_version), price, results)
+    @contextmanager
+    def models_folder(self, peril: str) -> Iterator[Path]:
+        # Each of a peril's registered GBMs holds all its boosters.
+        names = (with_peril(peril, measure) for measure in Measure)
+        with self.saved_model(next(name for name in names if name in self.run.models)) as folder:
+            yield folder / ratesmith_model.FITTED
 
 
 def snapshot(workspace: Workspace, run: Run) -> SparkBook:

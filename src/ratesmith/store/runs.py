@@ -15,16 +15,17 @@ from typing import Any
 import polars as pl
 import yaml
 
-from ratesmith.config import Config, dump_config, load_config
+from ratesmith.config import Config, dump_config
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import equals
-from ratesmith.model_id import Measure, ModelId
+from ratesmith.model_id import TARIFF
 from ratesmith.results import result_table
-from ratesmith.store.workspace import TARIFF, Workspace
+from ratesmith.store.migrations import migrated_config
+from ratesmith.store.workspace import Workspace
+from ratesmith.stored import FORMAT_VERSION
 
 _log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3  # in an earlier format a config has fewer keys; in format 1 no run has a parent
 NO_VERSION = "none: it cannot be pinned, so it was read once"
 MOMENT = pl.Datetime("us", "UTC")
 
@@ -86,18 +87,13 @@ class Run:
 
     @cached_property
     def settings(self) -> Config:
-        return load_config(yaml.safe_load(self.config))
+        return migrated_config(yaml.safe_load(self.config))
 
     def configured(self, config: Config) -> Run:
         """This run under `config`. If no setting differs, it keeps its own text, and so its own format."""
         if config == self.settings:
             return self
         return replace(self, config=dump_config(config), format_version=FORMAT_VERSION)
-
-    def first_gbm(self, peril: str) -> str:
-        """The name of one of a peril's registered GBMs, each of which holds all its boosters."""
-        frequency = ModelId(peril, Measure.FREQUENCY).name
-        return frequency if frequency in self.models else ModelId(peril, Measure.PURE_PREMIUM).name
 
     @property
     def models(self) -> dict[str, tuple[str, int]]:
@@ -174,6 +170,16 @@ def find_version(runs: list[Run], model_version: int) -> Run:
             return run
     known = f"The newest is {runs[-1].model_version}" if runs else "The job has not run here"
     raise ConfigError(f"There is no version {model_version}. {known}: see `ratesmith history`.")
+
+
+def limiting_run(runs: list[Run], parent: Run, live: Run | None) -> Run | None:
+    """The run from which an amendment's `max_move` is measured: the last live one that has other models.
+
+    Measured from the parent itself, every limited level would take a second step when one number is changed.
+    """
+    while live and live.trained == parent.trained:
+        live = find_version(runs, live.live_version) if live.live_version else None
+    return live
 
 
 def run_row(run: Run) -> pl.DataFrame:

@@ -11,16 +11,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ratesmith.errors import ConfigError
+from ratesmith.lakehouse.direct import route_to
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.lakehouse.tables import Table
 from ratesmith.lakehouse.tracking import Tracker, tracking
-from ratesmith.model_id import Measure
+from ratesmith.model_id import GLM, Measure
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 SOURCE_TABLE = "pricing.motor.claims_exposure"
-GLM, TARIFF = "glm", "tariff"
 REGISTERED = (Measure.FREQUENCY.value, Measure.SEVERITY.value, GLM)  # for each peril, beside the one tariff
 
 
@@ -52,9 +52,11 @@ class Workspace:
     webhook_url: str | None = field(default=None, repr=False)
     progress: Callable[[str], None] = print
     folder: Path | None = None
+    _route: type[Table] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         name_parts(self.schema, most=2)
+        object.__setattr__(self, "_route", route_to(self.folder) if self.folder else Table)
 
     def table(self, name: str) -> Table:
         """One of the job's own tables."""
@@ -62,7 +64,7 @@ class Workspace:
 
     def source(self, full_name: str) -> Table:
         """Any table, by its full name."""
-        return Table(self.spark, full_name, self.folder / "tables" if self.folder else None)
+        return self._route(self.spark, full_name, self.folder / "tables" if self.folder else None)
 
     def tracking(self) -> AbstractContextManager[Tracker]:
         return tracking(self.tracking_uri, self.registry_uri)

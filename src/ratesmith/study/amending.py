@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from ratesmith.checks import BY_PERIOD, Note, Stage, listed
 from ratesmith.config import Config
-from ratesmith.config.changes import as_meant, changed_keys
+from ratesmith.config.changes import changed_keys, stored_values, with_found_settings
 from ratesmith.config.data import lineage
-from ratesmith.data.book.levels import Categories, Levels
 from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.periods import grain_of, periods_in
-from ratesmith.data.book.rows import CHARGED, WRITTEN, Book, LocalBook, as_quoted, quoted
+from ratesmith.data.book.rows import CHARGED, WRITTEN, Book, LocalBook
 from ratesmith.data.book.sample import in_periods, stands_for, training_sample
 from ratesmith.data.prepare.policies import PolicyTable, charged_columns
 from ratesmith.data.screening import screen_whole_book
@@ -54,9 +52,10 @@ def amended_config(given: Config, stored: Config, title: str) -> Config:
     if keys := changed_keys(given, stored, [*AMENDABLE, *(f"derived.{name}" for name in only_charged)]):
         raise ConfigError(
             f"The config differs from that of {title} in {listed(keys)}, which would need training again.\n"
-            f"Start a new run, or change only {', '.join(AMENDABLE)}."
+            f"Start a new run. Or restore {stored_values(given, stored, keys)}, and change only "
+            f"{', '.join(AMENDABLE)}."
         )
-    return as_meant(given, stored)
+    return with_found_settings(given, stored)
 
 
 def needs_preparing(config: Config, stored: Config, columns: Collection[str]) -> bool:
@@ -89,21 +88,8 @@ def balancing_data_in_book(parent: Stored, book: Book) -> BalancingData:
     return BalancingData(parent.peril, book, in_periods(rows, training), training, counted, record.projection)
 
 
-def _shared_out(rows: pl.DataFrame, zones: Levels) -> pl.Series:
-    """A factor's encoded values, with each zone's rows dealt evenly among its members."""
-    column = rows[zones.factor]
-    values, zone = column.to_numpy().copy(), zones.locate(column)
-    members = zones.members if isinstance(zones, Categories) else {}
-    for position in set(members.values()):
-        held = np.array([value for value, at in members.items() if at == position], object)
-        values[zone == position] = np.resize(held, (zone == position).sum())
-    return pl.Series(column.name, values.tolist(), pl.String)
-
-
-def balancing_data_in_rows(parent: Stored, rows: pl.DataFrame) -> BalancingData:
-    """From the training rows that a folder keeps. In format 1, they have lost any zoned factor's values."""
-    lost = [name for name in parent.zones if quoted(name) not in rows.columns]
-    rows = as_quoted(rows).with_columns(_shared_out(rows, parent.zones[name]) for name in lost)
+def balancing_data_in_rows(parent: Stored, rows: pl.DataFrame, lost: Sequence[str]) -> BalancingData:
+    """From the training rows that a folder keeps, in which the factors `lost` have only made-up values."""
     return BalancingData(
         parent.peril,
         LocalBook(rows),
@@ -154,9 +140,6 @@ def _caveats(parent: Stored, balancing: BalancingData, has_whole_book: bool) -> 
     if faults:
         message = f"The folder's rows {'; and they '.join(faults)}. Give --data to use the whole book."
         checks.append(Note(model, "amendment_rows", message, stage=Stage.PRICE))
-    if parent.peril.pure_premium and parent.results.extracted_tariff.is_empty() and not balancing.like:
-        message = "The pure premium now reproduces the net cost, so off_balance has moved every price alike."
-        checks.append(Note(model, "amendment_balance", message, stage=Stage.PRICE))
     return checks
 
 
@@ -225,7 +208,7 @@ def amend_study(
     findings, tables, limiting = Findings(), {}, limits_from.tariff if limits_from else None
     findings.add(UNNAMED, screen_whole_book(reconciliation, config))
     for peril, parent in parents.items():
-        tables[peril] = parent.extracted(balancing[peril].rows)
+        tables[peril] = parent.extracted()
         with in_peril(peril):
             axes = Tariff(tables[peril].models).levels
             check_overrides(Rules.of(config, peril), axes, tables[peril].zones, tables[peril].models)

@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.data.book.levels import Categories, Levels
-from ratesmith.data.book.loadings import LIMITS, LOADINGS, OFF_BALANCE, Loading, Loadings
+from ratesmith.data.book.loadings import LIMITS, LOADINGS, OFF_BALANCE
 from ratesmith.data.book.sample import stands_for
 from ratesmith.data.book.targets import Peril
 from ratesmith.gbm.fitted import TrainingRecord
-from ratesmith.price.assemble import balanced
-from ratesmith.price.engine import without_levels
 from ratesmith.price.finish import Extracted
-from ratesmith.price.frame import price_from_frame, ratings_from_frame
+from ratesmith.price.frame import ratings_from_frame
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
-from ratesmith.review.peril_results import results_of
 from ratesmith.study.study import Facts
 
 
@@ -34,18 +29,6 @@ class Stored:
     results: Results
     tariff: Tariff  # without the levels that only the engine knows
     record: TrainingRecord
-
-    @classmethod
-    def by_peril(
-        cls, title: str, config: Config, results: Results, records: Mapping[str, TrainingRecord]
-    ) -> dict[str, Stored]:
-        price = without_levels(price_from_frame(results.tariff, config.covers), results.added_levels)
-        return {
-            peril: cls(
-                title, config.for_peril(peril), results_of(results, peril), price.tariffs[peril], record
-            )
-            for peril, record in records.items()
-        }
 
     def facts(self, rows: pl.DataFrame) -> Facts:
         """What the pack says of the training. `rows` are the training rows, or their sample."""
@@ -65,13 +48,7 @@ class Stored:
 
     @property
     def peril(self) -> Peril:
-        """The peril with its loadings. Models in format 1 have none: they were flat, and in `adjustments`."""
-        peril = self.record.peril
-        if peril.loadings.by_name or not peril.pure_premium:
-            return peril
-        stated = dict(self.results.adjustments["adjustment", "value"].rows())
-        flat = {name: Loading(stated[name], stated[name]) for name in LOADINGS}
-        return replace(peril, loadings=Loadings(flat))
+        return self.record.peril
 
     @property
     def zones(self) -> dict[str, Levels]:
@@ -79,21 +56,9 @@ class Stored:
             n: axis for n, axis in self.record.levels.items() if isinstance(axis, Categories) and axis.grouped
         }
 
-    def _undone(self, rows: pl.DataFrame) -> dict[str, Rating]:
-        """The models and loadings of a result in format 1, which kept what each override replaced."""
-        ratings, peril = copy.deepcopy(dict(self.tariff.ratings)), self.peril
-        for change in self.results.overrides.reverse().iter_rows(named=True):
-            table = ratings[change["model"]].main[change["factor"]]
-            table.relativities[table.axes[0].labels.index(change["level"])] = change["extracted"]
-        models = {t.name: balanced(ratings[t.name], t.experience(rows)) for t in peril.targets}
-        return models | {
-            name: Rating(loading.average, ()) for name, loading in peril.loadings.by_name.items()
-        }
-
-    def extracted(self, rows: pl.DataFrame) -> Extracted:
-        """The tables as they were before any override. `rows` are the training rows."""
-        cells, peril = self.results.extracted_tariff, self.peril
-        ratings = ratings_from_frame(cells) if cells.height else self._undone(rows)
+    def extracted(self, rows: pl.DataFrame | None = None) -> Extracted:
+        """The tables as they were before any override."""
+        ratings, peril = ratings_from_frame(self.results.extracted_tariff), self.peril
         models = {target.name: ratings[target.name] for target in peril.targets}
         notes = self.results.adjustments.filter(pl.col("model").is_in(list(models)))
         notes = notes.remove(pl.col("adjustment").is_in([*LOADINGS, OFF_BALANCE, LIMITS]))  # made afresh

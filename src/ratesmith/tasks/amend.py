@@ -9,15 +9,15 @@ import numpy as np
 import polars as pl
 
 from ratesmith.data.prepare.reconcile import PREPARED
-from ratesmith.errors import ConfigError, DataError, RatesmithError
+from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.tables import Table
-from ratesmith.store.results import complete, snapshot
+from ratesmith.store.results import WorkspaceVersion, snapshot
 from ratesmith.store.runs import Run, Status, all_runs, find_run, find_version, update
-from ratesmith.store.snapshots import prepare_in_spark
 from ratesmith.study.amending import amended_config, needs_preparing, still_named
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job, start_run
+from ratesmith.tasks.snapshots import prepare_in_spark
 from ratesmith.tasks.train_and_extract import train_and_extract
 
 _SOURCES = ("source_table", "source_version", "claims_table", "claims_version")
@@ -29,7 +29,7 @@ def _prepared_again(job: Job, run: Run, parent: Run, snapshot: Table) -> tuple[s
     cause = f"The premium reads columns that version {parent.model_version} did not keep"
     try:
         prepared = prepare_in_spark(job.workspace, run, snapshot, None)
-    except RatesmithError:
+    except (ConfigError, DataError):
         raise
     except Exception as error:  # the class differs between classic Spark, Connect and Databricks
         why = str(error).splitlines()[0]
@@ -67,12 +67,12 @@ def _begin(job: Job, runs: list[Run], parent: Run) -> None:
 def amend(job: Job, version: int, accept_drift: str | None = None) -> Run:
     """Amend a version under the job's config, and export the result. A rerun does only what is left to do."""
     runs = all_runs(job.workspace)
-    parent = complete(find_version(runs, version))
-    job = replace(job, config=amended_config(job.config, parent.settings, f"version {version}"))
+    parent = WorkspaceVersion(job.workspace, find_version(runs, version))
+    job = replace(job, config=amended_config(job.config, parent.config, parent.title))
     earlier = find_run(runs, job.run_id)
     if earlier and earlier.parent_version != version:
         raise ConfigError(f"Run {job.run_id} is not an amendment of version {version}. Give a new run id.")
     if not (earlier and earlier.is_prepared):
-        _begin(job, runs, parent)
+        _begin(job, runs, parent.run)
     train_and_extract(job)
     return export(job, accept_drift)

@@ -9,11 +9,9 @@ import polars as pl
 
 from ratesmith.data.book.periods import Period, grain_of
 from ratesmith.errors import ConfigError, GateError, RatesmithError
-from ratesmith.price.engine import without_levels
-from ratesmith.price.frame import read_tariff_csv, tariff_to_frame
-from ratesmith.price.premium.formula import Formula
-from ratesmith.publish.export.manifest import read_manifest
-from ratesmith.publish.export.premium import formula_in
+from ratesmith.model_id import TARIFF
+from ratesmith.price.frame import tariff_to_frame
+from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.publish.recommendation import Recommendation
 from ratesmith.publish.wording import section, text_table
 from ratesmith.results import PREMIUM_TABLES
@@ -26,10 +24,10 @@ from ratesmith.store.approval import (
     unfinished,
 )
 from ratesmith.store.export_folder import export_faults
-from ratesmith.store.folder import read_earlier_run
-from ratesmith.store.results import fetch_result, fetch_results, snapshot
+from ratesmith.store.folder import read_rating_plan
+from ratesmith.store.results import WorkspaceVersion, snapshot
 from ratesmith.store.runs import Run, all_runs, find_version
-from ratesmith.store.workspace import TARIFF, Workspace
+from ratesmith.store.workspace import Workspace
 
 TOLERANCE = 1e-6  # relative; a judgement, well above the rounding that the order of Spark's sums causes
 _CELL = ["model", "factor", "level", "factor_2", "level_2"]  # what names a row of a tariff
@@ -142,7 +140,7 @@ def _record_of(workspace: Workspace, run: Run, approval: Approval) -> str:
         else "none",
         "export": str(workspace.export_folder(run.model_version)),
     }
-    results = fetch_results(workspace, run, ["folds", "scorecard", *PREMIUM_TABLES])
+    results = WorkspaceVersion(workspace, run).results(["folds", "scorecard", *PREMIUM_TABLES])
     if recommended := Recommendation.of(results):
         lines["premium"] = recommended.sentence()
     scores = results.scorecard.select("model", "candidate", "fold", "deviance", "gini", "actual_to_expected")
@@ -170,62 +168,55 @@ def _differences(stored: pl.DataFrame, found: pl.DataFrame, keys: list[str], sou
     return [f"{wrong.height} of {stored.height} stored rows differ from the {found.height} {source}.{first}"]
 
 
-def _relativity_faults(workspace: Workspace, run: Run) -> list[str]:
+def _relativity_faults(version: WorkspaceVersion) -> list[str]:
     """Recompute a version's relativities from its models and snapshot, and say if they differ."""
     # Imported here, so that `history` starts without CatBoost.
-    from ratesmith.store.experiment import fitted_models
     from ratesmith.study.explain_again import explain_again
 
-    book = snapshot(workspace, run)
+    run = version.run
+    book = snapshot(version.workspace, run)
     if (rows := book.count()) != run.snapshot_rows:
         return [f"{run.snapshot_table} holds {rows:,} rows, and the run wrote {run.snapshot_rows:,}."]
-    with workspace.tracking() as tracker:
-        models = {peril: fitted_models(tracker, run, peril) for peril in run.settings.peril_names}
-    found = explain_again(book.quickest(rows), run.settings, models, current=False).relativities
-    stored = fetch_result(workspace, run, "relativities")
-    return _differences(stored, found, ["model", "feature", "level"], "relativities recomputed")
+    found = explain_again(book.quickest(rows), run.settings, version.models(), current=False).relativities
+    keys = ["model", "feature", "level"]
+    return _differences(version.table("relativities"), found, keys, "relativities recomputed")
 
 
-def _premium_faults(workspace: Workspace, run: Run, found: Formula | None, whose: str) -> list[str]:
-    stored = Formula.in_table(fetch_result(workspace, run, "premium"))
-    return [] if stored == found else [f"The premium table's formula is {stored}, and {whose} is {found}."]
+def _plan_faults(version: WorkspaceVersion, plan: RatingPlan, source: str) -> list[str]:
+    """Check a version's tables `premium` and `tariff` against the `plan` that was found in `source`."""
+    stored = version.results(["premium", "tariff"])
+    faults = _differences(stored.tariff, tariff_to_frame(plan.price), _CELL, f"rows of {source}")
+    if (formula := Formula.in_table(stored.premium)) != plan.formula:
+        faults.append(f"The premium table's formula is {formula}, and that with {source} is {plan.formula}.")
+    return faults
 
 
-def _file_faults(workspace: Workspace, run: Run) -> list[str]:
-    """Check a version's files against their checksums, and its `tariff` table against the files."""
-    if faults := export_faults(workspace, run):
+def _file_faults(version: WorkspaceVersion) -> list[str]:
+    """Check a version's files against their checksums, and its tables against the files."""
+    if faults := export_faults(version.workspace, version.run):
         return faults
-    folder = workspace.export_folder(run.model_version)
-    tariff, added = read_earlier_run(folder).tariff, read_manifest(folder)["added_levels"]
-    if added and fetch_result(workspace, run, "added_levels").is_empty():
-        # Release 1.0.0 put the engine's own levels in the files alone.
-        tariff = without_levels(tariff, pl.DataFrame(added).select("factor", "level"))
-    filed = tariff_to_frame(tariff)
-    return _premium_faults(
-        workspace, run, formula_in(read_manifest(folder)), "the manifest's"
-    ) + _differences(fetch_result(workspace, run, "tariff"), filed, _CELL, "rows of tariff.csv")
+    plan, _ = read_rating_plan(version.workspace.export_folder(version.run.model_version))
+    return _plan_faults(version, plan, "tariff.csv")
 
 
-def _registered_tariff_faults(workspace: Workspace, run: Run) -> list[str]:
-    """Check a version's `tariff` table against its registered tariff. Release 1.0.0 registered none."""
-    from ratesmith.store.registry import saved_folder
+def _registered_tariff_faults(version: WorkspaceVersion) -> list[str]:
+    """Check a version's tables against its registered tariff, if it has one."""
+    from ratesmith.store.served import SavedModel
 
-    if TARIFF not in run.models:
+    if TARIFF not in version.run.models:
         return []
-    with workspace.tracking() as tracker, saved_folder(tracker, run, TARIFF) as folder:
-        found = tariff_to_frame(read_tariff_csv(folder / f"{TARIFF}.csv"))
-        formula = Formula.read(json.loads((folder / "served.json").read_text()).get("premium"))
-    return _premium_faults(workspace, run, formula, "the registered tariff's") + _differences(
-        fetch_result(workspace, run, "tariff"), found, _CELL, "rows of the registered tariff"
-    )
+    with version.saved_model(TARIFF) as folder:
+        plan = SavedModel.load(folder).plan
+    assert plan
+    return _plan_faults(version, plan, "the registered tariff")
 
 
 def verification_faults(workspace: Workspace, run: Run) -> list[str]:
     """A message for each thing that no longer agrees with a version's record. It reads no source table."""
-    faults = []
+    version, faults = WorkspaceVersion(workspace, run), []
     for check in (_relativity_faults, _file_faults, _registered_tariff_faults):
         try:
-            faults += check(workspace, run)
+            faults += check(version)
         except RatesmithError as error:
             faults.append(str(error))
     return faults

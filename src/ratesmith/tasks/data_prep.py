@@ -7,8 +7,8 @@ import json
 from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.store.runs import Run, Status, all_runs, find_run, update
-from ratesmith.store.snapshots import pinned_sources, prepare_in_spark
 from ratesmith.tasks.job import Job, resume_run, start_run
+from ratesmith.tasks.snapshots import pinned_sources, prepare_in_spark
 
 
 def data_prep(job: Job) -> Run:

@@ -10,24 +10,25 @@ import polars as pl
 
 from ratesmith.errors import ConfigError, GateError
 from ratesmith.lakehouse.tables import equals
+from ratesmith.model_id import TARIFF
 from ratesmith.price.engine import added_levels, added_table, with_engine_levels, without_levels
-from ratesmith.price.frame import price_from_frame, tariff_to_frame
+from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.publish.export.radar import radar_rows
 from ratesmith.publish.export.writer import BESIDE_TARIFF, write_export
 from ratesmith.publish.writing import writing_to
-from ratesmith.results import PREMIUM_TABLES, Results, amended_log, following, result_table
+from ratesmith.results import PREMIUM_TABLES, amended_log, following, result_table
 from ratesmith.store.approval import all_approvals
 from ratesmith.store.experiment import REPORT, register_mended_tariff
 from ratesmith.store.export_folder import put_in_place
+from ratesmith.store.folder import write_tables
 from ratesmith.store.notify import notify
-from ratesmith.store.results import fetch_results, quickest_book, replace_result
+from ratesmith.store.results import WorkspaceVersion, quickest_book, replace_result
 from ratesmith.store.runs import Run, Status, all_runs, now, update
-from ratesmith.store.upkeep import expire_snapshots, point_challenger, record_failed_gate
-from ratesmith.store.workspace import TARIFF
 from ratesmith.tasks.job import Job, as_begun, resume_run
+from ratesmith.tasks.upkeep import expire_snapshots, point_challenger, record_failed_gate
 
 
 def _cleared(run: Run, accept_drift: str) -> Run:
@@ -48,32 +49,26 @@ def _cleared(run: Run, accept_drift: str) -> Run:
     return replace(run, drift_accepted=accept_drift)
 
 
-def _store_tariff(job: Job, run: Run, tariff: Price, stored: Results, added: pl.DataFrame) -> None:
+def _store_tariff(version: WorkspaceVersion, tariff: Price, added: pl.DataFrame) -> None:
     """Bring the tables `tariff` and `added_levels` into line with the files, where they differ."""
-    cells = tariff_to_frame(tariff)
-    if cells.equals(stored.tariff) and added.equals(stored.added_levels):
+    cells, listed = tariff_to_frame(tariff), version.as_stored("added_levels")
+    if cells.equals(version.as_stored("tariff")) and added.equals(listed):
         return
     # Old and new levels are both listed meanwhile, so that after a kill neither can pass for a fitted one.
-    both = result_table("added_levels", [stored.added_levels, added])
+    both = result_table("added_levels", [listed, added])
     for name, rows in (("added_levels", both), ("tariff", cells), ("added_levels", added)):
-        replace_result(job.workspace, run, name, rows)
+        replace_result(version.workspace, version.run, name, rows)
 
 
 def _write(job: Job, run: Run) -> Run:
     """Write and check a run's files, list them in `radar_exports`, and mark the run as exported."""
     workspace, config = job.workspace, job.config
-    names = [
-        "tariff",
-        "relativities",
-        "validation_log",
-        *BESIDE_TARIFF,
-        *(PREMIUM_TABLES if config.premium else ()),
-    ]
-    stored = fetch_results(workspace, run, names)
+    version = WorkspaceVersion(workspace, run)
+    stored = version.results(["relativities", *BESIDE_TARIFF, *(PREMIUM_TABLES if config.premium else ())])
     formula = Formula.in_table(stored.premium)
     # The rules for the engine's own levels may have been mended since the tariff was stored.
-    fitted = without_levels(price_from_frame(stored.tariff, config.covers), stored.added_levels)
-    tariff, log = with_engine_levels(fitted, config), stored.validation_log
+    fitted = without_levels(version.price, stored.added_levels)
+    tariff, log = with_engine_levels(fitted, config), version.as_stored("validation_log")
     added = result_table("added_levels", [added_table(fitted, config)])
     is_mended = TARIFF in run.models and added_levels(fitted, config) != added_levels(fitted, run.settings)
     target = workspace.export_folder(run.model_version)
@@ -81,9 +76,8 @@ def _write(job: Job, run: Run) -> Run:
         folder = Path(scratch)
         with workspace.tracking() as tracker:
             tracker.client.download_artifacts(str(run.mlflow_run_id), REPORT, scratch)
-        stored.relativities.write_csv(folder / "relativities.csv")
-        for name in PREMIUM_TABLES if formula else ():
-            stored.by_name()[name].write_csv(folder / f"{name}.csv")
+        filed = ("relativities", *(PREMIUM_TABLES if formula else ()))
+        write_tables(folder, {name: stored.by_name()[name] for name in filed})
         book = quickest_book(workspace, run)
         with following(log):
             if is_mended:
@@ -93,7 +87,7 @@ def _write(job: Job, run: Run) -> Run:
             )
         put_in_place(folder, target, run)
     if added.height or stored.added_levels.height:
-        _store_tariff(job, run, tariff, stored, added)
+        _store_tariff(version, tariff, added)
     if config.export != run.settings.export or not set(checks["message"]) <= set(log["message"]):
         replace_result(workspace, run, "validation_log", amended_log(log, checks))
     rows = radar_rows(tariff, config, formula).with_columns(

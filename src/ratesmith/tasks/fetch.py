@@ -1,22 +1,70 @@
-"""Put what the editor needs of a version on a Volume, for `ratesmith fetch` to download."""
+"""Copy what the editor needs of a version into a folder, in which it can then work without Spark."""
 
 from __future__ import annotations
 
 import shutil
 import tempfile
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import polars as pl
+
+from ratesmith.config import Config
+from ratesmith.data.book.rows import LocalBook, quoted
+from ratesmith.price.premium.today import Today, policy_columns
+from ratesmith.publish.export.manifest import read_manifest, write_manifest
+from ratesmith.publish.export.writer import BESIDE_TARIFF, write_export
 from ratesmith.publish.writing import writing_to
-from ratesmith.store.editing_pack import write_editing_pack
+from ratesmith.results import Results, result_table
+from ratesmith.store.approval import live_runs
+from ratesmith.store.folder import LIVE, OF_VERSION, POLICIES, write_tables
+from ratesmith.store.results import WorkspaceVersion, quickest_book
+from ratesmith.store.runs import all_runs, find_version, limiting_run
 from ratesmith.store.workspace import Workspace
+from ratesmith.study.api.amending import Parent
+from ratesmith.study.study import COMPARED
+
+
+def _write_results(version: WorkspaceVersion, results: Results, folder: Path) -> None:
+    """A version's export, whether or not drift held it up, with these results."""
+    no_rows = LocalBook(pl.DataFrame())
+    folder.mkdir(parents=True, exist_ok=True)
+    write_tables(folder, results.filled())
+    write_export(folder, version.price, version.config, no_rows, results, lineage=version.run.lineage)
+
+
+def _todays(rows: pl.DataFrame, today: Today, config: Config) -> pl.DataFrame:
+    return policy_columns(today.holds(rows), config)
+
+
+def write_editing_pack(workspace: Workspace, number: int, folder: Path) -> None:
+    """Fill the new `folder`. It holds policies' rows, so it is as private as the source table."""
+    runs = all_runs(workspace)
+    run = find_version(runs, number)
+    version, book = WorkspaceVersion(workspace, run), quickest_book(workspace, run)
+    parent = Parent.of(version, book, None)
+    # Its drift was from the tariff that was live then, which the folder does not hold.
+    _write_results(version, replace(parent.results, drift=result_table("drift")), folder)
+    today = Today.of(book, run.settings).compute()
+    book.collect(partial(_todays, today=today, config=run.settings)).write_parquet(folder / POLICIES)
+    for peril, stored in parent.perils.items():
+        (folder / "shap_state" / peril).mkdir(parents=True, exist_ok=True)
+        rows = parent.balancing[peril].rows.with_columns(pl.col(n).alias(quoted(n)) for n in stored.zones)
+        rows.write_parquet(folder / "shap_state" / peril / "rows.parquet")
+        with version.models_folder(peril) as saved:
+            shutil.copytree(saved, folder / "models" / peril, dirs_exist_ok=True)
+    if limiting := limiting_run(runs, run, live_runs(workspace, runs).get(run.name)):
+        live = WorkspaceVersion(workspace, limiting)
+        _write_results(live, live.results([*COMPARED, *BESIDE_TARIFF]), folder / LIVE)
+    write_manifest(folder, read_manifest(folder) | {OF_VERSION: number})
 
 
 def fetch(workspace: Workspace, version: int, root: Path) -> Path:
-    """Write one archive under `root`, in place of any earlier one of this version, and return its path."""
+    """Write that folder as one archive under `root`, for `ratesmith fetch` to download. Returns its path."""
     target = root / f"v{version:d}.zip"
     with writing_to(target), tempfile.TemporaryDirectory() as scratch:
         write_editing_pack(workspace, version, folder := Path(scratch) / "pack")
-        shutil.copyfile(
-            shutil.make_archive(str(folder), "zip", folder), target
-        )  # a Volume takes no random writes
+        # A Volume takes no random writes, so the archive is made elsewhere.
+        shutil.copyfile(shutil.make_archive(str(folder), "zip", folder), target)
     return target

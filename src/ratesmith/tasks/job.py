@@ -8,15 +8,14 @@ from typing import Any
 
 from ratesmith.checks import listed
 from ratesmith.config import Config, dump_config
-from ratesmith.config.changes import as_meant, changed_keys
-from ratesmith.config.data import lineage
-from ratesmith.config.section import fold_name
+from ratesmith.config.changes import changed_keys, stored_values, with_found_settings
 from ratesmith.data.prepare.valuation import dated, may_be_earned
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.store.runs import Run, Status, all_runs, find_run, now, run_row, update
 from ratesmith.store.workspace import SOURCE_TABLE, Workspace, check_run_id
+from ratesmith.tasks.snapshots import source_columns
 from ratesmith.version import code_version
 
 _NUMBERING_ATTEMPTS = 20  # a judgement: far more than the runs that could start at the same moment
@@ -50,9 +49,8 @@ def dated_config(workspace: Workspace, config: Config, sources: Mapping[str, Any
         return config
 
     def column(kind: str, *names: str | None) -> SparkBook:
-        rows = workspace.source(sources[f"{kind}_table"]).read(sources[f"{kind}_version"])
-        behind = {fold_name(source) for name in names for source in lineage(name or "", config.derived)}
-        return SparkBook.of(rows, [c for c in rows.columns if fold_name(c) in behind] or rows.columns[:1])
+        table = workspace.source(sources[f"{kind}_table"])
+        return source_columns(table, sources[f"{kind}_version"], names, config)
 
     claims = column("claims", config.data.claims.as_at) if sources["claims_table"] else None
     roles = config.columns
@@ -92,8 +90,8 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
 
 
 def as_begun(job: Job, run: Run) -> Job:
-    """The job, with its config read as it was when the run began, whatever the defaults have become."""
-    return replace(job, config=as_meant(job.config, run.settings))
+    """The job, with the settings that the run found in the data when it began."""
+    return replace(job, config=with_found_settings(job.config, run.settings))
 
 
 def resume_run(job: Job, runs: list[Run]) -> Run:
@@ -106,6 +104,6 @@ def resume_run(job: Job, runs: list[Run]) -> Run:
     if keys := changed_keys(job.config, run.settings, free=("export", "job")):  # these change no result
         raise ConfigError(
             f"Run {job.run_id} began with a different config, in {listed(keys)}. "
-            "Restore that config, or start a new run."
+            f"Restore {stored_values(job.config, run.settings, keys)}, or start a new run."
         )
     return run

@@ -6,7 +6,6 @@ What a function returns is its notebook's exit value, which is all that `databri
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -68,9 +67,7 @@ def approve(spark: SparkSession, dbutils: Any) -> str:
     by, reason = (_required(dbutils, name) for name in ("approved_by", "reason"))
     said: list[str] = []
     workspace = replace(_workspace(spark, dbutils), progress=said.append)
-    job_run_id = started_by = None
-    with suppress(ConfigError):  # a job that was written for release 1.0.0 has no such parameter
-        job_run_id = _optional(dbutils, "run_id")
+    job_run_id, started_by = _optional(dbutils, "run_id"), None
     try:
         asked = {name: _required(dbutils, name) for name in ("version", "approved_by", "reason")}
         started_by = JobRun.confirm(job_run_id, asked).started_by if job_run_id else None

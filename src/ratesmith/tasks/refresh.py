@@ -10,10 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from ratesmith.config.data import lineage
-from ratesmith.config.section import fold_name
 from ratesmith.errors import DataError, GateError, SetupError
-from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.tables import equals
 from ratesmith.publish.monitoring import monitoring_text
 from ratesmith.publish.wording import counted
@@ -22,22 +19,15 @@ from ratesmith.review.monitoring.alerts import mark_news
 from ratesmith.review.monitoring.newer_extract import carried_forward, dating_columns, latest_dates
 from ratesmith.review.monitoring.tables import SCHEMAS as MONITORING
 from ratesmith.review.monitoring.unseen_claims import Monitor
-from ratesmith.store.approval import all_approvals, in_force, interrupted, registry_faults, unfinished
-from ratesmith.store.experiment import fitted_models
+from ratesmith.store.approval import all_approvals, interrupted, live_runs, registry_faults, unfinished
 from ratesmith.store.notify import EXPERIENCE, notify_drift, notify_experience, undelivered
-from ratesmith.store.results import (
-    earlier_run,
-    fetch_result,
-    quickest_book,
-    replace_result,
-    rows_of,
-    together,
-)
+from ratesmith.store.results import WorkspaceVersion, quickest_book, replace_result, rows_of
 from ratesmith.store.runs import Run, all_runs, columns_of, find_version, now
-from ratesmith.store.snapshots import pinned_sources, prepare_in_spark
+from ratesmith.store.stored_version import together
 from ratesmith.store.workspace import Workspace, check_run_id
 from ratesmith.study.explain_again import explain_again
 from ratesmith.study.study import EarlierRun
+from ratesmith.tasks.snapshots import pinned_sources, prepare_in_spark, source_columns
 
 
 @dataclass(frozen=True)
@@ -72,14 +62,9 @@ def _up_to_date(workspace: Workspace, run: Run) -> Run:
     config = run.settings
     (names, of_claims), latest = dating_columns(config, bool(run.claims_table)), {}
     if names:
-        source = (
-            (run.claims_table, run.claims_version) if of_claims else (run.source_table, run.source_version)
-        )
-        rows = workspace.source(str(source[0])).read(source[1])
-        behind = {fold_name(part) for name in names for part in lineage(name, config.derived)}
-        if columns := [column for column in rows.columns if fold_name(column) in behind]:
-            find = partial(latest_dates, names=names, config=config, today=run.run_date)
-            latest = SparkBook.of(rows, columns).total(find)
+        table = workspace.source(str(run.claims_table if of_claims else run.source_table))
+        book = source_columns(table, run.claims_version if of_claims else run.source_version, names, config)
+        latest = book.total(partial(latest_dates, names=names, config=config, today=run.run_date))
     return run.configured(carried_forward(config, names, latest, run.run_date))
 
 
@@ -88,8 +73,8 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     with workspace.tracking() as tracker:
         if faults := registry_faults(workspace, tracker, live):
             raise SetupError("\n".join(faults))
-        models = {peril: fitted_models(tracker, live, peril) for peril in live.settings.peril_names}
-    approved, previous = earlier_run(workspace, live), None
+    version = WorkspaceVersion(workspace, live)
+    models, approved, previous = version.models(), version.earlier_run(), None
     if last:
         relativities = _fetch(workspace, replace(live, run_id=last.run_id), "relativities")
         previous = EarlierRun(f"refresh {last.run_id}", approved.tariff, Results(relativities=relativities))
@@ -107,13 +92,10 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
         book = prepared.quickest(prepared.count())
         found = explain_again(book, this.settings, models, current=True, live=approved, previous=previous)
         workspace.progress("Setting the claims against the live price")
-        monitor, config = (
-            Monitor.of(live.settings, approved.tariff, models, approved.results.premium),
-            this.settings,
-        )
+        monitor = Monitor.of(live.settings, approved.tariff, models, approved.results.premium)
+        config = this.settings
         valued_at = config.projection.valued_at if config.data.claims.as_at else None
-        trend = fetch_result(workspace, live, "trend")
-        return found.by_name() | monitor.review(book, trained_on, trend, valued_at)
+        return found.by_name() | monitor.review(book, trained_on, version.table("trend"), valued_at)
     finally:
         scratch.drop()
 
@@ -159,6 +141,7 @@ def _refresh(workspace: Workspace, live: Run, run_id: str, source: str | None, c
     tables["alerts"] = mark_news(tables["alerts"], _announced(workspace, live, done), this.run_date)
     stored = ["relativities", "drift", *MONITORING]
     together(lambda name: replace_result(workspace, this, f"refresh_{name}", tables[name]), stored)
+    replace_result(workspace, this, "notes", tables["notes"])
     flags, alerts = int(tables["drift"]["is_flagged"].sum()), tables["alerts"].height
     record = finish("complete", tables["validation_log"], drift_flags=flags, alerts=alerts)
     _notify(workspace, this, tables)
@@ -194,9 +177,7 @@ def refresh(
         raise SetupError(f"{run_id} is the id of a training run. Give the refresh an id of its own.")
     for waiting in interrupted(approvals).values():
         raise SetupError(unfinished(waiting))
-    live = [
-        find_version(runs, a.model_version) for a in in_force(approvals).values() if name in (None, a.name)
-    ]
+    live = [run for run in live_runs(workspace, runs).values() if name in (None, run.name)]
     if not live:
         workspace.progress("No tariff is live, so there is nothing to refresh. Approve a version first.")
     return [_refresh(workspace, run, run_id, source_table, claims_table) for run in live]

@@ -17,25 +17,14 @@ from ratesmith.data.book.rows import Sums
 from ratesmith.data.prepare.in_memory import prepare_factors
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.book import SparkBook, to_polars
+from ratesmith.model_id import TARIFF
 from ratesmith.price.premium.formula import RatingPlan
-from ratesmith.store.approval import all_approvals, in_force
-from ratesmith.store.results import earlier_run
-from ratesmith.store.runs import Run, all_runs, find_version
-from ratesmith.store.served import Served
+from ratesmith.store.approval import live_run
+from ratesmith.store.results import WorkspaceVersion
+from ratesmith.store.served import SavedModel
 from ratesmith.store.workspace import Workspace
 
 VERSION = "model_version"
-
-
-def _live_run(workspace: Workspace, name: str | None) -> Run:
-    live = [each for each in in_force(all_approvals(workspace)).values() if name in (None, each.name)]
-    if not live:
-        raise ConfigError(f"No tariff{f' named {name!r}' if name else ''} is live. Approve a version first.")
-    if len(live) > 1:
-        raise ConfigError(
-            f"Several tariffs are live. Give the name of one: {', '.join(each.name for each in live)}."
-        )
-    return find_version(all_runs(workspace), live[0].model_version)
 
 
 def _unlisted(rows: pl.DataFrame, plan: RatingPlan, config: Config) -> Sums:
@@ -69,18 +58,19 @@ def score_table(workspace: Workspace, source: str, into: str, note: str, name: s
 
     if not re.fullmatch(r"[a-z0-9_]{1,100}", into):
         raise ConfigError(f"{into!r} cannot end a table's name. Use lower-case letters, digits and _.")
-    run, table, target = (
-        _live_run(workspace, name),
-        workspace.source(source),
-        workspace.table(f"priced_{into}"),
-    )
+    run = live_run(workspace, name)
+    table, target = workspace.source(source), workspace.table(f"priced_{into}")
     if not table.exists() or table.sql.lower() == target.sql.lower():
         raise ConfigError(
             f"{source} is not a table that can be priced into {target.name}. Check its name, and your grants."
         )
-    plan, config, rows = earlier_run(workspace, run).rating_plan, run.settings, table.read()
-    served, added = Served(config, plan.rate), [*plan.price.models, *plan.premiums]
-    wanted = set(map(fold_name, served.inputs | served.optional))
+    plan, config, rows = (
+        WorkspaceVersion(workspace, run).earlier_run().rating_plan,
+        run.settings,
+        table.read(),
+    )
+    added = [*plan.price.models, *plan.premiums]
+    wanted = set(map(fold_name, SavedModel(config, TARIFF, plan.price, formula=plan.formula).inputs))
     read = [column for column in rows.columns if fold_name(column) in wanted] or rows.columns[:1]
     counts = SparkBook.of(rows, read).total(partial(_unlisted, plan=plan, config=config))
 

@@ -1,5 +1,11 @@
 """The module that MLflow imports to load a registered model. Every stored model names it, so it stays."""
 
-from ratesmith.store.served import Served, _load_pyfunc, input_columns, save_served
+from __future__ import annotations
 
-__all__ = ["Served", "_load_pyfunc", "input_columns", "save_served"]
+from pathlib import Path
+
+from ratesmith.store.served import SavedModel
+
+
+def _load_pyfunc(data: str | Path) -> SavedModel:
+    return SavedModel.load(Path(data))

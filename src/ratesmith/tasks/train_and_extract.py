@@ -6,72 +6,65 @@ import json
 import tempfile
 from contextlib import suppress
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import polars as pl
 
-from ratesmith.data.book.peril_views import peril_book
 from ratesmith.data.book.rows import Book
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.book import SparkBook, spread
 from ratesmith.publish.export.writer import write_export
 from ratesmith.publish.writing import writing_to
 from ratesmith.results import amended_log, following
-from ratesmith.store.approval import all_approvals, in_force, interrupted, unfinished
+from ratesmith.store.approval import all_approvals, interrupted, live_runs, unfinished
 from ratesmith.store.experiment import forget_attempts, record_in_mlflow
 from ratesmith.store.notify import notify_drift
-from ratesmith.store.parents import limiting_version, stored_version
-from ratesmith.store.results import append_results, earlier_run, fetch_result, quickest_book, rows_of
-from ratesmith.store.runs import FORMAT_VERSION, Run, Status, all_runs, find_version, update
-from ratesmith.store.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
+from ratesmith.store.results import WorkspaceVersion, append_results, quickest_book, rows_of
+from ratesmith.store.runs import Run, Status, all_runs, find_version, limiting_run, update
 from ratesmith.store.workspace import Workspace
-from ratesmith.study.amending import amend_study, balancing_data_in_book
+from ratesmith.stored import FORMAT_VERSION
+from ratesmith.study.api.amending import Parent
 from ratesmith.study.method import run_study
-from ratesmith.study.study import Study
+from ratesmith.study.study import EarlierRun, Study
 from ratesmith.tasks.job import Job, as_begun, resume_run
+from ratesmith.tasks.upkeep import abandon, clear_dead_runs, point_challenger, record_failed_gate
 
 
 def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]:
     """Run or amend the study against the live tariff and the last run, and note which those were."""
     workspace = job.workspace
-    approvals = all_approvals(workspace)
-    if waiting := interrupted(approvals).get(run.name):
+    if waiting := interrupted(all_approvals(workspace)).get(run.name):
         workspace.progress(f"Warning: {unfinished(waiting)}")
-    approval = in_force(approvals).get(run.name)
+    live = live_runs(workspace, runs).get(run.name)
     # A blocked run is no yardstick, or running twice would be enough to clear the block.
     accepted = [r for r in runs if r.name == run.name and r.is_complete and r.status != Status.BLOCKED]
-    previous = max((r.model_version for r in accepted if r.model_version < run.model_version), default=None)
-    live = approval.model_version if approval else None
-    earlier = {v: earlier_run(workspace, find_version(runs, v)) for v in {previous, live} if v is not None}
-    compared = {"live": earlier[live] if live else None, "previous": earlier[previous] if previous else None}
-    run = replace(run, previous_version=previous, live_version=live, format_version=FORMAT_VERSION)
+    previous = next((r for r in reversed(accepted) if r.model_version < run.model_version), None)
+    run = replace(
+        run,
+        previous_version=previous.model_version if previous else None,
+        live_version=live.model_version if live else None,
+        format_version=FORMAT_VERSION,
+    )
+
+    @cache
+    def earlier(other: Run | None) -> EarlierRun | None:
+        return WorkspaceVersion(workspace, other).earlier_run() if other else None
+
     if run.parent_version:
-        parent = find_version(runs, run.parent_version)
-        workspace.progress(f"Applying the overrides to version {parent.model_version}")
-        stored, limits_from = stored_version(workspace, parent), None
-        if limiting := limiting_version(runs, parent, live):
-            limits_from = earlier.get(limiting) or earlier_run(workspace, find_version(runs, limiting))
-        balancing = {
-            name: balancing_data_in_book(part, peril_book(book, job.config, name))
-            for name, part in stored.items()
-        }
-        study = amend_study(
-            stored,
-            balancing,
-            book,
-            job.config,
-            run.reconciled,
-            limits_from=limits_from,
-            policies=None,
-            **compared,
+        amended = find_version(runs, run.parent_version)
+        workspace.progress(f"Applying the overrides to version {amended.model_version}")
+        parent = Parent.of(
+            WorkspaceVersion(workspace, amended), book, earlier(limiting_run(runs, amended, live))
         )
-        return replace(run, registered_models=parent.registered_models), study
+        study = parent.study(job.config, earlier(live), earlier(previous))
+        return replace(run, registered_models=amended.registered_models), study
     study = run_study(
         book,
         job.config,
         reconciliation=run.reconciled,
-        **compared,
+        live=earlier(live),
+        previous=earlier(previous),
         progress=workspace.progress,
         spread=partial(spread, workspace.spark),
     )
@@ -145,7 +138,10 @@ def train_and_extract(job: Job) -> Run:
     job = as_begun(job, run)
     if run.status == Status.EXPORTED:
         return run
-    run, drift = (run, fetch_result(workspace, run, "drift")) if run.is_complete else _train(job, run, runs)
+    if run.is_complete:
+        drift = WorkspaceVersion(workspace, run).table("drift")
+    else:
+        run, drift = _train(job, run, runs)
     with workspace.tracking() as tracker:
         point_challenger(workspace, tracker, run.name)
     notify_drift(workspace, run, drift, "The run", blocked=run.status == Status.BLOCKED)

@@ -16,7 +16,7 @@ from ratesmith.cli import app
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.errors import ConfigError, DataError, GateError
 from ratesmith.publish.export.gate import export_checks
-from ratesmith.store.folder import read_policies, read_rating_plan
+from ratesmith.store.folder import POLICIES, read_rating_plan
 
 LOADS = {
     "claims_handling": 0.05,
@@ -176,7 +176,9 @@ def test_the_ceiling_overrules_the_collar_and_its_gate_reads_the_files(book, ame
     (copy / "radar/premium.csv").write_text(
         (folder / "radar/premium.csv").read_text().replace("ceiling,1.0", "ceiling,1.1")
     )
-    checks = export_checks(copy, plan.price, config, LocalBook(read_policies(folder)), plan.formula)
+    checks = export_checks(
+        copy, plan.price, config, LocalBook(pl.read_parquet(folder / POLICIES)), plan.formula
+    )
     assert {check.check for check in checks if not check.passed} == {"renewal_ceiling", "export"}
 
 

@@ -45,7 +45,7 @@ def edit_cell(path, sheet, cell, value):
 
 def test_the_manifest_holds_base_rates_loadings_lineage_and_checksums(exported):
     manifest = json.loads((exported / "manifest.json").read_bytes())
-    assert manifest["format_version"] == 3
+    assert manifest["format_version"] == 4
     assert manifest["base_rates"]["frequency"] == 0.0712345678901234
     assert [(row["adjustment"], row["value"]) for row in manifest["loadings"]] == [("large_losses", 1.05)]
     assert manifest["lineage"]["model_version"] == "7"
@@ -71,7 +71,7 @@ def test_changed_and_missing_files_are_found(copy):
 @pytest.mark.parametrize(
     ("old", "new", "fault"),
     [
-        ('"format_version": 3', '"format_version": 4', "format version 4.*Upgrade ratesmith"),
+        ('"format_version": 4', '"format_version": 5', "format version 5.*Upgrade ratesmith"),
         ('"tariff.xlsx"', '"../tariff.xlsx"', "damaged"),
         ("ratesmith-export", "a web app", "not written by ratesmith"),
         ("{", "", "Cannot read"),

@@ -209,8 +209,6 @@ def reconciliation(totals: Sums, config: Config, counts_claim_rows: bool, detail
 
 def steps_of(reconciliation: pl.DataFrame, peril: str) -> pl.DataFrame:
     """One peril's steps, as those of an ordinary book. With no name, the whole book's."""
-    if "peril" not in reconciliation.columns:  # in format 1
-        return reconciliation
     if not peril:
         return reconciliation.filter(pl.col("peril").is_null())
     return reconciliation.filter(peril=peril).with_columns(

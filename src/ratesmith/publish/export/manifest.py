@@ -11,10 +11,10 @@ from typing import Any
 import polars as pl
 
 from ratesmith.errors import DataError
+from ratesmith.stored import FORMAT_VERSION
 
 MANIFEST = "manifest.json"
 FORMAT = "ratesmith-export"
-FORMAT_VERSION = 3  # an earlier format has fewer keys, in the manifest and in its config
 
 
 def checksum(path: Path) -> str:

@@ -29,7 +29,6 @@ from ratesmith.publish.export.quotes import sample_quotes
 from ratesmith.publish.export.radar import write_radar
 from ratesmith.publish.export.sql import DIALECTS, rating_query
 from ratesmith.publish.export.workbook import write_workbook
-from ratesmith.publish.verdict import loadings
 from ratesmith.results import Results
 from ratesmith.review.peril_results import results_of
 
@@ -95,7 +94,7 @@ def write_export(
     """
     folder, exported = Path(folder), engine.as_exported(tariff, config)
     fitted = engine.without_levels(tariff, results.added_levels)
-    adjustments = loadings(results.adjustments)
+    adjustments = results.adjustments
     (folder / "sql").mkdir(parents=True, exist_ok=True)
     radar = write_radar(folder, exported, config)
     plan = RatingPlan(exported, Formula.in_table(results.premium))

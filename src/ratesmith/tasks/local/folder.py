@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fcntl
 import os
 import secrets
 import threading
@@ -10,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
+
+from filelock import FileLock, Timeout
 
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.session import local_spark
@@ -49,15 +50,15 @@ def _locked(folder: Path, progress: Callable[[str], None]) -> Iterator[None]:
     Delta's commits are not atomic between processes on a local disk, so writers must take turns. The system
     frees the lock of a process that is killed.
     """
+    lock = FileLock(folder / ".lock")
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / ".lock").open("a")
-    with lock:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            held = lock.acquire(blocking=False)
+        except Timeout:
             progress(f"Waiting for another command that is using {folder}")
-            fcntl.flock(lock, fcntl.LOCK_EX)
+            held = lock.acquire()
+    with held:
         yield
 
 

@@ -33,13 +33,12 @@ class Staged:
     origin: str
     path: Path
     columns: list[str]
-    partition_by: tuple[str, ...] = ()
 
 
 Files = dict[str, Staged]  # keyed by the name of the table that each will replace
 
 
-def stage(rows: pl.DataFrame, origin: str, path: Path, partition_by: tuple[str, ...] = ()) -> Staged:
+def stage(rows: pl.DataFrame, origin: str, path: Path) -> Staged:
     """Write `rows` to the Parquet file `path`, under column names that Spark can read."""
     if len({name.lower() for name in rows.columns}) < rows.width:
         raise DataError(
@@ -48,7 +47,7 @@ def stage(rows: pl.DataFrame, origin: str, path: Path, partition_by: tuple[str, 
     with writing_to(path):
         plain = dict(zip(rows.columns, plain_columns(rows.columns), strict=True))
         rows.rename(plain).write_parquet(path, compression="snappy")
-    return Staged(origin, path, rows.columns, partition_by)
+    return Staged(origin, path, rows.columns)
 
 
 @contextmanager
@@ -75,9 +74,7 @@ def load(workspace: Workspace, files: Files) -> str | None:
             unfinished.touch()
         for name, staged in files.items():
             workspace.progress(f"Loading {staged.origin} as {name}")
-            workspace.source(name).overwrite_from(
-                staged.path, staged.columns, staged.origin, staged.partition_by
-            )
+            workspace.source(name).overwrite_from(staged.path, staged.columns, staged.origin)
         if CLAIMS_TABLE not in files and claims.exists():  # they belonged to the policies just replaced
             claims.drop()
         unfinished.unlink()

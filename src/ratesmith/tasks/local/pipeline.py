@@ -10,8 +10,8 @@ from pathlib import Path
 from ratesmith.config import Config
 from ratesmith.errors import ConfigError
 from ratesmith.publish.summary import SUMMARY_TABLES, summary_text
-from ratesmith.store.approval import all_approvals, in_force
-from ratesmith.store.results import fetch_results
+from ratesmith.store.approval import live_run
+from ratesmith.store.results import WorkspaceVersion
 from ratesmith.store.runs import Run, all_runs, find_run, find_version
 from ratesmith.store.workspace import SOURCE_TABLE, Workspace, check_run_id
 from ratesmith.tasks.amend import amend
@@ -31,7 +31,7 @@ def run_tasks(job: Job, accept_drift: str | None = None) -> Run:
 
 
 def _summary(workspace: Workspace, run: Run) -> str:
-    results = replace(fetch_results(workspace, run, SUMMARY_TABLES), reconciliation=run.reconciled)
+    results = replace(WorkspaceVersion(workspace, run).results(SUMMARY_TABLES), reconciliation=run.reconciled)
     folder = workspace.export_folder(run.model_version)
     places = {
         "Report": folder / "report.html",
@@ -104,14 +104,7 @@ def amend_version(
 
 def refresh_locally(workspace: Workspace, data: Path | None, claims: Path | None, name: str | None) -> str:
     """Load any newer book, refresh the live tariff, and return a summary."""
-    live = [
-        approval for approval in in_force(all_approvals(workspace)).values() if name in (None, approval.name)
-    ]
-    if not live:
-        raise ConfigError(f"No tariff{f' named {name!r}' if name else ''} is live. Approve a version first.")
-    if len(live) > 1:
-        raise ConfigError(f"Several tariffs are live. Give --name: {', '.join(a.name for a in live)}.")
-    run = find_version(all_runs(workspace), live[0].model_version)
+    run = live_run(workspace, name)
     with stage_files(run.settings, data, claims, workspace.progress) as files:
         claims_table = load(workspace, files)
     if run.claims_table and not claims_table:

@@ -7,6 +7,7 @@ long as the work that is done on them.
 from __future__ import annotations
 
 import os
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,6 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ratesmith.lakehouse import direct
 from ratesmith.lakehouse.book import Arrow, SparkBook, to_polars
 from ratesmith.lakehouse.names import plain_columns
 from ratesmith.lakehouse.tables import Table, check_storage
@@ -115,9 +115,12 @@ def plainly_named(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def write_batch(table: str, folder: Path, rows: pl.DataFrame) -> str:
-    """On a worker, write a batch as a data file of `table`, for `Table.create_from`. Returns its name."""
+    """On a worker, write a batch as a data file of `table`, for its `create_from`. Returns its name."""
+    name = f"part-{uuid.uuid4()}.snappy.parquet"
     try:
-        return direct.write_file(folder, plainly_named(rows))
+        folder.mkdir(parents=True, exist_ok=True)
+        plainly_named(rows).write_parquet(folder / name, compression="snappy", statistics=False)
     except (OSError, pl.exceptions.PolarsError) as error:
         check_storage(table, error)
         raise
+    return name

@@ -11,8 +11,8 @@ from ratesmith.results import result_table
 from ratesmith.store.approval import Approval, point_aliases
 from ratesmith.store.results import remove_results, replace_result
 from ratesmith.store.runs import Run, Status, all_runs, now, update
-from ratesmith.store.snapshots import source_copies
 from ratesmith.store.workspace import Workspace
+from ratesmith.tasks.snapshots import source_copies
 
 CHALLENGER = "challenger"
 DEAD_AFTER = timedelta(hours=1)  # a judgement: storing takes a minute or two, for a book of any size

@@ -5,7 +5,6 @@ The driver prepares a small book itself, by the same rules.
 
 from __future__ import annotations
 
-import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -23,17 +22,14 @@ from ratesmith.data.prepare import contract
 from ratesmith.data.prepare.batches import BUCKET, PARCELS_SCHEMA, bucket_count, settle_parcels, to_parcels
 from ratesmith.data.prepare.in_memory import Prepared, prepare_as_planned
 from ratesmith.data.prepare.steps import Account, Preparation, Settled
-from ratesmith.errors import DataError
 from ratesmith.lakehouse.book import Batches, SparkBook, is_small
+from ratesmith.lakehouse.direct import DirectTable
 from ratesmith.lakehouse.names import plain_columns
-from ratesmith.lakehouse.stored import plainly_named, stored_book, write_batch
+from ratesmith.lakehouse.stored_book import plainly_named, stored_book, write_batch
 from ratesmith.lakehouse.tables import Table
-from ratesmith.store.results import together
 from ratesmith.store.runs import Run
+from ratesmith.store.stored_version import together
 from ratesmith.store.workspace import Workspace
-
-# Unity Catalog's names for that refusal: of a table with a row filter, a column mask, or both.
-_NO_TIME_TRAVEL = re.compile(r"(ROW_LEVEL_SECURITY|COLUMN_MASKS?)_FEATURE_NOT_SUPPORTED")
 
 Settle = Callable[[Batches], Iterator[Settled]]
 Write = Callable[[pl.DataFrame], str]
@@ -45,27 +41,13 @@ class PreparedTable:
     reconciliation: pl.DataFrame
 
 
-def _pinned_version(table: Table) -> int | None:
-    """The newest Delta version. A view has none to pin, nor has a table with a row filter or a mask."""
-    from pyspark.errors import PySparkException
-
-    try:
-        version = table.version()
-        table.read(version).schema  # noqa: B018  (asking for it is what makes Spark Connect try the read)
-    except (DataError, PySparkException) as error:
-        if not table.exists() or not (isinstance(error, DataError) or _NO_TIME_TRAVEL.search(str(error))):
-            raise
-        return None
-    return version
-
-
 def pinned_sources(workspace: Workspace, source_table: str, claims_table: str | None) -> dict[str, Any]:
     """The source tables' names and current Delta versions, keyed as the `runs` table's columns are."""
     return {
         "source_table": source_table,
-        "source_version": _pinned_version(workspace.source(source_table)),
+        "source_version": workspace.source(source_table).pinned_version(),
         "claims_table": claims_table,
-        "claims_version": _pinned_version(workspace.source(claims_table)) if claims_table else None,
+        "claims_version": workspace.source(claims_table).pinned_version() if claims_table else None,
     }
 
 
@@ -81,6 +63,13 @@ def _named_columns(columns: list[str], names: Iterable[str | None], config: Conf
     return [column for column in columns if fold_name(column) in named] or columns[:1]
 
 
+def source_columns(
+    table: Table, version: int | None, names: Iterable[str | None], config: Config
+) -> SparkBook:
+    """A book of just those of a source's columns that are behind `names`."""
+    return stored_book(table, version, _named_columns(table.column_names(version), names, config))
+
+
 @contextmanager
 def _sources(
     workspace: Workspace, run: Run, target: Table
@@ -93,8 +82,8 @@ def _sources(
     config, roles = run.settings, run.settings.columns
     source = workspace.source(run.source_table)
     listed = workspace.source(run.claims_table) if run.claims_table else None
-    columns = source.read(run.source_version).columns
-    claim_columns = listed.read(run.claims_version).columns if listed else None
+    columns = source.column_names(run.source_version)
+    claim_columns = listed.column_names(run.claims_version) if listed else None
     plan = Preparation.of(config, columns, claim_columns)
     policies_copy, claims_copy = source_copies(workspace, target.name)
 
@@ -186,16 +175,16 @@ def _on_executors(
     """Write the prepared book and its quarantine, if it keeps the contract. Returns the reconciliation."""
     write = None
     # In a folder one pass is enough: the workers write the files, and the commit waits for the verdict.
-    if target.path and target.is_direct and not plan.twin_order:
-        target.drop()
-        write = partial(write_batch, target.name, target.path)
+    if direct := target if isinstance(target, DirectTable) and not plan.twin_order else None:
+        direct.drop()
+        write = partial(write_batch, direct.name, direct.folder)
     parts = gathered.each_partition(lambda batches: [_Survey.of(plan, settled(batches), write)])
     account = Account.of(part.account for part in parts)
     reconciliation = plan.conclude(account)
 
-    if write:
+    if direct:
         files = [name for part in parts for name in part.files]
-        target.create_from(files, plainly_named(plan.schema.to_frame()), note)
+        direct.create_from(files, plainly_named(plan.schema.to_frame()), note)
     else:
         book = gathered.transform_partitions(
             lambda batches: map(plan.prepared, settled(batches)), plan.schema

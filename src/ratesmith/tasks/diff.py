@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import polars as pl
@@ -16,9 +17,10 @@ from ratesmith.price.dislocation import dislocation
 from ratesmith.price.price import Price
 from ratesmith.publish.wording import section, text_table
 from ratesmith.review.drift import tariff_moves
-from ratesmith.store.folder import read_earlier_run, read_tariff
-from ratesmith.store.results import earlier_run, quickest_book
+from ratesmith.store.folder import FolderVersion
+from ratesmith.store.results import WorkspaceVersion, quickest_book
 from ratesmith.store.runs import all_runs, find_version
+from ratesmith.store.stored_version import StoredVersion
 from ratesmith.store.workspace import Workspace
 
 _MOVES, _SEGMENTS = 30, 5  # rows listed; a judgement of what can be read on a screen
@@ -68,13 +70,14 @@ def _impact(book: Book, before: Price, after: Price, whose: str) -> list[str]:
     return parts
 
 
-def _can_rate(prepared_by: Config, tariff: Price, config: Config) -> bool:
-    """Whether a book prepared under `prepared_by` has every factor of `tariff`, as `config` defines it."""
+def _can_rate(prepared_by: Config, versions: Sequence[StoredVersion]) -> bool:
+    """Whether a book prepared under `prepared_by` has every factor of `versions`, as each defines it."""
     return all(
         name in (*prepared_by.factors, *prepared_by.covers)
         and prepared_by.is_numeric(name) == config.is_numeric(name)
         and all(prepared_by.derived.get(n) == config.derived.get(n) for n in lineage(name, config.derived))
-        for name in tariff.levels
+        for config, price in ((version.config, version.price) for version in versions)
+        for name in price.levels
     )
 
 
@@ -84,13 +87,12 @@ _NO_COMMON_BOOK = "No dislocation: no book at hand has the factors of both tarif
 def diff_versions(workspace: Workspace, a: int, b: int) -> str:
     """Describe the change from version `a` to `b`, on the newest snapshot that both can rate."""
     runs = all_runs(workspace)
-    pair = [find_version(runs, a), find_version(runs, b)]
-    before, after = (earlier_run(workspace, run).tariff for run in pair)
+    pair = [WorkspaceVersion(workspace, find_version(runs, number)) for number in (a, b)]
+    before, after = (version.price for version in pair)
     parts = [f"From version {a} to version {b}", *_moves(before, after)]
     for run in reversed(runs):
-        sides = zip((before, after), pair, strict=True)
-        usable = run.is_complete and run.snapshot_table and run.name == pair[1].name
-        if usable and all(_can_rate(run.settings, tariff, side.settings) for tariff, side in sides):
+        usable = run.is_complete and run.snapshot_table and run.name == pair[1].config.name
+        if usable and _can_rate(run.settings, pair):
             whose = f"the book of version {run.model_version}"
             return "\n\n".join(parts + _impact(quickest_book(workspace, run), before, after, whose))
     return "\n\n".join([*parts, _NO_COMMON_BOOK])
@@ -98,15 +100,14 @@ def diff_versions(workspace: Workspace, a: int, b: int) -> str:
 
 def diff_folders(a: Path, b: Path, data: Path | None = None, claims: Path | None = None) -> str:
     """Describe the change from one `fit` or export folder to another, on the policies in `data`."""
-    tariffs = [read_earlier_run(folder).tariff for folder in (a, b)]
-    configs = [read_tariff(folder)[1] for folder in (a, b)]
-    parts = [f"From {a} to {b}", *_moves(*tariffs)]
+    pair = FolderVersion(a), FolderVersion(b)
+    parts = [f"From {a} to {b}", *_moves(pair[0].price, pair[1].price)]
     if data is None:
         return "\n\n".join([*parts, "Add --data FILE to see how the prices of a book change."])
-    for config in reversed(configs):
-        if all(_can_rate(config, *side) for side in zip(tariffs, configs, strict=True)):
+    for config in (pair[1].config, pair[0].config):
+        if _can_rate(config, pair):
             rows = prepare_book(
                 read_policies(data, config), config, read_claims(claims, config) if claims else None
             ).rows
-            return "\n\n".join(parts + _impact(LocalBook(rows), tariffs[0], tariffs[1], str(data)))
+            return "\n\n".join(parts + _impact(LocalBook(rows), pair[0].price, pair[1].price, str(data)))
     return "\n\n".join([*parts, _NO_COMMON_BOOK])
