@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -55,7 +56,23 @@ def amended_config(given: Config, stored: Config, title: str) -> Config:
             f"Start a new run. Or restore {stored_values(given, stored, keys)}, and change only "
             f"{', '.join(AMENDABLE)}."
         )
+    _require_same_models(given, stored, title)
     return with_found_settings(given, stored)
+
+
+def _require_same_models(given: Config, stored: Config, title: str) -> None:
+    """Refuse an override that is as it was stored, but for a `model` that it leaves to the default."""
+    models = defaultdict(list)
+    for override in stored.tariff.overrides:
+        models[override.model_dump_json(exclude={"model"})].append(override.model)
+    for override in given.tariff.overrides:
+        were = models[override.model_dump_json(exclude={"model"})]
+        if were and override.model not in were and "model" not in override.model_fields_set:
+            raise ConfigError(
+                f"An override of {override.factor} names no model, and so is of {override.model}. In {title} "
+                f"it is of {were[0]}.\nGive it `model: {were[0]}` to keep its meaning, or "
+                f"`model: {override.model}` to change it."
+            )
 
 
 def needs_preparing(config: Config, stored: Config, columns: Collection[str]) -> bool:
