@@ -10,6 +10,24 @@ from ratesmith.errors import DataError
 
 FORMAT_VERSION = 4  # of all that is stored. store/migrations.py says how the earlier ones differ
 
+# What a key stands for in a file from before it was added. These are here, and not among the other
+# migrations, because the GBMs open their own files and may not import the store.
+_ADDED_KEYS: dict[str, dict[str, Any]] = {
+    "model.json": {"null_flags": ()},
+    "models.json": {"loadings": {}, "projection": None, "parameters": {}, "tweedie_power": None},
+    "served.json": {"peril": "", "premium": None},
+    "state.json": {"loadings": {}},
+}
+_ADDED_TO_A_PROJECTION = {
+    "past": {"frequency": (), "severity": ()},
+    "shifts": (),
+    "cap": None,
+    "large_losses": 0.0,
+    "load": 0.0,
+    "average": None,
+    "lesser": {},
+}
+
 
 def write_versioned(path: Path, content: dict[str, Any]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -18,7 +36,7 @@ def write_versioned(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
-    """The file's content, provided that its format is no newer than today's."""
+    """The file's content in today's format. A newer one is refused."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
         version = int(content["format_version"])
@@ -28,4 +46,6 @@ def read_versioned(path: Path) -> dict[str, Any]:
         raise DataError(
             f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade ratesmith."
         )
-    return content
+    if content.get("projection"):
+        content["projection"] = _ADDED_TO_A_PROJECTION | content["projection"]
+    return _ADDED_KEYS[path.name] | content

@@ -117,7 +117,7 @@ class RiskModel:
         except CatBoostError:
             raise DataError(f"{folder}/model.cbm is missing or damaged. Restore it from the run.") from None
         ranked = {levels["factor"]: levels_from_json(levels) for levels in saved["zones"]}
-        return cls(booster, Encoding(saved["factors"], ranked, saved.get("null_flags", ())))
+        return cls(booster, Encoding(saved["factors"], ranked, saved["null_flags"]))
 
 
 def loss_function(booster: CatBoost) -> str:

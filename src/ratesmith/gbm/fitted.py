@@ -37,9 +37,9 @@ class TrainingRecord:
             {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]},
             Peril.from_json(saved["models"], saved),
             tuple(saved["periods"]),
-            Projection.from_json(saved.get("projection")),
-            saved.get("parameters", {}),
-            saved.get("tweedie_power"),
+            Projection.from_json(saved["projection"]),
+            saved["parameters"],
+            saved["tweedie_power"],
         )
 
 

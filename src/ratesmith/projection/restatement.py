@@ -223,7 +223,6 @@ class Projection:
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any] | None) -> Projection:
-        """Format 2 has only the periods, the date and the two rates."""
         if not saved:
             return cls()
         periods = {
@@ -231,21 +230,21 @@ class Projection:
             for each in saved["periods"]
         }
         frequency, severity = (
-            TrendPath(saved[measure], tuple(map(tuple, saved.get("past", {}).get(measure, ()))))
+            TrendPath(saved[measure], tuple(map(tuple, saved["past"][measure])))
             for measure in ("frequency", "severity")
         )
         shifts = tuple(
             Shift(each["step"], levels_from_json(each["axis"]), each["of_counts"], dict(each["logs"]))
-            for each in saved.get("shifts", ())
+            for each in saved["shifts"]
         )
         lesser = {
             step: {period: tuple(times) for period, times in by_period}
-            for step, by_period in saved.get("lesser", {}).items()
+            for step, by_period in saved["lesser"].items()
         }
         to = date.fromisoformat(saved["to"]) if saved["to"] else None
-        large = saved.get("cap"), saved.get("large_losses", 0.0)
-        average = Loading.from_json(saved["average"]) if saved.get("average") else None
-        return cls(periods, to, frequency, severity, shifts, *large, saved.get("load", 0.0), lesser, average)
+        large = saved["cap"], saved["large_losses"]
+        average = Loading.from_json(saved["average"]) if saved["average"] else None
+        return cls(periods, to, frequency, severity, shifts, *large, saved["load"], lesser, average)
 
 
 def rescaled(rows: pl.DataFrame, exposure: np.ndarray, amounts: np.ndarray) -> pl.DataFrame:

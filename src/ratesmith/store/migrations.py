@@ -6,7 +6,8 @@
 | 2 | 1.1.0 | records the GBMs' parameters, and more of a projection; keeps the policies for a premium |
 | 3 | 1.2.0 | has `notes`, and each check's severity and stage; drops the GBM's `stability` and `proxies` |
 
-A workspace's tables hold rows of several formats, so each migration goes by what its rows lack.
+A workspace's tables hold rows of several formats, so each migration goes by what its rows lack. The keys
+that the models' JSON files have gained are filled in by `stored.read_versioned`.
 """
 
 from __future__ import annotations

@@ -73,11 +73,11 @@ class SavedModel:
     @classmethod
     def load(cls, folder: Path) -> SavedModel:
         stated = read_versioned(folder / "served.json")
-        model, peril = stated["model"], stated.get("peril", UNNAMED)
+        model, peril = stated["model"], stated["peril"]
         config = migrated_config(yaml.safe_load((folder / "config.yml").read_text(encoding="utf-8")))
         if model in (GLM, TARIFF):
             price = read_tariff_csv(folder / f"{model}.csv", config.covers)
-            return cls(config, model, price, peril, Formula.read(stated.get("premium")))
+            return cls(config, model, price, peril, Formula.read(stated["premium"]))
         # Imported here, so that an executor rates with a tariff without loading CatBoost.
         from ratesmith.gbm.fitted import FittedModels
 

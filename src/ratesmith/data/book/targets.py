@@ -82,7 +82,7 @@ class Peril:
 
     @classmethod
     def from_json(cls, models: Collection[str], saved: Mapping[str, Any]) -> Peril:
-        return cls.modelled_by(models, Cap(saved["cap"]), Loadings.from_json(saved.get("loadings", {})))
+        return cls.modelled_by(models, Cap(saved["cap"]), Loadings.from_json(saved["loadings"]))
 
     def loaded(self, rows: pl.DataFrame) -> Peril:
         """This peril with the flat loadings that restore the whole net cost of `rows`."""
