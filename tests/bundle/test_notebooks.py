@@ -25,6 +25,7 @@ from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.editor.editing import Editor
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.store.approval import Approval
+from ratesmith.store.results import append_results
 from ratesmith.tasks import notebook
 
 
@@ -96,7 +97,7 @@ def registry(tmp_path, monkeypatch):
 
 
 def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
-    bundle, checkout, connect, registry, receiver, jobs_api, tmp_path
+    bundle, checkout, connect, registry, receiver, jobs_api, tmp_path, monkeypatch
 ):
     settings = yaml.safe_load((checkout / "conf/motor.yml").read_text()) | {"tuning": {"trials": 0}}
     settings |= {"training": {"max_trees": 30}, "review": {"stability_periods": 0}}
@@ -171,6 +172,12 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     )
     editor.sign(0, "Minute 5", "pricing")
     editor.save()
+    # Version 1 has written every table over Connect, at a second each, so version 2 stores only a few.
+    main = ("relativities", "tariff", "validation_log")
+    monkeypatch.setattr(
+        "ratesmith.tasks.train_and_extract.append_results",
+        lambda workspace, version, tables: append_results(workspace, version, {n: tables[n] for n in main}),
+    )
     run("amend", "45", version="1", config=str(tmp_path / "quick.yml"))
     assert rows("runs").filter(run_id="45")["parent_version", "status"].rows() == [(1, "exported")]
     assert "area_band,F,1.25" in (volume / "v2/radar/frequency.csv").read_text()

@@ -6,9 +6,13 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+from typer.testing import CliRunner
 
 import ratesmith
+from ratesmith.cli import app
+from ratesmith.editor.editing import Editor
 from ratesmith.gbm.fitted import FittedModels
+from ratesmith.publish.writing import lock_on
 from ratesmith.store.approval import all_approvals
 from ratesmith.store.folder import check_folder, read_earlier_run
 from ratesmith.store.results import WorkspaceVersion, snapshot
@@ -127,3 +131,13 @@ def test_an_old_failed_log_does_not_stand_in_the_way_of_a_new_result(tmp_path):
     (tmp_path / "validation_log.csv").write_text(f"{header},my_comment\n")
     with pytest.raises(ratesmith.ConfigError, match="in the way"):
         check_folder(tmp_path)
+
+
+@pytest.mark.slow
+def test_the_editor_opens_a_folder_and_a_second_editor_of_it_is_refused(stored, expected, monkeypatch):
+    monkeypatch.setattr("ratesmith.editor.server.listen", lambda *given: pytest.fail("It was let in."))
+    editor = Editor(stored / "fit", stored / "fit-edited.yml")
+    moved = editor.outcome.price.rate(expected)["pure_premium"] / expected["pure_premium"]
+    assert_same(moved, [moved[0]] * len(moved))  # format 1 is balanced anew
+    with lock_on(editor.lock_file), pytest.raises(ratesmith.SetupError, match="Another editor"):
+        CliRunner().invoke(app, ["edit", str(stored / "fit"), "--no-browser"], catch_exceptions=False)

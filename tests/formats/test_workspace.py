@@ -15,9 +15,12 @@ from polars.testing import assert_frame_equal
 
 import ratesmith
 from ratesmith.checks import Note
+from ratesmith.editor.editing import Editor
+from ratesmith.price.frame import tariff_to_frame
 from ratesmith.results import SCHEMAS, Results
 from ratesmith.store import ratesmith_model
 from ratesmith.store.approval import all_approvals, approve
+from ratesmith.store.folder import FolderVersion
 from ratesmith.store.notify import undelivered
 from ratesmith.store.registry import REGISTERED_MODEL
 from ratesmith.store.results import WorkspaceVersion, append_results
@@ -26,6 +29,7 @@ from ratesmith.stored import FORMAT_VERSION
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history, verification_faults
 from ratesmith.tasks.export import export
+from ratesmith.tasks.fetch import write_editing_pack
 from ratesmith.tasks.job import Job
 from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.local.pipeline import run_tasks
@@ -141,6 +145,21 @@ def test_it_opens_whole_passes_its_audit_and_refreshes(opened):
     assert {"age", "cover", "district"} <= set(drift.filter(against="live")["feature"])
 
 
+@pytest.mark.parametrize("stored", [*STORED, V3], ids=named)
+def test_a_version_is_fetched_as_a_folder_that_reads_the_same_and_can_be_edited(opened, tmp_path):
+    write_editing_pack(opened, 1, tmp_path / "pack")
+    version, names = WorkspaceVersion(opened, all_runs(opened)[0]), SCHEMAS.keys() - {"drift"}
+    fetched = FolderVersion(tmp_path / "pack")
+    assert fetched.config == version.config
+    held, copied = (each.results(names).by_name() for each in (version, fetched))
+    for name in names:
+        assert_frame_equal(copied[name], held[name])
+    edited = tariff_to_frame(Editor(tmp_path / "pack", tmp_path / "edited.yml").outcome.price)
+    both = version.table("tariff").join(edited, on=["model", "factor", "level"]).remove(factor="(base)")
+    assert both.height > 10
+    assert list(both["relativity_right"]) == pytest.approx(list(both["relativity"]), rel=1e-3)
+
+
 def test_a_new_run_is_measured_against_its_live_version_and_can_be_approved(opened):
     workspace = opened
     (first,) = all_runs(workspace)
@@ -232,6 +251,10 @@ def test_a_rolled_back_workspace_keeps_its_record_and_its_overrides_meaning(work
     assert undelivered(workspace, first, "export") == []
     # The first was written with no `model`, which then meant frequency.
     assert [each.model for each in first.settings.tariff.overrides] == ["frequency", "pure_premium"]
+    as_written = yaml.safe_load(first.config)
+    del as_written["tariff"]["overrides"][0]["model"]
+    with pytest.raises(ratesmith.ConfigError, match="Give it `model: frequency` to keep its meaning"):
+        amend(Job(workspace, ratesmith.load_config(as_written), "unmeant"), 1)
     rates = ratesmith.score(stored / "exports/v1", expected)
     assert "renewal_premium" in rates.columns
     for rate in rates:
