@@ -8,20 +8,23 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cached_property
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import polars as pl
 
 from ratesmith.config import Config
-from ratesmith.gbm.fitted import FittedModels, TrainingRecord
 from ratesmith.price.engine import without_levels
 from ratesmith.price.frame import price_from_frame
 from ratesmith.price.price import Price
 from ratesmith.results import SCHEMAS, Results
 from ratesmith.review.peril_results import results_of
 from ratesmith.store.migrations import completed_table, migrated_record, migrated_table
-from ratesmith.study.stored import Stored
 from ratesmith.study.study import COMPARED, EarlierRun
+
+# These are imported only where they are used, so that scoring starts without SciPy and Numba.
+if TYPE_CHECKING:
+    from ratesmith.gbm.fitted import FittedModels
+    from ratesmith.study.stored import Stored
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -79,6 +82,8 @@ class StoredVersion(ABC):
 
     def models(self) -> dict[str, FittedModels]:
         """Each peril's GBMs."""
+        from ratesmith.gbm.fitted import FittedModels
+
         models = {}
         for peril in self.config.peril_names:
             with self.models_folder(peril) as folder:
@@ -87,6 +92,9 @@ class StoredVersion(ABC):
 
     def perils(self, results: Results) -> dict[str, Stored]:
         """Each peril's part of the version's `results`, with what else an amendment needs of it."""
+        from ratesmith.gbm.fitted import TrainingRecord
+        from ratesmith.study.stored import Stored
+
         fitted, perils = without_levels(self.price, results.added_levels), {}
         for peril in self.config.peril_names:
             own = results_of(results, peril)
