@@ -13,11 +13,9 @@ from ratesmith.checks import CheckResult, Severity
 from ratesmith.config import Config
 from ratesmith.data.book.levels import Located
 from ratesmith.data.book.rows import EXPOSURE, LocalBook
-from ratesmith.errors import ConfigError, in_peril
+from ratesmith.errors import ConfigError
 from ratesmith.price.dislocation import lost_factors
 from ratesmith.price.engine import with_engine_levels
-from ratesmith.price.finish import Extracted, Totals, finish
-from ratesmith.price.overrides import check_overrides
 from ratesmith.price.premium.current_rates import CURRENT, CurrentRates
 from ratesmith.price.premium.formula import Formula
 from ratesmith.price.premium.level import COST, Level, charged_in
@@ -25,15 +23,13 @@ from ratesmith.price.premium.segments import with_costs
 from ratesmith.price.premium.setting import make_up, profit_check
 from ratesmith.price.premium.today import Today
 from ratesmith.price.price import Price
-from ratesmith.price.rules import PriceRules
-from ratesmith.price.table import Tariff
 from ratesmith.results import Results
 from ratesmith.review.drift import DRIFT
 from ratesmith.study.amending import needs_preparing, still_named
 from ratesmith.study.api.amending import Parent
 from ratesmith.study.findings import Findings
 from ratesmith.study.price_review import review_drift
-from ratesmith.study.pricing import all_rows
+from ratesmith.study.pricing import Finisher, all_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +55,11 @@ class Pricer:
 
     def __init__(self, parent: Parent) -> None:
         self.parent, balancing = parent, parent.balancing
-        self.tables: dict[str, Extracted] = {
-            p: own.extracted(balancing[p].rows) for p, own in parent.perils.items()
-        }
-        self.totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in balancing.items()}
         self.live = parent.live.tariff if parent.live else None
+        self.finisher = Finisher(
+            {p: own.extracted() for p, own in parent.perils.items()}, balancing, self.live
+        )
+        self.tables, self.totals = self.finisher.tables, self.finisher.totals
         book = all_rows(balancing) if parent.policies is None else LocalBook(parent.policies)
         self.today = Today.of(book, parent.config).compute()
         self.customers = self.today.rows(book.rows).rechunk()
@@ -101,11 +97,7 @@ class Pricer:
         return [DRIFT.result("all", not flags, flags, 0, message, Severity.GATE)]
 
     def finished(self, config: Config) -> tuple[Price, list[CheckResult]]:
-        rules = PriceRules.of(config, self.live)
-        for peril, own in self.tables.items():
-            with in_peril(peril):
-                check_overrides(rules.perils[peril], Tariff(own.models).levels, own.zones, own.models)
-        found = finish(self.tables, rules, self.totals)
+        found = self.finisher.finished(config)
         checks = [
             replace(check, model=f"{peril} {check.model}".strip())
             for peril, workings in found.workings.items()

@@ -107,7 +107,7 @@ class Candidates:
 def _advantage(adequacy: pl.DataFrame, folds: Folds, grain: Grain) -> str | None:
     """Why the test fold is no fair test of the live tariff, or None if it is one.
 
-    `adequacy` is the live version's table, which names its training periods. Release 1.0.0 stored none.
+    `adequacy` is the live version's table, which names its training periods.
     """
     trained = adequacy.filter("is_training", feature=BY_PERIOD)["level"].to_list()
     if not (trained and folds.out_of_time):

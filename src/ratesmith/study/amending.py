@@ -19,13 +19,10 @@ from ratesmith.data.book.rows import CHARGED, WRITTEN, Book, LocalBook
 from ratesmith.data.book.sample import in_periods, stands_for, training_sample
 from ratesmith.data.prepare.policies import PolicyTable, charged_columns
 from ratesmith.data.screening import screen_whole_book
-from ratesmith.errors import ConfigError, in_peril
+from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED
-from ratesmith.price.engine import check_export_names
 from ratesmith.price.finish import Extracted
-from ratesmith.price.overrides import check_overrides
 from ratesmith.price.premium.current_rates import CurrentRates
-from ratesmith.price.rules import Rules
 from ratesmith.price.table import Tariff
 from ratesmith.projection.bridge import with_base_rate
 from ratesmith.projection.projected import source_totals
@@ -222,19 +219,17 @@ def amend_study(
     a premium needs its `policies`. `max_move` and today's rates are those of `limits_from`, and drift is
     measured from `live` and `previous`.
     """
-    findings, tables, limiting = Findings(), {}, limits_from.tariff if limits_from else None
+    findings, limiting = Findings(), limits_from.tariff if limits_from else None
     findings.add(UNNAMED, screen_whole_book(reconciliation, config))
     for peril, parent in parents.items():
-        tables[peril] = parent.extracted()
-        with in_peril(peril):
-            axes = Tariff(tables[peril].models).levels
-            check_overrides(Rules.of(config, peril), axes, tables[peril].zones, tables[peril].models)
-            check_export_names(axes, config.for_peril(peril))
         findings.add(
             peril, Results(_caveats(parent, balancing[peril], book is not None)) + _inherited(parent)
         )
 
-    perils = {p: _Amended(parents[p], tables[p], balancing[p], config, book is not None) for p in parents}
+    perils = {
+        p: _Amended(parents[p], parents[p].extracted(), balancing[p], config, book is not None)
+        for p in parents
+    }
     rows = all_rows(balancing)
     current = CurrentRates.of(config, limits_from.rating_plan if limits_from else None, rows.rows)
     price = finish_and_review(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -17,11 +18,13 @@ from ratesmith.data.book.periods import Periods
 from ratesmith.data.book.rows import Book, LocalBook, Sums
 from ratesmith.data.book.sample import book_in_periods, draws, stands_for
 from ratesmith.data.book.targets import Peril
+from ratesmith.errors import in_peril
 from ratesmith.model_id import COMBINED, UNNAMED
-from ratesmith.price.engine import added_table, with_engine_levels
+from ratesmith.price.engine import added_table, check_export_names, with_engine_levels
 from ratesmith.price.finish import Extracted, Finished, Note, Totals, Workings, finish
 from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.gates import price_checks
+from ratesmith.price.overrides import check_overrides
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules, Zones
 from ratesmith.price.single_table import closest_table, combined_error
@@ -143,6 +146,41 @@ def _with_single_table(
     return price, Results(checks, combined_error=combined_error(price, rows))
 
 
+@dataclass(frozen=True, eq=False)
+class Finisher:
+    """Each peril's fitted tables and rows, ready to be finished. A fit, an amendment and the editor use it."""
+
+    tables: Mapping[str, Extracted]
+    balancing: Mapping[str, BalancingData]
+    limits_from: Price | None  # from which `max_move` is measured
+
+    @cached_property
+    def totals(self) -> dict[str, Totals]:
+        return {peril: Totals(own.peril, own.rows, own.like) for peril, own in self.balancing.items()}
+
+    def finished(self, config: Config) -> Finished:
+        """The price under `config`. Raises ConfigError if an override or an export name fits no level."""
+        rules = PriceRules.of(config, self.limits_from)
+        for peril, own in self.tables.items():
+            with in_peril(peril):
+                axes = Tariff(own.models).levels
+                check_overrides(rules.perils[peril], axes, own.zones, own.models)
+                check_export_names(axes, config.for_peril(peril))
+        found = finish(self.tables, rules, self.totals)
+        sampled = {
+            p: own for p, own in self.balancing.items() if not own.like and (stands_for(own.rows) > 1).any()
+        }
+        if not sampled:
+            return found
+        exact = Aggregation.all(
+            [_balanced_to_the_book(found.price.tariffs[p], own) for p, own in sampled.items()]
+        )
+        totals = {
+            p: replace(self.totals[p], like=like) for p, like in zip(sampled, exact.compute(), strict=True)
+        }
+        return finish(self.tables, rules, self.totals | totals)
+
+
 def make_price(
     tables: Mapping[str, Extracted],
     balancing: Mapping[str, BalancingData],
@@ -150,17 +188,8 @@ def make_price(
     limits_from: Price | None,
     findings: Findings,
 ) -> Price:
-    """The price as it is published, from each peril's `tables`. `max_move` is measured from `limits_from`."""
-    rules = PriceRules.of(config, limits_from)
-    totals = {peril: Totals(own.peril, own.rows, own.like) for peril, own in balancing.items()}
-    finished = finish(tables, rules, totals)
-    if sampled := [p for p, own in balancing.items() if not own.like and (stands_for(own.rows) > 1).any()]:
-        exact = Aggregation.all(
-            [_balanced_to_the_book(finished.price.tariffs[p], balancing[p]) for p in sampled]
-        )
-        totals |= {p: replace(totals[p], like=like) for p, like in zip(sampled, exact.compute(), strict=True)}
-        finished = finish(tables, rules, totals)
-
+    """The price as it is published, from each peril's `tables`. Its workings are added to `findings`."""
+    finished = Finisher(tables, balancing, limits_from).finished(config)
     fitted = finished.price
     for peril, workings in finished.workings.items():
         findings.add(peril, _workings(tables[peril], workings, fitted.tariffs[peril], balancing[peril].peril))

@@ -56,7 +56,7 @@ class Stored:
             n: axis for n, axis in self.record.levels.items() if isinstance(axis, Categories) and axis.grouped
         }
 
-    def extracted(self, rows: pl.DataFrame | None = None) -> Extracted:
+    def extracted(self) -> Extracted:
         """The tables as they were before any override."""
         ratings, peril = ratings_from_frame(self.results.extracted_tariff), self.peril
         models = {target.name: ratings[target.name] for target in peril.targets}
