@@ -27,10 +27,8 @@ class ChangedOnDiskError(ConfigError):
 
 def _with_edits(text: str, before: Config, edits: Sequence[Edit]) -> str:
     after = edited(before, edits)
-    kept, old = (
-        {id(override) for override in after.tariff.overrides},
-        {id(o) for o in before.tariff.overrides},
-    )
+    kept = {id(override) for override in after.tariff.overrides}
+    old = {id(o) for o in before.tariff.overrides}
     if new := [o.model_dump(exclude_unset=True) for o in after.tariff.overrides if id(o) not in old]:
         text = yaml_text.append(text, _OVERRIDES, new)
     if gone := [place for place, override in enumerate(before.tariff.overrides) if id(override) not in kept]:

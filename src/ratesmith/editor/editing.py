@@ -74,13 +74,11 @@ class Editor:
         rates = self._effects.rates(outcome.price)
         effects = self._effects.of(outcome, rates)
         history.write(self._journal)
-        self.file, self.history, self.outcome, self._rates, self.effects = (
-            file,
-            history,
-            outcome,
-            rates,
-            effects,
-        )
+        self.file = file
+        self.history = history
+        self.outcome = outcome
+        self._rates = rates
+        self.effects = effects
         self.revision += 1
 
     def _view(self, model: str, factor: str) -> FactorView:

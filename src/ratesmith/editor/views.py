@@ -195,10 +195,8 @@ class FactorView:
         cost, premium = np.zeros((2, len(self.axis)))
         for peril in self.perils:
             data = self._data(peril, of_price=True)
-            cost, premium = (
-                cost + self._by_level(data, data.actual),
-                premium + self._by_level(data, data.weight * rates[peril]),
-            )
+            cost = cost + self._by_level(data, data.actual)
+            premium = premium + self._by_level(data, data.weight * rates[peril])
         return self._settled | {
             "edited": self.relativities(price),
             "cost_to_price": cost / np.where(premium > 0, premium, np.nan),

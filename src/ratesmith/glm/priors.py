@@ -73,10 +73,8 @@ def _shape(shape: Shape, claims: Quadratic, sizes: SizePrior, others: np.ndarray
 
 def _exceptions(choice: Choice, claims: Quadratic) -> Part:
     """The exceptions, strongest first, so that a jump is not counted again at the edges beside it."""
-    shared, score = (
-        choice.exceptions.T @ claims.information @ choice.exceptions,
-        claims.score @ choice.exceptions,
-    )
+    shared = choice.exceptions.T @ claims.information @ choice.exceptions
+    score = claims.score @ choice.exceptions
     waiting, variances = np.ones(len(score), bool), np.zeros(len(score))
     evidence = normal = 0.0
     while waiting.any():

@@ -185,10 +185,8 @@ class Overriding:
         if not own:
             return None
         rules = self._rules.perils[next(iter(own))]
-        whole, direction = (
-            limits(UNNAMED, rules.of_the_sum),
-            rules.directions.get(factor) if is_price else None,
-        )
+        whole = limits(UNNAMED, rules.of_the_sum)
+        direction = rules.directions.get(factor) if is_price else None
         order = np.arange(members.missing)[::direction] if direction else np.arange(0)
         problem = Problem(members, own, whole if whole.overrides else None, order)
         return problem if problem.rules else None

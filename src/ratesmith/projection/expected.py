@@ -32,10 +32,8 @@ def cape_cod(ultimates: np.ndarray, volumes: np.ndarray, emerged: np.ndarray) ->
 def immature_periods(timeline: Timeline, severity: Measured, costs: np.ndarray) -> np.ndarray:
     """By period, what takes its `costs` to their Cape Cod ultimate. Its volume is its claims, trended."""
     held = timeline.training & ~timeline.excluded & (severity.volume > 0)
-    times, index = (
-        np.ones(len(held)),
-        severity.trended.likeliest_trend_path.index(timeline.years, timeline.to),
-    )
+    times = np.ones(len(held))
+    index = severity.trended.likeliest_trend_path.index(timeline.years, timeline.to)
     if not held.any() or (timeline.emerged[held] == 1).all() or (trended := (costs * index)[held]).sum() <= 0:
         return times
     leaning = cape_cod(trended, severity.volume[held], timeline.emerged[held])

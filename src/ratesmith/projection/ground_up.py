@@ -69,10 +69,8 @@ class GroundUp:
         elif before:
             return before
         layers, shifts = Layers.fit(self.claims, np.exp(logs)[self.periods], config), []
-        axes, ordinals = (
-            {name: ladder(self.rows, name) for name in layers.factors},
-            [p.ordinal for p in timeline.runoff.periods],
-        )
+        axes = {name: ladder(self.rows, name) for name in layers.factors}
+        ordinals = [p.ordinal for p in timeline.runoff.periods]
         for name, by_measure in layers.leverage(axes, self.rows, np.exp(logs)).items():
             for of_counts, moves in zip((True, False), by_measure.round(DECIMALS), strict=True):
                 if moves.any():

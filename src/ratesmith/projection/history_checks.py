@@ -61,10 +61,8 @@ def unevenness_checks(
 
 def rare_events_note(model: str, timeline: Timeline) -> Note:
     """A statement of what the price holds for events that the history is too short to show."""
-    catastrophes, years = (
-        timeline.config.projection.catastrophes,
-        timeline.training.sum() * timeline.runoff.step / 12,
-    )
+    catastrophes = timeline.config.projection.catastrophes
+    years = timeline.training.sum() * timeline.runoff.step / 12
     message = (
         f"There is no load for catastrophes. {years:.3g} years of claims miss a 1-in-{RARE}-year event "
         f"{np.exp(-years / RARE):.0%} of the time: if the peril has such events, set "

@@ -41,15 +41,11 @@ class LargeLosses:
     def of(cls, rows: pl.DataFrame, timeline: Timeline, severity: Measured) -> LargeLosses:
         """From a sample of developed rows."""
         settings, held = timeline.config, timeline.training & ~timeline.excluded
-        trend_path, claims, cap = (
-            severity.trended.likeliest_trend_path,
-            CostedClaims.of(rows),
-            severity.cap or np.inf,
-        )
-        index, period = (
-            trend_path.index(timeline.years, in_years(timeline.runoff.valued_at)),
-            timeline.periods_of(rows)[claims.row],
-        )
+        trend_path = severity.trended.likeliest_trend_path
+        claims = CostedClaims.of(rows)
+        cap = severity.cap or np.inf
+        index = trend_path.index(timeline.years, in_years(timeline.runoff.valued_at))
+        period = timeline.periods_of(rows)[claims.row]
         above = (claims.amount * index[period] - cap).clip(0) * ~timeline.excluded[period]
         excess, capped = (severity.whole - severity.capped).clip(0) * index, severity.capped.clip(0) * index
         if not (excess[held].any() and above.any() and capped[held].any()):
@@ -94,10 +90,8 @@ class LargeLosses:
             f"({lower:+.1%} to {upper:+.1%}), against {self.severity:+.1%} below it. It is trended at "
             f"{applied:+.1%}."
         )
-        assumed, move = (
-            self.applied if is_given else 0.0,
-            self.loading(line.rate) / self.loading(self.applied),
-        )
+        assumed = self.applied if is_given else 0.0
+        move = self.loading(line.rate) / self.loading(self.applied)
         is_material = abs(self.loading(line.rate) / self.loading(assumed) - 1) > MATERIAL
         if differs := is_material and not line.lower <= assumed <= line.upper:
             message += (

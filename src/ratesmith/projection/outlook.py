@@ -142,10 +142,8 @@ def back_test(model: str, timeline: Timeline, trends: Mapping[Measure, Trended])
         ]
         if not all(each.used.any() for each in then) or not all(len(points.years) for points in came):
             continue
-        to, factors = (
-            float(np.average(came[0].years, weights=came[0].weights)),
-            _as_it_seemed(timeline.costs, back)[1],
-        )
+        to = float(np.average(came[0].years, weights=came[0].weights))
+        factors = _as_it_seemed(timeline.costs, back)[1]
         to_come = dict(zip((period.ordinal for period in periods), np.log(factors), strict=True))
         lower, upper = Outlook.of(then, to_come, tail_error(timeline.costs), to).ends
         forecast = np.prod([each.level_at(to) for each in then])

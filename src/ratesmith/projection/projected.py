@@ -55,10 +55,8 @@ _RESTATED = {
     EXCLUDED: ("Restated at the level of the other periods, so that they do not set it.", (EXCLUDED,)),
     CATASTROPHES: ("The load for catastrophes.", (CATASTROPHES,)),
 }
-_FILLED_IN, _AVERAGE = (
-    "unknown amounts",
-    ("Each claim with an empty cost is given the average of claims like it."),
-)
+_FILLED_IN = "unknown amounts"
+_AVERAGE = "Each claim with an empty cost is given the average of claims like it."
 _PROJECTED = "The prepared book after those steps. All other exposures and costs are on this basis."
 # By the model that they are reported under: the prepared column, and the history's.
 MEASURES = {Measure.FREQUENCY: (CLAIMS, OPENED), Measure.PURE_PREMIUM: (INCURRED, MOVED_BY)}

@@ -147,9 +147,7 @@ def _projected(book: Book, config: Config) -> Projected:
     projection = with_lesser_steps(projection, rows, timeline, measured)
     found += Results(large.checks(list(trends)[-1].value, isinstance(settings.trend.large_losses, float)))
     found += _outlook(price, timeline, trends, large) if to else Results()
-    book, config, layers = (
-        projection.applied_to(book),
-        _with_cap_moved(config, index),
-        severity.layers if severity else None,
-    )
+    book = projection.applied_to(book)
+    config = _with_cap_moved(config, index)
+    layers = severity.layers if severity else None
     return Projected(book, config, projection, runoff, developed, trends, layers, found=found)

@@ -65,10 +65,8 @@ class Segments:
 
     def sums(self, levels: Levels, codes: np.ndarray, values: np.ndarray, *axes: str) -> np.ndarray:
         """The sum of `values`, one for each movement, by level and then by `origin`, `column` or both."""
-        moves, sizes = (
-            self.runoff.movements,
-            dict(zip(("origin", "column"), self.runoff.known.shape, strict=True)),
-        )
+        moves = self.runoff.movements
+        sizes = dict(zip(("origin", "column"), self.runoff.known.shape, strict=True))
         shape = len(levels), *(sizes[axis] for axis in axes)
         at = np.ravel_multi_index((codes[moves[ROW].to_numpy()], *(moves[a].to_numpy() for a in axes)), shape)
         return np.bincount(at, values, int(np.prod(shape))).reshape(shape)

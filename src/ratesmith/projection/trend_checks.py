@@ -103,10 +103,8 @@ def _likeliest(trended: Trended) -> list[Posterior]:
     """The posteriors of a shock, or else of a lasting change, likeliest first. None, if a line will do."""
     ordinary = [each for each in trended.posteriors if each.scatter != ROUGH_SIZE]
     ordinary.sort(key=lambda each: -each.log_weight)
-    kinds, chance = (
-        np.array([each.departure.kind for each in ordinary]),
-        chances(ordinary) if ordinary else None,
-    )
+    kinds = np.array([each.departure.kind for each in ordinary])
+    chance = chances(ordinary) if ordinary else None
     if chance is None or chance[kinds == LINE].sum() >= DOUBTFUL:
         return []
     wanted = (SHOCK,) if chance[kinds == SHOCK].sum() > chance[np.isin(kinds, LASTING)].sum() else LASTING

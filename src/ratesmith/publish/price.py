@@ -136,10 +136,8 @@ def range_sentence(results: Results) -> str:
     """Where the cost at the date that is priced for may lie, if that has been measured."""
     if (rows := price_rows(results.cost_range)).is_empty():
         return ""
-    (lower, upper), loads = (
-        rows["lower", "upper"].row(0),
-        results.notes.filter(topic="rare_events")["value"],
-    )
+    (lower, upper) = rows["lower", "upper"].row(0)
+    loads = results.notes.filter(topic="rare_events")["value"]
     rare = "A catastrophe would lie outside it" + (
         "." if loads.sum() else ", and the price has no load for one."
     )

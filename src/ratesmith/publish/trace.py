@@ -35,10 +35,8 @@ def trace(plan: RatingPlan, row: pl.DataFrame) -> pl.DataFrame:
     if formula := plan.formula:
         charged, before = row[CHARGED].to_numpy()[0] if CHARGED in row.columns else np.nan, cost
         for step, after in formula.steps(np.array(cost), charged).items():
-            value, model = (
-                formula.constants[step],
-                RENEWAL_PREMIUM if step in (CAP, COLLAR, CEILING) else PREMIUM,
-            )
+            value = formula.constants[step]
+            model = RENEWAL_PREMIUM if step in (CAP, COLLAR, CEILING) else PREMIUM
             level = f"pays {charged:,.2f} now" if step in (CAP, COLLAR) else None
             if not np.isnan(after):
                 steps.append(

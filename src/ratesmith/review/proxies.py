@@ -57,8 +57,6 @@ def proxies_table(
 
 def proxy_checks(table: pl.DataFrame) -> list[CheckResult]:
     advice = "may be a proxy. Justify the factor, or drop it."
-    label, clear = (
-        pl.format("{} with {}", "feature", "protected"),
-        "No factor tracks a protected column closely.",
-    )
+    label = pl.format("{} with {}", "feature", "protected")
+    clear = "No factor tracks a protected column closely."
     return TARIFF_PROXIES.by_model(table, "is_flagged", label, clear, advice)

@@ -122,10 +122,8 @@ def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
     results += review_uncertainty(fit, tables, plan.folds.final_periods, config)
     numbers = [fit.rows[name].drop_nulls() for name in config.rated_factors if config.is_numeric(name)]
     if layers := plan.projected.layers:  # their tables go on beyond what was sold
-        model, axes = (
-            fit.peril.price.name,
-            [a for n, a in fit.axes.items() if n in layers.factors and isinstance(a, Bands)],
-        )
+        model = fit.peril.price.name
+        axes = [a for n, a in fit.axes.items() if n in layers.factors and isinstance(a, Bands)]
         results += Results(
             layers.checks(model),
             layers=result_table("layers", (layers.table(model, a, fit.rows) for a in axes)),

@@ -64,11 +64,9 @@ def score_table(workspace: Workspace, source: str, into: str, note: str, name: s
         raise ConfigError(
             f"{source} is not a table that can be priced into {target.name}. Check its name, and your grants."
         )
-    plan, config, rows = (
-        WorkspaceVersion(workspace, run).earlier_run().rating_plan,
-        run.settings,
-        table.read(),
-    )
+    plan = WorkspaceVersion(workspace, run).earlier_run().rating_plan
+    config = run.settings
+    rows = table.read()
     added = [*plan.price.models, *plan.premiums]
     wanted = set(map(fold_name, SavedModel(config, TARIFF, plan.price, formula=plan.formula).inputs))
     read = [column for column in rows.columns if fold_name(column) in wanted] or rows.columns[:1]

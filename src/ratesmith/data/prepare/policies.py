@@ -204,10 +204,8 @@ class PolicyTable:
         place, _ = contract.place_column(self.columns)
         nothing = typed.constant(None, pl.String)
         period = typed.required(roles.period, typed.period(roles.period)) if roles.period else None
-        policy, terms = (
-            typed.category(roles.policy_id) if roles.policy_id else nothing,
-            read_terms(typed, config),
-        )
+        policy = typed.category(roles.policy_id) if roles.policy_id else nothing
+        terms = read_terms(typed, config)
         marked = pl.DataFrame(
             {
                 PERIOD: typed.constant(0, pl.Int64) if period is None else period,

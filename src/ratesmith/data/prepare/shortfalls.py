@@ -109,10 +109,8 @@ def _unknown_amounts(steps: Steps, config: Config, model: str) -> list[CheckResu
     )
     if not (unknown := steps.get(reconcile.UNKNOWN_AMOUNTS)) or develops:
         return []
-    share, setting = (
-        unknown["claim_count"] / steps[reconcile.PREPARED]["claim_count"],
-        config.data.unknown_amounts,
-    )
+    share = unknown["claim_count"] / steps[reconcile.PREPARED]["claim_count"]
+    setting = config.data.unknown_amounts
     found = f"{unknown['claim_count']:,.0f} claims ({share:.1%}) have an empty cost."
     if setting:
         return [

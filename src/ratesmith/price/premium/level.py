@@ -44,11 +44,9 @@ def charged_in(rows: pl.DataFrame) -> np.ndarray:
 
 
 def _kinks(rows: pl.DataFrame, formula: Formula) -> Sums:
-    exposure, loaded, charged = (
-        rows[EXPOSURE].to_numpy(),
-        rows[COST].to_numpy() * formula.multiplier,
-        charged_in(rows),
-    )
+    exposure = rows[EXPOSURE].to_numpy()
+    loaded = rows[COST].to_numpy() * formula.multiplier
+    charged = charged_in(rows)
     least, most = (formula.paid(np.full(rows.height, cost), charged) for cost in (0, np.inf))
     slopes, intercepts = np.zeros((2, len(LEVELS) + 1))
     for sign, bound in ((1, least), (-1, most)):
@@ -96,10 +94,8 @@ class Level:
 
     def checks(self) -> list[CheckResult]:
         miss, moved = self.reached / self.selected - 1, self.value / max(self.unlimited, LEVELS[0]) - 1
-        is_met, message = (
-            abs(miss) <= 2 * _ROUNDING,
-            f"Today's book is to pay {self._in_words(self.selected)}.",
-        )
+        is_met = abs(miss) <= 2 * _ROUNDING
+        message = f"Today's book is to pay {self._in_words(self.selected)}."
         if not is_met:
             ease = "premium.renewal.cap" if miss < 0 else "the minimum, the collar or the fixed expense"
             message += (

@@ -129,10 +129,8 @@ def trend_chart(study: Study, model: str) -> Chart:
 
 def relativities_by_peril(study: Study, factor: str) -> pl.DataFrame:
     """Each level's row of the whole price's `adequacy`, with its relativity in each price that rates it."""
-    rows, axis = (
-        rows_of(study, "adequacy", model=Measure.PURE_PREMIUM, feature=factor),
-        study.tariff.levels[factor],
-    )
+    rows = rows_of(study, "adequacy", model=Measure.PURE_PREMIUM, feature=factor)
+    axis = study.tariff.levels[factor]
     at = pl.col("level").replace_strict(axis.labels, range(len(axis)), return_dtype=pl.Int64)
     return rows.with_columns(
         pl.lit(pl.Series(on_levels(table, axis))).gather(at).alias(model)

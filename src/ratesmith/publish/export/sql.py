@@ -147,10 +147,8 @@ def _typed(axis: Levels, config: Config, sql: Dialect) -> str:
     """SQL that reads a factor's column as Python would: as a double, or as text spelled like a level."""
     text = f"CAST({sql.name(source_column(config.covers.get(axis.factor, axis.factor), config))} AS STRING)"
     if axis.factor in config.covers:
-        word, (yes, no) = (
-            f"LOWER(TRIM(COALESCE({text}, '')))",
-            (", ".join(map(sql.text, w)) for w in (YES, NO + NO_VALUE)),
-        )
+        word = f"LOWER(TRIM(COALESCE({text}, '')))"
+        (yes, no) = (", ".join(map(sql.text, w)) for w in (YES, NO + NO_VALUE))
         return (
             f"CASE WHEN {word} IN ({no}) THEN '{NOT_COVERED}' WHEN {word} IN ({yes}) THEN '{COVERED}'\n"
             f"      WHEN CAST({text} AS DOUBLE) > 0 THEN '{COVERED}' ELSE '{NOT_COVERED}' END"

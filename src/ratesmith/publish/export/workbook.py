@@ -139,10 +139,8 @@ def _steps(book: Any, styles: Mapping[str, Any], plan: RatingPlan) -> None:
     """The steps after the tables, with formulas that work them for any pure premium."""
     assert plan.formula
     note = "After the tables, these steps apply in order. Type in the shaded cells to price another policy."
-    sheet, (cost, charged, after) = (
-        _Sheet(book, styles, STEPS, "From pure premium to premium", note),
-        worked_example(plan),
-    )
+    sheet = _Sheet(book, styles, STEPS, "From pure premium to premium", note)
+    (cost, charged, after) = worked_example(plan)
     sheet.put(HEADER_ROW, 0, ["Step", "Value", "So far", "Rule"], "header")
     for row, (name, value) in enumerate({"Pays now": charged, "Pure premium": cost}.items(), HEADER_ROW + 1):
         sheet.put(row, 0, [name], "text")

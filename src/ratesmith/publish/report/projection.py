@@ -105,10 +105,8 @@ def _developed(study: Study, peril: str) -> list[Block]:
     models = {ModelId(peril, measure).name: what for measure, what in _DEVELOPED.items()}
     blocks: list[Block] = [Charts(charts(development_chart, study, [[model] for model in models]))]
     for model, what in models.items():
-        periods, cells = (
-            study.results.development.filter(model=model),
-            study.results.triangles.filter(model=model),
-        )
+        periods = study.results.development.filter(model=model)
+        cells = study.results.triangles.filter(model=model)
         blocks += [_triangle(cells, what), _applied(periods, cells, what)]
     return blocks
 

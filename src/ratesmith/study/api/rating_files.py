@@ -138,11 +138,9 @@ def score_file(folder: Path, data: Path, out: Path, traced: int | None = None) -
     factors = prepare_factors(quotes.typed, config)
     if traced is not None and not 1 <= traced <= factors.height:
         raise ConfigError(f"There is no row {traced} to trace. Give one from 1 to {factors.height:,}.")
-    rows, rates, warnings = (
-        quotes.as_written,
-        _rate(plan, factors),
-        unknowns(plan.price, config, factors, folder),
-    )
+    rows = quotes.as_written
+    rates = _rate(plan, factors)
+    warnings = unknowns(plan.price, config, factors, folder)
     for model in rates.columns:
         if model in rows.columns:
             kept = f"{model}_input"
