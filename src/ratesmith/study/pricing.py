@@ -148,7 +148,7 @@ def _with_single_table(
 
 @dataclass(frozen=True, eq=False)
 class Finisher:
-    """Each peril's fitted tables and rows, ready to be finished. A fit, an amendment and the editor use it."""
+    """Each peril's fitted tables and rows, ready to finish. A fit, an amendment and the editor use it."""
 
     tables: Mapping[str, Extracted]
     balancing: Mapping[str, BalancingData]
