@@ -10,9 +10,9 @@ from typer.testing import CliRunner
 
 import ratesmith
 from ratesmith.cli import app
+from ratesmith.cli.editing import _alone
 from ratesmith.editor.editing import Editor
 from ratesmith.gbm.fitted import FittedModels
-from ratesmith.publish.writing import lock_on
 from ratesmith.store.approval import all_approvals
 from ratesmith.store.folder import check_folder, read_earlier_run
 from ratesmith.store.results import WorkspaceVersion, snapshot
@@ -139,5 +139,5 @@ def test_the_editor_opens_a_folder_and_a_second_editor_of_it_is_refused(stored, 
     editor = Editor(stored / "fit", stored / "fit-edited.yml")
     moved = editor.outcome.price.rate(expected)["pure_premium"] / expected["pure_premium"]
     assert_same(moved, [moved[0]] * len(moved))  # format 1 is balanced anew
-    with lock_on(editor.lock_file), pytest.raises(ratesmith.SetupError, match="Another editor"):
+    with _alone(editor.lock_file), pytest.raises(ratesmith.SetupError, match="Another editor"):
         CliRunner().invoke(app, ["edit", str(stored / "fit"), "--no-browser"], catch_exceptions=False)

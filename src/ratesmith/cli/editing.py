@@ -5,7 +5,8 @@ from __future__ import annotations
 import getpass
 import json
 import tempfile
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -57,6 +58,28 @@ def _of_a_folder(folder: Path, config: Path | None, live: Path | None) -> Editor
     return Editor(folder, config or beside, live, by_the_job if version else None)
 
 
+@contextmanager
+def _alone(lock_file: Path) -> Iterator[None]:
+    """Refuse a second editor of one result and config, which would overwrite the first one's unsaved work."""
+    from filelock import FileLock, Timeout
+
+    from ratesmith.publish.writing import writing_to
+
+    with writing_to(lock_file):
+        try:  # any user may take over the file that a killed editor left
+            held = FileLock(lock_file, mode=0o666).acquire(blocking=False)
+        except Timeout:
+            raise SetupError(
+                "Another editor has this result and config open. Use its page, or stop it."
+            ) from None
+    with held:
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock_file.unlink()
+
+
 @app.command()
 def edit(
     result: Annotated[str, Argument(metavar="RESULT", help="The folder of a fit or a fetch, or a version.")],
@@ -78,7 +101,6 @@ def edit(
     import webbrowser
 
     from ratesmith.editor.server import listen
-    from ratesmith.publish.writing import lock_on
     from ratesmith.store.runs import version_number
 
     version, author = version_number(result), ""
@@ -93,12 +115,7 @@ def edit(
             editor = _of_a_version(
                 version, workspace, config, Path(stack.enter_context(tempfile.TemporaryDirectory()))
             )
-        try:  # two editors of one result and config would overwrite each other's unsaved work
-            stack.enter_context(lock_on(editor.lock_file).acquire(blocking=False))
-        except TimeoutError:
-            raise SetupError(
-                "Another editor has this result and config open. Use its page, or stop it."
-            ) from None
+        stack.enter_context(_alone(editor.lock_file))
         server, address = listen(editor, port, author)
         print(
             f"The editor is at {address}\nEdits are saved in {editor.file.path}. Press Ctrl+C to stop.",

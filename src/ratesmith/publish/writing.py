@@ -7,15 +7,12 @@ last. If that is interrupted, the next reader or writer finishes it.
 
 from __future__ import annotations
 
-import hashlib
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock
 from polars.exceptions import PolarsError
 
 from ratesmith.errors import ConfigError, DataError, SetupError
@@ -54,13 +51,20 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
 
 
-def lock_on(path: Path) -> BaseFileLock:
-    """The lock that this machine's writers of `path` share.
+@contextmanager
+def lock_on(folder: Path) -> Iterator[None]:
+    """Wait for any other writer of `folder`, whoever runs it, and keep others out for the block.
 
-    Its file is among the temporary ones: `path` may not exist yet, or be on a Volume, which has no locks.
+    The lock is on its parent, as it may not exist yet. FileLock would leave a file among the user's own.
     """
-    name = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:24]
-    return FileLock(Path(tempfile.gettempdir(), f"ratesmith-{name}.lock"), mode=0o666)
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):  # Windows and some file systems cannot lock a folder
+            import fcntl
+
+            descriptor = os.open(folder.resolve().parent, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
 
 
 def _own_files(folder: Path) -> dict[str, str]:
