@@ -67,7 +67,6 @@ def test_exposure_comes_from_dates_in_a_european_file(init, tmp_path):
     assert "1 rating factors on 60 rows: exposure 16.4 claims 30" in output and "pure premium 19.18" in output
     config = load_config("ratesmith.yml")
     assert (config.columns.start_date, config.columns.end_date) == ("Start Date", "End Date")
-    assert (config.data.decimal, config.data.dates) == ("comma", "day_first")
     assert (config.validation.ibnr_buffer, config.validation.min_train_periods) == (0, 1)
 
 
@@ -78,9 +77,9 @@ def test_with_no_terminal_a_role_is_left_to_fill_in_or_to_a_flag(init, tmp_path)
     (tmp_path / "book.csv").write_text(DOUBTFUL)
     output = CliRunner().invoke(app, ["init", "book.csv"], input="k\nyrs\n").output
     assert "needs your attention" in output and "Check it, then run" not in output
-    assert "columns.exposure (--exposure)" in output and "It could be: yrs, 1" in output
+    assert "columns.exposure (--exposure)" in output and "It could be: yrs, k, 1" in output
     text = (tmp_path / "ratesmith.yml").read_text()
-    assert "exposure: {choose: [yrs, 1]} # FILL IN" in text and "  # zone: {type: categorical}" in text
+    assert "exposure: {choose: [yrs, k, '1']} # FILL IN" in text and "  # zone: {type: categorical}" in text
     output = init("book.csv", "--exposure", "yrs", "--claim-count", "k", "--out", "flagged.yml")
     assert "Check it, then run" in output and "frequency    1.5000" in output
 

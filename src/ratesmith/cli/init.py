@@ -13,7 +13,7 @@ from typer import Argument, Option
 from ratesmith.errors import ConfigError, RatesmithError
 
 if TYPE_CHECKING:
-    from ratesmith.data.draft.questions import Answer, Draft, Question
+    from ratesmith.data.draft.questions import Answer, Question
 
 app = typer.Typer()
 
@@ -34,19 +34,6 @@ def _ask(question: Question) -> Answer:
         except ConfigError as error:
             typer.echo(f"  {error}", err=True)
     return None
-
-
-def _choices_made(draft: Draft) -> list[str]:
-    """Lines for the columns that are not rated on, and for the kinds of claim that are all priced."""
-    kinds = {name: ", ".join(values) for name, values in draft.kinds.items()}
-    lines = []
-    for heading, items in (
-        ("These are not factors, unless you remove their # in the draft:", draft.left_out),
-        ("All of these claims are priced, unless you list fewer under `keep`:", kinds),
-    ):
-        if items:
-            lines += [heading, *(f"  {name}: {text}" for name, text in items.items()), ""]
-    return lines
 
 
 def _write_new(path: Path, text: str) -> None:
@@ -121,7 +108,8 @@ def init(
         lines, ready = [advice, *(f"\n{_describe(question)}" for question in draft.open)], False
     else:
         lines, ready = _check(out, file, claims)
-        lines = [*_choices_made(draft), *lines]
+        if reasons := [f"  {name}: {reason}" for name, reason in draft.left_out.items()]:
+            lines = ["These are not factors, unless you remove their # in the draft:", *reasons, "", *lines]
     inputs = ["--data", str(file), *(["--claims", str(claims)] if claims else [])]
     command = shlex.join(["ratesmith", "fit", "--config", str(out), *inputs, "--out", "results"])
     if ready:

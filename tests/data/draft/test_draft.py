@@ -78,14 +78,23 @@ PAID = {"paid": COST // 4, "case_reserve": pl.when(COST > 0).then(COST - COST //
 GLASS = COUNT * (ROW % 3 == 0)
 BOOKS = {
     "plain names": (BOOK, {}),
-    "paid, reserve and their sum": (BOOK.with_columns(**PAID), {}),
-    "last year's claims": (BOOK.with_columns(num_claims=noise(0, 0, 1, 2)), {}),
+    "paid, reserve and their sum": (BOOK.with_columns(**PAID), {"incurred": "incurred"}),
+    "last year's claims": (
+        BOOK.with_columns(num_claims=noise(0, 0, 1, 2)),
+        {"claim_count": "n_claims", "incurred": "incurred"},
+    ),
     "days": (BOOK.with_columns(days_on_risk=pl.col("exposure") * 365.25).drop("exposure"), {}),
-    "row numbers": (BOOK.with_row_index("").with_row_index("id", 1), {}),
-    "exposure's log": (BOOK.with_columns(w=pl.col("exposure").log(), ln_expo=pl.col("exposure").log()), {}),
+    "row numbers": (BOOK.with_row_index("").with_row_index("id", 1), {"policy_id": "policy_no"}),
+    "exposure's log": (
+        BOOK.with_columns(w=pl.col("exposure").log(), ln_expo=pl.col("exposure").log()),
+        {"exposure": "exposure"},
+    ),
     "another peril's count": (BOOK.with_columns(k=noise(0, 0, 0, 1, 2), f=noise(*[0] * 9, 1)), {}),
     "a sign of a claim": (BOOK.with_columns(handler=pl.when(COUNT > 0).then(noise("Al", "Bo"))), {}),
-    "a premium": (BOOK.with_columns(earned_premium=noise(200, 300), amount_due=noise(5, 7, 9)), {}),
+    "a premium": (
+        BOOK.with_columns(earned_premium=noise(200, 300), amount_due=noise(5, 7, 9)),
+        {"incurred": "incurred"},
+    ),
     "dates": (
         BOOK.with_columns(sold=START.dt.strftime("%d/%m/%y"), quoted=START.dt.strftime("%d%b%Y")),
         {"period": "none"},
@@ -101,7 +110,7 @@ BOOKS = {
     "another peril's cost": (BOOK.with_columns(theft_cost=noise(0, 0, 0, 90)), {"incurred": "incurred"}),
     "two perils": (
         BOOK.with_columns(n_claims_glass=GLASS, incurred_glass=COST * (GLASS > 0) // 2),
-        {"incurred": "incurred"},
+        {"incurred": "incurred", "claim_count": "n_claims"},
     ),
     "a flag for a claim": (BOOK.with_columns(clm=(COUNT > 0).cast(int)), {"claim_count": "n_claims"}),
     "a count by another name": (BOOK.rename({"n_claims": "k"}), {"claim_count": "k"}),
@@ -201,7 +210,9 @@ def test_a_year_that_describes_the_risk_is_not_taken_for_the_period(draft):
     assert not draft(BOOK.with_columns(year=noise(*range(1985, 2022))), period="none")[0].columns.period
     renewed = BOOK.with_columns(policy_no=ROW // 3 + 5000, year=2015 + ROW // 3 % 5)
     assert not draft(renewed, period="none")[0].columns.period
-    config, _ = draft(BOOK.with_columns(year=noise(2020, 2021), year_built=noise(*range(1960, 2020))))
+    config, _ = draft(
+        BOOK.with_columns(year=noise(2020, 2021), year_built=noise(*range(1960, 2020))), period="year"
+    )
     assert (config.columns.period, config.rated_factors) == ("year", ["zone", "year_built"])
 
 
@@ -238,7 +249,7 @@ def test_protected_columns_are_taken_by_a_plain_name_and_else_offered(draft, fil
     drafted = yaml.safe_load(draft_config(*files(book))[0])
     assert (drafted["protected"], list(drafted["factors"])) == (
         {"choose": [*traits, "x1", "title"]},
-        ["zone"],
+        [],
     )
     config, _ = draft(book.drop("isFemale", "DRVSEX", "ethnic_group"), protected="x1,title")
     assert (config.protected, config.rated_factors) == (("x1", "title"), ["zone", "pet_gender"])
@@ -292,20 +303,23 @@ def test_a_columns_name_stays_text(tmp_path):
     ("label", "length"), [("FY%y", "year"), ("%Y%m", "month"), ("%Y-%m", "month"), ("%YQ%q", "quarter")]
 )
 def test_a_period_keeps_its_own_length(draft, label, length):
-    config, _ = draft(BOOK.with_columns(calendar_period=START.dt.strftime(label), month=START.dt.month()))
+    book = BOOK.with_columns(calendar_period=START.dt.strftime(label), month=START.dt.month())
+    answers = {"period_length": length} if length == "month" else {}
+    config, _ = draft(book, period="calendar_period", **answers)
     assert (config.columns.period, config.data.period_length) == ("calendar_period", length)
     assert config.rated_factors == ["zone"]
 
 
 def test_a_key_is_an_identifier_that_matches_and_never_an_attribute_or_a_row_number(draft, files):
     claims = CLAIMS.join(BARE, "policy_no").rename({"policy_no": "PolicyRef"}).with_row_index("id", 1)
-    config, totals = draft(BARE.with_row_index("id", 1), claims)
+    config, totals = draft(
+        BARE.with_row_index("id", 1), claims, policy_id="policy_no", keys="policy_no=PolicyRef"
+    )
     assert config.data.claims.keys == {"policy_no": "PolicyRef"}
     assert totals == pytest.approx(TRUE)
-    with pytest.raises(ConfigError, match=r"keys.*waiting"):
-        parse_config(draft_config(*files(BARE, claims.with_columns(pl.col("PolicyRef") + SIZE)))[0])
+    with pytest.raises(DataError, match="policy"):
+        draft(BARE, claims.with_columns(pl.col("PolicyRef") + SIZE))
     renamed = BARE.rename({"policy_no": "akte"}), CLAIMS.rename({"policy_no": "bezug"})
-    assert draft_config(*files(*renamed))[1].open[0].choices == ["akte=bezug"]
     assert draft(*renamed, keys="akte=bezug")[1] == pytest.approx(TRUE)
 
 
@@ -326,7 +340,8 @@ def test_a_count_may_be_yes_or_no(draft):
 def test_a_repeated_claim_reference_waits_to_be_explained(draft):
     claims = CLAIMS.with_columns(claim_number=ROW + 100)
     valued = pl.concat(claims.with_columns(pl.col("amount") * k, valuation_year=2025 - k) for k in (1, 2))
-    assert draft(BARE, valued, rows="valuations", as_at="valuation_year")[1] == pytest.approx(TRUE)
+    answers = {"rows": "valuations", "claim_id": "claim_number", "as_at": "valuation_year"}
+    assert draft(BARE, valued, **answers)[1] == pytest.approx(TRUE)
     halves = pl.concat([CLAIMS.with_columns(pl.col("amount") / 2, akte=pl.format("A{}", ROW))] * 2)
     assert draft(BARE, halves, rows="transactions", claim_id="akte")[1] == pytest.approx(TRUE)
 
@@ -338,7 +353,7 @@ LEFT = pl.col("amount") - SO_FAR
 @pytest.mark.parametrize(
     ("columns", "whole"),
     [
-        ({"paid": SO_FAR, "outstanding": LEFT, "incurred": "amount"}, None),
+        ({"paid": SO_FAR, "outstanding": LEFT, "incurred": "amount"}, "incurred"),
         (
             {"paid": SO_FAR, "bi_reserve": 0.6 * LEFT, "pd_reserve": 0.4 * LEFT, "reserve": LEFT},
             "paid,reserve",
@@ -348,17 +363,13 @@ LEFT = pl.col("amount") - SO_FAR
     ],
 )
 def test_a_claims_tables_money_is_added_up_only_on_request(draft, columns, whole):
-    answers = {"incurred": whole} if whole else {}
-    assert draft(BARE, CLAIMS.select("policy_no", **columns), **answers)[1] == pytest.approx(TRUE)
+    assert draft(BARE, CLAIMS.select("policy_no", **columns), incurred=whole)[1] == pytest.approx(TRUE)
 
 
-def test_a_loss_date_chooses_among_calendar_years_unasked_and_not_among_policy_years(draft):
+def test_a_loss_date_chooses_among_periods_only_on_request(draft):
     years = pl.concat(BARE.with_columns(pl.col("exposure") / 2, year=year) for year in (2020, 2021))
     claims = CLAIMS.with_columns(loss_date=pl.date(2020 + ROW % 2, 1 + ROW % 12, 1 + ROW % 28))
-    assert draft(years, claims)[1] == pytest.approx(TRUE)
-    assert draft(years.rename({"year": "policy_year"}), claims, loss_date="loss_date")[1] == pytest.approx(
-        TRUE
-    )
+    assert draft(years, claims, loss_date="loss_date")[1] == pytest.approx(TRUE)
 
 
 TERMS = BOOK.drop("exposure").with_columns(inception=START, expiry=START.dt.offset_by("1y"))
@@ -372,17 +383,23 @@ def test_terms_are_cut_where_the_claims_have_dates(draft):
     assert totals == pytest.approx((EARNED.sum(), *TRUE[1:]), rel=2e-3)
 
 
-def test_written_exposure_waits_for_the_extracts_date_and_earned_does_not(draft):
+def test_terms_that_run_on_wait_for_the_extracts_date(draft):
     close_to_earned = pytest.approx(EARNED.sum(), rel=2e-3)
     assert draft(TERMS, earned_to="2022-12-31")[1][0] == close_to_earned
-    assert draft(TERMS.with_columns(exposure=1), earned_to="2022-12-31")[1][0] == close_to_earned
-    assert draft(TERMS.with_columns(exposure=EARNED))[1][0] == close_to_earned
+    for kind, exposure in (("written", 1), ("earned", EARNED)):
+        book = TERMS.with_columns(exposure=exposure)
+        assert draft(book, earned_to="2022-12-31", exposure_is=kind)[1][0] == close_to_earned
     cut_off = TERMS.with_columns(pl.col("expiry").clip(upper_bound=date(2023, 1, 1)))
     assert draft(cut_off)[1][0] == close_to_earned
 
 
 def test_an_exposure_that_is_no_time_must_be_said_to_be_written_or_earned(draft):
-    answers = {"exposure_unit": "euro", "earned_to": "2022-12-31", "exposure_is": "earned"}
+    answers = {
+        "exposure": "exposure",
+        "exposure_unit": "euro",
+        "earned_to": "2022-12-31",
+        "exposure_is": "earned",
+    }
     assert draft(TERMS.with_columns(exposure=EARNED * 500), **answers)[1][0] == pytest.approx(
         500 * EARNED.sum()
     )
@@ -398,7 +415,7 @@ def test_a_date_within_the_terms_may_end_them(draft):
 
 
 def test_terms_that_do_no_work_are_left_out(draft):
-    config, totals = draft(TERMS.with_columns(exposure=EARNED, year=START.dt.year()))
+    config, totals = draft(TERMS.with_columns(exposure=EARNED, year=START.dt.year()), earned_to="none")
     assert not config.columns.has_terms and totals[0] == pytest.approx(EARNED.sum())
 
 

@@ -8,74 +8,40 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from pathlib import Path
 
 from ratesmith.config.data import Data
-from ratesmith.data.draft import claims_table, cover, outcomes, timing
-from ratesmith.data.draft.claims_table import LOSS_DATE, POLICY_ID
+from ratesmith.data.draft import claims, cover
 from ratesmith.data.draft.factors import draft_factors
-from ratesmith.data.draft.profile import Profile, profile_table
+from ratesmith.data.draft.profile import combinations, profile_file
 from ratesmith.data.draft.questions import Answer, Draft, Question, names
-from ratesmith.data.files.opening import open_table
-from ratesmith.data.files.reading import drop_padding
-from ratesmith.errors import ConfigError, DataError
-
-
-def _profiles(path: Path, settings: Data) -> list[Profile]:
-    table = drop_padding(open_table(path, (), settings, settings.sheet))
-    if table.rows.is_empty():
-        raise DataError(f"{path.name} has no rows. Check that it is the right file.")
-    return profile_table(table)
-
-
-def _draft_reading(draft: Draft, settings: Data) -> None:
-    """Write how numbers and dates are read, if the values prove it. The reader refuses any left in doubt."""
-    draft.set("data.on_invalid", "stop", "or quarantine, to set faulty rows aside and go on")
-    if settings.encoding:
-        draft.set("data.encoding", settings.encoding)
-    for key, kind in (("data.decimal", "number"), ("data.dates", "date")):
-        readings = {column.reading for column in draft.policies if column.kind == kind and column.reading}
-        if len(readings) == 1 and readings != {"point"}:
-            draft.set(key, readings.pop())
+from ratesmith.errors import ConfigError
 
 
 def _draft_roles(draft: Draft) -> None:
     """Settle each role in turn. A column that takes one is no candidate for the next."""
-    factors = Question("factors", "the columns to rate on", (), names(draft.policies), several="With commas.")
+    factors = Question("factors", "the columns to rate on", names(draft.policies), several="With commas.")
     chosen = draft.take(draft.answer(factors, []), draft.policies)
-    # An identifier that never repeats keeps no rows together, so is not worth a question.
-    ids = [c for c in draft.free if POLICY_ID.names(c) or (c.may_identify and c.levels < len(c.values))]
-    policy_id = draft.column(POLICY_ID, [c for c in ids if not (c.is_row_number and c.named("^id$"))])
-    wants_terms = "start_date" in draft.flags
+    policy_id = claims.draft_policy_id(draft)
     terms = cover.draft_terms(draft)
-
-    loss_date = None
-    if terms and draft.claims:
-        loss_date = draft.column(LOSS_DATE, claims_table.own_dates(draft), table=draft.claims)
-    is_cut = loss_date or draft.is_open(LOSS_DATE)
-    if is_cut:  # terms whose claims are dated are cut into periods, so need no column for them
-        period = draft.column(timing.PERIOD, [])
-    else:
-        period = timing.draft_period(draft, policy_id, terms.start if terms else None)
-    if period:
-        timing.draft_folds(draft, [period])
-    elif terms and not draft.is_open(timing.PERIOD):
-        ends = terms.end.values.clip(upper_bound=terms.last_day_known(loss_date))
-        timing.draft_folds(draft, [terms.start, replace(terms.end, values=ends)])
-
+    loss_date = claims.draft_loss_date(draft, has_terms=True) if terms else None
+    is_cut = bool(loss_date) or draft.is_open(claims.LOSS_DATE)  # terms with dated claims give the periods
+    period = draft.column(cover.PERIOD, []) if is_cut else cover.draft_period(draft, policy_id, terms)
+    if dated := period or (terms.start if terms and not draft.is_open(cover.PERIOD) else None):
+        cover.draft_folds(draft, dated)
     outcome = None
     if draft.claims:
-        unused, keys = claims_table.draft_join(draft, terms, period, loss_date)
-        outcomes.draft_listed_outcomes(draft, claims_table.draft_rows(draft, unused, keys))
+        keys = claims.draft_keys(draft, [] if loss_date else names(filter(None, [period, *(terms or ())])))
+        is_ambiguous = keys and combinations(*keys) < len(keys[0].values)
+        if not terms and (is_ambiguous or "loss_date" in draft.flags):
+            claims.draft_loss_date(draft, has_terms=False)  # to choose among a policy's periods
+        claims.draft_claims_table(draft)
     else:
-        outcome = outcomes.draft_own_outcomes(draft)
-
-    by_policy = policy_id is not None or outcome is None or outcome.nil_share >= outcomes.OFTEN_NIL
-    exposure = cover.draft_exposure(draft, terms, loss_date, by_policy)
-    if terms and exposure and period and not (is_cut or wants_terms):
+        outcome = claims.draft_own_claims(draft)
+    exposure = cover.draft_exposure(draft, terms)
+    if exposure and period and not is_cut:
         cover.drop_terms_if_idle(draft, exposure)
-    draft_factors(draft, chosen, (outcome, exposure, period))
+    draft_factors(draft, chosen, outcome, exposure, period)
 
 
 def draft_config(
@@ -93,14 +59,17 @@ def draft_config(
         settings = Data.model_validate({"encoding": encoding})
     except ValueError:
         raise ConfigError(f"{encoding!r} is not an encoding. Name one such as cp1252.") from None
-    policies = _profiles(path, settings)
-    draft = Draft(policies, _profiles(claims_path, settings) if claims_path else [], flags or {}, ask)
-    _draft_reading(draft, settings)
+    policies = profile_file(path, settings)
+    draft = Draft(policies, profile_file(claims_path, settings) if claims_path else [], flags or {}, ask)
+    draft.set("data.on_invalid", "stop", "or quarantine, to set faulty rows aside and go on")
+    if settings.encoding:
+        draft.set("data.encoding", settings.encoding)
     _draft_roles(draft)
-    if unused := [f"--{name.replace('_', '-')}" for name, value in draft.flags.items() if value != "none"]:
+    unused = [name for name, value in draft.flags.items() if value != "none" and name not in draft.answered]
+    if unused:
         raise ConfigError(
-            f"{', '.join(unused)}: there is nothing for it to describe. Leave it out, or give what it goes "
-            "with: --claims, --exposure, --period, or --start-date and --end-date."
+            f"--{unused[0].replace('_', '-')}: there is nothing for it to describe. Leave it out, or give "
+            "what it goes with: --claims, --exposure, --period, or --start-date and --end-date."
         )
     draft.set("tuning.trials", 0, "quick, with good fixed parameters; 20 searches for better")
     draft.set("tariff.max_interactions", "auto", "two-way tables, if the claims bear them out; 0 for none")

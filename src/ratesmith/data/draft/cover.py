@@ -1,36 +1,45 @@
-"""Draft the terms' dates and the exposure, which must be earned and in a known unit."""
+"""Draft when and for how long each row was on cover: its term, its period and its exposure."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date, timedelta
+from typing import NamedTuple
 
 import polars as pl
 
-from ratesmith.data.book.periods import DAYS_IN_A_YEAR
-from ratesmith.data.draft.profile import NEARLY_ALL, Profile, share
-from ratesmith.data.draft.questions import Answer, Draft, Question, Role, names
-from ratesmith.data.draft.timing import is_calendar
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Grain
+from ratesmith.data.draft.profile import NEARLY_ALL, Profile, combinations, share
+from ratesmith.data.draft.questions import Draft, Question, Role
 from ratesmith.data.prepare.terms import EXPOSURE_ROUNDING
 
-START = Role(
+_START = Role(
     "columns.start_date",
     "each row's first day of cover",
-    "((policy|term|cover) )?(start|begin|inception|effective)( date)?",
-    "start|begin|incept|effect|renew|from",
+    plain="((policy|term|cover) )?(start|begin|inception|effective)( date)?",
+    hint="start|begin|incept|effect|renew|from",
 )
-END = Role(
+_END = Role(
     "columns.end_date",
     "each row's last day of cover",
-    "((policy|term|cover) )?(end|expiry|expiration)( date)?",
+    plain="((policy|term|cover) )?(end|expiry|expiration)( date)?",
     several="Name two to take the earlier, as in expiry,cancelled_on.",
     combine=lambda *ends: {"earliest": list(ends)},
 )
+_PERIOD_KINDS = "accident|calendar|exposure|policy|underwriting|uw"
+PERIOD = Role(
+    "columns.period",
+    "the period of each row's experience",
+    plain=f"(({_PERIOD_KINDS}) )?(year|quarter|month|period)",
+)
 EXPOSURE = Role(
     "columns.exposure",
-    "the exposure that is earned, and not just written, or 1 if each row is a year",
-    "(earned )?(exposure|expo)( years| months| days)?|(years|months|days) on risk",
-    "expo|on risk|(earned|written)(?! prem)",
+    "the exposure that is earned, and not just written, or 1 if each row is a year. Terms need none",
+    choices=["1"],
+    pattern=r"\d{1,3}(\.\d+)?",
+    plain="(earned )?(exposure|expo)( years| months| days)?|(years|months|days) on risk",
+    hint="expo|on risk|(earned|written)(?! prem)",
+    kind="number",
 )
 _IN_A_YEAR = {"years": 1, "months": 12, "days": DAYS_IN_A_YEAR}
 
@@ -39,11 +48,10 @@ _MOST_YEARS = 3  # in a typical term, or of mean exposure in a policy's row, as 
 _ANNIVERSARIES = 0.1  # of the terms: three times what chance gives
 _NOTICEABLE = 0.005  # of the rows
 _LAST_MONTH = timedelta(31)  # a book that is cut off at its extract has a term that starts within it
-_WHOLE = 0.9  # of the running terms' length: an exposure that is as large is written
+_FEWEST_FOR_A_BUFFER = 5  # times its length
 
 
-@dataclass(frozen=True)
-class Terms:
+class Terms(NamedTuple):
     """The columns of each term's first and last days."""
 
     start: Profile
@@ -58,118 +66,131 @@ class Terms:
         in_order = share(self.years > -2 / DAYS_IN_A_YEAR) >= NEARLY_ALL
         return self.start is not self.end and in_order and share(self.years <= _MOST_YEARS) > 0.5
 
-    def last_day_known(self, loss_date: Profile | None) -> date:
-        """The latest day that is sure to have passed when the files were extracted."""
-        days = pl.concat([c.values for c in (self.start, loss_date) if c and c.kind == "date"]).max()
-        return min(days, date.today()) if isinstance(days, date) else date.today()
-
 
 def draft_terms(draft: Draft) -> Terms | None:
-    """Draft the terms' dates. Any other date that may end a term, as a cancellation does, is a rival."""
-    dates = [column for column in draft.free if column.kind == "date"]
+    """Draft the terms' dates. Any other date that may end a term, as a cancellation does, is asked about."""
+    dates = [column for column in draft.free() if column.kind == "date"]
     pairs = [terms for start in dates for end in dates if (terms := Terms(start, end)).are_plausible]
-    start = draft.column(START, [c for c in dates if any(t.start is c for t in pairs)], table=dates)
-    if not (start or draft.is_open(START)):
+    start = draft.column(_START, list(dict.fromkeys(terms.start for terms in pairs)), table=dates)
+    if not (start or draft.is_open(_START)):
         return None
-    ends = [c for c in dates if any(t.end is c and start in (None, t.start) for t in pairs)]
-    end = draft.column(END, ends, table=dates, required=start is not None)
+    ends = list(dict.fromkeys(terms.end for terms in pairs if start in (None, terms.start)))
+    end = draft.column(replace(_END, required=start is not None), ends, table=dates)
     if not (start and end):
         return None
     on_time, early = (share((end.values + timedelta(n)).dt.day() == start.values.dt.day()) for n in (0, 1))
     if on_time > max(early, _ANNIVERSARIES):
         draft.set("data.end_date_is", "next_start", "or last_day, if the end date is itself on cover")
-    taken = [column.values for column in dates if column is not start and column not in draft.free]
+    taken = [column.values for column in dates if column is not start and column not in draft.free()]
     return Terms(start, replace(end, values=pl.select(pl.min_horizontal(end.values, *taken)).to_series()))
 
 
-def _draft_unit(draft: Draft, column: Profile, by_policy: bool) -> float | None:
-    """Write the exposure, converted to years if it is a time. Gives how much of it makes a year, if known."""
-    mean, stated = column.amounts.mean(), [unit for unit in ("months", "days") if column.named(unit)]
-    is_in_years = mean <= _MOST_YEARS or (EXPOSURE.names(column) and not by_policy)
-    text = f"the unit of {column.name}: years, months, days, or any other, such as 100 of payroll"
-    question = Question("data.exposure_unit", text, list(_IN_A_YEAR), pattern=".+", required=True)
-    answer = draft.answer(question, stated[:1] or (["years"] if is_in_years else None))
+def draft_period(draft: Draft, policy_id: Profile | None, terms: Terms | None) -> Profile | None:
+    """Draft the period's column. A term's start may serve, and then no other date does."""
+
+    def borne_out(column: Profile) -> bool:
+        if column.named(_PERIOD_KINDS):
+            return column.is_calendar()
+        # A year that never changes among a policy's rows describes the risk, as a model year does.
+        renews = policy_id and policy_id.levels < len(column.values) / 1.5
+        if policy_id and renews and combinations(policy_id, column) == policy_id.levels:
+            return False
+        return column.kind != "date" and column.is_calendar() and column.may_be_a_period
+
+    def may_serve(column: Profile) -> bool:
+        if column.kind == "date":
+            return column.may_be_a_period and not terms
+        return column.may_be_a_period or column.is_calendar()
+
+    candidates = [column for column in draft.free() if column.levels > 1 and may_serve(column)]
+    if terms and not candidates:
+        draft.flags.setdefault("period", terms.start.name)  # the only reading, unless a flag gives another
+    return draft.column(replace(PERIOD, choices=[terms.start.name] if terms else []), candidates, borne_out)
+
+
+def draft_folds(draft: Draft, column: Profile) -> None:
+    """Draft the length of a period and the folds, from the period's column or the terms' starts."""
+    if column.kind == "date":
+        grain = Grain.QUARTER if column.periods().drop_nulls().n_unique() == 1 else Grain.YEAR
+    else:
+        grain = next(filter(column.is_calendar, reversed(Grain)), Grain.YEAR)
+    text = "a period's length, as 2011-12 may be a year or December 2011"
+    question = Question("data.period_length", text, [each.value for each in Grain], required=True)
+    answer = draft.setting(question, None if grain is Grain.MONTH else [grain.value])
+    grain = Grain(answer[0]) if answer else Grain.YEAR
+    count = column.periods(grain).drop_nulls().n_unique()
+    lengths = (grain.per_year, grain.per_year // 4, 0)  # a year if the book can spare one, or else a quarter
+    buffer = next(length for length in lengths if count >= _FEWEST_FOR_A_BUFFER * length)
+    least = min(2 * grain.per_year, max(1, (count - buffer) // 2))
+    draft.set("validation.ibnr_buffer", buffer, f"{grain}s between training and test, while claims develop")
+    draft.set("validation.min_train_periods", least, f"the book has {count}")
+
+
+def _draft_unit(draft: Draft, column: Profile) -> None:
+    """Settle the exposure's unit, and convert it to years if it is a time."""
 
     def in_years(unit: str) -> str:
         rule = {"from": column.name, "divide": _IN_A_YEAR[unit]}
         return column.name if unit == "years" else draft.derive(f"years_from_{unit}", rule)
 
+    text = f"the unit of {column.name}: years, months, days, or any other, such as 100 of payroll"
+    question = Question("data.exposure_unit", text, list(_IN_A_YEAR), pattern=".+", required=True)
+    stated = [unit for unit in ("months", "days") if column.named(unit)]
+    answer = draft.answer(
+        question, stated[:1] or (["years"] if column.amounts.mean() <= _MOST_YEARS else None)
+    )
     if answer is None:
         text = "is it in years, months or days? For any other unit, keep the first and set data.exposure_unit"
         draft.leave_open(replace(question, key=EXPOSURE.key, text=text), list(map(in_years, _IN_A_YEAR)))
-        return None
-    unit = answer[0] if answer[0] in _IN_A_YEAR else f"{answer[0]}s"
-    draft.set(EXPOSURE.key, in_years(unit) if unit in _IN_A_YEAR else column.name)
-    if unit not in _IN_A_YEAR:
+    elif (unit := f"{answer[0].removesuffix('s')}s") in _IN_A_YEAR:
+        draft.set(EXPOSURE.key, in_years(unit))
+    else:
         draft.set(question.key, answer[0])
-    return _IN_A_YEAR.get(unit)
 
 
-def _draft_earned_to(
-    draft: Draft, terms: Terms | None, years: pl.Series | None, loss_date: Profile | None
-) -> Answer:
-    """Ask for the extract's date if terms may run on beyond it. `years` is the exposure, if it is a time."""
-    text = "the date of the extract, such as 2024-12-31, as the terms may not all have run out by then"
-    question = Question("data.earned_to", text, [], pattern=r"\d{4}-\d\d-\d\d")
-    if terms is None:
-        return draft.setting(question, None)
-    last = terms.last_day_known(loss_date)
-    running = (terms.end.values > last).fill_null(True)
-    ends = terms.end.values.filter(running).fill_null(date.max)
-    is_cut_off = share(ends == ends.max()) > 0.5 and (ends <= last + _LAST_MONTH).all()
-    written = float(terms.years.filter(running).sum())
-    is_earned = years is not None and years.filter(running).sum() < _WHOLE * written
-    # Terms that are cut into periods need the date even then, or earned exposure is spread over later days.
-    is_needed = share(running) > _NOTICEABLE and not is_cut_off and (loss_date is not None or not is_earned)
-    return draft.setting(replace(question, choices=[str(last)]), None if is_needed else [])
+def _have_run_out(terms: Terms) -> bool:
+    """Whether hardly any term outlasts the latest start, or those that do were cut off at the extract."""
+    last = min(terms.start.values.drop_nulls().sort()[-1], date.today())
+    ends = terms.end.values.fill_null(date.max)
+    running = ends.filter(ends > last)
+    is_cut_off = share(running == running.max()) > 0.5 and (running <= last + _LAST_MONTH).all()
+    return is_cut_off or share(ends > last) <= _NOTICEABLE
+
+
+def draft_exposure(draft: Draft, terms: Terms | None) -> Profile | None:
+    """Draft the exposure: a column, a number, or the terms' days. Gives the column."""
+
+    def is_likely(column: Profile) -> bool:
+        is_a_share = column.levels > 2 and 0 < column.amounts.max() <= 1 + EXPOSURE_ROUNDING
+        return column.kind == "number" and (column.named(EXPOSURE.hint) or is_a_share)
+
+    def fits_the_terms(column: Profile) -> bool:
+        """An exposure that outlasts its term takes no notice of cancellations, or is not in years."""
+        return (
+            not terms or share(terms.years + 2 * EXPOSURE_ROUNDING < pl.Series(column.amounts)) <= _NOTICEABLE
+        )
+
+    has_dates = bool(terms) or draft.is_open(_START) or draft.is_open(_END)
+    role = replace(EXPOSURE, required=not has_dates)
+    if column := draft.column(role, list(filter(is_likely, draft.free())), fits_the_terms):
+        _draft_unit(draft, column)
+    if has_dates:
+        text = "the date of the extract, such as 2024-12-31, as the terms may not all have run out by then"
+        question = Question("data.earned_to", text, ["YYYY-MM-DD"], pattern=r"\d{4}-\d\d-\d\d")
+        earned_to = draft.setting(question, [] if terms and _have_run_out(terms) else None)
+        if column and earned_to != []:
+            text = "whether a running term's exposure is for all of it, or to date"
+            draft.setting(Question("data.exposure_is", text, ["written", "earned"], required=True), None)
+    return column
 
 
 def drop_terms_if_idle(draft: Draft, exposure: Profile) -> None:
     """Leave out dates that neither earn the exposure nor net reversals. A fleet's would seem to overlap."""
-    if "earned_to" not in draft.page.sections["data"] and exposure.amounts.min() >= 0:
+    sections = draft.page.sections
+    if (
+        "start_date" not in draft.flags
+        and "earned_to" not in sections["data"]
+        and exposure.amounts.min() >= 0
+    ):
         for section, key in (("columns", "start_date"), ("columns", "end_date"), ("data", "end_date_is")):
-            draft.page.sections[section].pop(key, None)
-
-
-def draft_exposure(
-    draft: Draft, terms: Terms | None, loss_date: Profile | None, by_policy: bool
-) -> Profile | None:
-    """Draft the exposure: a column, a number, or the terms' days. Gives the column."""
-
-    def is_likely(column: Profile) -> bool:
-        is_a_share = column.levels > 2 and column.amounts.max() <= 1 + EXPOSURE_ROUNDING
-        return column.named(EXPOSURE.hint) or is_a_share
-
-    def fits_the_terms(column: Profile) -> bool:
-        """An exposure in years that outlasts its term takes no notice of cancellations, or is written."""
-        if terms is None or column.amounts.mean() > _MOST_YEARS:
-            return True
-        return share(terms.years + 2 * EXPOSURE_ROUNDING < pl.Series(column.amounts)) <= _NOTICEABLE
-
-    numbers = [c for c in draft.free if c.kind == "number" and (c.amounts > 0).mean() > 0.5]
-    numbers = [
-        c for c in numbers if not (c.may_identify or c.is_row_number or c.named("prem") or is_calendar(c))
-    ]
-    has_dates = terms is not None or draft.is_open(START) or draft.is_open(END)
-    candidates = list(filter(is_likely, numbers))
-    if not has_dates:
-        candidates += [column for column in numbers if column not in candidates]
-    text = EXPOSURE.text + (". With none, it is the terms' length" if has_dates else "")
-    choices, number = [*names(candidates), "1"], r"\d{1,3}(\.\d+)?"
-    question = Question(EXPOSURE.key, text, choices, names(draft.policies), number, required=not has_dates)
-    answer = draft.answer(question, EXPOSURE.only_reading(candidates, fits_the_terms))
-    column, years = next(iter(draft.take(answer, draft.policies)), None), None
-    if column:
-        in_a_year = _draft_unit(draft, column, by_policy)
-        years = pl.Series(column.amounts / in_a_year) if in_a_year else None
-    elif answer:
-        draft.set(EXPOSURE.key, float(answer[0]))
-    elif answer is None:
-        text += ". If it is not in years, set data.exposure_unit"
-        draft.leave_open(replace(question, text=text), [*names(candidates), 1])
-    # The run can tell written from earned by the terms' length only if the exposure is a time.
-    if has_dates and _draft_earned_to(draft, terms, years, loss_date) != [] and column and years is None:
-        kinds, text = ["written", "earned"], "whether a running term's exposure is for all of it, or to date"
-        stated = [kind for kind in kinds if column.named(rf"\b{kind}\b")]
-        draft.setting(Question("data.exposure_is", text, kinds, required=True), stated)
-    return column
+            sections[section].pop(key, None)

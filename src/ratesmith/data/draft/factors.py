@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import polars as pl
 
 from ratesmith.config.agreement import is_usable_name
 from ratesmith.config.outline import MAX_FACTORS
 from ratesmith.data.book.lookalikes import follows
+from ratesmith.data.draft.claims import MONEY
 from ratesmith.data.draft.cover import EXPOSURE
-from ratesmith.data.draft.outcomes import MONEY, looks_like_claims
-from ratesmith.data.draft.profile import CLAIM, Profile, share
-from ratesmith.data.draft.questions import Draft, Question, Role, names
-from ratesmith.data.draft.timing import is_recent_history, numbers_periods
+from ratesmith.data.draft.profile import CLAIM, Profile, combinations, share
+from ratesmith.data.draft.questions import Draft, Role, names
 from ratesmith.data.prepare.contract import MAX_LEVELS
 
 _PROTECTED = Role(
     "protected",
     "the columns that must never be rated on, and that each factor is checked for tracking",
-    r"((driver|driv|drv|policyholder) )?(gender|sex|marital status|ethnicity|religion|nationality)( \d)?",
-    r"gender|sex[eo]?\b|geschlecht|geslacht|genero|sesso|salutation|\b(kon|kjonn|plec)\b"
+    plain=r"((driver?|dri?v|policyholder) )?(gender|sex|marital status|ethnicity|religion|nationality)( \d)?",
+    hint=r"gender|sex[eo]?\b|geschlecht|geslacht|genero|sesso|salutation|\b(kon|kjonn|plec)\b"
     r"|\b(is ?)?((fe)?male|wom[ae]n|homme|femme)\b"
     r"|ethni|\brac(e|ial)\b|religi|\bfaith|disab|handicap|pregnan|\bmari(tal|ed|age)?\b|married|civil stat"
     r"|\bm ?status|nationalit|citizen|(country|place) of birth|birth ?(country|place)",
@@ -64,38 +64,32 @@ def _objection(
     column: Profile, outcome: Profile | None, exposure: Profile | None, period: Profile | None
 ) -> str:
     """Why a column is no factor unless the user says so, or nothing."""
+    if _PROTECTED.names(column):
+        return "it could be protected"
     if column.values.n_unique() < 2:
         return "it has one value"
-    if (
-        column.kind == "date"
-        or share(column.spelled.str.contains(_SHORT_DATE)) > 0.5
-        or column.named(r"\bdate\b")
-    ):
+    is_a_short_date = share(column.spelled.str.contains(_SHORT_DATE)) > 0.5
+    if column.kind == "date" or is_a_short_date or column.named(r"\bdate\b"):
         return "a date: derive an age from it"
-    if column.is_row_number or column.may_identify or (column.kind == "text" and column.levels > MAX_LEVELS):
+    numbers_rows = not column.repeats and column.whole_between(0, float("inf"))
+    if numbers_rows or column.may_identify or (column.kind == "text" and column.levels > MAX_LEVELS):
         return "it could be an identifier"
-    if (
-        is_recent_history(column)
-        or numbers_periods(column)
-        or (period and follows(column.values, period.values))
-    ):
+    if column.may_be_a_period or (period and follows(column.values, period.values)):
         return "it could be a period"
     if column.named(f"{EXPOSURE.hint}|offset") or (exposure and follows(column.values, exposure.values)):
         return "it could be a measure of exposure"
     if column.named(_AFTER_THE_EVENT) and not column.named("claims? free|no claims? (bonus|discount|years)"):
         return "by its name, it may not be known at quote"
     grows = any(_grows_with(column, measure) for measure in (outcome, exposure) if measure)
-    if looks_like_claims(column) or grows or (outcome and _gives_claims_away(column, outcome)):
+    if column.looks_like_claims or grows or (outcome and _gives_claims_away(column, outcome)):
         return "by its values, it could be a count or a cost of claims"
     return ""
 
 
 def _is_a_code(column: Profile, period: Profile | None) -> bool:
     """Whether numbers are labels: a flag's, those named as codes, or those that have one row a period."""
-    repeats = column.levels <= len(column.values) / 2
-    labels_rows = (
-        period and repeats and pl.DataFrame({"a": column.values, "b": period.values}).is_unique().all()
-    )
+    rows = len(column.values)
+    labels_rows = period and column.levels <= rows / 2 and combinations(column, period) == rows
     return column.levels <= 2 or (column.whole_between(0, 1e9) and bool(column.named(_CODE) or labels_rows))
 
 
@@ -107,15 +101,9 @@ def _usable_name(draft: Draft, column: Profile) -> str:
 
 
 def _draft_protected(draft: Draft) -> None:
-    candidates = list(filter(_may_be_protected, draft.free))
-    question = Question(
-        _PROTECTED.key, _PROTECTED.text, names(candidates), names(draft.policies), several=_PROTECTED.several
-    )
+    candidates = list(filter(_may_be_protected, draft.free()))
+    question = replace(_PROTECTED, choices=names(candidates), others=names(draft.policies))
     answer = draft.answer(question, names(candidates) if all(map(_PROTECTED.names, candidates)) else None)
-    for column in candidates:
-        # A flag that lists other columns may have been written without a look at this one.
-        if answer is None or (answer and column.name not in answer and _PROTECTED.names(column)):
-            draft.left_out[column.name] = "it could be protected"
     if answer is None:
         draft.leave_open(question)
     elif answer:
@@ -126,31 +114,23 @@ def _draft_protected(draft: Draft) -> None:
 def draft_factors(
     draft: Draft,
     chosen: Sequence[Profile],
-    measures: tuple[Profile | None, Profile | None, Profile | None],
+    outcome: Profile | None,
+    exposure: Profile | None,
+    period: Profile | None,
 ) -> None:
     """Draft the `chosen` factors, or if none is, every free column to which there is no objection.
 
-    `measures` are the outcome, the exposure and the period. While a role is open, any column could be the
-    one that fills it, so none is made a factor.
+    While a role is open, any column could be the one that fills it, so none is made a factor.
     """
     _draft_protected(draft)
-    unasked = bool(chosen) or draft.has_open_role
-    columns = [*chosen, *draft.free]
-    reasons = {
-        c: "" if c in chosen else draft.left_out.get(c.name) or _objection(c, *measures) for c in columns
-    }
-    for number, column in enumerate(sorted(columns, key=lambda column: bool(reasons[column])), 1):
-        reason = reasons[column] or ("there is no room for more" if number > MAX_FACTORS else "")
-        is_numeric = column.kind == "number" and not _is_a_code(column, measures[-1])
-        setting = {"type": "numeric" if is_numeric else "categorical"}
-        about = f"{column.levels:,} levels"
-        if is_numeric:
-            numbers = column.values.drop_nulls().to_numpy()
-            about = f"{numbers.min():g} to {numbers.max():g}"
-        off = column not in chosen and bool(reason or unasked)
-        name = column.name if reason else _usable_name(draft, column)
-        draft.page.write("factors", name, setting, reason or about, off=off)
-        if reason:
+    is_off = bool(chosen) or any(isinstance(question, Role) for question in draft.open)
+    reasons = dict.fromkeys(chosen, "") | {c: _objection(c, outcome, exposure, period) for c in draft.free()}
+    for number, column in enumerate(sorted(reasons, key=lambda column: bool(reasons[column])), 1):
+        if reason := reasons[column] or ("there is no room for more" if number > MAX_FACTORS else ""):
             draft.left_out[column.name] = reason
-    if not columns:
-        draft.page.write("factors", "zone", {"type": "categorical"}, "no column is left to rate on", off=True)
+        setting = {
+            "type": "categorical" if column.kind != "number" or _is_a_code(column, period) else "numeric"
+        }
+        name = column.name if reason else _usable_name(draft, column)
+        off = column not in chosen and (is_off or bool(reason))
+        draft.page.write("factors", name, setting, reason or f"{column.levels:,} values", off=off)

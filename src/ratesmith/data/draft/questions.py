@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.data.draft.page import Page
@@ -12,7 +12,6 @@ from ratesmith.data.draft.profile import Profile
 from ratesmith.errors import ConfigError
 
 Answer = list[str] | None  # empty for "none", and None while the question is open
-Test = Callable[[Profile], bool]
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Question:
 
     key: str
     text: str
-    choices: Sequence[str]
+    choices: Sequence[str] = ()
     others: Sequence[str] = ()
     pattern: str | None = None
     several: str = ""
@@ -58,32 +57,23 @@ class Question:
 
 
 @dataclass(frozen=True)
-class Role:
-    """A job for a column. `plain` matches the whole of a name that says so, and `hint` part of a rival's.
+class Role(Question):
+    """A question that columns answer. `plain` matches a whole name that says so, and `hint` part of one.
 
-    If several columns may share the job, `combine` gives the derived column that they make.
+    Every column of its `kind` is offered. If several may share the role, `combine` derives one from them.
     """
 
-    key: str
-    text: str
-    plain: str
+    plain: str = ""
     hint: str = ""
-    several: str = ""
+    kind: str = ""
     combine: Callable[..., dict[str, object]] | None = None
 
     def names(self, column: Profile) -> bool:
         return column.named(f"^({self.plain})$")
 
-    def only_reading(self, candidates: Sequence[Profile], borne_out: Test = lambda _: True) -> Answer:
-        """The column with a plain name, if the data bear it out and bear out no rival."""
-        rivals = [c for c in candidates if (self.names(c) or c.named(self.hint)) and borne_out(c)]
-        if len(rivals) == 1 and self.names(rivals[0]):
-            return [rivals[0].name]
-        return None if candidates else []
-
 
 class Draft:
-    """A config in the making. `free` holds the columns of the policies that have no role yet."""
+    """A config in the making, with the columns of the policies and of any claims table."""
 
     def __init__(
         self,
@@ -93,17 +83,22 @@ class Draft:
         ask: Callable[[Question], Answer] | None,
     ) -> None:
         self.policies, self.claims, self.flags, self._ask = policies, claims, dict(flags), ask
-        self.page, self.free = Page(), list(policies)
+        self.page = Page()
         self.open: list[Question] = []
+        self.answered: set[str] = set()  # the flags that have been used
         self.left_out: dict[str, str] = {}  # the columns that are no factors, with the reasons
-        self.kinds: dict[str, list[str]] = {}  # by column, the kinds of claim that are all priced
-        self.has_open_role = False
+        self._taken: set[Profile] = set()
         self._names = {column.name.casefold() for column in (*policies, *claims)}
 
+    def free(self, table: Sequence[Profile] | None = None) -> list[Profile]:
+        """The columns of a table, or of the policies, that have no role yet."""
+        return [column for column in (self.policies if table is None else table) if column not in self._taken]
+
     def answer(self, question: Question, only_reading: Answer) -> Answer:
-        """The flag's answer, or else the only reading, or else the terminal's. Each flag is used up."""
+        """The flag's answer, or else the only reading, or else the terminal's."""
         if question.name in self.flags:
-            return question.read(self.flags.pop(question.name))
+            self.answered.add(question.name)
+            return question.read(self.flags[question.name])
         if only_reading or (only_reading is not None and not question.required):
             return only_reading
         answer = self._ask(question) if self._ask else None
@@ -111,50 +106,50 @@ class Draft:
             self.open.append(question)
         return answer
 
-    def set(self, key: str, value: object, note: str = "", *, off: bool = False) -> None:
+    def set(self, key: str, value: object, note: str = "") -> None:
         section, _, name = key.rpartition(".")
-        self.page.write(section, name, value, note, off=off)
+        self.page.write(section, name, value, note)
 
     def leave_open(self, question: Question, choices: Sequence[object] | None = None) -> None:
         """Write a choice that the config will not load without."""
         note = f"FILL IN: {question.text}{'' if question.required else '. For none, delete this line'}"
         self.set(question.key, {"choose": list(choices or question.choices)}, note)
 
-    def setting(self, question: Question, only_reading: Answer, role: Role | None = None) -> Answer:
-        """Settle a question, and write it. Several columns are combined as their `role` says."""
+    def setting(self, question: Question, only_reading: Answer) -> Answer:
+        """Settle a question, and write its answer."""
         answer = self.answer(question, only_reading)
         if answer is None:
             self.leave_open(question)
-        elif len(answer) > 1 and role and role.combine:
-            self.set(question.key, self.derive(f"combined_{question.name}", role.combine(*answer)))
         elif answer:
             self.set(question.key, answer[0])
         return answer
 
     def take(self, answer: Answer, table: Sequence[Profile]) -> list[Profile]:
         """The columns that an answer gives a role to."""
-        self.has_open_role |= answer is None
         taken = [column for name in answer or () for column in table if column.name == name]
-        self.free = [column for column in self.free if column not in taken]
+        self._taken.update(taken)
         return taken
 
     def column(
         self,
         role: Role,
         candidates: Sequence[Profile],
-        borne_out: Test = lambda _: True,
-        *,
+        borne_out: Callable[[Profile], bool] = lambda _: True,
         table: Sequence[Profile] | None = None,
-        required: bool = False,
     ) -> Profile | None:
-        """Settle a role, and give its first column. An answer may name any of `table`, or of the policies."""
+        """Settle a role, and give its first column. An answer may name any of `table`, or of the policies.
+
+        With no `candidates` there is none. One is taken unasked if its name is plain, the data bear it out,
+        and no other's name hints at the role.
+        """
         table = self.policies if table is None else table
-        choices = sorted(candidates, key=lambda c: not c.named(role.hint))
-        question = Question(role.key, role.text, names(choices), names(table), None, role.several, required)
-        answer = self.setting(question, role.only_reading(candidates, borne_out), role)
-        if answer is None and role.combine:
-            note = f"to make {question.name} of two columns, name them here and choose this"
-            self.set(f"derived.combined_{question.name}", role.combine("one", "other"), note, off=True)
+        named = [column for column in candidates if role.names(column) or column.named(role.hint)]
+        is_sure = len(named) == 1 and role.names(named[0]) and borne_out(named[0])
+        offered = dict.fromkeys([*named, *candidates, *(c for c in self.free(table) if c.kind == role.kind)])
+        question = replace(role, choices=[*names(offered), *role.choices], others=names(table))
+        answer = self.setting(question, names(named) if is_sure else None if candidates else [])
+        if answer and len(answer) > 1 and role.combine:
+            self.set(role.key, self.derive(f"combined_{role.name}", role.combine(*answer)))
         return next(iter(self.take(answer, table)), None)
 
     def is_open(self, role: Role) -> bool:
@@ -169,5 +164,5 @@ class Draft:
         return name
 
 
-def names(columns: Sequence[Profile]) -> list[str]:
+def names(columns: Iterable[Profile]) -> list[str]:
     return [column.name for column in columns]
