@@ -138,7 +138,10 @@ def _rated(config: Outline) -> Iterator[str]:
             yield f"An override is for {override.model}, which is not modelled. Set columns.incurred."
         elif (peril := models[override.model]) and override.factor not in config.factors_of(peril):
             yield f"An override names {override.factor!r}, which {peril} does not use. Add it to its factors."
-    yield from config.export.faults(config.tariff_factors)
+    for factor in config.export.factors:
+        if factor not in config.tariff_factors:
+            hint = nearest(factor, config.tariff_factors)
+            yield f"export.factors names {factor!r}, which is not a rated factor. {hint}"
 
 
 def _perils(config: Outline) -> Iterator[str]:
@@ -201,7 +204,7 @@ def _exclusions(config: Outline) -> Iterator[str]:
     for label in dict.fromkeys(
         p for peril in config.peril_names for p in config.projection_of(peril).exclude
     ):
-        first, last = months_of(int(label) if label.isdigit() else label)
+        first, last = months_of(label)
         if last - first + 1 < months:
             yield (
                 f"projection.exclude names {label}, but the book is in {config.data.period_length}s. "
@@ -243,10 +246,10 @@ class Config(Outline):
         if "columns" not in info.data or info.data["columns"].incurred or info.data.get("perils"):
             return tariff
         overrides = tuple(
-            o.model_copy(update={"model": Measure.FREQUENCY.value}) if o.model == Measure.PURE_PREMIUM else o
+            o.changed(model=Measure.FREQUENCY.value) if o.model == Measure.PURE_PREMIUM else o
             for o in tariff.overrides
         )
-        return tariff.model_copy(update={"overrides": overrides}) if overrides else tariff
+        return tariff.changed(overrides=overrides) if overrides else tariff
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

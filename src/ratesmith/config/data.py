@@ -94,8 +94,8 @@ def months_of(period: int | str) -> tuple[int, int]:
     >>> months_of(1), months_of("0001Q2"), months_of("0001-12")
     ((12, 23), (15, 17), (23, 23))
     """
-    if isinstance(period, int):
-        return 12 * period, 12 * period + 11
+    if isinstance(period, int) or period.isdigit():
+        return 12 * int(period), 12 * int(period) + 11
     length = 3 if "Q" in period else 1
     first = 12 * int(period[:4]) + length * (int(period[5:]) - 1)
     return first, first + length - 1

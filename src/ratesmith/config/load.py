@@ -18,8 +18,6 @@ from ratesmith.config.decoding import decode
 from ratesmith.config.document import Document, Location
 from ratesmith.config.modelling import Factor
 from ratesmith.config.outline import MAX_FACTORS
-from ratesmith.config.perils import PerilSettings
-from ratesmith.config.projection import CHAIN_LADDER
 from ratesmith.config.section import Section, nearest, sections_in
 from ratesmith.errors import ConfigError
 
@@ -55,13 +53,10 @@ def _section_at(where: Location) -> type[Section]:
 def _unknown_key(where: Location) -> str:
     key, known = str(where[-1]), _section_at(where[:-1]).known_keys()
     hint = nearest(key, known)
+    is_far = hint.startswith("Choose")
     for name, field in Config.model_fields.items():
-        is_block = isinstance(field.annotation, type) and issubclass(field.annotation, Section)
-        if (
-            is_block
-            and key in _section_at((name,)).known_keys()
-            and (len(where) == 1 or hint.startswith("Choose"))
-        ):
+        is_block = field.annotation is _section_at((name,))
+        if is_block and key in _section_at((name,)).known_keys() and (len(where) == 1 or is_far):
             return f"is not a key here. It belongs under {name}."
     return f"is not a known key. {hint}"
 
@@ -125,13 +120,15 @@ def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
     return Config.model_construct(**parts)
 
 
-def _validate(settings: Any, name: str, document: Document | None = None) -> Config:
+def _validate(
+    settings: Any, name: str, document: Document | None = None, folder: Path | None = None
+) -> Config:
     if not isinstance(settings, Mapping):
         state = "is empty" if settings is None else "is not a config"
         raise ConfigError(f"{name} {state}. It needs columns and factors: `ratesmith init FILE` drafts them.")
     faults = list(document.repeats) if document else []
     try:
-        config = Config.model_validate(dict(settings))
+        config = Config.model_validate(dict(settings), context=folder)
         if not faults:
             return config
     except ValidationError as error:
@@ -172,10 +169,10 @@ def read_text(path: Path) -> str:
     return text
 
 
-def parse_config(text: str, name: str = "The config") -> Config:
-    """A config from YAML text, such as dump_config gives."""
+def parse_config(text: str, name: str = "The config", folder: Path | None = None) -> Config:
+    """A config from YAML text, such as dump_config gives. The files that it names are in `folder`."""
     document = Document(text, name)
-    return _validate(document.content, name, document)
+    return _validate(document.content, name, document, folder)
 
 
 def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
@@ -196,32 +193,7 @@ def load_config(source: str | Path | Mapping[str, Any] | Config) -> Config:
     if not isinstance(source, str | Path):
         return _validate(source, "The config")
     path = Path(source)
-    config = parse_config(unicodedata.normalize("NFC", read_text(path)), path.name)
-    return _with_paths_from(path.parent, config)
-
-
-def _with_paths_from(folder: Path, config: Config) -> Config:
-    """`config` with each file that it names made absolute, from `folder`."""
-
-    def resolved(section: Section, *keys: str) -> Any:
-        files = {key: name for key in keys if isinstance(name := getattr(section, key), str) and name}
-        paths = {key: str((folder / Path(name).expanduser()).absolute()) for key, name in files.items()}
-        return section.model_copy(update=paths)
-
-    def with_triangles(owner: Config | PerilSettings) -> Any:
-        if (development := owner.projection.development) is None:
-            return owner
-        keys = [key for key in ("counts", "costs") if getattr(development, key) != CHAIN_LADDER]
-        projection = owner.projection.model_copy(update={"development": resolved(development, *keys)})
-        return owner.model_copy(update={"projection": projection})
-
-    review = config.review.model_copy(update={"incumbent": resolved(config.review.incumbent, "table")})
-    factors = {name: resolved(factor, "lookup") for name, factor in config.factors.items()}
-    perils = {name: with_triangles(peril) for name, peril in config.perils.items()}
-    premium = config.premium and resolved(config.premium, "current_rates")
-    return with_triangles(config).model_copy(
-        update={"review": review, "factors": factors, "perils": perils, "premium": premium}
-    )
+    return parse_config(unicodedata.normalize("NFC", read_text(path)), path.name, path.parent)
 
 
 def dump_config(config: Config) -> str:

@@ -8,20 +8,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ratesmith.config.section import REQUIRED, Level, Section, Text, setting
+from ratesmith.config.section import REQUIRED, File, Level, Section, Text, number, setting
 from ratesmith.model_id import Measure
 
 MAX_BANDS, MAX_PAIRS = 200, 20  # far more than a committee would read
 
 THIN_SHARE = 0.001
 LoadingName = Literal["nil_claims", "large_losses", "recoveries", "off_balance"]
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return math.isfinite(float(text))
-    except ValueError:
-        return False
 
 
 class Factor(Section):
@@ -73,7 +66,7 @@ class Factor(Section):
     location: tuple[Text, Text] | None = setting(
         None, "The columns of each level's latitude and longitude, in degrees, for smoothing over a map."
     )
-    lookup: str | None = setting(
+    lookup: File = setting(
         None,
         "A file with this factor's column and those two, as a path from the config's folder. It may list "
         "places that have no policy.",
@@ -106,11 +99,13 @@ class Factor(Section):
                 raise ValueError(f"{key} is for categories. Set type: categorical, or remove {key}.")
         if self.bands and any(low >= high for low, high in pairwise(self.bands)):
             raise ValueError("bands must rise strictly. List each inner edge once, smallest first.")
-        if strays := [value for value in self.unknown if not _is_number(value)]:
+        if strays := [value for value in self.unknown if math.isnan(number(value))]:
             raise ValueError(f"unknown lists {strays[0]!r}, which is not a number. List numbers alone.")
-        if not _is_number(self.base or "0"):
+        if math.isnan(number(self.base or 0)):
             raise ValueError(f"base {self.base!r} is not a number. Give a value inside the base band.")
-        if self.bands is None and not all(key == "(missing)" or _is_number(key) for key in self.fixed or ()):
+        if self.bands is None and any(
+            key != "(missing)" and math.isnan(number(key)) for key in self.fixed or ()
+        ):
             raise ValueError("fixed names bands that are not given. Add bands, or key it by lower edges.")
 
     def _check_categorical(self) -> None:
@@ -333,9 +328,7 @@ class Incumbent(Section):
 
     frequency: Text | None = setting(None, "The column of today's predicted claims per unit of exposure.")
     severity: Text | None = setting(None, "The column of today's predicted cost per claim.")
-    table: str | None = setting(
-        None, "Or a CSV of today's factor tables, as a path from the config's folder."
-    )
+    table: File = setting(None, "Or a CSV of today's factor tables, as a path from the config's folder.")
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

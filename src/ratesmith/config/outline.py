@@ -47,7 +47,7 @@ class JobSettings(Section):
 def _unbuffered(validation: Validation) -> Validation:
     """`validation` with no IBNR buffer, unless one was asked for."""
     is_given = "ibnr_buffer" in validation.model_fields_set
-    return validation if is_given else validation.model_copy(update={"ibnr_buffer": 0})
+    return validation if is_given else validation.changed(ibnr_buffer=0)
 
 
 class Outline(Section):
@@ -175,21 +175,19 @@ class Outline(Section):
             return self
         peril, rated = self.perils[name], self.factors_of(name)
         overrides = tuple(
-            _changed(override, model=measure.value)
+            override.changed(model=measure.value)
             for override in self.tariff.overrides
             if override.model != Measure.PURE_PREMIUM  # that is of the sum, and no peril's own
             for measure in Measure
             if override.factor in rated and override.model in (measure, ModelId(name, measure).name)
         )
-        columns = _changed(
-            self.columns,
+        columns = self.columns.changed(
             claim_count=peril.claim_count if peril.incurred else self.columns.claim_count,
             incurred=peril.incurred or self.columns.incurred or self.data.claims.amount,
         )
         memory_gb = self.training.memory_gb / (1 + WAITING_SHARE * (len(self.perils) - 1))
         engine_factors = {n: factor for n, factor in self.export.factors.items() if n in rated}
-        return _changed(
-            self,
+        return self.changed(
             perils={},
             premium=None,
             columns=columns,
@@ -197,9 +195,9 @@ class Outline(Section):
             large_losses=peril.large_losses or self.large_losses,
             validation=peril.validation or self.validation,
             projection=self.projection_of(name),
-            training=_changed(self.training, memory_gb=memory_gb),
-            tariff=_changed(self.tariff, overrides=overrides),
-            export=_changed(self.export, factors=engine_factors),
+            training=self.training.changed(memory_gb=memory_gb),
+            tariff=self.tariff.changed(overrides=overrides),
+            export=self.export.changed(factors=engine_factors),
         )
 
     def projection_of(self, peril: str) -> ProjectionSettings:
@@ -245,7 +243,7 @@ class Outline(Section):
         for name, peril in self.perils.items():
             if develops(name) and (peril.validation or not (all_develop or is_given)):
                 own = _unbuffered(peril.validation or self.validation)
-                self.perils[name] = peril.model_copy(update={"validation": own})
+                self.perils[name] = peril.changed(validation=own)
         if all_develop:
             object.__setattr__(self, "validation", _unbuffered(self.validation))
         return self
@@ -256,7 +254,3 @@ class Outline(Section):
         if not re.fullmatch(r"[^./\\`;\x00-\x1f][^/\\`;\x00-\x1f]{0,99}", name):
             raise ValueError("needs 1 to 100 characters, with no / \\ ` or ; and no leading dot. Change it.")
         return name
-
-
-def _changed(section: Any, **changes: Any) -> Any:
-    return section.model_copy(update=changes)

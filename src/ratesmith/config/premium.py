@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, model_validator
 
 from ratesmith.config.projection import as_day, as_share
-from ratesmith.config.section import Section, Text, setting
+from ratesmith.config.section import File, Section, Text, setting
 
 
 def _share(value: Any) -> Any:
@@ -76,7 +76,7 @@ class Premium(Section):
         ge=0,
         le=120,
     )
-    current_rates: str | None = setting(
+    current_rates: File = setting(
         None,
         "A CSV file of the rates in use: `factor`, `level` and `relativity`, with a row for the factor "
         "`(base)` and any for `(fee)`. Each policy is rerated by it, in place of `rate_changes`.",

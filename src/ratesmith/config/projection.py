@@ -8,10 +8,10 @@ import re
 from datetime import date
 from typing import Annotated, Any, Final, Literal, Self
 
-from pydantic import BeforeValidator, WrapValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, ValidationInfo, WrapValidator, model_validator
 
 from ratesmith.config.data import months_of, period_label
-from ratesmith.config.section import REQUIRED, Section, Text, setting
+from ratesmith.config.section import REQUIRED, Section, Text, from_its_folder, number, setting
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import Measure
 
@@ -41,17 +41,9 @@ def as_day(day: Any) -> Any:
     return day
 
 
-def _number(value: Any) -> float:
-    """The value as a finite number, or else NaN."""
-    try:
-        return float(value) if math.isfinite(float(value)) and not isinstance(value, bool) else math.nan
-    except (TypeError, ValueError):
-        return math.nan
-
-
 def as_share(value: Any) -> float:
     """A number, or a percentage such as 5%. Anything else is NaN."""
-    return _number(value[:-1]) / 100 if isinstance(value, str) and value.endswith("%") else _number(value)
+    return number(value[:-1]) / 100 if isinstance(value, str) and value.endswith("%") else number(value)
 
 
 def _rate(value: Any) -> Any:
@@ -85,7 +77,7 @@ def _periods(value: Any) -> Any:
 
 def _row(origin: Any, cells: Any) -> tuple[float | None, ...]:
     if isinstance(cells, list | tuple) and 0 < len(cells) <= MAX_AGES:
-        row = tuple(None if cell is None else _number(cell) for cell in cells)
+        row = tuple(None if cell is None else number(cell) for cell in cells)
         if not any(cell is not None and math.isnan(cell) for cell in row):
             return row
     raise ValueError(f"{origin} must list its cumulative amount at each age, with null for one not known.")
@@ -93,7 +85,7 @@ def _row(origin: Any, cells: Any) -> tuple[float | None, ...]:
 
 def _pattern(value: Any) -> Any:
     if isinstance(value, list | tuple):
-        factors = tuple(map(_number, value))
+        factors = tuple(map(number, value))
         if len(factors) > MAX_AGES or not all(factor > 0 for factor in factors):
             raise ValueError("must list the factors from each age to the next, such as [1.4, 1.1, 1.02].")
         return factors
@@ -106,12 +98,16 @@ def _pattern(value: Any) -> Any:
     )
 
 
+def _triangles_file(pattern: Any, info: ValidationInfo) -> Any:
+    return from_its_folder(pattern, info) if isinstance(pattern, str) and pattern != CHAIN_LADDER else pattern
+
+
 def _tail(value: Any) -> Any:
-    if value != FITTED and not 0 < _number(value) <= 10:
+    if value != FITTED and not 0 < number(value) <= 10:
         raise ValueError(
             f"cannot be {value!r}. Give a factor of at most 10, such as 1.05, or write {FITTED}."
         )
-    return value if value == FITTED else _number(value)
+    return value if value == FITTED else number(value)
 
 
 Day = Annotated[date | None, BeforeValidator(as_day)]
@@ -119,7 +115,9 @@ Rate = Annotated[
     float | Literal["fitted"] | None, BeforeValidator(_rate, json_schema_input_type=float | str | None)
 ]
 Pattern = Annotated[
-    str | tuple[float, ...] | dict[str, tuple[float | None, ...]] | None, BeforeValidator(_pattern)
+    str | tuple[float, ...] | dict[str, tuple[float | None, ...]] | None,
+    BeforeValidator(_pattern),
+    AfterValidator(_triangles_file),
 ]
 """`chain_ladder`, a triangle's file, factors from each age to the next, or a triangle's rows by origin."""
 
@@ -275,7 +273,7 @@ class PerilProjection(Section):
 
     def excludes(self, first_month: int, months: int) -> bool:
         """Whether any of these months is excluded. They are counted from the start of year 0."""
-        spans = (months_of(int(label) if label.isdigit() else label) for label in self.exclude)
+        spans = map(months_of, self.exclude)
         return any(first < first_month + months and first_month <= last for first, last in spans)
 
 
@@ -327,10 +325,9 @@ class ProjectionSettings(PerilProjection):
 
     def merged(self, own: PerilProjection) -> Self:
         """These settings, with a peril's own in their place. Its exclusions are added to the book's."""
-        changes = {
-            "development": own.development or self.development,
-            "trend": self.trend.model_copy(update={k: rate for k, rate in own.trend if rate is not None}),
-            "exclude": self.exclude | own.exclude,
-            "catastrophes": own.catastrophes or self.catastrophes,
-        }
-        return self.model_copy(update=changes)
+        return self.changed(
+            development=own.development or self.development,
+            trend=self.trend.changed(**{measure: rate for measure, rate in own.trend if rate is not None}),
+            exclude=self.exclude | own.exclude,
+            catastrophes=own.catastrophes or self.catastrophes,
+        )

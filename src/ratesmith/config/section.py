@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import math
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, get_args
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import (
     AfterValidator,
@@ -14,6 +16,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationInfo,
     model_validator,
 )
 
@@ -50,6 +53,22 @@ def spell_level(text: str) -> str:
 
 Level = Annotated[Text, AfterValidator(spell_level)]
 """Text that must match a value in the data."""
+
+
+def from_its_folder(name: str | None, info: ValidationInfo) -> str | None:
+    """A path made absolute, if the config came from a file. The context is then that file's folder."""
+    return str((info.context / Path(name).expanduser()).absolute()) if name and info.context else name
+
+
+File = Annotated[str | None, AfterValidator(from_its_folder)]
+
+
+def number(value: Any) -> float:
+    """The value as a finite number, or else NaN."""
+    try:
+        return float(value) if math.isfinite(float(value)) and not isinstance(value, bool) else math.nan
+    except (TypeError, ValueError):
+        return math.nan
 
 
 def fold_name(name: str) -> str:
@@ -96,6 +115,10 @@ class Section(BaseModel):
         block = handler.resolve_ref_schema(schema)
         block["type"] = ["object", "null", *cls.short_form]
         return schema
+
+    def changed(self, **changes: Any) -> Self:
+        """A copy with other values, which are not checked."""
+        return self.model_copy(update=changes)
 
     @classmethod
     def known_keys(cls) -> list[str]:

@@ -32,10 +32,10 @@ def _choose_sheet(
     if not headers:
         raise DataError(f"{file} is empty. Export it again.")
     best = max(headers, key=lambda name: headers[name].merit)
-    rivals = [name for name, header in headers.items() if header.merit[0] == headers[best].merit[0] > 0]
-    if len(rivals) > 1:
+    tied = [name for name, header in headers.items() if header.merit[0] == headers[best].merit[0] > 0]
+    if len(tied) > 1:
         raise DataError(
-            f"{file} has the same columns on the sheets {rivals[0]!r} and {rivals[1]!r}. "
+            f"{file} has the same columns on the sheets {tied[0]!r} and {tied[1]!r}. "
             "Name one in data.sheet (data.claims.sheet for claims), or save it as a file of its own."
         )
     return best, headers[best]

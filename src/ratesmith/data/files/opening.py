@@ -15,7 +15,7 @@ import polars as pl
 
 from ratesmith.config.data import Data
 from ratesmith.config.decoding import decode
-from ratesmith.data.files import typed_files as datasets
+from ratesmith.data.files import typed_files
 from ratesmith.data.files.delimited import read_delimited
 from ratesmith.data.prepare.contract import LINE, READERS_COLUMNS, ROW, place_column
 from ratesmith.errors import DataError
@@ -118,12 +118,12 @@ def open_table(
     """
     name, limit = path.name, partial(_limit_size, name=path.name, settings=settings)
     if path.is_dir():
-        return _typed_table(datasets.read_folder(path, limit), name)
+        return _typed_table(typed_files.read_folder(path, limit), name)
     raw = _unpacked(path, settings)
     if raw is None or raw.startswith(_PARQUET):
-        return _typed_table(datasets.read_parquet(raw or path, name, limit), name)
-    if raw.startswith((datasets.SAS_TABLE, datasets.SAS_TRANSPORT)):
-        return _typed_table(datasets.read_sas(raw, name, settings.encoding), name)
+        return _typed_table(typed_files.read_parquet(raw or path, name, limit), name)
+    if raw.startswith((typed_files.SAS_TABLE, typed_files.SAS_TRANSPORT)):
+        return _typed_table(typed_files.read_sas(raw, name, settings.encoding), name)
     if raw.startswith((_ZIP, _OLD_EXCEL)):
         from ratesmith.data.files.excel import read_workbook
 

@@ -106,10 +106,10 @@ def type_columns(table: RawTable, uses: Uses, settings: Data) -> pl.DataFrame:
         name: _text_cells(table, name) for name, used in textual.items() if used & {"date", "period", "key"}
     }
     # In a file split by commas 1.234 is the plain spelling; and either order of day and month gives one year.
-    evidence = {name: number_clues(text) for name, text in numbers.items()}
+    clues = {name: number_clues(text) for name, text in numbers.items()}
     plain = table.typed or table.separator == ","
-    usual = {name: "point" for name, found in evidence.items() if plain and "," not in (found.doubtful or "")}
-    marks = decide(table, evidence, "decimal", settings.decimal, usual)
+    usual = {name: "point" for name, found in clues.items() if plain and "," not in (found.doubtful or "")}
+    marks = decide(table, clues, "decimal", settings.decimal, usual)
     by_year = settings.period_length == "year"
     years = {name: "day_first" for name in dates if by_year and not uses[name] & {"date", "key"}}
     orders = decide(
@@ -132,7 +132,7 @@ def type_columns(table: RawTable, uses: Uses, settings: Data) -> pl.DataFrame:
             typed = as_date(text, orders[name])
             if "date" in uses[name] or typed.count() * 2 > text.count():
                 columns[name] = _retyped(columns[name].cast(pl.String), typed)
-    if table.separator == ";" or any(found.proofs.keys() == {"comma"} for found in evidence.values()):
+    if table.separator == ";" or any(found.proofs.keys() == {"comma"} for found in clues.values()):
         for name in textual.keys() - numbers.keys():
             if columns[name].dtype == pl.String:
                 columns[name] = columns[name].str.replace(
