@@ -113,6 +113,13 @@ def test_nothing_is_overwritten(init, tmp_path):
 def test_drafts_for_public_books(init, public_data):
     policies, claims = public_data / "pg16trainpol.parquet", public_data / "pg16trainclaim.parquet"
     assert "14 rating factors on 87,228 rows" in init(policies, "--claims", claims)
+    assert set(load_config("ratesmith.yml").data.claims.keys) == {
+        "PolicyID",
+        "LicNb",
+        "Year",
+        "BeginDate",
+        "EndDate",
+    }
     cells, flags = (
         public_data / "MASS_Insurance.parquet",
         ("--exposure", "Holders", "--exposure-unit", "years"),
