@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -110,9 +110,8 @@ def _explained_share(rows: pl.DataFrame, factor: str, half: np.ndarray) -> float
 
 def _is_by_policy(rows: pl.DataFrame) -> bool:
     """Aggregated cells are few, or nearly all have a claim."""
-    return bool(
-        np.average(rows[CLAIMS].to_numpy() > 0, weights=stands_for(rows)) < 0.5 and rows.height >= 200
-    )
+    claiming = np.average(rows[CLAIMS].to_numpy() > 0, weights=stands_for(rows))
+    return bool(claiming < 0.5 and rows.height >= 200)
 
 
 def _exposure_units(rows: pl.DataFrame, unit: str | None, model: str) -> CheckResult:
@@ -120,17 +119,15 @@ def _exposure_units(rows: pl.DataFrame, unit: str | None, model: str) -> CheckRe
     mean = float(rows[EXPOSURE].to_numpy().sum() / stands_for(rows).sum())
     suspect = not unit and _is_by_policy(rows) and mean > MOST_YEARS
     message = f"The mean exposure of a row is {mean:.3g}, and rates are for {unit or 'one unit of it'}."
-    message += (
-        " If it is not in years, set data.exposure_unit, or derive years with `divide`." if suspect else ""
-    )
+    if suspect:
+        message += " If it is not in years, set data.exposure_unit, or derive years with `divide`."
     return EXPOSURE_UNITS.result(model, not suspect, mean, MOST_YEARS, message)
 
 
 def _leakage(rows: pl.DataFrame, config: Config, model: str) -> CheckResult:
     half = draws(rows, config.seed, "leakage") < 0.5
-    shares = (
-        {name: _explained_share(rows, name, half) for name in config.factors} if _is_by_policy(rows) else {}
-    )
+    factors = config.factors if _is_by_policy(rows) else ()
+    shares = {name: _explained_share(rows, name, half) for name in factors}
     for name, share in shares.items():
         if share > LEAK_SHARE:
             raise DataError(
@@ -185,23 +182,20 @@ def _placeholders(rows: pl.DataFrame, config: Config, model: str) -> CheckResult
     return PLACEHOLDER_VALUES.none_of(model, found, "No number looks like a placeholder.", advice)
 
 
-def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str) -> list[Finding]:
-    sparse = [
-        f.name
-        for f in (*folds.skipped, folds.test)
-        if min(f.train[CLAIMS].sum(), f.test[CLAIMS].sum()) < MIN_VALIDATION_CLAIMS
-    ]
+def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str) -> Iterator[Finding]:
+    sparse = [fold.name for fold in (*folds.skipped, folds.test) if fold.is_sparse]
     advice = f"under {MIN_VALIDATION_CLAIMS} claims. It is not tuned on, and as a test it is mostly noise."
-    checks: list[Finding] = [ENOUGH_CLAIMS.none_of(model, sparse, "Every fold has enough claims.", advice)]
+    yield ENOUGH_CLAIMS.none_of(model, sparse, "Every fold has enough claims.", advice)
     if not folds.out_of_time:
         message = (
             "With no periods to compare, the folds are split by policy, so every figure is not out of time."
         )
-        return [*checks, Note(model, "out_of_time", message)]
+        yield Note(model, "out_of_time", message)
+        return
     periods = periods_in(rows, grain_of(config))
     gaps = [f"between {a.label} and {b.label}" for a, b in pairwise(periods) if b.ordinal - a.ordinal > 1]
     advice = "no rows. The folds count the periods that are present."
-    checks.append(MISSING_PERIODS.none_of(model, gaps, "No period is missing.", advice))
+    yield MISSING_PERIODS.none_of(model, gaps, "No period is missing.", advice)
     late = [
         f"{name}={value}"
         for name in config.rated_factors
@@ -211,10 +205,7 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str)
         if value not in known
     ]
     advice = "seen only outside the training periods, so rated as (other)."
-    return [
-        *checks,
-        UNTRAINED_LEVELS.none_of(model, late, "Every level is in the training periods.", advice),
-    ]
+    yield UNTRAINED_LEVELS.none_of(model, late, "Every level is in the training periods.", advice)
 
 
 def screen(
@@ -235,16 +226,12 @@ def screen(
     ]
     if peril.pure_premium:
         largest = min(CostedClaims.of(folds.final).amount.max(), peril.cap.limit or np.inf)
-        share = largest / peril.targets[-1].experience(folds.final).actual.sum()
+        of_cost = peril.targets[-1]
+        share = largest / of_cost.experience(folds.final).total
         message = f"The largest claim is {share:.1%} of the modelled cost."
-        message += (
-            " It can steer the model on its own: set large_losses.cap." if share > LARGEST_CLAIM_SHARE else ""
-        )
-        checks.append(
-            LARGEST_CLAIM.result(
-                peril.targets[-1].name, share <= LARGEST_CLAIM_SHARE, share, LARGEST_CLAIM_SHARE, message
-            )
-        )
+        if not (passed := share <= LARGEST_CLAIM_SHARE):
+            message += " It can steer the model on its own: set large_losses.cap."
+        checks.append(LARGEST_CLAIM.result(of_cost.name, passed, share, LARGEST_CLAIM_SHARE, message))
     if sample.rate < 1:
         message = (
             f"To fit training.memory_gb, the models saw every claim and {sample.rate:.1%} of the other "

@@ -33,6 +33,11 @@ class Fold:
     test: pl.DataFrame
     train_periods: Periods | None = None
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether either side has too few claims for a score to mean much."""
+        return any(rows[CLAIMS].to_numpy().sum() < MIN_VALIDATION_CLAIMS for rows in (self.train, self.test))
+
 
 @dataclass(frozen=True, eq=False)
 class Folds:
@@ -92,11 +97,8 @@ def policy_folds(rows: pl.DataFrame, seed: int) -> list[Fold]:
 def _schedule(rows: pl.DataFrame, periods: Periods, config: Config) -> list[tuple[Periods, Periods]]:
     """`walk_forward`, except that a developed period which has barely begun goes with the one before it."""
     settings = config.validation
-    if (
-        config.projection.development
-        and not settings.ibnr_buffer
-        and len(periods) > settings.min_train_periods + 1
-    ):
+    has_spare = len(periods) > settings.min_train_periods + 1
+    if config.projection.development and not settings.ibnr_buffer and has_spare:
         before, newest = (rows.filter(pl.col(PERIOD) == p.ordinal)[EXPOSURE].sum() for p in periods[-2:])
         if float(newest) < SLIVER * float(before):
             *earlier, (train, test), (final, _) = walk_forward(periods[:-1], settings)
@@ -121,12 +123,7 @@ def make_folds(rows: pl.DataFrame, config: Config, *, is_peril: bool = False) ->
         Fold(span(scored), in_periods(rows, train), in_periods(rows, scored), train)
         for train, scored in (*mature, plan[-1])
     )
-    sparse = [
-        fold
-        for fold in earlier
-        if min(fold.train[CLAIMS].to_numpy().sum(), fold.test[CLAIMS].to_numpy().sum())
-        < MIN_VALIDATION_CLAIMS
-    ]
+    sparse = [fold for fold in earlier if fold.is_sparse]
     tuning = [fold for fold in earlier if fold not in sparse] or policy_folds(test.train, config.seed)
     return Folds(tuning, test, in_periods(rows, final), final, sparse)
 

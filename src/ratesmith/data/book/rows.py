@@ -78,12 +78,12 @@ def coordinates(factor: str) -> tuple[str, str]:
 
 
 def quoted(factor: str) -> str:
-    """The column that keeps a zoned factor's own values, in rows where stand-ins have replaced them."""
+    """The column that keeps a zoned factor's own values, in rows where it is encoded out of fold."""
     return f"_quoted_{factor}"
 
 
 def as_quoted(rows: pl.DataFrame) -> pl.DataFrame:
-    """`rows` with any stand-ins replaced by the factors' own values."""
+    """`rows` with any out-of-fold encoding replaced by the factors' own values."""
     kept = {quoted(name): name for name in rows.columns if quoted(name) in rows.columns}
     return rows.drop(kept.values()).rename(kept)
 

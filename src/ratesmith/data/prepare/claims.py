@@ -21,11 +21,13 @@ from ratesmith.data.book.periods import grain_of, ordinal_of
 from ratesmith.data.book.rows import PERIOD, UNVALUED, Sums
 from ratesmith.data.prepare import contract, history, peril_columns, reconcile
 from ratesmith.data.prepare.columns import TypedColumns, absent_columns, describe_absent
-from ratesmith.data.prepare.contract import FAULTS, TOTALS_ROWS
+from ratesmith.data.prepare.contract import TOTALS_ROWS
+from ratesmith.data.prepare.reconcile import measure_claims
 from ratesmith.data.prepare.working_columns import (
     AMOUNT,
     AS_AT,
     CLAIM,
+    FAULTS,
     JOIN,
     LOSS_DATE,
     OUTCOME,
@@ -33,7 +35,7 @@ from ratesmith.data.prepare.working_columns import (
     PLACE,
     POLICY,
     WANTED,
-    join_key,
+    leave_out,
     loosely,
 )
 from ratesmith.errors import ConfigError
@@ -147,7 +149,7 @@ class ClaimsTable:
         typed = TypedColumns(rows, self.derived, self.config.data, filter(None, [self.amount]))
         place, _ = contract.place_column(self.columns)
         amount = typed.amount(self.amount) if self.amount else typed.constant(0, pl.Float64)
-        marked = pl.DataFrame({JOIN: join_key(typed, self.keys.values()), AMOUNT: amount.fill_null(0)})
+        marked = pl.DataFrame({JOIN: typed.key(self.keys.values()), AMOUNT: amount.fill_null(0)})
         for column, name, read, dtype in (
             (CLAIM, settings.claim_id, typed.category, pl.String),
             (AS_AT, settings.as_at, typed.moment, pl.Date),
@@ -160,15 +162,14 @@ class ClaimsTable:
             **{column: typed.category(name) for column, name in self.references.items()},
             UNVALUED: amount.is_null(),
             _CLIPPED: typed.clipped.get(self.amount or "", 0.0),
-            _PART: join_key(typed, filtered) if filtered else None,
+            _PART: typed.key(filtered) if filtered else None,
             PLACE: rows.get_column(place) if place else None,
             TOTALS_ROWS: rows.get_column(TOTALS_ROWS, default=None),
             POLICY: typed.category(next(iter(self.keys.values()))),
             PERIOD: self._period(typed),
-            OUTCOME: typed.left_out(settings.keep, settings.drop, reconcile.claims_filter_step),
-            PERIL: peril_columns.peril_of_claims(
-                typed, self.config
-            ),  # after the filters, which spare a faulty row
+            OUTCOME: typed.left_out(settings),
+            # After the filters, which spare a faulty row.
+            PERIL: peril_columns.peril_of_claims(typed, self.config),
             JOIN: loosely(pl.col(JOIN)) if settings.match == "loose" else pl.col(JOIN),
         }
         marked = marked.with_columns(**marks, **{FAULTS: contract.faults_by_row(typed.faults)})
@@ -183,8 +184,7 @@ class ClaimsTable:
             if (catastrophes := self.config.projection_of(peril).catastrophes)
             for event in catastrophes.events
         ]
-        outcome = pl.when(pl.any_horizontal(False, *during)).then(pl.lit(reconcile.IN_CATASTROPHES))
-        return marked.with_columns(pl.coalesce(OUTCOME, outcome).alias(OUTCOME))
+        return leave_out(marked, pl.any_horizontal(False, *during), reconcile.IN_CATASTROPHES)
 
     def _as_it_stood(self, marked: pl.DataFrame) -> pl.DataFrame:
         """Leave out each row that is dated after the valuation, and let it supersede no other."""
@@ -230,8 +230,7 @@ class ClaimsTable:
         # Part of a claim's cost would be a wrong cost, so one faulty row sets the whole claim aside.
         faulty = pl.col(FAULTS).is_not_null()
         spoiled = faulty | (faulty.any().over(claim) & pl.col(CLAIM).is_not_null())
-        aside = pl.when(spoiled).then(pl.lit(reconcile.CLAIMS_QUARANTINED))
-        return marked.with_columns(pl.coalesce(OUTCOME, aside).alias(OUTCOME))
+        return leave_out(marked, spoiled, reconcile.CLAIMS_QUARANTINED)
 
     def whole_claims(self, settled: pl.DataFrame) -> pl.DataFrame:
         """One row for each claim that stands, with its whole cost and the details of its latest row."""
@@ -256,11 +255,6 @@ class ClaimsTable:
         # Only the valuation that stands was checked for repeats.
         once = sound.sort(AMOUNT).unique([JOIN, CLAIM, AS_AT, _PART], keep="last")
         return history.of_valuations(once.join(aside, on=[JOIN, CLAIM], how="anti"))
-
-
-def measure_claims(claims: pl.DataFrame) -> np.ndarray:
-    """Rows of the claims table as the reconciliation counts them: no policy rows or exposure."""
-    return np.array([0, 0, claims.height, claims[AMOUNT].sum()], float)
 
 
 def _copies(settled: pl.DataFrame) -> pl.DataFrame:

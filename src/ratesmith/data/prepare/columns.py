@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 
 import numpy as np
 import polars as pl
 
-from ratesmith.config.data import Data, Derived, Flag, lineage, sources
+from ratesmith.config.data import Claims, Data, Derived, lineage, sources
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.data.book.periods import Grain
-from ratesmith.data.prepare import contract
+from ratesmith.data.prepare import contract, reconcile
 from ratesmith.data.prepare.contract import Fault
 from ratesmith.data.prepare.period_labels import as_closing_day, as_period
 from ratesmith.data.prepare.values import as_answer, as_category, as_date, as_number, is_blank, only_where
+from ratesmith.data.prepare.working_columns import BETWEEN_KEYS
 from ratesmith.errors import DataError
 
 # A Float64 holds 15 to 16 digits, and arithmetic spoils the last two or three.
 _SIGNIFICANT_DIGITS = 13
 _DECIMALS_OF_A_DIFFERENCE = 9
-
-Filters = Mapping[str, Sequence[str | None]]
 
 
 def find_column(name: str, columns: Sequence[str]) -> str | None:
@@ -60,23 +59,14 @@ def years_between(start: pl.Series, end: pl.Series) -> pl.Series:
 
     Days / 365.25 would leave a driver aged 24.999 on some 25th birthdays.
     """
-    first, last = pl.col("start"), pl.col("end")
 
-    def anniversary(years: pl.Expr) -> pl.Expr:
-        return first.dt.offset_by(years.cast(pl.String) + "y")
+    def anniversary(years: pl.Series) -> pl.Series:
+        return start.dt.offset_by(years.cast(pl.String) + "y")
 
-    apart = last.dt.year() - first.dt.year()
-    whole = pl.col("whole")
-    return (
-        pl.DataFrame({"start": start, "end": end})
-        .with_columns(whole=apart - (anniversary(apart) > last).cast(pl.Int32))
-        .with_columns(since=anniversary(whole), until=anniversary(whole + 1))
-        .select(
-            whole
-            + (last - pl.col("since")).dt.total_days() / (pl.col("until") - pl.col("since")).dt.total_days()
-        )
-        .to_series()
-    )
+    apart = end.dt.year() - start.dt.year()
+    whole = apart - (anniversary(apart) > end).cast(pl.Int32)
+    since, until = anniversary(whole), anniversary(whole + 1)
+    return whole + (end - since).dt.total_days() / (until - since).dt.total_days()
 
 
 def _tidy(numbers: pl.Series) -> pl.Series:
@@ -87,12 +77,6 @@ def _tidy(numbers: pl.Series) -> pl.Series:
 def _difference(left: pl.Series, right: pl.Series | float) -> pl.Series:
     # The noise of a difference is relative to its terms, and not to the result.
     return _tidy((left - right).round(_DECIMALS_OF_A_DIFFERENCE))
-
-
-def _flag(numbers: pl.Series, flag: Flag) -> pl.Series:
-    above = -np.inf if flag.above is None else flag.above
-    below = np.inf if flag.below is None else flag.below
-    return numbers.is_between(above, below, closed="none")
 
 
 class TypedColumns:
@@ -142,10 +126,19 @@ class TypedColumns:
     def category(self, name: str) -> pl.Series:
         return as_category(self._column(name))
 
-    def number(self, name: str) -> pl.Series:
-        numbers = self._numbers(name)
+    def key(self, names: Iterable[str]) -> pl.Series:
+        """Several columns as one text value. Each is spelled as a category, so that 1552.0 matches 1552."""
+        parts = [self.category(name) for name in names]
+        known = pl.any_horizontal(part.is_not_null() for part in parts)
+        joined = pl.concat_str([part.fill_null("") for part in parts], separator=BETWEEN_KEYS)
+        return pl.select(pl.when(known).then(joined)).to_series()
+
+    def _finite(self, name: str, numbers: pl.Series) -> pl.Series:
         self.note(name, contract.INFINITE, infinite := numbers.is_infinite())
         return only_where(numbers, ~infinite) if infinite.any() else numbers
+
+    def number(self, name: str) -> pl.Series:
+        return self._finite(name, self._numbers(name))
 
     def amount(self, name: str) -> pl.Series:
         """A cost, for which accountants write a dash to mean nil. It is null where it is not known.
@@ -168,9 +161,8 @@ class TypedColumns:
     def count(self, name: str, nil_where: pl.Series | None = None) -> pl.Series:
         """A count of claims: a whole number, or yes or no. It may be empty only in the rows `nil_where`."""
         self._dashes_to_nil(name)
-        counts = self._read(name, None, as_answer, self._settings.decimal, contract.NOT_A_NUMBER)
-        self.note(name, contract.INFINITE, infinite := counts.is_infinite())
-        counts = only_where(counts, ~infinite)
+        counts = self._read(name, partial(as_answer, decimal=self._settings.decimal), contract.NOT_A_NUMBER)
+        counts = self._finite(name, counts)
         if nil_where is not None:
             counts = counts.fill_null(0).zip_with(nil_where.fill_null(False), counts)
         counts = self.required(name, counts)
@@ -180,35 +172,31 @@ class TypedColumns:
 
     def yes_or_no(self, name: str) -> pl.Series:
         """True for yes or a number above 0, and false for no, any other number or an empty cell."""
-        numbers = self._read(name, None, as_answer, self._settings.decimal, contract.NOT_YES_OR_NO)
+        numbers = self._read(name, partial(as_answer, decimal=self._settings.decimal), contract.NOT_YES_OR_NO)
         return (numbers > 0).fill_null(False)
 
     def date(self, name: str, reader: str | None = None) -> pl.Series:
-        return self._read(name, reader, as_date, self._settings.dates, contract.NOT_A_DATE)
+        return self._read(name, partial(as_date, order=self._settings.dates), contract.NOT_A_DATE, reader)
 
     def moment(self, name: str) -> pl.Series:
         """A date, or the last day of a period that is named in its place, as valuations often are."""
-        return self._read(name, None, as_closing_day, self._settings.dates, contract.NOT_A_DATE)
+        return self._read(name, partial(as_closing_day, order=self._settings.dates), contract.NOT_A_DATE)
 
     def period(self, name: str, reader: str | None = None) -> pl.Series:
         """The ordinal of each row's period, of the length that `data.period_length` gives."""
         grain = Grain(self._settings.period_length)
+        convert = partial(as_period, grain=grain, order=self._settings.dates)
+        return self._read(name, convert, contract.not_a_period(grain), reader)
 
-        def convert(values: pl.Series, order: str | None) -> pl.Series:
-            return as_period(values, grain, order)
-
-        return self._read(name, reader, convert, self._settings.dates, contract.not_a_period(grain))
-
-    def left_out(self, keep: Filters, drop: Filters, step: Callable[[str, str], str]) -> pl.Expr:
-        """For each row, `step(action, column)` of the first filter that leaves it out, or else null.
+    def left_out(self, settings: Data | Claims) -> pl.Expr:
+        """For each row, the step of the first filter that leaves it out, or else null.
 
         A row whose value is unreadable is not left out, so that it is reported as a fault.
         """
         steps: list[pl.Expr] = [pl.lit(None, pl.String)]
-        for action, filters in (("keep", keep), ("drop", drop)):
-            for name, values in filters.items():
-                applies = is_among(self.category(name), values) == (action == "drop")
-                steps.append(pl.when(applies & ~self.spoiled(name)).then(pl.lit(step(action, name))))
+        for step, name, values, drops in reconcile.filters(settings):
+            applies = is_among(self.category(name), values) == drops
+            steps.append(pl.when(applies & ~self.spoiled(name)).then(pl.lit(step)))
         return pl.coalesce(steps)
 
     def _dashes_to_nil(self, name: str) -> None:
@@ -229,21 +217,17 @@ class TypedColumns:
         return self.constant(None, pl.Float64) if found is None else self._rows.get_column(found)
 
     def _read(
-        self,
-        name: str,
-        reader: str | None,
-        convert: Callable[[pl.Series, str | None], pl.Series],
-        setting: str | None,
-        kind: str,
+        self, name: str, convert: Callable[[pl.Series], pl.Series], kind: str, reader: str | None = None
     ) -> pl.Series:
         raw = self._column(name, reader)
-        typed = convert(raw, setting)
+        typed = convert(raw)
         if typed.null_count() > raw.null_count():
             self.note(name, kind, typed.is_null() & ~is_blank(raw), raw)
         return typed
 
     def _numbers(self, name: str, reader: str | None = None) -> pl.Series:
-        return self._read(name, reader, as_number, self._settings.decimal, contract.NOT_A_NUMBER)
+        convert = partial(as_number, decimal=self._settings.decimal)
+        return self._read(name, convert, contract.NOT_A_NUMBER, reader)
 
     def _start(self, name: str, rule: Derived) -> pl.Series:
         if rule.source is not None:
@@ -301,7 +285,9 @@ class TypedColumns:
         if rule.flag is None:
             return values
         if rule.flag.among is None:
-            return _flag(values, rule.flag).cast(pl.Int8)
+            above = -np.inf if rule.flag.above is None else rule.flag.above
+            below = np.inf if rule.flag.below is None else rule.flag.below
+            return values.is_between(above, below, closed="none").cast(pl.Int8)
         levels = as_category(values)
         listed = is_among(levels, rule.flag.among)
         return only_where(listed, listed | levels.is_not_null() | (None in rule.flag.among)).cast(pl.Int8)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import polars as pl
 
+from ratesmith.data.prepare.working_columns import FAULTS, PLACE, POLICY
 from ratesmith.errors import DataError
 
 LINE = "_ratesmith_line"  # a row's line in the text file that it came from
 ROW = "_ratesmith_row"  # or else its row in the sheet or table
 TOTALS_ROWS = "_ratesmith_totals"  # in a file's first row, how many totals rows were left out, if any were
 READERS_COLUMNS = (LINE, ROW, TOTALS_ROWS)
-FAULTS = "_faults"  # String: all that is wrong with a row, null if nothing is
 MAX_LEVELS = 50_000  # a judgement: above France's 35,000 communes, and below most books' policy ids
 MAX_FAULTS_SHOWN = 30  # about a screen
 _MAX_VALUE_SHOWN = 60  # characters, so that a fault fits on a line
@@ -120,7 +120,7 @@ def fault_text(column: str, kind: str, value: pl.Expr) -> pl.Expr:
     return pl.lit(f"{column}{_FIELD}{kind}{_FIELD}") + shown
 
 
-def add_fault(faults: pl.Expr, fault: pl.Expr) -> pl.Expr:
+def _add_fault(faults: pl.Expr, fault: pl.Expr) -> pl.Expr:
     return pl.coalesce(faults + _RECORD + fault, faults, fault)
 
 
@@ -130,7 +130,7 @@ def with_fault(rows: pl.DataFrame, where: pl.Expr, column: str, kind: str, value
     if not found.any():
         return rows
     return rows.with_columns(
-        add_fault(pl.col(FAULTS), pl.when(found).then(fault_text(column, kind, value))).alias(FAULTS)
+        _add_fault(pl.col(FAULTS), pl.when(found).then(fault_text(column, kind, value))).alias(FAULTS)
     )
 
 
@@ -139,27 +139,17 @@ def faults_by_row(faults: Iterable[Fault]) -> pl.Expr:
     merged: pl.Expr = pl.lit(None, pl.String)
     for column, kind, rows, values in faults:
         found = pl.when(rows).then(fault_text(column, kind, pl.lit(values)))
-        merged = pl.lit(pl.select(add_fault(merged, found)).to_series())
+        merged = pl.lit(pl.select(_add_fault(merged, found)).to_series())
     return merged
 
 
 def list_faults(rows: pl.DataFrame, source: str) -> pl.DataFrame:
-    """One row of QUARANTINE_SCHEMA for each fault, from rows that have `_line`, `_policy` and FAULTS."""
-    faulty = rows.select("_line", "_policy", FAULTS).filter(pl.col(FAULTS).is_not_null())
-    parts = pl.col(FAULTS).str.split(_FIELD).list
-    return (
-        faulty.with_columns(pl.col(FAULTS).str.split(_RECORD))
-        .explode(FAULTS)
-        .select(
-            source=pl.lit(source),
-            line="_line",
-            policy_id="_policy",
-            column_name=parts.get(0),
-            fault=parts.get(1),
-            value=parts.get(2),
-        )
-        .cast(QUARANTINE_SCHEMA)
-    )
+    """One row of QUARANTINE_SCHEMA for each fault, from rows that have PLACE, POLICY and FAULTS."""
+    faulty = rows.select(PLACE, POLICY, FAULTS).drop_nulls(FAULTS)
+    each = faulty.with_columns(pl.col(FAULTS).str.split(_RECORD)).explode(FAULTS)
+    parts = pl.col(FAULTS).str.split_exact(_FIELD, 2).struct.rename_fields(["column_name", "fault", "value"])
+    listed = each.select(parts.struct.unnest(), source=pl.lit(source), line=PLACE, policy_id=POLICY)
+    return listed.select(list(QUARANTINE_SCHEMA)).cast(QUARANTINE_SCHEMA)
 
 
 def first_faults(faults: pl.DataFrame) -> pl.DataFrame:

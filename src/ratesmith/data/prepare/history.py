@@ -8,24 +8,8 @@ from __future__ import annotations
 
 import polars as pl
 
-from ratesmith.data.book.rows import (
-    HISTORY,
-    LOST_ON,
-    MOVED_BY,
-    MOVED_ON,
-    OPENED,
-    PERIOD,
-)
-from ratesmith.data.prepare.working_columns import (
-    AMOUNT,
-    AS_AT,
-    CLAIM,
-    INDEX,
-    JOIN,
-    LOSS_DATE,
-    PERIL,
-    WANTED,
-)
+from ratesmith.data.book.rows import LOST_ON, MOVED_BY, MOVED_ON, OPENED, PERIOD
+from ratesmith.data.prepare.working_columns import AMOUNT, AS_AT, CLAIM, JOIN, LOSS_DATE, PERIL, WANTED
 
 _CLAIM = (JOIN, CLAIM)
 _PART = (JOIN, CLAIM, PERIL)
@@ -33,7 +17,9 @@ _DETAILS = (PERIOD, LOSS_DATE)  # which place a claim, and are those of its late
 
 
 def _movements(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.select(JOIN, PERIL, *_DETAILS, AS_AT, AMOUNT, pl.col(OPENED).cast(pl.Float64))
+    """The columns that place each movement, and those of the HISTORY."""
+    history = {MOVED_ON: AS_AT, LOST_ON: LOSS_DATE, MOVED_BY: AMOUNT}
+    return rows.select(JOIN, PERIL, *_DETAILS, pl.col(OPENED).cast(pl.Float64), **history)
 
 
 def of_transactions(rows: pl.DataFrame, *, are_claims: bool) -> pl.DataFrame:
@@ -55,23 +41,7 @@ def of_valuations(rows: pl.DataFrame) -> pl.DataFrame:
     # As in `ClaimsTable.settle`: a claim that was never under two perils at once has moved between them.
     grid = grid.with_columns(_at_once=pl.col(OPENED).count().over(*_CLAIM, AS_AT) > 1)
     value = pl.col(AMOUNT, OPENED).cast(pl.Float64)
-    standing = (
-        pl.when(pl.col("_at_once").any().over(_CLAIM))
-        .then(pl.col(name).cast(pl.Float64).forward_fill().over(_PART))
-        .otherwise(name)
-        .fill_null(0)
-        for name in (AMOUNT, OPENED)
-    )
+    has_parts = pl.col("_at_once").any().over(_CLAIM)
+    standing = pl.when(has_parts).then(value.forward_fill().over(_PART)).otherwise(value).fill_null(0)
     changes = (value - value.shift(fill_value=0)).over(_PART)
     return _movements(grid.with_columns(standing).with_columns(changes))
-
-
-def history_by_row(placed: pl.DataFrame, height: int) -> pl.DataFrame:
-    """The columns of the HISTORY for each of `height` policy rows, from movements that have an INDEX."""
-    named = placed.drop_nulls(INDEX).rename({AS_AT: MOVED_ON, LOSS_DATE: LOST_ON, AMOUNT: MOVED_BY})
-    by_row = named.sort(INDEX, *HISTORY).group_by(INDEX, maintain_order=True).agg(*HISTORY)
-    # Rows with no claim share one row of empty lists, which is first.
-    lists = pl.concat([pl.DataFrame({name: [[]] for name in HISTORY}, HISTORY), by_row.drop(INDEX)])
-    return lists.rechunk()[
-        pl.zeros(height, pl.Int64, eager=True).scatter(by_row[INDEX], range(1, lists.height))
-    ]

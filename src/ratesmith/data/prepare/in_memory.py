@@ -15,6 +15,7 @@ from ratesmith.data.prepare.keys import number_twins
 from ratesmith.data.prepare.peril_columns import spell_cover
 from ratesmith.data.prepare.policies import type_factor
 from ratesmith.data.prepare.steps import Preparation
+from ratesmith.data.prepare.working_columns import FAULTS
 from ratesmith.errors import DataError
 from ratesmith.model_id import cover_factor
 
@@ -82,9 +83,7 @@ def prepare_factors(rows: pl.DataFrame, config: Config, names: Iterable[str] | N
     if typed.faults:
         rows = _numbered(rows)
         place, unit = contract.place_column(rows.columns)
-        marked = rows.select(
-            contract.faults_by_row(typed.faults).alias(contract.FAULTS), _line=place, _policy=None
-        )
+        marked = rows.select(contract.faults_by_row(typed.faults).alias(FAULTS), _line=place, _policy=None)
         examples = contract.first_faults(contract.list_faults(marked, "policies"))
         lines += contract.describe_faults(examples, "policies", rows.height, unit)
     if lines:

@@ -13,7 +13,7 @@ from ratesmith.config import Config
 from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, grain_of, span
 from ratesmith.data.book.rows import EXPOSURE, PERIOD, Sums
 from ratesmith.data.prepare.terms import DAYS
-from ratesmith.data.prepare.working_columns import AMOUNT, END, INDEX, LOSS_DATE, PERIL, START
+from ratesmith.data.prepare.working_columns import AMOUNT, END, INDEX, LOSS_DATE, PERIL, SOUND, START
 from ratesmith.model_id import UNNAMED
 
 # If a stretch of cover should have had this many claims, none is a 1 in 20,000 chance (e to the -10).
@@ -38,9 +38,9 @@ def _by_day(days: pl.Series, weights: np.ndarray | None = None) -> np.ndarray:
     return np.bincount(numbers.to_numpy(), weights, _CALENDAR_DAYS).astype(float)
 
 
-def tally_dates(rows: pl.DataFrame, kept: pl.Series, claims: pl.DataFrame, config: Config) -> Sums:
-    """The cover of the `kept` rows, and their placed `claims`: by day where dates allow, or by period."""
-    claims, totals = claims.drop_nulls(INDEX), Sums()
+def tally_dates(rows: pl.DataFrame, claims: pl.DataFrame, config: Config) -> Sums:
+    """The cover of the sound rows, and their placed `claims`: by day where dates allow, or by period."""
+    kept, claims, totals = rows.select(SOUND).to_series(), claims.drop_nulls(INDEX), Sums()
     claims = claims.filter(kept[claims[INDEX]])
     if config.data.claims.loss_date:
         for (peril,), own in claims.drop_nulls(LOSS_DATE).group_by(pl.col(PERIL).fill_null(UNNAMED)):
@@ -81,16 +81,14 @@ def _silent_days(cover: np.ndarray, losses: np.ndarray, config: Config) -> dict[
     months = (np.datetime64(_CALENDAR_START) + np.arange(_CALENDAR_DAYS)).astype("datetime64[M]").astype(int)
     excluded = [m for m in np.unique(months[cover > 0]).tolist() if _is_excluded(config, m + 12 * 1970, 1)]
     cover, (first, last) = cover * ~np.isin(months, excluded), np.flatnonzero(losses)[[0, -1]]
+    start = "set data.periods.first to the first period that the claims table covers in full."
+    end = "set data.earned_to to the date of the extract."
     ends = {
-        f"No loss is dated before {_day(first)}: set data.periods.first to the first period that the claims "
-        "table covers in full.": cover[:first].sum(),
-        f"No loss is dated after {_day(last)}: set data.earned_to to the date of the extract.": cover[
-            last + 1 :
-        ].sum(),
+        f"No loss is dated before {_day(first)}: {start}": cover[:first].sum(),
+        f"No loss is dated after {_day(last)}: {end}": cover[last + 1 :].sum(),
     }
-    found = {
-        say: years for say, years in ends.items() if years * losses.sum() >= _IMPLAUSIBLY_FEW * cover.sum()
-    }
+    least = _IMPLAUSIBLY_FEW * cover.sum() / losses.sum()
+    found = {advice: years for advice, years in ends.items() if years >= least}
     between = slice(first, last + 1)  # a day counts once, so that a storm does not make calm seem strange
     for gap in _gaps(cover[between], losses[between].clip(0, 1), DAYS_IN_A_YEAR, _IMPLAUSIBLE_GAP):
         days = f"from {_day(first + gap.start)} to {_day(first + gap.stop - 1)}"

@@ -12,33 +12,15 @@ from ratesmith.data.book.peril_views import COVERED, NOT_COVERED, SHARE
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, UNVALUED, Sums, of_peril
 from ratesmith.data.prepare import contract, reconcile
 from ratesmith.data.prepare.columns import TypedColumns, is_among
+from ratesmith.data.prepare.working_columns import CLAIMED
 from ratesmith.model_id import cover_factor
 
 _ROUNDED_COST = 0.5  # how far out each peril's cost may be, if an extract gives whole units of money
 
 
-def sources_of(outcome: str, config: Config) -> list[str]:
-    """The columns of the policy table that hold the perils' counts (for CLAIMS) or costs (for INCURRED)."""
-    named = (p.claim_count if outcome == CLAIMS else p.incurred for p in config.perils.values())
-    return [name for name in named if name]
-
-
-def policy_columns(config: Config) -> list[str]:
-    """The columns that the perils ask of the policy table."""
-    named = ((p.claim_count, p.incurred, p.exposure, p.covered) for p in config.perils.values())
-    return [name for names in named for name in names if name]
-
-
 def claim_columns(config: Config) -> list[str]:
     """The columns of the claims table that tell the perils apart."""
     return list(dict.fromkeys(name for peril in config.perils.values() for name in peril.claims))
-
-
-def measured_columns(config: Config) -> list[str]:
-    """The columns that `read_perils` adds."""
-    return [
-        of_peril(column, name) for name in config.perils for column in (EXPOSURE, CLAIMS, INCURRED, UNVALUED)
-    ]
 
 
 def _exposure(typed: TypedColumns, peril: PerilSettings, whole: pl.Series) -> pl.Series:
@@ -115,10 +97,10 @@ def tally_perils(kept: pl.DataFrame, config: Config) -> Sums:
             *(pl.col(of_peril(column, name)).alias(column) for column in (CLAIMS, INCURRED, UNVALUED)),
         )
         covered = rows.filter(pl.col(EXPOSURE) > 0)
-        claimed = rows.filter(pl.col(EXPOSURE) == 0, (pl.col(CLAIMS) != 0) | (pl.col(INCURRED) != 0))
-        totals[name, reconcile.WITHOUT_THE_COVER] = -reconcile.measure(claimed)
-        totals[name, reconcile.WITH_THE_COVER] = reconcile.measure(covered)
-        totals[name, reconcile.UNKNOWN_AMOUNTS] = reconcile.unvalued(covered)
-        for step, (applies, _) in reconcile.COST_NOTES.items():
-            totals[name, step] = reconcile.measure(covered.filter(applies))
+        own = {
+            reconcile.WITHOUT_THE_COVER: -reconcile.measure(rows.filter(pl.col(EXPOSURE) == 0, CLAIMED)),
+            reconcile.WITH_THE_COVER: reconcile.measure(covered),
+            reconcile.UNKNOWN_AMOUNTS: reconcile.unvalued(covered),
+        }
+        totals |= {(name, step): sums for step, sums in (own | reconcile.odd_costs(covered)).items()}
     return totals

@@ -25,12 +25,13 @@ from ratesmith.data.book.rows import (
 from ratesmith.data.prepare import contract, peril_columns, reconcile
 from ratesmith.data.prepare.claims import ClaimsTable
 from ratesmith.data.prepare.columns import TypedColumns, absent_columns, describe_absent
-from ratesmith.data.prepare.contract import FAULTS, TOTALS_ROWS
+from ratesmith.data.prepare.contract import TOTALS_ROWS
 from ratesmith.data.prepare.period_labels import is_outside
 from ratesmith.data.prepare.terms import DAYS, end_where_earned, read_terms
 from ratesmith.data.prepare.values import only_where
 from ratesmith.data.prepare.working_columns import (
     END,
+    FAULTS,
     JOIN,
     OUTCOME,
     PLACE,
@@ -38,7 +39,6 @@ from ratesmith.data.prepare.working_columns import (
     REVERSAL,
     START,
     WANTED,
-    join_key,
     loosely,
 )
 from ratesmith.model_id import UNNAMED
@@ -55,9 +55,8 @@ def without_placeholders(values: pl.Series, factor: Factor) -> pl.Series:
 
 def type_factor(typed: TypedColumns, name: str, config: Config) -> pl.Series:
     factor = config.factors[name]
-    return without_placeholders(typed.number(name) if factor.numeric else typed.category(name), factor).alias(
-        name
-    )
+    values = typed.number(name) if factor.numeric else typed.category(name)
+    return without_placeholders(values, factor).alias(name)
 
 
 def charged_columns(config: Config) -> dict[str, str]:
@@ -91,10 +90,7 @@ class PolicyTable:
 
     @property
     def _coordinates(self) -> dict[str, str]:
-        """The user's column behind each prepared coordinate.
-
-        Where a lookup file has them, they are optional.
-        """
+        """The user's column behind each prepared coordinate. It is optional where there is a lookup file."""
         return {
             column: name
             for factor, settings in self.config.factors.items()
@@ -108,9 +104,11 @@ class PolicyTable:
         config, roles = self.config, self.config.columns
         outcomes = list(self.claims.keys) if self.claims else [roles.claim_count, roles.incurred]
         names = [roles.policy_id, roles.period, roles.exposure_column, roles.start_date, roles.end_date]
-        names += [*peril_columns.policy_columns(config), *charged_columns(config).values()]
-        names += [*outcomes, *config.factors, *config.protected, *config.data.keep, *config.data.drop]
-        return [name for name in (*names, *self._incumbent.values(), *self._coordinates.values()) if name]
+        for peril in config.perils.values():
+            names += [peril.claim_count, peril.incurred, peril.exposure, peril.covered]
+        names += [*charged_columns(config).values(), *outcomes, *config.factors, *config.protected]
+        names += [*config.data.keep, *config.data.drop, *self._incumbent.values()]
+        return [name for name in (*names, *self._coordinates.values()) if name]
 
     @property
     def absent(self) -> list[str]:
@@ -129,14 +127,13 @@ class PolicyTable:
     @property
     def schema(self) -> pl.Schema:
         """The columns that `mark` gives."""
-        numbers = dict.fromkeys([EXPOSURE, CLAIMS, INCURRED, UNVALUED, *_CLIPPED.values()], pl.Float64())
+        measures = EXPOSURE, CLAIMS, INCURRED, UNVALUED
+        of_perils = (of_peril(column, name) for name in self.config.perils for column in measures)
+        floats = [*measures, *_CLIPPED.values(), *of_perils, *charged_columns(self.config)]
         whole = dict.fromkeys([PERIOD, PLACE, TOTALS_ROWS], pl.Int64())
         text = dict.fromkeys([POLICY, JOIN, OUTCOME, FAULTS], pl.String())
         term = {START: pl.Date(), END: pl.Date(), WRITTEN: pl.Date(), REVERSAL: pl.Boolean()}
-        numbers |= dict.fromkeys(
-            [*peril_columns.measured_columns(self.config), *charged_columns(self.config)], pl.Float64()
-        )
-        return pl.Schema({**numbers, **whole, **text, **term, **self.attributes})
+        return pl.Schema({**dict.fromkeys(floats, pl.Float64()), **whole, **text, **term, **self.attributes})
 
     def _exposure(self, typed: TypedColumns, terms: pl.DataFrame) -> pl.Series:
         given = self.config.columns.exposure
@@ -149,7 +146,7 @@ class PolicyTable:
         return exposure
 
     def _measures(self, typed: TypedColumns, terms: pl.DataFrame) -> dict[str, pl.Series]:
-        roles, nil = self.config.columns, typed.constant(0, pl.Float64)
+        config, roles, nil = self.config, self.config.columns, typed.constant(0, pl.Float64)
         measures = {EXPOSURE: self._exposure(typed, terms), CLAIMS: typed.constant(None, pl.Float64)}
         # What the claims table replaces is read only to reconcile it, so its faults do not count.
         unchecked = typed.unchecked()
@@ -160,24 +157,15 @@ class PolicyTable:
         measures[INCURRED], measures[UNVALUED] = cost.fill_null(0), cost.is_null().cast(pl.Float64)
         if not (count or self.claims):
             measures[CLAIMS] = (measures[INCURRED] > 0).cast(pl.Float64)
-        for column, name in zip(
-            _CLIPPED.values(), (roles.exposure_column, count, roles.incurred), strict=True
-        ):
-            measures[column] = (unchecked.clipped | typed.clipped).get(name or "", nil)
-        if self.config.perils:
-            measures |= peril_columns.read_perils(
-                typed, measures, self.config, has_claims_table=bool(self.claims)
-            )
-            for column in (CLAIMS, INCURRED):  # the perils' own clips, in place of the totals'
-                clips = (
-                    typed.clipped.get(name, nil) for name in peril_columns.sources_of(column, self.config)
-                )
-                measures[_CLIPPED[column]] = sum(clips, nil)
-        for column, name in self._incumbent.items():
-            measures[column] = typed.required(name, typed.number(name))
-            typed.note(name, contract.NOT_POSITIVE, measures[column] <= 0)
-        for column, name in charged_columns(self.config).items():
-            if column == CHARGED:
+        if config.perils:
+            measures |= peril_columns.read_perils(typed, measures, config, has_claims_table=bool(self.claims))
+        clipped = unchecked.clipped | typed.clipped
+        measures[_CLIPPED[EXPOSURE]] = clipped.get(roles.exposure_column or "", nil)
+        owners = config.perils.values() or [roles]  # the perils' own clips, in place of the totals'
+        measures[_CLIPPED[CLAIMS]] = sum((clipped.get(each.claim_count or "", nil) for each in owners), nil)
+        measures[_CLIPPED[INCURRED]] = sum((clipped.get(each.incurred or "", nil) for each in owners), nil)
+        for column, name in (self._incumbent | charged_columns(config)).items():
+            if column == CHARGED or column in self._incumbent:
                 measures[column] = typed.required(name, typed.number(name))
                 typed.note(name, contract.NOT_POSITIVE, measures[column] <= 0)
             else:  # a policy without a peril's cover pays nothing for it
@@ -193,7 +181,7 @@ class PolicyTable:
             first, last = (ordinal_of(pl.col(day), grain_of(config)) for day in (START, END))
         return pl.coalesce(
             pl.when(is_outside(first, last, config)).then(pl.lit(reconcile.OUTSIDE_PERIODS)),
-            typed.left_out(config.data.keep, config.data.drop, reconcile.filter_step),
+            typed.left_out(config.data),
             pl.when((pl.col(EXPOSURE) == 0) | (DAYS == 0)).then(pl.lit(reconcile.NO_EXPOSURE)),
         )
 
@@ -216,7 +204,7 @@ class PolicyTable:
                 TOTALS_ROWS: rows.get_column(TOTALS_ROWS, default=nothing),
                 POLICY: policy,
                 WRITTEN: terms[START],
-                JOIN: join_key(typed, self.claims.keys) if self.claims else policy,
+                JOIN: typed.key(self.claims.keys) if self.claims else policy,
             }
         ).hstack(terms)
         if self.claims and config.data.claims.match == "loose":

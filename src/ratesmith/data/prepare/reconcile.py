@@ -5,14 +5,15 @@ The steps above `prepared` add up to it. The notes below it describe rows that w
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
-from ratesmith.config.data import Claims, Data
+from ratesmith.config.data import Claims, Data, Values
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, UNVALUED, Sums
+from ratesmith.data.prepare.working_columns import AMOUNT
 
 SOURCE = "source"
 TOTALS = "totals rows"
@@ -37,7 +38,11 @@ QUARANTINED = "quarantined"
 NO_EXPOSURE = "zero exposure"
 CLAIMS_WITHOUT_EXPOSURE = "zero exposure with claims"
 PREPARED = "prepared"
+LONG_EXPOSURE = "of which exposure above 1"
+NIL_COSTS = "of which counts without amounts"
+NEGATIVE_COSTS = "of which negative costs"
 UNCOUNTED_COST = "of which amounts without counts"
+COUNTS_DIFFER = "of which counts that differ"
 UNKNOWN_AMOUNTS = "of which unknown amounts"
 COPIES = "of which copied rows"
 ANNIVERSARIES = "of which terms that end on an anniversary"
@@ -45,52 +50,12 @@ OVERLAPS = "of which overlapping terms"
 GAPS = "of which terms after a gap"
 NO_LOSSES = "of which cover without losses"
 BUNCHED = "of which bunched claims"
-# Each peril has these steps, and the notes on costs, after the whole book's.
 WITHOUT_THE_COVER = "claims without the cover"
 WITH_THE_COVER = "with the cover"
 
-MISCOUNTED = "_miscounted"  # Boolean: whether a policy's own count differs from its number of claims
-
-_claims, _cost = pl.col(CLAIMS), pl.col(INCURRED)
-NOTES = {
-    "of which exposure above 1": (
-        pl.col(EXPOSURE) > 1,
-        "Kept as given, as aggregated cells need. A derived column can clip it, or turn days into years.",
-    )
-}
-COST_NOTES = {
-    "of which counts without amounts": (
-        (_claims > 0) & (_cost == 0),
-        "Claims with a nil or empty cost. They count for frequency, and severity is not fitted on them.",
-    ),
-    "of which negative costs": (
-        _cost < 0,
-        "Net recoveries. Their claims count for frequency, and severity is not fitted on them.",
-    ),
-    UNCOUNTED_COST: (
-        (_claims == 0) & (_cost > 0),
-        "A cost with no claim counted. No claim is invented, so severity is not fitted on them. "
-        "Check that columns.claim_count counts the claims whose cost is columns.incurred.",
-    ),
-}
-COUNT_NOTES = {
-    "of which counts that differ": (
-        pl.col(MISCOUNTED),
-        "The policy's count is not its number of claim rows. data.claims.count_from says which is used.",
-    )
-}
-_BUNCHED = "Claims bunch on a few days."
-_UNKNOWN_AMOUNTS = (
-    "Claims whose cost is empty. data.unknown_amounts says whether they are nil or cost the average."
-)
-_PERILS = {
-    WITHOUT_THE_COVER: "Left out: the policy does not have this cover, so no price pays for them. "
-    "Check the peril's covered or exposure column.",
-    WITH_THE_COVER: "The part of the prepared book that this peril is modelled on.",
-    **{step: rule for step, (_, rule) in COST_NOTES.items()},
-    UNKNOWN_AMOUNTS: _UNKNOWN_AMOUNTS,
-    BUNCHED: _BUNCHED,
-}
+# Each peril has these, after the whole book's steps.
+_OWN_STEPS = WITHOUT_THE_COVER, WITH_THE_COVER
+_OWN_NOTES = NIL_COSTS, NEGATIVE_COSTS, UNCOUNTED_COST, UNKNOWN_AMOUNTS, BUNCHED
 _COLUMNS = {
     **dict.fromkeys(("step", "rule"), pl.String),
     **dict.fromkeys(("exposure", "claim_count", "incurred"), pl.Float64),
@@ -104,34 +69,49 @@ def measure(rows: pl.DataFrame) -> np.ndarray:
     return np.array([rows.height, *(rows[name].sum() for name in (EXPOSURE, CLAIMS, INCURRED))], float)
 
 
+def measure_claims(claims: pl.DataFrame) -> np.ndarray:
+    """The same for rows of the claims table, which are no policy rows and have no exposure."""
+    return np.array([0, 0, claims.height, claims[AMOUNT].sum()], float)
+
+
 def unvalued(rows: pl.DataFrame) -> np.ndarray:
     """The rows that have a claim whose cost is not known, and the number of those claims."""
     return np.array([(rows[UNVALUED] > 0).sum(), 0, rows[UNVALUED].sum(), 0], float)
 
 
-def filter_step(action: str, column: str) -> str:
-    return f"{action}: {column}"
-
-
-def claims_filter_step(action: str, column: str) -> str:
-    return f"claims {action}: {column}"
-
-
-def _filters(settings: Data | Claims, step: Callable[[str, str], str]) -> dict[str, str]:
-    """The step of each filter, with its rule."""
+def odd_costs(rows: pl.DataFrame) -> Sums:
+    """The notes on rows that severity is not fitted to, though they have a claim or a cost."""
+    claims, cost = pl.col(CLAIMS), pl.col(INCURRED)
     return {
-        step(action, column): f"Left out: {column} is {word} "
-        + ", ".join("empty" if value is None else value for value in values)
-        + "."
-        for action, word, listed in (("keep", "not", settings.keep), ("drop", "one of", settings.drop))
-        for column, values in listed.items()
+        NIL_COSTS: measure(rows.filter(claims > 0, cost == 0)),
+        NEGATIVE_COSTS: measure(rows.filter(cost < 0)),
+        UNCOUNTED_COST: measure(rows.filter(claims == 0, cost > 0)),
     }
+
+
+def filters(settings: Data | Claims) -> Iterator[tuple[str, str, Values, bool]]:
+    """Each filter's step, its column, its values, and whether it drops those values or keeps them."""
+    table = "claims " if isinstance(settings, Claims) else ""
+    for action, listed in (("keep", settings.keep), ("drop", settings.drop)):
+        for column, values in listed.items():
+            yield f"{table}{action}: {column}", column, values, action == "drop"
+
+
+def _filter_rules(settings: Data | Claims) -> dict[str, str]:
+    rules = {}
+    for step, column, values, drops in filters(settings):
+        listed = ", ".join("empty" if value is None else value for value in values)
+        rules[step] = f"Left out: {column} is {'one of' if drops else 'not'} {listed}."
+    return rules
 
 
 def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
     """Every step that can apply, in order, with its rule."""
     counted = "the claim rows" if counts_claim_rows else "the policy table"
     row = (config.data.claims.rows or "claims").removesuffix("s")
+    valued = ", or after projection.valued_at" if config.projection.valued_at else ""
+    is_earned = config.data.exposure_is == "earned"
+    earned = " The exposure of running terms is earned already, so is kept." if is_earned else ""
     return {
         SOURCE: "Every row of the policy table.",
         TOTALS: "Left out: their amounts are the sums of other rows, and are not counted in the source.",
@@ -143,7 +123,7 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         "claims clipped": "What the clip in the derived amount added or took away.",
         AFTER_THE_VALUATION: "Left out: dated after projection.valued_at.",
         SUPERSEDED: "Left out: the claim has a later valuation.",
-        **_filters(config.data.claims, claims_filter_step),
+        **_filter_rules(config.data.claims),
         IN_CATASTROPHES: (
             "Left out: lost in an event under projection.catastrophes, whose load stands for them."
         ),
@@ -154,23 +134,27 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         NO_TERM: "Left out: their policy has no row that covers the loss date. Check the dates, and set "
         "data.periods if the claims go back further than the policies.",
         IN_BOTH: f"Counted once: claims come from {counted}, and costs from the claim rows.",
-        OUTSIDE_PERIODS: "Left out: the period is outside data.periods"
-        + (", or after projection.valued_at." if config.projection.valued_at else "."),
-        **_filters(config.data, filter_step),
-        UNEARNED: "Left out: cover after data.earned_to."
-        + (
-            " The exposure of running terms is earned already, so is kept."
-            if config.data.exposure_is == "earned"
-            else ""
-        ),
+        OUTSIDE_PERIODS: f"Left out: the period is outside data.periods{valued}.",
+        **_filter_rules(config.data),
+        UNEARNED: f"Left out: cover after data.earned_to.{earned}",
         REVERSED: "Netted: rows with negative exposure, and the rows that they cancel.",
         QUARANTINED: "Set aside: rows that break the data contract.",
         NO_EXPOSURE: "Left out: with no exposure and no claims, they say nothing about a rate.",
         CLAIMS_WITHOUT_EXPOSURE: "Left out, with their claims and cost: a rate needs exposure. "
         "To keep them, give the exposure a lower limit with a derived clip.",
         PREPARED: "The book that is modelled: the sum of the steps above.",
-        **{step: rule for step, (_, rule) in (NOTES | COST_NOTES | COUNT_NOTES).items()},
-        UNKNOWN_AMOUNTS: _UNKNOWN_AMOUNTS,
+        LONG_EXPOSURE: "Kept as given, as aggregated cells need. A derived column can clip it, or turn days "
+        "into years.",
+        NIL_COSTS: "Claims with a nil or empty cost. They count for frequency, and severity is not fitted on "
+        "them.",
+        NEGATIVE_COSTS: "Net recoveries. Their claims count for frequency, and severity is not fitted on "
+        "them.",
+        UNCOUNTED_COST: "A cost with no claim counted. No claim is invented, so severity is not fitted on "
+        "them. Check that columns.claim_count counts the claims whose cost is columns.incurred.",
+        COUNTS_DIFFER: "The policy's count is not its number of claim rows. data.claims.count_from says "
+        "which is used.",
+        UNKNOWN_AMOUNTS: "Claims whose cost is empty. data.unknown_amounts says whether they are nil or cost "
+        "the average.",
         COPIES: "Rows of the claims table with the same keys, dates and amount as another. Each is counted. "
         "If a file was loaded twice, remove the copies.",
         ANNIVERSARIES: "Their last day is counted, though the next term may start on it. Set "
@@ -180,29 +164,29 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         "column that tells them apart to data.claims.keys.",
         GAPS: "Terms that start some time after their policy's last one ended. The exposure is the gaps'.",
         NO_LOSSES: "Too long a time with no claim to be chance.",
-        BUNCHED: _BUNCHED,
+        BUNCHED: "Claims bunch on a few days.",
+        WITHOUT_THE_COVER: "Left out: the policy does not have this cover, so no price pays for them. "
+        "Check the peril's covered or exposure column.",
+        WITH_THE_COVER: "The part of the prepared book that this peril is modelled on.",
     }
 
 
 def reconciliation(totals: Sums, config: Config, counts_claim_rows: bool, details: Sums) -> pl.DataFrame:
-    """The table, from the combined tallies of every batch. `details` are added to their steps' rules."""
+    """The table, from the combined tallies of every batch. `details` are added to their steps' rules.
+
+    Both are keyed by step, or for a peril's own steps by the peril and the step.
+    """
     # A filter is listed even where it removes nothing, which is how a misspelt value shows.
-    filters = _filters(config.data, filter_step) | _filters(config.data.claims, claims_filter_step)
-    always = [SOURCE, PREPARED, *filters]
+    always = [SOURCE, PREPARED, *_filter_rules(config.data), *_filter_rules(config.data.claims)]
     totals = dict.fromkeys(always, np.zeros(4)) | totals
     rules = _rules(config, counts_claim_rows)
-    found: list[tuple[str | None, str, str, np.ndarray | None]]
-    found = [(None, step, rule + details.get(step, ""), totals.get(step)) for step, rule in rules.items()]
-    found += [
-        (peril, step, rule + details.get((peril, step), ""), totals.get((peril, step)))
-        for peril in config.perils
-        for step, rule in _PERILS.items()
-    ]
-    steps = [
-        (step, rule, *(sums[1:] + 0.0), int(sums[0]), peril)
-        for peril, step, rule, sums in found
-        if sums is not None and (sums.any() or step in (*always, WITH_THE_COVER))
-    ]
+    steps = []
+    for peril in (None, *config.perils):
+        for step in (*_OWN_STEPS, *_OWN_NOTES) if peril else rules:
+            key = (peril, step) if peril else step
+            if key in totals and (totals[key].any() or step in (*always, WITH_THE_COVER)):
+                rows, *amounts = totals[key] + 0.0  # which turns -0.0 into 0.0
+                steps.append((step, rules[step] + details.get(key, ""), *amounts, int(rows), peril))
     table = pl.DataFrame(steps, _COLUMNS, orient="row")
     return table if config.has_costs else table.with_columns(incurred=pl.lit(None, pl.Float64))
 

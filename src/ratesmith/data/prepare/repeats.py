@@ -8,8 +8,7 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Sums
 from ratesmith.data.prepare import reconcile
-from ratesmith.data.prepare.contract import FAULTS
-from ratesmith.data.prepare.working_columns import END, INDEX, JOIN, START, WANTED
+from ratesmith.data.prepare.working_columns import END, INDEX, JOIN, SOUND, START
 
 _REPEATS = "sets of repeated rows"
 _FEWEST_SETS = 5  # a judgement: fewer may be a fleet's identical vehicles that all happened to claim
@@ -18,7 +17,7 @@ _FEWEST_SETS = 5  # a judgement: fewer may be a fleet's identical vehicles that 
 def _sets(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
     """One row for each set of a policy's rows that are the same in all but their claims."""
     cover = [JOIN, PERIOD, START, END, EXPOSURE]
-    sound = rows.with_row_index(INDEX).filter(WANTED, pl.col(FAULTS).is_null(), pl.col(JOIN).is_not_null())
+    sound = rows.with_row_index(INDEX).filter(SOUND, pl.col(JOIN).is_not_null())
     sets = sound.filter(pl.struct(cover).hash().is_duplicated()).group_by(*cover, *config.factors)
     return sets.agg(
         INDEX,

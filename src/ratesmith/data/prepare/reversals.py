@@ -10,10 +10,10 @@ from ratesmith.config import Config
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, PERIOD
 from ratesmith.data.prepare import contract, reconcile
 from ratesmith.data.prepare.claims import MONEY_DECIMALS
-from ratesmith.data.prepare.contract import FAULTS
 from ratesmith.data.prepare.terms import DAYS, EXPOSURE_ROUNDING
 from ratesmith.data.prepare.working_columns import (
     END,
+    FAULTS,
     INDEX,
     JOIN,
     OUTCOME,

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import polars as pl
 
@@ -89,86 +89,20 @@ def matched_shares(reconciliation: pl.DataFrame) -> tuple[float, ...]:
     return tuple(1 - sum(_share(steps, step, measure) for step in lost) for measure in _MEASURES)
 
 
-def _graded(check: Check, share: float, found: str, model: str, limit: float | None) -> list[CheckResult]:
+def _flagged(check: Check, share: float, found: str, model: str, severity: Severity | None) -> CheckResult:
+    return check.result(model, share <= FLAGGED_SHARE, share, FLAGGED_SHARE, found, severity)
+
+
+def _graded(check: Check, share: float, found: str, model: str, limit: float | None) -> CheckResult:
     """A failure above FLAGGED_SHARE, which stops the run above `limit` if there is one."""
     if limit is not None and share > limit:
         remedy = "Mend that. Only if the price is right as it stands, set data.max_lost_share to "
         remedy += f"{math.ceil(share * 100) / 100:g} or more."
-        return [check.result(model, False, share, limit, f"{found}\n{remedy}")]
-    if share > FLAGGED_SHARE:
-        return [check.result(model, False, share, FLAGGED_SHARE, found, Severity.MATERIAL)]
-    return [check.result(model, True, share, FLAGGED_SHARE, found)]
+        return check.result(model, False, share, limit, f"{found}\n{remedy}")
+    return _flagged(check, share, found, model, Severity.MATERIAL if share > FLAGGED_SHARE else None)
 
 
-def _unknown_amounts(steps: Steps, config: Config, model: str) -> list[CheckResult]:
-    """A chain ladder on the claims' history allows for amounts that come later, so it needs no decision."""
-    develops = (
-        config.data.claims.rows != "claims"
-        and any(config.projection_of(peril).development for peril in config.peril_names)
-        and config.data.claims.as_at
-    )
-    if not (unknown := steps.get(reconcile.UNKNOWN_AMOUNTS)) or develops:
-        return []
-    share = unknown["claim_count"] / steps[reconcile.PREPARED]["claim_count"]
-    setting = config.data.unknown_amounts
-    found = f"{unknown['claim_count']:,.0f} claims ({share:.1%}) have an empty cost."
-    if setting:
-        return [
-            UNKNOWN_AMOUNTS_CHECK.result(model, True, share, None, f"{found} Each is taken as {setting}.")
-        ]
-    found += (
-        f" If they will cost the average, the price is {share:.0%} too low. Set data.unknown_amounts to "
-        "average, or to nil."
-    )
-    return [
-        UNKNOWN_AMOUNTS_CHECK.result(
-            model,
-            share <= FLAGGED_SHARE,
-            share,
-            FLAGGED_SHARE,
-            found,
-            Severity.GATE if share > config.data.max_lost_share else Severity.MATERIAL,
-        )
-    ]
-
-
-def _copied_rows(steps: Steps, model: str) -> list[CheckResult]:
-    """Only a flag, as two equal payments on one day may both be real."""
-    if not (found := steps.get(reconcile.COPIES)):
-        return []
-    share = abs(found["incurred"]) / max(abs(steps[reconcile.PREPARED]["incurred"]), 1e-12)
-    message = (
-        f"{found['claim_count']:,.0f} rows {'add' if found['incurred'] > 0 else 'take away'} {share:.1%} of "
-        f"the cost, and move a projected price further if they are recent. {found['rule']}"
-    )
-    return _graded(COPIED_CLAIMS, share, message, model, None)
-
-
-def _anniversaries(steps: Steps, model: str) -> list[CheckResult]:
-    if not (found := steps.get(reconcile.ANNIVERSARIES)):
-        return []
-    share = found["exposure"] / steps[reconcile.PREPARED]["exposure"]
-    message = (
-        f"{found['n_rows']:,} terms end whole months after they start, which may add {share:.1%} to the "
-        f"exposure. {found['rule']}"
-    )
-    return [
-        TERM_ENDS.result(
-            model,
-            share <= FLAGGED_SHARE,
-            share,
-            FLAGGED_SHARE,
-            message,
-            Severity.GATE if share > 2 * FLAGGED_SHARE else Severity.FLAG,
-        )
-    ]
-
-
-def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -> list[CheckResult]:
-    """Flags and gates, logged under `model`, for lost money and for exposure that should not be there."""
-    steps, limit = _steps(reconciliation), config.data.max_lost_share
-    if reconcile.PREPARED not in steps:
-        return []
+def _lost_money(steps: Steps, config: Config, model: str) -> CheckResult:
     lost = [step for step in (*_FROM_THE_CLAIMS_TABLE, *_FROM_THE_POLICIES) if step in steps]
     shares = {step: [_share(steps, step, measure) for measure in _MEASURES] for step in lost}
     found = [
@@ -179,29 +113,70 @@ def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -
     ]
     share = min(1.0, max(map(sum, zip(*shares.values(), strict=True)), default=0.0))
     message = " ".join(found) or "Every claim has a policy, and every cost has a claim."
-    checks = _graded(LOST_MONEY, share, message, model, limit)
-    if stray := steps.get(reconcile.WITHOUT_THE_COVER):
-        cost, paid_for = abs(stray["incurred"]), steps[reconcile.PREPARED]["incurred"]
-        share = cost / max(cost + abs(paid_for), 1e-12)
+    return _graded(LOST_MONEY, share, message, model, config.data.max_lost_share)
+
+
+def _unknown_amounts(count: float, share: float, config: Config, model: str) -> CheckResult:
+    found = f"{count:,.0f} claims ({share:.1%}) have an empty cost."
+    if setting := config.data.unknown_amounts:
+        return UNKNOWN_AMOUNTS_CHECK.result(model, True, share, None, f"{found} Each is taken as {setting}.")
+    found += (
+        f" If they will cost the average, the price is {share:.0%} too low. Set data.unknown_amounts to "
+        "average, or to nil."
+    )
+    severity = Severity.GATE if share > config.data.max_lost_share else Severity.MATERIAL
+    return _flagged(UNKNOWN_AMOUNTS_CHECK, share, found, model, severity)
+
+
+def _checks(steps: Steps, config: Config, model: str) -> Iterator[CheckResult]:
+    book, claims, limit = steps[reconcile.PREPARED], config.data.claims, config.data.max_lost_share
+    yield _lost_money(steps, config, model)
+    if found := steps.get(reconcile.WITHOUT_THE_COVER):
+        cost = abs(found["incurred"])
+        share = cost / max(cost + abs(book["incurred"]), 1e-12)
         message = (
-            f"{abs(stray['claim_count']):,.0f} claims, costing {cost:,.0f} ({share:.1%} of this peril's "
-            f"cost), are on policies without the cover. {stray['rule']}"
+            f"{abs(found['claim_count']):,.0f} claims, costing {cost:,.0f} ({share:.1%} of this peril's "
+            f"cost), are on policies without the cover. {found['rule']}"
         )
-        checks.append(CLAIMS_WITHOUT_COVER.result(model, False, share, 0, message))
-    checks += _unknown_amounts(steps, config, model) + _copied_rows(steps, model)
-    checks += _anniversaries(steps, model)
-    if bunched := steps.get(reconcile.BUNCHED):
-        share = bunched["incurred"] / max(steps[reconcile.PREPARED]["incurred"], bunched["incurred"], 1e-12)
-        checks.append(BUNCHED_CLAIMS.result(model, False, share, None, bunched["rule"]))
+        yield CLAIMS_WITHOUT_COVER.result(model, False, share, 0, message)
+    # A chain ladder on the claims' history allows for amounts that come later, so they need no decision.
+    has_history = claims.rows != "claims" and claims.as_at
+    develops = has_history and any(config.projection_of(peril).development for peril in config.peril_names)
+    if (found := steps.get(reconcile.UNKNOWN_AMOUNTS)) and not develops:
+        count = found["claim_count"]
+        yield _unknown_amounts(count, count / book["claim_count"], config, model)
+    if found := steps.get(reconcile.COPIES):  # no gate, as two equal payments on one day may both be real
+        share = abs(found["incurred"]) / max(abs(book["incurred"]), 1e-12)
+        message = (
+            f"{found['claim_count']:,.0f} rows {'add' if found['incurred'] > 0 else 'take away'} {share:.1%} "
+            f"of the cost, and move a projected price further if they are recent. {found['rule']}"
+        )
+        yield _graded(COPIED_CLAIMS, share, message, model, None)
+    if found := steps.get(reconcile.ANNIVERSARIES):
+        share = found["exposure"] / book["exposure"]
+        message = (
+            f"{found['n_rows']:,} terms end whole months after they start, which may add {share:.1%} to the "
+            f"exposure. {found['rule']}"
+        )
+        severity = Severity.GATE if share > 2 * FLAGGED_SHARE else Severity.FLAG
+        yield _flagged(TERM_ENDS, share, message, model, severity)
+    if found := steps.get(reconcile.BUNCHED):
+        share = found["incurred"] / max(book["incurred"], found["incurred"], 1e-12)
+        yield BUNCHED_CLAIMS.result(model, False, share, None, found["rule"])
     # Without loss dates to place, overlapping rows may be a fleet's vehicles, and do no harm.
     for check, step, gate in (
-        (OVERLAPPING_TERMS, reconcile.OVERLAPS, limit if config.data.claims.loss_date else None),
+        (OVERLAPPING_TERMS, reconcile.OVERLAPS, limit if claims.loss_date else None),
         (COVER_WITHOUT_LOSSES, reconcile.NO_LOSSES, limit),
     ):
-        if step in steps:
-            share = min(1.0, steps[step]["exposure"] / steps[reconcile.PREPARED]["exposure"])
-            checks += _graded(check, share, f"{share:.1%} of exposure. {steps[step]['rule']}", model, gate)
-    return checks
+        if found := steps.get(step):
+            share = min(1.0, found["exposure"] / book["exposure"])
+            yield _graded(check, share, f"{share:.1%} of exposure. {found['rule']}", model, gate)
+
+
+def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -> list[CheckResult]:
+    """Flags and gates, logged under `model`, for lost money and for exposure that should not be there."""
+    steps = _steps(reconciliation)
+    return list(_checks(steps, config, model)) if reconcile.PREPARED in steps else []
 
 
 def warn_of_shortfalls(reconciliation: pl.DataFrame, config: Config) -> None:

@@ -35,17 +35,16 @@ from ratesmith.data.book.rows import (
     of_peril,
 )
 from ratesmith.data.prepare import contract, loss_dates, matching, peril_columns, reconcile
-from ratesmith.data.prepare.charged import describe_whole_premiums, tally_charged
 from ratesmith.data.prepare.claims import ClaimsTable, tally_claims
-from ratesmith.data.prepare.contract import FAULTS
-from ratesmith.data.prepare.joining import CLAIMED, Joining, cut
 from ratesmith.data.prepare.keys import hash_rows
 from ratesmith.data.prepare.policies import PolicyTable, charged_columns, tally_source
-from ratesmith.data.prepare.reconcile import MISCOUNTED, measure
+from ratesmith.data.prepare.proportions import describe_whole_premiums, tally_charged
+from ratesmith.data.prepare.reconcile import measure
 from ratesmith.data.prepare.repeats import describe_repeats, share_repeated_exposure
 from ratesmith.data.prepare.reversals import net_reversals
+from ratesmith.data.prepare.terms import cut_terms
 from ratesmith.data.prepare.valuation import up_to_the_valuation
-from ratesmith.data.prepare.working_columns import INDEX, OUTCOME, OUTCOMES, POLICY, WANTED
+from ratesmith.data.prepare.working_columns import CLAIMED, FAULTS, OUTCOME, OUTCOMES, POLICY, WANTED
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.model_id import UNNAMED
 
@@ -158,14 +157,15 @@ class Preparation:
         if self.claims and claims is not None:
             unsettled, claims = claims, self.claims.settle(claims)
             whole, moves = self.claims.whole_claims(claims), self.claims.movements(unsettled, claims)
-            joining = Joining(self.config, self.policies, self.claims)
-            rows, joined, strays = joining.join(rows.with_row_index(INDEX), whole, moves)
+            rows, joined, strays = matching.join_claims(rows, whole, moves, self.policies)
             tallies += [tally_claims(claims, whole), joined]
             faults.append(contract.list_faults(claims, "claims"))
         else:
             rows, repeats = share_repeated_exposure(rows, self.config)
-            rows, cutting = cut(rows, CLAIMED, self.config) if self.config.columns.has_terms else (rows, {})
-            tallies += [repeats, cutting]
+            tallies.append(repeats)
+            if self.config.columns.has_terms:
+                rows, cutting = cut_terms(rows, CLAIMED, self.config)
+                tallies.append(cutting)
         rows = self._with_own_claims_settled(rows).with_columns(
             pl.when(pl.col(FAULTS).is_not_null())
             .then(pl.lit(reconcile.QUARANTINED))
@@ -188,32 +188,28 @@ class Preparation:
     def _with_own_claims_settled(self, rows: pl.DataFrame) -> pl.DataFrame:
         """`rows`, netted and cut: an empty cost leaves a row's claims unvalued, and a cost is a claim."""
         for name, is_counted in self._own_claims().items():
-            claims, cost, is_empty = (
-                pl.col(of_peril(column, name)) for column in (CLAIMS, INCURRED, UNVALUED)
-            )
-            rows = (
-                rows
-                if is_counted
-                else rows.with_columns((cost > 0).cast(pl.Float64).alias(of_peril(CLAIMS, name)))
-            )
+            claims, cost, is_empty = (pl.col(of_peril(each, name)) for each in (CLAIMS, INCURRED, UNVALUED))
+            if not is_counted:
+                rows = rows.with_columns((cost > 0).cast(pl.Float64).alias(of_peril(CLAIMS, name)))
             rows = rows.with_columns(is_empty * claims.fill_null(0) * (cost == 0))
         return rows
 
     def _tally_outcomes(self, rows: pl.DataFrame) -> Sums:
-        notes = ({} if self.config.data.exposure_unit else reconcile.NOTES) | (
-            reconcile.COST_NOTES if self.config.has_costs else {}
-        )
-        notes |= reconcile.COUNT_NOTES if self.claims else {}
-        others = pl.col(f"^({MISCOUNTED}|{UNVALUED}.*|{peril_columns.SHARE}_of_.+)$")
+        config = self.config
+        others = pl.col(f"^({matching.MISCOUNTED}|{UNVALUED}.*|{peril_columns.SHARE}_of_.+)$")
         rows = rows.select(OUTCOME, EXPOSURE, OUTCOMES, others)
         kept = rows.filter(WANTED)
-        return {
-            **{str(step): -measure(part) for (step,), part in rows.filter(~WANTED).group_by(OUTCOME)},
-            **{step: measure(kept.filter(applies)) for step, (applies, _) in notes.items()},
-            reconcile.PREPARED: measure(kept),
-            **({} if self.config.perils else {reconcile.UNKNOWN_AMOUNTS: reconcile.unvalued(kept)}),
-            **peril_columns.tally_perils(kept, self.config),
-        }
+        totals = {str(step): -measure(part) for (step,), part in rows.filter(~WANTED).group_by(OUTCOME)}
+        totals[reconcile.PREPARED] = measure(kept)
+        if not config.data.exposure_unit:
+            totals[reconcile.LONG_EXPOSURE] = measure(kept.filter(pl.col(EXPOSURE) > 1))
+        if config.has_costs:
+            totals |= reconcile.odd_costs(kept)
+        if config.perils:
+            return totals | peril_columns.tally_perils(kept, config)
+        if self.claims:
+            totals[reconcile.COUNTS_DIFFER] = measure(kept.filter(matching.MISCOUNTED))
+        return totals | {reconcile.UNKNOWN_AMOUNTS: reconcile.unvalued(kept)}
 
     def prepared(self, settled: Settled) -> pl.DataFrame:
         """The rows of one batch that are modelled, in `schema`. Twins are not yet numbered."""
@@ -235,11 +231,8 @@ class Preparation:
         if faults["fault"].is_in(contract.CHANGE_THE_PRICE).any():
             return lines
         negative = faults.filter(column_name=str(config.columns.exposure), fault=contract.NEGATIVE).height
-        or_else = (
-            ", or set data.on_invalid: quarantine to set them aside"
-            if config.data.on_invalid == "stop"
-            else ""
-        )
+        stops = config.data.on_invalid == "stop"
+        or_else = ", or set data.on_invalid: quarantine to set them aside" if stops else ""
         if negative and not (config.columns.policy_id or self.claims):
             netting = "If negative rows are reversals, set columns.policy_id so that they can be netted."
             return [*lines, netting, f"Only if they are not: correct them{or_else}."]

@@ -15,7 +15,6 @@ from ratesmith.data.book.periods import DAYS_IN_A_YEAR, first_day_of, grain_of, 
 from ratesmith.data.book.rows import EXPOSURE, PERIOD, Sums
 from ratesmith.data.prepare import contract, reconcile
 from ratesmith.data.prepare.columns import TypedColumns
-from ratesmith.data.prepare.contract import FAULTS
 from ratesmith.data.prepare.period_labels import is_outside
 from ratesmith.data.prepare.values import only_where
 from ratesmith.data.prepare.working_columns import (
@@ -23,17 +22,16 @@ from ratesmith.data.prepare.working_columns import (
     INDEX,
     JOIN,
     LOSS_DATE,
-    OUTCOME,
     OUTCOMES,
+    SOUND,
     START,
-    WANTED,
+    leave_out,
 )
 
 EXPOSURE_ROUNDING = 0.01  # extracts often give exposure to two decimals
-LONGEST_TERM_YEARS = 50  # a judgement: longer, and the end is a stand-in such as 9999-12-31
+LONGEST_TERM_YEARS = 50  # a judgement: longer, and the end is a placeholder such as 9999-12-31
 
 DAYS = (pl.col(END) - pl.col(START)).dt.total_days() + 1
-_SOUND = WANTED & pl.col(FAULTS).is_null()
 
 
 def read_terms(typed: TypedColumns, config: Config) -> pl.DataFrame:
@@ -71,19 +69,19 @@ def end_where_earned(rows: pl.DataFrame, earned_to: date, exposure_is: str | Non
     )
 
 
-def tally_anniversaries(rows: pl.DataFrame) -> Sums:
+def _tally_anniversaries(rows: pl.DataFrame) -> Sums:
     """The terms that end whole months after they start, and the day that each may have too many."""
     start, end = pl.col(START), pl.col(END)
     months = 12 * (end.dt.year() - start.dt.year()) + end.dt.month().cast(pl.Int32) - start.dt.month()
-    count = rows.filter(_SOUND, months > 0, start.dt.offset_by(pl.format("{}mo", months)) == end).height
+    count = rows.filter(SOUND, months > 0, start.dt.offset_by(pl.format("{}mo", months)) == end).height
     return {reconcile.ANNIVERSARIES: np.array([count, count / DAYS_IN_A_YEAR, 0, 0])}
 
 
-def refuse_undated_claims(rows: pl.DataFrame, claimed: pl.Expr, config: Config) -> pl.DataFrame:
+def _refuse_undated_claims(rows: pl.DataFrame, claimed: pl.Expr, config: Config) -> pl.DataFrame:
     """Mark as faulty each `claimed` row that is to be cut, since its claims could be in either period."""
     grain, earned_to = grain_of(config), config.data.earned_to
     last = pl.col(END).clip(upper_bound=earned_to) if earned_to else pl.col(END)
-    spans = _SOUND & claimed & (ordinal_of(pl.col(START), grain) < ordinal_of(last, grain))
+    spans = SOUND & claimed & (ordinal_of(pl.col(START), grain) < ordinal_of(last, grain))
     return contract.with_fault(
         rows, spans, str(config.columns.start_date), contract.UNDATED_CLAIMS, pl.col(START)
     )
@@ -94,7 +92,7 @@ def _split(rows: pl.DataFrame, pieces: pl.Expr, start: pl.Expr, end: pl.Expr) ->
 
     Exposure is shared by days. The row's own count and cost stay on its first piece.
     """
-    many = rows.with_columns(_pieces=pl.when(_SOUND).then(pieces).otherwise(1), _days=DAYS)
+    many = rows.with_columns(_pieces=pl.when(SOUND).then(pieces).otherwise(1), _days=DAYS)
     many = many.with_columns(_piece=pl.int_ranges("_pieces")).explode("_piece")
     is_cut = pl.col("_pieces") > 1
     many = many.with_columns(
@@ -106,11 +104,7 @@ def _split(rows: pl.DataFrame, pieces: pl.Expr, start: pl.Expr, end: pl.Expr) ->
     return many.with_columns(shared.alias(EXPOSURE)).select(rows.columns)
 
 
-def _leave_out(rows: pl.DataFrame, where: pl.Expr, step: str) -> pl.DataFrame:
-    return rows.with_columns(pl.coalesce(OUTCOME, pl.when(_SOUND & where).then(pl.lit(step))).alias(OUTCOME))
-
-
-def cut_terms(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
+def _pieces(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
     """Cut terms at `data.earned_to`, and at each period's end if there is no period column.
 
     The pieces keep the INDEX of their term. Those that are unearned or outside the periods are left out.
@@ -119,14 +113,26 @@ def cut_terms(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
     if day := config.data.earned_to:
         runs_on = (pl.col(START) <= day) & (pl.col(END) > day)
         after, before = pl.when(piece == 1).then(day + timedelta(1)), pl.when(piece == 0).then(day)
-        rows = _leave_out(_split(rows, 1 + runs_on, after, before), pl.col(START) > day, reconcile.UNEARNED)
+        rows = _split(rows, 1 + runs_on, after, before)
+        rows = leave_out(rows, SOUND & (pl.col(START) > day), reconcile.UNEARNED)
     if not config.columns.cuts_terms:
         return rows
     first, last = (ordinal_of(pl.col(name), grain) for name in (START, END))
     closing = first_day_of(first + piece + 1, grain) - timedelta(1)
     rows = _split(rows, last - first + 1, first_day_of(first + piece, grain), closing)
-    rows = rows.with_columns(first.alias(PERIOD))
-    return _leave_out(rows, is_outside(pl.col(PERIOD), pl.col(PERIOD), config), reconcile.OUTSIDE_PERIODS)
+    outside = SOUND & is_outside(pl.col(PERIOD), pl.col(PERIOD), config)
+    return leave_out(rows.with_columns(first.alias(PERIOD)), outside, reconcile.OUTSIDE_PERIODS)
+
+
+def cut_terms(rows: pl.DataFrame, undated: pl.Expr, config: Config) -> tuple[pl.DataFrame, Sums]:
+    """The terms' pieces, and their steps of the reconciliation. `undated` rows have claims with no date."""
+    if config.columns.cuts_terms:
+        rows = _refuse_undated_claims(rows, undated, config)
+    pieces = _pieces(rows, config)
+    totals = {reconcile.CUT: np.array([pieces.height - rows.height, 0, 0, 0], float), **_tally_overlaps(rows)}
+    if config.columns.exposure is None and config.data.end_date_is is None:
+        totals |= _tally_anniversaries(rows)
+    return pieces, totals
 
 
 def place_on_pieces(pieces: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
@@ -137,9 +143,9 @@ def place_on_pieces(pieces: pl.DataFrame, claims: pl.DataFrame) -> pl.DataFrame:
     return held.with_columns(pl.col("_piece").alias(INDEX)).select(claims.columns)
 
 
-def tally_overlaps(rows: pl.DataFrame) -> Sums:
+def _tally_overlaps(rows: pl.DataFrame) -> Sums:
     """The terms that overlap or follow a gap, with the exposure of the days covered twice or not at all."""
-    terms = rows.filter(_SOUND, pl.col(JOIN).is_not_null()).select(JOIN, START, END, EXPOSURE)
+    terms = rows.filter(SOUND, pl.col(JOIN).is_not_null()).select(JOIN, START, END, EXPOSURE)
     terms = terms.filter(pl.col(JOIN).is_duplicated()).sort(JOIN, START, END, EXPOSURE)
     terms = terms.with_columns(_reach=pl.col(END).cum_max().shift().over(JOIN)).drop_nulls("_reach")
     shared = (pl.min_horizontal(END, "_reach") - pl.col(START)).dt.total_days() + 1

@@ -7,23 +7,20 @@ from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.config.data import months_of
 from ratesmith.config.projection import months_after
 from ratesmith.data.book.periods import Period, grain_of
-from ratesmith.data.book.rows import EXPOSURE, Book, Sums
+from ratesmith.data.book.rows import Book, Sums
 from ratesmith.data.prepare.claims import ClaimsTable
-from ratesmith.data.prepare.columns import TypedColumns, absent_columns
-from ratesmith.data.prepare.terms import DAYS, end_where_earned, read_terms
-from ratesmith.data.prepare.working_columns import END, START
+from ratesmith.data.prepare.columns import TypedColumns
+from ratesmith.data.prepare.proportions import is_earned
 from ratesmith.errors import ConfigError, DataError
 
 # These two are judgements. A table that is kept up has about 5% of its rows in its last three months.
 _LATELY, _LEAST_LATELY = timedelta(92), 0.002
-_LEAST_RUNNING, _BEYOND_NOISE = 10, 3  # terms, and standard errors, to show that exposure is earned
 # Labels such as 2019/20 and 2019-2020, and those of financial, underwriting and policy years.
 _SPLIT_YEAR = r"^\D*(?:19|20)?(?P<year>[0-9]{2}) ?[-/\u2013] ?(?:19|20)?(?P<next>[0-9]{2})$"
 _OWN_YEAR = r"(?i)(^|[^a-z])(fy|uy|uwy|py|yoa) ?[0-9]"
@@ -36,8 +33,6 @@ def _changed(section: Any, **changes: Any) -> Any:
 def _days_booked(rows: pl.DataFrame, config: Config) -> Sums:
     """The number of rows with each `as_at`. What cannot be read is left for preparation to report."""
     name, derived = str(config.data.claims.as_at), ClaimsTable.of(config, rows.columns).derived
-    if absent_columns([name], derived, rows.columns):
-        return {}
     return dict(TypedColumns(rows, derived, config.data).moment(name).drop_nulls().value_counts().rows())
 
 
@@ -58,28 +53,12 @@ def _last_booked(claims: Book, config: Config) -> date | None:
 def _own_years(rows: pl.DataFrame, config: Config) -> Sums:
     """The labels in the period column that are not those of calendar periods."""
     name = str(config.columns.period)
-    if absent_columns([name], config.derived, rows.columns):
-        return {}
     labels = TypedColumns(rows, config.derived, config.data).category(name).drop_nulls().unique()
     years = labels.str.extract_groups(_SPLIT_YEAR).struct.unnest().cast(pl.Int64)
     is_split = ((years["year"] + 1) % 100 == years["next"]).fill_null(False)
     # A book of months has 2011-12 among labels such as 2011-11.
     is_split &= is_split.sum() == years["year"].count() and config.data.period_length == "year"
     return dict.fromkeys(labels.filter(is_split | labels.str.contains(_OWN_YEAR)), 1)
-
-
-def _running_terms(rows: pl.DataFrame, config: Config) -> Sums:
-    """For terms that run past `earned_to`: sums of squares of log daily exposure and log share gone by."""
-    day, name = config.data.earned_to, str(config.columns.exposure_column)
-    assert day
-    typed = TypedColumns(rows, config.derived, config.data)
-    terms = end_where_earned(
-        read_terms(typed, config).with_columns(typed.number(name).alias(EXPOSURE)), day, None
-    )
-    running = terms.filter(pl.col(START) <= day, pl.col(END) > day, pl.col(EXPOSURE) > 0)
-    gone_by = ((day - pl.col(START)).dt.total_days() + 1) / DAYS
-    columns = running.select(gone_by.log(), (pl.col(EXPOSURE) / DAYS).log(), one=1.0).to_numpy()
-    return {"squares": columns.T @ columns}
 
 
 def may_be_earned(config: Config) -> bool:
@@ -90,18 +69,11 @@ def may_be_earned(config: Config) -> bool:
 
 
 def with_exposure_settled(config: Config, policies: Book) -> Config:
-    """An earned exposure goes with the share of its term that has gone by, and a written one does not."""
+    """`config`, with `data.exposure_is` set if the source's terms show that their exposure is earned."""
     as_read = up_to_the_valuation(config)
-    if not (may_be_earned(config) and as_read.data.earned_to):
-        return config
-    squares = policies.total(partial(_running_terms, config=as_read)).get("squares", np.zeros((3, 3)))
-    if (count := squares[2, 2]) < _LEAST_RUNNING:
-        return config
-    (of_time, together), (_, of_exposure) = squares[:2, :2] - np.outer(squares[2, :2], squares[2, :2]) / count
-    slope = together / max(of_time, 1e-9)
-    error = np.sqrt(max(of_exposure - slope * together, 0) / (count - 2) / max(of_time, 1e-9))
-    is_earned = slope > max(0.5, _BEYOND_NOISE * error)
-    return _changed(config, data=_changed(config.data, exposure_is="earned")) if is_earned else config
+    if may_be_earned(config) and as_read.data.earned_to and is_earned(policies, as_read):
+        return _changed(config, data=_changed(config.data, exposure_is="earned"))
+    return config
 
 
 def dated(config: Config, policies: Book, claims: Book | None) -> Config:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from importlib import resources
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -91,7 +91,7 @@ class Truth:
     def severity(self, rows: pl.DataFrame) -> np.ndarray:
         """Each row's expected cost per claim, in the money of its year."""
         years = rows["accident_year"].to_numpy() - FIRST_YEAR
-        return SEVERITY.rate(rows) * (1 + INFLATION * self.inflation) ** years
+        return SEVERITY.rate(rows) * (1 + INFLATION if self.inflation else 1.0) ** years
 
 
 def _risks(rows: int, first_id: int, random: np.random.Generator) -> pl.DataFrame:
@@ -122,10 +122,8 @@ def _risks(rows: int, first_id: int, random: np.random.Generator) -> pl.DataFram
 def _chunk(rows: int, seed: int, number: int, truth: Truth) -> pl.DataFrame:
     random = np.random.default_rng([seed, number])
     risks = _risks(rows, 1 + number * CHUNK_ROWS, random)
-    if truth.short_terms_at_low_ncd:
-        short = random.random(rows) < 0.85 - 0.16 * risks["ncd_years"].to_numpy()
-    else:
-        short = random.random(rows) < 0.2
+    chance = 0.85 - 0.16 * risks["ncd_years"].to_numpy() if truth.short_terms_at_low_ncd else 0.2
+    short = random.random(rows) < chance
     exposure = np.where(short, np.round(random.uniform(0.05, 0.7, rows), 3), 1.0)
     claims = random.poisson(truth.frequency(risks) * exposure)
     incurred = random.gamma(GAMMA_SHAPE * claims, truth.severity(risks) / GAMMA_SHAPE)
@@ -160,5 +158,4 @@ def synthetic_book(rows: int = 100_000, seed: int = 42, truth: Truth | None = No
 
 def demo_config() -> Config:
     """A config that suits any `synthetic_book`. It takes no arguments."""
-    with resources.as_file(resources.files(__package__) / "demo.yml") as path:
-        return load_config(path)
+    return load_config(Path(__file__).with_name("demo.yml"))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from datetime import date
-from importlib import resources
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,7 +17,7 @@ import polars as pl
 from ratesmith.config import Config, load_config
 from ratesmith.data.book.periods import DAYS_IN_A_YEAR
 
-CONFIG_FILE = resources.files(__package__) / "simulated.yml"
+CONFIG_FILE = Path(__file__).with_name("simulated.yml")
 FIRST_DAY = date(2019, 1, 1)  # of the extract. The true rates are stated at this date
 VALUED_AT = date(2024, 12, 31)
 LAPSE_RATE = 0.25  # at each renewal. A new policy takes the place of each that lapses
@@ -261,5 +261,4 @@ def simulated_book(
 
 def simulated_config() -> Config:
     """The config that `ratesmith demo` uses. It suits any `simulated_book` that is valued at `VALUED_AT`."""
-    with resources.as_file(CONFIG_FILE) as path:
-        return load_config(path)
+    return load_config(CONFIG_FILE)
