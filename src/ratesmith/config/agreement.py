@@ -138,10 +138,7 @@ def _rated(config: Outline) -> Iterator[str]:
             yield f"An override is for {override.model}, which is not modelled. Set columns.incurred."
         elif (peril := models[override.model]) and override.factor not in config.factors_of(peril):
             yield f"An override names {override.factor!r}, which {peril} does not use. Add it to its factors."
-    for factor in config.export.factors:
-        if factor not in config.tariff_factors:
-            hint = nearest(factor, config.tariff_factors)
-            yield f"export.factors names {factor!r}, which is not a rated factor. {hint}"
+    yield from config.export.faults(config.tariff_factors)
 
 
 def _perils(config: Outline) -> Iterator[str]:

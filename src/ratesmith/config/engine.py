@@ -95,6 +95,14 @@ class Export(Section):
     def of(self, factor: str) -> EngineFactor:
         return self.factors.get(factor) or EngineFactor()
 
+    def faults(self, rated_factors: list[str]) -> list[str]:
+        """Where these settings disagree with the factors that are rated."""
+        return [
+            f"export.factors names {factor!r}, which is not a rated factor. {nearest(factor, rated_factors)}"
+            for factor in self.factors
+            if factor not in rated_factors
+        ]
+
     @field_validator("columns")
     @classmethod
     def _known_and_distinct(cls, columns: dict[str, str]) -> dict[str, str]:
