@@ -1,6 +1,9 @@
 """The committee pack's charts, for use in a notebook.
 
-Each function takes a Study and returns a Chart. It raises ConfigError if the study has nothing to draw.
+Each function takes the Study that `ratesmith.fit` gives, and returns a Chart. It raises ConfigError if the
+study has nothing to draw. A `factor` is named as in the config. A `model` is `frequency`, `severity` or a
+peril's, such as `glass_frequency`. A `candidate` says whose predictions to draw: `tariff`, `live`, `glm`,
+`gam`, `gbm`, `incumbent` or `ebm`.
 """
 
 from ratesmith.publish.charts.factors import (

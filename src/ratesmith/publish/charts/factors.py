@@ -18,6 +18,7 @@ from ratesmith.publish.charts.rows import (
     DEFAULT_MODEL,
     MOST_LEVELS,
     NothingToChart,
+    by_candidate,
     charted_levels,
     held_out_fold,
     is_ordered,
@@ -32,6 +33,7 @@ from ratesmith.publish.wording import UNITS, in_words
 from ratesmith.study.study import Study
 
 _THIN = "#f6dfb8"  # amber, for the bar of a thin or unstable level
+_WINDOW_COLOURS = svg.SKY, svg.BLUE, svg.GREEN, svg.ORANGE, svg.PURPLE
 _DEARER, _CHEAPER = (232, 130, 80), (86, 156, 214)  # the ends of a heat map's scale, as red, green and blue
 # These set the axes. All are judgements of what reads well.
 _LEAST_RANGE = 0.95, 1.05  # of relativities, so that a flat factor looks flat
@@ -59,20 +61,25 @@ def tariff_by_level(study: Study, tariff: Price, factor: str, model: str) -> dic
     return dict(zip(axis.labels, on_levels(table, axis).tolist(), strict=True))
 
 
-def joined_levels(study: Study, factor: str, levels: list[str], in_order: bool = True) -> list[float | None]:
+def joined_levels(study: Study, factor: str, levels: list[str]) -> list[float | None]:
     """Each level's x position for a line, or None if no line should join it, for want of an order."""
-    ordered = in_order and is_ordered(study, factor)
+    ordered = is_ordered(study, factor)
     return [at if ordered and level not in (MISSING, OTHER) else None for at, level in enumerate(levels)]
 
 
-def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """The tariff's relativities and intervals over exposure bars, with SHAP's, the GLM's and any live ones.
+def _weight(model: str) -> tuple[str, str]:
+    """The column that a model's rates are weighted by, and its name in a chart's key."""
+    is_severity = ModelId.read(model).measure is Measure.SEVERITY
+    return ("claim_count", "Claims") if is_severity else ("exposure", "Exposure")
 
-    Args:
-        study: The result of `ratesmith.fit`.
-        factor: The factor's name in the config.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+
+def _at_levels(rows: pl.DataFrame, value: str | pl.Expr, levels: list[str]) -> list[float | None]:
+    found = dict(rows.select("level", value).rows())
+    return [found.get(level) for level in levels]
+
+
+def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
+    """The tariff's relativities and intervals over exposure, with SHAP's, the GLM's and any live ones."""
     every = rows_of(study, "relativities", model=model, feature=factor)
     rows, note = largest_levels(study, factor, every, "exposure_weight")
     levels, shap = rows["level"].to_list(), rows["relativity"].to_list()
@@ -93,38 +100,21 @@ def relativity_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> C
     plot = Plot(_title(factor, model, "relativities"), note, height=350)
     plot.level_axis(levels)
     plot.y_axis(span_of([*shap, *agreed, *live], [*lower, *upper, *glm]), "Relativity", log=True)
-    tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", "exposure_weight").rows()]
-    plot.bars(
-        rows["exposure_weight"].to_list(),
-        "Claims" if ModelId.read(model).measure is Measure.SEVERITY else "Exposure",
-        tips,
-    )
+    plot.bars(rows["exposure_weight"], _weight(model)[1])
     plot.rule(1)
-    places, aside = list(range(len(levels))), min(0.25, len(levels) / 55)
-
-    def draw(values: svg.Values, colour: str, name: str, shift: float, shape: svg.Shape = "dot") -> None:
-        tips = [f"{name}, {level}" for level in levels]
-        plot.dots([at + shift for at in places], values, colour, name, tips, shape)
-
+    plot.whiskers(plot.places, lower, upper, svg.GREEN)
     is_shap = None not in agreed and np.allclose(finite(agreed), shap, rtol=1e-6)
-    plot.whiskers(places, lower, upper, svg.GREEN)
-    plot.line(joined_levels(study, factor, levels), agreed, svg.GREEN, "")
-    draw(agreed, svg.GREEN, "SHAP = tariff" if is_shap else "Tariff", 0)
+    joined, aside = joined_levels(study, factor, levels), min(0.25, len(levels) / 55)
+    plot.series(agreed, svg.GREEN, "SHAP = tariff" if is_shap else "Tariff", joined)
     if not is_shap:
-        draw(shap, svg.BLUE, "SHAP", -aside)
-    draw(glm, svg.ORANGE, "GLM", aside)
-    draw(live, COLOURS["live"], in_words("live"), 0, "ring")
+        plot.series(shap, svg.BLUE, "SHAP", shift=-aside)
+    plot.series(glm, svg.ORANGE, "GLM", shift=aside)
+    plot.series(live, COLOURS["live"], in_words("live"), shape="ring")
     return plot.finish()
 
 
 def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """A numeric factor's effect before banding: LOESS with its interval, and the isotonic fit.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        factor: The factor's name in the config.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+    """A numeric factor's effect before banding: LOESS with its interval, and the isotonic fit."""
     rows = rows_of(study, "curves", model=model, feature=factor)
     plot = Plot(
         _title(factor, model, "curve"), "The GBM's, unbanded. Log scale. The shading is a 95% interval."
@@ -133,89 +123,50 @@ def curve_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
     middle = float(np.median(xs))
     skewed = min(xs) > 0 and max(xs) > _SKEWED * middle
     plot.x_axis(xs, factor + (" (log scale)" if skewed else ""), log=skewed, pad=0.01)
-    plot.y_axis(
-        span_of(rows["relativity"].to_list(), [*rows["lower_ci"], *rows["upper_ci"]]), "Relativity", log=True
-    )
+    plot.y_axis(span_of(rows["relativity"], [*rows["lower_ci"], *rows["upper_ci"]]), "Relativity", log=True)
     plot.rule(1)
     for (method,), curve in rows.sort("x").group_by("method", maintain_order=True):
-        smooth, x = method == "loess", curve["x"].to_list()
-        if smooth:
-            plot.ribbon(x, curve["lower_ci"].to_list(), curve["upper_ci"].to_list(), svg.BLUE)
-        name, colour = ("LOESS", svg.BLUE) if smooth else (in_words(str(method)), svg.MUTED)
-        plot.line(x, curve["relativity"].to_list(), colour, name, dashed=not smooth)
+        if method == "loess":
+            plot.ribbon(curve["x"], curve["lower_ci"], curve["upper_ci"], svg.BLUE)
+            plot.line(curve["x"], curve["relativity"], svg.BLUE, "LOESS")
+        else:
+            plot.line(curve["x"], curve["relativity"], svg.MUTED, in_words(str(method)), dashed=True)
     return plot.finish()
 
 
 def one_way_chart(study: Study, factor: str, model: str = DEFAULT_MODEL, sample: str = "test") -> Chart:
-    """Actual against expected rates at each level of a factor.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        factor: The factor's name in the config.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-        sample: `test` for the test fold, or `training` for the training periods.
-    """
+    """Actual against expected rates at each level of a factor. The `sample` is `test` or `training`."""
     every = rows_of(study, "one_ways", model=model, sample=sample, feature=factor)
-    weight = "claim_count" if ModelId.read(model).measure is Measure.SEVERITY else "exposure"
+    weight, weight_name = _weight(model)
     rows, note = largest_levels(study, factor, every.filter(candidate=every["candidate"][0]), weight)
     levels = rows["level"].to_list()
-    actual = (rows["actual"] / rows[weight]).to_list()
-    lower, upper = (
-        (rows[end] * rows["expected"] / rows[weight]).to_list() for end in ("lower_ci", "upper_ci")
-    )
-    expected = {}
-    for candidate in COLOURS:
-        rates = dict(
-            every.filter(candidate=candidate).select("level", pl.col("expected") / pl.col(weight)).rows()
-        )
-        if rates:
-            expected[candidate] = [rates.get(level) for level in levels]
+    actual = rows["actual"] / rows[weight]
+    lower, upper = (rows[end] * rows["expected"] / rows[weight] for end in ("lower_ci", "upper_ci"))
+    rate = pl.col("expected") / pl.col(weight)
+    expected = {candidate: _at_levels(own, rate, levels) for candidate, own in by_candidate(every).items()}
     where = held_out_fold(part_for(study, model)) if sample == "test" else "Training periods"
     totals = every.filter(candidate="tariff").select("actual", "expected").sum().row(0)
     overall = f" Tariff A/E {totals[0] / totals[1]:.2f}." if totals[1] else ""
     thin = " Amber bars are thin." if rows["is_thin"].any() else ""
     plot = Plot(_title(factor, model, "one-way"), f"{note}{where}.{overall}{thin}")
     plot.level_axis(levels)
-    ceiling = _ONE_WAY_HEADROOM * max(
-        finite(rate for rates in expected.values() for rate in rates) or finite(actual)
-    )
-    seen = finite([*actual, *upper, *(rate for rates in expected.values() for rate in rates)])
+    predicted = finite(rate for rates in expected.values() for rate in rates)
+    ceiling = _ONE_WAY_HEADROOM * max(predicted or finite(actual))
+    seen = finite([*actual, *upper, *predicted])
     plot.y_axis([0, *(min(rate, ceiling) for rate in seen)], UNITS[ModelId.read(model).measure])
-    tips = [f"{level}: {amount:,.0f}" for level, amount in rows.select("level", weight).rows()]
-    colours = [_THIN if thin else svg.BAR for thin in rows["is_thin"]]
-    plot.bars(
-        rows[weight].to_list(),
-        "Claims" if ModelId.read(model).measure is Measure.SEVERITY else "Exposure",
-        tips,
-        colours,
-    )
-    places = list(range(len(levels)))
-    joined = joined_levels(study, factor, levels, in_order=study.config.review.one_ways.order == "level")
-    plot.whiskers(places, lower, upper, svg.MUTED)
-    plot.dots(places, actual, svg.INK, "Actual", levels, "ring")
-    for turn, (candidate, rates_by_level) in enumerate(expected.items(), 1):
-        # Unordered levels have no line to follow, so their marks stand side by side.
-        aside = turn * min(0.1, len(levels) / 65) * (not is_ordered(study, factor))
-        name = in_words(candidate)
-        plot.dots(
-            [at + aside for at in places],
-            rates_by_level,
-            COLOURS[candidate],
-            name,
-            [f"{name}, {level}" for level in levels],
-        )
-        plot.line(joined, rates_by_level, COLOURS[candidate], "")
+    plot.bars(rows[weight], weight_name, [_THIN if thin else svg.BAR for thin in rows["is_thin"]])
+    plot.whiskers(plot.places, lower, upper, svg.MUTED)
+    plot.series(actual, svg.INK, "Actual", shape="ring")
+    joined = joined_levels(study, factor, levels) if study.config.review.one_ways.order == "level" else []
+    # Unordered levels have no line to follow, so their marks stand side by side.
+    aside = 0 if is_ordered(study, factor) else min(0.1, len(levels) / 65)
+    for turn, (candidate, rates) in enumerate(expected.items(), 1):
+        plot.series(rates, COLOURS[candidate], in_words(candidate), joined, turn * aside)
     return plot.finish()
 
 
 def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Chart:
-    """The tariff's relativities, refitted on each window of periods.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        factor: The factor's name in the config.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+    """The tariff's relativities, refitted on each window of periods."""
     rows = rows_of(study, "tariff_stability", model=model, feature=factor)
     price = price_rows(part_for(study, model).results.adequacy)
     weights, note = largest_levels(study, factor, price.filter(feature=factor), "exposure")
@@ -223,21 +174,15 @@ def stability_chart(study: Study, factor: str, model: str = DEFAULT_MODEL) -> Ch
     levels, unstable = weights["level"].to_list(), set(rows.filter("is_unstable")["level"])
     plot = Plot(_title(factor, model, "by window"), note + "Log scale. Unstable levels have amber bars.")
     plot.level_axis(levels)
-    shown = rows.filter(pl.col("level").is_in(levels))["relativity"].to_list()
-    plot.y_axis(
-        span_of([fitted.get(level) for level in levels], shown, _STABILITY_SLACK), "Relativity", log=True
-    )
-    colours = [_THIN if level in unstable else svg.BAR for level in levels]
-    plot.bars(weights["exposure"].to_list(), "", levels, colours)
+    shown = rows.filter(pl.col("level").is_in(levels))["relativity"]
+    span = span_of([fitted.get(level) for level in levels], shown, _STABILITY_SLACK)
+    plot.y_axis(span, "Relativity", log=True)
+    plot.bars(weights["exposure"], "", [_THIN if level in unstable else svg.BAR for level in levels])
     plot.rule(1)
-    windows = rows["window"].unique(maintain_order=True).to_list()
-    for window, colour in zip(
-        windows[-5:], (svg.SKY, svg.BLUE, svg.GREEN, svg.ORANGE, svg.PURPLE), strict=False
-    ):
-        found = dict(rows.filter(window=window).select("level", "relativity").rows())
-        values = [found.get(level) for level in levels]
-        plot.dots(range(len(levels)), values, colour, window, [f"{window}, {level}" for level in levels])
-        plot.line(joined_levels(study, factor, levels), values, colour, "")
+    windows = rows["window"].unique(maintain_order=True).tail(len(_WINDOW_COLOURS))
+    for window, colour in zip(windows, _WINDOW_COLOURS, strict=False):
+        values = _at_levels(rows.filter(window=window), "relativity", levels)
+        plot.series(values, colour, window, joined_levels(study, factor, levels))
     return plot.finish()
 
 
@@ -248,23 +193,15 @@ def _heat(relativity: float, reach: float) -> str:
 
 
 def two_way_chart(study: Study, factor: str, factor_2: str, model: str = DEFAULT_MODEL) -> Chart:
-    """A heat map of one of the tariff's two-way tables.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        factor: The factor's name in the config.
-        factor_2: The table's other factor.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+    """A heat map of one of the tariff's two-way tables."""
     pairs = study.tariff.ratings[model].two_way if model in study.tariff.ratings else []
     table = next((table for table in pairs if set(table.factors) == {factor, factor_2}), None)
     if table is None:
         known = ", ".join(" x ".join(table.factors) for table in pairs) or "none"
         raise NothingToChart(f"The {model} tariff has no table of {factor} x {factor_2}. It has: {known}.")
-    flipped = table.axes[0].missing < table.axes[1].missing
-    (down, across), cells = (
-        (table.axes[::-1], table.relativities.T) if flipped else (table.axes, table.relativities)
-    )
+    (down, across), cells = table.axes, table.relativities
+    if down.missing < across.missing:  # the longer factor goes down the page
+        down, across, cells = across, down, cells.T
     rows = [i for i in range(len(down)) if i < down.missing or (cells[i] != 1).any()]
     columns = [j for j in range(len(across)) if j < across.missing or (cells[:, j] != 1).any()]
     note = f"The first {MOST_LEVELS} levels. " if max(len(rows), len(columns)) > MOST_LEVELS else ""

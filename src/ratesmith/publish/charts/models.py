@@ -12,6 +12,7 @@ from ratesmith.publish.charts.rows import (
     DEFAULT_MODEL,
     MOST_LEVELS,
     NothingToChart,
+    by_candidate,
     held_out_fold,
     part_for,
     rows_of,
@@ -29,17 +30,8 @@ def _on_test(study: Study, model: str, what: str, note: str) -> Plot:
     return Plot(f"{in_words(model)}: {what}", f"{held_out_fold(part_for(study, model))}. {note}")
 
 
-def _by_candidate(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    return {name: rows.filter(candidate=name) for name in COLOURS if name in rows["candidate"]}
-
-
 def shap_against_glm_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """Each level's SHAP relativity against the GLM's. Levels that agree lie on the 45-degree line.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+    """Each level's SHAP relativity against the GLM's. Levels that agree lie on the 45-degree line."""
     rows = rows_of(study, "glm_relativities", model=model).filter(~pl.col("is_base"))
     held = study.results.relativities.filter(pl.col("exposure_weight") > 0)
     rows = rows.join(
@@ -62,49 +54,35 @@ def shap_against_glm_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     ):
         points = rows.filter(pl.col("disagrees").fill_null(False) == disagrees)
         tips = [f"{factor} {level}, GLM" for factor, level in points.select("feature", "level").rows()]
-        plot.dots(points["shap_relativity"].to_list(), points["relativity"].to_list(), colour, name, tips)
+        plot.dots(points["shap_relativity"], points["relativity"], colour, name, tips)
     return plot.finish()
 
 
 def calibration_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """Actual against predicted, in bins of equal weight, on the test fold.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
-    candidates = _by_candidate(rows_of(study, "lift", model=model))
+    """Actual against predicted, in bins of equal weight, on the test fold."""
+    candidates = by_candidate(rows_of(study, "lift", model=model))
     plot = _on_test(study, model, "calibration", "On the dashed line, actual equals predicted.")
     span = [rate for rows in candidates.values() for rate in (*rows["actual"], *rows["expected"])]
     plot.x_axis(span, "Predicted")
     plot.y_axis(span, "Actual")
     plot.diagonal()
     for name, rows in candidates.items():
-        plot.dots(rows["expected"].to_list(), rows["actual"].to_list(), COLOURS[name], in_words(name))
+        plot.dots(rows["expected"], rows["actual"], COLOURS[name], in_words(name))
     return plot.finish()
 
 
 def _binned(plot: Plot, rows: pl.DataFrame, name: str, lines: dict[str, pl.Series]) -> Chart:
-    places = list(range(rows.height))
-    plot.level_axis([str(at + 1) for at in places], name)
+    plot.level_axis([str(at + 1) for at in range(rows.height)], name)
     plot.y_axis([0, *rows["actual"], *(rate for rates in lines.values() for rate in rates)], "Rate")
-    plot.dots(places, rows["actual"].to_list(), svg.INK, "Actual", shape="ring")
-    plot.line(places, rows["actual"].to_list(), svg.INK, "", dashed=True)
+    plot.series(rows["actual"], svg.INK, "Actual", shape="ring")
+    plot.line(plot.places, rows["actual"], svg.INK, "", dashed=True)
     for candidate, rates in lines.items():
-        colour = COLOURS.get(candidate, svg.PURPLE)
-        plot.dots(places, rates.to_list(), colour, in_words(candidate))
-        plot.line(places, rates.to_list(), colour, "")
+        plot.series(rates, COLOURS.get(candidate, svg.PURPLE), in_words(candidate), plot.places)
     return plot.finish()
 
 
 def lift_chart(study: Study, model: str = DEFAULT_MODEL, candidate: str = "tariff") -> Chart:
-    """Actual and predicted rates, from the candidate's cheapest risks to its dearest.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-        candidate: Whose predictions to draw: `tariff`, `live`, `glm`, `gam`, `gbm`, `incumbent` or `ebm`.
-    """
+    """Actual and predicted rates, from the candidate's cheapest risks to its dearest."""
     rows = rows_of(study, "lift", model=model, candidate=candidate).sort("bin")
     plot = _on_test(study, model, "lift", "Steeper separates risks better.")
     return _binned(plot, rows, "Bins of equal weight, cheapest first", {candidate: rows["expected"]})
@@ -113,14 +91,7 @@ def lift_chart(study: Study, model: str = DEFAULT_MODEL, candidate: str = "tarif
 def double_lift_chart(
     study: Study, model: str = DEFAULT_MODEL, candidate: str = "tariff", against: str = "glm"
 ) -> Chart:
-    """Actual rates beside two candidates' predictions, in bins ordered by the ratio of the two.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-        candidate: Whose predictions to draw: `tariff`, `live`, `glm`, `gam`, `gbm`, `incumbent` or `ebm`.
-        against: The candidate to compare it with.
-    """
+    """Actual rates beside two candidates' predictions, in bins ordered by the ratio of the two."""
     rows = rows_of(study, "double_lift", model=model, candidate=candidate, against=against).sort("bin")
     ratio = f"{in_words(candidate)} / {in_words(against)}"
     plot = _on_test(study, model, f"double lift, {ratio}", "Each is scaled to the actual total.")
@@ -132,13 +103,8 @@ def double_lift_chart(
 
 
 def lorenz_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """The share of the outcome against the share of the book, with risks in order of price.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
-    candidates = _by_candidate(rows_of(study, "lorenz", model=model))
+    """The share of the outcome against the share of the book, with risks in order of price."""
+    candidates = by_candidate(rows_of(study, "lorenz", model=model))
     plot = _on_test(study, model, "Lorenz curve", "Further from the diagonal is better.")
     measure = ModelId.read(model).measure
     plot.x_axis(
@@ -147,18 +113,12 @@ def lorenz_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     plot.y_axis([0, 100], f"% of {'claims' if measure is Measure.FREQUENCY else 'cost'}", pad=0)
     plot.diagonal()
     for name, rows in candidates.items():
-        shares = ((rows[column] * 100).to_list() for column in ("weight_share", "actual_share"))
-        plot.line(next(shares), next(shares), COLOURS[name], in_words(name))
+        plot.line(rows["weight_share"] * 100, rows["actual_share"] * 100, COLOURS[name], in_words(name))
     return plot.finish()
 
 
 def importance_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """Each factor's share of the mean absolute SHAP value, and of CatBoost's own importance.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+    """Each factor's share of the mean absolute SHAP value, and of CatBoost's own importance."""
     measures = {
         "mean_abs_shap": ("Mean absolute SHAP", svg.BLUE),
         "catboost_importance": ("CatBoost's measure", svg.SKY),
@@ -186,12 +146,7 @@ def importance_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """The lowest and highest relativity of the factors that move the price most.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+    """The lowest and highest relativity of the factors that move the price most."""
     if model not in study.tariff.ratings:
         raise NothingToChart(f"The tariff has no {model} model. It has {', '.join(study.tariff.ratings)}.")
     tables = rebased(study.tariff.ratings[model]).main
@@ -221,28 +176,21 @@ def range_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     return plot.finish()
 
 
-def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """The spread of price changes, when the current book moves from the live tariff to this one.
+def change_colours(bands: pl.DataFrame, fall: str) -> list[str]:
+    """A colour for each band of change: orange for a rise, `fall` for a fall, and grey round 0."""
+    bounds = bands["lower", "upper"].fill_null(0).rows()
+    return [svg.ORANGE if lower > 0 else fall if upper < 0 else svg.GREY for lower, upper in bounds]
 
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+
+def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
+    """The spread of price changes, when the current book moves from the live tariff to this one."""
     rows = rows_of(study, "dislocation", model=model)
     plot = Plot(f"{in_words(model)}: change from the live tariff", "The current book, rated under both.")
     plot.top = 46
-    plot.level_axis(rows["band"].to_list())
-    shares = (rows["exposure_share"].fill_null(0) * 100).to_list()
+    plot.level_axis(rows["band"])
+    shares = rows["exposure_share"].fill_null(0) * 100
     plot.y_axis([0, *shares], "% of exposure", pad=0.1)
-    colours = [
-        svg.ORANGE
-        if lower is not None and lower > 0
-        else svg.BLUE
-        if upper is not None and upper < 0
-        else svg.GREY
-        for lower, upper in rows.select("lower", "upper").rows()
-    ]
-    plot.bars(shares, "", rows["band"].to_list(), colours, reach=max(shares) / plot.y.high)
+    plot.bars(shares, "", change_colours(rows, svg.BLUE), reach=max(shares) / plot.y.high)
     for at, share in enumerate(shares):
         if share > 0:
             plot.text(plot.x(at), plot.y(share) - 4, f"{share:.1f}", "middle", svg.INK)
@@ -250,12 +198,7 @@ def dislocation_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
 
 
 def tuning_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
-    """How far each finished trial's validation deviance lies above the best.
-
-    Args:
-        study: The result of `ratesmith.fit`.
-        model: The model's name, such as `frequency`, `severity` or `glass_frequency`.
-    """
+    """How far each finished trial's validation deviance lies above the best."""
     rows = rows_of(study, "trials", model=model).filter(pl.col("deviance").is_finite())
     folds = pl.col("fold").n_unique().over("trial")
     trials = (
@@ -269,10 +212,7 @@ def tuning_chart(study: Study, model: str = DEFAULT_MODEL) -> Chart:
     plot = Plot(f"{in_words(model)}: tuning", "Validation deviance, of the trials that ran on every fold.")
     plot.x_axis([0, 5, *trials["trial"]], "Trial")
     plot.y_axis([0, *trials["excess"]], "% above the lowest")
-    for name, colour, points in (
-        ("Trial", svg.BLUE, trials),
-        ("Chosen", svg.GREEN, trials.filter("is_best")),
-    ):
-        shape: svg.Shape = "ring" if name == "Chosen" else "dot"
-        plot.dots(points["trial"].to_list(), points["excess"].to_list(), colour, name, shape=shape)
+    chosen = trials.filter("is_best")
+    plot.dots(trials["trial"], trials["excess"], svg.BLUE, "Trial")
+    plot.dots(chosen["trial"], chosen["excess"], svg.GREEN, "Chosen", shape="ring")
     return plot.finish()

@@ -14,6 +14,7 @@ from ratesmith.price.members import on_levels
 from ratesmith.projection.trend import TO
 from ratesmith.publish.charts import svg
 from ratesmith.publish.charts.factors import joined_levels, span_of
+from ratesmith.publish.charts.models import change_colours
 from ratesmith.publish.charts.rows import MOST_LEVELS, NothingToChart, largest_levels, rows_of
 from ratesmith.publish.charts.svg import Chart, Plot
 from ratesmith.publish.price import whole_bridge
@@ -71,12 +72,11 @@ def bridge_chart(study: Study) -> Chart:
 
 def changes_chart(study: Study) -> Chart:
     """The share of today's book in each band of change from what it pays now."""
-    rows = rows_of(study, "premium_changes", kind="change")
+    rows = rows_of(study, "premium_changes", kind="change").reverse()
     plot = Plot("Changes for today's customers", height=17 * rows.height + 4, heading=False)
     plot.x = svg.Scale.over([0, *rows["exposure_share"]], 110, plot.width - 50, pad=0)
-    for at, row in enumerate(rows.reverse().iter_rows(named=True)):
+    for at, (row, colour) in enumerate(zip(rows.to_dicts(), change_colours(rows, svg.SKY), strict=True)):
         y, end = 2 + 17 * at, plot.x(row["exposure_share"])
-        colour = svg.ORANGE if (row["lower"] or -1) > 0 else svg.SKY if (row["upper"] or 1) < 0 else svg.GREY
         plot.text(102, y + 12, row["band"], "end", svg.INK)
         plot.box(110, y + 1, end - 110, 14, colour, f"{row['n_obs']:,} policies")
         plot.text(end + 5, y + 12, f"{row['exposure_share']:.1%}" if row["n_obs"] else "none", "start")
@@ -87,22 +87,20 @@ def development_chart(study: Study, model: str) -> Chart:
     """Each period's claims or cost for a unit of exposure, as reported and at ultimate."""
     rows = rows_of(study, "development", model=model).tail(MOST_LEVELS)
     reported, ultimate, error = (rows[c] / rows["exposure"] for c in ("reported", "ultimate", "std_error"))
-    periods, places = rows["period"].to_list(), range(rows.height)
-    lower, upper = (ultimate - Z * error).to_list(), (ultimate + Z * error).to_list()
+    lower, upper = ultimate - Z * error, ultimate + Z * error
     whiskers = " Whiskers are 95% intervals, by Mack." if error.null_count() < rows.height else ""
     plot = Plot(f"{in_words(model)}: reported and ultimate", f"With no trend applied.{whiskers}")
-    plot.level_axis(periods)
+    plot.level_axis(rows["period"])
     plot.y_axis([0, *reported, *ultimate, *upper], UNITS[ModelId.read(model).measure])
-    tips = [f"Reported, {period}: {svg.spell(rate)}" for period, rate in zip(periods, reported, strict=True)]
-    heights = reported.clip(0).to_list()
-    plot.bars(heights, "Reported", tips, reach=max(heights) / plot.y.high)
-    plot.whiskers(places, lower, upper, svg.BLUE)
-    plot.dots(places, ultimate.to_list(), svg.BLUE, "Ultimate", [f"Ultimate, {period}" for period in periods])
+    heights = reported.clip(0)
+    plot.bars(heights, "Reported", reach=max(heights) / plot.y.high)
+    plot.whiskers(plot.places, lower, upper, svg.BLUE)
+    plot.series(ultimate, svg.BLUE, "Ultimate")
     return plot.finish()
 
 
 def trend_chart(study: Study, model: str) -> Chart:
-    """Each period's developed level, net of the mix, and the trend from them to the date priced for."""
+    """Each period's developed rate, net of the mix, and the trend from them to the date priced for."""
     rows = rows_of(study, "trend", model=model)
     day = pl.col("loss_date").str.to_date()
     rows = rows.with_columns(year=day.dt.year() + (day.dt.ordinal_day() - 1) / DAYS_IN_A_YEAR)
@@ -113,15 +111,13 @@ def trend_chart(study: Study, model: str) -> Chart:
         f"{in_words(model)}: trend of {to['rate']:+.1%} a year",
         "Developed, and at the book's average mix. Whiskers are 95% intervals.",
     )
-    plot.x_axis(rows["year"].to_list(), "Average loss date", spelling=lambda year: f"{year:g}")
+    plot.x_axis(rows["year"], "Average loss date", spelling=lambda year: f"{year:g}")
     plot.y_axis([*rows["line"], *points["lower_ci"], *points["upper_ci"]], UNITS[ModelId.read(model).measure])
-    plot.line(rows["year"].to_list(), rows["line"].to_list(), svg.GREEN, "Trend applied")
-    plot.whiskers(
-        points["year"].to_list(), points["lower_ci"].to_list(), points["upper_ci"].to_list(), svg.MUTED
-    )
+    plot.line(rows["year"], rows["line"], svg.GREEN, "Trend applied")
+    plot.whiskers(points["year"], points["lower_ci"], points["upper_ci"], svg.MUTED)
     for used, name, colour in ((True, "Period", svg.BLUE), (False, "Not fitted to", svg.ORANGE)):
-        years, levels, periods = (c.to_list() for c in points.filter(is_used=used)["year", "level", "period"])
-        plot.dots(years, levels, colour, name, periods)
+        own = points.filter(is_used=used)
+        plot.dots(own["year"], own["level"], colour, name, own["period"].to_list())
     priced = spell_day(date.fromisoformat(to["loss_date"]))
     plot.dots([to["year"]], [to["line"]], svg.GREEN, "Priced for", [priced], "ring")
     return plot.finish()
@@ -143,37 +139,30 @@ def perils_chart(study: Study, factor: str) -> Chart:
     """A factor's relativities in each peril's pure premium, and in the closest single table."""
     rows, note = largest_levels(study, factor, relativities_by_peril(study, factor), "exposure")
     levels = rows["level"].to_list()
-    lines = {
-        in_words(peril): (rows[model].to_list(), colour)
+    lines = [
+        (rows[model], colour, in_words(peril))
         for (peril, colour), model in zip(_colours(study).items(), study.tariff.summed, strict=True)
         if model in rows.columns
-    } | {in_words(COMBINED): (rows[COMBINED].to_list(), svg.INK)}
+    ] + [(rows[COMBINED], svg.INK, in_words(COMBINED))]
     plot = Plot(f"{svg.shorten(factor, 32)}: pure premium by peril", f"{note}Log scale. Bars are exposure.")
     plot.level_axis(levels)
-    plot.y_axis(
-        span_of([value for values, _ in lines.values() for value in values], []), "Relativity", log=True
-    )
-    plot.bars(rows["exposure"].to_list(), "", levels)
+    plot.y_axis(span_of([value for values, *_ in lines for value in values], []), "Relativity", log=True)
+    plot.bars(rows["exposure"], "")
     plot.rule(1)
-    for name, (values, colour) in lines.items():
-        plot.dots(range(len(levels)), values, colour, name, [f"{name}, {level}" for level in levels])
-        plot.line(joined_levels(study, factor, levels), values, colour, "")
+    for values, colour, name in lines:
+        plot.series(values, colour, name, joined_levels(study, factor, levels))
     return plot.finish()
 
 
 def period_chart(study: Study) -> Chart:
     """Each period's claims over what the final tariff expects of them."""
     rows = rows_of(study, "adequacy", model=price_among(study.tariff.models), feature=BY_PERIOD)
-    periods, lower, upper = (rows[column].to_list() for column in ("level", "lower_ci", "upper_ci"))
     plot = Plot("Actual over price, by period", "Above 1, the price falls short. Whiskers are 95% intervals.")
-    plot.level_axis(periods)
-    plot.y_axis([0.9, 1.1, *lower, *upper], "Actual / price")
+    plot.level_axis(rows["level"])
+    plot.y_axis([0.9, 1.1, *rows["lower_ci"], *rows["upper_ci"]], "Actual / price")
     plot.rule(1)
-    plot.whiskers(range(len(periods)), lower, upper, svg.MUTED)
+    plot.whiskers(plot.places, rows["lower_ci"], rows["upper_ci"], svg.MUTED)
     for trained, colour, name in ((True, svg.GREEN, "Trained on"), (False, svg.ORANGE, "Not trained on")):
-        ratios = [
-            ratio if used == trained else None
-            for ratio, used in rows["cost_to_premium", "is_training"].rows()
-        ]
-        plot.dots(range(len(periods)), ratios, colour, name, periods)
+        ratios = rows.select(pl.when(is_training=trained).then("cost_to_premium")).to_series()
+        plot.series(ratios, colour, name)
     return plot.finish()

@@ -42,6 +42,10 @@ def rows_of(study: Study, table: str, **wanted: str) -> pl.DataFrame:
     return rows
 
 
+def by_candidate(rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    return {name: rows.filter(candidate=name) for name in COLOURS if name in rows["candidate"]}
+
+
 def part_for(study: Study, model: str) -> Study:
     """The Study of the peril that has `model`, whose folds and zones are its own. Otherwise, `study`."""
     return study.perils.get(ModelId.read(model).peril, study)
@@ -63,11 +67,8 @@ def is_summarised(study: Study, factor: str) -> bool:
 
 def charted_levels(study: Study, factor: str) -> Levels | None:
     """The levels on which a rated factor's candidates are compared."""
-    return (
-        study.fits[UNNAMED].levels[factor]
-        if is_summarised(study, factor)
-        else study.tariff.levels.get(factor)
-    )
+    levels = study.fits[UNNAMED].levels if is_summarised(study, factor) else study.tariff.levels
+    return levels.get(factor)
 
 
 def is_ordered(study: Study, factor: str) -> bool:

@@ -14,13 +14,15 @@ from dataclasses import dataclass
 from html import escape
 from typing import Literal
 
+import polars as pl
+
 INK, MUTED, GRID, BAR, GREY = "#1c2733", "#5b6775", "#e6eaef", "#dbe2ea", "#9aa5b1"
 # Adapted from Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0b5fa5", "#e08a00", "#00896a", "#b85c96", "#56b4e9", "#c8401e"
 BROWN, NAVY = "#7a4f2a", "#1f3a5f"
 CHARACTER = 6.3  # the mean width of a label's characters, in pixels; an estimate for the font
 
-Values = Sequence[float | None]
+Values = Sequence[float | None] | pl.Series
 Shape = Literal["dot", "ring"]
 
 
@@ -133,8 +135,9 @@ class Plot:
         look = f'stroke="{colour}" stroke-width="{width}"' + (' stroke-dasharray="5 3"' if dashed else "")
         self.marks.append(f'<path d="{path}" fill="none" {look}/>')
 
-    def level_axis(self, labels: Sequence[str], name: str = "") -> None:
+    def level_axis(self, labels: Sequence[str] | pl.Series, name: str = "") -> None:
         """Put levels at x = 0, 1, 2..., slanting their labels if they would touch."""
+        self.levels, self.places = labels, range(len(labels))
         slot = (self.right - self.left) / len(labels)
         shown = [shorten(label, 18) for label in labels]
         longest = max(map(len, shown)) * CHARACTER
@@ -179,29 +182,18 @@ class Plot:
     def diagonal(self) -> None:
         self.stroke(f"M{self.left} {self.bottom}L{self.right} {self.top}", GREY, dashed=True)
 
-    def bars(
-        self,
-        heights: Sequence[float],
-        name: str,
-        tips: Sequence[str],
-        colours: Sequence[str] = (),
-        reach: float = 0.3,
-    ) -> None:
+    def bars(self, heights: pl.Series, name: str, colours: Sequence[str] = (), reach: float = 0.3) -> None:
         """One bar for each level, the tallest taking the share `reach` of the plot."""
-        width = min((self.right - self.left) / len(heights) * 0.76, 56)
-        for at, (height, tip) in enumerate(zip(heights, tips, strict=True)):
-            tall = height / (max(heights) or 1) * reach * (self.bottom - self.top)
-            self.box(
-                self.x(at) - width / 2, self.bottom - tall, width, tall, colours[at] if colours else BAR, tip
-            )
+        width, tallest = min((self.right - self.left) / len(heights) * 0.76, 56), max(heights) or 1
+        for at, height in enumerate(heights):
+            tall = height / tallest * reach * (self.bottom - self.top)
+            colour, tip = colours[at] if colours else BAR, f"{self.levels[at]}: {spell(height)}"
+            self.box(self.x(at) - width / 2, self.bottom - tall, width, tall, colour, tip)
         self.keys[name] = (BAR, "box")
 
-    def _points(self, xs: Values, ys: Values) -> list[tuple[float, float]]:
-        pairs = (finite(pair) for pair in zip(xs, ys, strict=True))
-        return [(pair[0], pair[1]) for pair in pairs if len(pair) == 2]
-
     def _path(self, xs: Values, ys: Values) -> str:
-        return "L".join(f"{self.x(x)} {self.y(y)}" for x, y in self._points(xs, ys))
+        points = (finite(point) for point in zip(xs, ys, strict=True))
+        return "L".join(f"{self.x(point[0])} {self.y(point[1])}" for point in points if len(point) == 2)
 
     def line(self, xs: Values, ys: Values, colour: str, name: str, dashed: bool = False) -> None:
         if path := self._path(xs, ys):
@@ -212,15 +204,13 @@ class Plot:
         if (below := self._path(xs, lower)) and (above := self._path(xs[::-1], upper[::-1])):
             self.marks.append(f'<path d="M{below}L{above}Z" fill="{colour}" fill-opacity="0.13"/>')
 
-    def whiskers(self, xs: Sequence[float], lower: Values, upper: Values, colour: str) -> None:
-        spans = [
-            (x, low, high)
+    def whiskers(self, xs: Sequence[float] | pl.Series, lower: Values, upper: Values, colour: str) -> None:
+        path = "".join(
+            f"M{self.x(x)} {self.y(low)}V{self.y(high)}"
             for x, low, high in zip(xs, lower, upper, strict=True)
             if low is not None and high is not None and low < high
-        ]
-        self.stroke(
-            "".join(f"M{self.x(x)} {self.y(low)}V{self.y(high)}" for x, low, high in spans), colour, 1.2
         )
+        self.stroke(path, colour, 1.2)
 
     def dots(
         self, xs: Values, ys: Values, colour: str, name: str, tips: Sequence[str] = (), shape: Shape = "dot"
@@ -237,6 +227,21 @@ class Plot:
                 back = 7 if pair[1] > self.y.high else -7
                 self.marks.append(f'<path d="M{x} {y}l4 {back}h-8Z" fill="{colour}">{tip}</path>')
             self.keys.setdefault(name, (colour, shape))
+
+    def series(
+        self,
+        values: Values,
+        colour: str,
+        name: str,
+        joined: Values = (),
+        shift: float = 0,
+        shape: Shape = "dot",
+    ) -> None:
+        """A mark at each level, moved right by `shift`, and a line through the places in `joined`."""
+        tips = [f"{name}, {level}" for level in self.levels]
+        self.dots([at + shift for at in self.places], values, colour, name, tips, shape)
+        if len(joined):
+            self.line(joined, values, colour, "")
 
     def _legend(self) -> None:
         keys = {name: key for name, key in self.keys.items() if name}
@@ -265,8 +270,6 @@ class Plot:
 
 
 def _dot(colour: str, shape: str) -> str:
-    return (
-        f'r="4" fill="none" stroke="{colour}" stroke-width="1.5"'
-        if shape == "ring"
-        else f'r="2.9" fill="{colour}"'
-    )
+    if shape == "ring":
+        return f'r="4" fill="none" stroke="{colour}" stroke-width="1.5"'
+    return f'r="2.9" fill="{colour}"'
