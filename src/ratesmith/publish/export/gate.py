@@ -73,22 +73,21 @@ def export_checks(
 
     The book may miss a level or a two-way cell, so made-up risks that reach them all are rated too.
     """
-    readers: dict[str, tuple[str, Callable[[], Price]]] = {
-        "radar": ("the Radar files", lambda: read_radar(folder, read_manifest(folder), config)),
-        "tariff": ("tariff.csv", lambda: read_tariff_csv(folder / "tariff.csv", config.covers)),
-        "workbook": ("tariff.xlsx", lambda: read_workbook(folder / "tariff.xlsx", config)),
-    }
-    formulas: dict[str, Callable[[], Formula | None]] = {
-        "radar": lambda: read_constants(folder),
-        "tariff": lambda: formula_in(read_manifest(folder)),
-        "workbook": lambda: read_steps(folder / "tariff.xlsx"),
+    radar, workbook = "the Radar files", folder / "tariff.xlsx"
+    readers: dict[str, tuple[Callable[[], Price], Callable[[], Formula | None]]] = {
+        radar: (lambda: read_radar(folder, read_manifest(folder), config), lambda: read_constants(folder)),
+        "tariff.csv": (
+            lambda: read_tariff_csv(folder / "tariff.csv", config.covers),
+            lambda: formula_in(read_manifest(folder)),
+        ),
+        workbook.name: (lambda: read_workbook(workbook, config), lambda: read_steps(workbook)),
     }
     plan, copies, damage = RatingPlan(tariff, formula), {}, {}
-    for name, (_, read) in readers.items():
+    for name, (read_price, read_formula) in readers.items():
         try:
-            if _outline(price := read()) != _outline(tariff):
+            if _outline(price := read_price()) != _outline(tariff):
                 raise ValueError("its tables are not the tariff's")
-            copy = RatingPlan(price, formula and formulas[name]())
+            copy = RatingPlan(price, formula and read_formula())
             if copy.premiums != plan.premiums:
                 raise ValueError("its steps are not the premium's")
             copies[name] = copy
@@ -102,14 +101,14 @@ def export_checks(
     for model in (*tariff.models, *plan.premiums):
         products = [model] if model in tariff.ratings else tariff.summed or [tariff.single]
         rounding = max(rounding_error(tariff.ratings[each], config.export.decimals) for each in products)
-        for name, (files, _) in readers.items():
-            allowed = FULL_PRECISION + (rounding if name == "radar" else 0)
+        for name in readers:
+            allowed = FULL_PRECISION + (rounding if name == radar else 0)
             gap = None if name in damage else float(gaps[name, model].value)
             passed = gap is not None and gap <= allowed
             if gap is None:
-                message = f"Cannot read {files} back ({damage[name]})."
+                message = f"Cannot read {name} back ({damage[name]})."
             else:
-                message = f"Rated from {files}, {rated} differ from the tariff by at most {gap:.4%}."
+                message = f"Rated from {name}, {rated} differ from the tariff by at most {gap:.4%}."
             remedy = "" if passed else " Check the disk, and export again."
             checks.append(EXPORT.result(model, passed, gap, allowed, message + remedy))
     if formula and formula.ceiling and copies:

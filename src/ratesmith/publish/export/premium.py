@@ -12,7 +12,7 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.config.engine import RADAR_COLUMNS
 from ratesmith.data.book.rows import CHARGED
-from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM, Measure
+from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM
 from ratesmith.price.premium.formula import (
     CAP,
     CEILING,
@@ -58,11 +58,6 @@ def constant_rows(formula: Formula) -> pl.DataFrame:
     return pl.DataFrame(rows, list(RADAR_COLUMNS), orient="row")
 
 
-def write_constants(folder: Path, formula: Formula, config: Config) -> None:
-    header = dict(zip(RADAR_COLUMNS, config.export.header, strict=True))
-    constant_rows(formula).rename(header.__getitem__).write_csv(folder / RADAR_FILE)
-
-
 def read_constants(folder: Path) -> Formula | None:
     rows = pl.read_csv((folder / RADAR_FILE).read_bytes(), infer_schema=False)
     return Formula.read({step: float(value) for _, step, value in rows.rows()})
@@ -83,19 +78,5 @@ def in_sql(formula: Formula, cost: str, charged: str, literal: Callable[[float],
         expression = EXPRESSIONS[step].replace("MIN", "LEAST").replace("MAX", "GREATEST")
         so_far = expression.format(before=so_far, value=literal(value), charged=charged, new=new)
         new = so_far if step == MINIMUM else new
-    return {PREMIUM: new} | (
-        {RENEWAL_PREMIUM: f"CASE WHEN {charged} > 0 THEN {so_far} END"} if formula.renews else {}
-    )
-
-
-def worked_example(plan: RatingPlan) -> tuple[float, float, dict[str, float]]:
-    """The base risk's pure premium, something for it to pay now, and its premium after each step."""
-    formula = plan.formula
-    assert formula
-    cost = sum(plan.price.ratings[model].base_rate for model in plan.price.summed or [Measure.PURE_PREMIUM])
-    charged = float(f"{formula.steps(np.array(cost), np.nan)[MINIMUM]:.3g}")
-    return (
-        cost,
-        charged,
-        {step: float(after) for step, after in formula.steps(np.array(cost), charged).items()},
-    )
+    renewal = {RENEWAL_PREMIUM: f"CASE WHEN {charged} > 0 THEN {so_far} END"} if formula.renews else {}
+    return {PREMIUM: new, **renewal}

@@ -50,11 +50,8 @@ def made_up_risks(tariff: Price, *, every_value: bool = False) -> pl.DataFrame:
 
     def vary(factors: tuple[str, ...], cells: list[Any]) -> None:
         varied = pl.DataFrame(cells, schema={factor: schema[factor] for factor in factors}, orient="row")
-        risks.append(
-            varied.join(risks[0].drop(factors), how="cross")[list(schema)]
-            if len(factors) < len(schema)
-            else varied[list(schema)]
-        )
+        others = (pl.lit(base[name], schema[name]).alias(name) for name in schema if name not in factors)
+        risks.append(varied.with_columns(others)[list(schema)])
 
     for table in (table for rating in tariff.ratings.values() for table in rating.tables):
         vary(table.factors, list(product(*(_one_of_each(axis, unlisted) for axis in table.axes))))

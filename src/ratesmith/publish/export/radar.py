@@ -16,11 +16,11 @@ from ratesmith.errors import ConfigError
 from ratesmith.model_id import PREMIUM
 from ratesmith.price import engine as names
 from ratesmith.price.engine import as_exported
-from ratesmith.price.premium.formula import Formula
+from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating
 from ratesmith.publish.export.cells import listed_relativities, table_of_cells
-from ratesmith.publish.export.premium import constant_rows
+from ratesmith.publish.export.premium import RADAR_FILE, constant_rows
 
 
 def _places(relativity: float, decimals: int) -> int:
@@ -74,21 +74,21 @@ def radar_rows(tariff: Price, config: Config, formula: Formula | None = None) ->
     )
 
 
-def write_radar(folder: Path, tariff: Price, config: Config) -> list[dict[str, Any]]:
-    """Write an exported tariff under `radar/`, and say for the manifest where each table went."""
-    header = dict(zip(RADAR_COLUMNS, config.export.header, strict=True))
+def write_radar(folder: Path, plan: RatingPlan, config: Config) -> list[dict[str, Any]]:
+    """Write an exported plan under `radar/`, and say for the manifest where each table went."""
+    files = {RADAR_FILE: [constant_rows(plan.formula)]} if plan.formula else {}
     index = []
-    for model, rating in tariff.ratings.items():
+    for model, rating in plan.price.ratings.items():
         stems = names.file_stems(names.factor_name(table.factors, config) for table in rating.tables)
-        files: dict[str, list[pl.DataFrame]] = {}
         for table, rows in zip(rating.tables, _rows_by_table(rating, config), strict=True):
             name, long = rows["FactorName"][0], config.export.layout == "long"
             file = f"radar/{model}.csv" if long else f"radar/{model}/{stems[name]}.csv"
             files.setdefault(file, []).append(rows if long else rows.drop("FactorName"))
             index.append({"model": model, "name": name, "factors": list(table.factors), "file": file})
-        for file, parts in files.items():
-            (folder / file).parent.mkdir(parents=True, exist_ok=True)
-            pl.concat(parts).rename(header.__getitem__).write_csv(folder / file)
+    header = dict(zip(RADAR_COLUMNS, config.export.header, strict=True))
+    for file, parts in files.items():
+        (folder / file).parent.mkdir(parents=True, exist_ok=True)
+        pl.concat(parts).rename(header.__getitem__).write_csv(folder / file)
     return index
 
 

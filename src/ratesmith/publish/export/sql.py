@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import cache, partial
 from itertools import permutations, product
 from unicodedata import combining, is_normalized, normalize
@@ -29,9 +28,6 @@ _MOST_PARTS = 4  # a letter and three marks: no language stacks more, and their 
 SOURCE = "policies"
 _SPACE = r"[\t-\r\x85\p{Z}]"  # what Python trims; \s differs from one database to the next
 _PER_LINE = 10  # levels on one line of the query; a judgement of what is easy to read
-
-
-_SPARK_ESCAPES = {"\\": "\\\\", "'": "\\'"}
 
 
 @cache
@@ -69,55 +65,45 @@ def compositions(levels: Iterable[str]) -> list[tuple[str, str]]:
     return pairs
 
 
-@dataclass(frozen=True)
-class Dialect:
-    title: str
-    text: Callable[[str], str]
-    name: Callable[[str], str]
-    without: str  # the keyword that leaves columns out of *
-    group: str  # how a replacement refers to a pattern's first group
-    composed: Callable[[str, Iterable[str]], str]  # puts an expression in NFC, given the levels to match
+class Spark:
+    """How Spark SQL spells what differs between the dialects."""
+
+    title = "Spark SQL"
+    without = "EXCEPT"  # the keyword that leaves columns out of *
+    group = "$1"  # how a replacement refers to a pattern's first group
+
+    def name(self, name: str) -> str:
+        return f"`{name.replace('`', '``')}`"
+
+    def text(self, text: str) -> str:
+        quoted = text.replace("\\", "\\\\").replace("'", "\\'")
+        # Spark fills in ${...} before it parses, even inside quotes, so no brace is written as itself.
+        return "'" + re.sub(r"[{\x00-\x1f]", lambda found: f"\\u{ord(found[0]):04x}", quoted) + "'"
+
+    def composed(self, text: str, levels: Iterable[str]) -> str:
+        """Spark cannot put text in NFC, so it replaces each other way to write the levels' letters."""
+        pairs = ", ".join(f"ARRAY({self.text(old)}, {self.text(new)})" for old, new in compositions(levels))
+        replace = "(_text, _pair) -> REPLACE(_text, _pair[0], _pair[1])"
+        return f"AGGREGATE(ARRAY({pairs}), {text}, {replace})" if pairs else text
 
 
-def _spark_text(text: str) -> str:
-    # Spark fills in ${...} before it parses, even inside quotes, so no brace is written as itself.
-    return (
-        "'"
-        + re.sub(
-            r"[\\'{\x00-\x1f]", lambda found: _SPARK_ESCAPES.get(found[0], f"\\u{ord(found[0]):04x}"), text
-        )
-        + "'"
-    )
+class DuckDb:
+    title = "DuckDB"
+    without = "EXCLUDE"
+    group = r"\1"
+
+    def name(self, name: str) -> str:
+        return '"' + name.replace('"', '""') + '"'
+
+    def text(self, text: str) -> str:
+        return " || chr(0) || ".join("'" + part.replace("'", "''") + "'" for part in text.split("\0"))
+
+    def composed(self, text: str, levels: Iterable[str]) -> str:
+        return f"NFC_NORMALIZE({text})"
 
 
-def _spark_composed(text: str, levels: Iterable[str]) -> str:
-    """Spark cannot normalise text, so it replaces each other way to write the levels' letters."""
-    pairs = ", ".join(f"ARRAY({_spark_text(old)}, {_spark_text(new)})" for old, new in compositions(levels))
-    replace = "(_text, _pair) -> REPLACE(_text, _pair[0], _pair[1])"
-    return f"AGGREGATE(ARRAY({pairs}), {text}, {replace})" if pairs else text
-
-
-def _duckdb_composed(text: str, levels: Iterable[str]) -> str:
-    return f"NFC_NORMALIZE({text})"
-
-
-def _duckdb_text(text: str) -> str:
-    return " || chr(0) || ".join("'" + part.replace("'", "''") + "'" for part in text.split("\0"))
-
-
-DIALECTS = {
-    "spark": Dialect(
-        "Spark SQL", _spark_text, lambda name: f"`{name.replace('`', '``')}`", "EXCEPT", "$1", _spark_composed
-    ),
-    "duckdb": Dialect(
-        "DuckDB",
-        _duckdb_text,
-        lambda name: '"' + name.replace('"', '""') + '"',
-        "EXCLUDE",
-        r"\1",
-        _duckdb_composed,
-    ),
-}
+Dialect = Spark | DuckDb
+DIALECTS: dict[str, Dialect] = {"spark": Spark(), "duckdb": DuckDb()}
 
 
 def _number(value: float) -> str:
@@ -137,10 +123,8 @@ def source_column(factor: str, config: Config) -> str:
     A factor that is derived from a column of the same name is read from `<factor>_derived`. Otherwise the
     query would rate the raw column unnoticed.
     """
-    in_place = factor in config.derived and fold_name(factor) in map(
-        fold_name, sources(factor, config.derived)
-    )
-    return f"{factor}_derived" if in_place else factor
+    inputs = map(fold_name, sources(factor, config.derived)) if factor in config.derived else ()
+    return f"{factor}_derived" if fold_name(factor) in inputs else factor
 
 
 def _typed(axis: Levels, config: Config, sql: Dialect) -> str:
@@ -225,7 +209,7 @@ def _heading(plan: RatingPlan, config: Config, sql: Dialect) -> str:
 
 def rating_query(tariff: Price, config: Config, dialect: str, formula: Formula | None = None) -> str:
     """One SELECT that finds each row's levels, joins each table on them, and multiplies."""
-    sql = DIALECTS[dialect]
+    sql, plan = DIALECTS[dialect], RatingPlan(tariff, formula)
     values = {factor: f"_value_{n}" for n, factor in enumerate(tariff.levels, 1)}
     levels: dict[str, str] = {}  # from a level's SQL to the name of the column that holds it
     tables: dict[tuple[str, ...], dict[str, FactorTable]] = {}  # models that share levels share a table
@@ -246,13 +230,10 @@ def rating_query(tariff: Price, config: Config, dialect: str, formula: Formula |
     ]
     hidden = [*values.values(), *levels.values()]
     kept = []
-    # The column of what is charged may well be called premium, as one of the results is.
-    if (
-        formula
-        and (name := source_column(config.renews_from or "", config)).lower()
-        in RatingPlan(tariff, formula).premiums
-    ):
-        hidden, kept = [*hidden, sql.name(name)], [f"located.{sql.name(name)} AS {sql.name(f'{name}_input')}"]
+    charged = source_column(config.renews_from or "", config)
+    if charged.lower() in plan.premiums:  # it may well be called premium, as one of the results is
+        hidden.append(sql.name(charged))
+        kept.append(f"located.{sql.name(charged)} AS {sql.name(f'{charged}_input')}")
     columns = [f"located.* {sql.without} ({', '.join(hidden)})", *kept]
     prices = {}
     for model, rating in tariff.ratings.items():
@@ -261,8 +242,8 @@ def rating_query(tariff: Price, config: Config, dialect: str, formula: Formula |
     if tariff.perils:
         prices[Measure.PURE_PREMIUM] = "\n    + ".join(prices[model] for model in tariff.summed)
     if formula:
-        charged = f"CAST(located.{sql.name(source_column(config.renews_from or '', config))} AS DOUBLE)"
-        prices |= in_sql(formula, prices[Measure.PURE_PREMIUM], charged, _number)
+        pays_now = f"CAST(located.{sql.name(charged)} AS DOUBLE)"
+        prices |= in_sql(formula, prices[Measure.PURE_PREMIUM], pays_now, _number)
     columns += [f"{price} AS {model}" for model, price in prices.items()]
     one_ways = {table.factors: key[0] for key, by in tables.items() if len(key) == 1 for table in by.values()}
     unlisted = (f"CAST({level} = '{OTHER}' AS INT)" for level in one_ways.values())
@@ -273,4 +254,4 @@ def rating_query(tariff: Price, config: Config, dialect: str, formula: Formula |
         for key, name in names.items()
     ]
     parts = ["WITH", ",\n".join(steps), "SELECT\n  " + ",\n  ".join(columns), "FROM located", *joins]
-    return _heading(RatingPlan(tariff, formula), config, sql) + "\n".join(parts) + "\n"
+    return _heading(plan, config, sql) + "\n".join(parts) + "\n"

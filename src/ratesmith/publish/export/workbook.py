@@ -23,7 +23,7 @@ from ratesmith.price.premium.formula import MINIMUM, RULES, Formula, RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating
 from ratesmith.publish.export.cells import listed_relativities, table_of_cells
-from ratesmith.publish.export.premium import EXPRESSIONS, worked_example
+from ratesmith.publish.export.premium import EXPRESSIONS
 
 SUMMARY, STEPS = "Summary", "Premium"
 HEADER_ROW = 2
@@ -46,13 +46,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "relativity": {"num_format": "0.0000"},
     "rate": {"num_format": "#,##0.000000", "align": "left"},
 }
-_HEAT = {
-    "min_color": "#9CC3E4",
-    "mid_color": "#FFFFFF",
-    "max_color": "#F2B08A",
-    "mid_type": "num",
-    "mid_value": 1,
-}
+_HEAT = {"type": "3_color_scale", "min_color": "#9CC3E4", "mid_color": "#FFFFFF", "max_color": "#F2B08A"}
 
 
 class _Sheet:
@@ -96,8 +90,10 @@ class _Sheet:
         self.cells.repeat_rows(HEADER_ROW)
         last = (HEADER_ROW + len(levels), relativities.shape[1])
         reach = max(_LEAST_COLOUR_RANGE, relativities.max(), 1 / relativities[relativities > 0].min())
-        scale = {"min_type": "num", "min_value": 1 / reach, "max_type": "num", "max_value": reach}
-        self.cells.conditional_format(HEADER_ROW + 1, 1, *last, {"type": "3_color_scale", **_HEAT, **scale})
+        scale: dict[str, Any] = dict(_HEAT)
+        for end, value in (("min", 1 / reach), ("mid", 1), ("max", reach)):
+            scale |= {f"{end}_type": "num", f"{end}_value": value}
+        self.cells.conditional_format(HEADER_ROW + 1, 1, *last, scale)
 
 
 def _one_way(book: Any, styles: Mapping[str, Any], tariff: Price, factor: str, config: Config) -> _Sheet:
@@ -140,7 +136,10 @@ def _steps(book: Any, styles: Mapping[str, Any], plan: RatingPlan) -> None:
     assert plan.formula
     note = "After the tables, these steps apply in order. Type in the shaded cells to price another policy."
     sheet = _Sheet(book, styles, STEPS, "From pure premium to premium", note)
-    (cost, charged, after) = worked_example(plan)
+    # The example is the base risk, paying now about what it would pay as new business.
+    cost = sum(plan.price.ratings[model].base_rate for model in plan.price.summed or [plan.price.single])
+    charged = float(f"{plan.formula.steps(np.array(cost), np.nan)[MINIMUM]:.3g}")
+    after = plan.formula.steps(np.array(cost), charged)
     sheet.put(HEADER_ROW, 0, ["Step", "Value", "So far", "Rule"], "header")
     for row, (name, value) in enumerate({"Pays now": charged, "Pure premium": cost}.items(), HEADER_ROW + 1):
         sheet.put(row, 0, [name], "text")
@@ -150,7 +149,7 @@ def _steps(book: Any, styles: Mapping[str, Any], plan: RatingPlan) -> None:
         sheet.put(row, 0, [step, None, None, RULES[step].replace("`", "")], "text")
         sheet.put(row, 1, [value], "money")
         formula = EXPRESSIONS[step].format(before=f"C{row}", value=f"B{row + 1}", **cells)
-        sheet.cells.write_formula(row, 2, f"={formula}", styles["money"], after[step])
+        sheet.cells.write_formula(row, 2, f"={formula}", styles["money"], float(after[step]))
     sheet.cells.set_column(0, 2, 16)
     sheet.cells.set_column(3, 3, 90)
 
@@ -170,11 +169,10 @@ def write_workbook(
         book.set_properties({"title": f"{config.name} tariff", "created": datetime(2000, 1, 1)})
         styles = {name: book.add_format(style) for name, style in _STYLES.items()}
         note = "Rate = base rate x one relativity from each table. "
-        note += (
-            f"The sheet {STEPS} has the steps that follow."
-            if plan.formula
-            else "Risk cost only: no expenses or profit."
-        )
+        if plan.formula:
+            note += f"The sheet {STEPS} has the steps that follow."
+        else:
+            note += "Risk cost only: no expenses or profit."
         if config.data.exposure_unit:
             note += f" Rates are for {config.data.exposure_unit}."
         if tariff.perils:

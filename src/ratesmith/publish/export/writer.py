@@ -32,13 +32,8 @@ from ratesmith.publish.export.workbook import write_workbook
 from ratesmith.results import Results
 from ratesmith.review.peril_results import results_of
 
-BESIDE_TARIFF = (
-    "adjustments",
-    "zones",
-    "added_levels",
-    "combined_error",
-    "ranges",
-)  # the results that an export states
+# The results that an export states.
+BESIDE_TARIFF = ("adjustments", "zones", "added_levels", "combined_error", "ranges")
 
 
 def _write_zones(folder: Path, tariff: Price, config: Config, results: Results) -> dict[str, str]:
@@ -96,17 +91,14 @@ def write_export(
     fitted = engine.without_levels(tariff, results.added_levels)
     adjustments = results.adjustments
     (folder / "sql").mkdir(parents=True, exist_ok=True)
-    radar = write_radar(folder, exported, config)
     plan = RatingPlan(exported, Formula.in_table(results.premium))
-    if plan.formula:
-        premium.write_constants(folder, plan.formula, config)
+    radar = write_radar(folder, plan, config)
     tariff_to_frame(exported).write_csv(folder / "tariff.csv")
     write_workbook(folder / "tariff.xlsx", plan, config, adjustments, lineage)
     sample_quotes(plan, config).write_csv(folder / "sample_quotes.csv")
     for dialect in DIALECTS:
-        (folder / "sql" / f"{dialect}.sql").write_bytes(
-            rating_query(exported, config, dialect, plan.formula).encode()
-        )
+        query = rating_query(exported, config, dialect, plan.formula)
+        (folder / "sql" / f"{dialect}.sql").write_bytes(query.encode())
     manifest = {
         "name": config.name,
         "ratesmith_version": version("ratesmith"),
