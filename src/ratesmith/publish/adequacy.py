@@ -39,10 +39,6 @@ class Gap:
         return cls(span(periods), share, margin / premium.sum(), rows["is_training"][0])
 
     @property
-    def is_shortfall(self) -> bool:
-        return self.share > max(self.margin, MATERIAL_LEVEL)
-
-    @property
     def size(self) -> str:
         return f"{abs(self.share):.0%} {'above' if self.share > 0 else 'below'}"
 
@@ -54,7 +50,7 @@ class Adequacy:
     rows: pl.DataFrame
     is_projected: bool = False  # whether its costs are developed or trended
     priced_for: date | None = None
-    uncertainties: Sequence[str] = ()  # the flagged checks that question the price, in words
+    uncertainties: Sequence[str] = ()  # the flagged checks that put the price in doubt, in words
 
     @property
     def outcome(self) -> str:
@@ -85,15 +81,14 @@ class Adequacy:
             return []
         end = trained[-1] + 1
         start = max(end - periods[0].grain.per_year, trained[0])
-        parts = ([slice(start, end)] if start > trained[0] else []) + (
-            [slice(end, None)] if end < rows.height else []
-        )
-        return [Gap.of(rows[part], periods[part]) for part in parts]
+        last_year = [slice(start, end)] if start > trained[0] else []
+        later = [slice(end, None)] if end < rows.height else []
+        return [Gap.of(rows[part], periods[part]) for part in last_year + later]
 
     @property
     def shortfall(self) -> Gap | None:
         """The newest gap that is a material shortfall, beyond noise."""
-        return next((gap for gap in reversed(self.newest) if gap.is_shortfall), None)
+        return next((gap for gap in self.newest[::-1] if gap.share > max(gap.margin, MATERIAL_LEVEL)), None)
 
     @property
     def cost_date(self) -> str | None:
@@ -122,11 +117,8 @@ class Adequacy:
         elif self.uncertainties or self.shortfall:
             text = f"The price is balanced to the {self.outcome}{when}"
             text += f", and falls short in {counted(short, 'level')}." if short else "."
-            text += (
-                f" That is in doubt: see {listed(self.uncertainties, _MOST_UNCERTAINTIES)}."
-                if self.uncertainties
-                else ""
-            )
+            if self.uncertainties:
+                text += f" That is in doubt: see {listed(self.uncertainties, _MOST_UNCERTAINTIES)}."
         elif short:
             text = f"The price covers the total {self.outcome}{when}, "
             text += f"but falls short in {counted(short, 'level')}."

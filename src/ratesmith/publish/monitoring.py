@@ -24,9 +24,8 @@ def describe(alert: Mapping[str, Any]) -> str:
     """One row of `refresh_alerts`, as a phrase."""
     is_whole = alert["feature"] == ALL
     who = "the whole book" if is_whole else f"{alert['feature']} {alert['level']}"
-    what = " ".join(
-        [*([alert["peril"]] if alert["peril"] != ALL else []), alert["measure"].replace("_", " ")]
-    )
+    peril = "" if alert["peril"] == ALL else f"{alert['peril']} "
+    what = peril + alert["measure"].replace("_", " ")
     what += " (with large claims limited)" if alert["measure"] == Measure.SEVERITY else ""
     return (
         f"{who}: {what} is {abs(alert['ratio'] - 1):.0%} {alert['direction']} than priced"
@@ -46,23 +45,19 @@ def _line(totals: pl.DataFrame, ranking: pl.DataFrame) -> dict[str, str]:
         values = row["actual"] * (row["development"] or 1), row["expected"], row["actual_to_expected"]
         return dict(zip(headings, map(spell_cell, values, (",.0f", ",.0f", ".2f")), strict=True))
 
-    ratios = ("Loss ratio", "loss_ratio"), ("Plan", "planned_loss_ratio")
-    is_part = price["is_later_part"] and price["period"] != ALL
-    return {
-        "Peril": price["peril"],
-        "Period": price["period"] + (", later part" if is_part else ""),
-        "Maturity": price["maturity"],
-        **(amounts(counts, "Claims", "Expected", "A/E") if counts else {}),
-        **(
-            amounts(price, "Cost", "Priced" if price["premium"] else "Premium", "Cost A/E")
-            if price is not counts
-            else {}
-        ),
-        "95% interval": " to ".join(spell_cell(price[end], ".2f") for end in ("lower_ci", "upper_ci")),
-        **{heading: spell_cell(price[column], ".1%") for heading, column in ratios if price["premium"]},
-        "Gini": spell_cell(ranks["gini"], ".3f"),
-        "In training": spell_cell(ranks["training_gini"], ".3f"),
-    }
+    period = price["period"] + (", later part" if price["is_later_part"] and price["period"] != ALL else "")
+    line = {"Peril": price["peril"], "Period": period, "Maturity": price["maturity"]}
+    if counts:
+        line |= amounts(counts, "Claims", "Expected", "A/E")
+    if price is not counts:
+        line |= amounts(price, "Cost", "Priced" if price["premium"] else "Premium", "Cost A/E")
+    line["95% interval"] = " to ".join(spell_cell(price[end], ".2f") for end in ("lower_ci", "upper_ci"))
+    if price["premium"]:
+        line["Loss ratio"] = spell_cell(price["loss_ratio"], ".1%")
+        line["Plan"] = spell_cell(price["planned_loss_ratio"], ".1%")
+    line["Gini"] = spell_cell(ranks["gini"], ".3f")
+    line["In training"] = spell_cell(ranks["training_gini"], ".3f")
+    return line
 
 
 def _totals(experience: pl.DataFrame, ranking: pl.DataFrame) -> str:
@@ -80,6 +75,8 @@ def _totals(experience: pl.DataFrame, ranking: pl.DataFrame) -> str:
 
 def _alerts(alerts: pl.DataFrame) -> str:
     """The strongest alerts, with the new ones first."""
+    if alerts.is_empty():
+        return "None: no segment has left its price by more than noise explains."
     shown = alerts.sort("is_new", descending=True, maintain_order=True).head(_MOST_ALERTS).to_dicts()
     rows = [("new" if alert["is_new"] else "standing", describe(alert)) for alert in shown]
     lines = text_table(pl.DataFrame(rows, ["state", "alert"], orient="row")).splitlines()[1:]
@@ -92,12 +89,5 @@ def monitoring_text(tables: Mapping[str, pl.DataFrame], has_periods: bool) -> st
     title = "Actual against expected, on experience that the tariff has not seen"
     if tables["experience"].is_empty():
         return section(title, "There is none yet." if has_periods else _UNDATED)
-    alerts = tables["alerts"]
-    found = (
-        _alerts(alerts)
-        if alerts.height
-        else "None: no segment has left its price by more than noise explains."
-    )
-    return "\n\n".join(
-        [section(title, _totals(tables["experience"], tables["ranking"])), section("Alerts", found)]
-    )
+    totals = section(title, _totals(tables["experience"], tables["ranking"]))
+    return "\n\n".join([totals, section("Alerts", _alerts(tables["alerts"]))])

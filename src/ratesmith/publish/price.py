@@ -67,7 +67,7 @@ def whole_bridge(results: Results) -> pl.DataFrame:
 
 
 def _in_brief(bridge: pl.DataFrame) -> dict[str, float | None]:
-    """A bridge's totals, and the two changes that lead from the first to the second."""
+    """A bridge's totals, and the main changes between the reported cost and the average price."""
     values = dict(bridge["step", "value"].rows())
 
     def change(steps: Sequence[str]) -> float | None:
@@ -75,12 +75,9 @@ def _in_brief(bridge: pl.DataFrame) -> dict[str, float | None]:
         return float(multiplier) - 1 if abs(multiplier - 1) > NO_CHANGE else None
 
     totals = {"reported": REPORTED, "average": AVERAGE_PRICE, "base_rate": BASE_RATE}
-    changes = {
-        "development": change(DEVELOPMENT),
-        "trend": change(TREND),
-        "shocks": change([EXCLUDED, CATASTROPHES]),
-    }
-    return {column: values.get(step) for column, step in totals.items()} | changes
+    changes = {"development": DEVELOPMENT, "trend": TREND, "shocks": [EXCLUDED, CATASTROPHES]}
+    brief = {column: values.get(step) for column, step in totals.items()}
+    return brief | {column: change(steps) for column, steps in changes.items()}
 
 
 def split(results: Results) -> pl.DataFrame:
@@ -98,15 +95,11 @@ def models_in_words(models: Iterable[str], results: Results) -> str:
     """Models' names in a sentence. Where several perils have the same measure, it is named once."""
     left, perils, phrases = list(dict.fromkeys(models)), perils_in(results), []
     for measure in Measure:
-        sharing = [peril for peril in perils if ModelId(peril, measure).name in left]
+        sharing = {name: in_words(p) for p in perils if (name := ModelId(p, measure).name) in left}
         if len(sharing) > 1:
-            where = (
-                "every peril" if sharing == perils else listed([in_words(p) for p in sharing], _MOST_NAMED)
-            )
+            where = "every peril" if len(sharing) == len(perils) else listed([*sharing.values()], _MOST_NAMED)
             phrases.append(f"{in_words(measure)} in {where}")
-            left = [
-                model for model in left if model not in {ModelId(peril, measure).name for peril in sharing}
-            ]
+            left = [model for model in left if model not in sharing]
     # Beside the perils' own pure premiums, the plain one is the whole price.
     alone = [WHOLE if perils and model == Measure.PURE_PREMIUM else in_words(model) for model in left]
     return "; ".join(filter(None, [", ".join(alone), *phrases])).lower()
@@ -138,9 +131,8 @@ def range_sentence(results: Results) -> str:
         return ""
     (lower, upper) = rows["lower", "upper"].row(0)
     loads = results.notes.filter(topic="rare_events")["value"]
-    rare = "A catastrophe would lie outside it" + (
-        "." if loads.sum() else ", and the price has no load for one."
-    )
+    load = "" if loads.sum() else ", and the price has no load for one"
+    rare = f"A catastrophe would lie outside it{load}."
     return f"A year's cost then is {lower:.0%} to {upper:.0%} of the price, 19 times in 20. {rare}"
 
 

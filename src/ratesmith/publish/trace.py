@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from textwrap import indent
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from ratesmith.data.book.rows import CHARGED
 from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM
 from ratesmith.price.frame import BASE
 from ratesmith.price.premium.formula import CAP, CEILING, COLLAR, LOADS, RatingPlan
-from ratesmith.publish.terminal import table_lines
+from ratesmith.publish.wording import text_table
 from ratesmith.results import columns
+
+AMOUNT_COLUMNS = {"Amount": "amount:+,.2f", "So far": "running_total:money"}
 
 
 def trace(plan: RatingPlan, row: pl.DataFrame) -> pl.DataFrame:
@@ -35,34 +38,19 @@ def trace(plan: RatingPlan, row: pl.DataFrame) -> pl.DataFrame:
     if formula := plan.formula:
         charged, before = row[CHARGED].to_numpy()[0] if CHARGED in row.columns else np.nan, cost
         for step, after in formula.steps(np.array(cost), charged).items():
+            if np.isnan(after):
+                continue
             value = formula.constants[step]
             model = RENEWAL_PREMIUM if step in (CAP, COLLAR, CEILING) else PREMIUM
             level = f"pays {charged:,.2f} now" if step in (CAP, COLLAR) else None
-            if not np.isnan(after):
-                steps.append(
-                    (
-                        model,
-                        step,
-                        f"{value:.6g}",
-                        level,
-                        value if step == LOADS else None,
-                        float(after) - before,
-                    )
-                )
-                before = float(after)
+            multiplier = value if step == LOADS else None
+            steps.append((model, step, f"{value:.6g}", level, multiplier, float(after) - before))
+            before = float(after)
     lines = pl.DataFrame(steps, columns("model feature value level", "relativity amount"), orient="row")
     return lines.with_columns(running_total=pl.col("amount").cum_sum())
 
 
 def trace_text(steps: pl.DataFrame) -> str:
     """One policy's trace, as a table."""
-    columns = {
-        "Model": "model",
-        "Step": "feature",
-        "Value": "value",
-        "Level": "level",
-        "Times": "relativity:.4f",
-    }
-    return "\n".join(
-        table_lines(steps, columns | {"Amount": "amount:+,.2f", "So far": "running_total:money"})
-    )
+    columns = {"Model": "model", "Step": "feature", "Value": "value", "Level": "level"}
+    return indent(text_table(steps, columns | {"Times": "relativity:.4f", **AMOUNT_COLUMNS}), "  ")

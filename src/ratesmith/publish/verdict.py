@@ -5,30 +5,16 @@ from __future__ import annotations
 import math
 import textwrap
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 
 import polars as pl
 
 from ratesmith.checks import Severity, Stage, listed
-from ratesmith.data.prepare.reconcile import (
-    CLAIMS_QUARANTINED,
-    CLAIMS_WITHOUT_EXPOSURE,
-    NO_POLICY,
-    NO_TERM,
-    QUARANTINED,
-    WITHOUT_THE_COVER,
-)
+from ratesmith.data.prepare import reconcile
 from ratesmith.model_id import Measure, ModelId, price_among
+from ratesmith.publish import price
 from ratesmith.publish.adequacy import Adequacy
-from ratesmith.publish.price import (
-    by_peril,
-    is_projected,
-    models_in_words,
-    perils_in,
-    price_rows,
-    priced_for,
-    range_sentence,
-)
 from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
 from ratesmith.results import Results
 
@@ -39,52 +25,64 @@ _MOST_FACTORS = 4  # named in a point on drift
 _MOVES_PER_TABLE = 2
 _SMALLEST_MOVE = 0.0005  # anything less would print as 0.0%
 
+MOVE_COLUMNS = {"Factor": "feature", "Level": "level", "Change": "change:+.1%"}
+SCORE_COLUMNS = {
+    "Model": "model:words",
+    "Candidate": "candidate:words",
+    "Deviance": "deviance:amount",
+    "Gini": "gini:.3f",
+    "A/E": "actual_to_expected:.3f",
+    "Gain kept": "gain_kept:.0%",
+}
+PERIL_SCORE_COLUMNS = {
+    "Peril": "peril:words",
+    "Gini": "gini:.3f",
+    "A/E": "actual_to_expected:.2f",
+    "GBM gain kept": "gain_kept:.0%",
+    "Against GLM or GAM": "benchmark",
+    "Against live": "live",
+    "Against flat": "flat",
+}
+
 
 def _left_out(results: Results) -> list[str]:
     """A phrase for each group of claims or rows that was set aside, and so is not in the price."""
-    steps = [QUARANTINED, CLAIMS_QUARANTINED, NO_POLICY, NO_TERM, CLAIMS_WITHOUT_EXPOSURE, WITHOUT_THE_COVER]
+    steps = [reconcile.QUARANTINED, reconcile.CLAIMS_QUARANTINED, reconcile.NO_POLICY, reconcile.NO_TERM]
+    steps += [reconcile.CLAIMS_WITHOUT_EXPOSURE, reconcile.WITHOUT_THE_COVER]
     found = []
     for row in results.reconciliation.filter(pl.col("step").is_in(steps)).iter_rows(named=True):
-        counts = [
-            counted(abs(round(row[c])), noun)
-            for c, noun in (("n_rows", "row"), ("claim_count", "claim"))
-            if row[c]
-        ]
-        if amounts := counts + [f"cost {abs(cost):,.0f}" for cost in [row["incurred"]] if cost]:
+        nouns = {"n_rows": "row", "claim_count": "claim"}
+        amounts = [counted(abs(round(row[column])), noun) for column, noun in nouns.items() if row[column]]
+        if row["incurred"]:
+            amounts.append(f"cost {abs(row['incurred']):,.0f}")
+        if amounts:
             step = " ".join(filter(None, [row.get("peril"), row["step"]]))
             found.append(f"{step} ({', '.join(amounts)})")
     return found
 
 
-def gates_sentence(results: Results) -> str:
-    gates = results.validation_log.filter("is_gate")
-    failed = gates.height - int(gates["passed"].sum())
-    if failed:
-        return f"{failed} of {counted(gates.height, 'gate')} failed"
-    return (
-        f"All {gates.height} gates passed" if gates.height > 1 else f"{counted(gates.height, 'gate')} passed"
-    )
-
-
 def adequacy_of(results: Results) -> Adequacy | None:
     """The whole price's adequacy, if the results have it."""
-    rows = price_rows(results.adequacy)
+    if (rows := price.price_rows(results.adequacy)).is_empty():
+        return None
     failed = results.validation_log.filter(~pl.col("passed"), severity=Severity.MATERIAL)
     uncertainties = [in_words(check).lower() for check in failed["check"].unique(maintain_order=True)]
-    return Adequacy(rows, is_projected(results), priced_for(results), uncertainties) if rows.height else None
+    return Adequacy(rows, price.is_projected(results), price.priced_for(results), uncertainties)
 
 
 def standing(results: Results) -> dict[str, str]:
     """What stands behind the headline, by heading."""
-    adequacy, reach = adequacy_of(results), range_sentence(results)
+    adequacy, reach = adequacy_of(results), price.range_sentence(results)
     return (adequacy.points() if adequacy else {}) | ({"Range": reach} if reach else {})
 
 
 def headline(results: Results) -> list[str]:
     """Sentences on whether the price is adequate and the gates passed. A failed gate stands alone."""
-    gates, adequacy = f"{gates_sentence(results)}.", adequacy_of(results)
-    passed = results.validation_log.filter("is_gate")["passed"].all()
-    return [*adequacy.headline(), gates] if adequacy and passed else [gates]
+    gates, adequacy = results.validation_log.filter("is_gate"), adequacy_of(results)
+    if failed := gates.height - int(gates["passed"].sum()):
+        return [f"{failed} of {counted(gates.height, 'gate')} failed."]
+    passed = f"{'All ' if gates.height > 1 else ''}{counted(gates.height, 'gate')} passed."
+    return [*adequacy.headline(), passed] if adequacy else [passed]
 
 
 def _brief(message: str) -> str:
@@ -101,11 +99,8 @@ def _drift_points(results: Results) -> dict[str, str]:
         kinds = ", ".join(counted(n, kind.replace("_", " ")) for kind, n in Counter(rows["kind"]).items())
         factors = listed(rows["feature"].unique(maintain_order=True).to_list(), _MOST_FACTORS)
         beyond = rows["exceeds_noise"].sum() or "none"
-        moved = [
-            peril
-            for peril, own in by_peril(replace(results, drift=rows)).items()
-            if peril and own.drift.height
-        ]
+        by_peril = price.by_peril(replace(results, drift=rows))
+        moved = [peril for peril, own in by_peril.items() if peril and own.drift.height]
         perils = f", for {listed(moved)}" if moved else ""
         points[f"Drift from the {EARLIER[str(against)]}"] = (
             f"Flagged: {kinds}, in {factors}{perils}. Shown to be beyond noise: {beyond}."
@@ -136,9 +131,9 @@ def decisions(results: Results) -> dict[str, str]:
         } | flags
     for (check, severity), rows in failed.group_by("check", "severity", maintain_order=True):
         first, *others = rows["model"].fill_null("all").unique(maintain_order=True)
-        also = f" Also flagged for {models_in_words(others, results)}." if others else ""
+        also = f" Also flagged for {price.models_in_words(others, results)}." if others else ""
         message = rows["message"][0]
-        heading = f"{in_words(str(check))} ({models_in_words([first], results)})"
+        heading = f"{in_words(str(check))} ({price.models_in_words([first], results)})"
         point = message if severity == Severity.MATERIAL else _brief(message)
         (gates if severity == Severity.GATE else flags)[heading] = point + also
     if steps := _left_out(results):
@@ -177,20 +172,23 @@ def _best_benchmark(results: Results, model: str) -> tuple[str, list[str]]:
     return min(("glm", "gam"), key=lambda name: deviance.get(name, math.inf)), flat
 
 
-def against_benchmark(results: Results, model: str) -> str:
-    """A sentence on whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
-    benchmark, flat = _best_benchmark(results, model)
-    if not (gap := _gap(results, model, benchmark)):
-        return ""
-    difference, is_noise = gap
-    if is_noise:
-        side = "is ahead of" if difference < 0 else "is behind" if difference > 0 else "is level with"
-    else:
-        side = "beats" if difference < 0 else "loses to"
-    finding = f"the tariff {side} the {in_words(benchmark)}, {'within' if is_noise else 'beyond'} noise."
-    if flat:
-        finding += f" {'It' if 'tariff' in flat else 'The GBM'} does no better than a flat rate."
-    return f"{in_words(model)}: {finding}"
+def against_benchmarks(results: Results, models: Iterable[str]) -> list[str]:
+    """For each model, whether the tariff beats the better of the GLM and the GAM, and by more than noise."""
+    findings = []
+    for model in models:
+        benchmark, flat = _best_benchmark(results, model)
+        if not (gap := _gap(results, model, benchmark)):
+            continue
+        difference, is_noise = gap
+        if is_noise:
+            side = "is ahead of" if difference < 0 else "is behind" if difference > 0 else "is level with"
+        else:
+            side = "beats" if difference < 0 else "loses to"
+        finding = f"the tariff {side} the {in_words(benchmark)}, {'within' if is_noise else 'beyond'} noise."
+        if flat:
+            finding += f" {'It' if 'tariff' in flat else 'The GBM'} does no better than a flat rate."
+        findings.append(f"{in_words(model)}: {finding}")
+    return findings
 
 
 def gbm_contributions(results: Results) -> dict[str, str]:
@@ -202,32 +200,19 @@ def gbm_contributions(results: Results) -> dict[str, str]:
 def peril_scores(results: Results) -> pl.DataFrame:
     """A row for each peril: its pure premium's test scores, and how it stands against its benchmarks."""
 
-    def standing_of(gap: tuple[float, bool] | None) -> str:
+    def standing_of(model: str, benchmark: str) -> str:
+        gap = _gap(results, model, benchmark)
         return "" if gap is None else "within noise" if gap[1] else "better" if gap[0] < 0 else "worse"
 
     rows = []
-    for peril in perils_in(results):
+    for peril in price.perils_in(results):
         model = ModelId(peril, Measure.PURE_PREMIUM).name
         benchmark, flat = _best_benchmark(results, model)
-        standings = {
-            "benchmark": standing_of(_gap(results, model, benchmark)),
-            "live": standing_of(_gap(results, model, "live")),
-        }
+        standings = {"benchmark": standing_of(model, benchmark), "live": standing_of(model, "live")}
         standings |= {"peril": peril, "flat": "no better" if "tariff" in flat else ""}
         scores = results.scorecard.filter(model=model, candidate="tariff").to_dicts()
         rows += [row | standings for row in scores]
     return pl.DataFrame(rows)
-
-
-PERIL_SCORE_COLUMNS = {
-    "Peril": "peril:words",
-    "Gini": "gini:.3f",
-    "A/E": "actual_to_expected:.2f",
-    "GBM gain kept": "gain_kept:.0%",
-    "Against GLM or GAM": "benchmark",
-    "Against live": "live",
-    "Against flat": "flat",
-}
 
 
 def largest_moves(results: Results) -> tuple[str, pl.DataFrame] | None:
@@ -240,7 +225,7 @@ def largest_moves(results: Results) -> tuple[str, pl.DataFrame] | None:
         return None
     against = "live" if "live" in moves["against"] else "previous"
     moves = moves.filter(against=against)
-    price, size = price_among(moves["model"]), pl.col("change").abs()
-    moves = moves.filter(size >= _SMALLEST_MOVE, model=price).sort(size, descending=True, maintain_order=True)
-    heading = f"Largest moves in {in_words(price).lower()} from the {EARLIER[against]}"
+    model, size = price_among(moves["model"]), pl.col("change").abs()
+    moves = moves.filter(size >= _SMALLEST_MOVE, model=model).sort(size, descending=True, maintain_order=True)
+    heading = f"Largest moves in {in_words(model).lower()} from the {EARLIER[against]}"
     return heading, moves.filter(pl.int_range(pl.len()).over("feature") < _MOVES_PER_TABLE)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import calendar
-import re
 from collections.abc import Mapping
 from datetime import date
 from textwrap import indent
@@ -89,18 +88,30 @@ def spell_columns(rows: pl.DataFrame, columns: Mapping[str, str]) -> dict[str, t
     return spelled
 
 
-def _cell(value: object) -> str:
-    text = "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
-    return re.sub(
-        r"[\x00-\x1f\x7f-\x9f]+", " ", text
-    )  # a control character in a level could act on a terminal
+def model_named_once(rows: pl.DataFrame) -> pl.DataFrame:
+    """`rows` with the model left blank where it repeats that of the row above."""
+    model = pl.col("model")
+    return rows.with_columns(pl.when(model.ne_missing(model.shift())).then(model))
 
 
-def text_table(rows: pl.DataFrame) -> str:
-    """Every row and column, aligned."""
-    lines = [rows.columns, *(list(map(_cell, row)) for row in rows.rows())]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+def printable(text: str) -> str:
+    """`text` with a space for each control character, which could act on a terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def text_table(rows: pl.DataFrame, columns: Mapping[str, str] | None = None) -> str:
+    """An aligned table of the `columns` that `spell_columns` takes, or else of every column, set left."""
+    if columns:
+        spelled = spell_columns(rows, columns)
+    else:
+        spelled = {
+            c.name: ([spell_cell(v, ".5g" if c.dtype.is_float() else "") for v in c], False) for c in rows
+        }
+    padded = []
+    for heading, (cells, is_right) in spelled.items():
+        width = max(map(len, [heading, *cells]))
+        padded.append([cell.rjust(width) if is_right else cell.ljust(width) for cell in (heading, *cells)])
+    return "\n".join(printable("  ".join(line)).rstrip() for line in zip(*padded, strict=True))
 
 
 def section(title: str, body: str) -> str:

@@ -12,8 +12,6 @@ from ratesmith.publish.report.blocks import Chapter
 from ratesmith.publish.report.opening import opening
 from ratesmith.study.study import Study
 
-__all__ = ["render_report"]
-
 
 def _anchored(*sections: Chapter | None) -> dict[str, Chapter]:
     return {section.title.lower().replace(" ", "-"): section for section in sections if section}

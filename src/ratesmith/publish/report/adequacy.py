@@ -7,26 +7,19 @@ import polars as pl
 from ratesmith.checks import BY_PERIOD
 from ratesmith.price.frame import BASE
 from ratesmith.publish.charts.price import period_chart
-from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
+from ratesmith.publish.report.blocks import ADEQUACY, LEVEL, SIZE, Block, Chapter, charts, interval, table
 from ratesmith.publish.verdict import adequacy_of
 from ratesmith.study.study import Study
 
 _MOST_PERIODS, _MOST_FLAGS = 12, 20  # rows shown; judgements of what a committee will read
-_MONEY = {
-    "Exposure": "exposure:,.0f",
-    "Claims": "claim_count:,.0f",
-    "Price": "premium:,.0f",
-    "Actual": "cost:,.0f",
-    "Actual / price": "cost_to_premium:.2f",
-    "95% interval": "ci",
-}
+_MONEY = SIZE | {"Price": "premium:,.0f", "Actual": "cost:,.0f", **ADEQUACY, "95% interval": "ci"}
 
 
-def _loadings(study: Study) -> list[Block]:
+def _loadings(study: Study) -> Block:
     """The two ends of each table by which a loading varies."""
     cells, value = study.results.loadings, pl.col("relativity")
     if cells.is_empty():
-        return []
+        return None
     factor, level = (
         pl.concat_str(c, f"{c}_2", separator=" x ", ignore_nulls=True) for c in ("factor", "level")
     )
@@ -41,12 +34,10 @@ def _loadings(study: Study) -> list[Block]:
         )
     )
     if ends.is_empty():
-        return ["Every loading is flat: no factor is shown to move nil claims, large losses or recoveries."]
+        return "Every loading is flat: no factor is shown to move nil claims, large losses or recoveries."
     columns = {"Loading": "model:words", "Varies by": "factor", "Lowest": "low:.3f", "Lowest at": "low_at"}
     columns |= {"Highest": "high:.3f", "Highest at": "high_at"}
-    return [
-        table(ends, columns, "Loadings that vary, against the base level. The pure premium includes them")
-    ]
+    return table(ends, columns, "Loadings that vary, against the base level. The pure premium includes them")
 
 
 def adequacy(study: Study) -> Chapter:
@@ -65,19 +56,9 @@ def adequacy(study: Study) -> Chapter:
         )
     periods = found.rows.filter(feature=BY_PERIOD).tail(_MOST_PERIODS).with_columns(ci=interval(".2f"))
     flagged = found.flagged.with_columns(ci=interval(".2f"))
-    return Chapter(
-        "Adequacy",
-        [
-            about,
-            Charts(charts(period_chart, study, [[]])),
-            table(periods, {"Period": "level", **_MONEY, "Trained on": "is_training"}, "The newest periods"),
-            table(
-                flagged,
-                {"Factor": "feature", "Level": "level", **_MONEY},
-                "Flagged levels, widest gap first. Amber is underpriced",
-                flag=pl.col("cost_to_premium") > 1,
-                most=_MOST_FLAGS,
-            ),
-            *_loadings(study),
-        ],
+    by_period = table(
+        periods, {"Period": "level", **_MONEY, "Trained on": "is_training"}, "The newest periods"
     )
+    caption = "Flagged levels, widest gap first. Amber is underpriced"
+    by_level = table(flagged, LEVEL | _MONEY, caption, flag=pl.col("cost_to_premium") > 1, most=_MOST_FLAGS)
+    return Chapter("Adequacy", [about, charts(period_chart, study), by_period, by_level, _loadings(study)])

@@ -5,16 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import product
 
 import polars as pl
 
 from ratesmith.publish.charts.rows import NothingToChart
 from ratesmith.publish.charts.svg import Chart
-from ratesmith.publish.wording import spell_cell, spell_columns
+from ratesmith.publish.wording import model_named_once, spell_cell, spell_columns
 from ratesmith.study.study import Study
 
 _MOST_ROWS = 60  # a judgement: about one printed page
+
+# Columns that many tables have.
+MODEL = {"Model": "model:words"}
+LEVEL = {"Factor": "feature", "Level": "level"}
+EXPOSURE = {"Exposure": "exposure:,.0f"}
+SIZE = EXPOSURE | {"Claims": "claim_count:,.0f"}
+ADEQUACY = {"Actual / price": "cost_to_premium:.2f"}
 
 
 @dataclass(frozen=True)
@@ -22,25 +29,8 @@ class PageTable:
     caption: str
     headings: list[str]
     numeric: list[bool]
-    rows: list[tuple[list[str], str]]  # the cells, and the row's class: `flag`, `strong` or none
+    rows: list[tuple[str, ...]]  # the row's class, which is `flag`, `strong` or none, and then its cells
     note: str
-
-
-@dataclass(frozen=True)
-class Charts:
-    charts: list[Chart]
-
-
-@dataclass(frozen=True)
-class Points:
-    """A list of statements, each with a few words in bold to open it."""
-
-    points: Mapping[str, str]
-
-
-@dataclass(frozen=True)
-class Bullets:
-    bullets: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -50,7 +40,8 @@ class Note:
     remark: str
 
 
-Block = str | PageTable | Charts | Points | Bullets | Note | None
+# Text is a paragraph, a list of texts is bullets, and a mapping is statements under headings in bold.
+Block = str | list[str] | Mapping[str, str] | list[Chart] | PageTable | Note | None
 
 
 @dataclass(frozen=True)
@@ -69,8 +60,8 @@ def table(
     columns: Mapping[str, str],
     caption: str = "",
     *,
-    flag: pl.Expr | None = None,
-    strong: pl.Expr | None = None,
+    flag: pl.Expr | bool = False,
+    strong: pl.Expr | bool = False,
     most: int = _MOST_ROWS,
     grouped: bool = False,
 ) -> PageTable | None:
@@ -82,30 +73,18 @@ def table(
     if rows.is_empty():
         return None
     shown = rows.head(most)
-    written = spell_columns(shown, columns)
-    spelled = {heading: cells for heading, (cells, _) in written.items()}
-    numeric = [is_numeric for _, is_numeric in written.values()]
-    if grouped and "Model" in spelled:
-        spelled["Model"] = [
-            (name if name != above else "") for above, name in pairwise(["", *spelled["Model"]])
-        ]
-    looks = [""] * shown.height
-    for look, chosen in (("strong", strong), ("flag", flag)):
-        for at in shown.select(chosen).to_series().arg_true() if chosen is not None else ():
-            looks[at] = look
-    lines = [([cells[at] for cells in spelled.values()], looks[at]) for at in range(shown.height)]
-    note = (
-        f"The first {most} of {rows.height:,} rows. The run's tables hold them all."
-        if rows.height > most
-        else ""
-    )
-    return PageTable(caption, list(spelled), numeric, lines, note)
+    look = pl.when(flag).then(pl.lit("flag")).when(strong).then(pl.lit("strong")).otherwise(pl.lit(""))
+    spelled = spell_columns(model_named_once(shown) if grouped else shown, columns)
+    lines = zip(shown.with_columns(look=look)["look"], *(cells for cells, _ in spelled.values()), strict=True)
+    numeric = [is_numeric for _, is_numeric in spelled.values()]
+    note = f"The first {most} of {rows.height:,} rows. The run's tables hold them all."
+    return PageTable(caption, list(spelled), numeric, list(lines), note if rows.height > most else "")
 
 
-def charts(draw: Callable[..., Chart], study: Study, choices: Iterable[Sequence[str]]) -> list[Chart]:
-    """The chart for each choice of arguments that the study has rows for."""
+def charts(draw: Callable[..., Chart], study: Study, *choices: Iterable[str]) -> list[Chart]:
+    """A chart for each combination of the arguments' `choices` that the study has rows for."""
     drawn = []
-    for arguments in choices:
+    for arguments in product(*choices):
         with suppress(NothingToChart):
             drawn.append(draw(study, *arguments))
     return drawn

@@ -14,7 +14,7 @@ from ratesmith.publish.charts.price import perils_chart, relativities_by_peril
 from ratesmith.publish.charts.rows import largest_levels
 from ratesmith.publish.report import factors, performance
 from ratesmith.publish.report.adequacy import adequacy
-from ratesmith.publish.report.blocks import Bullets, Chapter, Charts, Note, charts, table
+from ratesmith.publish.report.blocks import ADEQUACY, EXPOSURE, Block, Chapter, Note, charts, table
 from ratesmith.publish.report.record import training_sentence
 from ratesmith.publish.wording import counted, in_words, spell_cell
 from ratesmith.study.study import Study
@@ -47,16 +47,9 @@ def _peril(study: Study, name: str) -> Chapter:
         about += " Only a policy with this cover pays for it."
     points = [f"{point}. {text}" for point, text in verdict.decisions(part.results).items()]
     rated = factors.factors(part, brief=factors.is_long(study), folded=True)
-    return Chapter(
-        in_words(name),
-        [
-            about,
-            Note("Needs a decision:" if points else ""),
-            Bullets(points),
-            Charts(charts(range_chart, study, [[with_peril(name, m)] for m in factors.risk_models(part)])),
-        ],
-        [rated, *_evidence(study, part)],
-    )
+    ranges = charts(range_chart, study, [with_peril(name, model) for model in factors.risk_models(part)])
+    blocks: list[Block] = [about, Note("Needs a decision:" if points else ""), points, ranges]
+    return Chapter(in_words(name), blocks, [rated, *_evidence(study, part)])
 
 
 def each_peril(study: Study) -> dict[str, Chapter]:
@@ -68,14 +61,14 @@ def _across_perils(study: Study, factor: str) -> Chapter:
     every = relativities_by_peril(study, factor)
     rows, note = largest_levels(study, factor, every, "exposure")
     named = {in_words(peril): model for peril, model in zip(study.perils, study.tariff.summed, strict=True)}
-    columns = {"Level": "level", "Exposure": "exposure:,.0f"}
+    columns = {"Level": "level", **EXPOSURE}
     columns |= {heading: f"{model}:.3f" for heading, model in named.items() if model in rows.columns}
-    columns |= {"Single table": f"{COMBINED}:.3f", "Actual / price": "cost_to_premium:.2f"}
-    drawn = [*charts(perils_chart, study, [[factor]]), *charts(map_chart, study, [[factor, COMBINED]])]
+    columns |= {"Single table": f"{COMBINED}:.3f", **ADEQUACY}
+    drawn = [*charts(perils_chart, study, [factor]), *charts(map_chart, study, [factor], [COMBINED])]
     listed = table(
         rows, columns, f"{note}Pure premium relativities", flag=pl.col("is_flagged"), most=rows.height
     )
-    return Chapter(factor, [Charts(drawn), listed], folded=True, gist=factors.gist(study, factor, COMBINED))
+    return Chapter(factor, [drawn, listed], folded=True, gist=factors.gist(study, factor, COMBINED))
 
 
 def single_table(study: Study) -> Chapter:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import chain
+
 import numpy as np
 import polars as pl
 
@@ -13,7 +15,7 @@ from ratesmith.publish import charts as draw
 from ratesmith.publish.charts.maps import map_chart
 from ratesmith.publish.charts.rows import is_summarised
 from ratesmith.publish.price import price_rows
-from ratesmith.publish.report.blocks import Block, Chapter, Charts, Points, charts, interval, table
+from ratesmith.publish.report.blocks import LEVEL, MODEL, Block, Chapter, charts, interval, table
 from ratesmith.publish.report.levels import fixed_table, layers_table, levels_table, values_table
 from ratesmith.publish.verdict import gbm_contributions
 from ratesmith.publish.wording import counted, in_words
@@ -30,7 +32,7 @@ _MOST_OPEN = 12  # factors whose pages are not folded
 _MOST_IN_FULL = 60  # factors' pages, over all the perils, that have every chart. Each is about 50 kB
 
 
-def moves_price(study: Study, factor: str, model: str, by: float = _UNSEEN_MOVE) -> bool:
+def _moves_price(study: Study, factor: str, model: str, by: float = _UNSEEN_MOVE) -> bool:
     """Whether any of a factor's tables in `model` is further than `by` from 1, at a level in the data."""
     added = study.results.added_levels.filter(factor=factor)["level"].to_list()
     return any(
@@ -42,18 +44,12 @@ def moves_price(study: Study, factor: str, model: str, by: float = _UNSEEN_MOVE)
 
 def _shape(study: Study, model: str, factor: str, shape: str) -> str:
     """A factor is called flat only if its price is. One with no shape to name still has a slight effect."""
-    if factor in study.tariff.levels and not moves_price(study, factor, model):
+    if factor in study.tariff.levels and not _moves_price(study, factor, model):
         return FLAT
     return "no clear effect" if shape == FLAT and factor in study.tariff.levels else shape
 
 
-def shapes(study: Study, factor: str) -> str:
-    """A sentence on a factor's shape in each model."""
-    rows = study.results.factor_gains.filter(feature=factor).select("model", "shape").rows()
-    return "".join(f" {in_words(model)}: {_shape(study, model, factor, shape)}." for model, shape in rows)
-
-
-def gains(study: Study) -> list[Block]:
+def _gains(study: Study) -> list[Block]:
     """A table of what dropping each factor would cost, and a sentence on those that are flat."""
     rows = study.results.factor_gains
     found = [_shape(study, *row) for row in rows.select("model", "feature", "shape").rows()]
@@ -66,19 +62,19 @@ def gains(study: Study) -> list[Block]:
     sign = pl.when(candidate="constant").then(1).otherwise(-1)
     whole = deviance.group_by("model").agg(whole=(sign * pl.col("deviance")).sum())
     lower, upper = pl.col("lower_ci"), pl.col("upper_ci")
-    reading = pl.when(lower > 0).then(pl.lit("helps")).when(upper < 0).then(pl.lit("harms"))
+    finding = pl.when(lower > 0).then(pl.lit("helps")).when(upper < 0).then(pl.lit("harms"))
     shown = (
         rows.filter(pl.col("shape") != FLAT)
         .join(whole, on="model", how="left")
         .sort(pl.col("position").min().over("model"), -pl.col("gain"), "position")
         .with_columns(
             ci=interval("+.5f"),
-            reading=reading.otherwise(pl.lit("within noise")),
+            finding=finding.otherwise(pl.lit("within noise")),
             share=pl.when(pl.col("whole") > 0).then(pl.col("gain") / pl.col("whole")),
         )
     )
-    columns = {"Model": "model:words", "Factor": "feature", "Shape": "shape", "Gain": "gain:+.5f"}
-    columns |= {"95% interval": "ci", "Of the tariff's gain": "share:.0%", "On held-out claims": "reading"}
+    columns = MODEL | {"Factor": "feature", "Shape": "shape", "Gain": "gain:+.5f"}
+    columns |= {"95% interval": "ci", "Of the tariff's gain": "share:.0%", "On held-out claims": "finding"}
     about = (
         "A factor's gain is what dropping it would cost: how far the test fold's deviance rises when its "
         "tables are taken out. A refit would win some of that back through correlated factors."
@@ -106,7 +102,7 @@ def gist(study: Study, factor: str, model: str) -> str:
         return "A control"
     values = rebased(study.tariff.ratings[model]).main[factor].relativities
     flagged = price_rows(study.results.adequacy).filter("is_flagged", feature=factor).height
-    reach = f"{values.min():.2f} to {values.max():.2f}" if moves_price(study, factor, model) else "Flat"
+    reach = f"{values.min():.2f} to {values.max():.2f}" if _moves_price(study, factor, model) else "Flat"
     return reach + (f". Mispriced beyond noise: {counted(flagged, 'level')}" if flagged else "")
 
 
@@ -126,15 +122,15 @@ def _factor(study: Study, factor: str, brief: bool, folded: bool) -> Chapter:
         about += f" Base level: {axis.labels[axis.base]}."
     if settings.monotone:
         about += f" Constrained to be {settings.monotone}."
-    about += shapes(study, factor)
-    charted = (m for m in risk_models(study) if not brief or moves_price(study, factor, m, _WORTH_A_CHART))
-    choices = [(factor, model) for model in charted]
+    for model, shape in study.results.factor_gains.filter(feature=factor)["model", "shape"].rows():
+        about += f" {in_words(model)}: {_shape(study, model, factor, shape)}."
+    models = [m for m in risk_models(study) if not brief or _moves_price(study, factor, m, _WORTH_A_CHART)]
     has_curve = study.config.tariff.method == "shap" and not brief  # the GBM's curve is then the tariff's
     kinds = [draw.relativity_chart, *([draw.curve_chart] if has_curve else []), draw.one_way_chart]
-    rows = [charts(kind, study, choices) for kind in kinds]
-    grids = [[chart for row in rows for chart in row]] if len(choices) == 1 else rows
+    rows = [charts(kind, study, [factor], models) for kind in kinds]
+    grids = [list(chain(*rows))] if len(models) == 1 else rows
     tables = [listing(study, factor) for listing in (fixed_table, layers_table, levels_table, values_table)]
-    blocks = [about, *map(Charts, [charts(map_chart, study, [[factor]]), *grids]), *tables]
+    blocks: list[Block] = [about, charts(map_chart, study, [factor]), *grids, *tables]
     return Chapter(factor, blocks, folded=folded, gist=gist(study, factor, price_among(study.tariff.ratings)))
 
 
@@ -155,7 +151,7 @@ def factors(study: Study, *, brief: bool, folded: bool = False) -> Chapter:
         about += f" A factor has charts only where it moves the price by {_WORTH_A_CHART:.0%}, to save room."
     many = len(study.config.factors) > _MOST_OPEN
     pages = [_factor(study, factor, brief, folded or many) for factor in study.config.factors]
-    return Chapter("Factors", [about, *gains(study)], pages, folded and many, counted(len(pages), "factor"))
+    return Chapter("Factors", [about, *_gains(study)], pages, folded and many, counted(len(pages), "factor"))
 
 
 def two_way(study: Study) -> Chapter:
@@ -184,10 +180,8 @@ def two_way(study: Study) -> Chapter:
     strongest = table(
         ranked, columns, "The strongest pairs, by SHAP interaction", flag=left_out, grouped=True
     )
-    given = Points(gbm_contributions(study.results))
-    return Chapter(
-        "Two-way tables", [given, about, Charts(charts(draw.two_way_chart, study, pairs)), strongest]
-    )
+    drawn = [draw.two_way_chart(study, *pair) for pair in pairs]
+    return Chapter("Two-way tables", [gbm_contributions(study.results), about, drawn, strongest])
 
 
 def stability(study: Study, *, brief: bool) -> Chapter:
@@ -199,8 +193,7 @@ def stability(study: Study, *, brief: bool) -> Chapter:
         .group_by(level, maintain_order=True)
         .agg(low=pl.col("relativity").min(), high=pl.col("relativity").max())
     )
-    columns = {"Model": "model:words", "Factor": "feature", "Level": "level"}
-    columns |= {"Lowest": "low:.3f", "Highest": "high:.3f"}
+    columns = MODEL | LEVEL | {"Lowest": "low:.3f", "Highest": "high:.3f"}
     about = (
         f"Relativities refitted on the windows {', '.join(rows['window'].unique(maintain_order=True))}. "
         f"Unstable levels in the tariff: {unstable.height or 'none'}. The charts show any factor that has one"
@@ -209,4 +202,5 @@ def stability(study: Study, *, brief: bool) -> Chapter:
     charted = rows.filter(((pl.col("model") == Measure.FREQUENCY) & (not brief)) | pl.col("is_unstable"))
     choices = charted.select("feature", "model").unique(maintain_order=True).head(_MOST_CHARTS).rows()
     listing = table(unstable, columns, "Unstable levels", most=_MOST_UNSTABLE)
-    return Chapter("Stability", [about, listing, Charts(charts(draw.stability_chart, study, choices))])
+    drawn = [charts(draw.stability_chart, study, [factor], [model]) for factor, model in choices]
+    return Chapter("Stability", [about, listing, list(chain(*drawn))])

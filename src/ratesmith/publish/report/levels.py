@@ -7,13 +7,11 @@ import polars as pl
 from ratesmith.model_id import Measure, ModelId
 from ratesmith.publish.charts.factors import tariff_by_level
 from ratesmith.publish.charts.rows import MOST_LEVELS, charted_levels, is_ordered, is_summarised
-from ratesmith.publish.report.blocks import PageTable, interval, table
+from ratesmith.publish.report.blocks import ADEQUACY, EXPOSURE, SIZE, PageTable, interval, table
 from ratesmith.study.study import Study
 
 _MOST_VALUES = 15  # levels listed below their zones; a judgement
 _SHORT = {Measure.FREQUENCY: "Freq.", Measure.SEVERITY: "Sev.", Measure.PURE_PREMIUM: "Pure premium"}
-_SIZE = {"Exposure": "exposure:,.0f", "Claims": "claim_count:,.0f"}
-_RATIO = {"Actual / price": "cost_to_premium:.2f"}
 
 
 def _largest(rows: pl.DataFrame, most: int) -> pl.DataFrame:
@@ -50,14 +48,10 @@ def levels_table(study: Study, factor: str) -> PageTable | None:
         seen = set(every["level"])
         unseen = [label for label in axis.labels if label not in seen][-MOST_LEVELS:]
         rows = pl.concat([rows, pl.DataFrame({"level": unseen}, {"level": pl.String})], how="diagonal")
-    columns = {"Zone" if by_zone else "Level": "name", **_SIZE}
+    columns = {"Zone" if by_zone else "Level": "name", **SIZE}
     for model in study.tariff.ratings:
         agreed = tariff_by_level(study, study.tariff, factor, model)
-        shap = every.filter(
-            pl.col("model") == model,
-            pl.col("level").is_in(rows["level"].to_list()),
-            pl.col("exposure_weight") > 0,
-        )
+        shap = every.filter(pl.col("exposure_weight") > 0, model=model)
         shap = shap.select("level", pl.col("relativity").alias(f"{model}_shap"))
         rows = rows.join(shap, on="level", how="left", maintain_order="left")
         rows = rows.with_columns(pl.Series(model, [agreed.get(level) for level in rows["level"]], pl.Float64))
@@ -72,7 +66,7 @@ def levels_table(study: Study, factor: str) -> PageTable | None:
     rows = rows.join(money.clear() if by_zone else money, on="level", how="left", maintain_order="left")
     name = pl.when("is_base").then(pl.col("level") + " (base)").otherwise("level")
     rows = _with_loadings(rows).with_columns(name=name)
-    return table(rows, columns | _RATIO, caption, flag=pl.col("is_flagged"), most=rows.height)
+    return table(rows, columns | ADEQUACY, caption, flag=pl.col("is_flagged"), most=rows.height)
 
 
 def values_table(study: Study, factor: str) -> PageTable | None:
@@ -82,42 +76,28 @@ def values_table(study: Study, factor: str) -> PageTable | None:
     zones = study.results.zones.filter(factor=factor).select("level", "zone")
     rows = _largest(study.results.adequacy.filter(feature=factor), _MOST_VALUES)
     rows = rows.join(zones, on="level", how="left", maintain_order="left")
-    columns = {"Level": "level", "Zone": "zone", **_SIZE}
+    columns = {"Level": "level", "Zone": "zone", **SIZE}
     for model, rating in study.tariff.ratings.items():
         prices = rating.main[factor].look_up(rows.select(pl.col("level").alias(factor)))
         rows = rows.with_columns(pl.Series(model, prices))
         columns |= _tariff_columns(study, factor, model)
     caption = f"The {rows.height} largest levels, as exported"
-    return table(_with_loadings(rows), columns | _RATIO, caption, flag=pl.col("is_flagged"))
+    return table(_with_loadings(rows), columns | ADEQUACY, caption, flag=pl.col("is_flagged"))
 
 
 def fixed_table(study: Study, factor: str) -> PageTable | None:
     """Each fixed relativity beside the one that the claims indicate."""
-    rows = study.results.fixed.filter(feature=factor).with_columns(
-        gap=pl.col("fixed") / pl.col("indicated") - 1
-    )
-    columns = {
-        "Level": "level",
-        "Exposure": "exposure:,.0f",
-        "Fixed": "fixed:.3f",
-        "Indicated": "indicated:.3f",
-    }
-    return table(
-        rows,
-        columns | {"Fixed against indicated": "gap:+.0%"},
-        "The fixed scale, and what the claims indicate",
-    )
+    gap = pl.col("fixed") / pl.col("indicated") - 1
+    rows = study.results.fixed.filter(feature=factor).with_columns(gap=gap)
+    columns = {"Level": "level", **EXPOSURE, "Fixed": "fixed:.3f", "Indicated": "indicated:.3f"}
+    columns |= {"Fixed against indicated": "gap:+.0%"}
+    return table(rows, columns, "The fixed scale, and what the claims indicate")
 
 
 def layers_table(study: Study, factor: str) -> PageTable | None:
     """For an excess or a limit: what the fitted sizes alone give, beside what the claims show."""
-    columns = {"Level": "level", "Exposure": "exposure:,.0f", "From the fitted sizes": "fitted:.3f"}
+    columns = {"Level": "level", **EXPOSURE, "From the fitted sizes": "fitted:.3f"}
     columns |= {"As reported": "observed:.3f", "Times the nearest sold": "extrapolation:.2f"}
     rows = study.results.layers.filter(feature=factor)
-    return table(
-        rows,
-        columns,
-        "Layers. Amber is beyond what was sold",
-        flag=pl.col("extrapolation").ne_missing(1),
-        most=rows.height,
-    )
+    is_beyond = pl.col("extrapolation").ne_missing(1)
+    return table(rows, columns, "Layers. Amber is beyond what was sold", flag=is_beyond, most=rows.height)

@@ -14,17 +14,7 @@ from ratesmith.publish.charts.price import bridge_chart, split_chart
 from ratesmith.publish.charts.rows import held_out_fold
 from ratesmith.publish.recommendation import Recommendation
 from ratesmith.publish.report import premium
-from ratesmith.publish.report.blocks import (
-    Block,
-    Bullets,
-    Chapter,
-    Charts,
-    Note,
-    PageTable,
-    Points,
-    charts,
-    table,
-)
+from ratesmith.publish.report.blocks import Block, Chapter, Note, PageTable, charts, table
 from ratesmith.publish.report.performance import BEYOND_NOISE
 from ratesmith.publish.report.projection import trends_table
 from ratesmith.publish.report.record import basis
@@ -41,15 +31,7 @@ def _scores(study: Study) -> PageTable | None:
         pl.col("candidate").is_in(["tariff", "live", "glm", "gam", "gbm", "incumbent"]),
         model=price_among(study.tariff.ratings),
     )
-    columns = {
-        "Model": "model:words",
-        "Candidate": "candidate:words",
-        "Deviance": "deviance:amount",
-        "Gini": "gini:.3f",
-    }
-    return table(
-        scores, columns | {"A/E": "actual_to_expected:.2f", "Gain kept": "gain_kept:.0%"}, grouped=True
-    )
+    return table(scores, verdict.SCORE_COLUMNS, grouped=True)
 
 
 def _fold_note(study: Study) -> str:
@@ -61,15 +43,11 @@ def _fold_note(study: Study) -> str:
     return f"{held_out_fold(study)}{', out of time' if study.facts.out_of_time else ''}.{immature}{caveats}"
 
 
-def _levels_note(study: Study) -> str:
+def _ratios_note(study: Study) -> str:
     """The tariff's A/E in each model: two gaps can cancel in the price."""
-    scores = (
-        verdict.held_out_scores(study.results).filter(candidate="tariff").drop_nulls("actual_to_expected")
-    )
-    parts = [
-        f"{in_words(model).lower()} {ratio:.2f}"
-        for model, ratio in scores["model", "actual_to_expected"].rows()
-    ]
+    scores = verdict.held_out_scores(study.results).filter(candidate="tariff")
+    ratios = scores["model", "actual_to_expected"].drop_nulls().rows()
+    parts = [f"{in_words(model).lower()} {ratio:.2f}" for model, ratio in ratios]
     return f" The tariff's A/E: {', '.join(parts)}." if len(parts) > 1 else ""
 
 
@@ -79,29 +57,21 @@ def _benchmarks(study: Study) -> Chapter:
         scores = table(verdict.peril_scores(study.results), verdict.PERIL_SCORE_COLUMNS)
         about = "Each peril's pure premium is set against the better of the GLM and the GAM."
         return Chapter(title, [Note(f"{_fold_note(study)} {about}"), scores])
-    findings = [verdict.against_benchmark(study.results, model) for model in study.tariff.ratings]
-    note = Note(f"{_fold_note(study)}{_levels_note(study)}")
-    return Chapter(
-        title, [note, _scores(study), Note(f"{benchmark}:"), Bullets(list(filter(None, findings)))]
-    )
+    findings = verdict.against_benchmarks(study.results, study.tariff.ratings)
+    note = Note(f"{_fold_note(study)}{_ratios_note(study)}")
+    return Chapter(title, [note, _scores(study), Note(f"{benchmark}:"), findings])
 
 
 def _moves(study: Study) -> Chapter:
     """The largest moves. With no earlier tariff to compare with, a chart of each factor's range."""
-    if largest := verdict.largest_moves(study.results):
-        heading, moves = largest
-        columns = {"Factor": "feature", "Level": "level", "Change": "change:+.1%", "Beyond noise": "noise"}
-        shown = table(
-            moves.head(_MOST_MOVES).with_columns(noise=BEYOND_NOISE), columns, flag=pl.col("is_flagged")
-        )
-        remark = (
-            "Up to two from each table. Amber is past the limit for drift." if shown else "Nothing moved."
-        )
-        return Chapter(heading, [Note(remark), shown])
-    widest = range_chart(study, study.tariff.single)
-    return Chapter(
-        "Largest moves", [Note("None: there is no earlier tariff to compare with."), Charts([widest])]
-    )
+    if not (largest := verdict.largest_moves(study.results)):
+        widest = [range_chart(study, study.tariff.single)]
+        return Chapter("Largest moves", [Note("None: there is no earlier tariff to compare with."), widest])
+    heading, moves = largest
+    moves = moves.head(_MOST_MOVES).with_columns(noise=BEYOND_NOISE)
+    shown = table(moves, verdict.MOVE_COLUMNS | {"Beyond noise": "noise"}, flag=pl.col("is_flagged"))
+    remark = "Up to two from each table. Amber is past the limit for drift." if shown else "Nothing moved."
+    return Chapter(heading, [Note(remark), shown])
 
 
 def _make_up(study: Study) -> list[Chapter]:
@@ -111,7 +81,7 @@ def _make_up(study: Study) -> list[Chapter]:
     title, split = f"The price, for {study.config.exposure_in_words}", price.split(study.results)
     columns = {heading: column for heading, column in price.SPLIT_COLUMNS.items() if heading != "Share"}
     blocks: list[Block] = [
-        Charts(charts(split_chart, study, [[]])),
+        charts(split_chart, study),
         table(split, columns, strong=pl.col("peril").eq_missing(price.TOTAL)),
     ]
     if study.perils:
@@ -119,7 +89,7 @@ def _make_up(study: Study) -> list[Chapter]:
         blocks.append(Note(every_cover + price.single_table_sentence(study.results)))
     else:
         blocks.append(trends_table(study))
-    bridge = Charts(charts(bridge_chart, study, [[]]))
+    bridge = charts(bridge_chart, study)
     return [Chapter(title, blocks), Chapter("From reported cost to the base rate", [bridge])]
 
 
@@ -140,11 +110,11 @@ def opening(study: Study) -> dict[str, Any]:
     points = list(verdict.decisions(study.results).items())
     failed = not study.results.validation_log.filter("is_gate")["passed"].all() or study.export_blocked
     needs = f"{counted(len(points), 'point')} for the committee." if points else "Nothing needs a decision."
-    standing, recommended = verdict.standing(study.results), Recommendation.of(study.results)
+    recommended = Recommendation.of(study.results)
     return {
         "recommendation": recommended
         and {"headline": recommended.sentence(), "cards": premium.cards(study, recommended)},
-        "adequacy": Points(standing) if standing else None,
+        "adequacy": verdict.standing(study.results),
         "state": "failed" if failed else "review" if points else "clear",
         "headline": (
             f"{' '.join(verdict.headline(study.results))} "

@@ -8,29 +8,18 @@ from ratesmith.model_id import Measure, price_among
 from ratesmith.publish import charts as draw
 from ratesmith.publish import verdict
 from ratesmith.publish.charts.rows import held_out_fold
-from ratesmith.publish.report.blocks import Block, Chapter, Charts, charts, interval, table
+from ratesmith.publish.report.blocks import EXPOSURE, LEVEL, MODEL, Block, Chapter, charts, interval, table
 from ratesmith.publish.report.factors import risk_models
+from ratesmith.publish.wording import in_words
 from ratesmith.study.study import Study
 
 # Rows shown in each table. They are judgements of what a committee will read.
 _MOST_DISAGREEMENTS, _MOST_FLAGS, _MOST_SEGMENTS = 20, 25, 8
-_MOST_COUNTED = 500  # disagreements that are formatted, to keep a factor with many levels quick
 
-LEVEL = {"Model": "model:words", "Factor": "feature", "Level": "level"}
-MOVE = {"Before": "before:amount", "After": "after:amount", "Change": "change:+.1%"}
+_MOVE = {"Before": "before:amount", "After": "after:amount", "Change": "change:+.1%"}
 BEYOND_NOISE = (
     pl.col("exceeds_noise").replace_strict({True: "yes", False: "no"}, default=None).fill_null("not tested")
 )
-_SCORES = {
-    "Deviance": "deviance:amount",
-    "Gini": "gini:.3f",
-    "AUC": "auc:.3f",
-    "A/E": "actual_to_expected:.3f",
-}
-
-
-def _each(models: list[str]) -> list[list[str]]:
-    return [[model] for model in models]
 
 
 def against_glm(study: Study) -> Chapter:
@@ -44,19 +33,11 @@ def against_glm(study: Study) -> Chapter:
         "is thin, and share credit between correlated factors. Material disagreements: "
         f"{apart.height or 'none'}."
     )
-    columns = LEVEL | {
-        "SHAP": "shap_relativity:.3f",
-        "GLM": "relativity:.3f",
-        "GLM 95% interval": "ci",
-        "Note": "flag:words",
-    }
-    drawn = Charts(charts(draw.shap_against_glm_chart, study, _each(risk_models(study))))
-    listed = table(
-        apart.head(_MOST_COUNTED).with_columns(ci=interval()),
-        columns,
-        "Where they disagree, widest first",
-        most=_MOST_DISAGREEMENTS,
-    )
+    columns = MODEL | LEVEL | {"SHAP": "shap_relativity:.3f", "GLM": "relativity:.3f"}
+    columns |= {"GLM 95% interval": "ci", "Note": "flag:words"}
+    caption = "Where they disagree, widest first"
+    listed = table(apart.with_columns(ci=interval()), columns, caption, most=_MOST_DISAGREEMENTS)
+    drawn = charts(draw.shap_against_glm_chart, study, risk_models(study))
     return Chapter("SHAP against GLM", [about, drawn, listed])
 
 
@@ -67,50 +48,32 @@ def accuracy(study: Study) -> Chapter:
         "Lower deviance and higher Gini are better; deviance leaves out the overall level. "
         "A/E is actual over expected. Gain kept is the share of the GBM's improvement on a constant rate."
     )
-    who = {"Model": "model:words", "Candidate": "candidate:words"}
     held_out = verdict.held_out_scores(study.results)
     notes = "; ".join(verdict.score_notes(held_out))
     caption = f"Scorecard ({notes})" if notes else "Scorecard"
-    scores = table(held_out, who | _SCORES | {"Gain kept": "gain_kept:.0%"}, caption, grouped=True)
+    scores = table(held_out, verdict.SCORE_COLUMNS | {"AUC": "auc:.3f"}, caption, grouped=True)
     clear = (pl.col("lower_ci") > 0) | (pl.col("upper_ci") < 0)
     better = (pl.col("difference") < 0) == (pl.col("metric") == "deviance")
-    reading = (
-        pl.when(clear & better)
-        .then(pl.lit("better"))
-        .when(clear)
-        .then(pl.lit("worse"))
-        .otherwise(pl.lit("within noise"))
-    )
+    side = pl.when(better).then(pl.lit("better")).otherwise(pl.lit("worse"))
     compared = study.results.comparisons.filter(pl.col("difference") != 0, candidate="tariff").with_columns(
-        ci=interval("+.5f"), reading=reading
+        ci=interval("+.5f"), finding=pl.when(clear).then(side).otherwise(pl.lit("within noise"))
     )
-    columns = {
-        "Model": "model:words",
-        "Against": "against:words",
-        "Metric": "metric:words",
-        "Difference": "difference:+.5f",
-    }
-    columns |= {"95% interval": "ci", "The tariff is": "reading"}
+    columns = MODEL | {"Against": "against:words", "Metric": "metric:words", "Difference": "difference:+.5f"}
+    columns |= {"95% interval": "ci", "The tariff is": "finding"}
     # To lose to a live tariff that was trained on this fold is no fault, and its check then passes.
     unfair = study.results.validation_log.filter("passed", check="tariff_against_live")["model"].to_list()
     excused = (pl.col("against") == "live") & pl.col("model").is_in(unfair)
+    is_worse = clear & ~better & ~excused
     differences = table(
-        compared,
-        columns,
-        "The tariff, less each other candidate",
-        flag=clear & ~better & ~excused,
-        grouped=True,
+        compared, columns, "The tariff, less each other candidate", flag=is_worse, grouped=True
     )
-    grids: list[Block] = []
-    for model in study.tariff.ratings:
-        others = [(model, "tariff", against) for against in ("glm", "live", "incumbent")]
-        drawn = [
-            *charts(draw.calibration_chart, study, [[model]]),
-            *charts(draw.lift_chart, study, [[model]]),
-            *charts(draw.double_lift_chart, study, others),
-            *charts(draw.lorenz_chart, study, [[model]]),
-        ]
-        grids.append(Charts(drawn))
+    grids = [
+        charts(draw.calibration_chart, study, [model])
+        + charts(draw.lift_chart, study, [model])
+        + charts(draw.double_lift_chart, study, [model], ["tariff"], ["glm", "live", "incumbent"])
+        + charts(draw.lorenz_chart, study, [model])
+        for model in study.tariff.ratings
+    ]
     return Chapter("Accuracy", [about, scores, differences, *grids])
 
 
@@ -119,9 +82,7 @@ def importance(study: Study) -> Chapter:
         "How much each factor moves the GBM's predictions. It says nothing of cause, and "
         "correlated factors share it."
     )
-    return Chapter(
-        "Importance", [about, Charts(charts(draw.importance_chart, study, _each(risk_models(study))))]
-    )
+    return Chapter("Importance", [about, charts(draw.importance_chart, study, risk_models(study))])
 
 
 def change(study: Study) -> Chapter:
@@ -138,45 +99,19 @@ def change(study: Study) -> Chapter:
         f"Flagged: {flagged.height or 'none'}. Drift "
         f"{'blocks' if limits.action == 'block' else 'does not block'} the export."
     )
-    columns = {"From": "against:words", "Kind": "kind:words"} | LEVEL | MOVE | {"Beyond noise": "noise"}
+    columns = {"From": "against:words", "Kind": "kind:words"} | MODEL | LEVEL | _MOVE
+    columns |= {"Beyond noise": "noise"}
+    flagged = flagged.with_columns(noise=BEYOND_NOISE)
+    flags = table(flagged, columns, "Flagged, largest first", flag=pl.col("exceeds_noise"), most=_MOST_FLAGS)
     price = price_among(study.tariff.models)
-    segments = (
-        study.results.dislocation_segments.filter(model=price)
-        .drop_nulls("change")
-        .sort("change", maintain_order=True)
-    )
-    segment = {"Factor": "feature", "Level": "level", "Exposure": "exposure:,.0f"} | MOVE
-    of = price.replace("_", " ")
-    return Chapter(
-        "Drift and dislocation",
-        [
-            about,
-            table(
-                flagged.with_columns(noise=BEYOND_NOISE),
-                columns,
-                "Flagged, largest first",
-                flag=pl.col("exceeds_noise"),
-                most=_MOST_FLAGS,
-            ),
-            Charts(
-                charts(
-                    draw.dislocation_chart,
-                    study,
-                    _each(list(dict.fromkeys([Measure.FREQUENCY.value, price, *study.tariff.summed]))),
-                )
-            ),
-            table(
-                segments.filter(pl.col("change") > 0).reverse().head(_MOST_SEGMENTS),
-                segment,
-                f"Segments whose {of} rises most",
-            ),
-            table(
-                segments.filter(pl.col("change") < 0).head(_MOST_SEGMENTS),
-                segment,
-                f"Segments whose {of} falls most",
-            ),
-        ],
-    )
+    models = dict.fromkeys([Measure.FREQUENCY.value, price, *study.tariff.summed])
+    blocks: list[Block] = [about, flags, charts(draw.dislocation_chart, study, models)]
+    segments = study.results.dislocation_segments.filter(model=price).sort("change", maintain_order=True)
+    rises, falls = segments.filter(pl.col("change") > 0).reverse(), segments.filter(pl.col("change") < 0)
+    for way, rows in (("rises", rises), ("falls", falls)):
+        caption = f"Segments whose {in_words(price).lower()} {way} most"
+        blocks.append(table(rows.head(_MOST_SEGMENTS), LEVEL | EXPOSURE | _MOVE, caption))
+    return Chapter("Drift and dislocation", blocks)
 
 
 def folds_and_tuning(study: Study) -> Chapter:
@@ -204,15 +139,10 @@ def folds_and_tuning(study: Study) -> Chapter:
         [{"model": model} | {n: p.get(n) for n in names} for model, p in study.facts.parameters.items()]
     )
     trials = study.config.tuning.trials
-    caption = (
-        f"CatBoost's settings, {f'chosen in {trials} trials' if trials else 'fixed, with early stopping'}"
-    )
-    return Chapter(
-        "Folds and tuning",
-        [
-            about,
-            table(study.results.folds, folds, "Folds"),
-            table(chosen, {"Model": "model:words"} | settings, caption),
-            Charts(charts(draw.tuning_chart, study, _each(risk_models(study))) if trials > 1 else []),
-        ],
-    )
+    how = f"chosen in {trials} trials" if trials else "fixed, with early stopping"
+    tables = [
+        table(study.results.folds, folds, "Folds"),
+        table(chosen, MODEL | settings, f"CatBoost's settings, {how}"),
+    ]
+    drawn = charts(draw.tuning_chart, study, risk_models(study)) if trials > 1 else []
+    return Chapter("Folds and tuning", [about, *tables, drawn])

@@ -15,8 +15,18 @@ from ratesmith.publish.charts.rows import largest_levels
 from ratesmith.publish.export.premium import with_made_up_charges
 from ratesmith.publish.export.quotes import made_up_risks
 from ratesmith.publish.recommendation import MAKE_UP_COLUMNS, MOVER_COLUMNS, Recommendation, most_moved
-from ratesmith.publish.report.blocks import Bullets, Chapter, Charts, Note, PageTable, charts, interval, table
-from ratesmith.publish.trace import trace
+from ratesmith.publish.report.blocks import (
+    EXPOSURE,
+    LEVEL,
+    MODEL,
+    Chapter,
+    Note,
+    PageTable,
+    charts,
+    interval,
+    table,
+)
+from ratesmith.publish.trace import AMOUNT_COLUMNS, trace
 from ratesmith.publish.wording import in_words
 from ratesmith.study.study import Study
 
@@ -43,15 +53,12 @@ def cards(study: Study, found: Recommendation) -> list[Chapter]:
     shown = [Chapter("The premium's make-up", [about, parts])]
     if found.is_compared:
         shown += [
-            Chapter("Changes for today's customers", [Charts(charts(changes_chart, study, [[]]))]),
+            Chapter("Changes for today's customers", [charts(changes_chart, study)]),
             Chapter("Who pays more, and who less", [table(found.movers(_MOVERS), MOVER_COLUMNS)]),
         ]
-    return [*shown, Chapter("For the filing" if found.is_compared else "In total", [_pairs(found.filing())])]
-
-
-def _pairs(figures: dict[str, str]) -> PageTable | None:
-    rows = pl.DataFrame({"figure": list(figures), "value": list(figures.values())})
-    return table(rows, {"Figure": "figure", "Value": "value:>"})
+    figures = pl.DataFrame(list(found.filing().items()), ["figure", "value"], orient="row")
+    filing = table(figures, {"Figure": "figure", "Value": "value:>"})
+    return [*shown, Chapter("For the filing" if found.is_compared else "In total", [filing])]
 
 
 def _indication(rows: pl.DataFrame, first: dict[str, str], caption: str, **looks: Any) -> PageTable | None:
@@ -61,14 +68,13 @@ def _indication(rows: pl.DataFrame, first: dict[str, str], caption: str, **looks
 
 def _by_level(study: Study) -> list[Chapter]:
     folds = []
-    for (factor,), every in study.results.indication.remove(feature=ALL).group_by(
-        "feature", maintain_order=True
-    ):
-        rows, note = largest_levels(study, str(factor), every, "exposure")
-        listed = _indication(rows, {"Level": "level", "Exposure": "exposure:,.0f"}, note, most=rows.height)
+    for every in study.results.indication.remove(feature=ALL).partition_by("feature"):
+        factor = every["feature"][0]
+        rows, note = largest_levels(study, factor, every, "exposure")
+        listed = _indication(rows, {"Level": "level", **EXPOSURE}, note, most=rows.height)
         low, high = every.select(low=pl.min("change"), high=pl.max("change")).row(0)
         gist = "" if low is None else f"pays {low:+.1%} to {high:+.1%}"
-        folds.append(Chapter(str(factor), [listed], folded=True, gist=gist))
+        folds.append(Chapter(factor, [listed], folded=True, gist=gist))
     return folds
 
 
@@ -76,33 +82,20 @@ def _formula(study: Study) -> Chapter:
     plan = study.rating_plan
     assert plan.formula
     constants = [
-        (in_words(step), value, RULES[step].replace("`", ""))
-        for step, value in plan.formula.constants.items()
+        (step, value, RULES[step].replace("`", "")) for step, value in plan.formula.constants.items()
     ]
     rules = pl.DataFrame(constants, ["step", "value", "rule"], orient="row")
     steps = trace(plan, with_made_up_charges(made_up_risks(plan.price).head(1), plan))
-    columns = {
-        "Model": "model:words",
-        "Step": "feature",
-        "Amount": "amount:+,.2f",
-        "So far": "running_total:money",
-    }
-    return Chapter(
-        "From the base rate to the premium",
-        [
-            table(
-                rules,
-                {"Step": "step", "Value": "value:.6g", "Rule": "rule"},
-                "After the tables, in this order",
-            ),
-            table(
-                steps.remove(pl.col("relativity").eq_missing(1), pl.col("level").is_not_null()),
-                columns,
-                "A made-up risk at every base level",
-            ),
-        ],
-        folded=True,
-    )
+    steps = steps.remove(pl.col("relativity").eq_missing(1), pl.col("level").is_not_null())
+    tables = [
+        table(
+            rules,
+            {"Step": "step:words", "Value": "value:.6g", "Rule": "rule"},
+            "After the tables, in this order",
+        ),
+        table(steps, MODEL | {"Step": "feature"} | AMOUNT_COLUMNS, "A made-up risk at every base level"),
+    ]
+    return Chapter("From the base rate to the premium", tables, folded=True)
 
 
 def premium(study: Study) -> Chapter | None:
@@ -119,33 +112,17 @@ def premium(study: Study) -> Chapter | None:
     totals = totals.with_columns(
         peril=pl.Series([in_words(ModelId.read(m).peril) or "Total" for m in totals["model"]])
     )
-    helped = most_moved(
-        study.results.indication.with_columns(gain=pl.col("limits") / pl.col("premium")), "gain", _MOVERS
-    )
-    level = study.results.validation_log.filter(check="cost_of_limits")["message"].to_list()
-    limits = [*found.limits(), *level] if found.limits() else ["No limit changes any policy's premium."]
-    columns = {
-        "Factor": "feature",
-        "Level": "level",
+    by_peril = _indication(totals, {"Peril": "peril"}, "The indication", strong=pl.col("peril") == "Total")
+    lacks_perils = found.is_compared and totals["current"].has_nulls()
+    hint = Note("For the change by peril, set premium.charged_by_peril." if lacks_perils else "")
+    cost = study.results.validation_log.filter(check="cost_of_limits")["message"]
+    limits = [*found.limits(), *cost] if found.limits() else ["No limit changes any policy's premium."]
+    gains = study.results.indication.with_columns(gain=pl.col("limits") / pl.col("premium"))
+    columns = LEVEL | {
         "Of the book": "share:.1%",
         "On average": "limits:+,.2f",
+        "Of its premium": "gain:+.1%",
     }
-    return Chapter(
-        "Premium",
-        [
-            about,
-            _indication(totals, {"Peril": "peril"}, "The indication", strong=pl.col("peril") == "Total"),
-            Note(
-                "For the change by peril, set premium.charged_by_peril."
-                if found.is_compared and totals["current"].has_nulls()
-                else ""
-            ),
-            Bullets(limits),
-            table(
-                helped,
-                columns | {"Of its premium": "gain:+.1%"},
-                "Who bears the limits most, and who is spared most",
-            ),
-        ],
-        [*_by_level(study), _formula(study)],
-    )
+    caption = "Who bears the limits most, and who is spared most"
+    borne = table(most_moved(gains, "gain", _MOVERS), columns, caption)
+    return Chapter("Premium", [about, by_peril, hint, limits, borne], [*_by_level(study), _formula(study)])

@@ -12,8 +12,17 @@ from ratesmith.projection.development import AS_COUNTS, FACTORS, HISTORY, TRIANG
 from ratesmith.projection.trend import TO
 from ratesmith.publish import price
 from ratesmith.publish.charts.price import bridge_chart, development_chart, trend_chart
-from ratesmith.publish.report.blocks import Block, Chapter, Charts, PageTable, charts, interval, table
-from ratesmith.publish.report.record import notes_table
+from ratesmith.publish.report.blocks import (
+    EXPOSURE,
+    MODEL,
+    Block,
+    Chapter,
+    PageTable,
+    charts,
+    interval,
+    table,
+)
+from ratesmith.publish.report.record import FINDING, notes_table
 from ratesmith.publish.wording import STEPS, in_words, spell_cell
 from ratesmith.study.study import Study
 
@@ -59,9 +68,7 @@ def bridge(study: Study) -> Chapter | None:
     )
     if study.config.covers:
         about += " A peril's are for a policy with that cover, and the whole price is for one with them all."
-    drawn = Charts(
-        [] if price.is_built_up(study.results) else [bridge_chart(study)]
-    )  # else it opens the pack
+    drawn = [] if price.is_built_up(study.results) else [bridge_chart(study)]  # else it opens the pack
     return Chapter("Bridge", [about, drawn, table(rows, columns, strong=pl.col("is_total"))])
 
 
@@ -84,9 +91,8 @@ def _triangle(cells: pl.DataFrame, what: str) -> PageTable | None:
     frame = pl.DataFrame([*rows.values(), factors], dict.fromkeys(["origin", *names.values()], pl.String))
     columns = {"Origin": "origin"} | {heading: f"{name}:>" for heading, name in names.items()}
     caption = f"{what}{_UNITS[unit]}, cumulative, by age in months"
-    caption += (
-        f". The newest {_MOST_PERIODS} of {len(origins)} origins" if len(origins) > _MOST_PERIODS else ""
-    )
+    if len(origins) > _MOST_PERIODS:
+        caption += f". The newest {_MOST_PERIODS} of {len(origins)} origins"
     return table(frame, columns, caption, strong=pl.col("origin") == ALL)
 
 
@@ -95,7 +101,7 @@ def _applied(periods: pl.DataFrame, cells: pl.DataFrame, what: str) -> PageTable
     textbook = cells.filter(origin=ALL, source=HISTORY)["ultimate"].sum()
     if math.isclose(periods["ultimate"].sum(), textbook, rel_tol=_SAME_ULTIMATE):
         return None
-    columns = {"Period": "period", "Age": "age", "Exposure": "exposure:,.0f", "Reported": "reported:,.0f"}
+    columns = {"Period": "period", "Age": "age", **EXPOSURE, "Reported": "reported:,.0f"}
     columns |= {"Factor": "factor:.3f", "Ultimate": "ultimate:,.0f"}
     return table(periods.tail(_MOST_PERIODS), columns, f"{what}: the factors applied to the newest periods")
 
@@ -103,7 +109,7 @@ def _applied(periods: pl.DataFrame, cells: pl.DataFrame, what: str) -> PageTable
 def _developed(study: Study, peril: str) -> list[Block]:
     """One peril's charts, triangles and factors."""
     models = {ModelId(peril, measure).name: what for measure, what in _DEVELOPED.items()}
-    blocks: list[Block] = [Charts(charts(development_chart, study, [[model] for model in models]))]
+    blocks: list[Block] = [charts(development_chart, study, models)]
     for model, what in models.items():
         periods = study.results.development.filter(model=model)
         cells = study.results.triangles.filter(model=model)
@@ -148,10 +154,7 @@ def development(study: Study) -> Chapter | None:
 
 def trends_table(study: Study) -> PageTable | None:
     rows = study.results.trend.filter(period=TO).with_columns(ci=interval("+.1%", "rate_lower", "rate_upper"))
-    return table(
-        rows,
-        {"Model": "model:words", "Trend a year": "rate:+.1%", "Source": "source", "The claims show": "ci"},
-    )
+    return table(rows, MODEL | {"Trend a year": "rate:+.1%", "Source": "source", "The claims show": "ci"})
 
 
 def trend(study: Study) -> Chapter | None:
@@ -163,10 +166,8 @@ def trend(study: Study) -> Chapter | None:
     )
     models = study.results.trend["model"].unique(maintain_order=True)
     log = study.results.validation_log.filter(pl.col("check").is_in(_OF_THE_TREND))
-    said = table(
-        log, {"Model": "model:words", "Check": "check:words", "Finding": "message"}, flag=~pl.col("passed")
-    )
-    drawn = Charts(charts(trend_chart, study, [[m] for m in models]))
+    said = table(log, FINDING, flag=~pl.col("passed"))
+    drawn = charts(trend_chart, study, models)
     notes = study.results.notes.filter(pl.col("topic").is_in(["trend_interval", "rare_events"]))
     return Chapter("Trend", [about, trends_table(study), drawn, said, notes_table(notes)])
 

@@ -8,13 +8,14 @@ import polars as pl
 
 from ratesmith.data.book.periods import Period, grain_of
 from ratesmith.publish.price import development_sentence, priced_for, trend_sentence
-from ratesmith.publish.report.blocks import Chapter, PageTable, Points, table
+from ratesmith.publish.report.blocks import MODEL, Chapter, PageTable, table
 from ratesmith.publish.wording import SHAP_METHODS, counted, in_words
 from ratesmith.study.study import Study
 
 # Rows shown. They are judgements: the strongest proxies, and room for every step or override of a real run.
 _MOST_PROXIES, _MOST_RECORDS = 12, 200
 _MOST_OPEN_CHECKS = 80  # in a longer log, those that passed are folded
+FINDING = MODEL | {"Check": "check:words", "Finding": "message"}
 
 
 def training_sentence(study: Study) -> str:
@@ -33,7 +34,7 @@ def development_point(study: Study) -> str:
     return f"{trained} {development_sentence(study.results)}"
 
 
-def basis(study: Study) -> Points:
+def basis(study: Study) -> dict[str, str]:
     """The points that say what the figures mean: risk cost only, the method and the claims' maturity."""
     refit = study.config.tariff.method == "refit"
     made = (
@@ -41,16 +42,14 @@ def basis(study: Study) -> Points:
         if refit
         else "The tariff is their mean by level."
     )
-    scope = {"Risk only": "Claims cost alone: no expenses, profit or demand."}
+    scope, left_out = "Risk only", "Claims cost alone: no expenses, profit or demand."
     if study.config.premium:
-        scope = {"No demand model": "Today's customers are all taken to renew."}
-    return Points(
-        {
-            **{heading: f"{text} {trend_sentence(study.results)}" for heading, text in scope.items()},
-            "Method": f"SHAP values are from {SHAP_METHODS[study.config.explain.shap]}. {made}",
-            "Development point": development_point(study),
-        }
-    )
+        scope, left_out = "No demand model", "Today's customers are all taken to renew."
+    return {
+        scope: f"{left_out} {trend_sentence(study.results)}",
+        "Method": f"SHAP values are from {SHAP_METHODS[study.config.explain.shap]}. {made}",
+        "Development point": development_point(study),
+    }
 
 
 def proxies(study: Study) -> Chapter:
@@ -70,32 +69,18 @@ def proxies(study: Study) -> Chapter:
 
 
 def overrides(study: Study) -> Chapter:
-    columns = {
-        "Model": "model:words",
-        "Factor": "factor",
-        "Level": "level",
-        "Rule": "rule",
-        "Extracted": "extracted:.3f",
-    }
-    columns |= {
-        "Agreed": "agreed:.3f",
-        "Deviance cost": "deviance_cost:+.2g",
-        "Reason": "reason",
-        "Author": "author",
-    }
+    columns = MODEL | {"Factor": "factor", "Level": "level", "Rule": "rule", "Extracted": "extracted:.3f"}
+    columns |= {"Agreed": "agreed:.3f", "Deviance cost": "deviance_cost:+.2g"}
+    columns |= {"Reason": "reason", "Author": "author"}
     agreed = table(study.results.overrides, columns, "Overrides", most=_MOST_RECORDS)
     about = (
         "The base rate was rebalanced after these overrides." if agreed else "No relativity was overridden."
     )
-    loadings = {"Model": "model:words", "Adjustment": "adjustment", "Value": "value:.4f", "Note": "message"}
-    return Chapter(
-        "Overrides and loadings",
-        [
-            about,
-            agreed,
-            table(study.results.adjustments, loadings, "Loadings and adjustments, all already in the tariff"),
-        ],
+    columns = MODEL | {"Adjustment": "adjustment", "Value": "value:.4f", "Note": "message"}
+    loadings = table(
+        study.results.adjustments, columns, "Loadings and adjustments, all already in the tariff"
     )
+    return Chapter("Overrides and loadings", [about, agreed, loadings])
 
 
 def reconciliation(study: Study) -> Chapter:
@@ -121,9 +106,7 @@ def reconciliation(study: Study) -> Chapter:
 
 
 def notes_table(notes: pl.DataFrame) -> PageTable | None:
-    return table(
-        notes, {"Model": "model:words", "Topic": "topic:words", "Note": "message"}, most=notes.height
-    )
+    return table(notes, MODEL | {"Topic": "topic:words", "Note": "message"}, most=notes.height)
 
 
 def notes(study: Study) -> Chapter | None:
@@ -132,21 +115,10 @@ def notes(study: Study) -> Chapter | None:
 
 
 def checks(study: Study) -> Chapter:
-    result = (
-        pl.when("passed")
-        .then(pl.lit("passed"))
-        .when("is_gate")
-        .then(pl.lit("FAILED"))
-        .otherwise(pl.lit("review"))
-    )
+    failure = pl.when("is_gate").then(pl.lit("FAILED")).otherwise(pl.lit("review"))
+    result = pl.when("passed").then(pl.lit("passed")).otherwise(failure)
     log = study.results.validation_log.with_columns(result=result).sort("passed", maintain_order=True)
-    columns = {
-        "Result": "result",
-        "Gate": "is_gate",
-        "Model": "model:words",
-        "Check": "check:words",
-        "Finding": "message",
-    }
+    columns = {"Result": "result", "Gate": "is_gate", **FINDING}
     about = "A gate that fails stops the run. Any other check asks for judgement."
 
     def listing(rows: pl.DataFrame) -> PageTable | None:
@@ -197,4 +169,4 @@ def limits(study: Study) -> Chapter:
             "A category that the tariff does not list is rated as (other), and an empty value as (missing)."
         ),
     }
-    return Chapter("Limits", [Points(points)])
+    return Chapter("Limits", [points])
