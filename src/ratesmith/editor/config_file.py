@@ -15,6 +15,7 @@ from ratesmith.config.load import read_text
 from ratesmith.editor import yaml_text
 from ratesmith.editor.edits import RENEWAL_KEYS, Edit, edited
 from ratesmith.errors import ConfigError
+from ratesmith.publish.wording import printable
 from ratesmith.publish.writing import replacing
 from ratesmith.study.amending import amended_config
 
@@ -44,7 +45,7 @@ def _with_edits(text: str, before: Config, edits: Sequence[Edit]) -> str:
     # An override holds its own reason. Any other edit's has nowhere to go but a comment.
     for edit in (edit for edit in edits if not edit.adds):
         note = f"{datetime.now(UTC).date()}, {edit.author}: {edit.title}. {edit.reason}"
-        text += f"# {''.join(character if character.isprintable() else ' ' for character in note)}\n"
+        text += f"# {printable(note)}\n"
     return text
 
 

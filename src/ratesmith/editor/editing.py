@@ -17,6 +17,7 @@ from ratesmith.editor.tools import use_tool
 from ratesmith.editor.views import FactorView, contents, pair_view
 from ratesmith.errors import ConfigError
 from ratesmith.publish.export.manifest import MANIFEST, read_manifest
+from ratesmith.publish.wording import printable
 from ratesmith.store.folder import LIVE, read_tariff
 from ratesmith.study.api.amending import Parent, check_apart
 
@@ -35,7 +36,7 @@ Amend = Callable[[Path, Config], str]
 
 
 def _one_line(text: str) -> str:
-    return " ".join("".join(character if character.isprintable() else " " for character in text).split())
+    return " ".join(printable(text).split())
 
 
 class Editor:
@@ -52,6 +53,7 @@ class Editor:
         self.file = ConfigFile.read(config, read_tariff(folder)[1])
         # Edits are of one result, and another may be edited with the same config.
         self._journal = config.with_name(f".{config.name}.{manifest['checksums']['tariff.csv'][:12]}.edits")
+        self.lock_file = self._journal.with_suffix(".lock")
         self.revision = 0
         self.pricer = Pricer(Parent.open(folder, self.file.stored, live, None, None))
         self._effects, self._views = Effects(self.pricer), dict[tuple[str, str], FactorView]()
@@ -63,10 +65,6 @@ class Editor:
             raise ConfigError(
                 f"{error}\nThat is with the unsaved edits in {self._journal}. Move it away to drop them."
             ) from None
-
-    @property
-    def lock_file(self) -> Path:
-        return self._journal.with_suffix(".lock")
 
     def _move_to(self, history: History, file: ConfigFile | None = None) -> None:
         file = file or self.file

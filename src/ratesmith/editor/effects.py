@@ -1,4 +1,4 @@
-"""What the edits come to: the base rate, the accuracy given up, who pays, and the checks that would fail."""
+"""The edits' effects: the base rate, the accuracy given up, who pays, and the checks that would fail."""
 
 from __future__ import annotations
 
@@ -80,7 +80,7 @@ class Effects:
         }
 
     def of(self, outcome: Outcome, rates: Mapping[str, np.ndarray]) -> dict[str, Any]:
-        """For the page. `rates` are those of the outcome's price."""
+        """The effects as the page takes them. `rates` are those of the outcome's price."""
         opened, (fitted, flat), level = self.pricer.opened, self._fitted_and_flat, outcome.level
         is_comparable = bool(opened.config.premium) == bool(outcome.config.premium)
         premium = None

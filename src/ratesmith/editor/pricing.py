@@ -34,7 +34,7 @@ from ratesmith.study.pricing import Finisher, all_rows
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one config comes to. `paid` is for each of today's policies: its premium, or else its price."""
+    """One config's price and checks. `paid` is each of today's policies' premium, or else its price."""
 
     config: Config
     price: Price
@@ -42,12 +42,6 @@ class Outcome:
     paid: np.ndarray
     level: Level | None = None
     parts: Mapping[str, float] | None = None  # of the premium, as `make_up` gives them
-
-    @property
-    def formula(self) -> Formula | None:
-        return (
-            Formula.of(self.config.premium, self.level.value) if self.config.premium and self.level else None
-        )
 
 
 class Pricer:
@@ -59,7 +53,7 @@ class Pricer:
         self.finisher = Finisher(
             {p: own.extracted() for p, own in parent.perils.items()}, balancing, self.live
         )
-        self.tables, self.totals = self.finisher.tables, self.finisher.totals
+        self.totals = self.finisher.totals
         book = all_rows(balancing) if parent.policies is None else LocalBook(parent.policies)
         self.today = Today.of(book, parent.config).compute()
         self.customers = self.today.rows(book.rows).rechunk()
@@ -110,9 +104,8 @@ class Pricer:
         exported = with_engine_levels(price, config)
         checks += self._drift(exported, config)
         if not (settings := config.premium):
-            return Outcome(
-                config, price, checks, with_costs(self.customers, exported, self.located)[COST].to_numpy()
-            )
+            costs = with_costs(self.customers, exported, self.located)[COST].to_numpy()
+            return Outcome(config, price, checks, costs)
         rows = with_costs(self._at_current_rates(config), exported, self.located)
         if not (level := Level.solve(LocalBook(rows), settings)):
             raise self.today.nobody()
@@ -133,7 +126,7 @@ class Pricer:
 
     @cached_property
     def opened(self) -> Outcome:
-        """That of the result as it stands."""
+        """The Outcome of the result as it was opened, before any edit."""
         return self.outcome(self.parent.config)
 
     def paying_now(self, config: Config) -> np.ndarray | None:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 import logging
-import math
 import secrets
 import socket
 import threading
@@ -12,9 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from flask import Flask, Response, abort, request, send_from_directory
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import to_json
 from werkzeug.exceptions import HTTPException
 from werkzeug.serving import BaseWSGIServer, make_server
 
@@ -76,20 +74,10 @@ _ACTIONS: dict[str, Callable[[Editor, Asked], str | None]] = {
 }
 
 
-def _plain(value: Any) -> Any:
-    """`value` in the types that JSON has, with null for a number that is not finite."""
-    if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray):
-        return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def _reply(content: dict[str, Any], status: int = 200) -> Response:
-    return Response(json.dumps(_plain(content), allow_nan=False), status, mimetype="application/json")
+    """`content` as JSON, with NumPy's values as Python's, and null for a number that is not finite."""
+    body = to_json(content, inf_nan_mode="null", fallback=lambda value: value.tolist())
+    return Response(body, status, mimetype="application/json")
 
 
 def make_app(editor: Editor, token: str, port: int, author: str = "") -> Flask:
@@ -144,14 +132,8 @@ def make_app(editor: Editor, token: str, port: int, author: str = "") -> Flask:
     @app.errorhandler(ValidationError)
     def malformed(error: ValidationError) -> Response:
         first = error.errors()[0]
-        return _reply(
-            {
-                "error": (
-                    f"The request's {'.'.join(map(str, first['loc'])) or 'body'} is wrong. {first['msg']}."
-                )
-            },
-            400,
-        )
+        part = ".".join(map(str, first["loc"])) or "body"
+        return _reply({"error": f"The request's {part} is wrong. {first['msg']}."}, 400)
 
     @app.errorhandler(HTTPException)
     def failed(error: HTTPException) -> Response:

@@ -74,16 +74,8 @@ def _refixed(view: FactorView, now: np.ndarray, selected: list[int], tool: str, 
         raise ConfigError("A relativity must be above 0. Give a larger amount.")
     wanted /= wanted[axis.base]
     moved = np.flatnonzero(np.abs(wanted / now - 1) > 10.0 ** (1 - FIGURES) / 2).tolist()
-    own = {"factor": view.factor, "model": view.model.name}
-    adds = [
-        own
-        | {
-            "level": axis.labels[at],
-            "fix": float(f"{wanted[at]:.{FIGURES}g}"),
-            "against": axis.labels[axis.base],
-        }
-        for at in moved
-    ]
+    own = {"factor": view.factor, "model": view.model.name, "against": axis.labels[axis.base]}
+    adds = [own | {"level": axis.labels[at], "fix": float(f"{wanted[at]:.{FIGURES}g}")} for at in moved]
     return Edit(_title(view, selected, done.format(amount)), adds=adds)
 
 

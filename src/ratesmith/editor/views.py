@@ -18,6 +18,7 @@ from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED, Measure, ModelId
 from ratesmith.price.members import by_member, on_levels, paid_at_each
 from ratesmith.price.price import Price
+from ratesmith.price.table import FactorTable
 from ratesmith.publish.wording import in_words
 from ratesmith.review.actual_expected import (
     Sum,
@@ -92,16 +93,14 @@ class FactorView:
     def perils(self) -> list[str]:
         return self.pricer.fitted.perils if self.is_sum else [self.model.peril]
 
+    def _table(self, price: Price) -> FactorTable:
+        return price.ratings[self.model.name].main[self.factor]
+
     @cached_property
     def axis(self) -> Levels:
         """Each peril draws its own zones, so their sum is edited value by value."""
         if not self.is_sum:
-            return (
-                self.pricer.fitted.tariffs[self.model.peril]
-                .ratings[self.model.measure]
-                .main[self.factor]
-                .axes[0]
-            )
+            return self._table(self.pricer.fitted).axes[0]
         axis = self.pricer.fitted.levels[self.factor]
         return by_member(axis) if isinstance(axis, Categories) and axis.grouped else axis
 
@@ -120,9 +119,7 @@ class FactorView:
         if self.is_sum:
             paid = paid_at_each(((price.tariffs[p].price, self._data(p)) for p in self.perils), self.axis)
             return paid / float(paid[self.axis.base])
-        return on_levels(
-            price.tariffs[self.model.peril].ratings[self.model.measure].main[self.factor], self.axis
-        )
+        return on_levels(self._table(price), self.axis)
 
     @cached_property
     def fitted(self) -> np.ndarray:
@@ -130,7 +127,7 @@ class FactorView:
 
     @cached_property
     def exposure(self) -> np.ndarray:
-        """That of the peril which has most."""
+        """Each level's exposure, in the peril that has the most of it."""
         prices = (self._data(peril, of_price=True) for peril in self.perils)
         return np.max([self._by_level(data, data.rows[EXPOSURE].to_numpy()) for data in prices], axis=0)
 
@@ -176,7 +173,7 @@ class FactorView:
         ).rows()
 
     @cached_property
-    def _settled(self) -> dict[str, Any]:
+    def _unchanging(self) -> dict[str, Any]:
         about = {
             "model": self.model.name,
             "factor": self.factor,
@@ -191,13 +188,13 @@ class FactorView:
         )
 
     def shown(self, price: Price, rates: Mapping[str, np.ndarray]) -> dict[str, Any]:
-        """For the page. `rates` are each peril's under `price`, on its training rows."""
+        """The table as the page takes it. `rates` are each peril's under `price`, on its training rows."""
         cost, premium = np.zeros((2, len(self.axis)))
         for peril in self.perils:
             data = self._data(peril, of_price=True)
             cost = cost + self._by_level(data, data.actual)
             premium = premium + self._by_level(data, data.weight * rates[peril])
-        return self._settled | {
+        return self._unchanging | {
             "edited": self.relativities(price),
             "cost_to_price": cost / np.where(premium > 0, premium, np.nan),
         }
