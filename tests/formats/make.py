@@ -21,7 +21,7 @@ import ratesmith
 from ratesmith.data.simulated.systems import simulated_book
 from ratesmith.lakehouse.session import local_spark
 from ratesmith.store.approval import approve
-from ratesmith.store.served import SavedModel
+from ratesmith.store.saved_model import SavedModel
 from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.job import Job

@@ -16,7 +16,7 @@ from ratesmith.store.workspace import SOURCE_TABLE, Workspace
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, start_run
 from ratesmith.tasks.local.folder import local_workspace
-from ratesmith.tasks.snapshots import pinned_sources
+from ratesmith.tasks.spark_preparation import pinned_sources
 
 pytestmark = pytest.mark.usefixtures("on_executors")
 

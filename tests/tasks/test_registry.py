@@ -24,7 +24,7 @@ from ratesmith.price.frame import tariff_to_frame
 from ratesmith.store.approval import APPROVALS, PRODUCTION, Approval, approve, point_aliases, registry_faults
 from ratesmith.store.registry import registered_names
 from ratesmith.store.runs import all_runs, now
-from ratesmith.store.served import SavedModel
+from ratesmith.store.saved_model import SavedModel
 from ratesmith.store.workspace import REGISTERED, SOURCE_TABLE
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job
@@ -93,7 +93,7 @@ def test_a_model_that_loads_back_with_other_rates_fails_the_run(
         cells = tariff_to_frame(price)
         return cells.with_columns(pl.col("relativity") * pl.when(level="F").then(1.1).otherwise(1))
 
-    monkeypatch.setattr("ratesmith.store.served.tariff_to_frame", a_tenth_more)
+    monkeypatch.setattr("ratesmith.store.saved_model.tariff_to_frame", a_tenth_more)
     data_prep(job := Job(workspace, configured(), "second"))
     with pytest.raises(GateError, match="registered tariff model, loaded back, differs"):
         train_and_extract(job)
@@ -273,14 +273,14 @@ def test_two_configs_never_share_a_model_or_move_each_others_alias(deployed, run
         for version, name in enumerate(["car", "van", "car", "van"], 1):
             names = registered_names(deployed, runs, replace(run, name=name))
             runs.append(registered(tracker, run, version, name, names))
-            point_aliases(deployed, tracker, runs, PRODUCTION, name, runs[-1])
+            point_aliases(deployed, runs, PRODUCTION, name, runs[-1])
         assert [each.models["frequency"] for each in runs] == [
             (f"pricing.motor.{name}", version)
             for version in (1, 2)
             for name in ("frequency", "van_frequency")
         ]
         assert runs[0].models["tariff"][0] == "pricing.motor.car_tariff"
-        assert [len(registry_faults(deployed, tracker, each, runs)) for each in runs] == [4, 4, 0, 0]
+        assert [len(registry_faults(deployed, each, runs)) for each in runs] == [4, 4, 0, 0]
     clash = replace(run, name="bus").holding({"other": ("pricing.motor.taxi_tariff", 1)})
     with pytest.raises(ConfigError, match="belongs to the config 'bus'"):
         registered_names(deployed, [clash], replace(run, name="taxi"))
@@ -298,8 +298,8 @@ def test_models_that_the_release_shared_stay_with_the_config_that_it_approved_la
         since = replace(given[0], approval=3, code_version="1.1.0")
         deployed.table("approvals").append(pl.DataFrame(map(asdict, [*given, since]), APPROVALS), "a test")
         for each in (van, car):
-            point_aliases(deployed, tracker, runs, PRODUCTION, each.name, each)
+            point_aliases(deployed, runs, PRODUCTION, each.name, each)
         assert tracker.alias("pricing.motor.frequency", PRODUCTION) == van.models["frequency"][1]
-        assert [registry_faults(deployed, tracker, each, runs) for each in runs] == [[], []]
+        assert [registry_faults(deployed, each, runs) for each in runs] == [[], []]
     names = [registered_names(deployed, runs, each)["frequency"] for each in runs]
     assert names == ["pricing.motor.car_frequency", "pricing.motor.frequency"]

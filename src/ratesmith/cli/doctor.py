@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from ratesmith.cli.options import Profile
 from ratesmith.errors import ConfigError, SetupError
 
 if TYPE_CHECKING:
@@ -29,13 +30,11 @@ def doctor(
     ] = None,
     claims_table: Annotated[str | None, Option(metavar="NAME", help="The claims, if listed apart.")] = None,
     volume: Annotated[str | None, Option(metavar="NAME", help="[default: exports, in the schema]")] = None,
-    profile: Annotated[
-        str | None, Option(metavar="NAME", help="A Databricks CLI profile. [default: DATABRICKS_HOST]")
-    ] = None,
+    profile: Profile = None,
 ) -> None:
     """Check Java and the jars, or with --schema a Databricks workspace."""
     from ratesmith.config import load_config
-    from ratesmith.lakehouse.doctor import Deployment, examine_machine, examine_workspace
+    from ratesmith.lakehouse.doctor import examine_machine, examine_workspace
 
     settings = load_config(config) if config else None
     if not any((schema, experiment, source_table, claims_table, volume, profile)):
@@ -46,17 +45,13 @@ def doctor(
             "To check a workspace, give --config, --schema and --experiment. "
             "`databricks bundle summary` shows the last two."
         )
-    from ratesmith.data.prepare.steps import Preparation
     from ratesmith.store.workspace import SOURCE_TABLE
 
-    names = Deployment(
-        source_table=_full_name(source_table or SOURCE_TABLE, "catalog.schema.table"),
-        claims_table=claims_table and _full_name(claims_table, "catalog.schema.table"),
-        schema=_full_name(schema, "catalog.schema"),
-        volume=_full_name(volume or f"{schema}.exports", "catalog.schema.volume"),
-        experiment=experiment,
-    )
-    _report(examine_workspace(names, lambda *columns: Preparation.of(settings, *columns).absent, profile))
+    given = filter(None, (source_table or SOURCE_TABLE, claims_table))
+    tables = [_full_name(table, "catalog.schema.table") for table in given]
+    schema = _full_name(schema, "catalog.schema")
+    volume = _full_name(volume or f"{schema}.exports", "catalog.schema.volume")
+    _report(examine_workspace(settings, tables, schema, volume, experiment, profile))
 
 
 def _full_name(name: str, form: str) -> str:

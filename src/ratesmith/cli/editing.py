@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from ratesmith.cli.options import DEMO, Folder, Profile, Version, workspace_in
 from ratesmith.cli.progress import timed_progress
-from ratesmith.cli.versions import DEMO, Folder, Version, version_named
 from ratesmith.errors import ConfigError, SetupError
 
 if TYPE_CHECKING:
@@ -28,15 +28,14 @@ app = typer.Typer()
 def _of_a_version(version: int, workspace: Path, config: Path | None, pack: Path) -> Editor:
     from ratesmith.editor.editing import Editor
     from ratesmith.tasks.fetch import write_editing_pack
-    from ratesmith.tasks.local.folder import opened
     from ratesmith.tasks.local.pipeline import amend_version
 
     def amend(path: Path, settings: Config) -> str:
-        with opened(workspace, timed_progress()) as place:
+        with workspace_in(workspace) as place:
             print(summary := amend_version(place, version, settings, None, None))
         return summary.rpartition("\n\n")[2]
 
-    with opened(workspace, timed_progress(), write=False) as place:
+    with workspace_in(workspace, write=False) as place:
         write_editing_pack(place, version, pack)
     return Editor(pack, config or workspace / f"v{version}-edited.yml", amend=amend)
 
@@ -112,9 +111,8 @@ def edit(
         if version is None:
             editor = _of_a_folder(Path(result), config, live)
         else:
-            editor = _of_a_version(
-                version, workspace, config, Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            )
+            pack = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            editor = _of_a_version(version, workspace, config, pack)
         stack.enter_context(_alone(editor.lock_file))
         server, address = listen(editor, port, author)
         print(
@@ -130,22 +128,20 @@ def edit(
 def fetch(
     version: Version,
     out: Annotated[Path, Option(metavar="DIR", help="A new folder, to give to `ratesmith edit`.")],
-    profile: Annotated[
-        str | None, Option(metavar="NAME", help="A Databricks CLI profile. [default: DATABRICKS_HOST]")
-    ] = None,
+    profile: Profile = None,
     job: Annotated[str, Option(metavar="NAME", help="The bundle's fetch job.")] = "ratesmith fetch",
 ) -> None:
     """Bring what the editor needs of a version from Databricks."""
     from ratesmith.lakehouse.jobs import file_from_job
     from ratesmith.store.folder import unpack
 
-    number = version_named(version)
     if out.exists():
         raise ConfigError(f"{out} is there already, and was left as it is. Give --out a new folder.")
     timed_progress()(f"Running the job {job}")
     with tempfile.TemporaryDirectory() as scratch:
-        file_from_job(profile, job, {"version": str(number)}, archive := Path(scratch) / "pack.zip")
+        file_from_job(profile, job, {"version": str(version)}, archive := Path(scratch) / "pack.zip")
         unpack(archive, out)
     print(
-        f"Version {number} is in {out}, with its policies' rows. Next: ratesmith edit {out} --config YOUR.yml"
+        f"Version {version} is in {out}, with its policies' rows. "
+        f"Next: ratesmith edit {out} --config YOUR.yml"
     )

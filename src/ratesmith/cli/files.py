@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from ratesmith.cli.options import DEMO, Accept, Claims, Folder, RunId, workspace_in
 from ratesmith.cli.progress import timed_progress
-from ratesmith.cli.versions import DEMO, Accept, Claims, Folder, RunId
 from ratesmith.errors import ConfigError
 
 app = typer.Typer()
@@ -18,15 +18,13 @@ app = typer.Typer()
 
 @app.command()
 def fit(
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The YAML config.")],
-    data: Annotated[Path, typer.Option(metavar="FILE", help="The policies: CSV, Parquet or xlsx.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write the results.")],
-    claims: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Claims, payments or valuations.")
-    ] = None,
+    config: Annotated[Path, Option(metavar="FILE", help="The YAML config.")],
+    data: Annotated[Path, Option(metavar="FILE", help="The policies: CSV, Parquet or xlsx.")],
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write the results.")],
+    claims: Annotated[Path | None, Option(metavar="FILE", help="Claims, payments or valuations.")] = None,
     live: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="The approved result: its bands are kept, and moves are measured."),
+        Option(metavar="DIR", help="The approved result: its bands are kept, and moves are measured."),
     ] = None,
 ) -> None:
     """Run the whole study from a file to a folder, with no Spark or Java."""
@@ -62,23 +60,21 @@ def amend(
     claims: Claims = None,
 ) -> None:
     """Change the overrides or the premium of a version or a folder, with no retraining."""
-    progress = timed_progress()
     from ratesmith.config import load_config
     from ratesmith.store.runs import version_number
 
     settings = load_config(config)
     if (number := version_number(parent)) is not None:
         _refuse("a version", out=out, live=live, data=data, claims=claims)
-        from ratesmith.tasks.local.folder import opened
         from ratesmith.tasks.local.pipeline import amend_version
 
-        with opened(workspace, progress) as place:
+        with workspace_in(workspace) as place:
             print(amend_version(place, number, settings, run_id, accept_drift))
         return
     _refuse("a folder", run_id=run_id, accept_drift=accept_drift)
     if out is None or (claims and not data):
         raise ConfigError("Give --out, a folder for the amended result. With --claims, give --data too.")
-    progress(f"Amending {parent}")
+    timed_progress()(f"Amending {parent}")
     import ratesmith
     from ratesmith.publish.summary import summary_text
     from ratesmith.results import Results
@@ -90,9 +86,9 @@ def amend(
 
 @app.command()
 def score(
-    tariff: Annotated[Path, typer.Option(metavar="DIR", help="A folder from `fit`, or a job's export.")],
-    data: Annotated[Path, typer.Option(metavar="FILE", help="The rows to rate: CSV, Parquet or xlsx.")],
-    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="Where to write them, with their rates.")],
+    tariff: Annotated[Path, Option(metavar="DIR", help="A folder from `fit`, or a job's export.")],
+    data: Annotated[Path, Option(metavar="FILE", help="The rows to rate: CSV, Parquet or xlsx.")],
+    out: Annotated[Path, Option(metavar="FILE.csv", help="Where to write them, with their rates.")],
     trace: Annotated[
         int | None, Option(metavar="ROW", help="Also show this row's price, step by step.")
     ] = None,

@@ -9,28 +9,11 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from ratesmith.cli.options import DEMO, Accept, Claims, Data, Folder, RunId, Version, workspace_in
 from ratesmith.cli.progress import timed_progress
 from ratesmith.errors import ConfigError
 
 app = typer.Typer()
-
-DEMO = Path("ratesmith-demo")
-Folder = Annotated[Path, Option("--workspace", metavar="DIR", help="Holds the tables, MLflow and exports.")]
-Data = Annotated[Path | None, Option(metavar="FILE", help="Policies, loaded first as the source table.")]
-Claims = Annotated[Path | None, Option(metavar="FILE", help="Claims, payments or valuations for --data.")]
-RunId = Annotated[str | None, Option(metavar="ID", help="Give an earlier run's id to finish that run.")]
-Accept = Annotated[
-    str | None, Option(metavar="REASON", help="Export even if drift blocks it, and record why.")
-]
-Version = Annotated[str, Argument(metavar="VERSION", help="A number from `ratesmith history`.")]
-
-
-def version_named(version: str) -> int:
-    from ratesmith.store.runs import version_number
-
-    if (number := version_number(version)) is not None:
-        return number
-    raise ConfigError(f"{version!r} is not a version. Give a number from `ratesmith history`.")
 
 
 def _check_files(data: Path | None, claims: Path | None) -> None:
@@ -106,12 +89,11 @@ def export(
 ) -> None:
     """Export a stored version that was held up, with no retraining."""
     from ratesmith.config import load_config
-    from ratesmith.tasks.local.folder import opened
     from ratesmith.tasks.local.pipeline import export_version
 
-    number, settings = version_named(version), load_config(config) if config else None
-    with opened(workspace, timed_progress()) as place:
-        print(export_version(place, number, settings, accept_drift))
+    settings = load_config(config) if config else None
+    with workspace_in(workspace) as place:
+        print(export_version(place, version, settings, accept_drift))
 
 
 @app.command()
@@ -123,12 +105,10 @@ def approve(
 ) -> None:
     """Make a version the live tariff. An earlier one rolls back."""
     from ratesmith.store import approval
-    from ratesmith.tasks.local.folder import opened
 
-    number = version_named(version)
-    with opened(workspace, timed_progress()) as place:
-        given = approval.approve(place, number, getpass.getuser() if by is None else by, reason)
-    print(f"{given.name} version {number} is live, approved by {given.approved_by}: {given.reason}")
+    with workspace_in(workspace) as place:
+        given = approval.approve(place, version, getpass.getuser() if by is None else by, reason)
+    print(f"{given.name} version {version} is live, approved by {given.approved_by}: {given.reason}")
 
 
 @app.command()
@@ -141,11 +121,10 @@ def refresh(
     ] = None,
 ) -> None:
     """Set claims against the live price, and check drift."""
-    from ratesmith.tasks.local.folder import opened
     from ratesmith.tasks.local.pipeline import refresh_locally
 
     _check_files(data, claims)
-    with opened(workspace, timed_progress()) as place:
+    with workspace_in(workspace) as place:
         print(refresh_locally(place, data, claims, name))
 
 
@@ -164,24 +143,22 @@ def diff(
     from ratesmith.tasks.diff import diff_folders, diff_versions
 
     _check_files(data, claims)
-    if None in (version_number(a), version_number(b)):
+    before, after = version_number(a), version_number(b)
+    if before is None or after is None:
         print(diff_folders(Path(a), Path(b), data, claims))
     elif data or (not workspace.exists() and Path(a).is_dir()):
         raise ConfigError(f"{a} and {b} are read as versions. To compare folders, write ./{a} and ./{b}.")
     else:
-        from ratesmith.tasks.local.folder import opened
-
-        with opened(workspace, timed_progress(), write=False) as place:
-            print(diff_versions(place, version_named(a), version_named(b)))
+        with workspace_in(workspace, write=False) as place:
+            print(diff_versions(place, before, after))
 
 
 @app.command()
 def history(workspace: Folder = DEMO) -> None:
     """List every version, with its status and approvals."""
     from ratesmith.tasks.audit import history_text
-    from ratesmith.tasks.local.folder import opened
 
-    with opened(workspace, timed_progress(), write=False) as place:
+    with workspace_in(workspace, write=False) as place:
         print(history_text(place))
 
 
@@ -193,8 +170,7 @@ def audit(
 ) -> None:
     """Say which tariff was live on a date, and what lay behind it."""
     from ratesmith.tasks import audit as auditing
-    from ratesmith.tasks.local.folder import opened
 
     moment = auditing.moment_of(on)
-    with opened(workspace, timed_progress(), write=False) as place:
+    with workspace_in(workspace, write=False) as place:
         print(auditing.audit(place, moment, verify))

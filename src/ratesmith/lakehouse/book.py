@@ -102,6 +102,10 @@ class SparkBook:
         plain = [rows[quoted(name)].alias(to) for name, to in zip(names, plain_columns(names), strict=True)]
         return cls(rows.select(*plain), tuple(names))
 
+    def plain_name(self, column: str) -> str:
+        """What `rows` calls one of `columns`."""
+        return self.rows.columns[self.columns.index(column)]
+
     def empty(self) -> pl.DataFrame:
         """The columns as an executor will see them, with no rows."""
         from pyspark.sql.pandas.types import to_arrow_schema
@@ -149,12 +153,8 @@ class SparkBook:
         parts = self.each_partition(lambda batches: map(packed, batches))
         return pl.concat(pl.read_ipc(io.BytesIO(part)) for part in parts) if parts else keep(self.empty())
 
-    def transform(self, change: Callable[[pl.DataFrame], pl.DataFrame], shape: pl.Schema) -> SparkBook:
-        """A book with `change` applied to each batch, giving the columns `shape`. It runs only when read."""
-        return self.transform_partitions(lambda batches: map(change, batches), shape)
-
-    def transform_partitions(self, change: Callable[[Batches], Batches], shape: pl.Schema) -> SparkBook:
-        """As `transform`, but `change` is given each partition's batches in order, and may regroup them."""
+    def transform(self, change: Callable[[Batches], Batches], shape: pl.Schema) -> SparkBook:
+        """A book with the columns `shape`, made when read by passing each partition's batches to `change`."""
         from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
         (fed, in_batches), after = self._in_batches(), shape.names()
@@ -171,9 +171,8 @@ class SparkBook:
 
 def spread(spark: SparkSession, work: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`work(item)` for each item, one to a Spark task, in order."""
-    if not items:
+    if not (listed := list(items)):
         return []
-    listed = list(items)
 
     def run(batches: Iterator[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
         for batch in batches:

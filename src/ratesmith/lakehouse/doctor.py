@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from ratesmith.config import Config
 from ratesmith.config.section import nearest
 from ratesmith.errors import RatesmithError, SetupError
 from ratesmith.lakehouse.jars import delta_jars, find_java, require_local_extra
@@ -15,9 +16,6 @@ from ratesmith.lakehouse.signin import signed_in
 
 if TYPE_CHECKING:
     from databricks.sdk import WorkspaceClient
-
-# Takes the column names of the policies and of the claims. Returns a message for each that is missing.
-AbsentColumns = Callable[[Sequence[str], Sequence[str] | None], Sequence[str]]
 
 _DEPLOY = "Run `databricks bundle deploy`, then take its name from `databricks bundle summary`."
 
@@ -29,17 +27,6 @@ class Finding:
     detail: str
 
 
-@dataclass(frozen=True)
-class Deployment:
-    """The full names of what the job reads and writes."""
-
-    source_table: str
-    claims_table: str | None
-    schema: str
-    volume: str
-    experiment: str
-
-
 def examine_machine() -> Iterator[Finding]:
     """Check what `ratesmith run` needs on this machine. Jars that are not yet in the cache are fetched."""
     yield (packages := _finding("packages", _packages))
@@ -48,8 +35,10 @@ def examine_machine() -> Iterator[Finding]:
         yield _finding("jars", lambda: str(delta_jars()[0].parent))
 
 
-def examine_workspace(names: Deployment, absent: AbsentColumns, profile: str | None) -> Iterator[Finding]:
-    """Check that the signed-in user could run the job. The checks go on after a fault."""
+def examine_workspace(
+    config: Config, tables: Sequence[str], schema: str, volume: str, experiment: str, profile: str | None
+) -> Iterator[Finding]:
+    """Check that the signed-in user could run the job. `tables` are the policies', then any claims'."""
     try:
         client, user = signed_in(profile)
     except SetupError as error:
@@ -57,17 +46,14 @@ def examine_workspace(names: Deployment, absent: AbsentColumns, profile: str | N
         return
     yield Finding("workspace", True, f"{client.config.host} as {user.user_name}")
     catalog = _Catalog(client, str(user.user_name), tuple(str(group.display) for group in user.groups or ()))
-    tables = {"source table": names.source_table, "claims table": names.claims_table}
     columns: dict[str, list[str]] = {}
-    for subject, table in tables.items():
-        if table:
-            yield _finding(subject, partial(catalog.table, table, columns))
-    if all(table in columns for table in tables.values() if table):
-        claims = columns[names.claims_table] if names.claims_table else None
-        yield _finding("columns", lambda: _columns(absent(columns[names.source_table], claims)))
-    yield _finding("schema", lambda: catalog.schema(names.schema, ["CREATE_TABLE", "CREATE_MODEL"], _DEPLOY))
-    yield _finding("volume", lambda: catalog.volume(names.volume))
-    yield _finding("experiment", lambda: _experiment(client, names.experiment))
+    for subject, table in zip(("source table", "claims table"), tables, strict=False):
+        yield _finding(subject, partial(catalog.table, table, columns))
+    if all(table in columns for table in tables):
+        yield _finding("columns", lambda: _columns(config, *(columns[table] for table in tables)))
+    yield _finding("schema", lambda: catalog.schema(schema, ["CREATE_TABLE", "CREATE_MODEL"], _DEPLOY))
+    yield _finding("volume", lambda: catalog.volume(volume))
+    yield _finding("experiment", lambda: _experiment(client, experiment))
 
 
 def _finding(subject: str, check: Callable[[], str]) -> Finding:
@@ -85,8 +71,10 @@ def _packages() -> str:
     return "pyspark, delta-spark and mlflow are installed"
 
 
-def _columns(absent: Sequence[str]) -> str:
-    if absent:
+def _columns(config: Config, of_policies: list[str], of_claims: list[str] | None = None) -> str:
+    from ratesmith.data.prepare.steps import Preparation  # which a check of the machine does without
+
+    if absent := Preparation.of(config, of_policies, of_claims).absent:
         raise SetupError("\n".join([*absent, "Correct the names in the config, or add the columns."]))
     return "every column that the config names is there"
 

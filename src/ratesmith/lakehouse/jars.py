@@ -7,8 +7,7 @@ import re
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -21,17 +20,6 @@ FETCH_SECONDS = 600  # a judgement: ample for 10 MB of jars on a slow link
 _INSTALL_JAVA = (
     "Install Java 17 or 21 (Debian: apt-get install openjdk-17-jre-headless) and set JAVA_HOME to it."
 )
-
-
-@dataclass(frozen=True)
-class Jar:
-    group: str
-    artifact: str
-    version: str
-
-    @property
-    def file_name(self) -> str:
-        return f"{self.artifact}-{self.version}.jar"
 
 
 def find_java() -> Path:
@@ -67,38 +55,29 @@ def require_local_extra() -> None:
 
 
 def delta_jars() -> list[Path]:
-    """The jars that match the installed delta-spark and pyspark."""
+    """The jars that match delta-spark and pyspark: in the folder RATESMITH_JARS, or fetched to the cache."""
     delta = _installed("delta-spark").version
     spark = ".".join(_installed("pyspark").version.split(".")[:2])
     # Delta lists 30 more jars as dependencies. Spark ships most of them, and the rest serve other catalogs.
-    return find_jars(
-        [Jar("io.delta", f"delta-spark_{spark}_2.13", delta), Jar("io.delta", "delta-storage", delta)]
-    )
-
-
-def find_jars(jars: Sequence[Jar]) -> list[Path]:
-    """Each jar's file: in the folder RATESMITH_JARS if that is set, else in the cache, fetched once."""
+    jars = {name: f"{name}-{delta}.jar" for name in (f"delta-spark_{spark}_2.13", "delta-storage")}
     named = os.environ.get("RATESMITH_JARS")
-    folder = Path(named).expanduser().resolve() if named else cache_folder() / "jars"
-    missing = [jar for jar in jars if not (folder / jar.file_name).is_file()]
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "ratesmith", "jars")
+    folder = Path(named or cache).expanduser().resolve()
+    missing = {name: file for name, file in jars.items() if not (folder / file).is_file()}
     if missing and named:
         raise SetupError(
-            f"RATESMITH_JARS names {folder}, which lacks {', '.join(jar.file_name for jar in missing)}.\n"
+            f"RATESMITH_JARS names {folder}, which lacks {', '.join(missing.values())}.\n"
             "Copy them there, or unset RATESMITH_JARS to have them fetched."
         )
     if missing:
         try:
-            _fetch(missing, folder)
+            _fetch(missing, delta, folder)
         except OSError as error:
             raise SetupError(
                 f"The jars cannot be kept in {folder}: {error.strerror}.\n"
                 "Set XDG_CACHE_HOME to a folder that you can write to."
             ) from None
-    return [folder / jar.file_name for jar in jars]
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").resolve() / "ratesmith"
+    return [folder / file for file in jars.values()]
 
 
 def _installed(package: str) -> metadata.Distribution:
@@ -112,8 +91,8 @@ def _installed(package: str) -> metadata.Distribution:
         ) from None
 
 
-def _fetch(jars: Sequence[Jar], folder: Path) -> None:
-    """Download with the Ivy that Spark ships, which knows Maven Central and checks each checksum."""
+def _fetch(jars: Mapping[str, str], version: str, folder: Path) -> None:
+    """Download each artifact to its file with Spark's Ivy, which knows Maven Central and checks checksums."""
     mirror = os.environ.get("RATESMITH_MAVEN_MIRROR", "")
     if "@" in urlsplit(mirror).netloc:
         raise SetupError(
@@ -121,7 +100,7 @@ def _fetch(jars: Sequence[Jar], folder: Path) -> None:
             "Download the jars from that mirror yourself, and set RATESMITH_JARS to their folder."
         )
     root = f" root={quoteattr(mirror)}" if mirror else ""
-    wanted = "".join(f'<dependency org="{j.group}" name="{j.artifact}" rev="{j.version}"/>' for j in jars)
+    wanted = "".join(f'<dependency org="io.delta" name="{name}" rev="{version}"/>' for name in jars)
     ivy = [str(find_java()), "-jar", str(next((spark_home() / "jars").glob("ivy-*.jar")))]
     ivy += ["-settings", "settings.xml", "-ivy", "ivy.xml", "-cache", "cache"]
     ivy += ["-retrieve", "[artifact]-[revision].[ext]"]
@@ -145,15 +124,15 @@ def _fetch(jars: Sequence[Jar], folder: Path) -> None:
             said = done.stdout + done.stderr
         except subprocess.TimeoutExpired:
             said = f"timed out after {FETCH_SECONDS} seconds"
-        if not all((staging / jar.file_name).is_file() for jar in jars):
+        if not all((staging / file).is_file() for file in jars.values()):
             reason = re.search(
                 r"invalid sha1|(Server access error|Host \S+ not found|timed out).*", said, re.I
             )
             raise SetupError(
-                f"{', '.join(jar.file_name for jar in jars)} could not be fetched from "
+                f"{', '.join(jars.values())} could not be fetched from "
                 f"{mirror or 'Maven Central'}: {reason[0] if reason else 'not found there'}.\n"
                 "Set RATESMITH_MAVEN_MIRROR to a Maven repository that you can reach, "
                 "or RATESMITH_JARS to a folder that holds them."
             )
-        for jar in jars:
-            (staging / jar.file_name).replace(folder / jar.file_name)
+        for file in jars.values():
+            (staging / file).replace(folder / file)

@@ -10,13 +10,9 @@ from datetime import timedelta
 from pathlib import Path
 
 from ratesmith.errors import SetupError
-from ratesmith.lakehouse.signin import PATIENCE_SECONDS, signed_in
+from ratesmith.lakehouse.signin import PATIENCE_SECONDS, cause_of, signed_in
 
 _LONGEST_RUN = timedelta(hours=2)
-
-
-def _cause(error: Exception) -> str:
-    return str(error).partition("\n")[0].partition(". Config: ")[0].rstrip(".")
 
 
 def file_from_job(profile: str | None, name: str, parameters: dict[str, str], into: Path) -> None:
@@ -40,7 +36,7 @@ def file_from_job(profile: str | None, name: str, parameters: dict[str, str], in
             shutil.copyfileobj(contents, file)
     except (OSError, OperationFailed) as error:  # the SDK's own errors are kinds of OSError
         raise SetupError(
-            f"The job {name!r} gave no file: {_cause(error)}.\nLook at its run on the Jobs page, and check "
+            f"The job {name!r} gave no file: {cause_of(error)}.\nLook at its run on the Jobs page, and check "
             "that you may run it and read its Volume."
         ) from None
 
@@ -70,17 +66,14 @@ class JobRun:
             else:
                 client, _ = signed_in(None)
             run = client.jobs.get_run(int(run_id))
-            parameters = {str(each.name): each for each in run.job_parameters or ()}
-            values = {
-                name: (each.default if each.value is None else each.value) or ""
-                for name, each in parameters.items()
-            }
+            parameters = run.job_parameters or []
+            values = {each.name: each.default if each.value is None else each.value for each in parameters}
             if not (run.state and run.state.life_cycle_state == RunLifeCycleState.RUNNING):
                 raise ValueError("it is not running")
-            if any(values.get(name, "").strip() != value for name, value in given.items()):
+            if any((values.get(name) or "").strip() != value for name, value in given.items()):
                 raise ValueError("it was started with other parameters")
         except (SetupError, ValueError, OSError) as error:
             raise SetupError(
-                f"Databricks does not confirm that this is job run {run_id}: {_cause(error)}."
+                f"Databricks does not confirm that this is job run {run_id}: {cause_of(error)}."
             ) from None
-        return cls(run.creator_user_name, {name: each.default for name, each in parameters.items()})
+        return cls(run.creator_user_name, {str(each.name): each.default for each in parameters})

@@ -22,6 +22,11 @@ _REMEDY = (
 )
 
 
+def cause_of(error: Exception) -> str:
+    """The first line of one of the SDK's errors, without the settings that it appends."""
+    return str(error).partition("\n")[0].partition(". Config: ")[0].rstrip(".")
+
+
 def signed_in(profile: str | None) -> tuple[WorkspaceClient, User]:
     """A client for a profile's workspace, or else DATABRICKS_HOST's, and the identity that it acts as."""
     from databricks.sdk import WorkspaceClient
@@ -51,10 +56,8 @@ def signed_in(profile: str | None) -> tuple[WorkspaceClient, User]:
         client = WorkspaceClient(config=config)
         return client, client.current_user.me()
     except (ValueError, OSError) as error:
-        cause = str(error).partition(". Config: ")[0].splitlines()[0].rstrip(".")
-        raise SetupError(
-            f"Signing in to {host or f'the profile {profile}'} failed: {cause}.\n{_REMEDY}"
-        ) from None
+        where = host or f"the profile {profile}"
+        raise SetupError(f"Signing in to {where} failed: {cause_of(error)}.\n{_REMEDY}") from None
 
 
 def _auth_type(config: Any) -> str:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -52,41 +52,37 @@ def _dealt(groups: Sequence[_RowGroup], count: int) -> list[list[_RowGroup]]:
     return shares
 
 
+@dataclass(eq=False)
 class _FolderBook(SparkBook):
-    def __init__(
-        self,
-        table: Table,
-        version: int | None,
-        schema: pa.Schema,
-        groups: Sequence[_RowGroup],
-        columns: Sequence[str],
-    ) -> None:
-        self.columns = tuple(columns)
-        self._table, self._version, self._schema, self._groups = table, version, schema, groups
+    table: Table
+    version: int | None
+    schema: pa.Schema
+    groups: Sequence[_RowGroup]
+    columns: tuple[str, ...]
 
     @cached_property
     def rows(self) -> DataFrame:  # type: ignore[override]
-        return SparkBook.of(self._table.read(self._version), self._schema.names).rows
+        return SparkBook.of(self.table.read(self.version), self.schema.names).rows
 
     def count(self) -> int:
-        return sum(group.rows for group in self._groups)
+        return sum(group.rows for group in self.groups)
 
     def empty(self) -> pl.DataFrame:
-        return to_polars(self._schema.empty_table(), self.columns)
+        return to_polars(self.schema.empty_table(), self.columns)
 
     def to_driver(self) -> pl.DataFrame:
-        batches = [batch for group in self._groups for batch in group.read(self._schema)]
-        return to_polars(pa.Table.from_batches(batches, self._schema), self.columns)
+        batches = [batch for group in self.groups for batch in group.read(self.schema)]
+        return to_polars(pa.Table.from_batches(batches, self.schema), self.columns)
 
     def _feed(self) -> tuple[DataFrame, Callable[[Arrow], Arrow]]:
-        schema, shares = self._schema, _dealt(self._groups, os.cpu_count() or 1)
+        schema, shares = self.schema, _dealt(self.groups, os.cpu_count() or 1)
 
-        def read(numbers: Iterable[pa.RecordBatch]) -> Arrow:
+        def read(numbers: Arrow) -> Arrow:
             for number in [number for batch in numbers for number in batch[0].to_pylist()]:
                 for group in shares[number]:
                     yield from group.read(schema)
 
-        return self._table.spark.range(len(shares), numPartitions=len(shares)), read
+        return self.table.spark.range(len(shares), numPartitions=len(shares)), read
 
 
 def stored_book(
@@ -104,7 +100,7 @@ def stored_book(
                 for path, file in files.items()
                 for number in range(file.num_row_groups)
             ]
-            return _FolderBook(table, version, schema, groups, columns or schema.names)
+            return _FolderBook(table, version, schema, groups, tuple(columns or schema.names))
     book = SparkBook.of(table.read(version), chosen or None)
     return SparkBook(book.rows, columns or book.columns)
 

@@ -34,14 +34,7 @@ _LONGEST_PARAMETER = 6000  # characters; MLflow's limit
 _LONGEST_CAUSE = 500  # characters; a judgement, as a server may answer with a whole web page
 _CALLS_AT_ONCE = 4  # a judgement: it overlaps the waiting for a server, without tripping its rate limit
 
-
-@dataclass(frozen=True)
-class Child:
-    """A part of a run that gets a run of its own in MLflow, such as a trial."""
-
-    name: str
-    params: Mapping[str, Any]
-    metrics: Mapping[str, float | None]
+Child = tuple[str, Mapping[str, Any], Mapping[str, float | None]]  # a run's name, parameters and metrics
 
 
 @contextmanager
@@ -140,25 +133,20 @@ class Tracker:
         from mlflow.entities import Metric, Param
 
         now = int(time.time() * 1000)
-        self.client.log_batch(  # the client splits a batch that is too long
-            run_id,
-            metrics=[Metric(k, v, now, 0) for k, v in metrics.items() if v is not None and math.isfinite(v)],
-            params=[
-                Param(key, str(value)[:_LONGEST_PARAMETER])
-                for key, value in params.items()
-                if value is not None
-            ],
-        )
+        measured = [Metric(k, v, now, 0) for k, v in metrics.items() if v is not None and math.isfinite(v)]
+        stated = [Param(k, str(v)[:_LONGEST_PARAMETER]) for k, v in params.items() if v is not None]
+        self.client.log_batch(run_id, measured, stated)  # the client splits a batch that is too long
 
     def log_children(self, parent: str, children: Iterable[Child]) -> None:
-        """Log finished runs under the run `parent`, with its tags."""
+        """Log finished runs, such as trials, under the run `parent`, with its tags."""
         run = self.client.get_run(parent)
         tags = {key: value for key, value in run.data.tags.items() if not key.startswith("mlflow.")}
         tags["mlflow.parentRunId"] = parent
 
         def log(child: Child) -> None:
-            made = self.client.create_run(run.info.experiment_id, tags=tags, run_name=child.name)
-            self.log(made.info.run_id, child.params, child.metrics)
+            name, params, metrics = child
+            made = self.client.create_run(run.info.experiment_id, tags=tags, run_name=name)
+            self.log(made.info.run_id, params, metrics)
             self.client.set_terminated(made.info.run_id)
 
         is_local = self.client.tracking_uri.startswith("sqlite:")  # which takes one writer at a time

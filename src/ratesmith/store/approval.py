@@ -8,13 +8,12 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
-from typing import Any
+from operator import attrgetter
 
 import polars as pl
 
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
 from ratesmith.lakehouse.tables import equals
-from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.model_id import TARIFF
 from ratesmith.store.export_folder import export_faults
 from ratesmith.store.notify import notify
@@ -109,27 +108,25 @@ def _targets(workspace: Workspace, runs: list[Run], name: str, run: Run | None) 
     return {model: held.get(model) for model in owned}
 
 
-def point_aliases(
-    workspace: Workspace, tracker: Tracker, runs: list[Run], alias: str, name: str, run: Run | None
-) -> None:
+def point_aliases(workspace: Workspace, runs: list[Run], alias: str, name: str, run: Run | None) -> None:
     """Move `alias` to each of a run's models.
 
     It is removed from any model that the run lacks, so that it never marks the models of two runs.
     """
-    for model, version in _targets(workspace, runs, name, run).items():
-        tracker.point(model, alias, version)
+    with workspace.tracking() as tracker:
+        for model, version in _targets(workspace, runs, name, run).items():
+            tracker.point(model, alias, version)
 
 
-def registry_faults(
-    workspace: Workspace, tracker: Tracker, live: Run, runs: list[Run] | None = None
-) -> list[str]:
+def registry_faults(workspace: Workspace, live: Run, runs: list[Run]) -> list[str]:
     """A message for each model whose `production` alias is not on the live version."""
-    return [
-        f"{model}@{PRODUCTION} is {found or 'unset'}, but live version {live.model_version} "
-        f"needs it {version or 'unset'}. Approve version {live.model_version} again to mend it."
-        for model, version in _targets(workspace, runs or all_runs(workspace), live.name, live).items()
-        if (found := tracker.alias(model, PRODUCTION)) != version
-    ]
+    with workspace.tracking() as tracker:
+        return [
+            f"{model}@{PRODUCTION} is {found or 'unset'}, but live version {live.model_version} "
+            f"needs it {version or 'unset'}. Approve version {live.model_version} again to mend it."
+            for model, version in _targets(workspace, runs, live.name, live).items()
+            if (found := tracker.alias(model, PRODUCTION)) != version
+        ]
 
 
 def _check_fit_to_go_live(workspace: Workspace, run: Run) -> None:
@@ -148,23 +145,18 @@ def _check_fit_to_go_live(workspace: Workspace, run: Run) -> None:
     snapshot(workspace, run)  # raises if it is gone: a price that cannot be audited must not go live
 
 
-def _request(
-    workspace: Workspace, approvals: list[Approval], run: Run, by: str, reason: str, origin: dict[str, Any]
-) -> Approval:
-    """Record a pending approval and return it. A repeat of an interrupted one reuses its row."""
-    waiting = interrupted(approvals).get(run.name)
-    if waiting and (waiting.run_id, waiting.approved_by, waiting.reason) == (run.run_id, by, reason):
-        return waiting
-    number = max((approval.approval for approval in approvals), default=0) + 1
-    request = Approval(number, run.name, run.model_version, run.run_id, by, reason, now(), **origin)
-    workspace.table("approvals").append_numbered(
-        pl.DataFrame([asdict(request)], APPROVALS), number, run.run_id
-    )
-    if request not in all_approvals(workspace):
+def _pending(workspace: Workspace, approvals: list[Approval], asked: Approval) -> Approval:
+    """Record an approval as pending and return it. A repeat of an interrupted one takes over its row."""
+    waiting, request = interrupted(approvals).get(asked.name), attrgetter("run_id", "approved_by", "reason")
+    if waiting and request(waiting) == request(asked):
+        return replace(asked, approval=waiting.approval, requested_at=waiting.requested_at)
+    row = pl.DataFrame([asdict(asked)], APPROVALS)
+    workspace.table("approvals").append_numbered(row, asked.approval, asked.run_id)
+    if asked not in all_approvals(workspace):
         raise SetupError(
             "Another approval began at the same moment. See `ratesmith history`, then try again."
         )
-    return request
+    return asked
 
 
 def approve(
@@ -187,28 +179,24 @@ def approve(
     with workspace.tracking() as tracker:
         for model, number in run.models.values():
             tracker.load(model, number)
-        if before and before.model_version == version and run.name not in interrupted(approvals):
-            point_aliases(workspace, tracker, runs, PRODUCTION, run.name, run)
-            workspace.progress(f"Version {version} is live already")
-            return before
-        origin: dict[str, Any] = {
-            "job_run_id": job_run_id,
-            "started_by": started_by,
-            "code_version": code_version(),
-        }
-        request = _request(workspace, approvals, run, by, reason, origin)
-        point_aliases(workspace, tracker, runs, PRODUCTION, run.name, run)
-        approval = replace(request, approved_at=now(), **origin)
-        row = pl.DataFrame([asdict(approval)], APPROVALS)
-        workspace.table("approvals").replace(row, equals("approval", approval.approval), run.run_id)
-        # If a later approval finished first, it stays live, and the aliases must go back to its models.
-        live = in_force(all_approvals(workspace))[run.name]
-        if live != approval:
-            runs = all_runs(workspace)
-            point_aliases(
-                workspace, tracker, runs, PRODUCTION, run.name, find_version(runs, live.model_version)
-            )
-            raise SetupError(f"Version {live.model_version} was approved meanwhile, and is live. Check why.")
+    if before and before.model_version == version and run.name not in interrupted(approvals):
+        point_aliases(workspace, runs, PRODUCTION, run.name, run)
+        workspace.progress(f"Version {version} is live already")
+        return before
+    next_number = max((approval.approval for approval in approvals), default=0) + 1
+    asked = Approval(next_number, run.name, version, run.run_id, by, reason, now())
+    asked = replace(asked, job_run_id=job_run_id, started_by=started_by, code_version=code_version())
+    pending = _pending(workspace, approvals, asked)
+    point_aliases(workspace, runs, PRODUCTION, run.name, run)
+    approval = replace(pending, approved_at=now())
+    row = pl.DataFrame([asdict(approval)], APPROVALS)
+    workspace.table("approvals").replace(row, equals("approval", approval.approval), run.run_id)
+    # If a later approval finished first, it stays live, and the aliases must go back to its models.
+    live = in_force(all_approvals(workspace))[run.name]
+    if live != approval:
+        runs = all_runs(workspace)
+        point_aliases(workspace, runs, PRODUCTION, run.name, find_version(runs, live.model_version))
+        raise SetupError(f"Version {live.model_version} was approved meanwhile, and is live. Check why.")
     if TARIFF not in run.models:
         workspace.progress(
             f"Version {version} has no registered tariff, so no tariff model is in production. "

@@ -16,7 +16,7 @@ from ratesmith.publish.report import render_report
 from ratesmith.results import following
 from ratesmith.store.registry import register, registered_names
 from ratesmith.store.runs import Run
-from ratesmith.store.served import SavedModel
+from ratesmith.store.saved_model import SavedModel
 from ratesmith.store.workspace import Workspace
 from ratesmith.study.study import Study
 
@@ -45,26 +45,20 @@ def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 def _log_figures(tracker: Tracker, run_id: str, study: Study) -> None:
     """Log a study's settings and scores, with a child run for the test fold and for each trial."""
     # Sections keyed by the user's own names stay in config.yml: MLflow restricts the keys of parameters.
-    settings = study.config.model_dump(
-        mode="json", exclude={"factors", "derived", "data", "export", "perils"}
-    )
-    params = dict(
-        _flat(
-            settings
-            | {"factors": list(study.config.factors), "perils": list(study.perils)}
-            | asdict(study.facts)
-        )
-    )
+    named_by_user = {"factors", "derived", "data", "export", "perils"}
+    settings = study.config.model_dump(mode="json", exclude=named_by_user)
+    settings |= {"factors": list(study.config.factors), "perils": list(study.perils)}
+    params = dict(_flat(settings | asdict(study.facts)))
     metrics = {f"{model}.base_rate": rating.base_rate for model, rating in study.tariff.ratings.items()}
     scores = {
         f"{row['model']}.{row['candidate']}.{metric}": row[metric]
         for row in study.results.scorecard.iter_rows(named=True)
         for metric in ("deviance", "gini", "actual_to_expected", "gain_kept")
     }
-    children = [Child(f"fold {study.facts.test_fold}", {"fold": study.facts.test_fold}, scores)]
+    children: list[Child] = [(f"fold {study.facts.test_fold}", {"fold": study.facts.test_fold}, scores)]
     for trial in study.results.trials.drop("position").iter_rows(named=True):
         deviance = {"deviance": trial.pop("deviance")}
-        children.append(Child(f"{trial['model']} trial {trial['trial']}", trial, deviance))
+        children.append((f"{trial['model']} trial {trial['trial']}", trial, deviance))
     tracker.log_children(run_id, children)
     tracker.log(run_id, params, metrics | scores)
 
@@ -76,18 +70,21 @@ def _to_register(study: Study) -> Iterator[SavedModel]:
     yield SavedModel.of(study, TARIFF)
 
 
-def forget_attempts(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run) -> None:
-    """Remove what unfinished attempts of this run left in MLflow."""
-    names = registered_names(workspace, runs, run).values()
-    tracker.forget(workspace.experiment, _RUN_TAG, f"{workspace.schema}/{run.run_id}", names)
+def forget_attempts(workspace: Workspace, runs: list[Run], run: Run) -> None:
+    """Remove what unfinished attempts of this run left in MLflow, unless an amendment shares its models."""
+    with workspace.tracking() as tracker:
+        if not any(other.parent_version == run.model_version for other in runs):
+            names = registered_names(workspace, runs, run).values()
+            tracker.forget(workspace.experiment, _RUN_TAG, f"{workspace.schema}/{run.run_id}", names)
 
 
-def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], run: Run, study: Study) -> Run:
+def record_in_mlflow(workspace: Workspace, runs: list[Run], run: Run, study: Study) -> Run:
     """Log a study that has passed its gates, and register its models with no alias yet."""
     tags = {_RUN_TAG: f"{workspace.schema}/{run.run_id}"}
     artifacts = workspace.folder / "mlflow-artifacts" if workspace.folder else None
     title = f"{run.name} v{run.model_version}"
     with (
+        workspace.tracking() as tracker,
         tracker.run(workspace.experiment, title, tags, artifacts) as run_id,
         tempfile.TemporaryDirectory() as tmp,
     ):
@@ -97,8 +94,7 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], ru
         tracker.log_table(source, run.source_version, "source")
         if run.claims_table:
             tracker.log_table(workspace.source(run.claims_table), run.claims_version, "claims")
-        # The models come before the figures, because MLflow copies a run's figures to each model that it
-        # logs.
+        # The models come first, because MLflow copies a run's figures to each model that it logs.
         with following(study.results.validation_log):
             names = registered_names(workspace, runs, run)
             run = register(tracker, run, _to_register(study), names, source.column_names())
@@ -118,11 +114,7 @@ def record_in_mlflow(workspace: Workspace, tracker: Tracker, runs: list[Run], ru
 
 def register_mended_tariff(workspace: Workspace, run: Run, plan: RatingPlan, config: Config) -> Run:
     """Register a stored version's tariff again, once a change to `export` has given it other levels."""
+    model = SavedModel(config, TARIFF, plan.price, formula=plan.formula)
+    columns = workspace.source(run.source_table).column_names()
     with workspace.tracking() as tracker, tracker.reopened(str(run.mlflow_run_id)):
-        return register(
-            tracker,
-            run,
-            [SavedModel(config, TARIFF, plan.price, formula=plan.formula)],
-            {TARIFF: run.models[TARIFF][0]},
-            workspace.source(run.source_table).column_names(),
-        )
+        return register(tracker, run, [model], {TARIFF: run.models[TARIFF][0]}, columns)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shutil
-from contextlib import suppress
 from pathlib import Path
 
 from ratesmith.errors import SetupError
@@ -63,5 +62,4 @@ def put_in_place(built: Path, target: Path, run: Run) -> None:
         shutil.rmtree(target, ignore_errors=True)
         shutil.rmtree(staging, ignore_errors=True)
         raise
-    with suppress(OSError):
-        shutil.rmtree(staging)
+    shutil.rmtree(staging, ignore_errors=True)

@@ -38,16 +38,8 @@ POLICIES = "policies.parquet"  # what a premium needs of the book, so that it ca
 OF_VERSION, LIVE = "editing_version", "live"
 _FILES = (
     *(f"{table}.csv" for table in SCHEMAS),
-    *(
-        "report.html",
-        "tariff.xlsx",
-        "sample_quotes.csv",
-        "quarantined.csv",
-        _CONFIG,
-        POLICIES,
-        "sql/spark.sql",
-        "sql/duckdb.sql",
-    ),
+    *("report.html", "tariff.xlsx", "sample_quotes.csv", "quarantined.csv", _CONFIG, POLICIES),
+    *(f"sql/{dialect}.sql" for dialect in ("spark", "duckdb")),
     *(f"radar/{model}.csv" for model in (*Measure, PREMIUM)),
 )
 

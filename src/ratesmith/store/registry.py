@@ -23,7 +23,7 @@ from ratesmith.publish.export.premium import with_made_up_charges
 from ratesmith.store import ratesmith_model
 from ratesmith.store.approval import model_owners
 from ratesmith.store.runs import Run
-from ratesmith.store.served import SavedModel
+from ratesmith.store.saved_model import SavedModel
 from ratesmith.store.workspace import REGISTERED, Workspace
 
 _SERVING_NEEDS = (

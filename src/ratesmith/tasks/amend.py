@@ -17,7 +17,7 @@ from ratesmith.store.runs import Run, Status, all_runs, find_run, find_version, 
 from ratesmith.study.amending import amended_config, needs_preparing, still_named
 from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job, start_run
-from ratesmith.tasks.snapshots import prepare_in_spark
+from ratesmith.tasks.spark_preparation import prepare_in_spark
 from ratesmith.tasks.train_and_extract import train_and_extract
 
 _SOURCES = ("source_table", "source_version", "claims_table", "claims_version")
@@ -28,7 +28,7 @@ def _prepared_again(job: Job, run: Run, parent: Run, snapshot: Table) -> tuple[s
     """Write the parent's book with the columns that a new premium reads, and return all its columns."""
     cause = f"The premium reads columns that version {parent.model_version} did not keep"
     try:
-        prepared = prepare_in_spark(job.workspace, run, snapshot, None)
+        book, reconciliation = prepare_in_spark(job.workspace, run, snapshot, None)
     except (ConfigError, DataError):
         raise
     except Exception as error:  # the class differs between classic Spark, Connect and Databricks
@@ -38,11 +38,11 @@ def _prepared_again(job: Job, run: Run, parent: Run, snapshot: Table) -> tuple[s
         ) from None
     now, then = (
         steps.filter(step=PREPARED).select(pl.col("n_rows", "exposure", "claim_count").fill_null(0)).row(0)
-        for steps in (prepared.reconciliation, parent.reconciled)
+        for steps in (reconciliation, parent.reconciled)
     )
     if not np.allclose(now, then, rtol=1e-9):
         raise DataError(f"{cause}, and with them the source gives other rows. Start a new run.")
-    return prepared.book.columns
+    return book.columns
 
 
 def _begin(job: Job, runs: list[Run], parent: Run) -> None:

@@ -62,8 +62,7 @@ def _warnings(workspace: Workspace, runs: list[Run], approvals: list[Approval]) 
     notes = {approval.model_version: unfinished(approval) for approval in waiting.values()}
     for name, approval in in_force(approvals).items():
         try:
-            with workspace.tracking() as tracker:
-                faults = registry_faults(workspace, tracker, find_version(runs, approval.model_version), runs)
+            faults = registry_faults(workspace, find_version(runs, approval.model_version), runs)
         except RatesmithError as error:
             faults = [f"The production alias could not be checked. {str(error).splitlines()[0]}"]
         if faults and name not in waiting:
@@ -129,15 +128,13 @@ def moment_of(on: date | str) -> datetime:
 def _record_of(workspace: Workspace, run: Run, approval: Approval) -> str:
     """A live version's approval, lineage, folds, scores and config, as text."""
     facts, grain = json.loads(run.facts or "{}"), grain_of(run.settings)
+    periods = facts["training_periods"] if facts["out_of_time"] else []
     lines = {
         "approved": _approval_text(approval),
-        **{k.replace("_", " "): v for k, v in run.lineage.items()},
-    } | {
+        **{name.replace("_", " "): value for name, value in run.lineage.items()},
         "snapshot rows": f"{run.snapshot_rows:,}",
         "training rows": f"{facts['training_rows']:,}",
-        "training periods": ", ".join(Period(grain, n).label for n in facts["training_periods"])
-        if facts["out_of_time"]
-        else "none",
+        "training periods": ", ".join(Period(grain, n).label for n in periods) or "none",
         "export": str(workspace.export_folder(run.model_version)),
     }
     results = WorkspaceVersion(workspace, run).results(["folds", "scorecard", *PREMIUM_TABLES])
@@ -201,7 +198,7 @@ def _file_faults(version: WorkspaceVersion) -> list[str]:
 
 def _registered_tariff_faults(version: WorkspaceVersion) -> list[str]:
     """Check a version's tables against its registered tariff, if it has one."""
-    from ratesmith.store.served import SavedModel
+    from ratesmith.store.saved_model import SavedModel
 
     if TARIFF not in version.run.models:
         return []
@@ -242,12 +239,8 @@ def audit(workspace: Workspace, on: date | str, verify: bool = False) -> str:
     live = in_force(approvals, moment)
     parts = [f"As at {moment:%Y-%m-%d %H:%M:%S} UTC" + ("" if live else ", no tariff was live.")]
     if that_day := [a for a in approvals if a.approved_at and a.approved_at.date() == moment.date()]:
-        parts.append(
-            section(
-                "Approved that day",
-                "\n".join(f"version {a.model_version}, {_approval_text(a)}" for a in that_day),
-            )
-        )
+        lines = (f"version {a.model_version}, {_approval_text(a)}" for a in that_day)
+        parts.append(section("Approved that day", "\n".join(lines)))
     faults = []
     for approval in live.values():
         run = find_version(runs, approval.model_version)

@@ -8,7 +8,7 @@ from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.store.runs import Run, Status, all_runs, find_run, update
 from ratesmith.tasks.job import Job, resume_run, start_run
-from ratesmith.tasks.snapshots import pinned_sources, prepare_in_spark
+from ratesmith.tasks.spark_preparation import pinned_sources, prepare_in_spark
 
 
 def data_prep(job: Job) -> Run:
@@ -20,23 +20,20 @@ def data_prep(job: Job) -> Run:
         workspace.progress(f"Run {job.run_id} has its book already, as version {earlier.model_version}")
         return resume_run(job, runs)
     run = start_run(job, runs, pinned_sources(workspace, job.source_table, job.claims_table))
-    state = (
-        "which has no version to pin"
-        if run.source_version is None
-        else f"at Delta version {run.source_version}"
-    )
+    pinned = run.source_version
+    state = "which has no version to pin" if pinned is None else f"at Delta version {pinned}"
     workspace.progress(f"Preparing {run.source_table}, {state}")
     snapshot = workspace.source(str(run.snapshot_table))
     quarantine = workspace.table(f"quarantine_v{run.model_version}")
     if earlier:
         quarantine.drop()
     try:
-        prepared = prepare_in_spark(workspace, run, snapshot, quarantine)
+        book, steps = prepare_in_spark(workspace, run, snapshot, quarantine)
     except (ConfigError, DataError) as error:
         snapshot.drop()
         update(workspace, run, status=Status.REFUSED, message=str(error), snapshot_table=None)
         raise
-    rows = prepared.reconciliation.filter(step=PREPARED)["n_rows"].item()
+    rows = steps.filter(step=PREPARED)["n_rows"].item()
     aside = f", and the faulty ones are listed in {quarantine.name}" if quarantine.exists() else ""
     workspace.progress(f"Version {run.model_version} has {rows:,} rows to model{aside}")
     return update(
@@ -44,6 +41,6 @@ def data_prep(job: Job) -> Run:
         run,
         status=Status.PREPARED,
         snapshot_rows=rows,
-        snapshot_columns=json.dumps(prepared.book.columns),
-        reconciliation=json.dumps(prepared.reconciliation.to_dicts()),
+        snapshot_columns=json.dumps(book.columns),
+        reconciliation=json.dumps(steps.to_dicts()),
     )

@@ -27,8 +27,10 @@ _MOVES, _SEGMENTS = 30, 5  # rows listed; a judgement of what can be read on a s
 _NO_CHANGE = 1e-9  # a smaller relative change is rounding in floating point
 
 
-def _percent(*columns: str) -> list[pl.Expr]:
-    return [pl.col(name).map_elements(lambda share: f"{share:+.1%}", pl.String) for name in columns]
+def _table(title: str, rows: pl.DataFrame, share: str = "change", spec: str = "+.1%") -> str:
+    """A paragraph of `rows`, with the column `share` as a percentage."""
+    percent = pl.col(share).map_elements(lambda value: format(value, spec), pl.String)
+    return section(title, text_table(rows.with_columns(percent)))
 
 
 def _moves(before: Price, after: Price) -> list[str]:
@@ -40,10 +42,8 @@ def _moves(before: Price, after: Price) -> list[str]:
     ordered = moved.sort(
         pl.col("kind") == "move", -pl.col("change").abs(), nulls_last=True, maintain_order=True
     )
-    title = f"{moved.height} of {moves.height} rows differ" + (
-        f"; the first {_MOVES}" if moved.height > _MOVES else ""
-    )
-    return [section(title, text_table(ordered.head(_MOVES).with_columns(_percent("change"))))]
+    cut = f"; the first {_MOVES}" if moved.height > _MOVES else ""
+    return [_table(f"{moved.height} of {moves.height} rows differ{cut}", ordered.head(_MOVES))]
 
 
 def _impact(book: Book, before: Price, after: Price, whose: str) -> list[str]:
@@ -52,21 +52,12 @@ def _impact(book: Book, before: Price, after: Price, whose: str) -> list[str]:
     if spread.is_empty():
         return ["The two tariffs have no price in common."]
     model = price_among(spread["model"])
-    spread = spread.filter(pl.col("n_obs") > 0, model=model).select(
-        "band", "n_obs", pl.col("exposure_share").map_elements(lambda share: f"{share:.1%}", pl.String)
-    )
+    spread = spread.filter(pl.col("n_obs") > 0, model=model).select("band", "n_obs", "exposure_share")
     ranked = segments.filter(model=model).select("feature", "level", "n_obs", "before", "after", "change")
-    parts = [section(f"Changes in {model} over the newest period of {whose}", text_table(spread))]
-    for title, sign in (("rise", 1), ("fall", -1)):
-        most = (
-            ranked.filter(sign * pl.col("change") > _NO_CHANGE).sort(-sign * pl.col("change")).head(_SEGMENTS)
-        )
-        if most.height:
-            parts.append(
-                section(
-                    f"Segments whose price {title}s most", text_table(most.with_columns(_percent("change")))
-                )
-            )
+    parts = [_table(f"Changes in {model} over the newest period of {whose}", spread, "exposure_share", ".1%")]
+    for verb, size in (("rises", pl.col("change")), ("falls", -pl.col("change"))):
+        if (most := ranked.filter(size > _NO_CHANGE).sort(-size).head(_SEGMENTS)).height:
+            parts.append(_table(f"Segments whose price {verb} most", most))
     return parts
 
 
@@ -106,8 +97,7 @@ def diff_folders(a: Path, b: Path, data: Path | None = None, claims: Path | None
         return "\n\n".join([*parts, "Add --data FILE to see how the prices of a book change."])
     for config in (pair[1].config, pair[0].config):
         if _can_rate(config, pair):
-            rows = prepare_book(
-                read_policies(data, config), config, read_claims(claims, config) if claims else None
-            ).rows
+            listed = read_claims(claims, config) if claims else None
+            rows = prepare_book(read_policies(data, config), config, listed).rows
             return "\n\n".join(parts + _impact(LocalBook(rows), pair[0].price, pair[1].price, str(data)))
     return "\n\n".join([*parts, _NO_COMMON_BOOK])

@@ -104,8 +104,7 @@ def _write(job: Job, run: Run) -> Run:
         manifest_sha256=checksum(target / MANIFEST),
     )
     if is_mended:
-        with workspace.tracking() as tracker:
-            point_challenger(workspace, tracker, run.name)
+        point_challenger(workspace, run.name)
     return run
 
 

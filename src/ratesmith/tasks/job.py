@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ratesmith.checks import listed
@@ -11,11 +12,10 @@ from ratesmith.config import Config, dump_config
 from ratesmith.config.changes import changed_keys, stored_values, with_found_settings
 from ratesmith.data.prepare.valuation import dated, may_be_earned
 from ratesmith.errors import ConfigError, SetupError
-from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.store.runs import Run, Status, all_runs, find_run, now, run_row, update
 from ratesmith.store.workspace import SOURCE_TABLE, Workspace, check_run_id
-from ratesmith.tasks.snapshots import source_columns
+from ratesmith.tasks.spark_preparation import source_columns
 from ratesmith.version import code_version
 
 _NUMBERING_ATTEMPTS = 20  # a judgement: far more than the runs that could start at the same moment
@@ -43,28 +43,20 @@ def _numbered(job: Job, run: Run, number: int) -> Run:
     return replace(run, model_version=number, snapshot_table=f"{job.workspace.schema}.snapshot_v{number}")
 
 
-def dated_config(workspace: Workspace, config: Config, sources: Mapping[str, Any]) -> Config:
-    """`config` with what it leaves to the data settled from the pinned `sources`, keyed as in `runs`."""
-    if not (config.projects or may_be_earned(config)):
+def _dated_config(job: Job, run: Run) -> Config:
+    """The job's config, with what it leaves to the data settled from the run's pinned sources."""
+    config, roles = job.config, job.config.columns
+    if run.parent_version or not (config.projects or may_be_earned(config)):
         return config
-
-    def column(kind: str, *names: str | None) -> SparkBook:
-        table = workspace.source(sources[f"{kind}_table"])
-        return source_columns(table, sources[f"{kind}_version"], names, config)
-
-    claims = column("claims", config.data.claims.as_at) if sources["claims_table"] else None
-    roles = config.columns
-    return dated(
-        config,
-        column("source", roles.period, roles.start_date, roles.end_date, roles.exposure_column),
-        claims,
-    )
+    read = partial(source_columns, job.workspace, run)
+    policies = read([roles.period, roles.start_date, roles.end_date, roles.exposure_column], of_claims=False)
+    claims = read([config.data.claims.as_at], of_claims=True) if run.claims_table else None
+    return dated(config, policies, claims)
 
 
 def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
     """Add the run to `runs` under the next free version. A second attempt keeps its first version."""
-    began, is_amendment = now(), "parent_version" in sources
-    config = job.config if is_amendment else dated_config(job.workspace, job.config, sources)
+    began = now()
     run = Run(
         run_id=job.run_id,
         model_version=runs[-1].model_version if runs else 0,
@@ -73,10 +65,11 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
         status=Status.PREPARING,
         started_at=began,
         updated_at=began,
-        config=dump_config(config),
+        config=dump_config(job.config),
         code_version=code_version() + (f" commit {job.commit}" if job.commit else ""),
         **sources,
     )
+    run = replace(run, config=dump_config(_dated_config(job, run)))
     if earlier := find_run(runs, job.run_id):
         return update(job.workspace, _numbered(job, run, earlier.model_version))
     for _ in range(_NUMBERING_ATTEMPTS):

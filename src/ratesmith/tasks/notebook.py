@@ -105,17 +105,13 @@ def _commit(dbutils: Any) -> str | None:
     """The commit that was deployed. Whoever starts a job can set its parameters, so Databricks is asked."""
     given = _optional(dbutils, "commit")
     try:
-        deployed = JobRun.confirm(_required(dbutils, "run_id"), {"commit": given or ""}).defaults.get(
-            "commit"
-        )
+        run = JobRun.confirm(_required(dbutils, "run_id"), {"commit": given or ""})
     except SetupError as error:
         print(f"Warning: {error}")
         return f"{given or 'unknown'} (it and the run id are as given, and not confirmed)"
-    return (
-        given
-        if (deployed or None) == given
-        else f"{deployed or 'unknown'} (the run was given {given or 'none'})"
-    )
+    if (deployed := run.defaults.get("commit") or None) == given:
+        return given
+    return f"{deployed or 'unknown'} (the run was given {given or 'none'})"
 
 
 def _shown(text: str) -> str:

@@ -27,7 +27,7 @@ from ratesmith.store.stored_version import together
 from ratesmith.store.workspace import Workspace, check_run_id
 from ratesmith.study.explain_again import explain_again
 from ratesmith.study.study import EarlierRun
-from ratesmith.tasks.snapshots import pinned_sources, prepare_in_spark, source_columns
+from ratesmith.tasks.spark_preparation import pinned_sources, prepare_in_spark, source_columns
 
 
 @dataclass(frozen=True)
@@ -62,17 +62,15 @@ def _up_to_date(workspace: Workspace, run: Run) -> Run:
     config = run.settings
     (names, of_claims), latest = dating_columns(config, bool(run.claims_table)), {}
     if names:
-        table = workspace.source(str(run.claims_table if of_claims else run.source_table))
-        book = source_columns(table, run.claims_version if of_claims else run.source_version, names, config)
+        book = source_columns(workspace, run, names, of_claims)
         latest = book.total(partial(latest_dates, names=names, config=config, today=run.run_date))
     return run.configured(carried_forward(config, names, latest, run.run_date))
 
 
 def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -> dict[str, pl.DataFrame]:
     """Prepare the current source, and return every table of a refresh."""
-    with workspace.tracking() as tracker:
-        if faults := registry_faults(workspace, tracker, live):
-            raise SetupError("\n".join(faults))
+    if faults := registry_faults(workspace, live, all_runs(workspace)):
+        raise SetupError("\n".join(faults))
     version = WorkspaceVersion(workspace, live)
     models, approved, previous = version.models(), version.earlier_run(), None
     if last:
@@ -88,7 +86,7 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     # Store the prepared book, or each pass would prepare it again. This replaces any that a killed run left.
     scratch, this = workspace.table(f"refresh_book_v{live.model_version}"), _up_to_date(workspace, this)
     try:
-        prepared = prepare_in_spark(workspace, this, scratch, None).book
+        prepared, _ = prepare_in_spark(workspace, this, scratch, None)
         book = prepared.quickest(prepared.count())
         found = explain_again(book, this.settings, models, current=True, live=approved, previous=previous)
         workspace.progress("Setting the claims against the live price")

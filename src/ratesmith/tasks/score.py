@@ -21,7 +21,7 @@ from ratesmith.model_id import TARIFF
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.store.approval import live_run
 from ratesmith.store.results import WorkspaceVersion
-from ratesmith.store.served import SavedModel
+from ratesmith.store.saved_model import SavedModel
 from ratesmith.store.workspace import Workspace
 
 VERSION = "model_version"
@@ -41,12 +41,8 @@ def _priced(
 ) -> Iterator[pa.RecordBatch]:
     """Each batch as it came, with its rates. `read` gives the place of each column that is needed."""
     for batch in batches:
-        rates = plan.rate(
-            prepare_factors(
-                to_polars(pa.Table.from_batches([batch]).select(list(read.values())), list(read)), config
-            )
-        )
-        for column in rates:
+        rows = to_polars(pa.Table.from_batches([batch]).select(list(read.values())), list(read))
+        for column in plan.rate(prepare_factors(rows, config)):
             batch = batch.append_column(column.name, column.rechunk().to_arrow())
         yield batch
 
@@ -74,15 +70,12 @@ def score_table(workspace: Workspace, source: str, into: str, note: str, name: s
 
     # A column with the name of a result is kept, as it is by `ratesmith score`.
     names = [f"{column}_input" if column.lower() in (*added, VERSION) else column for column in rows.columns]
-    places = [rows.columns.index(column) for column in read]
+    places = {column: rows.columns.index(column) for column in read}
     rows = rows.toDF(*(f"c{at}" for at in range(len(names))))
     schema = StructType([*rows.schema.fields, *(StructField(column, DoubleType()) for column in added)])
-    priced = rows.mapInArrow(
-        partial(_priced, plan=plan, config=config, read=dict(zip(read, places, strict=True))), schema
-    )
-    target.overwrite(
-        priced.toDF(*names, *added).withColumn(VERSION, f.lit(run.model_version).cast("long")), note
-    )
+    priced = rows.mapInArrow(partial(_priced, plan=plan, config=config, read=places), schema)
+    version = f.lit(run.model_version).cast("long")
+    target.overwrite(priced.toDF(*names, *added).withColumn(VERSION, version), note)
 
     said = [f"{run.name} version {run.model_version} priced {counts.pop(None, 0):,} rows into {target.name}."]
     said += [

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ratesmith.store.served import SavedModel
+from ratesmith.store.saved_model import SavedModel
 
 
 def _load_pyfunc(data: str | Path) -> SavedModel:

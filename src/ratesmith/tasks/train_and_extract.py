@@ -106,9 +106,7 @@ def _store(workspace: Workspace, run: Run, study: Study) -> Run:
 def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
     """Clear up after earlier attempts, then run, log and store the study. Returns the run and its drift."""
     workspace = job.workspace
-    with workspace.tracking() as tracker:  # which also finds, before any training, that MLflow is down
-        if not any(other.parent_version == run.model_version for other in runs):  # which share its models
-            forget_attempts(workspace, tracker, runs, run)
+    forget_attempts(workspace, runs, run)  # which also finds, before any training, that MLflow is down
     clear_dead_runs(workspace, [other for other in runs if other.run_id != run.run_id])
     if run.status == Status.STORING:
         run = abandon(workspace, run)
@@ -118,8 +116,7 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
         workspace.progress("Checking the export")
         study = _rehearse_export(study, run, book)
         workspace.progress("Logging to MLflow and registering the models")
-        with workspace.tracking() as tracker:
-            run = record_in_mlflow(workspace, tracker, runs, run, study)
+        run = record_in_mlflow(workspace, runs, run, study)
     except GateError as error:
         record_failed_gate(workspace, run, error)
         raise
@@ -142,7 +139,6 @@ def train_and_extract(job: Job) -> Run:
         drift = WorkspaceVersion(workspace, run).table("drift")
     else:
         run, drift = _train(job, run, runs)
-    with workspace.tracking() as tracker:
-        point_challenger(workspace, tracker, run.name)
+    point_challenger(workspace, run.name)
     notify_drift(workspace, run, drift, "The run", blocked=run.status == Status.BLOCKED)
     return run

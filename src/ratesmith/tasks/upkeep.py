@@ -6,23 +6,22 @@ from datetime import timedelta
 
 from ratesmith.errors import GateError
 from ratesmith.lakehouse.tables import equals
-from ratesmith.lakehouse.tracking import Tracker
 from ratesmith.results import result_table
 from ratesmith.store.approval import Approval, point_aliases
 from ratesmith.store.results import remove_results, replace_result
 from ratesmith.store.runs import Run, Status, all_runs, now, update
 from ratesmith.store.workspace import Workspace
-from ratesmith.tasks.snapshots import source_copies
+from ratesmith.tasks.spark_preparation import source_copies
 
 CHALLENGER = "challenger"
 DEAD_AFTER = timedelta(hours=1)  # a judgement: storing takes a minute or two, for a book of any size
 
 
-def point_challenger(workspace: Workspace, tracker: Tracker, name: str) -> None:
+def point_challenger(workspace: Workspace, name: str) -> None:
     """Put the `challenger` alias on the newest complete run, even if an older run finishes after it."""
     runs = all_runs(workspace)
     complete = [run for run in runs if run.is_complete and run.name == name]
-    point_aliases(workspace, tracker, runs, CHALLENGER, name, complete[-1] if complete else None)
+    point_aliases(workspace, runs, CHALLENGER, name, complete[-1] if complete else None)
 
 
 def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None:
@@ -30,8 +29,7 @@ def record_failed_gate(workspace: Workspace, run: Run, error: GateError) -> None
     log = result_table("validation_log", [] if error.log is None else [error.log])
     if run.is_complete:  # the export's own gate: what the run stored is withdrawn
         run = update(workspace, run, status=Status.STORING)
-        with workspace.tracking() as tracker:
-            point_challenger(workspace, tracker, run.name)
+        point_challenger(workspace, run.name)
         remove_results(workspace, run)
         workspace.table("radar_exports").delete(equals("ModelVersion", run.model_version))
     replace_result(workspace, run, "validation_log", log)

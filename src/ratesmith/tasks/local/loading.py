@@ -18,7 +18,7 @@ from ratesmith.config import Config
 from ratesmith.data.files.reading import read_claims, read_policies
 from ratesmith.data.simulated.systems import simulated_book
 from ratesmith.errors import DataError
-from ratesmith.lakehouse.names import plain_columns
+from ratesmith.lakehouse.stored_book import plainly_named
 from ratesmith.publish.writing import writing_to
 from ratesmith.store.workspace import SOURCE_TABLE, Workspace
 
@@ -45,8 +45,7 @@ def stage(rows: pl.DataFrame, origin: str, path: Path) -> Staged:
             f"{origin} has columns whose names differ only in case, as Delta's cannot. Rename one."
         )
     with writing_to(path):
-        plain = dict(zip(rows.columns, plain_columns(rows.columns), strict=True))
-        rows.rename(plain).write_parquet(path, compression="snappy")
+        plainly_named(rows).write_parquet(path, compression="snappy")
     return Staged(origin, path, rows.columns)
 
 

@@ -42,14 +42,8 @@ def _summary(workspace: Workspace, run: Run) -> str:
     }
     lines = [f"  {what:<14}{where}" for what, where in places.items()]
     title = f"Version {run.model_version} is exported (run {run.run_id})"
-    return "\n".join(
-        [
-            summary_text(results, name=run.name, unit=run.settings.exposure_in_words).rstrip(),
-            "",
-            title,
-            *lines,
-        ]
-    )
+    summary = summary_text(results, name=run.name, unit=run.settings.exposure_in_words).rstrip()
+    return "\n".join([summary, "", title, *lines])
 
 
 def _warm_up(workspace: Workspace) -> None:
@@ -80,9 +74,8 @@ def run_locally(
                 meanwhile.submit(_warm_up, workspace)
                 claims = load(workspace, files)
         progress(f"Starting run {chosen}")
-        return _summary(
-            workspace, run_tasks(Job(workspace, config, chosen, SOURCE_TABLE, claims), accept_drift)
-        )
+        run = run_tasks(Job(workspace, config, chosen, SOURCE_TABLE, claims), accept_drift)
+        return _summary(workspace, run)
 
 
 def export_version(

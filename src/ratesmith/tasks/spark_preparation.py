@@ -5,7 +5,6 @@ The driver prepares a small book itself, by the same rules.
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -20,11 +19,10 @@ from ratesmith.config.section import fold_name
 from ratesmith.data.book.rows import KEY
 from ratesmith.data.prepare import contract
 from ratesmith.data.prepare.batches import BUCKET, PARCELS_SCHEMA, bucket_count, settle_parcels, to_parcels
-from ratesmith.data.prepare.in_memory import Prepared, prepare_as_planned
+from ratesmith.data.prepare.in_memory import prepare_as_planned
 from ratesmith.data.prepare.steps import Account, Preparation, Settled
 from ratesmith.lakehouse.book import Batches, SparkBook, is_small
 from ratesmith.lakehouse.direct import DirectTable
-from ratesmith.lakehouse.names import plain_columns
 from ratesmith.lakehouse.stored_book import plainly_named, stored_book, write_batch
 from ratesmith.lakehouse.tables import Table
 from ratesmith.store.runs import Run
@@ -33,12 +31,6 @@ from ratesmith.store.workspace import Workspace
 
 Settle = Callable[[Batches], Iterator[Settled]]
 Write = Callable[[pl.DataFrame], str]
-
-
-@dataclass(frozen=True, eq=False)
-class PreparedTable:
-    book: SparkBook
-    reconciliation: pl.DataFrame
 
 
 def pinned_sources(workspace: Workspace, source_table: str, claims_table: str | None) -> dict[str, Any]:
@@ -63,11 +55,11 @@ def _named_columns(columns: list[str], names: Iterable[str | None], config: Conf
     return [column for column in columns if fold_name(column) in named] or columns[:1]
 
 
-def source_columns(
-    table: Table, version: int | None, names: Iterable[str | None], config: Config
-) -> SparkBook:
-    """A book of just those of a source's columns that are behind `names`."""
-    return stored_book(table, version, _named_columns(table.column_names(version), names, config))
+def source_columns(workspace: Workspace, run: Run, names: Iterable[str | None], of_claims: bool) -> SparkBook:
+    """A book of just the columns that are behind `names`, from a run's pinned policies or claims."""
+    table = workspace.source(str(run.claims_table) if of_claims else run.source_table)
+    version = run.claims_version if of_claims else run.source_version
+    return stored_book(table, version, _named_columns(table.column_names(version), names, run.settings))
 
 
 @contextmanager
@@ -113,13 +105,13 @@ def _gather(
     """Both tables, with each policy's rows and claims in one partition, and how to settle a partition."""
     if not (plan.claims or plan.config.columns.policy_id):  # then no row has to do with any other
         return policies, lambda batches: (plan.settle(plan.policies.mark(rows)) for rows in batches)
-    parcels = policies.transform(partial(to_parcels, plan, buckets), PARCELS_SCHEMA).rows
+    pack = partial(to_parcels, plan, buckets)
+    parcels = policies.transform(partial(map, pack), PARCELS_SCHEMA).rows
     if claims:
-        pack = partial(to_parcels, plan, buckets, are_claims=True)
-        parcels = parcels.union(claims.transform(pack, PARCELS_SCHEMA).rows)
-    return SparkBook(parcels.repartition(buckets, BUCKET), tuple(PARCELS_SCHEMA)), partial(
-        settle_parcels, plan
-    )
+        listed = claims.transform(partial(map, partial(pack, are_claims=True)), PARCELS_SCHEMA)
+        parcels = parcels.union(listed.rows)
+    gathered = SparkBook(parcels.repartition(buckets, BUCKET), tuple(PARCELS_SCHEMA))
+    return gathered, partial(settle_parcels, plan)
 
 
 def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
@@ -127,8 +119,7 @@ def _number_twins(book: SparkBook, order: list[str]) -> SparkBook:
     from pyspark.sql import Window
     from pyspark.sql import functions as f
 
-    plain = dict(zip(book.columns, plain_columns(book.columns), strict=True))
-    twins = Window.partitionBy(KEY).orderBy(*(plain[name] for name in order))
+    twins = Window.partitionBy(KEY).orderBy(*map(book.plain_name, order))
     return SparkBook(book.rows.withColumn(KEY, f.col(KEY) + f.row_number().over(twins) - 1), book.columns)
 
 
@@ -159,8 +150,7 @@ class _Survey:
 def _limit_levels(book: SparkBook, names: list[str]) -> None:
     from pyspark.sql import functions as f
 
-    plain = dict(zip(book.columns, plain_columns(book.columns), strict=True))
-    counts = book.rows.agg(*(f.count_distinct(plain[name]) for name in names)).collect()[0]
+    counts = book.rows.agg(*(f.count_distinct(book.plain_name(name)) for name in names)).collect()[0]
     contract.limit_levels(dict(zip(names, counts, strict=True)))
 
 
@@ -186,44 +176,34 @@ def _on_executors(
         files = [name for part in parts for name in part.files]
         direct.create_from(files, plainly_named(plan.schema.to_frame()), note)
     else:
-        book = gathered.transform_partitions(
-            lambda batches: map(plan.prepared, settled(batches)), plan.schema
-        )
+        book = gathered.transform(lambda batches: map(plan.prepared, settled(batches)), plan.schema)
         target.overwrite((_number_twins(book, plan.twin_order) if plan.twin_order else book).rows, note)
-    seen: dict[str, set[str]] = defaultdict(set)
-    for part in parts:
-        for name, levels in part.levels.items():
-            seen[name] |= levels
+    seen = {name: set[str]().union(*(part.levels[name] for part in parts)) for name in parts[0].levels}
     if suspects := [name for name, levels in seen.items() if len(levels) > contract.MAX_LEVELS]:
         _limit_levels(stored_book(target, columns=plan.schema.names()), suspects)  # among the rows kept
     if quarantine and account.faults.height:
-        aside = gathered.transform_partitions(
+        aside = gathered.transform(
             lambda batches: (batch.quarantined for batch in settled(batches)), contract.QUARANTINE_SCHEMA
         )
         quarantine.overwrite(aside.rows, note)
     return reconciliation
 
 
-def _store(prepared: Prepared, target: Table, quarantine: Table | None, note: str) -> pl.DataFrame:
-    """The same, for a book that was prepared on the driver."""
-    target.overwrite(plainly_named(prepared.rows), note)
-    if quarantine and prepared.quarantined.height:
-        quarantine.overwrite(prepared.quarantined, note)
-    return prepared.reconciliation
-
-
 def prepare_in_spark(
     workspace: Workspace, run: Run, target: Table, quarantine: Table | None
-) -> PreparedTable:
-    """Check a run's sources against the data contract, then write the prepared book to `target`."""
+) -> tuple[SparkBook, pl.DataFrame]:
+    """Check a run's sources, and write the prepared book to `target`. Returns it with its reconciliation."""
     with _sources(workspace, run, target) as (plan, policies, claims):
         sources = [policies, claims] if claims else [policies]
         buckets = bucket_count(plan, sum(together(lambda source: source.count(), sources)))
         if is_small(buckets):
             rows, *listed = together(lambda source: source.to_driver(), sources)
             prepared = prepare_as_planned(plan, rows, listed[0] if listed else None)
-            steps = _store(prepared, target, quarantine, run.run_id)
+            target.overwrite(plainly_named(prepared.rows), run.run_id)
+            if quarantine and prepared.quarantined.height:
+                quarantine.overwrite(prepared.quarantined, run.run_id)
+            steps = prepared.reconciliation
         else:
             gathered, settled = _gather(plan, policies, claims, buckets)
             steps = _on_executors(plan, gathered, settled, target, quarantine, run.run_id)
-    return PreparedTable(stored_book(target, columns=plan.schema.names()), steps)
+    return stored_book(target, columns=plan.schema.names()), steps

@@ -100,14 +100,14 @@ class SavedModel:
         return RatingPlan(self.content, self.formula) if isinstance(self.content, Price) else None
 
     @cached_property
-    def _reading(self) -> Config:
+    def _request_config(self) -> Config:
         """The config by which a request is read. Only a model with a premium reads what a renewal pays."""
         return self.config if self.formula else self.config.model_copy(update={"premium": None})
 
     @cached_property
     def inputs(self) -> dict[str, bool]:
         """Each source column that it reads, and whether every policy must have it."""
-        config, pays = self.config, self._reading.renews_from
+        config, pays = self.config, self._request_config.renews_from
         needed = [*config.factors, *(peril.covered for peril in config.perils.values() if peril.covered)]
         required = {source for name in needed for source in sources(name, config.derived)}
         behind = [s for name in self.factors for s in sources(config.covers.get(name, name), config.derived)]
@@ -148,5 +148,5 @@ class SavedModel:
         # The other columns may be of any type, and are kept by name alone, for an error to suggest.
         wanted, nulls = set(map(fold_name, self.inputs)), pl.repeat(None, len(frame), eager=True)
         cells = {name: _cells(frame[name]) if fold_name(name) in wanted else nulls for name in frame.columns}
-        factors = prepare_factors(pl.DataFrame(cells), self._reading, self.factors)
+        factors = prepare_factors(pl.DataFrame(cells), self._request_config, self.factors)
         return self.rate(factors).to_pandas().set_axis(frame.index)
