@@ -179,7 +179,7 @@ def small_books(books: int) -> dict[str, str]:
         severity = Points(years, nil, random.gamma(4 * counts, 1 / (4 * counts)), 4.0 * counts, nil, False)
         fitted = [_trended(Measure.FREQUENCY, frequency), _trended(Measure.SEVERITY, severity)]
         in_full = [replace(each, setting=each.line.rate) for each in fitted if each.line]
-        errors.append([np.prod([each.level_at(2025) for each in trends]) - 1 for trends in (in_full, fitted)])
+        errors.append([np.prod([each.mean_at(2025) for each in trends]) - 1 for trends in (in_full, fitted)])
     return dict(
         zip(
             ("fitted in full", "with credibility"),
@@ -213,7 +213,7 @@ def squares() -> list[dict[str, str]]:
                 )
                 trend, to = _trended(Measure.FREQUENCY, points), years[-1] + 1
                 to_come = dict(zip(years.astype(int).tolist(), np.log(ladder.to_ultimate[::-1]), strict=True))
-                lower, upper = trend.level_at(to) * np.array(Outlook.of([trend], to_come, 0, to).ends)
+                lower, upper = trend.mean_at(to) * np.array(Outlook.of([trend], to_come, 0, to).ends)
                 held["Mack's, of the ultimate"] += (
                     abs(outcome[:size].sum() - ladder.ultimates.sum()) <= Z * ladder.error
                 )

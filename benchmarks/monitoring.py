@@ -26,6 +26,7 @@ from ratesmith.gbm.fitted import TrainingRecord
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.projection.restatement import Projection
+from ratesmith.results import Results
 from ratesmith.review.actual_expected import Sum
 from ratesmith.review.monitoring.alerts import mark_news
 from ratesmith.review.monitoring.sums import Tally, Watched, summarise
@@ -87,7 +88,7 @@ class World:
         )
         fit, rows = made.fit, made.fit.rows
         record = TrainingRecord(fit.levels, fit.peril, TRAINING, Projection(), {}, None)
-        monitor = Monitor.of(made.config, made.tariff, {UNNAMED: record})
+        monitor = Monitor.of(made.config, made.tariff, {UNNAMED: record}, Results().premium)
         return cls(rows.filter(pl.col(PERIOD) == TRAINING[0]), costs, monitor, monitor.tally(fit.book, {}))
 
     def sums(self, rows: pl.DataFrame) -> Sums:

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from ratesmith.config.data import Data
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.development import share_at
-from ratesmith.projection.expected import cape_cod
 from ratesmith.projection.given import given_triangle
+from ratesmith.projection.lesser_steps import cape_cod
 from ratesmith.projection.tail import Tails
 
 

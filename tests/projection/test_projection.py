@@ -33,7 +33,7 @@ def projected(world, extract=None, **changes):
 
 
 def checks(result, name):
-    log = result.described(result.runoff.periods).validation_log.filter(check=name)
+    log = result.described(result.timeline.runoff.periods).validation_log.filter(check=name)
     return {model: (passed, message) for model, passed, message in log["model", "passed", "message"].rows()}
 
 
@@ -59,7 +59,7 @@ def test_the_newest_years_claims_are_developed_to_what_they_came_to(changes):
     settled = world.transactions(world.policies(random), random).filter(pl.col("lost") <= world.valued_at)
     origin = pl.col("year") if world.period == "underwriting" else pl.col("lost").dt.year()
     settled = settled.join(policies, on="policy_id").filter(origin == 2024)
-    table = result.described(result.runoff.periods).development
+    table = result.described(result.timeline.runoff.periods).development
     newest = (
         table.filter(pl.col("period").str.starts_with("2024"))
         .group_by("model", maintain_order=True)
@@ -99,7 +99,7 @@ def test_given_factors_and_a_given_triangle_are_the_same_thing():
         periods = result.projection.periods.values()
         assert [m.costs for m in periods] == pytest.approx([1.02] * 4 + [1.122, 1.683])
         assert [m.counts for m in periods] == pytest.approx([1] * 5 + [1.2])
-    notes = result.described(result.runoff.periods).notes
+    notes = result.described(result.timeline.runoff.periods).notes
     note = notes.filter(topic="development_error", model="pure_premium")["message"]
     assert "The triangle's reserve is 95." in note.item()
 

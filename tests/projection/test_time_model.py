@@ -55,17 +55,17 @@ def test_a_bend_is_named_and_either_kind_of_past_mends_it(rates, side):
     bent = trended(levels, claims=20_000, measure=Measure.SEVERITY)
     (check,) = flags(bent).values()
     assert check.check == "trend_bend" and f"too {side}" in check.message
-    assert bent.level_at(TO) * (1 + check.value) == pytest.approx(truth, rel=0.02)
+    assert bent.mean_at(TO) * (1 + check.value) == pytest.approx(truth, rel=0.02)
     for past in ("observed", dict(zip(range(2019, 2025), rates, strict=True))):
         mended = replace(bent, setting=TwoStep(past=past, future=rates[-1]))
-        assert mended.level_at(TO) == pytest.approx(truth, rel=0.002) and not flags(mended)
+        assert mended.mean_at(TO) == pytest.approx(truth, rel=0.002) and not flags(mended)
 
 
 def test_a_past_rate_runs_to_the_valuation_and_yearly_rates_must_reach_back_to_the_book():
     path = trended([1] * 6, TwoStep(past=0.1, future=0.02)).trend_path
     assert path.index(np.array([VALUED_AT - 3]), VALUED_AT + 2) == pytest.approx(1.1**3 * 1.02**2)
     with pytest.raises(ConfigError, match="starts in 2023, but the book starts in 2019"):
-        trended([1] * 6, TwoStep(past={2023: 0.1, 2024: 0.1}, future=0)).level_at(TO)
+        trended([1] * 6, TwoStep(past={2023: 0.1, 2024: 0.1}, future=0)).mean_at(TO)
 
 
 @pytest.mark.parametrize("claims", [100, 5000])
@@ -76,7 +76,7 @@ def test_steady_levels_are_seldom_flagged_and_the_range_holds_the_next_year(clai
         trend = trended(levels[:6], claims=claims)
         lower, upper = Outlook.of([trend], dict.fromkeys(range(2019, 2025), 0), 0, TO).ends
         flagged.append(bool(flags(trend)))
-        held.append(lower <= levels[6] / trend.level_at(TO) <= upper)
+        held.append(lower <= levels[6] / trend.mean_at(TO) <= upper)
     assert (
         np.mean(flagged) <= 0.05 and np.mean(held) >= 0.93 and upper / lower < 1 + 10 / np.sqrt(claims) + 0.15
     )

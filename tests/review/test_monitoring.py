@@ -45,6 +45,7 @@ CONFIG = ratesmith.load_config(
 )
 AREA, AGE = Categories.of("area", list("ABCDEFGHIJ")), Bands("age", tuple(range(22, 80, 2)))
 F, YOUNG, EVERYONE = pl.col("area") == "F", pl.col("age") < 26, pl.col("age") > 0
+NOTHING = Results()
 
 
 def tariff(f=1.0):
@@ -81,7 +82,7 @@ def review(*later, price=None, trained=None, stages=None, config=CONFIG):
     then, now = book(*trained, config=config), book(*trained, *later, config=config)
     periods = tuple(then.rows["_period"].unique())
     models = TrainingRecord({}, Peril.modelled_by(["frequency", "severity"]), periods, Projection(), {}, None)
-    monitor = Monitor.of(config, Price.of(price or tariff()), {"": models})
+    monitor = Monitor.of(config, Price.of(price or tariff()), {"": models}, NOTHING.premium)
     return monitor.tables(monitor.tally(now, stages), monitor.tally(then, {}), stages)
 
 
@@ -239,8 +240,10 @@ def test_a_region_is_found_among_very_many_postcodes():
     models = TrainingRecord(
         {"code": zones}, Peril.modelled_by(["frequency"]), (2021,), Projection(), {}, None
     )
-    monitor = Monitor.of(config, Price.of(Tariff({"frequency": flat})), {"": models})
-    tables = monitor.review(book(coded(2022, 1.4), config=config), book(coded(2021), config=config))
+    monitor = Monitor.of(config, Price.of(Tariff({"frequency": flat})), {"": models}, NOTHING.premium)
+    tables = monitor.review(
+        book(coded(2022, 1.4), config=config), book(coded(2021), config=config), NOTHING.trend, None
+    )
     assert alerts(tables) == [("frequency", "code (by name)", "F0..F53 to F54..F99", "worse")]
     assert set(tables["experience"]["feature"]) == {"(all)", "code (zones)", "code (by name)"}
     assert "Gini" in monitoring_text(tables | {"alerts": tables["alerts"].fill_null(True)}, True)
@@ -296,7 +299,9 @@ def test_each_peril_is_watched_and_so_is_their_sum(two_perils):
     later = split(2023, frequency=times(F, 2.5))
     models = {peril: part.models for peril, part in study.parts.items()}
     then, now = book(*trained, config=study.config), book(*trained, later, config=study.config)
-    tables = Monitor.of(study.config, study.tariff, models).review(now, then)
+    tables = Monitor.of(study.config, study.tariff, models, NOTHING.premium).review(
+        now, then, NOTHING.trend, None
+    )
     totals = tables["experience"].filter(period="2023", feature="(all)", measure="pure_premium")
     rates = ratesmith.score(study, later)
     assert totals["peril"].to_list() == ["(all)", "damage", "glass"]
@@ -348,7 +353,7 @@ def test_a_projected_price_is_moved_to_each_period_of_a_newer_extract():
     )
     assert (newer.data.earned_to, newer.projection.valued_at) == (moves["loss_date"].max(), date(2025, 9, 30))
     now = LocalBook(prepare_book(terms, newer, moves).rows)
-    monitor = Monitor.of(config, study.tariff, {"": study.models})
+    monitor = Monitor.of(config, study.tariff, {"": study.models}, NOTHING.premium)
     tables = monitor.review(now, then, study.tables["trend"], newer.projection.valued_at)
     found = tables["experience"].filter(feature="(all)", measure="pure_premium").head(2)
     assert found["period", "is_later_part", "maturity"].rows() == [

@@ -10,10 +10,10 @@ import numpy as np
 
 from ratesmith.checks import Check, CheckResult, Finding, Note, Severity
 from ratesmith.config import Config
-from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, Periods
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Periods
 from ratesmith.data.book.rows import EXPOSURE, LOST_ON, MOVED_ON
 from ratesmith.data.prepare.terms import EXPOSURE_ROUNDING
-from ratesmith.projection.runoff import Runoff
+from ratesmith.projection.runoff import NEARLY_WHOLE, Runoff
 
 # If a stretch of time should have had this many movements, none is a 1 in 20,000 chance (e to the -10).
 IMPLAUSIBLY_FEW = 10
@@ -21,7 +21,6 @@ IMPLAUSIBLY_FEW = 10
 COMPARED_PERIODS = 3
 UNEVEN_SEASONS = 0.1  # the share of the training periods that may be beyond, or short of, whole years
 MOST_STRAY_LOSSES = 0.05  # the share that may fall outside their period's dates
-NEARLY_WHOLE = 0.9  # of a period
 FURTHEST_YEARS = 5.0  # that a trend is carried beyond the last period's losses
 
 HISTORY_DATES = Check(
@@ -97,25 +96,21 @@ def _earned(model: str, runoff: Runoff, part: float) -> CheckResult:
 
 
 def timing_gates(model: str, runoff: Runoff, config: Config) -> list[CheckResult]:
-    gates, has_history = [], runoff.claimed is not None and runoff.claimed.height > 0
+    gates, has_history = [], runoff.claimed.height > 0
     if has_history:
         gates.append(_history_dates(model, runoff, config))
     if not config.columns.has_terms:
         if has_history and config.data.claims.loss_date:
             gates.append(_loss_dates(model, runoff))
-        if (part := runoff.share_on_cover(runoff.periods[-1])) < NEARLY_WHOLE and len(runoff.periods) > 1:
+        if (part := runoff.shares_on_cover[-1]) < NEARLY_WHOLE and len(runoff.periods) > 1:
             gates.append(_earned(model, runoff, part))
     return gates
 
 
-def is_whole(runoff: Runoff, period: Period) -> bool:
-    """Whether a period has cover through nearly all its length, and so has had all its seasons."""
-    return runoff.share_on_cover(period) >= NEARLY_WHOLE
-
-
 def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) -> list[Finding]:
     """A note of seasons that are not evenly in the price, and a flag for an odd date to price for."""
-    years = sum(min(runoff.share_on_cover(period), 1) for period in training) / training[0].grain.per_year
+    at = [runoff.periods.index(period) for period in training]
+    years = float(runoff.shares_on_cover[at].clip(max=1).sum() / training[0].grain.per_year)
     is_even = abs(years - round(years)) <= UNEVEN_SEASONS * years
     message = (
         f"The training periods cover {years:.1f} years. Some seasons count once more than others, which "
@@ -123,8 +118,7 @@ def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) 
     )
     checks: list[Finding] = [] if is_even else [Note(model, "part_year", message, years)]
     if to := config.projection.priced_for:
-        last = runoff.loss_dates[runoff.periods.index(training[-1])]
-        ahead = (to - last).days / DAYS_IN_A_YEAR
+        ahead = (to - runoff.loss_dates[at[-1]]).days / DAYS_IN_A_YEAR
         message = (
             f"The price is for losses on {to}, which is {abs(ahead):.1f} years "
             f"{'before' if ahead < 0 else 'after'} those of {training[-1].label}."

@@ -41,6 +41,10 @@ class Developed:
     tail: float = 1.0
     left_out: Sequence[str] = ()  # of a given triangle, in words
 
+    @classmethod
+    def as_reported(cls, runoff: Runoff) -> Developed:
+        return cls(UNDEVELOPED, np.ones(len(runoff.periods)), np.zeros(len(runoff.periods)))
+
     @property
     def tails(self) -> Tails | None:
         return Tails.of(np.array(self.links), self.ages[1] - self.ages[0]) if len(self.links) else None
@@ -75,13 +79,10 @@ def _from_history(runoff: Runoff, changes: pl.Expr) -> Developed | None:
     ladder = ChainLadder.of(runoff.triangle(changes))
     if not ladder.volumes.any():
         return None
-    factors, errors = np.array(
-        [_like_for_like(runoff, changes, at, ladder) for at in range(len(runoff.ages))]
-    ).T
-    origins = [period.label for period in runoff.periods]
-    return Developed(
-        HISTORY, factors, errors, ladder, origins, runoff.column_ages.tolist(), ladder.links.tolist()
-    )
+    by_period = [_like_for_like(runoff, changes, at, ladder) for at in range(len(runoff.periods))]
+    factors, errors = np.array(by_period).T
+    origins, ages = [period.label for period in runoff.periods], runoff.column_ages.tolist()
+    return Developed(HISTORY, factors, errors, ladder, origins, ages, ladder.links.tolist())
 
 
 def below_a_cap(runoff: Runoff, costs: Developed, limits: np.ndarray) -> Developed:
@@ -121,16 +122,16 @@ def share_at(shares: np.ndarray, ages: np.ndarray, age: float) -> float:
     return emerged(age / ages[0] * brentq(lambda decay: emerged(decay) - shares[0], 1e-7, 1e7))
 
 
-def _tail(developed: Developed, setting: float | str) -> float:
+def _with_tail(developed: Developed, setting: float | str) -> Developed:
     if not isinstance(setting, str):
-        return setting
+        return developed.with_tail(setting)
     if (tails := developed.tails) is None:
         raise DataError(
             f"A fitted tail needs {LEAST_LINKS} link ratios of cost that are above 1 and die away, and these "
             f"are: {listed([f'{link:.3f}' for link in developed.links]) or 'none'}. Give "
             "projection.development.tail as a factor, such as 1.05."
         )
-    return round(tails.fitted, DECIMALS)
+    return developed.with_tail(round(tails.fitted, DECIMALS))
 
 
 def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float | str, config: Config) -> Developed:
@@ -138,9 +139,8 @@ def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float | str, config
     assert settings.development and pattern is not None
     if isinstance(pattern, tuple):
         months = settings.development.months or runoff.step
-        developed = Developed(
-            FACTORS, nil, nil, None, (), (months * np.arange(1, len(pattern) + 2)).tolist(), pattern
-        )
+        column_ages = months * np.arange(1, len(pattern) + 2)
+        developed = Developed(FACTORS, nil, nil, ages=column_ages.tolist(), links=pattern)
     else:
         dating = settings.development.months, runoff.valued_at, settings.period_offset or 0
         given = given_triangle(pattern, f"projection.development.{key}", config.data, *dating)
@@ -149,7 +149,7 @@ def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float | str, config
         developed = Developed(
             TRIANGLE, nil, nil, ladder, *labels, ladder.links.tolist(), left_out=given.left_out
         )
-    developed = developed.with_tail(_tail(developed, tail))
+    developed = _with_tail(developed, tail)
     # An origin that is not yet over has had only some of its losses.
     ages, to_ultimate = np.array(developed.ages), np.cumprod([*developed.links, developed.tail][::-1])[::-1]
     elapsed = np.minimum(ages, months)
@@ -162,9 +162,7 @@ def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float | str, config
 
 def develop(runoff: Runoff, config: Config) -> tuple[Developed, Developed]:
     """The development of the counts, and of the costs. Costs with none of their own follow the counts."""
-    settings = config.projection.development
-    nil = np.zeros(len(runoff.periods))
-    undeveloped = Developed(UNDEVELOPED, nil + 1, nil)
+    settings, undeveloped = config.projection.development, Developed.as_reported(runoff)
     if settings is None:
         return undeveloped, undeveloped
 
@@ -172,15 +170,15 @@ def develop(runoff: Runoff, config: Config) -> tuple[Developed, Developed]:
         if (pattern := getattr(settings, key)) != CHAIN_LADDER:
             return None if pattern is None else _given(runoff, pattern, key, tail, config)
         found = _from_history(runoff, pl.col(measure)) if has_history else None
-        return found and found.with_tail(_tail(found, tail))
+        return found and _with_tail(found, tail)
 
-    has_history = runoff.claimed is not None and runoff.claimed.height > 0
+    has_history = runoff.claimed.height > 0
     counts = one("counts", OPENED, 1.0, has_history) or undeveloped
     if INCURRED not in runoff.sums.columns:
         return counts, replace(counts, ladder=None)
     costs = one("costs", MOVED_BY, settings.tail, has_history and config.data.claims.rows != "claims")
     as_counts = Developed(UNDEVELOPED if counts is undeveloped else AS_COUNTS, counts.factors, counts.errors)
-    costs = costs or as_counts.with_tail(_tail(as_counts, settings.tail))
+    costs = costs or _with_tail(as_counts, settings.tail)
     # With no counts, a period's exposure counts for the share of its cost that has emerged.
     return counts if runoff.is_counted else costs, costs
 
@@ -188,10 +186,8 @@ def develop(runoff: Runoff, config: Config) -> tuple[Developed, Developed]:
 def maturities(runoff: Runoff, counts: Developed, costs: Developed) -> dict[int, Maturity]:
     """Each period's Maturity, by ordinal."""
     factors = np.round([counts.factors, costs.factors], DECIMALS).T.tolist()
-    return {
-        period.ordinal: Maturity(loss_date, *pair)
-        for period, loss_date, pair in zip(runoff.periods, runoff.loss_dates, factors, strict=True)
-    }
+    dated = zip(runoff.ordinals, runoff.loss_dates, factors, strict=True)
+    return {period: Maturity(loss_date, *pair) for period, loss_date, pair in dated}
 
 
 def maturities_of(book: Book, config: Config) -> dict[int, Maturity]:

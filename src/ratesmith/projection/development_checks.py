@@ -10,9 +10,11 @@ import polars as pl
 from ratesmith.checks import ALL, Check, CheckResult, Finding, Note, Severity, listed, misses
 from ratesmith.data.book.periods import Periods
 from ratesmith.data.book.rows import EXPOSURE
+from ratesmith.model_id import Measure
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.development import AS_COUNTS, FACTORS, HISTORY, TRIANGLE, UNDEVELOPED, Developed
-from ratesmith.projection.runoff import Runoff
+from ratesmith.projection.timeline import PREPARED_COLUMN, Timeline
+from ratesmith.results import Results
 
 # These are all judgements.
 STILL_DEVELOPING = 0.01  # the share of the cost that may be still to come, with no tail to allow for it
@@ -28,7 +30,7 @@ DEVELOPMENT_TAIL = Check(
 )
 
 
-def triangle_table(model: str, developed: Developed) -> pl.DataFrame:
+def _triangle_table(model: str, developed: Developed) -> pl.DataFrame:
     """A row for each known cell, with the ultimate on each origin's latest, and then the total."""
     if (ladder := developed.ladder) is None:
         return pl.DataFrame()
@@ -47,19 +49,18 @@ def triangle_table(model: str, developed: Developed) -> pl.DataFrame:
     return table.fill_nan(None).with_columns(model=pl.lit(model), source=pl.lit(developed.source))
 
 
-def development_table(
-    model: str, runoff: Runoff, outcome: str, developed: Developed, training: Periods
-) -> pl.DataFrame:
-    """A row for each period. `outcome` is the prepared column that is developed."""
-    ultimate = runoff.sums[outcome].to_numpy() * developed.factors
+def _development_table(timeline: Timeline, measure: Measure, training: Periods) -> pl.DataFrame:
+    runoff, developed = timeline.runoff, timeline.developed[measure]
+    reported = runoff.sums[PREPARED_COLUMN[measure]].to_numpy()
+    ultimate = reported * developed.factors
     columns = {
-        "model": model,
+        "model": measure.value,
         "period": [period.label for period in runoff.periods],
         "source": developed.source,
         "loss_date": [day.isoformat() for day in runoff.loss_dates],
         "valued_at": runoff.valued_at.isoformat(),
         "exposure": runoff.sums[EXPOSURE],
-        "reported": runoff.sums[outcome],
+        "reported": reported,
         "factor": developed.factors,
         "ultimate": ultimate,
         "std_error": np.abs(ultimate) * developed.errors if developed.source == HISTORY else None,
@@ -140,12 +141,10 @@ def _tail_check(model: str, developed: Developed) -> CheckResult:
         )
     if is_open := abs(to_come) > STILL_DEVELOPING and developed.tail == 1:
         slow = last ** (SLOW_YEARS * 12 / (developed.ages[1] - developed.ages[0]))
-        remedy = "Give projection.development.tail from longer experience" + (
-            ", or as fitted." if tails else "."
-        )
         message = (
             f"The claims have not settled. {message} The price {misses(1 + to_come)}; and if the last factor "
-            f"goes on for {SLOW_YEARS} years, it {misses(slow)}. {remedy}"
+            f"goes on for {SLOW_YEARS} years, it {misses(slow)}. Give projection.development.tail from "
+            f"longer experience{', or as fitted' if tails else ''}."
         )
     return DEVELOPMENT_TAIL.result(model, not is_open, to_come, STILL_DEVELOPING, message)
 
@@ -161,9 +160,11 @@ def _error_note(model: str, ladder: ChainLadder) -> Note:
     return Note(model, "development_error", error, share)
 
 
-def development_checks(model: str, developed: Developed, table: pl.DataFrame) -> list[Finding]:
-    """Flags on one measure's development. `table` is its `development_table`."""
+def describe_development(timeline: Timeline, measure: Measure, training: Periods) -> Results:
+    """One measure's rows of the tables `development` and `triangles`, with the flags on them."""
+    model, developed = measure.value, timeline.developed[measure]
+    table = _development_table(timeline, measure, training)
     checks: list[Finding] = [_source_check(model, developed, table)]
     if developed.ladder:
         checks += [_tail_check(model, developed), _error_note(model, developed.ladder)]
-    return checks
+    return Results(checks, development=table, triangles=_triangle_table(model, developed))

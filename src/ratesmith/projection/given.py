@@ -20,10 +20,10 @@ from ratesmith.data.files.uses import Uses
 from ratesmith.data.prepare.columns import TypedColumns
 from ratesmith.data.prepare.period_labels import as_closing_day, as_period
 from ratesmith.errors import DataError
+from ratesmith.projection.runoff import DATED_YEARS
 
 Rows = Mapping[str, Sequence[float | None]]
 ORIGIN = "origin"
-_YEARS = range(1900, 2200)
 _AGE = r"\D*?(?P<number>[0-9]{1,3})(?:\.0*)?\s*(?P<unit>[A-Za-z.]*)"  # as in 12, 12 months or Dev 1
 _LAYOUT = (
     f"Give a column named {ORIGIN}, then one of cumulative amounts for each age, headed 1, 2, 3 or in "
@@ -55,9 +55,8 @@ def _read(path: str, settings: Data) -> tuple[list[str], Rows]:
         raise DataError(f"{path} is not a triangle. {_LAYOUT}")
     labels, amounts = ([origin, others[0]], others[1:]) if is_long else ([origin], ages)
     uses: Uses = {name: {"number"} for name in amounts}
-    typed = TypedColumns(
-        type_columns(table, uses | {n: {"category"} for n in labels}, settings), {}, settings
-    )
+    uses |= {name: {"category"} for name in labels}
+    typed = TypedColumns(type_columns(table, uses, settings), {}, settings)
     keys = pl.DataFrame({str(at): typed.category(name) for at, name in enumerate(labels)})
     cells = [typed.number(name) for name in amounts]
     if typed.faults or keys.is_duplicated().any() or (is_long and keys.null_count().sum_horizontal()[0]):
@@ -74,7 +73,7 @@ def _starts(origins: Sequence[str]) -> tuple[np.ndarray, int | None]:
     """The month in which each origin starts, or NaN; and their length, if most of them are dates."""
     for grain in Grain:
         ordinals = as_period(pl.Series(origins, dtype=pl.String), grain).cast(pl.Float64).to_numpy()
-        dated = ordinals[np.isin(ordinals // grain.per_year, _YEARS)]
+        dated = ordinals[np.isin(ordinals // grain.per_year, DATED_YEARS)]
         if len(set(dated)) == len(dated) > (1 if len(origins) > 1 else 0):
             return np.where(np.isin(ordinals, dated), ordinals * grain.months, np.nan), grain.months
     return np.full(len(origins), np.nan), None
@@ -135,9 +134,8 @@ def given_triangle(
     """
     headings, rows = _read(given, settings) if isinstance(given, str) else ([], given)
     width = max(map(len, rows.values()), default=len(headings))
-    cells = np.array([[*row, *[None] * (width - len(row))] for row in rows.values()], float).reshape(
-        -1, width
-    )
+    padded = [[*row, *[None] * (width - len(row))] for row in rows.values()]
+    cells = np.array(padded, float).reshape(-1, width)
     # No claims are ever taken back in full, so a nil at the end of a row is a spreadsheet's empty cell.
     cells[np.nan_to_num(np.abs(cells))[:, ::-1].cumsum(axis=1)[:, ::-1] == 0] = np.nan
     origins, (starts, length) = np.array(list(rows)), _starts(list(rows))

@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from ratesmith.projection.layers.observed import LayeredClaims
-from ratesmith.projection.layers.rating import Layers, ladder, layered_claims
-from ratesmith.projection.restatement import DECIMALS, LEVERAGE, Shift
+from ratesmith.projection.layers.rating import Layers, layered_claims
+from ratesmith.projection.restatement import LEVERAGE, Shift
 from ratesmith.projection.timeline import Timeline
 from ratesmith.projection.trend import Trended
 
@@ -45,9 +45,8 @@ class GroundUp:
         development = (timeline.costs.factors / timeline.counts.factors)[periods]
         kept = np.abs(development - 1) < SETTLED
         kept |= kept.sum() < AMPLE_CLAIMS
-        reported = LayeredClaims(
-            (claims.amounts / development)[kept], claims.excesses[kept], claims.limits[kept]
-        )
+        amounts = claims.amounts / development
+        reported = LayeredClaims(amounts[kept], claims.excesses[kept], claims.limits[kept])
         return cls(timeline, rows, reported, periods[kept])
 
     def _elasticity(self, layers: Layers) -> float:
@@ -59,24 +58,16 @@ class GroundUp:
     def leverage(self, severity: Trended, before: Leverage | None) -> Leverage:
         """Under the trend of `severity`, which was measured on rows that any earlier Leverage had shifted.
 
-        A fitted trend shows only part of the error in the one before, so Newton's method scales up the
-        change.
+        A fitted trend shows only part of the last one's error, so Newton's method scales up the change.
         """
-        timeline, config = self.timeline, self.timeline.config
+        timeline = self.timeline
         logs = np.log(severity.trend_path.index(timeline.years, timeline.to))
         if before and isinstance(severity.steps.past, str):
             logs = before.logs + (logs - before.logs) / self._elasticity(before.layers)
         elif before:
             return before
-        layers, shifts = Layers.fit(self.claims, np.exp(logs)[self.periods], config), []
-        axes = {name: ladder(self.rows, name) for name in layers.factors}
-        ordinals = [p.ordinal for p in timeline.runoff.periods]
-        for name, by_measure in layers.leverage(axes, self.rows, np.exp(logs)).items():
-            for of_counts, moves in zip((True, False), by_measure.round(DECIMALS), strict=True):
-                if moves.any():
-                    shifts.append(
-                        Shift(
-                            LEVERAGE, axes[name], of_counts, dict(zip(ordinals, moves.tolist(), strict=True))
-                        )
-                    )
-        return Leverage(layers, logs, shifts)
+        layers, shifts = Layers.fit(self.claims, np.exp(logs)[self.periods], timeline.config), []
+        for axis, (counts, costs) in layers.leverage(self.rows, np.exp(logs)):
+            shifts.append(timeline.shift(LEVERAGE, axis, True, counts))
+            shifts.append(timeline.shift(LEVERAGE, axis, False, costs))
+        return Leverage(layers, logs, [shift for shift in shifts if shift.logs])

@@ -1,74 +1,156 @@
-"""Gather the flags on an uneven history, and say what is excluded from it or added to it."""
+"""Flags on an uneven history: new periods that do not develop as the older ones did, and any shocks."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
+import polars as pl
 
-from ratesmith.checks import Check, CheckResult, Note, listed
-from ratesmith.errors import ConfigError
+from ratesmith.checks import Check, CheckResult, Severity, misses
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, Periods, span
+from ratesmith.data.book.rows import EXPOSURE, LOST_ON
 from ratesmith.model_id import Measure
-from ratesmith.projection.development import Developed
-from ratesmith.projection.immature import Diagonals, calendar_effect, exposure_jump
-from ratesmith.projection.projected import MEASURES
-from ratesmith.projection.timeline import Timeline
+from ratesmith.projection.development import HISTORY
+from ratesmith.projection.runoff import NEARLY_WHOLE, sums_by_cell
+from ratesmith.projection.timeline import HISTORY_COLUMN, Timeline
 from ratesmith.projection.trend import Trended
-from ratesmith.projection.trend_checks import departure_checks
+from ratesmith.projection.trend_checks import MATERIAL, departure_checks, exclusion
 
-RARE = 20  # years: the return period of the event that is given as an example
+# These are judgements.
+IMMATURE = 0.02  # a period with less than this still to come cannot be far out
+MOST_YEARS = 3  # since a change of practice. After that, it is most of the triangle
+CHANGED_SHARE = 0.15  # of the cells, that move after a change
+CHANGED_SIZE = 3.0  # standard errors, by which they move
+MOST_SURPRISE = 6.0  # standard errors, that one cell may count for
+CONVINCING = 2.0  # the log likelihood ratio of a change
+JUMP = 1.25  # times the exposure that the earlier periods' growth would give
 
-EXCLUDED_PERIODS = Check("excluded_periods", "Is every excluded period in the book?")
-
-
-def exclusion_checks(model: str, timeline: Timeline) -> list[CheckResult]:
-    """A flag for an exclusion that names no period of the book. Raises ConfigError if they leave none."""
-    settings, runoff = timeline.config.projection, timeline.runoff
-    if timeline.excluded.any() and not (timeline.training & ~timeline.excluded).any():
-        raise ConfigError("projection.exclude leaves no training period to set the level. Exclude fewer.")
-    absent = [
-        label
-        for label, reason in settings.exclude.items()
-        if not any(
-            settings.model_copy(update={"exclude": {label: reason}}).excludes(
-                p.ordinal * runoff.step, runoff.step
-            )
-            for p in runoff.periods
-        )
-    ]
-    reasons = "; ".join(f"{label} ({reason})" for label, reason in settings.exclude.items())
-    clear, advice = f"These set neither the level nor the trend: {reasons}.", "excluded, but not in the book."
-    return [EXCLUDED_PERIODS.none_of(model, absent, clear, advice)] if reasons else []
+CALENDAR_EFFECT = Check(
+    "calendar_effect", "Have claims lately been reported, reserved or paid in a new way?", Severity.MATERIAL
+)
+EXPOSURE_JUMP = Check(
+    "exposure_jump",
+    "With no terms, has the exposure jumped in a period that is still immature?",
+    Severity.MATERIAL,
+)
 
 
-def unevenness_checks(
-    timeline: Timeline, developed: Mapping[Measure, Developed], trends: Mapping[Measure, Trended]
-) -> list[CheckResult]:
-    """The flags on an uneven history. A period whose development is in doubt cannot show a shock."""
-    runoff, config, to, found = timeline.runoff, timeline.config, timeline.to, []
-    for measure, each in developed.items():
-        if diagonals := Diagonals.of(runoff, each, MEASURES[measure][1], config):
-            found.append(calendar_effect(measure.value, diagonals, runoff, each, trends, to))
-    if not config.columns.has_terms and config.projection.development:
-        found.append(exposure_jump(next(iter(developed)).value, runoff, timeline.costs, trends, to))
-    checks, doubtful = [check for check, _ in found], {period for _, periods in found for period in periods}
-    for trended in trends.values():
-        checks += departure_checks(
-            trended.without(np.array([p in doubtful for p in trended.periods], bool)), to
-        )
-    return checks
+@dataclass(frozen=True, eq=False)
+class Diagonals:
+    """A cumulative triangle, with each cell's distance from the valuation."""
+
+    cells: np.ndarray
+    months_back: np.ndarray
+    squares: np.ndarray | None  # the sum of the squares of each cell's movements, which is about its variance
+
+    @classmethod
+    def of(cls, timeline: Timeline, measure: Measure) -> Diagonals:
+        """By quarter of loss where the history allows: a change shows there long before it does by year."""
+        runoff, developed = timeline.runoff, timeline.developed[measure]
+        step = developed.ages[1] - developed.ages[0]
+        if developed.source != HISTORY and (ladder := developed.ladder):
+            return cls(ladder.triangle, step * (ladder.ages[:, None] - np.arange(len(developed.ages))), None)
+        moves = runoff.movements
+        origin, age, ages = moves["origin"].to_numpy(), moves["column"].to_numpy(), runoff.columns
+        if timeline.config.data.claims.rows != "valuations" and not moves[LOST_ON].has_nulls():
+            step, origin = 3, runoff.months_back(moves[LOST_ON].to_physical().to_numpy()) // 3
+            age, ages = (origin - moves["months_back"].to_numpy() // 3).clip(0), np.arange(origin.max() + 1)
+        back = step * (ages[:, None] - np.arange(ages.max() + 1))
+        values = moves[HISTORY_COLUMN[measure]].to_numpy()
+        sums, squares = (sums_by_cell((origin, age), each, back.shape) for each in (values, values**2))
+        known = (back >= 0) & (back <= moves.select(pl.max("months_back")).item())
+        return cls(np.where(known, sums.cumsum(axis=1), np.nan), back, squares)
+
+    def log_ratio(self, months: int) -> float:
+        """The log likelihood ratio that the link ratios of the last `months` are not the earlier ones'.
+
+        The origin that says so most is left out, as one storm or one large claim can bend a single origin.
+        """
+        held, moved = self.cells[:, :-1], np.diff(self.cells)
+        known, is_recent = np.isfinite(moved) & (held > 0), self.months_back[:, 1:] < months
+        earlier = known & ~is_recent
+        with np.errstate(all="ignore"):
+            volume, counts = np.where(earlier, held, 0).sum(axis=0), earlier.sum(axis=0)
+            growth = np.where(earlier, moved, 0).sum(axis=0) / volume
+            variance = held * np.abs(growth)
+            if self.squares is not None:
+                own = self.squares[:, 1:]
+                variance = np.maximum(own, held * np.where(earlier, own, 0).sum(axis=0) / volume)
+            squared = (moved - growth * held) ** 2 / variance
+            usable = known & (counts > 1) & (variance > 0) & (np.abs(growth) > IMMATURE)
+            if not (spare := np.where(usable.any(axis=0), counts - 1, 0)).sum():
+                return 0.0
+            # Real triangles scatter by more than their claims alone would, and some ages more than others.
+            by_age = np.where(usable & earlier, squared, 0).sum(axis=0)
+            least = max(by_age.sum() / spare.sum(), 1 if self.squares is not None else 1e-12)
+            scatter = np.maximum(least, np.where(spare > 4, by_age / spare, 0))
+            surprise = (squared / scatter / (1 + held / volume)).clip(max=MOST_SURPRISE**2)
+        ratio = np.exp(surprise * (1 - CHANGED_SIZE**-2) / 2) / CHANGED_SIZE
+        by_origin = np.where(usable & is_recent, np.log(1 + CHANGED_SHARE * (ratio - 1)), 0).sum(axis=1)
+        return float(by_origin.sum() - by_origin.max())
 
 
-def rare_events_note(model: str, timeline: Timeline) -> Note:
-    """A statement of what the price holds for events that the history is too short to show."""
-    catastrophes = timeline.config.projection.catastrophes
-    years = timeline.training.sum() * timeline.runoff.step / 12
-    message = (
-        f"There is no load for catastrophes. {years:.3g} years of claims miss a 1-in-{RARE}-year event "
-        f"{np.exp(-years / RARE):.0%} of the time: if the peril has such events, set "
-        "projection.catastrophes.load."
+def _calendar_effect(timeline: Timeline, measure: Measure) -> tuple[Periods, str]:
+    """The periods whose factors a change in reporting, reserving or paying has spoilt, and that in words."""
+    diagonals = Diagonals.of(timeline, measure)
+    log_ratios = [diagonals.log_ratio(12 * years) for years in range(1, MOST_YEARS + 1)]
+    runoff, years = timeline.runoff, int(np.argmax(log_ratios)) + 1
+    ages = np.array([(runoff.valued_at - day).days / DAYS_IN_A_YEAR for day in runoff.loss_dates])
+    is_immature = np.abs(timeline.developed[measure].factors - 1) > IMMATURE
+    periods = tuple(compress(runoff.periods, is_immature & (ages < years)))
+    if max(log_ratios) < CONVINCING or not periods:
+        return (), "The newest diagonals are like the older."
+    practice = "reported" if measure is Measure.FREQUENCY else "reserved or paid"
+    return periods, (
+        f"In the last {12 * years} months, claims have not been {practice} as they were before, so the "
+        f"factors do not fit {span(periods)}."
     )
-    if catastrophes:
-        events = listed([event.name for event in catastrophes.events]) or "no event"
-        message = f"{catastrophes.load:.0%} is added for catastrophes, with {events} taken out."
-    return Note(model, "rare_events", message, catastrophes.load if catastrophes else 0)
+
+
+def _exposure_jump(timeline: Timeline) -> tuple[Periods, str]:
+    """The same for a jump in exposure. With no terms, losses are taken to fall evenly through each period."""
+    runoff = timeline.runoff
+    exposure, newest = runoff.sums[EXPOSURE].to_numpy(), runoff.periods[-1]
+    growth, is_whole = exposure[1:] / exposure[:-1], runoff.shares_on_cover[-1] >= NEARLY_WHOLE
+    jump = growth[-1] / np.median(growth[:-1]) if len(growth) > 1 and is_whole else 1.0
+    if 1 / JUMP < jump < JUMP or abs(timeline.costs.factors[-1] - 1) < IMMATURE:
+        return (), "The newest period's exposure follows the rest."
+    return (newest,), (
+        f"Exposure moved {growth[-1] - 1:+.0%} in {newest.label}, so its losses may be "
+        f"{'younger' if jump > 1 else 'older'} than the factors assume. With columns.start_date and "
+        "columns.end_date that is allowed for."
+    )
+
+
+def history_checks(timeline: Timeline, trends: Collection[Trended]) -> list[CheckResult]:
+    """The flags on an uneven history. A period whose development is flagged cannot show a shock."""
+    config, to = timeline.config, timeline.to
+    suspicions = [
+        (CALENDAR_EFFECT, measure.value, "A change of practice", *_calendar_effect(timeline, measure))
+        for measure, developed in timeline.developed.items()
+        if developed.ladder
+    ]
+    if not config.columns.has_terms and config.projection.development:
+        suspicions.append((EXPOSURE_JUMP, timeline.models[0], "Uneven exposure", *_exposure_jump(timeline)))
+    checks: list[CheckResult] = []
+    flagged: list[Period] = []
+    for check, model, reason, periods, message in suspicions:
+        move, is_material = 1.0, False
+        if periods:
+            rest = [each.without(periods) for each in trends]
+            move = math.prod(each.mean_at(to) for each in rest) / math.prod(t.mean_at(to) for t in trends)
+            is_material = abs(move - 1) > MATERIAL and all(each.used.any() for each in rest)
+        if is_material:
+            flagged += periods
+            message += (
+                f" By the older periods, the price {misses(move)}: set {exclusion(periods, reason)}, and "
+                "give the trends."
+            )
+        elif periods:
+            message += " It hardly moves the price."
+        checks.append(check.result(model, not is_material, move - 1, MATERIAL, message))
+    return checks + [check for each in trends for check in departure_checks(each.without(flagged), to)]

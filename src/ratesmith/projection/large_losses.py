@@ -11,7 +11,7 @@ from ratesmith.checks import Check, CheckResult, Severity, misses
 from ratesmith.config.projection import FITTED
 from ratesmith.data.book.experience import CostedClaims
 from ratesmith.model_id import Measure
-from ratesmith.projection.period_levels import Measured
+from ratesmith.projection.period_means import Measured
 from ratesmith.projection.points import Line
 from ratesmith.projection.restatement import DECIMALS, in_years
 from ratesmith.projection.time_model import LARGE_LOSSES, TimeModel
@@ -40,7 +40,7 @@ class LargeLosses:
     @classmethod
     def of(cls, rows: pl.DataFrame, timeline: Timeline, severity: Measured) -> LargeLosses:
         """From a sample of developed rows."""
-        settings, held = timeline.config, timeline.training & ~timeline.excluded
+        settings, held = timeline.config, timeline.priced_on
         trend_path = severity.trended.likeliest_trend_path
         claims = CostedClaims.of(rows)
         cap = severity.cap or np.inf
@@ -58,10 +58,9 @@ class LargeLosses:
         noise = float((squares + 2 * cap * claims.count * above)[held[period]].sum() / whole**2)
 
         weights = capped * timeline.emerged * (claims.count @ above) / squares.sum()
-        points = timeline.points(
-            excess / capped.clip(1e-300), weights, (timeline.costs.errors / share) ** 2, True
-        )
-        points = (trended := timeline.trended(Measure.SEVERITY, points)).points.where(trended.used)
+        ratios, errors = excess / capped.clip(1e-300), (timeline.costs.errors / share) ** 2
+        trended = timeline.trended(Measure.SEVERITY, timeline.points(ratios, weights, errors, True))
+        points = trended.points.where(trended.used)
         has_cap = bool(settings.large_losses.cap or settings.large_losses.quantile)
         line, credible, variance = None, 0.0, 0.0
         if has_cap and claims.count[above > 0].sum() >= LEAST_CLAIMS and len(points.years) >= LEAST_PERIODS:

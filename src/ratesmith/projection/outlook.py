@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -18,10 +19,11 @@ from ratesmith.projection.large_losses import LargeLosses
 from ratesmith.projection.restatement import in_years
 from ratesmith.projection.timeline import Timeline
 from ratesmith.projection.trend import Trended
+from ratesmith.results import Results
 
 # These are judgements.
 RESERVE_ERROR = 0.05  # of the log of a factor to ultimate. Mack's error leaves out that practice may change
-UNKNOWN = 0.35  # the error in a level that has too few claims to be measured
+UNKNOWN = 0.35  # the error in a mean that has too few claims to be measured
 BETWEEN_PERILS = 0.5  # the correlation of their errors: they share inflation and a claims department
 LEAST_YEARS, MOST_TESTS = 3, 8  # of history before a back-test, and the most valuations that are tested
 
@@ -50,20 +52,19 @@ class Outlook:
             from_mack = float(np.clip(with_errors - without, 0, variance))
             last_year = exact.points.where(each.used & (each.points.years > each.model.years[-1] - 0.99))
             noise = 1 / (1 / last_year.variances(np.full(len(last_year.years), np.exp(mean)))).sum()
-            gap, mack = gap + mean - np.log(each.level_at(to)), mack + from_mack
+            gap, mack = gap + mean - np.log(each.mean_at(to)), mack + from_mack
             trend, scatter = trend + variance - from_mack, scatter + periods + noise
         last = trends[-1]
-        doubt = RESERVE_ERROR * np.array([to_come[period.ordinal] for period in last.periods])
-        higher = replace(last, points=replace(last.points, levels=last.points.levels * np.exp(doubt)))
-        practice = np.log(higher.level_at(to) / last.level_at(to))
+        errors = RESERVE_ERROR * np.array([to_come[period.ordinal] for period in last.periods])
+        higher = replace(last, points=replace(last.points, means=last.points.means * np.exp(errors)))
+        practice = np.log(higher.mean_at(to) / last.mean_at(to))
         return cls(float(gap), *np.sqrt([mack + practice**2 + tail**2, trend, scatter]).tolist())
 
     def with_large_losses(self, large: LargeLosses, years: float) -> Outlook:
-        """With the doubt in the cost above the cap, which was measured on so many `years`."""
+        """With the uncertainty in the cost above the cap, which was measured on so many `years`."""
         trend = np.sqrt(self.trend**2 + large.noise + (large.share * large.years) ** 2 * large.variance)
-        return replace(
-            self, trend=float(trend), scatter=float(np.sqrt(self.scatter**2 + large.noise * years))
-        )
+        scatter = np.sqrt(self.scatter**2 + large.noise * years)
+        return replace(self, trend=float(trend), scatter=float(scatter))
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -80,19 +81,19 @@ def summed(ranges: pl.DataFrame, shares: np.ndarray, model: str) -> pl.DataFrame
     """The row of `cost_range` for a sum of perils, from their rows and their shares of the premium."""
     parts = shares * ranges.select("development", "trend", "scatter").to_numpy().T
     variances = BETWEEN_PERILS * parts.sum(axis=1) ** 2 + (1 - BETWEEN_PERILS) * (parts**2).sum(axis=1)
-    return Outlook(
-        float(np.log(shares @ np.exp(ranges["gap"].to_numpy()))), *np.sqrt(variances).tolist()
-    ).row(model)
+    gap = float(np.log(shares @ np.exp(ranges["gap"].to_numpy())))
+    return Outlook(gap, *np.sqrt(variances).tolist()).row(model)
 
 
-def tail_error(developed: Developed) -> float:
-    """The distance from the tail that is applied to the further of the two that the links suggest, halved."""
-    tails = developed.tails
-    return (
-        max(abs(float(np.log(each / developed.tail))) for each in (tails.exponential, tails.fitted)) / 2
-        if tails
-        else 0.0
-    )
+def _outlook(timeline: Timeline, trends: Sequence[Trended], factors: np.ndarray, to: float) -> Outlook:
+    """The Outlook when each period's cost has these `factors` to ultimate.
+
+    The tail's error is half its distance from the further of the two tails that the links suggest.
+    """
+    costs = timeline.costs
+    suggested = (tails.exponential, tails.fitted) if (tails := costs.tails) else ()
+    tail = max((abs(float(np.log(each / costs.tail))) for each in suggested), default=0.0) / 2
+    return Outlook.of(trends, dict(zip(timeline.runoff.ordinals, np.log(factors), strict=True)), tail, to)
 
 
 def _as_it_seemed(developed: Developed, back: int) -> tuple[np.ndarray, np.ndarray]:
@@ -104,9 +105,8 @@ def _as_it_seemed(developed: Developed, back: int) -> tuple[np.ndarray, np.ndarr
     ratios, factors = np.ones(count), np.r_[developed.factors[back:], np.ones(back)]
     if developed.source == HISTORY and ladder:
         ages, rows = ladder.ages - back, np.arange(count)
-        then = ChainLadder.of(
-            np.where(np.arange(len(developed.ages)) <= ages[:, None], ladder.triangle, np.nan)
-        )
+        was_known = np.arange(len(developed.ages)) <= ages[:, None]
+        then = ChainLadder.of(np.where(was_known, ladder.triangle, np.nan))
         then = replace(ladder, links=np.where(then.volumes > 0, then.links, ladder.links))
         with np.errstate(all="ignore"):
             factors = then.to_ultimate[ages.clip(0)]
@@ -114,50 +114,45 @@ def _as_it_seemed(developed: Developed, back: int) -> tuple[np.ndarray, np.ndarr
     return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1), factors
 
 
-def _earlier(timeline: Timeline, trends: Mapping[Measure, Trended], back: int) -> Iterator[Trended]:
-    """Each trend as it would have been `back` periods ago."""
+def _earlier(timeline: Timeline, trends: Sequence[Trended], back: int, day: date) -> Iterator[Trended]:
+    """Each trend as it would have been on `day`, which is `back` periods ago."""
     periods, counts = timeline.runoff.periods, _as_it_seemed(timeline.counts, back)[0]
     costs = counts if timeline.costs.source == AS_COUNTS else _as_it_seemed(timeline.costs, back)[0]
-    valued_at = in_years(months_after(timeline.runoff.valued_at, -back * timeline.runoff.step))
+    valued_at = in_years(day)
     mature, training = (
         np.r_[mask[back:], np.zeros(back, bool)] for mask in (timeline.mature, timeline.training)
     )
-    for measure, each in trends.items():
+    for each in trends:
         at = np.array([periods.index(period) for period in each.periods], int)
-        ratios = counts if measure is Measure.FREQUENCY else costs / counts
+        ratios = counts if each.measure is Measure.FREQUENCY else costs / counts
         errors = np.interp(at + back, at, each.points.errors)  # those of the periods that are now at that age
-        points = replace(each.points, levels=each.points.levels * ratios[at], errors=errors)
+        points = replace(each.points, means=each.points.means * ratios[at], errors=errors)
         trained = (training & ~timeline.excluded)[at]
         yield replace(each, points=points, used=each.used & mature[at], trained=trained, valued_at=valued_at)
 
 
-def back_test(model: str, timeline: Timeline, trends: Mapping[Measure, Trended]) -> pl.DataFrame:
+def _back_test(timeline: Timeline, trends: Sequence[Trended]) -> pl.DataFrame:
     """For each earlier valuation: its forecast of the next year's capped cost, and what that came to."""
-    periods, per_year, rows = timeline.runoff.periods, 12 // timeline.runoff.step, []
-    backs = range(per_year, len(periods) - LEAST_YEARS * per_year + 1, per_year)[:MOST_TESTS]
-    for back in reversed(backs) if all(each.periods for each in trends.values()) else ():
-        following, then = periods[-back:][:per_year], list(_earlier(timeline, trends, back))
-        came = [
-            each.points.where(np.array([p in following for p in each.periods])) for each in trends.values()
-        ]
+    runoff, per_year, rows = timeline.runoff, 12 // timeline.runoff.step, []
+    backs = range(per_year, len(runoff.periods) - LEAST_YEARS * per_year + 1, per_year)[:MOST_TESTS]
+    for back in reversed(backs) if all(each.periods for each in trends) else ():
+        day = months_after(runoff.valued_at, -back * runoff.step)
+        following, then = runoff.periods[-back:][:per_year], list(_earlier(timeline, trends, back, day))
+        came = [each.points.where(each.among(following)) for each in trends]
         if not all(each.used.any() for each in then) or not all(len(points.years) for points in came):
             continue
         to = float(np.average(came[0].years, weights=came[0].weights))
-        factors = _as_it_seemed(timeline.costs, back)[1]
-        to_come = dict(zip((period.ordinal for period in periods), np.log(factors), strict=True))
-        lower, upper = Outlook.of(then, to_come, tail_error(timeline.costs), to).ends
-        forecast = np.prod([each.level_at(to) for each in then])
-        rows.append(
-            {
-                "model": model,
-                "valued_at": months_after(
-                    timeline.runoff.valued_at, -back * timeline.runoff.step
-                ).isoformat(),
-                "period": span(following),
-                "forecast": forecast,
-                "lower": forecast * lower,
-                "upper": forecast * upper,
-                "actual": np.prod([points.level(np.ones(len(points.years))) for points in came]),
-            }
-        )
-    return pl.DataFrame(rows)
+        lower, upper = _outlook(timeline, then, _as_it_seemed(timeline.costs, back)[1], to).ends
+        forecast = np.prod([each.mean_at(to) for each in then])
+        actual = np.prod([points.average(np.ones(len(points.years))) for points in came])
+        figures = forecast, forecast * lower, forecast * upper, actual
+        rows.append((timeline.models[-1], day.isoformat(), span(following), *figures))
+    columns = ["model", "valued_at", "period", "forecast", "lower", "upper", "actual"]
+    return pl.DataFrame(rows, columns, orient="row")
+
+
+def range_and_back_test(timeline: Timeline, trends: Sequence[Trended], large: LargeLosses) -> Results:
+    """The tables `cost_range` and `back_test`."""
+    outlook = _outlook(timeline, trends, timeline.costs.factors, timeline.to)
+    outlook = outlook.with_large_losses(large, timeline.training_years)
+    return Results(cost_range=outlook.row(timeline.models[-1]), back_test=_back_test(timeline, trends))

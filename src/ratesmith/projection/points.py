@@ -1,4 +1,4 @@
-"""Each period's level with its noise, and the plain log-linear line through them."""
+"""Each period's mean with its noise, and the plain log-linear line through them."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ratesmith.glm.intervals import Estimate
 
 _ROUNDS = 25  # of reweighting. An ordinary fit settles in five
 _TOLERANCE = 1e-12  # of the deviance, so that a rate is exact to every decimal that is shown
-_FURTHEST = 3.0  # times its fitted level, that one period may count for
+_FURTHEST = 3.0  # times its fitted mean, that one period may count for
 _CONFIDENCE = 0.975  # one side of a 95% interval
 
 
@@ -28,42 +28,42 @@ class Points:
 
     years: np.ndarray  # its average loss date, `in_years`
     seasons: np.ndarray  # its quarter or month; the same for every year
-    levels: np.ndarray  # its developed frequency or severity, at the book's average mix
-    weights: np.ndarray  # the precision of its log level, or for counts, that for each unit of level
-    errors: np.ndarray  # the variance that development adds to its log level
+    means: np.ndarray  # its developed frequency or severity, at the book's average mix
+    weights: np.ndarray  # the precision of its log mean, or for counts, that for each unit of its mean
+    errors: np.ndarray  # the variance that development adds to its log mean
     are_counts: bool
 
     def where(self, keep: np.ndarray) -> Self:
-        names = ("years", "seasons", "levels", "weights", "errors")
+        names = ("years", "seasons", "means", "weights", "errors")
         return replace(self, **{name: getattr(self, name)[keep] for name in names})
 
-    def variances(self, levels: np.ndarray) -> np.ndarray:
-        """The variance of each log level, if `levels` are the true ones."""
-        return 1 / (self.weights * (levels if self.are_counts else 1)) + self.errors
+    def variances(self, means: np.ndarray) -> np.ndarray:
+        """The variance of each log mean, if `means` are the true ones."""
+        return 1 / (self.weights * (means if self.are_counts else 1)) + self.errors
 
-    def level(self, index: np.ndarray) -> float:
-        """The average level once each is multiplied by its `index`, as restated rows would give it."""
+    def average(self, index: np.ndarray) -> float:
+        """The average of the means once each is multiplied by its `index`, as restated rows would give it."""
         if self.are_counts:
-            return float(self.weights @ self.levels / (self.weights / index).sum())
-        return float(np.average(self.levels * index, weights=self.weights))
+            return float(self.weights @ self.means / (self.weights / index).sum())
+        return float(np.average(self.means * index, weights=self.weights))
 
     @property
     def spare(self) -> int:
-        """The points that are left once each season's level and a slope are fitted."""
+        """The points that are left once each season's mean and a slope are fitted."""
         return len(self.years) - len(set(self.seasons.tolist())) - 1
 
 
 def _regression(design: np.ndarray, points: Points) -> Fit:
-    """The log level as an intercept and `design`, by quasi-likelihood. Each round reweights by its fit."""
+    """The log mean as an intercept and `design`, by quasi-likelihood. Each round reweights by its fit."""
     count = len(design)
     term, rows = (Bands("point", tuple(range(1, count))),), pl.DataFrame({"point": range(count)})
     table = Table.of(term, FREE * np.pad(design, ((0, 1), (0, 0))))  # with nothing for (missing)
 
     def weighted_at(expected: np.ndarray) -> Experience:
         weights = 1 / (points.variances(expected) * expected)
-        return minimum_bias(rows, weights * points.levels.clip(0, _FURTHEST * expected), weights)
+        return minimum_bias(rows, weights * points.means.clip(0, _FURTHEST * expected), weights)
 
-    fit = fit_tables(weighted_at(np.full(count, points.levels.mean())), [table], dispersion=1.0)
+    fit = fit_tables(weighted_at(np.full(count, points.means.mean())), [table], dispersion=1.0)
     for _ in range(_ROUNDS):
         expected, fit = fit.rates, fit.refitted(weighted_at(fit.rates), _TOLERANCE)
         if np.allclose(fit.rates, expected, rtol=1e-9, atol=0):
@@ -82,12 +82,12 @@ class Line:
 
     @classmethod
     def of(cls, points: Points) -> Line | None:
-        """The fit, with a level for each season. None if the points cannot show a slope.
+        """The fit, with a mean for each season. None if the points cannot show a slope.
 
         Years differ by more than the noise in their claims: there are hard winters, and changes of practice.
         So the interval is the wider of two: one from that noise, and one from the scatter about the line.
         """
-        if points.spare < 0 or points.levels.sum() <= 0:
+        if points.spare < 0 or points.means.sum() <= 0:
             return None
         centre = float(points.years.mean())
         design = np.column_stack(
@@ -96,7 +96,7 @@ class Line:
         fit = _regression(np.delete(design, 1, axis=1), points)  # the intercept stands for the first season
         reach = Z
         if points.spare:
-            weights, residuals = 1 / points.variances(fit.rates), points.levels / fit.rates - 1
+            weights, residuals = 1 / points.variances(fit.rates), points.means / fit.rates - 1
             scatter = np.sqrt(weights @ residuals**2 / points.spare)
             reach = max(reach, float(stdtrit(points.spare, _CONFIDENCE) * scatter))
         contrast = np.pad(np.linalg.pinv(design)[:1], ((0, 0), (0, 1)))

@@ -12,30 +12,17 @@ from ratesmith.checks import ALL
 from ratesmith.config import Config
 from ratesmith.data.book.folds import Folds
 from ratesmith.data.book.periods import Periods, grain_of, periods_in
-from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, MOVED_BY, OPENED, PERIOD, Book
+from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD, Book
 from ratesmith.data.book.targets import Peril
 from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.model_id import Measure
+from ratesmith.projection import restatement as steps
 from ratesmith.projection.bridge import bridge_check, bridge_table
 from ratesmith.projection.date_checks import timing_flags
-from ratesmith.projection.development import Developed
-from ratesmith.projection.development_checks import (
-    development_checks,
-    development_table,
-    triangle_table,
-)
+from ratesmith.projection.development_checks import describe_development
 from ratesmith.projection.layers.rating import Layers
-from ratesmith.projection.restatement import (
-    CAPE_COD,
-    CATASTROPHES,
-    DEVELOPMENT,
-    EXCLUDED,
-    TREND,
-    Projection,
-    in_years,
-    rescaled,
-)
-from ratesmith.projection.runoff import Runoff
+from ratesmith.projection.restatement import Projection, in_years, rescaled
+from ratesmith.projection.timeline import PREPARED_COLUMN, Timeline
 from ratesmith.projection.trend import Trended
 from ratesmith.results import Results
 
@@ -45,21 +32,22 @@ _RESTATED = {
     "development": (
         "Restated: exposure counts for the share of its claims that are reported, and each amount is taken "
         "to ultimate.",
-        DEVELOPMENT,
+        steps.DEVELOPMENT,
     ),
     "trend": (
         "Restated to the date that is priced for: exposure is divided by the frequency trend, and amounts "
         "are multiplied by the severity trend.",
-        TREND,
+        steps.TREND,
     ),
-    EXCLUDED: ("Restated at the level of the other periods, so that they do not set it.", (EXCLUDED,)),
-    CATASTROPHES: ("The load for catastrophes.", (CATASTROPHES,)),
+    steps.EXCLUDED: (
+        "Restated at the level of the other periods, so that they do not set it.",
+        [steps.EXCLUDED],
+    ),
+    steps.CATASTROPHES: ("The load for catastrophes.", [steps.CATASTROPHES]),
 }
 _FILLED_IN = "unknown amounts"
 _AVERAGE = "Each claim with an empty cost is given the average of claims like it."
 _PROJECTED = "The prepared book after those steps. All other exposures and costs are on this basis."
-# By the model that they are reported under: the prepared column, and the history's.
-MEASURES = {Measure.FREQUENCY: (CLAIMS, OPENED), Measure.PURE_PREMIUM: (INCURRED, MOVED_BY)}
 
 
 def source_totals(reconciliation: pl.DataFrame, step: str = PREPARED) -> dict[str, float] | None:
@@ -75,8 +63,7 @@ class Projected:
     book: Book
     config: Config  # with any cap moved to the date that is priced for
     projection: Projection = field(default_factory=Projection)
-    runoff: Runoff | None = None
-    developed: Mapping[Measure, Developed] = field(default_factory=dict)
+    timeline: Timeline | None = None
     trends: Mapping[Measure, Trended] = field(default_factory=dict)
     layers: Layers | None = None  # the sizes of its losses, if it has excesses or limits
     filled_in: float = 0.0  # the cost that is given to claims whose own is not known
@@ -88,16 +75,16 @@ class Projected:
         They start from what preparation counted, so money that was lost since then still fails the balance.
         """
         counted = None if preparation is None else preparation.filter(step=PREPARED)
-        steps: list[tuple] = [(_FILLED_IN, _AVERAGE, 0.0, 0.0, self.filled_in, 0)] if self.filled_in else []
+        made: list[tuple] = [(_FILLED_IN, _AVERAGE, 0.0, 0.0, self.filled_in, 0)] if self.filled_in else []
         columns = ["step", "rule", "exposure", "claim_count", "incurred", "n_rows"]
-        if self.runoff is None:
-            if counted is None or not steps:
+        if self.timeline is None:
+            if counted is None or not made:
                 return []
             after = counted.with_columns(
                 pl.col("incurred") + self.filled_in, step=pl.lit(PROJECTED), rule=pl.lit(_PROJECTED)
             )
-            return [pl.DataFrame(steps, columns, orient="row"), after]
-        sums = self.runoff.sums
+            return [pl.DataFrame(made, columns, orient="row"), after]
+        sums = self.timeline.runoff.sums
         reported = np.array([sums.get_column(c, default=sums[CLAIMS] * np.nan) for c in (EXPOSURE, INCURRED)])
         (exposure, cost), claims = reported.sum(axis=1), sums[CLAIMS].sum()
         if counted is not None and counted.height:
@@ -107,36 +94,31 @@ class Projected:
             moves, reported = (restated - reported).sum(axis=1), restated
             exposure, cost = exposure + moves[0], cost + moves[1]
             if len(parts) > 1 or np.nan_to_num(moves).any():
-                steps.append((name, rule, moves[0], 0.0, moves[1], 0))
-        steps.append((PROJECTED, _PROJECTED, exposure, claims, cost, sums["n_rows"].sum()))
-        return [pl.DataFrame(steps, columns, orient="row").fill_nan(None)]
+                made.append((name, rule, moves[0], 0.0, moves[1], 0))
+        made.append((PROJECTED, _PROJECTED, exposure, claims, cost, sums["n_rows"].sum()))
+        return [pl.DataFrame(made, columns, orient="row").fill_nan(None)]
 
     def _with_and_without_the_test(self, before: Periods) -> dict[Measure, tuple[Trended, Trended]]:
-        """Each trend at the level of the periods `before` the test: as fitted, and fitted to those alone."""
+        """Each trend, from the periods `before` the test: with its slope as fitted, and from those alone."""
         found = {}
-        for measure, now in self.trends.items() if before else ():
-            now = replace(
-                now, trained=np.array([period in before for period in now.periods], bool) & now.used
-            )
-            found[measure] = now, now.without(np.array([period > before[-1] for period in now.periods], bool))
+        for measure, each in self.trends.items() if before else ():
+            now = replace(each, trained=each.among(before) & each.used)
+            found[measure] = now, now.without([period for period in now.periods if period > before[-1]])
         return found
 
     def forecast_errors(self, folds: Folds) -> dict[Measure, float]:
         """The standard error that a fitted trend adds to the forecast of the test fold, as a share."""
-        variances = {
-            measure: then.model.line_variance(now.points.years[-1])
-            for measure, (now, then) in self._with_and_without_the_test(
-                folds.test.train_periods or ()
-            ).items()
-            if then.model and isinstance(then.steps.past, str)
-        }
-        variances = dict.fromkeys(Measure, 0.0) | variances | {Measure.PURE_PREMIUM: sum(variances.values())}
+        variances = dict.fromkeys(Measure, 0.0)
+        for measure, (now, then) in self._with_and_without_the_test(folds.test.train_periods or ()).items():
+            if then.model and isinstance(then.steps.past, str):
+                variances[measure] = then.model.line_variance(now.points.years[-1])
+        variances[Measure.PURE_PREMIUM] = sum(variances.values())
         return {measure: variance**0.5 for measure, variance in variances.items()}
 
     def with_a_fair_test(self, folds: Folds) -> Folds:
         """`folds`, with the test rows set against what the periods before them would have forecast.
 
-        A trend that was fitted to the test period too would already know its level, and so would Cape Cod.
+        A trend that was fitted to the test period too would already know its mean, and so would Cape Cod.
         """
         test, before, projection = folds.test.test, folds.test.train_periods, self.projection
         if not (projection.periods and before):
@@ -146,33 +128,29 @@ class Projected:
         moves = {measure: np.ones(len(periods)) for measure in (Measure.FREQUENCY, Measure.SEVERITY)}
         for measure, (now, then) in self._with_and_without_the_test(before).items():
             moved = Measure.FREQUENCY if measure is Measure.FREQUENCY else Measure.SEVERITY
-            moves[moved] = np.array([now.level_at(year) / then.level_at(year) for year in years])
-        leaning = [projection.multipliers(period, [CAPE_COD])[1] for period in periods]
+            moves[moved] = np.array([now.mean_at(year) / then.mean_at(year) for year in years])
+        leaning = [projection.multipliers(period, [steps.CAPE_COD])[1] for period in periods]
         rows = rescaled(test, 1 / moves[Measure.FREQUENCY][which], (moves[Measure.SEVERITY] / leaning)[which])
         return replace(folds, test=replace(folds.test, test=rows))
 
     def described(self, training: Periods) -> Results:
         """The tables `triangles`, `development` and `trend`, with every check on them."""
-        if (runoff := self.runoff) is None:
+        if (timeline := self.timeline) is None:
             return Results()
-        flags = timing_flags(next(iter(self.developed)).value, runoff, training, self.config)
-        findings = self.found + Results(flags)
-        for measure, developed in self.developed.items():
-            model, outcome = measure.value, MEASURES[measure][0]
-            table = development_table(model, runoff, outcome, developed, training)
-            checks = development_checks(model, developed, table)
-            findings += Results(checks, development=table, triangles=triangle_table(model, developed))
-        for trended in self.trends.values() if self.projection.to else ():
-            findings += Results(trend=trended.table(self.projection.to or runoff.valued_at))
-        return findings
+        found = self.found + Results(timing_flags(timeline.models[0], timeline.runoff, training, self.config))
+        for measure in timeline.developed:
+            found += describe_development(timeline, measure, training)
+        if to := self.projection.to:
+            found = sum((Results(trend=each.table(to)) for each in self.trends.values()), found)
+        return found
 
     def bridged(self, rows: pl.DataFrame, peril: Peril, base_rate: float, adequacy: pl.DataFrame) -> Results:
         """The table `bridge`, and for a projected book its gate. `rows` is a sample of the training rows."""
         exposure, premium, cost = adequacy.filter(feature=ALL).select("exposure", "premium", "cost").row(0)
         reported = {0: (exposure, cost)}
-        if self.runoff:
+        if self.timeline:
             training = [period.ordinal for period in periods_in(rows, grain_of(self.config))]
-            sums = self.runoff.sums.select(PERIOD, EXPOSURE, MEASURES[peril.price.measure][0])
+            sums = self.timeline.runoff.sums.select(PERIOD, EXPOSURE, PREPARED_COLUMN[peril.price.measure])
             reported = {period: (held, spent) for period, held, spent in sums.rows() if period in training}
         bridge = bridge_table(reported, self.projection, peril, base_rate)
-        return Results([bridge_check(bridge, premium / exposure)] if self.runoff else [], bridge=bridge)
+        return Results([bridge_check(bridge, premium / exposure)] if self.timeline else [], bridge=bridge)

@@ -75,14 +75,14 @@ class Maturity:
 
 @dataclass(frozen=True)
 class TrendPath:
-    """How a level moves with time. Its log runs straight between the `past` points, and then at `rate`.
+    """How a mean moves with time. Its log runs straight between the `past` points, and then at `rate`.
 
     >>> TrendPath(0.1, ((2020, 0.0), (2022, 0.5))).logs(np.array([2021, 2023])).round(3).tolist()
     [0.25, 0.595]
     """
 
     rate: float = 0.0  # a year
-    past: Sequence[tuple[float, float]] = ()  # `in_years`, and the log level then
+    past: Sequence[tuple[float, float]] = ()  # `in_years`, and its log then
 
     def logs(self, years: np.ndarray) -> np.ndarray:
         if not self.past:
@@ -91,7 +91,7 @@ class TrendPath:
         return np.asarray(np.interp(years, times, logs) + np.log1p(self.rate) * (years - times[-1]).clip(0))
 
     def index(self, years: np.ndarray, to: float) -> np.ndarray:
-        """What takes the level at each of `years` to the level at `to`."""
+        """What takes its value at each of `years` to its value at `to`."""
         return np.exp(self.logs(np.array([to])) - self.logs(years)).round(12)
 
 
@@ -107,9 +107,8 @@ class Shift:
     def of_rows(self, rows: pl.DataFrame) -> np.ndarray:
         """Each row's multiplier. It is 1 in a period that the projection never saw."""
         periods, which = np.unique(rows[PERIOD].to_numpy(), return_inverse=True)
-        logs = np.reshape(
-            [self.logs.get(p, np.zeros(len(self.axis))) for p in periods.tolist()], (-1, len(self.axis))
-        )
+        unmoved = np.zeros(len(self.axis))
+        logs = np.reshape([self.logs.get(p, unmoved) for p in periods.tolist()], (-1, len(self.axis)))
         return np.exp(logs[which, self.axis.locate(rows[self.axis.factor])])
 
     def applied_to(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -186,7 +185,7 @@ class Projection:
         return rows.with_columns(pl.col(AMOUNTS) + added, pl.col(INCURRED) + added.list.sum())
 
     def restate(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Prepared rows at ultimate, at the level of `to`, without the columns that no model reads."""
+        """Prepared rows at ultimate, trended to `to`, without the columns that no model reads."""
         rows = with_average_costs(rows, self.average).drop(*HISTORY, *TERM, WRITTEN, CHARGED, strict=False)
         if not self.periods:
             return rows

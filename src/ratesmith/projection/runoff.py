@@ -6,6 +6,8 @@ before it, and each period is compared with earlier ones at exactly the same age
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cached_property, partial
@@ -15,7 +17,7 @@ import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.config.projection import months_after
-from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, Periods, first_day_of, grain_of, periods_in
+from ratesmith.data.book.periods import Period, Periods, first_day_of, grain_of, periods_in
 from ratesmith.data.book.rows import (
     CLAIMS,
     EXPOSURE,
@@ -33,8 +35,14 @@ from ratesmith.data.prepare.working_columns import END, START
 from ratesmith.errors import DataError
 
 ROW = "_row"  # UInt32: the position, among the rows with claims, of the row that a movement belongs to
-_YEARS = range(1900, 2200)  # outside them, a period is a count and no date
+DATED_YEARS = range(1900, 2200)  # outside them, a period is a count and no date
+NEARLY_WHOLE = 0.9  # of a period. A judgement
 _EPOCH = date(1970, 1, 1)  # from which Polars counts days
+
+
+def sums_by_cell(positions: Sequence[np.ndarray], values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`values` added up in an array of `shape`. `positions` gives each one's place on every axis."""
+    return np.bincount(np.ravel_multi_index(positions, shape), values, math.prod(shape)).reshape(shape)
 
 
 def _with_terms(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
@@ -52,9 +60,8 @@ def _with_terms(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
 
 def _summarise(rows: pl.DataFrame, config: Config) -> Sums:
     """One batch's part of each of a Runoff's tables. They are in lists, which batches join."""
-    if strays := [
-        p for p in periods_in(rows, grain_of(config)) if p.ordinal // p.grain.per_year not in _YEARS
-    ]:
+    periods = periods_in(rows, grain_of(config))
+    if strays := [p for p in periods if p.ordinal // p.grain.per_year not in DATED_YEARS]:
         raise DataError(
             f"A projection needs to know when each period was, and {strays[0].label} is not a date. "
             "Give columns.period as calendar years, quarters or months."
@@ -91,26 +98,28 @@ class Runoff:
     periods: Periods
     sums: pl.DataFrame  # n_rows, and the EXPOSURE, CLAIMS and any INCURRED, as reported
     daily: tuple[tuple[np.ndarray, np.ndarray], ...]  # the days on cover, and each one's exposure
-    claimed: pl.DataFrame | None  # the rows that have a HISTORY, if the book keeps one
+    claimed: pl.DataFrame  # the rows that have a HISTORY; none if the book keeps none
     valued_at: date
-    is_counted: bool = True  # whether the book has claim counts
+    is_counted: bool  # whether the book has claim counts
 
     @classmethod
     def of(cls, book: Book, config: Config) -> Runoff:
         """Gather it in one pass. With no date of valuation, the last date that the book holds is taken."""
-        parts = {
-            name: pl.concat(found) for name, found in book.total(partial(_summarise, config=config)).items()
-        }
+        totals = book.total(partial(_summarise, config=config))
+        parts = {name: pl.concat(batches) for name, batches in totals.items()}
         if not parts:
             raise DataError("The book has no rows to model. Check the source, and any filters under `data`.")
         sums = parts["sums"].group_by(PERIOD).sum().sort(PERIOD)
         daily = tuple(_by_day(parts["steps"].filter(pl.col(PERIOD) == period)) for period in sums[PERIOD])
-        claimed = parts.get("claimed")
-        booked = None if claimed is None else claimed.select(pl.col(MOVED_ON).list.max().max()).item()
+        claimed = parts.get("claimed", pl.DataFrame())
+        booked = claimed.select(pl.col(MOVED_ON).list.max().max()).item() if claimed.height else None
         valued_at = config.projection.valued_at or booked or _day(max(days[-1] for days, _ in daily))
-        return cls(
-            periods_in(sums, grain_of(config)), sums, daily, claimed, valued_at, parts["counted"][0, 0]
-        )
+        periods = periods_in(sums, grain_of(config))
+        return cls(periods, sums, daily, claimed, valued_at, parts["counted"][0, 0])
+
+    @property
+    def ordinals(self) -> list[int]:
+        return [period.ordinal for period in self.periods]
 
     @property
     def step(self) -> int:
@@ -122,10 +131,6 @@ class Runoff:
         """Each period's average date of loss, if losses fall evenly on its cover."""
         # A year's average is a whole day or a half. The quarter keeps rounding errors from moving it.
         return [_day(np.average(days, weights=exposure) + 0.25) for days, exposure in self.daily]
-
-    def years_to(self, day: date) -> float:
-        """The years from the valuation to `day`, which are negative for an earlier one."""
-        return (day - self.valued_at).days / DAYS_IN_A_YEAR
 
     @cached_property
     def _month_ends(self) -> np.ndarray:
@@ -141,7 +146,7 @@ class Runoff:
     def ages(self) -> np.ndarray:
         """The months from the start of each period to the valuation. A part of a month counts as one."""
         month = 12 * self.valued_at.year + self.valued_at.month
-        by_label = np.array([month - period.ordinal * self.step for period in self.periods])
+        by_label = month - np.array(self.ordinals) * self.step
         by_cover = np.array([self.months_back(days[:1])[0] + 1 for days, _ in self.daily])
         # A year that is labelled 2019/20, or FY21, does not start when the calendar's does.
         return (by_label + min(int((by_cover - by_label).max()), 12)).clip(1)
@@ -172,9 +177,8 @@ class Runoff:
 
         The last is null where claims have no date of loss.
         """
-        assert self.claimed is not None
         moves = self.claimed.select(PERIOD, *HISTORY).with_row_index(ROW).explode(*HISTORY)
-        origin = np.searchsorted([period.ordinal for period in self.periods], moves[PERIOD].to_numpy())
+        origin = np.searchsorted(self.ordinals, moves[PERIOD].to_numpy())
         back = self.months_back(moves[MOVED_ON].to_physical().to_numpy())
         month = self._month_of(moves[LOST_ON].to_physical().fill_null(0).to_numpy(), origin)
         return moves.with_columns(
@@ -193,17 +197,19 @@ class Runoff:
 
     def triangle(self, changes: pl.Expr, weights: np.ndarray | None = None) -> np.ndarray:
         """The cumulative sums of `changes`, one for each movement, with any `weights` by month of loss."""
-        moves, shape = self.movements, self.known.shape
+        moves = self.movements
         values = moves.select(changes).to_series().to_numpy()
         values = values if weights is None else values * weights[moves["month"].to_numpy()]
-        cells = np.ravel_multi_index((moves["origin"].to_numpy(), moves["column"].to_numpy()), shape)
-        sums = np.bincount(cells, values, self.known.size).reshape(shape).cumsum(axis=1)
-        return np.where(self.known, sums, np.nan)
+        sums = sums_by_cell(
+            (moves["origin"].to_numpy(), moves["column"].to_numpy()), values, self.known.shape
+        )
+        return np.where(self.known, sums.cumsum(axis=1), np.nan)
 
-    def share_on_cover(self, period: Period) -> float:
-        """The time from a period's first day of cover to its last, as a share of the period's length."""
-        length = Period(period.grain, period.ordinal + 1).first_day - period.first_day
-        return len(self.daily[self.periods.index(period)][0]) / length.days
+    @cached_property
+    def shares_on_cover(self) -> np.ndarray:
+        """The time from each period's first day of cover to its last, as a share of the period's length."""
+        lengths = [(Period(p.grain, p.ordinal + 1).first_day - p.first_day).days for p in self.periods]
+        return np.array([len(days) for days, _ in self.daily]) / lengths
 
 
 def _day(number: float) -> date:

@@ -13,19 +13,20 @@ from ratesmith.config import Config
 from ratesmith.data.book.data_levels import plain_levels
 from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.rows import MOVED_BY, OPENED
+from ratesmith.model_id import Measure
 from ratesmith.projection.chain_ladder import ChainLadder
-from ratesmith.projection.restatement import DECIMALS, SEGMENT_DEVELOPMENT, Shift
-from ratesmith.projection.runoff import ROW, Runoff
+from ratesmith.projection.development import HISTORY
+from ratesmith.projection.restatement import SEGMENT_DEVELOPMENT, Shift
+from ratesmith.projection.runoff import ROW, Runoff, sums_by_cell
+from ratesmith.projection.timeline import HISTORY_COLUMN, Timeline
 
 # These are judgements.
 MATERIAL = 0.05  # of a segment's claims or cost
 FALSE_ALARMS = 0.01  # the chance of flagging any level by mistake. Each peril runs that risk twice
 BANDS = 6  # of a numeric factor, where none are given
 LEAST_ROWS = 30  # with claims, for their sum to be near enough normal
-UNLIKE, LEAST_UNLIKE = (
-    0.5,
-    0.02,
-)  # the prior size of a segment's gap in a log link: a share of it, and a floor
+UNLIKE = 0.5  # the prior size of a segment's gap in a log link, as a share of that link
+LEAST_UNLIKE = 0.02  # which is added to that size
 UNSEEN = 0.1  # the share of a segment's ultimate that may rest on ages that it has never reached
 
 SEGMENT_DEVELOPMENT_CHECK = Check(
@@ -53,7 +54,6 @@ class Segments:
 
         Both are 0 for a row whose period has been seen at only one age.
         """
-        assert self.runoff.claimed is not None
         moves, seen = self.runoff.movements, self._seen
         origin, column, amount = (moves[name].to_numpy() for name in ("origin", "column", self.column))
         # A movement is development if it came within a link, and then raises what each later link expects.
@@ -63,20 +63,15 @@ class Segments:
         rows, height = moves[ROW].to_numpy(), self.runoff.claimed.height
         return np.bincount(rows, surprise, height), np.bincount(rows, counted, height)
 
-    def sums(self, levels: Levels, codes: np.ndarray, values: np.ndarray, *axes: str) -> np.ndarray:
-        """The sum of `values`, one for each movement, by level and then by `origin`, `column` or both."""
-        moves = self.runoff.movements
-        sizes = dict(zip(("origin", "column"), self.runoff.known.shape, strict=True))
-        shape = len(levels), *(sizes[axis] for axis in axes)
-        at = np.ravel_multi_index((codes[moves[ROW].to_numpy()], *(moves[a].to_numpy() for a in axes)), shape)
-        return np.bincount(at, values, int(np.prod(shape))).reshape(shape)
+    def sums(self, levels: Levels, codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The sum of `values`, one for each movement, by level, origin and age."""
+        row, origin, column = (self.runoff.movements[name].to_numpy() for name in (ROW, "origin", "column"))
+        return sums_by_cell((codes[row], origin, column), values, (len(levels), *self.runoff.known.shape))
 
     def own_patterns(self, levels: Levels, codes: np.ndarray) -> np.ndarray:
-        """By level and period: the log of its own factor to ultimate over the book's, with credibility."""
+        """By period and level: the log of its own factor to ultimate over the book's, with credibility."""
         amounts, seen, links = self.runoff.movements[self.column].to_numpy(), self._seen, self.ladder.links
-        moved, squares = (
-            self.sums(levels, codes, each, "origin", "column") for each in (amounts, amounts**2)
-        )
+        moved, squares = (self.sums(levels, codes, each) for each in (amounts, amounts**2))
         held, added, noise = (
             (cells * seen).sum(axis=1)
             for cells in (moved.cumsum(axis=2)[..., :-1], moved[..., 1:], squares[..., 1:])
@@ -87,7 +82,7 @@ class Segments:
             prior = (UNLIKE * np.abs(np.log(links)) + LEAST_UNLIKE) ** 2
             gaps = np.log((1 + added / held) / links) * prior / (prior + variance)
         gaps = np.where(np.isfinite(gaps) & (held > 0), gaps, 0)
-        return np.pad(gaps[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))[:, self.runoff.columns]
+        return np.pad(gaps[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1))).T[self.runoff.columns]
 
     def unmeasured(self, levels: Levels, codes: np.ndarray, buffer: int) -> Iterator[str]:
         """A phrase for each level that is too new to show much of the development that it is given.
@@ -96,7 +91,7 @@ class Segments:
         """
         moves, to_ultimate = self.runoff.movements, self.ladder.to_ultimate
         counts, costs = (
-            self.sums(levels, codes, moves[name].to_numpy(), "origin") for name in (OPENED, MOVED_BY)
+            self.sums(levels, codes, moves[name].to_numpy()).sum(axis=2) for name in (OPENED, MOVED_BY)
         )
         oldest = self.runoff.columns[(counts.cumsum(axis=1) >= LEAST_ROWS).argmax(axis=1)]
         to_come = to_ultimate[oldest] / self.ladder.tail - 1
@@ -119,12 +114,11 @@ class Segments:
             yield phrase
 
 
-def develop_segments(
+def _develop_measure(
     model: str, segments: Segments, config: Config
 ) -> tuple[CheckResult, tuple[Levels, np.ndarray] | None]:
     """The flag `segment_development`, and the own patterns of the one factor that most plainly needs them."""
     claimed, (surprise, latest) = segments.runoff.claimed, segments.surprises()
-    assert claimed is not None
     # The variance of one row's surprise, as a share of the average row's total.
     pooled, tested = (surprise**2).sum() * np.count_nonzero(latest) / max(latest.sum() ** 2, 1e-12), []
     new: list[str] = []
@@ -139,9 +133,8 @@ def develop_segments(
         ]
         new += segments.unmeasured(levels, codes, config.validation.ibnr_buffer)
     limit = -ndtri(FALSE_ALARMS / 2 / max(len(tested), 1))
-    found = sorted(
-        (each for each in tested if each[0] > limit and abs(each[1]) > MATERIAL), key=lambda e: -e[0]
-    )
+    found = [each for each in tested if each[0] > limit and abs(each[1]) > MATERIAL]
+    found.sort(key=lambda each: -each[0])
     sentences, own = [], None
     if found:
         levels = found[0][2]
@@ -159,18 +152,19 @@ def develop_segments(
     return SEGMENT_DEVELOPMENT_CHECK.result(model, not sentences, len(found) + len(new), 0, message), own
 
 
-def segment_shifts(
-    runoff: Runoff, counts: tuple[Levels, np.ndarray] | None, costs: tuple[Levels, np.ndarray] | None
-) -> list[Shift]:
-    """What takes each row from the book's development to its segment's. `costs` includes the counts'."""
-
-    def shift(levels: Levels, logs: np.ndarray, of_counts: bool) -> Shift:
-        by_period = zip(runoff.periods, logs.T.round(DECIMALS).tolist(), strict=True)
-        return Shift(
-            SEGMENT_DEVELOPMENT, levels, of_counts, {p.ordinal: each for p, each in by_period if any(each)}
-        )
-
-    found = [shift(*counts, True)] if counts else []
-    if costs:
-        found += [shift(*costs, False), *([shift(counts[0], -counts[1], False)] if counts else [])]
-    return found
+def develop_segments(timeline: Timeline) -> tuple[list[CheckResult], list[Shift]]:
+    """The flags on the segments, and what takes each row from the book's development to its segment's."""
+    checks, patterns = [], {}
+    for measure, each in timeline.developed.items():
+        if each.source == HISTORY and each.ladder:
+            segments = Segments(timeline.runoff, HISTORY_COLUMN[measure], each.ladder)
+            check, patterns[measure] = _develop_measure(measure.value, segments, timeline.config)
+            checks.append(check)
+    shifts = []
+    if counts := patterns.get(Measure.FREQUENCY):
+        shifts.append(timeline.shift(SEGMENT_DEVELOPMENT, counts[0], True, counts[1]))
+    if costs := patterns.get(Measure.PURE_PREMIUM):
+        shifts.append(timeline.shift(SEGMENT_DEVELOPMENT, costs[0], False, costs[1]))
+        if counts:  # the costs' pattern includes the counts', and the average cost's must not
+            shifts.append(timeline.shift(SEGMENT_DEVELOPMENT, counts[0], False, -counts[1]))
+    return checks, shifts

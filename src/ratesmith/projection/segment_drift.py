@@ -18,15 +18,13 @@ from ratesmith.glm.priors import fit_prior
 from ratesmith.glm.quadratic import Quadratic
 from ratesmith.glm.shapes import Choice
 from ratesmith.glm.sizes import SizePrior
-from ratesmith.projection.restatement import DECIMALS, SEGMENT_TREND, Shift
+from ratesmith.projection.runoff import sums_by_cell
 
 # These are judgements.
 YEARS = 4.0  # over which a drift is measured, so that its sizes are those of the curves' prior
 SIZES = SizePrior(np.array([0.8, 0.1, 0.07, 0.029, 0.001]))  # most factors do not drift
 SLIGHT = 0.02  # a drift that moves no level by this much in YEARS is rounded to none
-FADES_IN = (
-    3.0  # years. Beyond the last claims a drift dies away at this pace, so it adds at most so many more
-)
+FADES_IN = 3.0  # years. Beyond the last claims a drift dies away at this pace, so it adds at most so many
 LEAST_YEARS = 1.9  # from the first period to the last, before a drift is priced: two years could be anything
 BEYOND_NOISE, MATERIAL = 12.0, 0.03  # the deviance that it saves, and its move in a level's price
 BANDS = 6  # of a numeric factor in a message, where none are given
@@ -48,14 +46,6 @@ class Drift:
     def date_priced(self, to: float) -> float:
         """The date to which it is carried in full, in place of `to` with fading."""
         return min(to, self.last) + FADES_IN * -float(np.expm1(-max(to - self.last, 0) / FADES_IN))
-
-    def shift(self, periods: Mapping[int, float], to: float, of_counts: bool) -> Shift:
-        """What restates each period, given by ordinal with its date, at the effects of `to`."""
-        logs = {
-            p: (self.yearly * (self.date_priced(to) - year)).round(DECIMALS).tolist()
-            for p, year in periods.items()
-        }
-        return Shift(SEGMENT_TREND, self.levels, of_counts, logs)
 
 
 def _drift(
@@ -105,10 +95,8 @@ def find_drifts(
         options, sums = [], (weight * data.score(rates * times), weight * data.information(rates * times))
         for name, choice in choices.items():
             levels = grids[name].levels
-            at, shape = levels.locate(data.rows[name]) * len(dates) + period, (len(levels), len(dates))
-            score, information = (
-                np.bincount(at, each, shape[0] * shape[1]).reshape(shape)[:, held] for each in sums
-            )
+            cell, shape = (levels.locate(data.rows[name]), period), (len(levels), len(dates))
+            score, information = (sums_by_cell(cell, each, shape)[:, held] for each in sums)
             drift = _drift(levels, choice, score, information, dates[held])
             if np.abs(drift.yearly[information.any(axis=1)]).max() * YEARS > SLIGHT:
                 options.append(drift)
@@ -138,27 +126,16 @@ def drift_check(
         for at in np.flatnonzero(np.abs(move) > MATERIAL):
             short = f"{abs(1 / (1 + move[at]) - 1):.0%} too {'low' if move[at] > 0 else 'high'}"
             effect = f"priced {move[at]:+.0%} for it" if is_priced else f"priced {short}"
-            found.append(
-                (
-                    claims[at] * move[at] ** 2,
-                    move[at],
-                    f"{name}={shown.labels[at]} ({yearly[at]:+.1%} a year, {effect})",
-                )
-            )
+            phrase = f"{name}={shown.labels[at]} ({yearly[at]:+.1%} a year, {effect})"
+            found.append((claims[at] * move[at] ** 2, move[at], phrase))
     if not found:
-        return SEGMENT_DRIFT.result(
-            data.model, True, 0, MATERIAL, "No level is shown to drift against the book."
-        )
+        message = "No level is shown to drift against the book."
+        return SEGMENT_DRIFT.result(data.model, True, 0, MATERIAL, message)
     found.sort(reverse=True)
-    advice = (
-        "If that will not last, set projection.segment_drift: false."
-        if is_priced
-        else (
-            "With three years of claims, projection.to and projection.segment_drift price it. Or set an "
-            "override."
-        )
-    )
-    message = (
-        f"{listed([phrase for *_, phrase in found], 4)}: its {data.model} drifts against the book's. {advice}"
-    )
+    message = f"{listed([phrase for *_, phrase in found], 4)}: its {data.model} drifts against the book's. "
+    if is_priced:
+        message += "If that will not last, set projection.segment_drift: false."
+    else:
+        message += "With three years of claims, projection.to and projection.segment_drift price it. "
+        message += "Or set an override."
     return SEGMENT_DRIFT.result(data.model, False, found[0][1], MATERIAL, message)

@@ -4,29 +4,45 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
-from ratesmith.data.book.rows import PERIOD
+from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.rows import CLAIMS, INCURRED, MOVED_BY, OPENED, PERIOD
 from ratesmith.model_id import Measure
-from ratesmith.projection.date_checks import is_whole
 from ratesmith.projection.development import Developed
 from ratesmith.projection.points import Points
-from ratesmith.projection.restatement import in_years
-from ratesmith.projection.runoff import Runoff
+from ratesmith.projection.restatement import DECIMALS, Shift, in_years
+from ratesmith.projection.runoff import NEARLY_WHOLE, Runoff
 from ratesmith.projection.trend import Trended
+
+# By the measure that is developed: its prepared column, and its column in the claims' history.
+PREPARED_COLUMN = {Measure.FREQUENCY: CLAIMS, Measure.PURE_PREMIUM: INCURRED}
+HISTORY_COLUMN = {Measure.FREQUENCY: OPENED, Measure.PURE_PREMIUM: MOVED_BY}
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """What a peril's levels are measured against. Every array has an entry for each period."""
+    """A peril's periods and their development. Every array has an entry for each period."""
 
     runoff: Runoff
     counts: Developed
     costs: Developed
     config: Config
+
+    @property
+    def developed(self) -> dict[Measure, Developed]:
+        """The development of the counts and of the costs, whichever the book has."""
+        found = {Measure.FREQUENCY: self.counts} if self.runoff.is_counted else {}
+        return found | ({Measure.PURE_PREMIUM: self.costs} if INCURRED in self.runoff.sums else {})
+
+    @property
+    def models(self) -> list[str]:
+        """Their names. Checks on the whole book go under the first, and the last is the price."""
+        return [measure.value for measure in self.developed]
 
     @cached_property
     def years(self) -> np.ndarray:
@@ -40,10 +56,8 @@ class Timeline:
 
     @cached_property
     def excluded(self) -> np.ndarray:
-        months = self.runoff.step
-        return np.array(
-            [self.config.projection.excludes(p.ordinal * months, months) for p in self.runoff.periods]
-        )
+        settings, months = self.config.projection, self.runoff.step
+        return np.array([settings.excludes(period * months, months) for period in self.runoff.ordinals])
 
     @cached_property
     def mature(self) -> np.ndarray:
@@ -55,31 +69,40 @@ class Timeline:
         window = self.config.validation.train_periods or len(self.years)
         return self.mature & (np.arange(len(self.years)) >= self.mature.sum() - window)
 
+    @property
+    def priced_on(self) -> np.ndarray:
+        """The periods whose average sets the price."""
+        return self.training & ~self.excluded
+
+    @property
+    def training_years(self) -> float:
+        return float(self.training.sum() * self.runoff.step / 12)
+
     @cached_property
     def emerged(self) -> np.ndarray:
         """The share of the average claim's cost that has emerged, up to 1."""
         return (self.counts.factors / self.costs.factors).clip(max=1)
 
     def periods_of(self, rows: pl.DataFrame) -> np.ndarray:
-        return np.searchsorted([period.ordinal for period in self.runoff.periods], rows[PERIOD].to_numpy())
+        return np.searchsorted(self.runoff.ordinals, rows[PERIOD].to_numpy())
 
     def sums(self, rows: pl.DataFrame, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.periods_of(rows), values, len(self.years))
 
+    def shift(self, step: str, axis: Levels, of_counts: bool, logs: np.ndarray) -> Shift:
+        """The Shift whose `logs` have a row for each period, and a column for each level."""
+        by_period = zip(self.runoff.ordinals, logs.round(DECIMALS).tolist(), strict=True)
+        return Shift(step, axis, of_counts, {period: each for period, each in by_period if any(each)})
+
+    def points(self, means: np.ndarray, weights: np.ndarray, errors: np.ndarray, are_counts: bool) -> Points:
+        seasons = np.array([period.ordinal % period.grain.per_year for period in self.runoff.periods])
+        return Points(self.years, seasons, means, weights, errors, are_counts)
+
     def trended(self, measure: Measure, points: Points) -> Trended:
         """The trend of `points`, which has an entry for every period. One with no weight is left out."""
-        held, periods = points.weights > 0, self.runoff.periods
-        used = self.mature & ~self.excluded & np.array([is_whole(self.runoff, period) for period in periods])
+        held, setting = points.weights > 0, self.config.projection.trend.of(measure)
+        periods, valued_at = tuple(compress(self.runoff.periods, held)), in_years(self.runoff.valued_at)
+        used = self.mature & ~self.excluded & (self.runoff.shares_on_cover >= NEARLY_WHOLE)
         return Trended(
-            measure,
-            self.config.projection.trend.of(measure),
-            tuple(period for period, kept in zip(periods, held, strict=True) if kept),
-            points.where(held),
-            used[held],
-            (self.training & ~self.excluded)[held],
-            in_years(self.runoff.valued_at),
+            measure, setting, periods, points.where(held), used[held], self.priced_on[held], valued_at
         )
-
-    def points(self, levels: np.ndarray, weights: np.ndarray, errors: np.ndarray, are_counts: bool) -> Points:
-        seasons = np.array([period.ordinal % period.grain.per_year for period in self.runoff.periods])
-        return Points(self.years, seasons, levels, weights, errors, are_counts)

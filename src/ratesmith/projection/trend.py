@@ -1,7 +1,8 @@
-"""One measure's trend: the trend path that its setting gives, and the level that this leads to."""
+"""One measure's trend: the path that its setting gives, and the mean that this leads to."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property
@@ -12,7 +13,7 @@ import polars as pl
 
 from ratesmith.checks import Z
 from ratesmith.config.projection import FITTED, OBSERVED, Trend, TwoStep
-from ratesmith.data.book.periods import Periods
+from ratesmith.data.book.periods import Period, Periods
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import Measure
 from ratesmith.projection import time_model
@@ -26,26 +27,29 @@ _LONG_AGO = 200.0  # years: before any book
 
 @dataclass(frozen=True, eq=False)
 class Trended:
-    """One measure's trend, with the evidence for it. Every array has an entry for each of `periods`."""
+    """One measure's trend, and the points behind it. Every array has an entry for each of `periods`."""
 
     measure: Measure
     setting: Trend
-    periods: Periods  # none, if there are too few claims to show any period's level
+    periods: Periods  # none, if there are too few claims to show any period's mean
     points: Points
     used: np.ndarray  # those that the trend is fitted to
-    trained: np.ndarray  # those that set the level
+    trained: np.ndarray  # those whose average sets the price
     valued_at: float  # `in_years`
 
-    def without(self, left_out: np.ndarray) -> Self:
+    def among(self, periods: Collection[Period]) -> np.ndarray:
+        """Which of its own periods are among these."""
+        return np.array([period in periods for period in self.periods], bool)
+
+    def without(self, periods: Collection[Period]) -> Self:
         """The trend that would be, if these periods were excluded too."""
-        return replace(self, used=self.used & ~left_out, trained=self.trained & ~left_out)
+        kept = ~self.among(periods)
+        return replace(self, used=self.used & kept, trained=self.trained & kept)
 
     @property
     def key(self) -> str:
         """Its setting's name. With no counts, the whole cost moves as severity does."""
-        return (
-            f"projection.trend.{Measure.FREQUENCY if self.measure is Measure.FREQUENCY else Measure.SEVERITY}"
-        )
+        return f"projection.trend.{'frequency' if self.measure is Measure.FREQUENCY else 'severity'}"
 
     @property
     def steps(self) -> TwoStep:
@@ -71,7 +75,7 @@ class Trended:
         return round(self.model.credible_rate(), DECIMALS) if self.model else 0.0
 
     def _past(self) -> tuple[np.ndarray, np.ndarray]:
-        """The dates and log levels that the past runs through."""
+        """The dates and log means that the past runs through."""
         past = self.steps.past
         if isinstance(past, dict):
             if self.periods and (first := day_of(self.points.years[0]).year) < min(past):
@@ -102,26 +106,32 @@ class Trended:
         """The same; or where no trend is applied, the one that the claims show."""
         return TrendPath(self.credible_rate) if self.setting is None else self.trend_path
 
-    def level_at(self, to: float) -> float:
-        """The training periods' average level, moved to `to`. It is 1 if nothing is known."""
+    def mean_at(self, to: float) -> float:
+        """The training periods' average, moved to `to`. It is 1 if nothing is known."""
         points = self.points.where(self.trained if self.trained.any() else self.used)
-        return max(points.level(self.trend_path.index(points.years, to)), 1e-12) if len(points.years) else 1.0
+        return (
+            max(points.average(self.trend_path.index(points.years, to)), 1e-12) if len(points.years) else 1.0
+        )
+
+    def move_under(self, setting: Trend, to: float) -> float:
+        """What another setting would multiply the price at `to` by."""
+        return replace(self, setting=setting).mean_at(to) / self.mean_at(to)
 
     def table(self, to: date) -> pl.DataFrame:
         """A row for each point, and one for the date that is priced for."""
         points, line, years = self.points, self.line, np.r_[self.points.years, in_years(to)]
-        typical = points.levels.mean() if self.periods else np.nan
-        reach = np.exp(Z * np.sqrt(points.variances(np.where(points.levels > 0, points.levels, typical))))
+        typical = points.means.mean() if self.periods else np.nan
+        reach = np.exp(Z * np.sqrt(points.variances(np.where(points.means > 0, points.means, typical))))
         index = self.trend_path.index(years, years[-1])
         columns = {
             "model": self.measure.value,
             "period": [*(period.label for period in self.periods), TO],
             "source": NONE if self.setting is None else FITTED if self.steps.future == FITTED else GIVEN,
             "loss_date": [day_of(year).isoformat() for year in years],
-            "level": np.r_[points.levels, np.nan],
-            "lower_ci": np.r_[points.levels / reach, np.nan],
-            "upper_ci": np.r_[points.levels * reach, np.nan],
-            "line": (self.level_at(years[-1]) if self.periods else np.nan) / index,
+            "level": np.r_[points.means, np.nan],
+            "lower_ci": np.r_[points.means / reach, np.nan],
+            "upper_ci": np.r_[points.means * reach, np.nan],
+            "line": (self.mean_at(years[-1]) if self.periods else np.nan) / index,
             "index": index,
             "rate": self.trend_path.rate,
             "rate_lower": line and line.lower,

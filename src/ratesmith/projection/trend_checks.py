@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
 from ratesmith.checks import Check, CheckResult, Finding, Note, Severity, Z, listed, misses
 from ratesmith.config.projection import FITTED, OBSERVED, TwoStep
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
-from ratesmith.data.book.periods import Periods
+from ratesmith.data.book.periods import Period, Periods
 from ratesmith.model_id import Measure
 from ratesmith.projection.restatement import day_of
 from ratesmith.projection.time_model import LASTING, LINE, ROUGH_SIZE, SHOCK, STEP, Posterior, chances
@@ -30,7 +30,7 @@ SHOCK_PERIOD = Check("shock_period", "Is a period far from the line of the other
 TREND_BEND = Check("trend_bend", "Has the trend changed its pace, or the level stepped?", Severity.MATERIAL)
 
 
-def shortage(trended: Trended) -> str | None:
+def _shortage(trended: Trended) -> str | None:
     """Why there are too few periods to fit a trend to, if there are."""
     if not trended.periods:
         return f"There are under {MIN_VALIDATION_CLAIMS} claims to fit a trend to."
@@ -48,34 +48,28 @@ def _in_words(trended: Trended) -> str:
     past, future = trended.steps.past, f"{trended.trend_path.rate:+.1%} a year"
     if past == trended.steps.future:
         return future
-    if isinstance(past, dict) or past == OBSERVED:
-        return (
-            f"Each {'year at its own rate' if isinstance(past, dict) else 'period at its own level'} and "
-            f"then {future}"
-        )
+    if isinstance(past, dict):
+        return f"Each year at its own rate and then {future}"
+    if past == OBSERVED:
+        return f"Each period at its own level and then {future}"
     return f"{trended.credible_rate if isinstance(past, str) else past:+.1%} a year so far and then {future}"
 
 
 def rate_checks(trended: Trended, to: float) -> list[Finding]:
     """A gate on a fitted trend, or a flag on any other."""
     model, line, steps, rate = trended.measure.value, trended.line, trended.steps, trended.trend_path.rate
-    key, limit, shown, lack = trended.key, WILD[trended.measure], "", shortage(trended)
+    key, limit, shown, lack = trended.key, WILD[trended.measure], "", _shortage(trended)
     if line:
         shown = f" The claims show {line.rate:+.1%} a year ({line.lower:+.1%} to {line.upper:+.1%})."
     if trended.setting is None:
-        return [
-            TREND.result(model, False, 0, None, f"No trend is applied: set {key}.{shown}", Severity.MATERIAL)
-        ]
+        message = f"No trend is applied: set {key}.{shown}"
+        return [TREND.result(model, False, 0, None, message, Severity.MATERIAL)]
     if FITTED not in (steps.past, steps.future):
-        message = f"{_in_words(trended)} is given.{shown}"
-        agrees = (
-            bool(lack)
-            or not line
-            or not isinstance(steps.past, float)
-            or line.lower <= steps.past <= line.upper
-        )
+        message, agrees = f"{_in_words(trended)} is given.{shown}", True
+        if line and not lack and isinstance(steps.past, float):
+            agrees = line.lower <= steps.past <= line.upper
         if not agrees:
-            move = replace(trended, setting=FITTED).level_at(to) / trended.level_at(to)
+            move = trended.move_under(FITTED, to)
             message += f" If they are right, the price {misses(move)}: set {key}: {FITTED}."
         return [TREND.result(model, agrees, rate, None, message, Severity.MATERIAL)]
     if lack or not line or abs(line.rate) > limit:
@@ -88,10 +82,7 @@ def rate_checks(trended: Trended, to: float) -> list[Finding]:
     wide = f"Carried for {years:.1f} years, the trend's interval moves the price by {reach:.0%} either way."
     wide += f" Consider giving {key}." if reach > WIDE else ""
     fitted = f"{_in_words(trended)} is fitted, net of the mix of risks and with credibility.{shown}"
-    return [
-        TREND.result(model, True, rate, limit, fitted),
-        Note(model, "trend_interval", wide, reach),
-    ]
+    return [TREND.result(model, True, rate, limit, fitted), Note(model, "trend_interval", wide, reach)]
 
 
 def exclusion(periods: Periods, reason: str) -> str:
@@ -111,24 +102,26 @@ def _likeliest(trended: Trended) -> list[Posterior]:
     return [each for each in ordinary if each.departure.kind in wanted]
 
 
-def _shock(trended: Trended, shocked: np.ndarray, to: float) -> CheckResult:
-    model, rest, points = trended.measure.value, trended.without(shocked), trended.points.where(shocked)
-    periods = tuple(period for period, held in zip(trended.periods, shocked, strict=True) if held)
+def _shock(trended: Trended, periods: Periods, to: float) -> CheckResult:
+    model, rest, shocked = trended.measure.value, trended.without(periods), trended.among(periods)
+    if not periods:
+        return SHOCK_PERIOD.result(model, True, 0, MATERIAL, "No period is shown to be a shock.")
+    points = trended.points.where(shocked)
     usual = replace(rest, setting=FITTED, trained=rest.used)
-    sizes = [level / usual.level_at(year) for year, level in zip(points.years, points.levels, strict=True)]
-    size, move = np.average(sizes, weights=points.weights) - 1, rest.level_at(to) / trended.level_at(to)
+    sizes = points.means / [usual.mean_at(year) for year in points.years]
+    size, move = np.average(sizes, weights=points.weights) - 1, rest.mean_at(to) / trended.mean_at(to)
     message = (
         f"In {listed([period.label for period in periods], 8)}, {model} was {abs(size):.0%} "
         f"{'above' if size > 0 else 'below'} the other periods' line. If that was a one-off, the price "
         f"{misses(move)}: set {exclusion(periods, 'A shock')}."
     )
-    if FITTED in (rest.steps.past, rest.steps.future) and shortage(rest):
+    if FITTED in (rest.steps.past, rest.steps.future) and _shortage(rest):
         message += " Then give the trend."
     if shocked[np.flatnonzero(trended.used)[-1]]:
         if trended.measure is not Measure.FREQUENCY:
             message += " A change in reserving looks the same, and has the same remedy."
         lasting = TwoStep(past=OBSERVED, future=round(rest.trend_path.rate, 3))
-        move_if_it_lasts = replace(trended, setting=lasting).level_at(to) / trended.level_at(to)
+        move_if_it_lasts = trended.move_under(lasting, to)
         message += f" If it lasts, the price {misses(move_if_it_lasts)}: set {_spelled(trended, lasting)}."
         move = max(move, move_if_it_lasts, key=lambda each: abs(np.log(each)))
     return SHOCK_PERIOD.result(model, abs(move - 1) <= MATERIAL, move - 1, MATERIAL, message)
@@ -139,8 +132,10 @@ def _spelled(trended: Trended, steps: TwoStep) -> str:
 
 
 def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> CheckResult:
-    model, departure = trended.model, posteriors[0].departure
-    assert model
+    if not (posteriors and (model := trended.model)) or trended.setting is None:
+        message = f"{trended.measure.capitalize()} is not shown to leave a straight line."
+        return TREND_BEND.result(trended.measure.value, True, 0, MATERIAL, message)
+    departure = posteriors[0].departure
     alike, last = [each for each in posteriors if each.departure == departure], model.years[-1]
     dates = sorted({model.years[0], departure.start, departure.end, last})
     months = [f"{day_of(each + 1 / 24):%B %Y}" for each in dates[1:-1]]
@@ -149,10 +144,8 @@ def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> Check
         story = f"stepped by {np.expm1(step):+.0%} in about {months[0]}"
     else:
         rates = [f"{np.expm1(model.slope(alike, *ends)[0]):+.1%}" for ends in pairwise(dates)]
-        earlier = ", ".join(
-            f"{rate} a year until {month}" for rate, month in zip(rates, months, strict=False)
-        )
-        story = f"moved {earlier}, and {rates[-1]} since"
+        earlier = (f"{rate} a year until {month}" for rate, month in zip(rates, months, strict=False))
+        story = f"moved {', '.join(earlier)}, and {rates[-1]} since"
     lately, variance = model.slope(posteriors, last, last + 1)
     given, future = trended.steps.future, round(float(np.expm1(lately)), 3)
     if not isinstance(given, str) and (
@@ -160,7 +153,7 @@ def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> Check
     ):
         future = given
     mended = TwoStep(past=OBSERVED, future=future)
-    move = replace(trended, setting=mended).level_at(to) / trended.level_at(to)
+    move = trended.move_under(mended, to)
     message = f"{trended.measure.capitalize()} {story}."
     if is_material := abs(move - 1) > MATERIAL:
         message += (
@@ -171,19 +164,9 @@ def _bend(trended: Trended, posteriors: Sequence[Posterior], to: float) -> Check
 
 def departure_checks(trended: Trended, to: float) -> list[CheckResult]:
     """The flags `shock_period` and `trend_bend`. Each shock is set aside before the next search."""
-    model, shocked, rest = trended.measure.value, np.zeros(len(trended.periods), bool), trended
+    shocked: list[Period] = []
+    rest = trended
     while (found := _likeliest(rest)) and found[0].departure.kind == SHOCK:
-        shocked = shocked | (found[0].departure.holds(trended.points.years) & rest.used)
+        shocked += compress(trended.periods, found[0].departure.holds(trended.points.years) & rest.used)
         rest = trended.without(shocked)
-    clear = (
-        "No period is shown to be a shock.",
-        f"{model.capitalize()} is not shown to leave a straight line.",
-    )
-    return [
-        _shock(trended, shocked, to)
-        if shocked.any()
-        else SHOCK_PERIOD.result(model, True, 0, MATERIAL, clear[0]),
-        _bend(rest, found, to)
-        if found and trended.setting is not None
-        else TREND_BEND.result(model, True, 0, MATERIAL, clear[1]),
-    ]
+    return [_shock(trended, tuple(sorted(shocked)), to), _bend(rest, found, to)]

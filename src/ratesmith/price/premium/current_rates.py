@@ -46,8 +46,8 @@ def parallelogram(changes: Mapping[date, float], start: float, end: float, term:
         written_before = corners**2 @ [1, -1, -1, 1] / (2 * term * (end - start))
     else:
         written_before = ((days - start) / (end - start)).clip(0, 1)
-    levels = np.cumprod([1, *(1 + change for change in changes.values())])
-    return float(levels[-1] / (np.diff(np.r_[0, written_before, 1]) @ levels))
+    index = np.cumprod([1, *(1 + change for change in changes.values())])
+    return float(index[-1] / (np.diff(np.r_[0, written_before, 1]) @ index))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,24 +82,21 @@ class CurrentRates:
         return cls(config, settings, None, f"what is charged, with the rate changes {how}")
 
     def _on_level_factors(self, rows: pl.DataFrame) -> np.ndarray:
-        settings = self.settings
-        changes = settings.rate_changes
+        changes = self.settings.rate_changes
         if WRITTEN in rows.columns:
-            levels = np.cumprod([1, *(1 + change for change in changes.values())])
+            index = np.cumprod([1, *(1 + change for change in changes.values())])
             days = np.array(list(changes), "datetime64[D]")
-            return np.asarray(levels[-1] / levels[np.searchsorted(days, rows[WRITTEN].to_numpy(), "right")])
+            return np.asarray(index[-1] / index[np.searchsorted(days, rows[WRITTEN].to_numpy(), "right")])
         periods, which = np.unique(rows[PERIOD].to_numpy(), return_inverse=True)
-        length, term = 1 / grain_of(self.config).per_year, settings.term_months / 12
+        length, term = 1 / grain_of(self.config).per_year, self.settings.term_months / 12
         starts = periods * length + (self.config.projection.period_offset or 0) / 12
         return np.array([parallelogram(changes, start, start + length, term) for start in starts])[which]
 
     def added_to(self, rows: pl.DataFrame) -> pl.DataFrame:
         """`rows` with CURRENT, for the whole premium and for each peril's part of it."""
-        unknown, rates = np.full(rows.height, np.nan), self.plan.rate(rows) if self.plan else pl.DataFrame()
+        rates, unknown = self.plan.rate(rows) if self.plan else pl.DataFrame(), np.full(rows.height, np.nan)
         charged = {
-            peril: rows[column].to_numpy()
-            if (column := of_peril(CHARGED, peril)) in rows.columns
-            else unknown
+            peril: np.asarray(rows.get_column(of_peril(CHARGED, peril), default=unknown))
             for peril in (UNNAMED, *self.config.perils)
         }
         whole = rates[PREMIUM].to_numpy() if self.plan else charged[UNNAMED] * self._on_level_factors(rows)

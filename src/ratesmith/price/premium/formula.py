@@ -43,11 +43,11 @@ class Formula:
     ceiling: float | None = None
 
     @classmethod
-    def of(cls, settings: Premium, level: float = 1.0) -> Formula:
-        """At a `level` of 1, and with no limit, every policy pays its costs and the target profit."""
+    def of(cls, settings: Premium, scale: float = 1.0) -> Formula:
+        """At a `scale` of 1, and with no limit, every policy pays its costs and the target profit."""
         share, limits = settings.permissible, settings.renewal
         renewal = (limits.cap, limits.collar, 1.0 if limits.ceiling else None) if limits else ()
-        multiplier = level * (1 + settings.claims_handling) / share
+        multiplier = scale * (1 + settings.claims_handling) / share
         return cls(multiplier, settings.fixed / share, settings.minimum, *renewal)
 
     @classmethod

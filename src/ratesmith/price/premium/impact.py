@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.config.premium import Premium
 from ratesmith.data.book.rows import EXPOSURE, Largest, Sums
 from ratesmith.price.dislocation import CHANGES, band_of, spread_rows
 from ratesmith.price.premium.formula import FEE, LIMITS, MINIMUM, Formula
-from ratesmith.price.premium.level import COST, Level, charged_in
+from ratesmith.price.premium.level import COST, charged_in
 from ratesmith.price.premium.segments import segment_sums
 from ratesmith.price.price import Price
 
@@ -33,22 +32,13 @@ def renewals_needed(formula: Formula, full: np.ndarray, charged: np.ndarray) -> 
     return np.asarray(np.ceil(steps.clip(1, MOST_RENEWALS)).astype(np.intp))
 
 
-def impact_sums(rows: pl.DataFrame, price: Price, settings: Premium, level: Level) -> Sums:
-    """For some of today's rows, which have their costs. `limits` is net of the level that pays for them."""
-    formula, unlimited = Formula.of(settings, level.value), Formula.of(settings, level.unlimited)
-    exposure, charged = rows[EXPOSURE].to_numpy(), charged_in(rows)
-    steps = formula.steps(rows[COST].to_numpy(), charged)
+def impact_sums(rows: pl.DataFrame, price: Price, formula: Formula, unlimited: Formula) -> Sums:
+    """For some of today's rows, which have their costs. `unlimited` would pay the total with no limits."""
+    exposure, cost, charged = rows[EXPOSURE].to_numpy(), rows[COST].to_numpy(), charged_in(rows)
+    steps = formula.steps(cost, charged)
     paid = list(steps.values())[-1]
-    sums = segment_sums(
-        rows,
-        price,
-        {
-            "charged": charged,
-            "premium": paid,
-            "limits": paid - unlimited.steps(rows[COST].to_numpy(), charged)[FEE],
-        },
-    )
-    sums["policies"], sums["new_business"] = np.array(rows.height), exposure @ steps[MINIMUM]
+    sums = segment_sums(rows, price, [charged, paid, paid - unlimited.steps(cost, charged)[FEE]])
+    sums["policies"], sums["new_business"] = rows.height, exposure @ steps[MINIMUM]
     for (_, before), (step, after) in pairwise(steps.items()):
         if step in LIMITS:
             sums[step] = np.array([exposure @ (after - before), (after != before).sum()])
@@ -69,10 +59,7 @@ def impact_sums(rows: pl.DataFrame, price: Price, settings: Premium, level: Leve
 
 def filing_figures(sums: Sums) -> dict[str, Any]:
     """Columns of the table `premium`, from `impact_sums`."""
-    figures: dict[str, Any] = {
-        "n_policies": int(sums["policies"]),
-        "new_business": float(sums["new_business"]),
-    }
+    figures = {"n_policies": sums["policies"], "new_business": float(sums["new_business"])}
     for step in LIMITS:
         amount, count = sums.get(step, (0.0, 0))
         figures |= {f"{step}_amount": float(amount), f"n_at_{step}": int(count)}

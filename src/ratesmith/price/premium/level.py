@@ -1,7 +1,8 @@
-"""Solve the level of the rates at which today's book pays the selected total, after every limit.
+"""Solve the scale of the rates at which today's book pays the selected total, after every limit.
 
-Each policy pays `clip(level x its loaded cost + fee, least, most)`. So the total is a straight line in the
-level, with two kinks for each policy. One pass adds the kinks up on a fine grid, and the level is read off.
+Each policy pays `clip(scale x its loaded cost + fee, least, most)`. So the total is a straight line in the
+scale, with two kinks for each policy. One pass adds the kinks up on a fine grid, and the scale is read off.
+It is published as `level`, in the table `premium`.
 """
 
 from __future__ import annotations
@@ -20,10 +21,10 @@ from ratesmith.price.premium.current_rates import CURRENT
 from ratesmith.price.premium.formula import Formula
 
 COST = "_cost"  # Float64: the pure premium
-LEVELS = np.geomspace(1e-3, 1e3, 2**17)  # a hundredth of a percent apart
-_STEP = np.log(LEVELS[1] / LEVELS[0])
+SCALES = np.geomspace(1e-3, 1e3, 2**17)  # a hundredth of a percent apart
+_STEP = np.log(SCALES[1] / SCALES[0])
 _ROUNDING = 1e-9  # of the total
-FAR = 0.1  # a judgement: limits that move the level by more than this share shift much of the bill
+FAR = 0.1  # a judgement: limits that move the scale by more than this share shift much of the bill
 
 SELECTED_TOTAL = Check(
     "selected_total",
@@ -48,13 +49,13 @@ def _kinks(rows: pl.DataFrame, formula: Formula) -> Sums:
     loaded = rows[COST].to_numpy() * formula.multiplier
     charged = charged_in(rows)
     least, most = (formula.paid(np.full(rows.height, cost), charged) for cost in (0, np.inf))
-    slopes, intercepts = np.zeros((2, len(LEVELS) + 1))
+    slopes, intercepts = np.zeros((2, len(SCALES) + 1))
     for sign, bound in ((1, least), (-1, most)):
         bends = (loaded > 0) & np.isfinite(bound)
-        level, slope = (bound[bends] - formula.fee) / loaded[bends], sign * (exposure * loaded)[bends]
-        at = np.ceil(np.log(level.clip(LEVELS[0]) / LEVELS[0]) / _STEP).clip(0, len(LEVELS)).astype(np.intp)
+        scale, slope = (bound[bends] - formula.fee) / loaded[bends], sign * (exposure * loaded)[bends]
+        at = np.ceil(np.log(scale.clip(SCALES[0]) / SCALES[0]) / _STEP).clip(0, len(SCALES)).astype(np.intp)
         slopes += np.bincount(at, slope, len(slopes))
-        intercepts -= np.bincount(at, slope * level, len(slopes))
+        intercepts -= np.bincount(at, slope * scale, len(slopes))
     intercepts[0] += exposure @ least
     totals = exposure.sum(), exposure @ loaded, exposure @ rows[CURRENT].to_numpy()
     return {"totals": np.array(totals), "lines": np.array([slopes, intercepts])[:, :-1]}
@@ -65,7 +66,7 @@ class Level:
     """What multiplies the loaded cost, and the totals that it was solved from."""
 
     value: float
-    unlimited: float  # the level that would do if there were no limits
+    unlimited: float  # the scale that would do if there were no limits
     current: float  # today's book at today's rates; NaN if they are not known
     indicated: float  # what pays the costs and the target profit
     selected: float
@@ -81,19 +82,19 @@ class Level:
         indicated, change = loaded + exposure * formula.fee, settings.selected_change
         selected = indicated if change is None else current * (1 + change)
         unlimited = 1.0 if change is None else (selected - exposure * formula.fee) / loaded
-        totals, level = np.maximum.accumulate(slopes * LEVELS + intercepts), unlimited
-        # Where the limits leave the total flat, of the levels that will do, the nearest is taken.
-        gap = np.interp(level, LEVELS, totals) / selected - 1
-        if abs(gap) > _ROUNDING or level < LEVELS[0]:
-            level = np.interp(selected * (1 + np.sign(gap) * _ROUNDING), totals, LEVELS)
-        reached = np.interp(level, LEVELS, totals)
-        return cls(*map(float, (level, unlimited, current, indicated, selected, reached)))
+        totals, scale = np.maximum.accumulate(slopes * SCALES + intercepts), unlimited
+        # Where the limits leave the total flat, of the scales that will do, the nearest is taken.
+        gap = np.interp(scale, SCALES, totals) / selected - 1
+        if abs(gap) > _ROUNDING or scale < SCALES[0]:
+            scale = np.interp(selected * (1 + np.sign(gap) * _ROUNDING), totals, SCALES)
+        reached = np.interp(scale, SCALES, totals)
+        return cls(*map(float, (scale, unlimited, current, indicated, selected, reached)))
 
     def _in_words(self, total: float) -> str:
         return f"{total:,.0f}" + ("" if np.isnan(self.current) else f" ({total / self.current - 1:+.2%})")
 
     def checks(self) -> list[CheckResult]:
-        miss, moved = self.reached / self.selected - 1, self.value / max(self.unlimited, LEVELS[0]) - 1
+        miss, moved = self.reached / self.selected - 1, self.value / max(self.unlimited, SCALES[0]) - 1
         is_met = abs(miss) <= 2 * _ROUNDING
         message = f"Today's book is to pay {self._in_words(self.selected)}."
         if not is_met:

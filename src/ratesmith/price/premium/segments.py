@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from ratesmith.checks import ALL
-from ratesmith.data.book.levels import Levels, Located
+from ratesmith.data.book.levels import Located
 from ratesmith.data.book.rows import EXPOSURE, Sums, of_peril
 from ratesmith.model_id import UNNAMED, Measure, ModelId, price_among, with_peril
 from ratesmith.price.premium.current_rates import CURRENT
@@ -17,7 +17,7 @@ from ratesmith.price.price import Price
 from ratesmith.price.table import rate_each
 
 KEYS = ["model", "feature", "level"]
-_SEGMENT = "segment"
+_AMOUNTS = "exposure", "cost", "current", "charged", "premium", "limits"
 
 
 def with_costs(rows: pl.DataFrame, price: Price, located: Located | None = None) -> pl.DataFrame:
@@ -27,39 +27,27 @@ def with_costs(rows: pl.DataFrame, price: Price, located: Located | None = None)
     return rows.with_columns(*costs).with_columns(pl.sum_horizontal(costs.columns).alias(COST))
 
 
-def segment_sums(rows: pl.DataFrame, price: Price, more: Mapping[str, np.ndarray]) -> Sums:
-    """Exposure, cost, premium at today's rates, and the totals of `more` rates. `rows` have their costs."""
-    exposure, located, sums = rows[EXPOSURE].to_numpy(), Located(rows), Sums()
-    for peril in (UNNAMED, *price.perils):
-        rates = {
-            name: rows[of_peril(c, peril)].to_numpy() for name, c in (("cost", COST), ("current", CURRENT))
-        }
-        amounts = {"exposure": exposure} | {
-            n: exposure * r for n, r in (rates | ({} if peril else dict(more))).items()
-        }
-        for name, values in amounts.items():
-            sums[_SEGMENT, peril, ALL, name] = values.sum(keepdims=True)
-            for factor, axis in ({} if peril else price.levels).items():
-                sums[_SEGMENT, peril, factor, name] = np.bincount(located(axis), values, len(axis))
+def segment_sums(rows: pl.DataFrame, price: Price, more: Sequence[np.ndarray] = ()) -> Sums:
+    """_AMOUNTS by peril and factor, for rows that have their costs. `more` has any further rates."""
+
+    def amounts(peril: str, *more: np.ndarray) -> np.ndarray:
+        rates = (rows[of_peril(column, peril)].to_numpy() for column in (COST, CURRENT))
+        return rows[EXPOSURE].to_numpy() * np.array([np.ones(rows.height), *rates, *more])
+
+    whole, located = amounts(UNNAMED, *more), Located(rows)
+    sums: Sums = {(UNNAMED, ALL): whole.sum(axis=1, keepdims=True)}
+    sums |= {(peril, ALL): amounts(peril).sum(axis=1, keepdims=True) for peril in price.perils}
+    for factor, axis in price.levels.items():
+        sums[UNNAMED, factor] = np.array([np.bincount(located(axis), each, len(axis)) for each in whole])
     return sums
 
 
-def segment_table(sums: Sums, levels: Mapping[str, Levels]) -> pl.DataFrame:
+def segment_table(sums: Sums, price: Price) -> pl.DataFrame:
     """A row for each segment in `segment_sums` that has any exposure. The first is the total."""
-    found: dict[tuple[str, str], dict[str, np.ndarray]] = {}
-    for key, values in sums.items():
-        if key[0] == _SEGMENT:
-            found.setdefault(key[1:3], {})[key[3]] = values
-    place = {name: at for at, name in enumerate((ALL, *levels))}
-    parts = (
-        pl.DataFrame(
-            {
-                "model": ModelId(peril, Measure.PURE_PREMIUM).name,
-                "feature": factor,
-                "level": [ALL] if factor == ALL else levels[factor].labels,
-                **found[peril, factor],
-            }
-        )
-        for peril, factor in sorted(found, key=lambda key: place[key[1]])
-    )
+    labels = {(peril, ALL): [ALL] for peril in (UNNAMED, *price.perils)}
+    labels |= {(UNNAMED, factor): list(axis.labels) for factor, axis in price.levels.items()}
+    parts = []
+    for (peril, factor), levels in labels.items():
+        keys = {"model": ModelId(peril, Measure.PURE_PREMIUM).name, "feature": factor, "level": levels}
+        parts.append(pl.DataFrame({**keys, **dict(zip(_AMOUNTS, sums[peril, factor], strict=False))}))
     return pl.concat(parts, how="diagonal").filter(pl.col("exposure") > 0).fill_nan(None)

@@ -71,34 +71,24 @@ def set_premium(
     earned = View(book_in_periods(book, training), priced)
     aggregations: list[Aggregation[Any]] = [
         Today.of(book, current.config),
-        Aggregation.of(earned, partial(segment_sums, price=price, more={}), Sums),
+        Aggregation.of(earned, partial(segment_sums, price=price), Sums),
     ]
     today, past = Aggregation.all(aggregations).compute()
 
     customers = View(View(book, today.rows), priced)
-    if not (level := Level.solve(customers, settings)):
+    if not (solved := Level.solve(customers, settings)):
         raise today.nobody()
-    enforce(level.checks())
+    enforce(checks := solved.checks())
 
-    formula = Formula.of(settings, level.value)
-    sums = customers.total(partial(impact_sums, price=price, settings=settings, level=level))
-    now, then = segment_table(sums, price.levels), segment_table(past, price.levels)
+    formula, unlimited = Formula.of(settings, solved.value), Formula.of(settings, solved.unlimited)
+    sums = customers.total(partial(impact_sums, price=price, formula=formula, unlimited=unlimited))
+    now, then = segment_table(sums, price), segment_table(past, price)
     indication = indication_table(now, then, reviewed.adequacy, reviewed.cost_range, settings, trend)
     total = now.row(0, named=True)
     parts = make_up(total, settings)
-    about = {
-        "book": today.label,
-        "current_rates": current.method,
-        "level": level.value,
-        "indicated": level.indicated,
-    }
-    return Results(
-        [
-            *level.checks(),
-            profit_check(parts["profit"] / total["premium"], settings),
-            *methods_check(indication),
-        ],
-        premium=pl.DataFrame([total | about | asdict(formula) | parts | filing_figures(sums)]),
-        indication=indication,
-        premium_changes=changes_table(sums),
-    )
+    checks += [profit_check(parts["profit"] / total["premium"], settings), *methods_check(indication)]
+    row = total | asdict(formula) | parts | filing_figures(sums)
+    row |= {"book": today.label, "current_rates": current.method}
+    row |= {"level": solved.value, "indicated": solved.indicated}
+    changes = changes_table(sums)
+    return Results(checks, premium=pl.DataFrame([row]), indication=indication, premium_changes=changes)

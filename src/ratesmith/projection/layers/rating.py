@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,8 @@ from ratesmith.data.book.experience import CostedClaims
 from ratesmith.data.book.levels import Bands, spell_number
 from ratesmith.data.book.loadings import LARGE_LOSSES
 from ratesmith.data.book.rows import EXPOSURE
-from ratesmith.errors import DataError
+from ratesmith.data.book.targets import is_counted
+from ratesmith.errors import ConfigError, DataError
 from ratesmith.model_id import Measure
 from ratesmith.projection.layers.observed import LayeredClaims
 from ratesmith.projection.layers.sizes import Sizes
@@ -44,15 +45,16 @@ def ladder(rows: pl.DataFrame, name: str) -> Bands:
     low, high = sold.min() / REACH, sold.max() * REACH
     powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
     rungs = np.outer(powers, RUNGS).ravel().round(9)
-    edges = {
-        *rungs[(rungs >= low) & (rungs <= high)].tolist(),
-        *(sold.tolist() if len(sold) <= MOST_SOLD else ()),
-    }
-    return Bands(name, tuple(sorted(edges)))
+    rungs = rungs[(rungs >= low) & (rungs <= high)]
+    return Bands(name, tuple(np.union1d(rungs, sold if len(sold) <= MOST_SOLD else []).tolist()))
 
 
 def layered_claims(rows: pl.DataFrame, config: Config) -> tuple[LayeredClaims, np.ndarray]:
     """The claims whose own cost is known, and the row that each is on."""
+    if not is_counted(rows, config):
+        raise ConfigError(
+            "columns.excess and columns.limit need each claim's cost. Give counts, or a claims table."
+        )
     costed, terms = CostedClaims.of(rows), []
     row = costed.row[costed.count == 1]
     for name, least, none in ((config.excess, 0, 0.0), (config.limit, 1e-9, np.inf)):
@@ -84,24 +86,25 @@ class Layers:
     def fit(cls, claims: LayeredClaims, index: np.ndarray | float, config: Config) -> Layers:
         """`index` takes each claim's loss to the money that is priced in."""
         losses = (np.minimum(claims.amounts, claims.limits) + claims.excesses) * index
-        return cls(
-            Sizes.fit(losses, claims.excesses * index, claims.is_censored),
-            claims,
-            config.excess,
-            config.limit,
-        )
+        sizes = Sizes.fit(losses, claims.excesses * index, claims.is_censored)
+        return cls(sizes, claims, config.excess, config.limit)
 
     @property
     def factors(self) -> list[str]:
         return [name for name in (self.excess, self.limit) if name]
 
-    def amounts(self, axis: Bands, rows: pl.DataFrame) -> np.ndarray:
-        """The amount that stands for each band: its rows' mean, or else its lower edge. A null is none."""
+    @property
+    def _usual(self) -> list[float]:
+        """The median claim's excess, and its limit."""
+        return [np.quantile(each, 0.5, method="lower") for each in (self.claims.excesses, self.claims.limits)]
+
+    def _bands(self, axis: Bands, rows: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Each band's amount, which is its rows' mean or else its lower edge, and its exposure."""
         values, exposure = rows[axis.factor].fill_null(0).to_numpy(), rows[EXPOSURE].to_numpy()
-        held, total = (level_sums(axis, rows, each)[:-1] for each in (exposure, exposure * values))
-        none = 0.0 if axis.factor == self.excess else np.inf
+        held, total = (level_sums(axis, rows, each) for each in (exposure, exposure * values))
+        none = 0.0 if axis.factor == self.excess else np.inf  # which is what a null means
         edges = np.array([min(none, *axis.edges[:1], np.inf), *axis.edges])
-        return np.r_[np.divide(total, held, out=edges, where=held > 0).round(6), none]
+        return np.r_[np.divide(total[:-1], held[:-1], out=edges, where=held[:-1] > 0).round(6), none], held
 
     def logs(
         self, factor: str, amounts: np.ndarray, index: float = 1.0, cap: float = np.inf
@@ -110,51 +113,37 @@ class Layers:
 
         They are for losses that are `index` times smaller than those priced, with severity in priced money.
         """
-        usual = (
-            np.quantile(each, 0.5, method="lower") for each in (self.claims.excesses, self.claims.limits)
-        )
         excess, limit = (
             amounts if factor == name else np.full(len(amounts), other)
-            for name, other in zip((self.excess, self.limit), usual, strict=True)
+            for name, other in zip((self.excess, self.limit), self._usual, strict=True)
         )
         excess, limit = excess * index, np.minimum(limit * index, cap)
         return np.log(self.sizes.survival(excess)), np.log(self.sizes.severity(excess, limit))
 
     def offsets(self, axis: Bands, rows: pl.DataFrame, cap: float | None) -> dict[str, np.ndarray]:
         """By model: each band's log relativity. With a `cap`, what lies above it goes to the large losses."""
-        amounts, exposure = self.amounts(axis, rows), level_sums(axis, rows, rows[EXPOSURE].to_numpy())
+        amounts, exposure = self._bands(axis, rows)
         frequency, whole = self.logs(axis.factor, amounts)
         severity = self.logs(axis.factor, amounts, cap=cap or np.inf)[1]
-        found = {
-            Measure.FREQUENCY.value: frequency,
-            Measure.SEVERITY.value: severity,
-            LARGE_LOSSES: whole - severity,
-        }
+        found = {Measure.FREQUENCY.value: frequency, Measure.SEVERITY.value: severity}
         return {
             model: (logs - np.average(logs, weights=exposure)).clip(-_FURTHEST)
-            for model, logs in found.items()
+            for model, logs in (found | {LARGE_LOSSES: whole - severity}).items()
         }
 
-    def leverage(
-        self, axes: Mapping[str, Bands], rows: pl.DataFrame, index: np.ndarray
-    ) -> dict[str, np.ndarray]:
-        """By factor, measure, period and band: how far the log rate moves beyond the losses' `index`."""
-        found: dict[str, np.ndarray] = {}
-        for name, axis in axes.items():
+    def leverage(self, rows: pl.DataFrame, index: np.ndarray) -> Iterator[tuple[Bands, np.ndarray]]:
+        """Each factor's bands; and by measure, period and band, the log move beyond the losses' `index`."""
+        for name in self.factors:
+            axis = ladder(rows, name)
+            amounts = np.r_[self._bands(axis, rows)[0], self._usual[0 if name == self.excess else 1]]
+            priced = self.logs(name, amounts)
+            moves = np.stack([np.subtract(priced, self.logs(name, amounts, each)) for each in index], axis=1)
             # The last amount is the usual one, at which the two factors' moves must not be counted twice.
-            usual = np.quantile(
-                self.claims.excesses if name == self.excess else self.claims.limits, 0.5, method="lower"
-            )
-            amounts = np.r_[self.amounts(axis, rows), usual]
-            moves = np.array(
-                [np.subtract(self.logs(name, amounts), self.logs(name, amounts, each)) for each in index]
-            )
-            found[name] = (moves - (moves[..., -1:] if found else 0))[..., :-1].transpose(1, 0, 2)
-        return found
+            yield axis, moves[..., :-1] - (0 if name == self.factors[0] else moves[..., -1:])
 
     def table(self, model: str, axis: Bands, rows: pl.DataFrame) -> pl.DataFrame:
         """One factor's rows of the table `layers`."""
-        amounts, exposure = self.amounts(axis, rows), level_sums(axis, rows, rows[EXPOSURE].to_numpy())
+        amounts, exposure = self._bands(axis, rows)
         logs, base, sold = np.sum(self.logs(axis.factor, amounts), axis=0), axis.base, amounts[exposure > 0]
         distinct, at = np.unique(amounts, return_inverse=True)
         if axis.factor == self.limit:
@@ -167,9 +156,8 @@ class Layers:
             columns = {"fitted": np.exp(logs - logs[base]), "observed": observed / observed[base]}
         amount = np.where(np.isfinite(amounts), amounts, np.nan)
         columns |= {"amount": amount, "exposure": exposure, "extrapolation": beyond}
-        return pl.DataFrame(
-            {"model": model, "feature": axis.factor, "level": axis.labels, **columns}
-        ).fill_nan(None)
+        keys = {"model": model, "feature": axis.factor, "level": axis.labels}
+        return pl.DataFrame({**keys, **columns}).fill_nan(None)
 
     def checks(self, model: str) -> list[Finding]:
         """How far the tables go beyond what was sold, and a flag for claims that are over their limit."""

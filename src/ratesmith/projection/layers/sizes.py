@@ -34,9 +34,8 @@ class Sizes:
     def _above(self, amounts: np.ndarray | float) -> np.ndarray:
         """The expected part of a loss that is above each amount."""
         whole = np.exp(self.means + self.sigmas**2 / 2) * ndtr(self.sigmas - self._standard(amounts))
-        return np.asarray(
-            whole @ self.weights - np.minimum(amounts, _FAR) * (ndtr(-self._standard(amounts)) @ self.weights)
-        )
+        reaching = ndtr(-self._standard(amounts)) @ self.weights
+        return np.asarray(whole @ self.weights - np.minimum(amounts, _FAR) * reaching)
 
     def severity(self, excess: np.ndarray | float, limit: np.ndarray | float) -> np.ndarray:
         """The average claim: the loss less the `excess`, up to the `limit`, where there is anything to pay.

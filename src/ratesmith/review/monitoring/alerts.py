@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,8 @@ _TINY = 1e-12
 # Both are judgements.
 FORGOTTEN_AFTER = timedelta(weeks=26)  # an alert that has been clear for this long is news if it returns
 WIDENED = 0.1  # and so is one whose ratio has moved this much further from 1 than was announced
+
+Alerts = Iterator[dict[str, Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,13 +122,11 @@ def _amounts(claims: np.ndarray, shown: np.ndarray) -> dict[str, float]:
     return {"claim_count": claims[Sum.ACTUAL], "actual": shown[Sum.ACTUAL], "expected": shown[Sum.EXPECTED]}
 
 
-def _level_alerts(
-    pool: Pool, training: Pool, segments: Segments, measure: Measure, sign: int, allowance: float
-) -> Iterator[dict[str, Any]]:
+def _level_alerts(pool: Pool, segments: Segments, measure: Measure, sign: int, allowance: float) -> Alerts:
     """The segments of one factor that are worse than the rest (`sign` 1), or better (-1)."""
-    line, name = TESTED[measure], segments.name
+    line, name, training = TESTED[measure], segments.name, pool.training
     now, then = (Contrast.of(p, segments.add(p.against_the_rest(name, line)), line) for p in (pool, training))
-    dispersion = np.maximum(now.dispersion * pool.revision(line), then.dispersion)
+    dispersion = np.maximum(now.dispersion, then.dispersion)
     # Training leaves an error in each relativity. It may also show a gap that was known at approval, from
     # an override or from smoothing, and only what goes beyond that is news.
     credibility = UNKNOWN_LEVEL**2 / (UNKNOWN_LEVEL**2 + then.variance(then.dispersion))
@@ -147,27 +148,20 @@ def _level_alerts(
             yield _alert(pool, measure, sign, **where, **test, **_amounts(claims[:, at], shown[:, at]))
 
 
-def _book_alerts(
-    pool: Pool, training: Pool, measure: Measure, sign: int, allowance: float, margin: float = 1
-) -> Iterator[dict[str, Any]]:
+def _book_alerts(pool: Pool, measure: Measure, sign: int, allowance: float, margin: float = 1) -> Alerts:
     """The whole book, if it is beyond `margin` times what is expected, and beyond what seasons explain."""
-    line = TESTED[measure]
+    line, training = TESTED[measure], pool.training
     now, then = pool.sums(ALL, line), training.sums(ALL, line)
     expected, trained = now[Sum.EXPECTED], np.maximum(then[Sum.EXPECTED], _TINY)
     if line is Line.LIMITED_COST:  # which the tariff does not predict, so each peril's training must say
-        by_peril = {
-            peril: training.where([c for c in training.cohorts if c.peril == peril]).sums(ALL, line)
-            for peril in {cohort.peril for cohort in pool.cohorts}
-        }
-        usual = {
-            peril: sums[Sum.ACTUAL] / np.maximum(sums[Sum.EXPECTED], 1) for peril, sums in by_peril.items()
-        }
+        by_peril = {peril: own.sums(ALL, line) for peril, own in training.by_peril.items()}
+        usual = {peril: own[Sum.ACTUAL] / np.maximum(own[Sum.EXPECTED], 1) for peril, own in by_peril.items()}
         expected = sum(cohort.total(line, Sum.EXPECTED) * usual[cohort.peril] for cohort in pool.cohorts)
     if expected[0] <= 0:
         return
     actual = np.maximum(now[Sum.ACTUAL], 0)
     bound = expected * (margin * (1 + SEASON * max(1 - pool.years, 0))) ** sign
-    dispersion = np.maximum(pool.dispersion(now, line) * pool.revision(line), training.dispersion(then, line))
+    dispersion = np.maximum(pool.dispersion(now, line), training.dispersion(then, line))
     error = dispersion / trained + (sum(cohort.level_error(line) for cohort in pool.cohorts) / expected) ** 2
     z = _surprise((actual, bound), dispersion=dispersion) / np.sqrt(1 + error * bound / dispersion)
     if sign * z[0] > (limit := -ndtri(allowance)) and sign * (actual / bound - 1)[0] > MATERIAL_LEVEL:
@@ -196,58 +190,50 @@ def _is_settled(cohort: Cohort) -> bool:
     return cohort.is_mature and all(abs(factor - 1) <= SETTLED for factor in (stage.counts, stage.costs))
 
 
-def _measure_alerts(
-    unseen: Pool, training: Pool, factors: Sequence[Segments], measure: Measure, allowance: float
-) -> Iterator[dict[str, Any]]:
+def _measure_alerts(unseen: Pool, factors: Sequence[Segments], measure: Measure, allowance: float) -> Alerts:
     line, cohorts = TESTED[measure], unseen.cohorts
-    # A segment whose claims are slow to come looks better until they do.
-    for sign, share, judged in (
-        (1, WORSE_LEVELS, cohorts),
-        (-1, BETTER_LEVELS, [*filter(_is_settled, cohorts)]),
-    ):
+    settled = list(filter(_is_settled, cohorts))  # slow claims make a segment look better until they come
+    for sign, share, judged in ((1, WORSE_LEVELS, cohorts), (-1, BETTER_LEVELS, settled)):
         for pool, part in _windows(unseen, judged):
             for segments in factors:
                 chance = allowance * share * part / len(factors)
-                yield from _level_alerts(pool, training, segments, measure, sign, chance)
+                yield from _level_alerts(pool, segments, measure, sign, chance)
     allowance *= WHOLE_BOOK / 3  # for worse, better and immature
     for pool, part in _windows(unseen, [cohort for cohort in cohorts if cohort.maturity(line) != IMMATURE]):
         for sign in (1, -1):
-            yield from _book_alerts(pool, training, measure, sign, allowance * part)
+            yield from _book_alerts(pool, measure, sign, allowance * part)
     # Counts only rise as a period matures, so too many is news already. Reserves may be released.
     margin = 1 if measure is Measure.FREQUENCY else 1 / IMMATURE_LEVEL
     for pool, part in _windows(unseen, [c for c in cohorts if c.maturity(line) == IMMATURE and not c.seen]):
-        yield from _book_alerts(pool, training, measure, 1, allowance * part, margin)
+        yield from _book_alerts(pool, measure, 1, allowance * part, margin)
 
 
-def overlap(a: Mapping[str, Any], b: Mapping[str, Any]) -> bool:
+def _overlap(a: Mapping[str, Any], b: Mapping[str, Any]) -> bool:
     """Whether two alerts are about levels that they share, and in the same direction."""
     same = all(a[key] == b[key] for key in ("feature", "direction"))
     return same and a["first_level"] <= b["last_level"] and b["first_level"] <= a["last_level"]
 
 
 def find_alerts(
-    pools: Mapping[str, tuple[Pool, Pool]], factors: Sequence[Segments], measures: Collection[Measure]
+    pools: Mapping[str, Pool], factors: Sequence[Segments], measures: Collection[Measure]
 ) -> pl.DataFrame:
-    """The alerts, strongest first. `pools` has each peril's unseen experience, and that of its training."""
+    """The alerts, strongest first, from each peril's unseen experience."""
     alerts = []
-    for peril, (unseen, training) in pools.items():
-        for measure in measures:
-            allowance = FALSE_ALARMS / len(pools) / len(measures)
-            found = _measure_alerts(unseen, training, factors, measure, allowance)
-            kept: list[dict[str, Any]] = []
-            for alert in sorted(found, key=lambda alert: -abs(alert["z"])):
-                if not any(overlap(alert, stronger) for stronger in kept):
-                    kept.append(alert)
-            alerts += [alert | {"peril": peril} for alert in kept]
+    for (peril, unseen), measure in product(pools.items(), measures):
+        found = _measure_alerts(unseen, factors, measure, FALSE_ALARMS / len(pools) / len(measures))
+        kept: list[dict[str, Any]] = []
+        for alert in sorted(found, key=lambda alert: -abs(alert["z"])):
+            if not any(_overlap(alert, stronger) for stronger in kept):
+                kept.append(alert)
+        alerts += [alert | {"peril": peril} for alert in kept]
     return pl.DataFrame(sorted(alerts, key=lambda alert: -abs(alert["z"])))
 
 
 def _same_matter(a: Mapping[str, Any], b: Mapping[str, Any]) -> bool:
     """A peril is part of the whole price, and frequency and severity are parts of the pure premium."""
     wholes = {"peril": ALL, "measure": Measure.PURE_PREMIUM}
-    return overlap(a, b) and all(
-        a[key] == b[key] or whole in (a[key], b[key]) for key, whole in wholes.items()
-    )
+    is_shared = all(a[key] == b[key] or whole in (a[key], b[key]) for key, whole in wholes.items())
+    return is_shared and _overlap(a, b)
 
 
 def mark_news(alerts: pl.DataFrame, earlier: pl.DataFrame, today: date) -> pl.DataFrame:

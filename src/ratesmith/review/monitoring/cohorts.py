@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ratesmith.checks import ALL
-from ratesmith.data.book.periods import Grain, Period
+from ratesmith.config import Config
+from ratesmith.data.book.periods import Grain, Period, grain_of
 from ratesmith.review.actual_expected import Sum, dispersion
 from ratesmith.review.monitoring.sums import Line, Stage, Tally
 
@@ -56,7 +57,7 @@ class Cohort:
         unsettled = min(abs(ultimate - expected), 2 * abs(expected))
         return float(np.hypot(DEVELOPMENT_ERROR * unsettled, measured * expected))
 
-    def period_adjusted(self, factor: str, line: Line) -> np.ndarray:
+    def shared_out(self, factor: str, line: Line) -> np.ndarray:
         """Each level's share of the cohort's actual total, if the tariff's relativities are right.
 
         Inflation, seasons and late reports move all of a period's levels alike, and so drop out. A later
@@ -70,13 +71,23 @@ class Cohort:
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """Cohorts, added together."""
+    """Cohorts, added together, and those that `trained` the tariff, which they are set against."""
 
     cohorts: Sequence[Cohort]
+    trained: Sequence[Cohort]
     clustering: np.ndarray  # by Line
 
     def where(self, cohorts: Sequence[Cohort]) -> Pool:
         return replace(self, cohorts=cohorts)
+
+    @property
+    def training(self) -> Pool:
+        return self.where(self.trained)
+
+    @property
+    def by_peril(self) -> dict[str, Pool]:
+        perils = sorted({cohort.peril for cohort in self.cohorts})
+        return {peril: self.where([c for c in self.cohorts if c.peril == peril]) for peril in perils}
 
     @property
     def periods(self) -> list[Period]:
@@ -96,54 +107,41 @@ class Pool:
         if not counted:
             return np.zeros_like(self.sums(factor, line))
         sums = self.where(counted).sums(factor, line)
-        sums[Sum.EXPECTED] = sum(cohort.period_adjusted(factor, line) for cohort in counted)
+        sums[Sum.EXPECTED] = sum(cohort.shared_out(factor, line) for cohort in counted)
         return sums
 
     def dispersion(self, sums: np.ndarray, line: Line) -> np.ndarray:
-        """The variance for each unit that is expected, of each column of `sums`. A count's is at least 1."""
-        spread = dispersion(sums, self.sums(ALL, line))
-        return np.maximum(spread, 1 if line is Line.CLAIMS else 0) * self.clustering[line]
+        """The variance for each unit that is expected, of each column of `sums`. A count's is at least 1.
 
-    def revision(self, line: Line) -> float:
-        """What the variance is multiplied by, since a later part also holds revisions of the part seen."""
+        A later part also holds revisions of the part that was seen, and so is the noisier.
+        """
+        whole = self.sums(ALL, line)
+        spread = np.maximum(dispersion(sums, whole), 1 if line is Line.CLAIMS else 0) * self.clustering[line]
         seen = sum(cohort.seen[ALL][line, Sum.EXPECTED, 0] for cohort in self.cohorts if cohort.seen)
-        return float(1 + LATE * seen / max(self.sums(ALL, line)[Sum.EXPECTED, 0], 1e-9))
+        return spread * (1 + LATE * seen / max(whole[Sum.EXPECTED, 0], 1e-9))
 
 
 def _exposures(tally: Tally, peril: str) -> dict[int, float]:
-    found = {
-        p: sums[ALL][Line.CLAIMS, Sum.EXPOSURE, 0]
-        for (name, p), sums in tally.levels.items()
-        if name == peril
-    }
-    return dict(sorted(found.items()))
+    periods = sorted(period for name, period in tally.levels if name == peril)
+    return {period: tally.levels[peril, period][ALL][Line.CLAIMS, Sum.EXPOSURE, 0] for period in periods}
 
 
 def training_cohorts(tally: Tally, peril: str, trained: Collection[int], grain: Grain) -> list[Cohort]:
     """The cohorts that a peril's tariff was fitted to."""
-    return [
-        Cohort(peril, Period(grain, period), tally.levels[peril, period])
-        for period in _exposures(tally, peril)
-        if period in trained
-    ]
+    periods = [period for period in _exposures(tally, peril) if period in trained]
+    return [Cohort(peril, Period(grain, period), tally.levels[peril, period]) for period in periods]
 
 
 def unseen_cohorts(
-    now: Tally,
-    then: Tally,
-    peril: str,
-    trained: Collection[int],
-    stages: Mapping[int, Stage],
-    grain: Grain,
-    *,
-    buffer: int,
-    earning: int,
+    now: Tally, then: Tally, peril: str, trained: Collection[int], stages: Mapping[int, Stage], config: Config
 ) -> list[Cohort]:
     """A peril's periods after those `trained` on, and what those that were still earning have added since.
 
-    `then` is the book that the tariff was fitted to, and a period goes on earning for `earning` more. One is
-    mature once it is followed by the `buffer` of whole periods, and by a year at least.
+    `then` is the book that the tariff was fitted to. A period is mature once it is followed by the IBNR
+    buffer of whole periods, and by a year at least.
     """
+    grain, roles = grain_of(config), config.columns
+    earning = grain.per_year if roles.has_terms and not roles.cuts_terms else 0  # for underwriting periods
     exposure, before = _exposures(now, peril), _exposures(then, peril)
     if not (exposure and before):
         return []
@@ -153,19 +151,14 @@ def unseen_cohorts(
     cohorts = []
     for period in exposure:
         key, years = (peril, period), (earned if period == newest else 1) / grain.per_year
-        cohort = Cohort(
-            peril,
-            Period(grain, period),
-            now.levels[key],
-            stages.get(period, Stage()),
-            years,
-            is_mature=last_whole - period >= max(buffer, grain.per_year),
-        )
+        is_mature = last_whole - period >= max(config.validation.ibnr_buffer, grain.per_year)
+        stage = stages.get(period, Stage())
+        cohort = Cohort(peril, Period(grain, period), now.levels[key], stage, years, is_mature)
         if period > max(trained):
             cohorts.append(cohort)
         elif period in before and period >= max(before) - earning:
             later = 1 - before[period] / exposure[period]
             added = {name: sums - then.levels[key][name] for name, sums in cohort.sums.items()}
-            part = replace(cohort, sums=added, years=years * later, seen=then.levels[key])
-            cohorts += [replace(part, is_mature=False)] if later > GROWN else []
+            part = replace(cohort, sums=added, years=years * later, is_mature=False, seen=then.levels[key])
+            cohorts += [part] if later > GROWN else []
     return cohorts

@@ -74,7 +74,7 @@ def current_stages(
     settings = config.projection.model_copy(update={"valued_at": valued_at})
     runoff = Runoff.of(book, config.model_copy(update={"projection": settings}))
     valued_at = valued_at or _valued_in_step(runoff, config, projection)
-    nothing = Developed(UNDEVELOPED, np.ones(len(runoff.periods)), np.zeros(len(runoff.periods)))
+    nothing = Developed.as_reported(runoff)
     counts, costs = develop(replace(runoff, valued_at=valued_at), config) if valued_at else (nothing, nothing)
     # A source that holds only recent periods has too short a triangle to show the development.
     if len(runoff.periods) < len(trained) and HISTORY in (counts.source, costs.source):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -19,7 +19,7 @@ from ratesmith.price.table import Tariff
 from ratesmith.review.actual_expected import Sum, by_level, by_position, by_row, clustering, squared_errors
 
 # Severity is tested with no claim counting for more than this many times its expected cost. In theory that
-# keeps about 85% of the evidence for a change of scale, whether costs are gamma or as skewed as a lognormal.
+# keeps about 85% of the power to see a change of scale, whether costs are gamma or as skewed as a lognormal.
 CLAIM_LIMIT = 2.0
 # Rates are ranked in bins of 2%, from 1e-6 to 1e8.
 RANK_STEP, LOWEST_RATE, RANK_BINS = 0.02, 1e-6, 1612
@@ -42,9 +42,9 @@ TESTED = SHOWN | {Measure.SEVERITY: Line.LIMITED_COST}
 
 @dataclass(frozen=True)
 class Stage:
-    """Where one period stands: its level beside the price's, and any factors to ultimate."""
+    """Where one period stands: its frequency and severity beside the price's, and any factors to ultimate."""
 
-    frequency: float = 1.0  # its level, over that of the date that is priced for
+    frequency: float = 1.0  # over that of the date that is priced for
     severity: float = 1.0
     counts: float = 1.0  # the factors to ultimate
     costs: float = 1.0
@@ -87,59 +87,42 @@ class Tally:
 def _lines(rows: pl.DataFrame, rates: pl.DataFrame, stage: Stage) -> np.ndarray:
     """Each row's part in every Line and Sum."""
     exposure, claims = rows[EXPOSURE].to_numpy(), rows[CLAIMS].to_numpy()
-    counts = stage.counts
-    parts = np.zeros((len(Line), len(Sum), rows.height))
-
-    def put(line: Line, actual: np.ndarray, ultimate: np.ndarray, development: float) -> None:
-        parts[line] = by_row(rows, actual, ultimate, development)
-
+    parts, counts, costs = np.zeros((len(Line), len(Sum), rows.height)), stage.counts, stage.costs
     if _MARKUP in rows.columns:
         parts[Line.PREMIUM, Sum.ACTUAL] = exposure * (rates[Measure.PURE_PREMIUM] * rows[_MARKUP]).to_numpy()
     if Measure.FREQUENCY not in rates.columns:  # with no counts, a row that has a cost stands for a claim
-        put(Line.CLAIMS, claims, np.zeros(rows.height), counts)
+        parts[Line.CLAIMS] = by_row(rows, claims, np.zeros(rows.height))
         due = exposure * rates[Measure.PURE_PREMIUM].to_numpy() * stage.severity
-        put(Line.COST, rows[INCURRED].to_numpy(), due, stage.costs)
+        parts[Line.COST] = by_row(rows, rows[INCURRED].to_numpy(), due, costs)
         return parts
     frequency = rates[Measure.FREQUENCY].to_numpy()
-    put(Line.CLAIMS, claims, exposure * frequency * stage.frequency, counts)
+    parts[Line.CLAIMS] = by_row(rows, claims, exposure * frequency * stage.frequency, counts)
     if Measure.PURE_PREMIUM in rates.columns:
-        cost, costs, costed = rows[INCURRED].to_numpy(), stage.costs, CostedClaims.of(rows)
+        cost, costed = rows[INCURRED].to_numpy(), CostedClaims.of(rows)
         average = rates[Measure.PURE_PREMIUM].to_numpy() / frequency * stage.severity
-        put(Line.AVERAGE_COST, cost, claims * average, costs / counts)
-        put(Line.COST, cost, parts[Line.CLAIMS, Sum.ULTIMATE] * average, costs)
+        parts[Line.AVERAGE_COST] = by_row(rows, cost, claims * average, costs / counts)
+        parts[Line.COST] = by_row(rows, cost, parts[Line.CLAIMS, Sum.ULTIMATE] * average, costs)
         so_far = rates[Measure.SEVERITY].to_numpy()[costed.row] * stage.severity * counts / costs
-        limited = np.minimum(costed.amount / so_far, CLAIM_LIMIT) * costed.count
-        put(
-            Line.LIMITED_COST,
-            np.bincount(costed.row, limited, rows.height),
-            costed.counts() * costs / counts,
-            costs / counts,
-        )
+        limited = replace(costed, amount=costed.amount / so_far).costs(CLAIM_LIMIT)
+        parts[Line.LIMITED_COST] = by_row(rows, limited, costed.counts() * costs / counts, costs / counts)
     return parts
 
 
-def _by_rank(rates: np.ndarray, weight: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """The weight, actual and squared error in each bin of the rate."""
-    bins = np.log(np.maximum(rates, LOWEST_RATE) / LOWEST_RATE) // RANK_STEP
-    parts = np.array([weight, actual, (actual - weight * rates) ** 2])
-    return by_position(parts, np.minimum(bins, RANK_BINS - 1).astype(np.intp), RANK_BINS)
-
-
-def _ranks(rows: pl.DataFrame, rates: pl.DataFrame) -> dict[str, np.ndarray]:
-    """For frequency and the pure premium, whichever of them `rates` has."""
-    outcomes = {Measure.FREQUENCY.value: CLAIMS, Measure.PURE_PREMIUM.value: INCURRED}
-    return {
-        measure: _by_rank(rates[measure].to_numpy(), rows[EXPOSURE].to_numpy(), rows[column].to_numpy())
-        for measure, column in outcomes.items()
-        if measure in rates.columns
-    }
+def _ranks(rows: pl.DataFrame, rates: pl.DataFrame) -> Iterator[tuple[str, np.ndarray]]:
+    """For any frequency and pure premium in `rates`: the exposure, actual and squared error in each bin."""
+    exposure = rows[EXPOSURE].to_numpy()
+    for measure, column in ((Measure.FREQUENCY.value, CLAIMS), (Measure.PURE_PREMIUM.value, INCURRED)):
+        if measure in rates.columns:
+            rate, actual = rates[measure].to_numpy(), rows[column].to_numpy()
+            bins = np.log(np.maximum(rate, LOWEST_RATE) / LOWEST_RATE) // RANK_STEP
+            parts = np.array([exposure, actual, (actual - exposure * rate) ** 2])
+            yield measure, by_position(parts, np.minimum(bins, RANK_BINS - 1).astype(np.intp), RANK_BINS)
 
 
 def summarise(
     batch: pl.DataFrame, perils: Mapping[str, Watched], axes: Mapping[str, Levels], plan: RatingPlan
 ) -> Sums:
     """One batch's sums on `axes`, for a Tally. The peril ALL is the only one, or the sum of the rest."""
-    whole = plan.price
     if plan.formula:  # the premium is what was charged, or else what the live tariff would have charged
         rated = plan.rate(batch)
         markup = batch.get_column(CHARGED, default=rated[PREMIUM]) / rated[Measure.PURE_PREMIUM]
@@ -153,14 +136,14 @@ def summarise(
             parts = _lines(rows, rates, watched.stages.get(period, Stage()))
             for name, sums in by_level(parts, Located(rows), axes).items():
                 totals["levels", peril, period, name] = sums
-            totals |= {("ranks", peril, period, name): sums for name, sums in _ranks(rows, rates).items()}
+            totals |= {("ranks", peril, period, name): sums for name, sums in _ranks(rows, rates)}
             for name in {peril, ALL}:  # one accident may be a claim in several perils
                 keys.setdefault(name, []).append(rows[KEY].to_numpy())
                 errors.setdefault(name, []).append(parts[:, Sum.ACTUAL] - parts[:, Sum.EXPECTED])
     for (period,), rows in batch.group_by(PERIOD) if ALL not in perils else ():
-        rates = whole.rate(rows)
-        for name, sums in _ranks(rows, rates.select(price_among(rates.columns))).items():
+        rates = plan.price.rate(rows)
+        for name, sums in _ranks(rows, rates.select(price_among(rates.columns))):
             totals["ranks", ALL, period, name] = sums
-    return totals | {
-        ("clustering", name, None, None): squared_errors(keys[name], errors[name]) for name in keys
-    }
+    for name in keys:
+        totals["clustering", name, None, None] = squared_errors(keys[name], errors[name])
+    return totals

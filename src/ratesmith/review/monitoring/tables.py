@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,30 +11,28 @@ from ratesmith.checks import ALL, Z
 from ratesmith.data.book.levels import Levels
 from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.model_id import Measure
+from ratesmith.results import columns
 from ratesmith.review.actual_expected import Sum, gini, ratio_table, with_perils_added
 from ratesmith.review.monitoring.alerts import Contrast
 from ratesmith.review.monitoring.cohorts import DEVELOPED, IMMATURE, MATURE, Cohort, Pool
 from ratesmith.review.monitoring.sums import RANK_BINS, SHOWN, Line, Tally
 
-
-def _typed(dtype: type[pl.DataType], names: str) -> dict[str, Any]:
-    return dict.fromkeys(names.split(), dtype)
-
-
 SCHEMAS = {
-    "experience": _typed(pl.String, "peril measure period feature level maturity")
-    | _typed(pl.Float64, "exposure claim_count actual development expected actual_to_expected")
-    | _typed(pl.Float64, "lower_ci upper_ci against_rest against_rest_in_training")
-    | _typed(pl.Boolean, "is_later_part")
-    | _typed(pl.Int64, "position")
-    | _typed(pl.Float64, "premium loss_ratio planned_loss_ratio"),
-    "ranking": _typed(pl.String, "peril measure period")
-    | _typed(pl.Float64, "gini lower_ci upper_ci training_gini")
-    | _typed(pl.Int64, "position"),
-    "alerts": _typed(pl.String, "peril measure periods feature level direction")
-    | _typed(pl.Float64, "claim_count actual expected ratio z threshold")
-    | _typed(pl.Boolean, "is_new")
-    | _typed(pl.Int64, "first_level last_level position"),
+    "experience": columns(
+        "peril measure period feature level maturity",
+        "exposure claim_count actual development expected actual_to_expected lower_ci upper_ci against_rest "
+        "against_rest_in_training",
+        flags="is_later_part",
+    )
+    | columns("", counts="position")
+    | columns("", "premium loss_ratio planned_loss_ratio"),
+    "ranking": columns("peril measure period", "gini lower_ci upper_ci training_gini", "position"),
+    "alerts": columns(
+        "peril measure periods feature level direction",
+        "claim_count actual expected ratio z threshold",
+        flags="is_new",
+    )
+    | columns("", counts="first_level last_level position"),
 }
 
 
@@ -49,8 +46,7 @@ def stacked(name: str, parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
 def _by_period(unseen: Pool) -> Iterator[tuple[str, Pool]]:
     for period in unseen.periods:
         yield period.label, unseen.where([cohort for cohort in unseen.cohorts if cohort.period == period])
-    if unseen.cohorts:
-        yield ALL, unseen
+    yield ALL, unseen
 
 
 def _against_rest(pool: Pool, factor: str, line: Line) -> np.ndarray:
@@ -59,21 +55,16 @@ def _against_rest(pool: Pool, factor: str, line: Line) -> np.ndarray:
     return np.where(has_rest & (factor != ALL), contrast.ratio, np.nan)
 
 
-def _level_rows(pool: Pool, training: Pool, factor: str, labels: Sequence[str], line: Line) -> pl.DataFrame:
-    perils = [
-        pool.where([c for c in pool.cohorts if c.peril == p]) for p in sorted({c.peril for c in pool.cohorts})
-    ]
-    sums = with_perils_added([peril.sums(factor, line) for peril in perils])
-    dispersion = np.maximum(
-        pool.dispersion(sums, line) * pool.revision(line),
-        training.dispersion(training.sums(factor, line), line),
-    )
+def _level_rows(pool: Pool, factor: str, labels: Sequence[str], line: Line) -> pl.DataFrame:
+    sums = with_perils_added([own.sums(factor, line) for own in pool.by_peril.values()])
+    in_training = pool.training.dispersion(pool.training.sums(factor, line), line)
+    dispersion = np.maximum(pool.dispersion(sums, line), in_training)
     maturities = {cohort.maturity(line) for cohort in pool.cohorts}
     table = ratio_table(factor, labels, sums, dispersion).with_columns(
         maturity=pl.lit(next(each for each in (IMMATURE, DEVELOPED, MATURE) if each in maturities)),
         development=sums[Sum.ULTIMATE] / np.where(sums[Sum.EXPECTED] > 0, sums[Sum.EXPECTED], np.nan),
         against_rest=_against_rest(pool, factor, line),
-        against_rest_in_training=_against_rest(training, factor, line),
+        against_rest_in_training=_against_rest(pool.training, factor, line),
         is_later_part=any(cohort.seen for cohort in pool.cohorts),
     )
     if line is Line.COST and (premium := pool.sums(factor, Line.PREMIUM)[Sum.ACTUAL]).any():
@@ -83,31 +74,27 @@ def _level_rows(pool: Pool, training: Pool, factor: str, labels: Sequence[str], 
 
 
 def experience_table(
-    pools: Mapping[str, tuple[Pool, Pool]],
-    axes: Mapping[str, Levels],
-    measures: Sequence[Measure],
-    planned: float | None,
+    pools: Mapping[str, Pool], axes: Mapping[str, Levels], measures: Sequence[Measure], planned: float | None
 ) -> pl.DataFrame:
     """Each period, and all of them together. A factor with very many levels is given only for the latter.
 
     `planned` is the loss ratio that the selected premium implied, if there is one.
     """
     labels = {ALL: [ALL]} | {name: axis.labels for name, axis in axes.items()}
-    table = stacked(
-        "experience",
-        (
-            _level_rows(pool, training, factor, levels, SHOWN[measure]).with_columns(
-                peril=pl.lit(peril), measure=pl.lit(measure.value), period=pl.lit(period)
-            )
-            for peril, (unseen, training) in pools.items()
-            for measure in measures
-            for period, pool in _by_period(unseen)
-            for factor, levels in labels.items()
-            if period == ALL or len(levels) <= MANY_LEVELS
-        ),
+    parts = (
+        _level_rows(pool, factor, levels, SHOWN[measure]).with_columns(
+            peril=pl.lit(peril), measure=pl.lit(measure.value), period=pl.lit(period)
+        )
+        for peril, unseen in pools.items()
+        for measure in measures
+        for period, pool in _by_period(unseen)
+        for factor, levels in labels.items()
+        if period == ALL or len(levels) <= MANY_LEVELS
     )
     is_whole = pl.when(peril=ALL, feature=ALL, measure=Measure.PURE_PREMIUM.value)
-    return table.with_columns(planned_loss_ratio=is_whole.then(pl.lit(planned, pl.Float64)))
+    return stacked("experience", parts).with_columns(
+        planned_loss_ratio=is_whole.then(pl.lit(planned, pl.Float64))
+    )
 
 
 def _gini(bins: np.ndarray) -> tuple[float, float]:
@@ -117,7 +104,7 @@ def _gini(bins: np.ndarray) -> tuple[float, float]:
     return value, float(np.sqrt(np.maximum(squares, 0) @ influence**2))
 
 
-def ranking_table(pools: Mapping[str, tuple[Pool, Pool]], now: Tally, then: Tally) -> pl.DataFrame:
+def ranking_table(pools: Mapping[str, Pool], now: Tally, then: Tally) -> pl.DataFrame:
     """How well the price ranks the risks of each period, beside how well it ranked those that trained it."""
 
     def bins(tally: Tally, peril: str, measure: str, cohorts: Iterable[Cohort]) -> np.ndarray:
@@ -125,15 +112,13 @@ def ranking_table(pools: Mapping[str, tuple[Pool, Pool]], now: Tally, then: Tall
         return sum((tally.ranks[peril, period][measure] for period in periods), np.zeros((3, RANK_BINS)))
 
     rows = []
-    for peril, (unseen, training) in pools.items():
-        for measure in then.ranks[peril, training.periods[0].ordinal]:
-            trained, _ = _gini(bins(then, peril, measure, training.cohorts))
+    for peril, unseen in pools.items():
+        for measure in then.ranks[peril, unseen.trained[0].period.ordinal]:
+            trained, _ = _gini(bins(then, peril, measure, unseen.trained))
             for period, pool in _by_period(unseen):
                 seen = bins(then, peril, measure, (cohort for cohort in pool.cohorts if cohort.seen))
                 value, error = _gini(bins(now, peril, measure, pool.cohorts) - seen)
                 reach = Z * error * np.sqrt(pool.clustering[SHOWN[Measure(measure)]])
-                found = {"gini": value, "lower_ci": value - reach, "upper_ci": value + reach}
-                rows.append(
-                    {"peril": peril, "measure": measure, "period": period, "training_gini": trained} | found
-                )
-    return stacked("ranking", [pl.DataFrame(rows)])
+                rows.append((peril, measure, period, value, value - reach, value + reach, trained))
+    names = ["peril", "measure", "period", "gini", "lower_ci", "upper_ci", "training_gini"]
+    return stacked("ranking", [pl.DataFrame(rows, names, orient="row")])

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
@@ -45,26 +46,23 @@ def _by_name(axis: Categories) -> Categories:
     return Categories(axis.factor, tuple(f"{values[0]}..{values[-1]}" for values in groups), members)
 
 
-def _factors(config: Config, tariff: Price, fitted: Mapping[str, Levels]) -> list[Segments]:
-    """The tariff's levels and the controls'. A factor with many values is also seen in zones and by name."""
-    controls = {name: fitted[name] for name in config.controls if not tells_the_time(name, config)}
-    factors = []
-    for name, axis in (tariff.levels | controls).items():
-        is_ordered = isinstance(axis, Bands) or bool(name in config.factors and config.factors[name].order)
-        factors += [Segments(name, axis, is_ordered)] if len(axis) <= MOST_LEVELS else []
-        if (
-            isinstance(zones := fitted.get(name), Categories)
-            and zones.grouped
-            and zones.labels != axis.labels
-        ):
-            factors.append(Segments(f"{name} (zones)", zones, False))
-        if isinstance(axis, Categories) and len(axis.members) > MANY_LEVELS and not is_ordered:
-            factors.append(Segments(f"{name} (by name)", _by_name(axis), True))
-    return factors
-
-
 def _rows_of(rows: pl.DataFrame, config: Config, name: str, average: Loading | None) -> pl.DataFrame:
     return with_average_costs(peril_rows(rows, config, name), average)
+
+
+def _factors(config: Config, tariff: Price, models: Mapping[str, TrainingRecord]) -> Iterator[Segments]:
+    """The tariff's levels and the controls'. A factor with many values is also seen in zones and by name."""
+    fitted = ChainMap(*(dict(each.levels) for each in models.values()))
+    controls = {name: fitted[name] for name in config.controls if not tells_the_time(name, config)}
+    for name, axis in (tariff.levels | controls).items():
+        is_ordered = isinstance(axis, Bands) or bool(name in config.factors and config.factors[name].order)
+        if len(axis) <= MOST_LEVELS:
+            yield Segments(name, axis, is_ordered)
+        zones = fitted.get(name)
+        if isinstance(zones, Categories) and zones.grouped and zones.labels != axis.labels:
+            yield Segments(f"{name} (zones)", zones, False)
+        if isinstance(axis, Categories) and len(axis.members) > MANY_LEVELS and not is_ordered:
+            yield Segments(f"{name} (by name)", _by_name(axis), True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,22 +77,9 @@ class Monitor:
 
     @classmethod
     def of(
-        cls,
-        config: Config,
-        tariff: Price,
-        models: Mapping[str, TrainingRecord],
-        premium: pl.DataFrame | None = None,
+        cls, config: Config, tariff: Price, models: Mapping[str, TrainingRecord], premium: pl.DataFrame
     ) -> Monitor:
-        fitted = {
-            name: axis for each in reversed(list(models.values())) for name, axis in each.levels.items()
-        }
-        return cls(
-            config,
-            tariff,
-            models,
-            _factors(config, tariff, fitted),
-            Results().premium if premium is None else premium,
-        )
+        return cls(config, tariff, models, list(_factors(config, tariff, models)), premium)
 
     @property
     def axes(self) -> dict[str, Levels]:
@@ -107,39 +92,28 @@ class Monitor:
 
     def tally(self, book: Book, stages: Stages) -> Tally:
         """One pass over `book`, for every peril."""
-        perils = {
-            peril or ALL: Watched(
-                self.tariff.tariffs[peril],
-                partial(
-                    _rows_of, config=self.config, name=peril, average=self.models[peril].projection.average
-                ),
-                stages.get(peril, {}),
-            )
-            for peril in self.models
-        }
+        perils = {}
+        for peril, models in self.models.items():
+            view = partial(_rows_of, config=self.config, name=peril, average=models.projection.average)
+            perils[peril or ALL] = Watched(self.tariff.tariffs[peril], view, stages.get(peril, {}))
         plan = RatingPlan(self.tariff, Formula.in_table(self.premium))
         return Tally.of(book.total(partial(summarise, perils=perils, axes=self.axes, plan=plan)))
 
-    def pools(self, now: Tally, then: Tally, stages: Stages) -> dict[str, tuple[Pool, Pool]]:
-        """The unseen experience and that of training: of the whole price, and of each peril that has any."""
-        grain, roles = grain_of(self.config), self.config.columns
-        earning = grain.per_year if roles.has_terms and not roles.cuts_terms else 0  # underwriting periods
-        cohorts = {}
+    def pools(self, now: Tally, then: Tally, stages: Stages) -> dict[str, Pool]:
+        """The unseen experience of the whole price, and of each peril that has any."""
+        pools = {}
         for peril, models in self.models.items():
-            name, buffer = peril or ALL, self.config.for_peril(peril).validation.ibnr_buffer
-            periods, own = models.periods, stages.get(peril, {})
-            unseen = unseen_cohorts(now, then, name, periods, own, grain, buffer=buffer, earning=earning)
-            if unseen and (training := training_cohorts(then, name, periods, grain)):
-                cohorts[name] = unseen, training
-        if cohorts and ALL not in cohorts:
-            later, earlier = ([cohort for pair in cohorts.values() for cohort in pair[at]] for at in (0, 1))
-            cohorts = {ALL: (later, earlier), **cohorts}
-        return {
-            name: (Pool(unseen, then.clustering[name]), Pool(training, then.clustering[name]))
-            for name, (unseen, training) in cohorts.items()
-        }
+            name, config = peril or ALL, self.config.for_peril(peril)
+            unseen = unseen_cohorts(now, then, name, models.periods, stages.get(peril, {}), config)
+            if unseen and (trained := training_cohorts(then, name, models.periods, grain_of(config))):
+                pools[name] = Pool(unseen, trained, then.clustering[name])
+        if pools and ALL not in pools:
+            unseen = [cohort for pool in pools.values() for cohort in pool.cohorts]
+            trained = [cohort for pool in pools.values() for cohort in pool.trained]
+            pools = {ALL: Pool(unseen, trained, then.clustering[ALL]), **pools}
+        return pools
 
-    def alerts(self, pools: Mapping[str, tuple[Pool, Pool]]) -> pl.DataFrame:
+    def alerts(self, pools: Mapping[str, Pool]) -> pl.DataFrame:
         return stacked("alerts", [find_alerts(pools, self.factors, self.measures)])
 
     def tables(self, now: Tally, then: Tally, stages: Stages) -> dict[str, pl.DataFrame]:
@@ -153,26 +127,17 @@ class Monitor:
         }
 
     def review(
-        self,
-        book: Book,
-        trained_on: Book | None,
-        trend: pl.DataFrame | None = None,
-        valued_at: date | None = None,
+        self, book: Book, trained_on: Book | None, trend: pl.DataFrame, valued_at: date | None
     ) -> dict[str, pl.DataFrame]:
         """The tables for the current `book`. If the book that trained the tariff is gone, it stands in.
 
         A projection needs the live version's table `trend`, and any date of the newest claim's valuation.
         """
-        stages, trends = {}, Results() if trend is None else Results(trend=trend)
+        stages, trends = {}, Results(trend=trend)
         for peril, models in self.models.items():
-            stages[peril] = current_stages(
-                peril_book(book, self.config, peril),
-                self.config.for_peril(peril),
-                models.projection,
-                results_of(trends, peril).trend,
-                models.periods,
-                valued_at,
-            )
+            own, config = peril_book(book, self.config, peril), self.config.for_peril(peril)
+            fitted = results_of(trends, peril).trend
+            stages[peril] = current_stages(own, config, models.projection, fitted, models.periods, valued_at)
         now = self.tally(book, stages)
         earlier = {peril: trained_stages(models.projection) for peril, models in self.models.items()}
         return self.tables(now, self.tally(trained_on, earlier) if trained_on else now, stages)

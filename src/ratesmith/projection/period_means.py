@@ -22,7 +22,7 @@ from ratesmith.model_id import Measure
 from ratesmith.projection.development import HISTORY, below_a_cap
 from ratesmith.projection.ground_up import GroundUp
 from ratesmith.projection.layers.rating import Layers
-from ratesmith.projection.restatement import Shift, in_years
+from ratesmith.projection.restatement import SEGMENT_TREND, Shift, in_years
 from ratesmith.projection.segment_drift import LEAST_YEARS, drift_check, find_drifts
 from ratesmith.projection.timeline import Timeline
 from ratesmith.projection.trend import Trended
@@ -63,20 +63,19 @@ class _Measuring:
         return np.asarray(mix / np.average(mix, weights=data.weight))
 
     def _rates(self, data: Experience, mix: np.ndarray) -> np.ndarray:
-        """Each row's expected rate, at its own period's level."""
+        """Each row's expected rate, at its own period's mean."""
         actual, volume = (self.timeline.sums(data.rows, each) for each in (data.actual, data.weight * mix))
-        levels = (actual / volume.clip(1e-300)).clip(max(abs(data.rate) / 10, 1e-12))
-        return np.asarray(mix * levels[self.timeline.periods_of(data.rows)])
+        means = (actual / volume.clip(1e-300)).clip(max(abs(data.rate) / 10, 1e-12))
+        return np.asarray(mix * means[self.timeline.periods_of(data.rows)])
 
     def _measured(self, data: Experience, mix: np.ndarray, errors: np.ndarray) -> Measured:
-        """The levels in `data`, once its `mix` is taken out. `errors` is the variance from development."""
+        """The periods' means in `data`, net of its `mix`. `errors` is the variance from development."""
         timeline, are_counts = self.timeline, data.measure is Measure.FREQUENCY
         actual, volume = (timeline.sums(data.rows, each) for each in (data.actual, data.weight * mix))
         weights = np.zeros(len(volume))
         if data.claims.sum() >= MIN_VALIDATION_CLAIMS:
             rates = self._rates(data, mix)
-            # Counts are the more precise, the higher their level. Costs are as precise as their claims are
-            # many.
+            # The precision of a frequency grows with its mean, and that of a cost with its claims.
             precision = 1 if are_counts else timeline.emerged * data.information(rates).sum() / volume.sum()
             weights = volume * precision / data.dispersion(rates, int(np.count_nonzero(volume)))
         points = timeline.points(actual / volume.clip(1e-300), weights, errors, are_counts)
@@ -94,12 +93,14 @@ class _Measuring:
         )
         is_priced = config.projection.looks_ahead and config.projection.segment_drift
         is_priced &= all(drift.last - drift.first > LEAST_YEARS for drift in drifts)
-        dates = {p.ordinal: year for p, year in zip(timeline.runoff.periods, timeline.years, strict=True)}
-        return replace(
-            self._measured(data, mix * times if is_priced else mix, errors),
-            shifts=[drift.shift(dates, timeline.to, are_counts) for drift in drifts] if is_priced else [],
-            checks=[drift_check(data, drifts, timeline.to, is_priced, config)],
-        )
+        shifts = []
+        if is_priced:
+            mix = mix * times
+            for drift in drifts:
+                logs = np.outer(drift.date_priced(timeline.to) - timeline.years, drift.yearly)
+                shifts.append(timeline.shift(SEGMENT_TREND, drift.levels, are_counts, logs))
+        checks = [drift_check(data, drifts, timeline.to, is_priced, config)]
+        return replace(self._measured(data, mix, errors), shifts=shifts, checks=checks)
 
     def frequency(self, target: Target, rows: pl.DataFrame) -> Measured:
         data = target.experience(rows)
@@ -129,9 +130,8 @@ class _Measuring:
         """With no cap set, the few largest claims are still cut back, so that none can set the trend."""
         timeline, valued_at = self.timeline, in_years(self.timeline.runoff.valued_at)
         amounts = np.sort(np.r_[0, CostedClaims.of(rows).amount])
-        cap = target.cap.limit or float(
-            amounts[-1 - min(WINSORISED_ROWS, int(WINSORISED_SHARE * len(amounts)))]
-        )
+        cut_back = min(WINSORISED_ROWS, int(WINSORISED_SHARE * len(amounts)))
+        cap = target.cap.limit or float(amounts[-1 - cut_back])
         weighted = pl.col(CLAIMS if target.measure is Measure.SEVERITY else EXPOSURE) > 0
         data, errors = self._capped(target, rows.filter(weighted), np.full(len(timeline.years), cap))
         mix, moved, leverage = self._mix(data), rows, None
@@ -142,26 +142,18 @@ class _Measuring:
                 moved = reduce(lambda each, shift: shift.applied_to(each), leverage.shifts, rows)
             limits = cap / trended.likeliest_trend_path.index(timeline.years, valued_at)
             data, errors = self._capped(target, moved.filter(weighted), limits)
-            if (
-                leverage and leverage.shifts
-            ):  # each excess and limit now has its effect at the date priced for
+            if leverage and leverage.shifts:  # excesses and limits now have their effects at the priced date
                 mix = self._mix(data)
-        found = replace(
-            self._with_drift(data, mix, errors),
-            whole=timeline.sums(moved, moved[INCURRED].to_numpy()),
-            cap=cap,
-        )
-        return (
-            replace(found, shifts=[*leverage.shifts, *found.shifts], layers=leverage.layers)
-            if leverage
-            else found
-        )
+        found = self._with_drift(data, mix, errors)
+        if leverage:
+            found = replace(found, shifts=[*leverage.shifts, *found.shifts], layers=leverage.layers)
+        return replace(found, whole=timeline.sums(moved, moved[INCURRED].to_numpy()), cap=cap)
 
 
-def measure_levels(
+def measure_periods(
     rows: pl.DataFrame, timeline: Timeline, ground_up: GroundUp | None
 ) -> dict[Measure, Measured]:
-    """Each modelled measure's levels, from a sample of rows that are developed as `timeline` says."""
+    """Each modelled measure by period, from a sample of rows that are developed as `timeline` says."""
     config = timeline.config
     # A factor that tells the time would take the trend for its own effect.
     factors = {
