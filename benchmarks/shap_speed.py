@@ -13,6 +13,7 @@ import polars as pl
 from harness import fremtpl2, fremtpl2_config, measure, show, show_machine
 
 import ratesmith
+from ratesmith.data.book.experience import thinned
 from ratesmith.data.book.targets import Peril
 from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.gbm.booster import Encoding, RiskModel, make_pool
@@ -60,11 +61,10 @@ def main() -> None:
     config = ratesmith.load_config(fremtpl2_config())
     rows = prepare_book(fremtpl2()[0], config).rows
     model = fit_risk_model(
-        Peril.of(rows, config).by_exposure.experience(rows),
+        thinned(Peril.of(rows, config).by_exposure.experience(rows), config.seed, "member 0"),
         Parameters(6, 0.08, 30, 500),
         config,
         Encoding(list(config.factors)),
-        quick=True,
     )
     methods = {
         "CatBoost ShapValues": catboosts,

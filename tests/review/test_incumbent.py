@@ -2,7 +2,7 @@ import polars as pl
 import pytest
 
 from ratesmith import ConfigError, load_config
-from ratesmith.review.incumbent import RatesFile
+from ratesmith.price.rates_file import RatesFile
 
 CONFIG = load_config(
     {"columns": {"exposure": "e", "claim_count": "n"}, "factors": {"age": {"type": "numeric"}}}

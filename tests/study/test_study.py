@@ -267,9 +267,7 @@ def test_a_later_run_keeps_the_approved_bands_and_bases_unless_told_not_to(
         )
 
 
-@pytest.mark.parametrize("enough_claims", [200_000, 3000], ids=["every policy", "a sample of them"])
-def test_a_level_whose_risk_changes_over_time_is_unstable(frequency_only, enough_claims, monkeypatch):
-    monkeypatch.setattr("ratesmith.review.stability.ENOUGH_CLAIMS", enough_claims)
+def test_a_level_whose_risk_changes_over_time_is_unstable(frequency_only):
     rows = ratesmith.synthetic_book(60_000, 4)
     worse = (pl.col("area_band") == "C") & (pl.col("accident_year") > 2021) & (pl.col("policy_id") % 5 == 0)
     study = ratesmith.fit(rows.with_columns(pl.col("claim_count") + worse), frequency_only | {"review": {}})

@@ -280,8 +280,8 @@ class Override(Section):
 class TariffSettings(Section):
     method: Literal["shap", "refit"] = setting(
         "refit",
-        "`refit` exports smooth curves fitted to the claims, moved towards the GBM's SHAP relativities as far"
-        " as held-out claims bear those out. `shap` exports the SHAP relativities.",
+        "`refit` exports smooth curves fitted to the claims. `shap` exports the GBM's SHAP relativities. "
+        "In both, the GBM proposes any two-way tables.",
     )
     max_interactions: Annotated[int, Field(ge=0, le=MAX_PAIRS)] | Literal["auto"] = setting(
         0,
@@ -348,7 +348,7 @@ class OneWays(Section):
 class Review(Section):
     one_ways: OneWays = setting(OneWays(), "How the one-ways are set out.")
     ebm: bool = setting(False, "Add the EBM challenger to the scorecard. It needs the `ebm` extra.")
-    incumbent: Incumbent = setting(Incumbent(), "The model in use today, as a rival on the scorecard.")
+    incumbent: Incumbent = setting(Incumbent(), "The model in use today, as a benchmark on the scorecard.")
     stability_periods: int | None = setting(
         None,
         "The periods in each stability window. `0` skips the refits. By default it is all but two years, "

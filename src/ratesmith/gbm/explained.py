@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
-from operator import add
 
 import numpy as np
 import polars as pl
@@ -26,11 +24,6 @@ class Explanation:
     shap: np.ndarray
     expected: float
     log_rate: np.ndarray
-
-    def __add__(self, other: Explanation) -> Explanation:
-        return Explanation(
-            self.shap + other.shap, self.expected + other.expected, self.log_rate + other.log_rate
-        )
 
     @property
     def reconstruction_error(self) -> float:
@@ -60,16 +53,14 @@ class Explained:
         if target in self.peril.targets:
             return self.explanations[target.name]
         # Every link is a log, so the SHAP values of the product are the sums of its parts'.
-        return reduce(add, [*self.explanations.values(), *self._loadings()])
-
-    def _loadings(self) -> Iterator[Explanation]:
-        """A loading is a product of tables, so each factor's log effect is its share."""
+        frequency, severity = self.explanations.values()
+        shap, log_rate = frequency.shap + severity.shap, frequency.log_rate + severity.log_rate
+        # A loading is a product of tables, so each factor's log effect is its share.
         for loading in self.peril.loadings.by_name.values():
-            if logs := loading.logs(as_quoted(self.rows)):
-                shares = np.column_stack(
-                    [logs.get(name, np.zeros(self.rows.height)) for name in self.factors]
-                )
-                yield Explanation(shares, 0.0, shares.sum(axis=1))
+            for name, log in loading.logs(as_quoted(self.rows)).items():
+                shap[:, self.factors.index(name)] += log
+                log_rate += log
+        return Explanation(shap, frequency.expected + severity.expected, log_rate)
 
     def fitted(self, target: Target) -> tuple[Experience, np.ndarray, np.ndarray]:
         """A GBM's experience, with its SHAP values, and its rates at the level of each row's period."""
@@ -107,15 +98,6 @@ class LevelMeans:
     mean: np.ndarray  # NaN at a level with no exposure
     spread: np.ndarray
 
-    @classmethod
-    def of(cls, totals: Sums, target: Target, levels: Levels) -> LevelMeans:
-        rows, claims, exposure, weight, first, second, by_exposure = totals[target, levels.factor]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # A level with policies and no claims has no severity weight, but the model still prices it.
-            mean = np.where(weight > 0, first / weight, by_exposure / exposure)
-            spread = np.sqrt(np.where(weight > 0, np.maximum(second / weight - mean**2, 0), 0))
-        return cls(levels, rows, claims, exposure, weight, mean, spread)
-
     @property
     def present(self) -> np.ndarray:
         return self.exposure > 0
@@ -126,4 +108,12 @@ Means = Mapping[str, Mapping[str, LevelMeans]]
 
 
 def level_means(totals: Sums, peril: Peril, levels: Mapping[str, Levels]) -> Means:
-    return {t.name: {n: LevelMeans.of(totals, t, axis) for n, axis in levels.items()} for t in peril.reported}
+    def means(target: Target, axis: Levels) -> LevelMeans:
+        rows, claims, exposure, weight, first, second, by_exposure = totals[target, axis.factor]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # A level with policies and no claims has no severity weight, but the model still prices it.
+            mean = np.where(weight > 0, first / weight, by_exposure / exposure)
+            spread = np.sqrt(np.where(weight > 0, np.maximum(second / weight - mean**2, 0), 0))
+        return LevelMeans(axis, rows, claims, exposure, weight, mean, spread)
+
+    return {t.name: {name: means(t, axis) for name, axis in levels.items()} for t in peril.reported}

@@ -17,12 +17,24 @@ from ratesmith.glm.intervals import Estimate, widened
 from ratesmith.glm.noise import Noises, level_noise
 
 
-def log_relativities(means: LevelMeans, normalise: str = "base") -> np.ndarray:
-    return means.mean - reference_weights(means, normalise) @ np.nan_to_num(means.mean)
+def claims_noise(
+    explained: Explained, levels: Mapping[str, Levels], refits: int = 0, seed: int = 0
+) -> Noises:
+    """The claims' own Estimates in each model. The pure premium's include the noise in its loadings."""
+    peril, rows = explained.peril, explained.rows
+    noises = {t.name: level_noise(t.experience(rows), levels, refits, seed) for t in peril.targets}
+    if peril.product is None:
+        return noises
+    loadings = loading_experience(rows, peril.cap).values() if peril.loadings.by_name else ()
+    parts = [*noises.values(), *(level_noise(d, levels, refits, seed) for d in loadings if d.claims.any())]
+    return noises | {peril.product.name: {n: reduce(add, (part[n] for part in parts)) for n in levels}}
 
 
 def _factor_rows(means: LevelMeans, estimate: Estimate, normalise: str) -> pl.DataFrame:
-    reference, log = reference_weights(means, normalise), log_relativities(means, normalise)
+    reference = means.weight / means.weight.sum()  # the weights under which the log relativities average 0
+    if normalise == "base" and means.present[means.levels.base]:
+        reference = np.eye(1, len(means.levels), means.levels.base)[0]
+    log = means.mean - reference @ np.nan_to_num(means.mean)
     centre, error = estimate.against(reference)
     lower, upper = widened(log, centre - log, error)
     is_claim_free = (means.claims == 0) & (means.weight > 0)
@@ -58,23 +70,3 @@ def relativities_table(
         for model, factors in means.items()
         for name, by_level in factors.items()
     )
-
-
-def reference_weights(means: LevelMeans, normalise: str) -> np.ndarray:
-    """The weights under which relativities average 1: all on the base level, or each level's share."""
-    if normalise == "base" and means.present[means.levels.base]:
-        return np.eye(1, len(means.levels), means.levels.base)[0]
-    return means.weight / means.weight.sum()
-
-
-def claims_noise(
-    explained: Explained, levels: Mapping[str, Levels], refits: int = 0, seed: int = 0
-) -> Noises:
-    """The claims' own Estimates in each model. The pure premium's include the noise in its loadings."""
-    peril, rows = explained.peril, explained.rows
-    noises = {t.name: level_noise(t.experience(rows), levels, refits, seed) for t in peril.targets}
-    if peril.product is None:
-        return noises
-    loadings = loading_experience(rows, peril.cap).values() if peril.loadings.by_name else ()
-    parts = [*noises.values(), *(level_noise(d, levels, refits, seed) for d in loadings if d.claims.any())]
-    return noises | {peril.product.name: {n: reduce(add, (part[n] for part in parts)) for n in levels}}

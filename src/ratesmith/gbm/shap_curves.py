@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 from scipy.optimize import isotonic_regression
 
 from ratesmith.data.book.data_levels import fine_bands, level_sums
-from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, Levels
 from ratesmith.data.book.targets import Target
 from ratesmith.gbm.explained import Explained
@@ -18,37 +15,12 @@ from ratesmith.glm.intervals import NO_EVIDENCE, Estimate, widened
 SPAN = 0.3  # the share of the weight that informs each point of a LOESS curve
 
 
-@dataclass(frozen=True, eq=False)
-class FactorCurve:
-    """A factor's mean SHAP value in each fine band, with the claims' residual and its variance."""
-
-    x: np.ndarray
-    weight: np.ndarray
-    shap: np.ndarray
-    score: np.ndarray
-    information: np.ndarray
-
-    @classmethod
-    def of(cls, grid: Bands, data: Experience, shap: np.ndarray, rates: np.ndarray) -> FactorCurve:
-        x, position = data.rows[grid.factor].fill_null(0).to_numpy(), grid.locate(data.rows[grid.factor])
-        columns = (
-            data.weight,
-            data.weight * x,
-            data.weight * shap,
-            data.score(rates),
-            data.information(rates),
-        )
-        sums = np.array([np.bincount(position, column, len(grid))[:-1] for column in columns])
-        weight, x, shap, score, information = sums[:, sums[0] > 0]
-        return cls(x / weight, weight, shap / weight, score, information)
-
-
-def loess_matrix(x: np.ndarray, weight: np.ndarray, span: float = SPAN) -> np.ndarray:
+def loess_matrix(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The matrix that turns values at `x` into their weighted, local linear fit with a tricube kernel."""
     matrix = np.empty((len(x), len(x)))
     for i, gap in enumerate(x[None, :] - x[:, None]):
         order = np.argsort(np.abs(gap), kind="stable")
-        reach = np.searchsorted(np.cumsum(weight[order]), span * weight.sum())
+        reach = np.searchsorted(np.cumsum(weight[order]), SPAN * weight.sum())
         scaled = gap / (1.001 * abs(gap[order[min(max(reach, 2), len(x) - 1)]]))
         local = weight * np.maximum(1 - np.abs(scaled) ** 3, 0) ** 3
         design = np.stack([np.ones(len(x)), scaled])
@@ -73,36 +45,38 @@ def factor_curves(
     explained: Explained, target: Target, levels: Bands, estimate: Estimate, direction: int, normalise: str
 ) -> pl.DataFrame:
     """LOESS and isotonic curves. With no `direction`, the isotonic one takes the way that fits better."""
-    data, shap, rates = explained.fitted(target)
-    name = levels.factor
-    profile = FactorCurve.of(fine_bands(data.rows, name), data, shap[:, explained.factors.index(name)], rates)
-    if len(profile.x) < 2:
+    (data, values, rates), name = explained.fitted(target), levels.factor
+    means = data.rows[name].fill_null(0).to_numpy(), values[:, explained.factors.index(name)]
+    by_row = data.weight, data.score(rates), data.information(rates), *(data.weight * m for m in means)
+    grid = fine_bands(data.rows, name)
+    sums = np.array([np.bincount(data.located(grid), column, len(grid))[:-1] for column in by_row])
+    weight, score, information, x, shap = sums[:, sums[0] > 0]  # by fine band
+    x, shap = x / weight, shap / weight
+    if len(x) < 2:
         return pl.DataFrame()
-    in_base = profile.weight * (levels.locate(pl.Series(profile.x)) == levels.base)
-    reference = in_base if normalise == "base" and in_base.any() else profile.weight
+    in_base = weight * (levels.locate(pl.Series(x)) == levels.base)
+    reference = in_base if normalise == "base" and in_base.any() else weight
     reference = reference / reference.sum()
-    smoother = loess_matrix(profile.x, profile.weight)
+    smoother = loess_matrix(x, weight)
     smoother -= reference @ smoother
     inflation = _inflation(estimate, levels, level_sums(levels, data.rows, data.information(rates)))
-    error = np.minimum(np.sqrt(inflation * smoother**2 @ (1 / profile.information)), NO_EVIDENCE)
-    smooth = smoother @ profile.shap
-    lower, upper = widened(smooth, smoother @ (profile.score / profile.information), error)
+    error = np.minimum(np.sqrt(inflation * smoother**2 @ (1 / information)), NO_EVIDENCE)
+    smooth = smoother @ shap
+    lower, upper = widened(smooth, smoother @ (score / information), error)
 
     def misfit(way: int) -> float:
-        return float(profile.weight @ (isotonic(profile.shap, profile.weight, way) - profile.shap) ** 2)
+        return float(weight @ (isotonic(shap, weight, way) - shap) ** 2)
 
     way = direction or min((1, -1), key=misfit)
-    steps = isotonic(profile.shap, profile.weight, way)
+    steps = isotonic(shap, weight, way)
     steps = np.exp(steps - reference @ steps)
-    low, high = (np.exp(isotonic(np.log(bound), profile.weight, way)) for bound in (lower, upper))
+    low, high = (np.exp(isotonic(np.log(bound), weight, way)) for bound in (lower, upper))
     curves = {
         "loess": (np.exp(smooth), lower, upper),
         "isotonic": (steps, np.minimum(low, steps), np.maximum(high, steps)),
     }
     labels = {"model": target.name, "feature": name}
     return pl.concat(
-        pl.DataFrame(
-            {**labels, "method": method, "x": profile.x, "relativity": y, "lower_ci": lo, "upper_ci": hi}
-        )
+        pl.DataFrame({**labels, "method": method, "x": x, "relativity": y, "lower_ci": lo, "upper_ci": hi})
         for method, (y, lo, hi) in curves.items()
     )

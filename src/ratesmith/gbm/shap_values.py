@@ -98,10 +98,8 @@ class Explainer:
             pairs = zip(*np.triu_indices(len(names), 1), strict=True)
             return {(names[i], names[j]): variance(2 * halves[:, i, j], weight) for i, j in pairs}
         bins = self.trees.bins(self.model.inputs(rows))
-        found = {}
-        for (i, j), (at, leaves) in leaf_interactions(
-            self.trees, self.trees.leaf_weights(bins, weight)
-        ).items():
+        found, interactions = {}, leaf_interactions(self.trees, self.trees.leaf_weights(bins, weight))
+        for (i, j), (at, leaves) in interactions.items():
             shared = replace(self.trees, splits=self.trees.splits[at])
             if j < len(names):  # the other inputs are null flags
                 values = shared.add_up(bins, leaves.reshape(len(at), 1, -1), np.zeros((len(at), 1)), 1)

@@ -102,7 +102,6 @@ def leaf_interactions(
             factors = trees.splits[tree, :, 0].tolist()
             for (i, j), share in zip(players, shares, strict=True):
                 if factors.index(factors[i]) == i and factors.index(factors[j]) == j:
-                    found.setdefault((min(factors[i], factors[j]), max(factors[i], factors[j])), {})[tree] = (
-                        share
-                    )
+                    first, second = sorted((factors[i], factors[j]))
+                    found.setdefault((first, second), {})[tree] = share
     return {pair: (np.array(list(by)), np.array(list(by.values()))) for pair, by in found.items()}

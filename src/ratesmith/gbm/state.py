@@ -40,8 +40,7 @@ class ShapState:
         """The state of explained rows, without protected columns, coordinates or an incumbent's rates."""
         places = (column for name in config.factors for column in coordinates(name))
         rows = explained.rows.drop([*config.protected, *INCUMBENT.values(), *places], strict=False)
-        directions = config.model_directions
-        return cls(replace(explained, rows=rows), levels, config.controls, directions)
+        return cls(replace(explained, rows=rows), levels, config.controls, config.model_directions)
 
     @cached_property
     def _totals(self) -> Sums:
@@ -111,9 +110,7 @@ class ShapState:
         explained, folder = self.explained, Path(folder)
         content = {
             "factors": explained.factors,
-            "expected": {
-                model: explanation.expected for model, explanation in explained.explanations.items()
-            },
+            "expected": {model: each.expected for model, each in explained.explanations.items()},
             **explained.peril.to_json(),
             "levels": [levels_to_json(axis) for axis in self.levels.values()],
             "controls": list(self.controls),
@@ -134,27 +131,18 @@ class ShapState:
     def load(cls, folder: str | Path) -> ShapState:
         """Open the state that `save` wrote to `folder`, such as the `shap_state` folder of a fit."""
         saved = read_versioned(Path(folder) / "state.json")
+        factors, explanations = saved["factors"], {}
         try:
-            frames = {
-                n: pl.read_parquet(Path(folder) / f"{n}.parquet", glob=False)
-                for n in ("rows", *saved["expected"])
-            }
+            rows = pl.read_parquet(Path(folder) / "rows.parquet", glob=False)
+            for model, expected in saved["expected"].items():
+                values = pl.read_parquet(Path(folder) / f"{model}.parquet", glob=False)
+                shap = np.column_stack([values[name] for name in factors])
+                explanations[model] = Explanation(shap, expected, values["_log_rate"].to_numpy())
         except (OSError, pl.exceptions.PolarsError) as error:
-            raise DataError(
-                f"The SHAP state in {folder} is damaged: {error}. Restore it from the run."
-            ) from None
-        explanations = {
-            model: Explanation(
-                np.column_stack([frames[model][f] for f in saved["factors"]]),
-                expected,
-                frames[model]["_log_rate"].to_numpy(),
-            )
-            for model, expected in saved["expected"].items()
-        }
+            message = f"The SHAP state in {folder} is damaged: {error}. Restore it from the run."
+            raise DataError(message) from None
         levels = {axis["factor"]: levels_from_json(axis) for axis in saved["levels"]}
-        explained = Explained(
-            frames["rows"], saved["factors"], explanations, Peril.from_json(explanations, saved)
-        )
+        explained = Explained(rows, factors, explanations, Peril.from_json(explanations, saved))
         return cls(explained, levels, saved["controls"], saved["directions"])
 
 

@@ -130,22 +130,12 @@ def balanced_model(booster: CatBoost, data: Experience, encoding: Encoding) -> R
     return model
 
 
-def fit_risk_model(
-    data: Experience,
-    parameters: Parameters,
-    config: Config,
-    encoding: Encoding,
-    *,
-    quick: bool = False,
-) -> RiskModel:
-    """One model of all of `data`, or the average of `training.average` models that differ in rows and depth.
-
-    A `quick` fit is a single model of a thinned sample, for the checks that refit many times.
-    """
-    count = 1 if quick else config.training.average
+def fit_risk_model(data: Experience, parameters: Parameters, config: Config, encoding: Encoding) -> RiskModel:
+    """One model of all of `data`, or the average of `training.average` that differ in rows and depth."""
+    count = config.training.average
     members, own_values = [], [quoted(n) for n in config.factors if quoted(n) in data.rows.columns]
     for member in range(count):
-        rows = thinned(data, config.seed, f"member {member}") if quick or count > 1 else data
+        rows = thinned(data, config.seed, f"member {member}") if count > 1 else data
         train = TrainingSet.of(rows, encoding)
         if not train.learnable and any(rows.rows[name].n_unique() > 1 for name in own_values):
             raise DataError(
@@ -165,4 +155,4 @@ def fit_risk_model(
     if count > 1:
         booster = sum_models(members, [1 / count] * count)
         booster.get_metadata()["params"] = members[0].get_metadata()["params"]
-    return balanced_model(with_settled_leaves(booster), rows if quick else data, encoding)
+    return balanced_model(with_settled_leaves(booster), data, encoding)

@@ -52,28 +52,22 @@ class Tuned:
     claims: float | None
 
 
-def least_trees(parameters: Parameters, effects: int) -> int:
-    """The trees that it takes to learn this many factors' effects, however noisy the held-out claims are.
-
-    Each tree closes a share `learning_rate` of what is left of up to `depth` effects.
-    """
-    needed = LEARNING_TIME / parameters.learning_rate * max(effects / parameters.depth, 1) if effects else 1
-    return min(math.ceil(needed), parameters.trees)
-
-
 @dataclass(frozen=True, eq=False)
 class _Attempt:
     parameters: Parameters
-    least_trees: int
+    effects: int  # how many factors are known to matter
     curves: list[np.ndarray] = field(default_factory=list)  # by fold: held-out deviance after each tree
 
     def best(self, folds: int | None = None) -> tuple[int, float]:
         """The number of trees that is best over the first `folds` together, and their mean deviance."""
-        curves = self.curves[:folds]
-        longest = max(*map(len, curves), self.least_trees)
+        # Each tree closes a share `learning_rate` of what is left of up to `depth` effects. So it takes a
+        # certain number to learn them, however noisy the held-out claims are.
+        given, curves = self.parameters, self.curves[:folds]
+        needed = LEARNING_TIME / given.learning_rate * max(self.effects / given.depth, 1)
+        least = min(math.ceil(needed), given.trees) if self.effects else 1
+        longest = max(*map(len, curves), least)
         mean = np.mean([np.pad(curve, (0, longest - len(curve)), mode="edge") for curve in curves], axis=0)
-        allowed = mean[self.least_trees - 1 :]
-        return self.least_trees + int(allowed.argmin()), float(allowed.min())
+        return least + int(mean[least - 1 :].argmin()), float(mean[least - 1 :].min())
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +128,7 @@ class _Objective:
 
     def __call__(self, settings: Sequence[Parameters], limits: Sequence[float]) -> list[_Attempt]:
         """Try settings on each fold in turn, and give up on any whose deviance is above that fold's limit."""
-        attempts = going = [_Attempt(each, least_trees(each, self.effects)) for each in settings]
+        attempts = going = [_Attempt(each, self.effects) for each in settings]
         for split, limit in zip(self.splits, limits, strict=True):
             work, tasks = partial(split.attempt, config=self.config), [each.parameters for each in going]
             is_spread = len(tasks) > 1 and split.fits_a_worker
@@ -209,9 +203,8 @@ def tune(
                 used[fold.name] = float(fold.train.claims.sum())
                 splits.append(split)
     if not splits:
-        return Tuned(
-            replace(defaults, trees=min(TREES_WITHOUT_VALIDATION, defaults.trees)), pl.DataFrame(), None
-        )
+        trees = min(TREES_WITHOUT_VALIDATION, defaults.trees)
+        return Tuned(replace(defaults, trees=trees), pl.DataFrame(), None)
 
     objective = _Objective(splits, config, effects, spread)
     if config.tuning.trials == 0:

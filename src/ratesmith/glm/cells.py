@@ -21,11 +21,10 @@ from ratesmith.data.book.levels import Levels
 from ratesmith.model_id import Measure
 
 Term = tuple[Levels, ...]
+Pair = tuple[str, str]
+
 LOWEST_SHARE = 0.5  # of the book's rate. A judgement: recoveries that take more than half are not relied on
 LARGEST_LOG = 200  # its exponential can still be squared without overflow
-
-
-Pair = tuple[str, str]
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -132,10 +131,8 @@ class Cells:
 
     @classmethod
     def of(cls, terms: Sequence[Term], data: Experience) -> Cells:
-        codes = np.zeros(
-            (len(terms) + 1, data.rows.height),
-            np.uint16 if max(map(_size, terms), default=0) <= 2**16 else np.uint32,
-        )
+        dtype = np.uint16 if max(map(_size, terms), default=0) <= 2**16 else np.uint32
+        codes = np.zeros((len(terms) + 1, data.rows.height), dtype)
         for i, term in enumerate(terms):
             codes[i + 1] = term_codes(term, data.rows)
         leads, of_row = identical_rows(_packed(codes, [1, *map(_size, terms)]))

@@ -44,10 +44,7 @@ class Map:
 
     @classmethod
     def of(cls, degrees: np.ndarray) -> Map | None:
-        """From each level's latitude and longitude, which are NaN where unknown.
-
-        None if too few are known.
-        """
+        """From each level's latitude and longitude, or NaN where unknown. None if too few are known."""
         placed = np.flatnonzero(np.isfinite(degrees).all(axis=1))
         if len(placed) <= NEIGHBOURS:
             return None
@@ -119,13 +116,11 @@ class Credibility:
 
         field, of_field = 0.0, np.zeros(len(SCALES))
         if self.places:
-            posterior, of_field = sizes.posterior(
-                likelihood(lambda v: replace(self, field=v)), CURVED, of_field
-            )
+            by_size = likelihood(lambda v: replace(self, field=v))
+            posterior, of_field = sizes.posterior(by_size, CURVED, of_field)
             field = float(posterior @ SIZES**2)
-        posterior, of_own = sizes.posterior(
-            likelihood(lambda v: replace(self, own=v, field=field)), 1, of_field
-        )
+        by_size = likelihood(lambda v: replace(self, own=v, field=field))
+        posterior, of_own = sizes.posterior(by_size, 1, of_field)
         prior = replace(self, own=float(posterior @ SIZES**2), field=field)
         shrinker = replace(prior, apart=0.0).shrinker(information)
         left = score - information * shrinker(score)
@@ -135,10 +130,7 @@ class Credibility:
 
 @dataclass(frozen=True, eq=False)
 class Shrinker:
-    """The covariance of the levels' effects, given the claims.
-
-    Applied to their scores, it gives the effects.
-    """
+    """The posterior covariance of the levels' effects. Applied to their scores, it gives the effects."""
 
     prior: Credibility
     kept: np.ndarray  # by level: 1 less its credibility

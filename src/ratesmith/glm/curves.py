@@ -1,4 +1,4 @@
-"""Fit every factor's curve for one model or loading, with each period's level taken out."""
+"""Fit every factor's curve for one model or loading, adjusted for period."""
 
 from __future__ import annotations
 
@@ -26,19 +26,14 @@ MANY_LEVELS = 100  # with more, a factor's table is a long one, and the GBM sees
 MOST_UNZONED = 1000  # beyond it, CatBoost's own SHAP values take hours
 FINE_BANDS, FEWEST_FINE_BANDS = 120, 24
 ALL_FINE_BANDS = 3000  # over all the numeric factors, which keeps the equations under 100 MB
-LEAST_LEVEL_EVENTS = (
-    5  # that a category must have, or expect, for a loading of its own: the usual rule for a count
-)
-PERIOD_SIZE = 1.0  # the prior size of a period's level: free, yet finite for a period with no claims
+# The events that a category must have, or expect, for a loading of its own: the usual rule for a count.
+LEAST_LEVEL_EVENTS = 5
+PERIOD_SIZE = 1.0  # the prior size of a period's effect: free, yet finite for a period with no claims
 OPENING_VARIANCE = 0.01  # of a long table's levels, until it is fitted
 
 # Expected claims. To see none where fewer were due is no evidence of a discount: it is the rule of three.
 THIN_END = 3.0
 LEAST_TURN = 2.0  # the deviance that a turn must be worth: what Akaike's criterion asks of one more parameter
-
-
-def _is_loading(data: Experience) -> bool:
-    return data.model in LOADINGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +63,11 @@ class Grid:
         claims = level_sums(self.levels, data.rows, expected * data.claims.sum() / expected.sum())
         allowed = np.ones(len(claims), bool)
         # A loading rests on a few large amounts. In a thin level, one of them could pass for an effect.
-        if _is_loading(data):
+        if data.model in LOADINGS:
             claims = np.maximum(claims, level_sums(self.levels, data.rows, data.claims))
             allowed = claims >= LEAST_LEVEL_EVENTS
         if self.is_long:
-            places = None if plain or _is_loading(data) else self.places
+            places = None if plain or data.model in LOADINGS else self.places
             chances = 0.0 if plain else EXCEPTION * (claims >= LEAST_INFORMATION)
             return Table((self.levels,), Credibility(OPENING_VARIANCE, 0, places, allowed, chances))
         choice = for_categories(claims * allowed) if self.values is None else for_ordered(self.values, claims)
@@ -122,10 +117,9 @@ def grids_for(
     for name, factor in config.factors.items():
         if factor.numeric:
             bands = curve_grid(rows, name, count, kept[name].edges if name in kept else ())
-            grid = Grid(bands, mean_values(bands, rows))
+            grids[name] = Grid(bands, mean_values(bands, rows))
         else:
-            grid = _categorical_grid(rows, name, factor, places.get(name))
-        grids[name] = grid
+            grids[name] = _categorical_grid(rows, name, factor, places.get(name))
     return grids
 
 
@@ -153,7 +147,7 @@ class Curves:
 
     @property
     def period_adjusting(self) -> Levelling:
-        """Each period's level, net of the mix of factors in it, against the average of all the periods."""
+        """Each period's index, net of the mix of factors in it, against the average of all the periods."""
         effect, rows = self.joint.effects[(PERIOD,)], self.data.rows
         index = np.exp(effect.log[term_codes(effect.term, rows)])
         expected = self.data.weight * self.joint.rates
@@ -169,7 +163,7 @@ def _turns(log: np.ndarray) -> list[int]:
 
 
 def without_weak_turns(log: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """`log` with each dip or hump levelled off, cheapest first, for as long as that costs little deviance.
+    """`log` with each dip or hump flattened, cheapest first, for as long as that costs little deviance.
 
     >>> without_weak_turns(np.array([0, 0.2, 0.18, 0.5, 0.1]), np.full(5, 1000)).round(2).tolist()
     [0.0, 0.19, 0.19, 0.5, 0.1]

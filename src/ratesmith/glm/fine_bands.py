@@ -56,8 +56,7 @@ def curve_grid(rows: pl.DataFrame, factor: str, count: int, edges: Iterable[floa
         share = share / share.sum()
         along = np.cumsum(share) + BY_DISTANCE * places(values, share)
         marks = np.searchsorted(along, np.linspace(0, along[-1], count))
-        # A common value, such as a default or a nil, often behaves unlike its neighbours: it gets its own
-        # band.
+        # A common value, such as a default or a nil, often behaves unlike its neighbours: give it a band.
         common = np.flatnonzero(share > 2 / count)
         values = values[np.unique(np.clip([*marks, *common - 1, *common, *common + 1], 0, len(values) - 1))]
     return Bands(factor, tuple(sorted({*map(roundest, values[:-1], values[1:]), *edges})))

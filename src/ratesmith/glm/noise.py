@@ -20,7 +20,7 @@ from ratesmith.glm.fit import Table, fit_tables
 from ratesmith.glm.intervals import NO_EVIDENCE, Estimate
 from ratesmith.model_id import Measure
 
-PERIOD_SIZE = 20.0  # the prior size of each period's level, which leaves it free
+PERIOD_SIZE = 20.0  # the prior size of each period's effect, which leaves it free
 SLOPE_SIZE = 0.5  # the prior size of the rise within one band: more than all but the widest bands have
 SLOPE_BANDS = 30  # fine bands, over which those rises are measured
 

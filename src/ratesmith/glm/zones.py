@@ -25,7 +25,9 @@ def zone_count(factor: Factor, values: int) -> int:
     """How many zones the GBM sees a factor in, given the number of its values. 0 is none."""
     if factor.numeric or factor.order or not values:
         return 0
-    return DEFAULT_ZONES * (values > MANY_LEVELS) if factor.zones is None else factor.zones
+    if factor.zones is None:
+        return DEFAULT_ZONES if values > MANY_LEVELS else 0
+    return factor.zones
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Zoning:
     held_out: np.ndarray  # PARTS by values
     seed: int
 
-    def lost_factors(self, rows: pl.DataFrame) -> pl.Series:
+    def out_of_fold(self, rows: pl.DataFrame) -> pl.Series:
         """The factor as a model may learn from it: each value replaced by one from its held-out zone.
 
         A row's own claims must not choose its zone, or the zones would seem to predict them.
@@ -51,10 +53,10 @@ class Zoning:
 
 
 def learning_rows(rows: pl.DataFrame, zonings: Iterable[Zoning]) -> pl.DataFrame:
-    """`rows` with each zoned factor replaced by its stand-ins. Its own values are kept beside them."""
+    """`rows` with each zoned factor replaced by its out-of-fold encoding, and its own values beside it."""
     for zoning in zonings:
         name = zoning.zones.factor
-        rows = rows.with_columns(zoning.lost_factors(rows), rows[name].alias(quoted(name)))
+        rows = rows.with_columns(zoning.out_of_fold(rows), rows[name].alias(quoted(name)))
     return rows
 
 
@@ -67,10 +69,7 @@ def _credible_logs(name: str, values: Categories, models: Sequence[Curves], seed
         rates = data.balanced(curves.joint.rates / np.exp(effect.log[position]))
         information, score = (
             np.bincount(part * len(values) + position, by_row, PARTS * len(values)).reshape(PARTS, -1)
-            for by_row in (
-                data.information(rates) / curves.joint.dispersion,
-                data.score(rates) / curves.joint.dispersion,
-            )
+            for by_row in np.array([data.information(rates), data.score(rates)]) / curves.joint.dispersion
         )
         prior = effect.prior
         if not isinstance(prior, Credibility):

@@ -14,7 +14,7 @@ from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Bands, Levels, parent_positions
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE
-from ratesmith.glm.cells import Term, minimum_bias, shape_of, term_codes
+from ratesmith.glm.cells import Term, minimum_bias, term_codes
 from ratesmith.glm.curves import MANY_LEVELS, Curves, Grid
 from ratesmith.glm.fit import FittedTable, Table, fit_tables
 from ratesmith.glm.plain import NO_DATA, Glm
@@ -71,29 +71,16 @@ def on_levels_of(
     return logs
 
 
-def two_way_logs(curves: Curves) -> list[tuple[Term, np.ndarray]]:
-    """The log effects of each two-way table that is not flat."""
-    pairs = (effect for effect in curves.joint.effects.values() if len(effect.term) == 2)
-    return [
-        (effect.term, effect.log.reshape(shape_of(effect.term))) for effect in pairs if not effect.is_flat
-    ]
-
-
 def pooled_levels(levels: Levels, rows: pl.DataFrame, config: Config) -> np.ndarray:
     """The categories with too little exposure and too few expected claims to rate alone."""
     exposure = level_sums(levels, rows, rows[EXPOSURE].to_numpy())
     share = exposure / exposure.sum()
-    thin = (
-        (share < config.tariff.pooling_share) & (share * rows[CLAIMS].sum() < POOL_BELOW_CLAIMS) & (share > 0)
-    )
-    thin[levels.missing :] = thin[levels.base] = False
-    # An order, a fixed scale, a map or credibility over many levels each gives a thin level a value of its
-    # own.
+    thin = (share < config.tariff.pooling_share) & (share * rows[CLAIMS].sum() < POOL_BELOW_CLAIMS)
+    thin[levels.missing :] = thin[levels.base] = thin[share <= 0] = False
+    # An order, a fixed scale, a map or credibility over many levels each gives a thin level its own value.
     factor = config.factors[levels.factor]
-    plain = not (
-        factor.numeric or factor.order or factor.fixed or factor.location or levels.missing > MANY_LEVELS
-    )
-    return thin & (plain and thin.sum() > 1)
+    borrows = factor.numeric or factor.order or factor.fixed or factor.location
+    return thin & (not borrows and levels.missing <= MANY_LEVELS and thin.sum() > 1)
 
 
 def _filled(levels: Levels, log: np.ndarray, known: np.ndarray, exposure: np.ndarray) -> np.ndarray:
@@ -139,9 +126,9 @@ def assemble(
 ) -> Rating:
     """A Rating, controls included, from centred log effects. `data` is the model's part of `rows`."""
     logs = list(logs)
-    exposures = [cell_sums(term, term_codes(term, rows), rows[EXPOSURE].to_numpy()) for term in terms]
-    for t, (term, exposure) in enumerate(zip(terms, exposures, strict=True)):
+    for t, term in enumerate(terms):
         if len(term) == 1:
+            exposure = level_sums(term[0], rows, rows[EXPOSURE].to_numpy())
             factor, known = config.factors[term[0].factor], exposure > 0
             known[: term[0].missing] |= bool(factor.location or factor.order)  # these borrow from neighbours
             is_given = bool(factor.fixed) or term[0].factor in (config.excess, config.limit)
@@ -164,11 +151,9 @@ def glm_rating(glm: Glm, data: Experience) -> Rating:
 def without_controls(rating: Rating, data: Experience, config: Config) -> tuple[Rating, dict[str, float]]:
     """Drop each control's tables and rebalance. Also gives what each control multiplied the base rate by."""
     absorbed = {}
-    for name, factor in config.factors.items():
-        if factor.control:
-            kept = tuple(table for table in rating.tables if name not in table.factors)
-            before, rating = rating.base_rate, balanced(replace(rating, tables=kept), data)
-            absorbed[name] = rating.base_rate / before
+    for name in config.controls:
+        before, rating = rating.base_rate, balanced(rating.without([name]), data)
+        absorbed[name] = rating.base_rate / before
     return rating, absorbed
 
 

@@ -16,8 +16,7 @@ from ratesmith.data.book.rows import EXPOSURE
 # An edge must save this much deviance against the curves, and this share of all that the factor explains.
 # Both were chosen on simulated books: lower values add bands and no accuracy.
 EDGE_COST, EDGE_SHARE = 0.06, 3e-5
-# Further costs, in edges: for a band that is not a tidy one, and for a change of width from one band to the
-# next.
+# Further costs, in edges: for an untidy band, and for a change of width from one band to the next.
 UNTIDY_COST, CHANGE_COST = 3.0, 1.0
 COST_STEP, FULL = 1.2, 0.75  # to meet `max_bands`, costs rise by steps. The result must use this share of it
 TIDY_WIDTHS = (1, 2, 5)  # times a power of ten
@@ -117,9 +116,8 @@ def best_edges(
         ends = np.array([0, *bounds, count])
         loss = gain[ends[:-2], ends[1:-1]] + gain[ends[1:-1], ends[2:]] - gain[ends[:-2], ends[2:]]
         bounds = np.delete(bounds, loss.argmin()).tolist()
-    return Bands(
-        grid.factor, tuple(grid.edges[i - 1] for i in (fewer if len(fewer) >= FULL * most else bounds))
-    )
+    chosen = fewer if len(fewer) >= FULL * most else bounds
+    return Bands(grid.factor, tuple(grid.edges[i - 1] for i in chosen))
 
 
 def kept_bands(config: Config, approved: Mapping[str, Levels]) -> dict[str, Bands]:

@@ -81,18 +81,10 @@ def _tables(totals: Sums, levels: Mapping[str, Levels]) -> tuple[pl.DataFrame, p
             spread += [{"model": model} | row for row in spread_rows(count, exposure)]
             continue
         for i in np.flatnonzero(count):
-            level = {
-                "model": model,
-                "feature": name,
-                "level": levels[name].labels[i],
-                "exposure": exposure[i],
-            }
-            rates = {
-                "before": old[i] / exposure[i],
-                "after": new[i] / exposure[i],
-                "change": new[i] / old[i] - 1,
-            }
-            segments.append(level | rates | {"n_obs": int(count[i])})
+            level = {"model": model, "feature": name, "level": levels[name].labels[i]}
+            rates = {"before": old[i] / exposure[i], "after": new[i] / exposure[i]}
+            sizes = {"change": new[i] / old[i] - 1, "exposure": exposure[i], "n_obs": int(count[i])}
+            segments.append(level | rates | sizes)
     return pl.DataFrame(spread), pl.DataFrame(segments)
 
 

@@ -30,7 +30,7 @@ from ratesmith.price.price import Price
 from ratesmith.price.rules import PRICE, PriceRules, Zones
 from ratesmith.price.table import FactorTable, Rating, Tariff
 
-Note = tuple[str, str, float, str]  # a row of `adjustments`: model, adjustment, value and message
+Adjustment = tuple[str, str, float, str]  # a row of `adjustments`: model, name, value and message
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Extracted:
 
     models: Mapping[str, Rating]
     loadings: Mapping[str, Rating]  # each holds only the tables by which it varies
-    notes: tuple[Note, ...]
+    notes: tuple[Adjustment, ...]
     zones: Zones
 
 
@@ -134,9 +134,8 @@ def finish(tables: Mapping[str, Extracted], rules: PriceRules, totals: Mapping[s
         return overriding.apply(model, ratings, data, premiums, is_price=model == name)
 
     for part in dict.fromkeys(model for own in models.values() for model in own if model != name):
-        for peril, rating in overridden(
-            part, {p: own[part] for p, own in models.items() if part in own}
-        ).items():
+        having = {peril: own[part] for peril, own in models.items() if part in own}
+        for peril, rating in overridden(part, having).items():
             models[peril][part] = rating
     prices = {}
     for peril, own in tables.items():

@@ -83,26 +83,20 @@ def loading_checks(
 def _beyond(rating: Rating, limit: float) -> list[str]:
     """The tables with a relativity above `limit`, below its inverse, or not a number."""
     with np.errstate(invalid="ignore", divide="ignore"):
-        found = [
-            " x ".join(t.factors)
-            for t in rating.tables
-            if not (np.abs(np.log(t.relativities)) <= np.log(limit)).all()
-        ]
+        reach = {" x ".join(t.factors): np.abs(np.log(t.relativities)).max() for t in rating.tables}
+    found = [name for name, most in reach.items() if not most <= np.log(limit)]
     return found + ([] if 0 < rating.base_rate < np.inf else ["the base rate"])
 
 
 def _usable(model: str, rating: Rating) -> CheckResult:
-    if absurd := _beyond(rating, ABSURD):
-        message = (
-            f"{listed(absurd)}: a value is not a number, or is beyond {ABSURD:g} times the base. "
-            "Check the exposure and costs at its extreme levels."
-        )
-        return USABLE_RELATIVITIES.result(model, False, len(absurd), 0, message)
     limits = f"between 1/{SURPRISING:g} and {SURPRISING:g}"
-    if extreme := _beyond(rating, SURPRISING):
-        message = f"{listed(extreme)}: a relativity is not {limits}. Check it."
-        return USABLE_RELATIVITIES.result(model, False, len(extreme), 0, message, Severity.FLAG)
-    return USABLE_RELATIVITIES.result(model, True, 0, 0, f"Every relativity is a number {limits}.")
+    message, severity = f"Every relativity is a number {limits}.", Severity.GATE
+    if found := _beyond(rating, ABSURD):
+        message = f"{listed(found)}: a value is not a number, or is beyond {ABSURD:g} times the base. "
+        message += "Check the exposure and costs at its extreme levels."
+    elif found := _beyond(rating, SURPRISING):
+        message, severity = f"{listed(found)}: a relativity is not {limits}. Check it.", Severity.FLAG
+    return USABLE_RELATIVITIES.result(model, not found, len(found), 0, message, severity)
 
 
 def price_checks(

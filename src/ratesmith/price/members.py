@@ -31,9 +31,8 @@ def on_levels(table: FactorTable, levels: Levels) -> np.ndarray:
     values = logs[parent_positions(levels, axis)]
     if not isinstance(levels, Bands) and levels.grouped:
         zone = np.array(list(levels.members.values()))
-        values[: levels.missing] = np.bincount(
-            zone, logs[axis.locate(pl.Series(list(levels.members)))]
-        ) / np.bincount(zone)
+        of_members = logs[axis.locate(pl.Series(list(levels.members)))]
+        values[: levels.missing] = np.bincount(zone, of_members) / np.bincount(zone)
     return np.exp(values - values[levels.base])
 
 
@@ -102,6 +101,6 @@ def on_axes(rating: Rating, axes: Mapping[str, Levels]) -> Rating:
         new = tuple(a if is_pair and isinstance(a, Bands) else axes.get(a.factor, a) for a in table.axes)
         if new == table.axes:
             return table
-        return FactorTable(new, table.relativities[np.ix_(*map(parent_positions, new, table.axes))])
+        return FactorTable(new, table.read_on(new))
 
     return rebased(replace(rating, tables=tuple(map(restated, rating.tables))))

@@ -11,7 +11,7 @@ from scipy import linalg, optimize
 
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import parent_positions
-from ratesmith.glm.cells import Term
+from ratesmith.glm.cells import Term, shape_of
 from ratesmith.price.table import Rating, rebased
 from ratesmith.price.two_way import cell_sums
 
@@ -136,10 +136,7 @@ def constrained(
         return rating
     tables = [table for table in rating.tables if directions.keys() & set(table.factors)]
     terms, logs = [table.axes for table in tables], [np.log(table.relativities) for table in tables]
-    cells = [
-        np.ravel_multi_index(tuple(map(data.located, table.axes)), table.relativities.shape)
-        for table in tables
-    ]
+    cells = (np.ravel_multi_index(tuple(map(data.located, term)), shape_of(term)) for term in terms)
     weights = [cell_sums(term, at, data.weight) for term, at in zip(terms, cells, strict=True)]
     logs = made_monotone(terms, logs, weights, directions, two_way_only=two_way_only)
     moved = {table: replace(table, relativities=np.exp(log)) for table, log in zip(tables, logs, strict=True)}

@@ -7,10 +7,8 @@ group of its own, in every model of its peril.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
-import polars as pl
 
 from ratesmith.config.modelling import Override
 from ratesmith.config.section import nearest
@@ -23,7 +21,7 @@ from ratesmith.price.limits import Limits
 from ratesmith.price.members import by_member, earlier_base, paid_at_each, read_at, regrouped
 from ratesmith.price.override_effects import Agreed, changes, passed
 from ratesmith.price.rules import PRICE, PriceRules, Rules, Zones
-from ratesmith.price.table import FactorTable, Rating, Tariff, shared_levels
+from ratesmith.price.table import FactorTable, Rating, Tariff, shared_levels, unreadable
 
 
 def _covered(names: Iterable[str | None], members: Levels, *groupings: Levels | None) -> list[np.ndarray]:
@@ -98,15 +96,6 @@ def check_overrides(
         raise ConfigError("\n".join(faults))
 
 
-def _usable(rating: Rating, rows: pl.DataFrame) -> Rating:
-    """A live rating, less its tables of any factor that `rows` lack, or have as another type."""
-
-    def fits(axis: Levels) -> bool:
-        return axis.factor in rows.columns and rows[axis.factor].dtype.is_numeric() == isinstance(axis, Bands)
-
-    return replace(rating, tables=tuple(table for table in rating.tables if all(map(fits, table.axes))))
-
-
 class Overriding:
     """Applies overrides to ratings that are on `members`, and keeps account of what they do to each peril."""
 
@@ -154,16 +143,12 @@ class Overriding:
         """Each level's live rate over the book's average: of one peril, or of all if it is UNNAMED."""
         largest, live, parts = max(data.values(), key=lambda own: own.weight.sum()), self._rules.live, []
         for name, tariff in live.tariffs.items() if live else ():
-            if peril in (UNNAMED, name) and (
-                rating := tariff.price if model == PRICE else tariff.ratings.get(model)
-            ):
-                rows = data.get(name, largest)
-                parts.append((_usable(rating, rows.rows), rows))
-        return (
-            paid_at_each(parts, members)
-            if any(members.factor in rating.main for rating, _ in parts)
-            else None
-        )
+            rating = tariff.price if model == PRICE else tariff.ratings.get(model)
+            if rating and peril in (UNNAMED, name):
+                own = data.get(name, largest)
+                parts.append((rating.without(unreadable(tariff.levels, own.rows)), own))
+        is_rated = any(members.factor in rating.main for rating, _ in parts)
+        return paid_at_each(parts, members) if is_rated else None
 
     def _problem(
         self, model: str, members: Levels, data: Mapping[str, Experience], is_price: bool

@@ -48,8 +48,7 @@ class Price:
             if name != COMBINED:
                 model = ModelId.read(name)
                 found.update((model, table) for table in rating.tables if table.factors[0] in covers)
-                own = tuple(table for table in rating.tables if table.factors[0] not in covers)
-                tariffs.setdefault(model.peril, {})[model.measure.value] = replace(rating, tables=own)
+                tariffs.setdefault(model.peril, {})[model.measure.value] = rating.without(covers)
         return cls({peril: Tariff(own) for peril, own in tariffs.items()}, found, ratings.get(COMBINED))
 
     @property
@@ -92,22 +91,16 @@ class Price:
         rates = rate_each(self.ratings, rows)
         if not self.perils:
             return rates
-        return rates.with_columns(
-            pure_premium=np.sum([rates[name].to_numpy() for name in self.summed], axis=0)
-        )
+        return rates.with_columns(pure_premium=sum(rates[name].to_numpy() for name in self.summed))
 
     def with_each(self, change: Callable[[Rating, Measure], Rating]) -> Price:
         """This price with `change` made to every Rating."""
-        return Price(
-            {
-                peril: Tariff(
-                    {name: change(rating, Measure(name)) for name, rating in tariff.ratings.items()}
-                )
-                for peril, tariff in self.tariffs.items()
-            },
-            {m: change(Rating(1.0, (cover,)), m.measure).tables[0] for m, cover in self.covers.items()},
-            self.combined and change(self.combined, Measure.PURE_PREMIUM),
-        )
+        tariffs = {
+            peril: Tariff({name: change(rating, Measure(name)) for name, rating in tariff.ratings.items()})
+            for peril, tariff in self.tariffs.items()
+        }
+        covers = {m: change(Rating(1.0, (cover,)), m.measure).tables[0] for m, cover in self.covers.items()}
+        return Price(tariffs, covers, self.combined and change(self.combined, Measure.PURE_PREMIUM))
 
 
 def _cover_table(peril: str) -> FactorTable:
@@ -119,10 +112,5 @@ def _cover_table(peril: str) -> FactorTable:
 
 def _on_bases(rating: Rating, levels: Mapping[str, Levels]) -> Rating:
     """The same prices against the base of `levels`, in which this peril may have had no exposure."""
-
-    def moved(table: FactorTable) -> FactorTable:
-        axis, shared = table.axes[0], levels[table.factors[0]]
-        base = axis.with_base(parent_positions(shared, axis)[shared.base])
-        return replace(table, axes=(base,)) if len(table.axes) == 1 else table
-
-    return rebased(replace(rating, tables=tuple(map(moved, rating.tables))))
+    bases = {n: parent_positions(levels[n], t.axes[0])[levels[n].base] for n, t in rating.main.items()}
+    return rebased(rating, bases)

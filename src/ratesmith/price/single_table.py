@@ -9,15 +9,16 @@ import polars as pl
 from scipy import sparse
 
 from ratesmith.config import Config
-from ratesmith.data.book.levels import Located, parent_positions
+from ratesmith.data.book.levels import Located
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.data.book.sample import stands_for
-from ratesmith.glm.cells import Term, minimum_bias, shape_of, term_codes
+from ratesmith.glm.cells import Term, minimum_bias, shape_of
 from ratesmith.glm.credibility import Credibility
 from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.glm.fit import Table, fit_tables
 from ratesmith.model_id import COMBINED, Measure
-from ratesmith.price.monotone import made_monotone
+from ratesmith.price.assemble import balanced
+from ratesmith.price.monotone import constrained
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, rebased
 
@@ -27,10 +28,6 @@ PERCENTILES = (0, 1, 5, 25, 50, 75, 95, 99, 100)
 PRIOR_ROWS = 20
 FLAT = 1e-4  # a table that spans less than this, the last exported decimal, is flat
 _LEAST_SHARE = 0.01  # of the price, to start from where a cover is all of it
-
-
-def _read_on(table: FactorTable, term: Term) -> np.ndarray:
-    return table.relativities[np.ix_(*map(parent_positions, term, table.axes))]
 
 
 def _averages(
@@ -45,7 +42,7 @@ def _averages(
         for rating, share in zip(prices, premiums / premiums.sum(), strict=True):
             own = next((t for t in rating.tables if t.factors == tuple(a.factor for a in term)), None)
             mean = np.average(own.look_up(rows, located), weights=exposure) if own else 1.0
-            average += share * (_read_on(own, term) if own else 1.0) / mean
+            average += share * (own.read_on(term) if own else 1.0) / mean
         averages.append(np.maximum(average, _LEAST_SHARE * average.max() * (average == 0)))
     return averages
 
@@ -80,41 +77,26 @@ def closest_table(
     terms: list[Term] = [*((axis,) for axis in tariff.levels.values()), *pairs.values()]
     exposure, located = rows[EXPOSURE].to_numpy(), Located(rows)
     wanted = exposure * sum(rating.rate(rows, located) for rating in prices)
-    starts, cells = _averages(prices, terms, rows, located), [term_codes(term, rows) for term in terms]
+    starts = _averages(prices, terms, rows, located)
     held = [t for t, axis in enumerate(tariff.levels.values()) if axis.factor in agreed]
     for t in held:
-        starts[t] = _read_on(agreed[terms[t][0].factor], terms[t])
-    charged = exposure * np.prod([start.ravel()[at] for start, at in zip(starts, cells, strict=True)], axis=0)
+        starts[t] = agreed[terms[t][0].factor].read_on(terms[t])
+    charged = exposure * Rating(1.0, tuple(map(FactorTable, terms, starts))).rate(rows, located)
 
     # A factor that moves no peril's price could only pick up a trace of those that it is correlated with.
     varies = [start.max() > start.min() * (1 + FLAT) for start in starts]
-    free = [
-        t
-        for t, term in enumerate(terms)
-        if varies[t] and t not in held and not _is_fixed(term, prices, config)
-    ]
-    policies = stands_for(rows).sum()
-    moves = _moves(
-        [terms[t] for t in free], rows, *(each * policies / each.sum() for each in (wanted, charged))
-    )
-    logs = [np.log(start) for start in starts]
-    for t, move in zip(free, moves, strict=True):
-        logs[t] += move.reshape(logs[t].shape)
-
-    if directions := {
-        n: config.factors[n].direction for n in config.rated_factors if config.factors[n].monotone
-    }:
-        weights = [
-            np.bincount(at, exposure, s.size).reshape(s.shape) for at, s in zip(cells, starts, strict=True)
-        ]
-        logs = made_monotone(terms, logs, weights, directions)
-    for term, log in zip(terms, logs, strict=True):
+    held += [t for t, term in enumerate(terms) if not varies[t] or _is_fixed(term, prices, config)]
+    free, policies = [t for t in range(len(terms)) if t not in held], stands_for(rows).sum()
+    in_policies = (each * policies / each.sum() for each in (wanted, charged))
+    for t, move in zip(free, _moves([terms[t] for t in free], rows, *in_policies), strict=True):
+        starts[t] = starts[t] * np.exp(move.reshape(starts[t].shape))
+    for term, table in zip(terms, starts, strict=True):
         if term[0].factor in config.covers:  # as in the peril's own table, an unknown cover is paid for
-            log[term[0].missing :] = log[0]
-    rating = rebased(
-        Rating(1.0, tuple(FactorTable(t, np.exp(log)) for t, log in zip(terms, logs, strict=True)))
-    )
-    return rating.scaled(wanted.sum() / (exposure @ rating.rate(rows, located)))
+            table[term[0].missing :] = table[0]
+
+    directions = {n: config.factors[n].direction for n in config.rated_factors if config.factors[n].monotone}
+    rating, data = Rating(1.0, tuple(map(FactorTable, terms, starts))), minimum_bias(rows, wanted, exposure)
+    return balanced(constrained(rebased(rating), directions, data), data)
 
 
 def _is_fixed(term: Term, prices: Sequence[Rating], config: Config) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -29,6 +29,10 @@ class FactorTable:
     def look_up(self, rows: pl.DataFrame, located: Located | None = None) -> np.ndarray:
         return self.relativities[tuple(map(located or Located(rows), self.axes))]
 
+    def read_on(self, axes: Sequence[Levels]) -> np.ndarray:
+        """The relativities at each level of `axes`, which are as fine as its own."""
+        return self.relativities[np.ix_(*map(parent_positions, axes, self.axes))]
+
 
 @dataclass(frozen=True, eq=False)
 class Rating:
@@ -54,6 +58,10 @@ class Rating:
 
     def scaled(self, by: float) -> Self:
         return replace(self, base_rate=float(self.base_rate * by))
+
+    def without(self, factors: Collection[str]) -> Self:
+        """This rating, less every table that has one of `factors`."""
+        return replace(self, tables=tuple(t for t in self.tables if set(t.factors).isdisjoint(factors)))
 
 
 def _finest(axes: Sequence[Levels]) -> Levels:
@@ -88,11 +96,6 @@ class Tariff:
     ratings: Mapping[str, Rating]
 
     @property
-    def by_exposure(self) -> Rating:
-        """Frequency; or in a book with no counts, the pure premium."""
-        return next(iter(self.ratings.values()))
-
-    @property
     def price(self) -> Rating:
         """The pure premium if there is one, and else frequency."""
         return self.ratings[price_among(self.ratings)]
@@ -118,10 +121,21 @@ def rate_each(
     return pl.DataFrame({model: rating.rate(rows, located) for model, rating in ratings.items()})
 
 
-def rebased(rating: Rating) -> Rating:
-    """The same prices, with every base level at 1."""
-    at_base = [t.relativities[t.axes[0].base] if len(t.axes) == 1 else 1.0 for t in rating.tables]
-    tables = (
-        replace(t, relativities=t.relativities / by) for t, by in zip(rating.tables, at_base, strict=True)
-    )
-    return Rating(float(rating.base_rate * np.prod(at_base)), tuple(tables))
+def rebased(rating: Rating, bases: Mapping[str, int] | None = None) -> Rating:
+    """The same prices, with every base level at 1. `bases` gives any factor another position as its base."""
+    tables, multiplier = [], 1.0
+    for table in rating.tables:
+        if len(table.axes) == 1:
+            axis = table.axes[0]
+            axis = axis.with_base(bases[axis.factor]) if bases and axis.factor in bases else axis
+            multiplier *= table.relativities[axis.base]
+            tables.append(FactorTable((axis,), table.relativities / table.relativities[axis.base]))
+        else:
+            tables.append(table)
+    return Rating(float(rating.base_rate * multiplier), tuple(tables))
+
+
+def unreadable(levels: Mapping[str, Levels], rows: pl.DataFrame) -> list[str]:
+    """The factors of an earlier tariff that `rows` lack, or have as another type."""
+    is_numeric = {name: dtype.is_numeric() for name, dtype in rows.schema.items()}
+    return [name for name, axis in levels.items() if is_numeric.get(name) != isinstance(axis, Bands)]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 from scipy import linalg, sparse
 
+from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
@@ -19,9 +19,10 @@ from ratesmith.glm.curves import Curves
 from ratesmith.glm.fit import Table, fit_tables, winsorised
 from ratesmith.glm.quadratic import Quadratic
 from ratesmith.glm.shapes import for_pair
+from ratesmith.results import Results
 
-EVIDENCE_BANDS = 12  # on each side of a pair's trial table: enough to see an interaction, and quick
-EVIDENCE_SIZES = (0.02, 0.06, 0.2)  # of the interaction, on the log scale, from slight to strong
+TRIAL_BANDS = 12  # on each side of a pair's trial table: enough to see an interaction, and quick
+TRIAL_SIZES = (0.02, 0.06, 0.2)  # of the interaction, on the log scale, from slight to strong
 EDGE_COST = 0.4  # the deviance against the GBM that an edge of a two-way table must save
 
 MIN_PAIRS_TESTED = 10
@@ -30,6 +31,8 @@ SPLITS = ("two-way", "two-way, second", "two-way, third", "two-way, fourth")
 LEAST_GAIN = 4.0  # the held-out deviance that a pair must save, even if it is the only one tried
 MAX_TESTED_CELLS = 2500  # the most that `max_two_way_cells` allows
 MATERIAL_SHARE = 0.005  # of the variance of the log rate
+
+TWO_WAY_TABLES = Check("two_way_tables", "Is a two-way table that would help left out?")
 
 
 def split_margins(table: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,9 +68,8 @@ def coarse_axes(
             if isinstance(axis, Bands) and len(axis.edges) > 1:
                 w, t = np.moveaxis(sums, side + 1, 1)[:, : axis.missing]
                 mean = t / np.maximum(w, 1e-12)
-                loss = (np.diff(mean, axis=0) ** 2 * w[1:] * w[:-1] / np.maximum(w[1:] + w[:-1], 1e-12)).sum(
-                    axis=1
-                )
+                loss = np.diff(mean, axis=0) ** 2 * w[1:] * w[:-1] / np.maximum(w[1:] + w[:-1], 1e-12)
+                loss = loss.sum(axis=1)
                 options.append((loss.min(), side, int(loss.argmin()), axis))
         fits = listed_cells(tuple(axes), sums[0]) <= max_cells
         if not options or (fits and min(options)[0] >= cost):
@@ -78,11 +80,11 @@ def coarse_axes(
 
 
 def _even_axis(axis: Levels, weight: np.ndarray) -> Levels:
-    """At most EVIDENCE_BANDS bands of about equal weight, chosen without looking at any interaction."""
-    if not isinstance(axis, Bands) or axis.missing <= EVIDENCE_BANDS:
+    """At most TRIAL_BANDS bands of about equal weight, chosen without looking at any interaction."""
+    if not isinstance(axis, Bands) or axis.missing <= TRIAL_BANDS:
         return axis
     running = np.cumsum(np.sqrt(weight[: axis.missing]))
-    cuts = np.searchsorted(running, np.arange(1, EVIDENCE_BANDS) / EVIDENCE_BANDS * running[-1])
+    cuts = np.searchsorted(running, np.arange(1, TRIAL_BANDS) / TRIAL_BANDS * running[-1])
     return axis.with_edges(axis.edges[i] for i in np.unique(np.minimum(cuts, len(axis.edges) - 1)))
 
 
@@ -121,21 +123,12 @@ class PairTrial:
             tables = np.array([self._centred(claims.posterior(size * self.columns)[0]) for claims in others])
             return float((2 * scores * tables - weights * tables**2).sum())
 
-        return max((gain(size), size) for size in EVIDENCE_SIZES)
+        return max((gain(size), size) for size in TRIAL_SIZES)
 
     def multipliers(self, size: float) -> np.ndarray:
         """Each row's relativity in the table that is fitted to all the claims, under a prior of this size."""
         fit = fit_tables(self.data, [table := Table.of(self.term, size * self.columns)], self.dispersion)
         return np.exp(self._centred(fit.effects[table.key].log))[self.codes]
-
-
-@dataclass(frozen=True, eq=False)
-class Design:
-    """One model's two-way tables, and its rows of the `interactions` table."""
-
-    pairs: Mapping[Pair, Term]
-    interactions: pl.DataFrame
-    left_out: Sequence[Pair]  # material pairs for which `max_interactions` had no room
 
 
 def _gains(
@@ -185,20 +178,20 @@ def _as_approved(term: Term, approved: Term, max_cells: int) -> Term | None:
 
 
 def _is_testable(term: Term) -> bool:
-    sizes = [min(len(axis), EVIDENCE_BANDS + 1) if isinstance(axis, Bands) else len(axis) for axis in term]
+    sizes = [min(len(axis), TRIAL_BANDS + 1) if isinstance(axis, Bands) else len(axis) for axis in term]
     return min(axis.missing for axis in term) > 1 and sizes[0] * sizes[1] <= MAX_TESTED_CELLS
 
 
-def design_tariff(
+def choose_pairs(
     curves: Curves,
     gbm_rates: np.ndarray,
     levels: Mapping[str, Levels],
     ranked: Mapping[Pair, tuple[float, float]],
     config: Config,
     taken: Mapping[Pair, Term],
-    live: Sequence[Term] = (),
-) -> Design:
-    """The two-way tables that one model admits, among the factors in `levels`.
+    live: Sequence[Term],
+) -> tuple[dict[Pair, Term], Results]:
+    """The two-way tables that one model admits among the factors in `levels`, and its `interactions`.
 
     `ranked` holds the GBM's pairs, strongest first. `taken` holds another model's two-way tables: they
     count towards the limit, and lend their bands. `live` holds this model's in the live tariff.
@@ -220,7 +213,7 @@ def design_tariff(
     left_out, cells = [], settings.max_two_way_cells
     for pair in passed:
         if len({*taken, *pairs, pair}) > settings.most_pairs:
-            left_out += [pair] if pair in material else []
+            left_out += [" x ".join(pair)] if pair in material else []
             continue
         kept = _as_approved(terms[pair], approved[pair], cells) if pair in approved else None
         if term := taken.get(pair) or kept or _axes(terms[pair], curves, gbm_rates, cells):
@@ -238,4 +231,7 @@ def design_tariff(
         }
         for pair, (strength, share) in ranked.items()
     ]
-    return Design(pairs, pl.DataFrame(interactions, infer_schema_length=None), left_out)
+    clear = "No two-way table that would clearly help is left out."
+    advice = "a two-way table would clearly improve the price. Raise tariff.max_interactions to let it in."
+    check = TWO_WAY_TABLES.none_of(curves.data.model, left_out, clear, advice)
+    return pairs, Results([check], interactions=pl.DataFrame(interactions, infer_schema_length=None))

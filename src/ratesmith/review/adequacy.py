@@ -8,16 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import (
-    ALL,
-    BALANCE_TOLERANCE,
-    BY_PERIOD,
-    Check,
-    CheckResult,
-    Severity,
-    Stage,
-    Z,
-)
+from ratesmith.checks import ALL, BALANCE_TOLERANCE, BY_PERIOD, Check, CheckResult, Severity, Stage, Z
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.levels import Levels, Located
 from ratesmith.data.book.passes import Aggregation
@@ -222,20 +213,14 @@ def control_checks(
                 level_sums(axis, rows, values)
                 for values in (premium, premium * left_out, (premium * left_out) ** 2)
             )
-            moved = (np.abs(missed) > MATERIAL_GAP * charged) & (
-                np.abs(missed) > CHANCE_ERRORS * np.sqrt(squared)
-            )
-            found += [
-                (charged[i] / (charged[i] + missed[i]), name, axis.labels[i]) for i in np.flatnonzero(moved)
-            ]
+            moved = np.abs(missed) > np.maximum(MATERIAL_GAP * charged, CHANCE_ERRORS * np.sqrt(squared))
+            for i in np.flatnonzero(moved):
+                found.append((charged[i] / (charged[i] + missed[i]), name, axis.labels[i]))
         named = [f"{name}={level} pays {share:.0%} of its cost" for share, name, level in sorted(found)]
         advice = (
             f"because the control {control} goes with it. If {control} is merely unknown at quote, remove "
             "it from factors."
         )
-        checks.append(
-            CONTROL_ADEQUACY.none_of(
-                model, named, f"The control {control} moves no level's adequacy.", advice
-            )
-        )
+        clear = f"The control {control} moves no level's adequacy."
+        checks.append(CONTROL_ADEQUACY.none_of(model, named, clear, advice))
     return checks

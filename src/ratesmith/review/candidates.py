@@ -7,7 +7,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import mul
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -16,16 +15,13 @@ from ratesmith.checks import BY_PERIOD, Check, CheckResult, listed
 from ratesmith.data.book.data_levels import middle_values, with_values
 from ratesmith.data.book.experience import TWEEDIE, Experience, Family
 from ratesmith.data.book.folds import Folds
-from ratesmith.data.book.levels import Bands
 from ratesmith.data.book.loadings import NIL_CLAIMS
 from ratesmith.data.book.periods import Grain, periods_in
 from ratesmith.data.book.targets import Peril
 from ratesmith.price.assemble import balanced
-from ratesmith.price.table import Rating, Tariff
-from ratesmith.review.scorecard import LIVE, TARIFF, Predictor, Scores
-
-if TYPE_CHECKING:  # an amendment must not load CatBoost
-    from ratesmith.gbm.booster import RiskModel
+from ratesmith.price.table import Rating, Tariff, unreadable
+from ratesmith.results import Results
+from ratesmith.review.scorecard import LIVE, TARIFF, Predictor, deviance_gap
 
 HAS_SEEN = "the live tariff was trained on this fold, which flatters it"
 MAY_HAVE_SEEN = "the live tariff may have been trained on this fold, which would flatter it"
@@ -33,33 +29,13 @@ MAY_HAVE_SEEN = "the live tariff may have been trained on this fold, which would
 TARIFF_AGAINST_LIVE = Check("tariff_against_live", "Does the tariff lose to the live one on the test fold?")
 
 
-@dataclass(frozen=True)
-class Flat:
-    """The same rate for every row."""
-
-    rate: float
-
-    def __call__(self, rows: pl.DataFrame) -> np.ndarray:
-        return np.full(rows.height, self.rate)
-
-
-@dataclass(frozen=True, eq=False)
-class Uncontrolled:
+def uncontrolled(predict: Predictor, train: Experience, controls: list[str]) -> Predictor:
     """A GBM that rates as a tariff must, with each control at its middle value and the total rebalanced."""
-
-    model: RiskModel
-    held: pl.DataFrame
-    scale: float = 1.0
-
-    @classmethod
-    def of(cls, model: RiskModel, train: Experience, controls: list[str]) -> Predictor:
-        if not controls:
-            return model.predict
-        unscaled = cls(model, middle_values(train.rows, controls))
-        return replace(unscaled, scale=train.actual.sum() / (train.weight @ unscaled(train.rows)))
-
-    def __call__(self, rows: pl.DataFrame) -> np.ndarray:
-        return self.scale * self.model.predict(with_values(rows, self.held))
+    if not controls:
+        return predict
+    middle = middle_values(train.rows, controls)
+    scale = train.total / (train.weight @ predict(with_values(train.rows, middle)))
+    return lambda rows: scale * predict(with_values(rows, middle))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +48,7 @@ class Candidates:
     peril: Peril
     predictors: Mapping[str, Mapping[str, Predictor]]
     tweedie: Family = TWEEDIE
-    limits: Mapping[str, Predictor] = field(
-        default_factory=dict
-    )  # by candidate: what limits do to its product
+    limits: Mapping[str, Predictor] = field(default_factory=dict)  # what overrides do to each one's product
 
     def on(self, rows: pl.DataFrame) -> Iterator[tuple[Experience, dict[str, np.ndarray]]]:
         """Each model's experience in `rows`, with every candidate's rates for it."""
@@ -82,13 +56,11 @@ class Candidates:
             model: {name: predict(rows) for name, predict in by_candidate.items()}
             for model, by_candidate in self.predictors.items()
         }
-        if (
-            direct := self.peril.pure_premium
-        ) and not self.peril.product:  # a finished price holds its loadings
+        direct = None if self.peril.product else self.peril.pure_premium
+        if direct:  # a finished price holds its loadings
             loaded = np.prod([loading.rate(rows) for loading in self.peril.loadings.by_name.values()], axis=0)
-            rates[direct.name] |= {
-                n: r / loaded for n, r in rates[direct.name].items() if n in (TARIFF, LIVE)
-            }
+            own = rates[direct.name]
+            own |= {name: own[name] / loaded for name in (TARIFF, LIVE) if name in own}
         for target in self.peril.targets:
             weighted = target.weights(rows) > 0
             yield target.experience(rows), {name: r[weighted] for name, r in rates[target.name].items()}
@@ -134,17 +106,10 @@ class LiveBenchmark:
         cls, live: Tariff, adequacy: pl.DataFrame, folds: Folds, peril: Peril, grain: Grain
     ) -> LiveBenchmark:
         """It rates as it was approved. If a factor is lost, its tables go and the rest is balanced anew."""
-        train = folds.test.train
-        lost = [
-            name
-            for name, axis in live.levels.items()
-            if name not in train.columns or train[name].dtype.is_numeric() != isinstance(axis, Bands)
-        ]
-        ratings = {}
+        lost, ratings = unreadable(live.levels, folds.test.train), {}
         for target in (target for target in peril.targets if target.name in live.ratings):
-            rating = live.ratings[target.name]
-            kept = replace(rating, tables=tuple(t for t in rating.tables if set(t.factors).isdisjoint(lost)))
-            ratings[target.name] = balanced(kept, target.experience(train)) if lost else rating
+            rating = live.ratings[target.name].without(lost)
+            ratings[target.name] = balanced(rating, target.experience(folds.test.train)) if lost else rating
         return cls(ratings, _advantage(adequacy, folds, grain), lost)
 
     @property
@@ -153,15 +118,10 @@ class LiveBenchmark:
         handicap = f"the live tariff is rated without {listed(self.lost)}, which the book no longer has"
         return "; ".join(filter(None, [self.advantage, handicap if self.lost else None]))
 
-    def check(self, scores: Scores) -> CheckResult:
+    def check(self, scores: Results) -> CheckResult:
         """A flag for a tariff that loses to the live one beyond noise, on a fold that neither has seen."""
-        row = scores.comparisons.filter(candidate=TARIFF, against=LIVE, metric="deviance").row(0, named=True)
-        gap, loses = row["difference"], row["lower_ci"] > 0 and not self.advantage
-        message = (
-            f"{'The tariff loses to the live one. ' if loses else ''}"
-            f"The tariff's test deviance is {abs(gap):.3g} "
-            f"{'above' if gap > 0 else 'below'} the live tariff's, "
-            f"{'within' if row['lower_ci'] <= 0 <= row['upper_ci'] else 'beyond'} the noise."
-        )
+        model, gap, loses, message = deviance_gap(scores, LIVE, "live tariff")
+        loses = loses and not self.advantage
+        message = f"The tariff loses to the live one. {message}" if loses else message
         message += f" But {self.caveat}." if self.caveat else ""
-        return TARIFF_AGAINST_LIVE.result(row["model"], not loses, gap, 0, message)
+        return TARIFF_AGAINST_LIVE.result(model, not loses, gap, 0, message)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -16,9 +15,8 @@ from ratesmith.model_id import Measure, with_peril
 from ratesmith.price.frame import BASE
 from ratesmith.price.members import by_member, earlier_base, read_at
 from ratesmith.price.price import Price
-from ratesmith.price.table import FactorTable, Rating, Tariff
-from ratesmith.review.drift_noise import move_errors, unshared
-from ratesmith.review.mix import alike_factors, exposures, mix_shifts
+from ratesmith.price.table import FactorTable, Rating, Tariff, rebased
+from ratesmith.review.book_changes import alike_factors, exposures, mix_shifts, move_errors, unshared
 from ratesmith.review.peril_results import Priced
 
 ORDINARY_TURNOVER = 0.1  # a judgement: the share of very many levels that may come or go with no flag
@@ -48,18 +46,12 @@ def _common(before: Levels, after: Levels) -> Levels:
     return after.with_edges(sorted({*getattr(before, "edges", ()), *after.edges}))
 
 
-def _one_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator[_Row]:
+def _one_way_moves(factor: str, old: FactorTable | None, new: FactorTable | None) -> Iterator[_Row]:
     if not (old and new and type(old.axes[0]) is type(new.axes[0])):
-        if old:
-            yield from (
-                (old.factors[0], n, VANISHED, None, v, None)
-                for n, v in zip(old.axes[0].labels, old.relativities, strict=True)
-            )
-        if new:
-            yield from (
-                (new.factors[0], n, NEW, None, None, v)
-                for n, v in zip(new.axes[0].labels, new.relativities, strict=True)
-            )
+        for level, value in zip(old.axes[0].labels, old.relativities, strict=True) if old else ():
+            yield factor, level, VANISHED, None, value, None
+        for level, value in zip(new.axes[0].labels, new.relativities, strict=True) if new else ():
+            yield factor, level, NEW, None, None, value
         return
     (was,), (now,) = old.axes, new.axes
     axis = _common(was, now)
@@ -70,7 +62,7 @@ def _one_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator
     before, after = read_at(old, axis), read_at(new, axis)
     holders = [now.labels[at] for at in parent_positions(axis, now)]
     for row in zip(axis.labels, kinds, holders, before.tolist(), after.tolist(), strict=True):
-        yield axis.factor, *row
+        yield factor, *row
 
 
 def _two_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator[_Row]:
@@ -82,7 +74,7 @@ def _two_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator
     def read(table: FactorTable | None) -> np.ndarray:
         if table is None or [*map(type, table.axes)] != [*map(type, shown.axes)]:
             return np.ones(shown.relativities.shape)
-        return table.relativities[np.ix_(*map(parent_positions, shown.axes, table.axes))]
+        return table.read_on(shown.axes)
 
     cells = product(*(axis.labels for axis in shown.axes))
     for labels, before, after in zip(cells, read(old).ravel(), read(new).ravel(), strict=True):
@@ -90,22 +82,12 @@ def _two_way_moves(old: FactorTable | None, new: FactorTable | None) -> Iterator
             yield " x ".join(shown.factors), " x ".join(labels), MOVE, None, before, after
 
 
-def _restated(rating: Rating, bases: Mapping[str, int]) -> Rating:
-    """The same prices, with each factor in `bases` at 1 in that level. A new base level is no move."""
-    at_base: dict[tuple[str, ...], float] = {
-        (name,): rating.main[name].relativities[position] for name, position in bases.items()
-    }
-    tables = (replace(t, relativities=t.relativities / at_base.get(t.factors, 1)) for t in rating.tables)
-    return Rating(rating.base_rate * float(np.prod(list(at_base.values()))), tuple(tables))
-
-
 def _rating_moves(before: Rating, after: Rating) -> Iterator[_Row]:
     yield BASE, BASE, BASE_RATE, None, before.base_rate, after.base_rate
     old_tables, new_tables = ({table.factors: table for table in rating.tables} for rating in (before, after))
     for factors in {**new_tables, **old_tables}:
-        yield from (_one_way_moves if len(factors) == 1 else _two_way_moves)(
-            old_tables.get(factors), new_tables.get(factors)
-        )
+        old, new = old_tables.get(factors), new_tables.get(factors)
+        yield from _one_way_moves(factors[0], old, new) if len(factors) == 1 else _two_way_moves(old, new)
 
 
 def _with_change(moves: pl.DataFrame) -> pl.DataFrame:
@@ -113,13 +95,13 @@ def _with_change(moves: pl.DataFrame) -> pl.DataFrame:
 
 
 def _moves(before: Tariff, after: Tariff) -> pl.DataFrame:
-    was = before.levels
+    was = before.levels  # it is put on the later base levels, since a new base level is no move
     bases = {n: earlier_base(before, a) for n, a in after.levels.items() if type(was.get(n)) is type(a)}
     shared = [model for model in after.ratings if model in before.ratings]
     rows = [
         (model, *row)
         for model in shared
-        for row in _rating_moves(_restated(before.ratings[model], bases), after.ratings[model])
+        for row in _rating_moves(rebased(before.ratings[model], bases), after.ratings[model])
     ]
     return _with_change(pl.DataFrame(rows, schema=_SCHEMA, orient="row"))
 
@@ -197,12 +179,9 @@ def relativity_drift(
     moves = new.join(old, on=_KEYS, how="full", coalesce=True, maintain_order="left_right")
     if_new = pl.when(pl.col("before").is_null()).then(pl.lit(NEW))
     kind = if_new.when(pl.col("after").is_null()).then(pl.lit(VANISHED)).otherwise(pl.lit(MOVE))
-    mix = mix_shifts(
-        *(t.filter(model=model).rename({"exposure_weight": "exposure"}) for t in (before, after))
-    )
-    return _with_mix(
-        _judged(_with_change(moves.with_columns(kind=kind)), threshold), mix, model, mix_threshold
-    )
+    moves = _judged(_with_change(moves.with_columns(kind=kind)), threshold)
+    runs = (run.filter(model=model).rename({"exposure_weight": "exposure"}) for run in (before, after))
+    return _with_mix(moves, mix_shifts(*runs), model, mix_threshold)
 
 
 def _described(rows: pl.DataFrame) -> list[str]:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
@@ -17,12 +15,8 @@ from ratesmith.price.rates_file import RatesFile
 from ratesmith.review.scorecard import Predictor
 
 
-@dataclass(frozen=True)
-class _Column:
-    name: str
-
-    def __call__(self, rows: pl.DataFrame) -> np.ndarray:
-        return rows[self.name].to_numpy()
+def _column(name: str) -> Predictor:
+    return lambda rows: rows[name].to_numpy()
 
 
 def incumbents(config: Config, book: pl.DataFrame, train: pl.DataFrame, peril: Peril) -> dict[str, Predictor]:
@@ -36,7 +30,7 @@ def incumbents(config: Config, book: pl.DataFrame, train: pl.DataFrame, peril: P
         for model, column in found.items():
             if bad := book.height - (book[column] > 0).sum():
                 raise DataError(f"review.incumbent.{model}: {bad:,} rows have no rate above 0. Fill them in.")
-        return {model: _Column(column) for model, column in found.items()}
+        return {model: _column(column) for model, column in found.items()}
     file = RatesFile(Path(config.review.incumbent.table), "review.incumbent.table", config)
     if not (ratings := {model: rating for model, rating in file.models(book).items() if model in targets}):
         raise ConfigError(f"{file.key} has no rows for {' or '.join(targets)}. Check its `model` column.")

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult
+from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import fine_levels
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.data.book.sample import variance
+from ratesmith.price.table import Tariff
+from ratesmith.results import Results
 
 MEASURE = "correlation ratio"
 WHOLE_PRICE = "(all factors)"
@@ -35,10 +35,12 @@ def correlation_ratio(groups: np.ndarray, values: np.ndarray, weight: np.ndarray
     return float(np.sqrt(np.clip((share - chance) / (1 - chance), 0, 1)))
 
 
-def proxies_table(
-    rows: pl.DataFrame, effects: Mapping[str, Mapping[str, np.ndarray]], config: Config
-) -> pl.DataFrame:
-    """`effects` holds each row's log effect: by model, and then by factor or two-way table."""
+def review_proxies(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Results:
+    """How closely each exported table, and each model's whole price, tracks each protected column."""
+    effects = {
+        model: {" x ".join(table.factors): np.log(table.look_up(rows)) for table in rating.tables}
+        for model, rating in (tariff.ratings.items() if config.protected else ())
+    }
     found, exposure = [], rows[EXPOSURE].to_numpy()
     for protected in config.protected:
         column = rows[protected]
@@ -52,11 +54,7 @@ def proxies_table(
                 flagged = strength > config.review.proxy_threshold
                 named = {"model": model, "protected": protected, "feature": feature, "measure": MEASURE}
                 found.append(named | {"strength": strength, "is_flagged": flagged})
-    return pl.DataFrame(found)
-
-
-def proxy_checks(table: pl.DataFrame) -> list[CheckResult]:
-    advice = "may be a proxy. Justify the factor, or drop it."
-    label = pl.format("{} with {}", "feature", "protected")
+    table, label = pl.DataFrame(found), pl.format("{} with {}", "feature", "protected")
     clear = "No factor tracks a protected column closely."
-    return TARIFF_PROXIES.by_model(table, "is_flagged", label, clear, advice)
+    advice = "may be a proxy. Justify the factor, or drop it."
+    return Results(TARIFF_PROXIES.by_model(table, "is_flagged", label, clear, advice), tariff_proxies=table)

@@ -24,16 +24,11 @@ _RULES = {
 
 def _sums(rows: pl.DataFrame, periods: Periods, peril: Peril) -> Sums:
     def measure(part: pl.DataFrame) -> np.ndarray:
-        return np.array(
-            [
-                part.height,
-                *(part[c].sum() if c in part.columns else np.nan for c in (EXPOSURE, CLAIMS, INCURRED)),
-            ]
-        )
+        sums = (part[c].sum() if c in part.columns else np.nan for c in (EXPOSURE, CLAIMS, INCURRED))
+        return np.array([part.height, *sums])
 
     kept = rows.filter(is_in(periods))
-    totals = {"outside the training periods": measure(rows) - measure(kept), "frequency model": measure(kept)}
-    totals["outside the training periods"] *= -1
+    totals = {"outside the training periods": measure(kept) - measure(rows), "frequency model": measure(kept)}
     if peril.severity:
         found, capped = CostedClaims.of(kept), peril.severity.experience(kept).actual
         positive, claims = found.costs(), found.counts()

@@ -12,6 +12,7 @@ import polars as pl
 from ratesmith.checks import Check, CheckResult, Severity, Z
 from ratesmith.data.book.experience import Experience
 from ratesmith.price.table import Rating
+from ratesmith.results import Results
 from ratesmith.review.actual_expected import gini
 
 BINS = 10
@@ -73,11 +74,8 @@ class Ranking:
 
     def lorenz(self) -> pl.DataFrame:
         reached = self.at_shares(self.data.actual, LORENZ_POINTS)
-        shares = {
-            "weight_share": np.linspace(0, 1, LORENZ_POINTS + 1),
-            "actual_share": reached / (reached[-1] or 1),
-        }
-        return pl.DataFrame(shares)
+        steps = np.linspace(0, 1, LORENZ_POINTS + 1)
+        return pl.DataFrame({"weight_share": steps, "actual_share": reached / (reached[-1] or 1)})
 
 
 def with_interval(data: Experience, difference: float, by_row: np.ndarray) -> dict[str, float]:
@@ -85,17 +83,6 @@ def with_interval(data: Experience, difference: float, by_row: np.ndarray) -> di
     parts = data.by_policy(by_row)
     reach = Z * float(np.sqrt(((parts - parts.mean()) ** 2).sum()))
     return {"difference": difference, "lower_ci": difference - reach, "upper_ci": difference + reach}
-
-
-@dataclass(frozen=True, eq=False)
-class Scores:
-    """One model's rows of the result tables that have these names."""
-
-    scorecard: pl.DataFrame
-    comparisons: pl.DataFrame
-    lift: pl.DataFrame
-    double_lift: pl.DataFrame
-    lorenz: pl.DataFrame
 
 
 def balanced_deviances(data: Experience, rates: np.ndarray) -> np.ndarray:
@@ -109,7 +96,7 @@ def score(
     fold: str,
     note: str,
     caveats: Mapping[str, str] | None = None,
-) -> Scores:
+) -> Results:
     """How well each candidate's `rates` fit and rank the held-out experience `data`.
 
     Deviances are taken once each is scaled to the actual total. Otherwise inflation or immaturity would
@@ -137,17 +124,11 @@ def score(
     candidates = [name for name in rates if name != CONSTANT]
     for a, b in combinations(candidates, 2):
         # Two candidates may be the same model, and rounding alone must not put one ahead beyond noise.
-        by_row = np.where(
-            np.isclose(rates[a], rates[b], rtol=_SAME_RATE, atol=0), 0, deviances[a] - deviances[b]
-        )
-        differences = {
-            "deviance": (by_row.sum(), by_row),
-            "gini": (ginis[a][0] - ginis[b][0], ginis[a][1] - ginis[b][1]),
-        }
-        for metric, difference in differences.items():
-            comparisons.append(
-                {"candidate": a, "against": b, "metric": metric, **with_interval(data, *difference)}
-            )
+        is_same = np.isclose(rates[a], rates[b], rtol=_SAME_RATE, atol=0)
+        by_row, pair = np.where(is_same, 0, deviances[a] - deviances[b]), {"candidate": a, "against": b}
+        comparisons.append(pair | {"metric": "deviance"} | with_interval(data, by_row.sum(), by_row))
+        gap, by_row = ginis[a][0] - ginis[b][0], ginis[a][1] - ginis[b][1]
+        comparisons.append(pair | {"metric": "gini"} | with_interval(data, gap, by_row))
 
     def double_lift(a: str, b: str) -> pl.DataFrame:
         bins = Ranking.by(data, rates[a] / rates[b]).lift(
@@ -166,26 +147,29 @@ def score(
             rankings[name].lorenz().with_columns(candidate=pl.lit(name)) for name in candidates
         ),
     }
-    return Scores(**{n: t.with_columns(model=pl.lit(data.model)).fill_nan(None) for n, t in tables.items()})
+    return Results.of({n: t.with_columns(model=pl.lit(data.model)).fill_nan(None) for n, t in tables.items()})
 
 
-def against_benchmark(scores: Scores, benchmark: str, method: str) -> CheckResult:
+def deviance_gap(scores: Results, against: str, called: str) -> tuple[str, float, bool, str]:
+    """The model, the tariff's test deviance less another's, whether it loses beyond noise, and a sentence."""
+    row = scores.comparisons.filter(candidate=TARIFF, against=against, metric="deviance").row(0, named=True)
+    gap, noise = row["difference"], "within" if row["lower_ci"] <= 0 <= row["upper_ci"] else "beyond"
+    side = "above" if gap > 0 else "below"
+    message = f"The tariff's test deviance is {abs(gap):.3g} {side} the {called}'s, {noise} the noise."
+    return row["model"], gap, row["lower_ci"] > 0, message
+
+
+def against_benchmark(scores: Results, benchmark: str, method: str) -> CheckResult:
     """A flag for a tariff that loses to the GLM or the GAM beyond noise."""
-    row = scores.comparisons.filter(candidate=TARIFF, against=benchmark, metric="deviance").row(0, named=True)
-    gap, loses = row["difference"], row["lower_ci"] > 0
-    message = (
-        f"The tariff's test deviance is {abs(gap):.3g} {'above' if gap > 0 else 'below'} the "
-        f"{benchmark.upper()}'s"
-    )
-    message += ", within the noise." if row["lower_ci"] <= 0 <= row["upper_ci"] else ", beyond the noise."
-    deviance = dict(scores.scorecard.select("candidate", "deviance").iter_rows())
+    model, gap, loses, message = deviance_gap(scores, benchmark, benchmark.upper())
+    deviance = dict(scores.scorecard["candidate", "deviance"].rows())
     if loses:
         message = f"The tariff loses to the {benchmark.upper()}. {message}"
         if method == "shap" and deviance["tariff_refit"] < deviance[TARIFF]:
             message += " `tariff.method: refit` does better here."
         elif benchmark == GAM:
             message += " The GAM has no bands and no overrides: look for wide bands, or a costly override."
-    return TARIFF_AGAINST_BENCHMARK.result(row["model"], not loses, gap, 0, message)
+    return TARIFF_AGAINST_BENCHMARK.result(model, not loses, gap, 0, message)
 
 
 def overall_level(
@@ -207,12 +191,8 @@ def overall_level(
 
 def factor_gains(data: Experience, rating: Rating) -> pl.DataFrame:
     """How far the held-out deviance rises when each factor's tables are taken out of `rating`."""
-    rates, rows = rating.rate(data.rows), []
-    whole = balanced_deviances(data, rates)
+    whole, rows = balanced_deviances(data, rating.rate(data.rows, data.located)), []
     for factor in rating.main:
-        own = np.prod(
-            [table.look_up(data.rows) for table in rating.tables if factor in table.factors], axis=0
-        )
-        by_row = balanced_deviances(data, rates / own) - whole
+        by_row = balanced_deviances(data, rating.without([factor]).rate(data.rows, data.located)) - whole
         rows.append({"model": data.model, "feature": factor, **with_interval(data, by_row.sum(), by_row)})
     return pl.DataFrame(rows).rename({"difference": "gain"})

@@ -8,12 +8,13 @@ from itertools import combinations
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult
+from ratesmith.checks import Check
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.periods import Grain, Periods, is_in, span
 from ratesmith.glm.fit import Fit
 from ratesmith.glm.intervals import NO_EVIDENCE, Estimate, averaging
+from ratesmith.results import Results
 
 MAX_WINDOWS = 4
 MATERIAL_MOVE = 0.05  # the default limit for drift between two runs
@@ -37,13 +38,13 @@ def windows(periods: Periods, length: int | None) -> list[Periods]:
     return [periods[start : start + length] for start in starts]
 
 
-def stability_table(fit: Fit, levels: Mapping[str, Levels], spans: Sequence[Periods]) -> pl.DataFrame:
+def review_stability(fit: Fit, levels: Mapping[str, Levels], spans: Sequence[Periods]) -> Results:
     """The relativities of `levels` when `fit` counts only the rows in each of the windows `spans`."""
     data = fit.data
     inside = {window: data.rows.select(is_in(window)).to_series().to_numpy() for window in spans}
     inside = {w: keep for w, keep in inside.items() if data.claims[keep].sum() >= MIN_VALIDATION_CLAIMS}
     if len(inside) < 2 or not levels:
-        return pl.DataFrame()
+        return Results()
     refits = {window: fit.refitted(data.reweighted(keep)).effects for window, keep in inside.items()}
 
     def share(keep: np.ndarray) -> float:
@@ -67,10 +68,8 @@ def stability_table(fit: Fit, levels: Mapping[str, Levels], spans: Sequence[Peri
             spread = np.minimum(error / np.sqrt(share(inside[window])), NO_EVIDENCE)
             measured = {"relativity": np.exp(log), "std_error": spread, "is_unstable": unstable}
             tables.append(pl.DataFrame(columns | measured).filter(np.isfinite(log)))
-    return pl.concat(tables)
-
-
-def stability_checks(table: pl.DataFrame) -> list[CheckResult]:
+    table, label = pl.concat(tables), pl.format("{}={}", "feature", "level")
+    clear = "Every level is stable over time."
     advice = "the relativity moves over time by more than noise explains."
-    label = pl.format("{}={}", "feature", "level")
-    return TARIFF_STABILITY.by_model(table, "is_unstable", label, "Every level is stable over time.", advice)
+    checks = TARIFF_STABILITY.by_model(table, "is_unstable", label, clear, advice)
+    return Results(checks, tariff_stability=table)

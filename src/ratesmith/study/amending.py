@@ -1,9 +1,9 @@
-"""Finish a stored result again under other overrides, and review the new price. Nothing is trained."""
+"""What an amendment may change in a stored result, and what it inherits. Nothing is trained."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,11 +18,8 @@ from ratesmith.data.book.periods import grain_of, periods_in
 from ratesmith.data.book.rows import CHARGED, WRITTEN, Book, LocalBook
 from ratesmith.data.book.sample import in_periods, stands_for, training_sample
 from ratesmith.data.prepare.policies import PolicyTable, charged_columns
-from ratesmith.data.screening import screen_whole_book
 from ratesmith.errors import ConfigError
-from ratesmith.model_id import UNNAMED
 from ratesmith.price.finish import Extracted
-from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.price.table import Tariff
 from ratesmith.projection.bridge import with_base_rate
 from ratesmith.projection.projected import source_totals
@@ -30,11 +27,8 @@ from ratesmith.results import TABLES_OF_THE_PRICE, Results
 from ratesmith.review.candidates import Candidates
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.scorecard import TARIFF
-from ratesmith.study.findings import Findings
-from ratesmith.study.finish_and_review import finish_and_review
-from ratesmith.study.pricing import BalancingData, all_rows
+from ratesmith.study.pricing import BalancingData
 from ratesmith.study.stored import Stored
-from ratesmith.study.study import EarlierRun, PerilFit, Study
 
 AMENDABLE = ("tariff.overrides", "tariff.accept_loadings", "premium", "drift", "export", "job")
 _BEFORE = "before the amendment"
@@ -116,75 +110,8 @@ def balancing_data_in_rows(parent: Stored, rows: pl.DataFrame, lost: Sequence[st
     )
 
 
-def _one_ways(
-    parent: Stored, balancing: BalancingData, config: Config, tariff: Tariff
-) -> Aggregation[Results]:
-    """The parent's one-ways, with the new tariff in its place on the training rows."""
-    table, peril = parent.results.one_ways, parent.peril
-    if table.is_empty() or balancing.like:
-        return Aggregation.known(Results(one_ways=table))
-    rivals = Candidates(peril, {t.name: {TARIFF: tariff.ratings[t.name].rate} for t in peril.targets})
-    keys = ["model", "sample", "candidate", "feature", "level"]
-
-    def refreshed(fresh: pl.DataFrame) -> Results:
-        return Results(one_ways=table.update(fresh.with_columns(sample=pl.lit("training")), on=keys))
-
-    return one_ways(balancing.training_book, rivals, parent.record.levels, config.review.one_ways).then(
-        refreshed
-    )
-
-
-def _caveats(parent: Stored, balancing: BalancingData, has_whole_book: bool) -> list[Note]:
-    """Notes that say which figures are still those of the price before it was amended."""
-    model = parent.peril.price.name
-    message = (
-        f"Amended from {parent.title} with no retraining. The test fold's scores, lift and one-ways, and the "
-        f"checks on controls and proxies, are of the price {_BEFORE}."
-    )
-    checks, faults = [Note(model, "amendment", message, stage=Stage.PRICE)], []
-    if not has_whole_book and parent.facts(balancing.rows).out_of_time:
-        faults.append(f"have only the training periods, so any other period's adequacy is from {_BEFORE}")
-    if balancing.like:
-        what = (
-            f"hold encoded values for {listed(balancing.lost_factors)}"
-            if balancing.lost_factors
-            else "are a sample"
-        )
-        faults.append(f"{what}, so the new base rates are approximate and the one-ways are not refreshed")
-    if faults:
-        message = f"The folder's rows {'; and they '.join(faults)}. Give --data to use the whole book."
-        checks.append(Note(model, "amendment_rows", message, stage=Stage.PRICE))
-    return checks
-
-
-def _inherited(parent: Stored) -> Results:
-    """The parent's results that came from its book and its models, and so hold for any price made of them."""
-    old = parent.results
-    note = pl.col("note").str.strip_suffix(f"; {_BEFORE}") + f"; {_BEFORE}"
-    return replace(
-        Results.of({name: rows for name, rows in old.filled().items() if name not in TABLES_OF_THE_PRICE}),
-        validation_log=old.validation_log.filter(stage=Stage.TRAINING),
-        notes=old.notes.filter(stage=Stage.TRAINING),
-        scorecard=old.scorecard.with_columns(note),
-    )
-
-
-def _as_far_as_shown(found: Results, parent: Stored, balancing: BalancingData) -> Results:
-    """`found`, from a folder's own rows. A period that they lack keeps the parent's row of `adequacy`."""
-    table = found.adequacy
-    periods = pl.concat(each.filter(feature=BY_PERIOD) for each in (table, parent.results.adequacy))
-    periods = periods.unique("level", keep="first").sort("level")
-    return replace(
-        found,
-        adequacy=pl.concat([table.head(1), periods, table.slice(1).remove(feature=BY_PERIOD)]),
-        dislocation_segments=found.dislocation_segments.remove(
-            pl.col("feature").is_in(list(balancing.lost_factors))
-        ),
-    )
-
-
 @dataclass(frozen=True, eq=False)
-class _Amended:
+class AmendedPeril:
     """One peril of a stored result, to be finished again."""
 
     parent: Stored
@@ -193,55 +120,57 @@ class _Amended:
     config: Config
     has_whole_book: bool
 
-    def aggregations(self, tariff: Tariff) -> list[Aggregation[Results]]:
-        return [_one_ways(self.parent, self.balancing, self.config, tariff)]
+    def _caveats(self) -> list[Note]:
+        """Notes that say which figures are still those of the price before it was amended."""
+        model, lost = self.parent.peril.price.name, self.balancing.lost_factors
+        message = (
+            f"Amended from {self.parent.title} with no retraining. The test fold's scores, lift and "
+            f"one-ways, and the checks on controls and proxies, are of the price {_BEFORE}."
+        )
+        notes, faults = [Note(model, "amendment", message, stage=Stage.PRICE)], []
+        if not self.has_whole_book and self.parent.facts(self.balancing.rows).out_of_time:
+            faults.append(f"have only the training periods, so any other period's adequacy is from {_BEFORE}")
+        if self.balancing.like:
+            what = f"hold encoded values for {listed(lost)}" if lost else "are a sample"
+            faults.append(f"{what}, so the new base rates are approximate and the one-ways are not refreshed")
+        if faults:
+            message = f"The folder's rows {'; and they '.join(faults)}. Give --data to use the whole book."
+            notes.append(Note(model, "amendment_rows", message, stage=Stage.PRICE))
+        return notes
 
-    def completed(self, tariff: Tariff, found: Results) -> Results:
-        found += Results(bridge=with_base_rate(self.parent.results.bridge, tariff.price.base_rate))
-        return found if self.has_whole_book else _as_far_as_shown(found, self.parent, self.balancing)
-
-
-def amend_study(
-    parents: Mapping[str, Stored],
-    balancing: Mapping[str, BalancingData],
-    book: Book | None,
-    config: Config,
-    reconciliation: pl.DataFrame,
-    *,
-    limits_from: EarlierRun | None,
-    live: EarlierRun | None,
-    previous: EarlierRun | None = None,
-    policies: Book | None = None,
-) -> Study:
-    """The Study that a stored result would have been under `config`. A failed gate raises GateError.
-
-    `parents` and `balancing` are by peril. `book` is the whole prepared book, if it is at hand. Without it,
-    a premium needs its `policies`. `max_move` and today's rates are those of `limits_from`, and drift is
-    measured from `live` and `previous`.
-    """
-    findings, limiting = Findings(), limits_from.tariff if limits_from else None
-    findings.add(UNNAMED, screen_whole_book(reconciliation, config))
-    for peril, parent in parents.items():
-        findings.add(
-            peril, Results(_caveats(parent, balancing[peril], book is not None)) + _inherited(parent)
+    def inherited(self) -> Results:
+        """The parent's results that came from its book and its models, and so hold for any price of them."""
+        old = self.parent.results
+        note = pl.col("note").str.strip_suffix(f"; {_BEFORE}") + f"; {_BEFORE}"
+        return Results(self._caveats()) + replace(
+            Results.of({n: rows for n, rows in old.filled().items() if n not in TABLES_OF_THE_PRICE}),
+            validation_log=old.validation_log.filter(stage=Stage.TRAINING),
+            notes=old.notes.filter(stage=Stage.TRAINING),
+            scorecard=old.scorecard.with_columns(note),
         )
 
-    perils = {
-        p: _Amended(parents[p], parents[p].extracted(), balancing[p], config, book is not None)
-        for p in parents
-    }
-    rows = all_rows(balancing)
-    current = CurrentRates.of(config, limits_from.rating_plan if limits_from else None, rows.rows)
-    price = finish_and_review(
-        perils,
-        book or rows,
-        config,
-        findings,
-        current,
-        limiting,
-        live=live,
-        previous=previous,
-        policies=book or policies,
-    )
-    fits = {n: PerilFit(p.facts(balancing[n].rows), p.record.levels, p.glm) for n, p in parents.items()}
-    return Study(config, price, findings.published(), fits, {}, live.tariff if live else None)
+    def aggregations(self, tariff: Tariff) -> list[Aggregation[Results]]:
+        """The parent's one-ways, with the new tariff in its place on the training rows."""
+        table, peril = self.parent.results.one_ways, self.parent.peril
+        if table.is_empty() or self.balancing.like:
+            return [Aggregation.known(Results(one_ways=table))]
+        amended = Candidates(peril, {t.name: {TARIFF: tariff.ratings[t.name].rate} for t in peril.targets})
+        keys = ["model", "sample", "candidate", "feature", "level"]
+
+        def refreshed(fresh: pl.DataFrame) -> Results:
+            return Results(one_ways=table.update(fresh.with_columns(sample=pl.lit("training")), on=keys))
+
+        book, levels = self.balancing.training_book, self.parent.record.levels
+        return [one_ways(book, amended, levels, self.config.review.one_ways).then(refreshed)]
+
+    def completed(self, tariff: Tariff, found: Results) -> Results:
+        """`found`, with the bridge. A period that a folder's rows lack keeps the parent's adequacy."""
+        found += Results(bridge=with_base_rate(self.parent.results.bridge, tariff.price.base_rate))
+        if self.has_whole_book:
+            return found
+        table, is_lost = found.adequacy, pl.col("feature").is_in(list(self.balancing.lost_factors))
+        periods = pl.concat(each.filter(feature=BY_PERIOD) for each in (table, self.parent.results.adequacy))
+        periods = periods.unique("level", keep="first").sort("level")
+        adequacy = pl.concat([table.head(1), periods, table.slice(1).remove(feature=BY_PERIOD)])
+        segments = found.dislocation_segments.remove(is_lost)
+        return replace(found, adequacy=adequacy, dislocation_segments=segments)

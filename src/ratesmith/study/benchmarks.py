@@ -18,8 +18,7 @@ from ratesmith.glm.curves import Curves
 from ratesmith.glm.plain import OWN_SOLVER, choose_power, fit_glm
 from ratesmith.price.assemble import balanced, glm_rating, without_controls
 from ratesmith.price.table import FactorTable, Rating, Tariff
-from ratesmith.results import Results
-from ratesmith.review.benchmark import GLM_AGREEMENT, beside_shap, glm_checks, glm_table
+from ratesmith.review.benchmark import glm_table
 from ratesmith.review.candidates import Candidates
 from ratesmith.review.incumbent import incumbents
 from ratesmith.review.scorecard import GLM, INCUMBENT, Predictor
@@ -36,6 +35,7 @@ class Benchmark:
     """The Poisson, Gamma and Tweedie GLMs as tables, and their relativities with intervals."""
 
     ratings: Mapping[str, Rating]
+    tweedie: Family
     relativities: pl.DataFrame
     findings: Sequence[Finding]  # whether each converged, and any that is not statsmodels'
 
@@ -78,7 +78,7 @@ def fit_benchmark(trained: Trained, tweedie: Family, config: Config, *, is_publi
             notes.append(Note(target.name, "benchmark_glm", message))
     advice = "the benchmark GLM did not converge. Its figures are from ratesmith's solver, not statsmodels."
     converged = CONVERGENCE.none_of(trained.peril.price.name, stuck, "Every GLM converged.", advice)
-    return Benchmark(ratings, pl.concat(tables), [converged, *notes])
+    return Benchmark(ratings, tweedie, pl.concat(tables), [converged, *notes])
 
 
 def fit_gam(fit: CurveFit, config: Config) -> dict[str, Rating]:
@@ -92,15 +92,6 @@ def fit_gam(fit: CurveFit, config: Config) -> dict[str, Rating]:
         )
         ratings[target.name] = balanced(Rating(1.0, tables), data)
     return ratings
-
-
-def compare_with_glm(peril: Peril, glm: Benchmark, relativities: pl.DataFrame, config: Config) -> Results:
-    """The GLMs' relativities beside SHAP's. Where they disagree matters only if SHAP's are exported."""
-    table = beside_shap(glm.relativities, relativities)
-    checks = glm_checks(table, peril.by_exposure.name)
-    if config.tariff.method != "shap":
-        checks = [check for check in checks if check.check != GLM_AGREEMENT.name]
-    return Results([*checks, *glm.findings], glm_relativities=table)
 
 
 def candidates(

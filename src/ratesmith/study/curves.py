@@ -50,9 +50,8 @@ def fit_curves(
     places: Mapping[str, pl.DataFrame],
 ) -> list[Banded]:
     """Fit each peril's curves, and cut bands that suit them all. `rows` and `config` are the book's."""
-    kept = {name: ladder(rows, name) for name in (config.excess, config.limit) if name} | kept_bands(
-        config, approved
-    )
+    kept = {name: ladder(rows, name) for name in (config.excess, config.limit) if name}
+    kept |= kept_bands(config, approved)
     grids, found = grids_for(rows, config, kept, places), []
     for own_rows, own, layers in perils:
         peril = Peril.of(own_rows, own).loaded(own_rows)
@@ -81,11 +80,7 @@ def _kept(live: Price | Tariff | None, config: Config) -> Mapping[str, Levels]:
 
 
 def _shared_bases(
-    plans: Sequence[Plan],
-    rows: pl.DataFrame,
-    config: Config,
-    banded: Sequence[Banded],
-    live: Price | None,
+    plans: Sequence[Plan], rows: pl.DataFrame, config: Config, banded: Sequence[Banded], live: Price | None
 ) -> list[Config]:
     """Each peril's config, with the base levels that suit all the perils' `rows` together."""
     axes = {n: each.bands.get(n, grid.levels) for each in banded for n, grid in each.grids.items()}
@@ -104,16 +99,6 @@ def _shared_bases(
     ]
 
 
-def _places(plans: Sequence[Plan]) -> dict[str, pl.DataFrame]:
-    """Every place that any of the perils knows, by factor."""
-    return {
-        name: pl.concat(p.places[name] for p in plans if name in p.places)
-        .unique("level", keep="first")
-        .sort("level")
-        for name in {name for plan in plans for name in plan.places}
-    }
-
-
 def fit_final_curves(perils: Mapping[str, Plan], config: Config, live: Price | None) -> dict[str, CurveFit]:
     """Each peril's final curves, on bands and base levels that they all share.
 
@@ -121,9 +106,12 @@ def fit_final_curves(perils: Mapping[str, Plan], config: Config, live: Price | N
     """
     plans, kept, fits = list(perils.values()), _kept(live, config), {}
     rows = pl.concat(plan.folds.final.select(EXPOSURE, *config.factors) for plan in plans)
-    banded = fit_curves(
-        [(p.folds.final, p.config, p.projected.layers) for p in plans], rows, config, kept, _places(plans)
-    )
+    places = {}
+    for name in {name for plan in plans for name in plan.places}:
+        known = pl.concat(plan.places[name] for plan in plans if name in plan.places)
+        places[name] = known.unique("level", keep="first").sort("level")
+    own_rows = [(plan.folds.final, plan.config, plan.projected.layers) for plan in plans]
+    banded = fit_curves(own_rows, rows, config, kept, places)
     configs = _shared_bases(plans, rows, config, banded, live) if config.perils else [config]
     for (name, plan), own, curves in zip(perils.items(), configs, banded, strict=True):
         book = book_in_periods(plan.book, plan.folds.final_periods)

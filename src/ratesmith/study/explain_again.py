@@ -57,12 +57,9 @@ def _explain_peril(book: Book, config: Config, models: FittedModels, current: bo
 def _moves_since(
     peril: str, relativities: pl.DataFrame, config: Config, run: EarlierRun, limit: float
 ) -> pl.DataFrame | None:
-    then = run.of_peril(peril)
-    return (
-        relativity_drift(then.results.relativities, relativities, limit, config.drift.mix_shift)
-        if then
-        else None
-    )
+    if then := run.of_peril(peril):
+        return relativity_drift(then.results.relativities, relativities, limit, config.drift.mix_shift)
+    return None
 
 
 def explain_again(

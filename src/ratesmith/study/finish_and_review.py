@@ -44,7 +44,6 @@ def finish_and_review(
     findings: Findings,
     current: CurrentRates | None,
     limits_from: Price | None,
-    *,
     live: EarlierRun | None,
     previous: EarlierRun | None,
     policies: Book | None = None,

@@ -9,10 +9,8 @@ import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
-from ratesmith.data.book.experience import Family
 from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.rows import EXPOSURE
-from ratesmith.data.book.sample import stands_for
 from ratesmith.gbm.fitted import FittedModels
 from ratesmith.gbm.state import ShapState
 from ratesmith.gbm.tuning import Tuned
@@ -22,15 +20,16 @@ from ratesmith.price.table import Tariff
 from ratesmith.results import Results
 from ratesmith.review.adequacy import control_checks
 from ratesmith.review.one_ways import one_ways
+from ratesmith.review.proxies import review_proxies
 from ratesmith.review.reconciliation import to_the_models
 from ratesmith.review.scorecard import GBM, GLM, TARIFF
-from ratesmith.study.benchmarks import Benchmark, candidates, compare_with_glm
+from ratesmith.study.benchmarks import Benchmark, candidates
 from ratesmith.study.gbms import Trained, extract_relativities, train
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
 from ratesmith.study.pricing import BalancingData
 from ratesmith.study.study import Facts, Gbms, PerilFit
-from ratesmith.study.table_review import review_proxies, review_tables
+from ratesmith.study.table_review import review_tables
 from ratesmith.study.tables import add_pairs, fixed_table, tabulate
 
 
@@ -47,25 +46,18 @@ def describe_levels(fit: CurveFit, places: Mapping[str, pl.DataFrame], config: C
     return findings
 
 
-@dataclass(frozen=True, eq=False)
-class FinalFit:
-    """One peril's GBMs and tables, from all its training rows."""
-
-    final: Trained
-    tables: Extracted
-    state: ShapState
-    results: Results
-
-
-def fit_tables(plan: Plan, curves: CurveFit, tuned: Mapping[str, Tuned]) -> FinalFit:
+def fit_final(
+    plan: Plan, curves: CurveFit, tuned: Mapping[str, Tuned]
+) -> tuple[Trained, ShapState, Extracted, Results]:
     """Train the final GBMs and gate their SHAP values. Then read the tables off the curves, or off SHAP."""
     config = plan.config
     final = train(curves, tuned, config)
-    shap, results = extract_relativities(final, config)
+    state = ShapState.of(final.explained, curves.levels, config)
+    means, results = extract_relativities(final, state, config)
     with_pairs, pairs = add_pairs(final, config, plan.live and plan.live.tariff)
-    tables = tabulate(curves, with_pairs, config, shap.means if config.tariff.method == "shap" else None)
+    tables = tabulate(curves, with_pairs, config, means if config.tariff.method == "shap" else None)
     results += pairs + describe_levels(curves, plan.places, config) + review_tables(plan, curves, tables)
-    return FinalFit(final, tables, shap.state, results)
+    return final, state, tables, results
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,23 +65,10 @@ class FittedPeril:
     """One peril once it is fitted and tested, and before its tables are finished."""
 
     plan: Plan
-    fitted: FinalFit
-    tweedie: Family
+    final: Trained
+    state: ShapState
+    tables: Extracted
     benchmark: Benchmark
-
-    @property
-    def final(self) -> Trained:
-        return self.fitted.final
-
-    @property
-    def tables(self) -> Extracted:
-        return self.fitted.tables
-
-    @property
-    def results(self) -> Results:
-        """All that the final fit and the benchmark found."""
-        own = self.fitted.results
-        return own + compare_with_glm(self.final.peril, self.benchmark, own.relativities, self.plan.config)
 
     @property
     def balancing(self) -> BalancingData:
@@ -100,29 +79,24 @@ class FittedPeril:
         )
 
     @property
-    def summary(self) -> PerilFit:
-        plan, folds, fit = self.plan, self.plan.folds, self.final.fit
-        facts = Facts(
-            out_of_time=folds.out_of_time,
-            training_periods=[period.ordinal for period in folds.final_periods] if folds.out_of_time else [],
-            test_fold=folds.test.name,
-            test_is_immature=plan.test_is_immature,
-            training_rows=round(stands_for(fit.rows).sum()),
-            sample_rate=plan.sample.rate,
-            parameters={model: asdict(each) for model, each in self.final.parameters.items()},
-            large_loss_cap=fit.peril.cap.limit,
-            tweedie_power=self.tweedie.power if fit.peril.pure_premium else None,
+    def gbms(self) -> Gbms:
+        fit = self.final.fit
+        models = FittedModels(
+            fit.levels,
+            fit.peril,
+            tuple(period.ordinal for period in self.plan.folds.final_periods),
+            self.plan.projected.projection,
+            {model: asdict(each) for model, each in self.final.parameters.items()},
+            self.benchmark.tweedie.power if fit.peril.pure_premium else None,
+            {model: explainer.model for model, explainer in self.final.explainers.items()},
         )
-        return PerilFit(facts, fit.levels, self.benchmark.of_the_whole_cost(fit.peril))
+        return Gbms(models, self.state)
 
     @property
-    def gbms(self) -> Gbms:
-        fit, projection = self.final.fit, self.plan.projected.projection
-        periods = tuple(period.ordinal for period in self.plan.folds.final_periods)
-        risk = {model: explainer.model for model, explainer in self.final.explainers.items()}
-        facts = self.summary.facts
-        record = fit.levels, fit.peril, periods, projection, facts.parameters, facts.tweedie_power
-        return Gbms(FittedModels(*record, risk), self.fitted.state)
+    def summary(self) -> PerilFit:
+        folds, fit = self.plan.folds, self.final.fit
+        facts = Facts.of(self.gbms.models, fit.rows, self.plan.config, folds.test.name, folds.out_of_time)
+        return PerilFit(facts, fit.levels, self.benchmark.of_the_whole_cost(fit.peril))
 
     def aggregations(self, tariff: Tariff) -> list[Aggregation[Results]]:
         """The last steps of the reconciliation, every candidate's one-ways, and the checks on controls."""
@@ -130,7 +104,7 @@ class FittedPeril:
         steps = to_the_models(plan.book, plan.folds.final_periods, fit.peril)
         gbms = {model: explainer.model.predict for model, explainer in self.final.explainers.items()}
         tables = {TARIFF: tariff.ratings, GLM: self.benchmark.ratings}
-        compared = candidates(plan, self.final, self.tweedie, tables, {GBM: gbms})
+        compared = candidates(plan, self.final, self.benchmark.tweedie, tables, {GBM: gbms})
         rates, rated = tariff.price.rate(fit.rows), {name: fit.levels[name] for name in config.rated_factors}
         parts = list(fit.curves.values())
         checks = control_checks(fit.peril.price.name, fit.rows, rates, parts, rated, config.controls)

@@ -19,11 +19,10 @@ def _gain_kept(scores: pl.DataFrame) -> str:
 
 def _tested(found: Results, model: str, method: str) -> str:
     """What the tables that the GBM shaped gained over the curves alone, on the test fold."""
-    gains = found.comparisons.filter(model=model, candidate=CURVES, metric="deviance")
+    against = f"{TARIFF}_{method}"
+    gains = found.comparisons.filter(model=model, candidate=CURVES, against=against, metric="deviance")
+    gain, lower, upper = gains["difference", "lower_ci", "upper_ci"].row(0)
     deviance = dict(found.scorecard.filter(model=model)["candidate", "deviance"].rows())
-    gain, lower, upper = gains.filter(against=f"{TARIFF}_{method}")["difference", "lower_ci", "upper_ci"].row(
-        0
-    )
     if not (gain and (curves_gain := deviance[CONSTANT] - deviance[CURVES]) > 0):
         return ""
     noise = "within" if lower <= 0 <= upper else "beyond"

@@ -13,19 +13,13 @@ from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.rows import Book
 from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.explained import Explained, Means
-from ratesmith.gbm.extraction import (
-    THIN_LEVELS,
-    explain_rows,
-    explainers_for,
-    extract,
-    level_checks,
-    reference_checks,
-)
+from ratesmith.gbm.extraction import explain_rows, explainers_for, extract, level_checks, reference_checks
 from ratesmith.gbm.relativities import claims_noise, relativities_table
 from ratesmith.gbm.shap_values import Explainer, importance_table
 from ratesmith.gbm.state import ShapState, curves_table
 from ratesmith.gbm.training import Parameters, balanced_model, fit_risk_model
 from ratesmith.gbm.tuning import HeldOut, Spread, Tuned, parameters_for, tune
+from ratesmith.glm.fit import winsorised
 from ratesmith.results import Results
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
@@ -75,20 +69,13 @@ def train(fit: CurveFit, tuned: Mapping[str, Tuned], config: Config) -> Trained:
     """Fit a GBM for each of the peril's targets, with the tuned settings."""
     rows, parameters, models = fit.for_learning(fit.rows), {}, {}
     for target in fit.peril.targets:
-        data = fit.taught(target, rows)
+        whole, curves = target.experience(rows), fit.free[target.name]
+        data = curves.period_adjusting(winsorised(whole, curves.joint.rates))
         parameters[target.name] = parameters_for(tuned[target.name], data, config)
         booster = fit_risk_model(data, parameters[target.name], config, fit.encoding).booster
-        models[target.name] = balanced_model(booster, target.experience(rows), fit.encoding)
+        models[target.name] = balanced_model(booster, whole, fit.encoding)
     explainers = explainers_for(models, config.explain.shap, rows, fit.book)
     return Trained(fit, parameters, explainers, explain_rows(rows, explainers, fit.peril))
-
-
-@dataclass(frozen=True, eq=False)
-class Relativities:
-    """The final GBMs' mean SHAP values by level, and row by row."""
-
-    means: Means
-    state: ShapState
 
 
 def gated_means(
@@ -99,20 +86,17 @@ def gated_means(
     return means, Results([*checks, *reference_checks(explainers, explained.rows)]).gated()
 
 
-def extract_relativities(final: Trained, config: Config) -> tuple[Relativities, Results]:
+def extract_relativities(final: Trained, state: ShapState, config: Config) -> tuple[Means, Results]:
     """The tables `relativities`, `curves` and `importance`. Thin levels matter only if they are exported."""
-    levels = final.fit.levels
-    means, findings = gated_means(final.fit.book, final.explainers, final.explained, levels)
-    noises = claims_noise(final.explained, levels, config.explain.bootstrap, config.seed)
-    state = ShapState.of(final.explained, levels, config)
-    table = relativities_table(means, noises, config.explain.normalise, config.controls)
-    curves = curves_table(state, noises, config.explain.normalise)
-    explained = (
+    means, gates = gated_means(final.fit.book, final.explainers, final.explained, state.levels)
+    noises = claims_noise(final.explained, state.levels, config.explain.bootstrap, config.seed)
+    importance = (
         importance_table(final.explainers[target.name], *final.explained.fitted(target)[:2])
         for target in final.peril.targets
     )
-    flags = level_checks(means, final.peril)
-    if config.tariff.method != "shap":
-        flags = [flag for flag in flags if flag.check != THIN_LEVELS.name]
-    found = Results(flags, relativities=table, curves=curves, importance=pl.concat(explained))
-    return Relativities(means, state), findings + found
+    return means, gates + Results(
+        level_checks(means, final.peril, with_thin=config.tariff.method == "shap"),
+        relativities=relativities_table(means, noises, config.explain.normalise, config.controls),
+        curves=curves_table(state, noises, config.explain.normalise),
+        importance=pl.concat(importance),
+    )

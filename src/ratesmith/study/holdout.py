@@ -21,7 +21,7 @@ from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules
 from ratesmith.price.table import Rating, Tariff
 from ratesmith.results import Results
-from ratesmith.review.candidates import Flat, LiveBenchmark, Uncontrolled
+from ratesmith.review.candidates import LiveBenchmark, uncontrolled
 from ratesmith.review.ebm import fit_ebm
 from ratesmith.review.one_ways import one_ways
 from ratesmith.review.scorecard import (
@@ -79,8 +79,7 @@ def _tables(plan: Plan, trial: Trained, tweedie: Family) -> dict[str, Mapping[st
 def _still_to_close(plan: Plan) -> float:
     """What the test fold's severity is multiplied by, because some of its open claims will close at nil.
 
-    Development allows for those by lowering every claim's cost, so the claims that have a cost seem too
-    cheap.
+    Development allows for those by lowering every claim's cost, so those that have a cost seem too cheap.
     """
     if not plan.config.projection.development:
         return 1.0
@@ -96,8 +95,9 @@ def _score(plan: Plan, trial: Trained, tweedie: Family, final: CurveFit) -> Resu
     config, test, tables = plan.config, plan.folds.test, _tables(plan, trial, tweedie)
     others: dict[str, dict[str, Predictor]] = {GBM: {}, CONSTANT: {}}
     for data in (target.experience(trial.fit.rows) for target in trial.peril.targets):
-        others[GBM][data.model] = Uncontrolled.of(trial.explainers[data.model].model, data, config.controls)
-        others[CONSTANT][data.model] = Flat(data.rate)
+        gbm = trial.explainers[data.model].model
+        others[GBM][data.model] = uncontrolled(gbm.predict, data, config.controls)
+        others[CONSTANT][data.model] = Rating(data.rate, ()).rate
     approved = None
     if (live := plan.live) and live.tariff:
         approved = LiveBenchmark.of(
@@ -119,7 +119,7 @@ def _score(plan: Plan, trial: Trained, tweedie: Family, final: CurveFit) -> Resu
             checks.append(
                 overall_level(data, expected, test.name, plan.test_is_immature, errors.get(data.measure))
             )
-            findings += Results(checks, **vars(scores))
+            findings += Results(checks) + scores
             if curves := final.curves.get(data.model):
                 shapes = {name: ", ".join(e.prior.shapes) or "flat" for name, e in curves.factors.items()}
                 gains = factor_gains(data, tables[TARIFF][data.model])

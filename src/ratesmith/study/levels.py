@@ -17,10 +17,24 @@ from ratesmith.data.book.rows import Book
 from ratesmith.data.book.targets import Peril, Target
 from ratesmith.gbm.booster import Encoding
 from ratesmith.glm.curves import Curves, Grid
-from ratesmith.glm.fit import winsorised
 from ratesmith.glm.zones import Zoning, draw_zones, learning_rows, zone_count
 from ratesmith.price.assemble import on_levels_of
 from ratesmith.price.levels import fixed_logs, settle_levels
+
+
+@dataclass(frozen=True, eq=False)
+class Banded:
+    """One peril's curves on fine grids, and the bands that were cut from every peril's."""
+
+    peril: Peril
+    grids: Mapping[str, Grid]
+    curves: Mapping[str, Curves]  # by model, and by any loading that may vary
+    bands: Mapping[str, Bands]
+
+    def finished(self, factor: str) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The information and the log effect in each fine band of `factor`, for each model and loading."""
+        effects = [curves.factors[factor] for curves in self.curves.values()]
+        return [(effect.information, self.grids[factor].finished(effect)) for effect in effects]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +70,11 @@ class CurveFit:
         return learning_rows(rows, self.zonings.values())
 
     def period_adjusted(self, target: Target, rows: pl.DataFrame) -> Experience:
-        """A model's experience in `rows`, with each period's level taken out."""
+        """A model's experience in `rows`, adjusted for period."""
         data = target.experience(rows)
         for part in [target.name] if target in self.peril.targets else [t.name for t in self.peril.targets]:
             data = self.free[part].period_adjusting(data)
         return data
-
-    def taught(self, target: Target, rows: pl.DataFrame) -> Experience:
-        """What a GBM learns from `rows`, which are `self.rows`: adjusted for period, and winsorised."""
-        curves = self.free[target.name]
-        return curves.period_adjusting(winsorised(target.experience(rows), curves.joint.rates))
 
 
 def _round_fixed(
@@ -98,16 +107,6 @@ def _varied(
     return replace(peril, loadings=Loadings(loadings))
 
 
-def _encoding(
-    rows: pl.DataFrame, config: Config, levels: Mapping[str, Levels], zonings: Mapping[str, Zoning]
-) -> Encoding:
-    ranked = {
-        name: levels[name] for name, factor in config.factors.items() if factor.order or name in zonings
-    }
-    null_flags = [name for name in config.model_directions if rows[name].has_nulls()]
-    return Encoding(list(config.factors), ranked, null_flags)
-
-
 def settle(
     book: Book,
     rows: pl.DataFrame,
@@ -137,7 +136,9 @@ def settle(
 
     fixed = {name: fixed_logs(axes[name], f.fixed, rows) for name, f in config.factors.items() if f.fixed}
     curves = _round_fixed(free, peril, grids, axes, fixed)
-    peril, encoding = _varied(peril, free, axes, grids), _encoding(rows, config, levels, zonings)
+    ranked = {name: levels[name] for name, f in config.factors.items() if f.order or name in zonings}
+    null_flags = [name for name in config.model_directions if rows[name].has_nulls()]
+    peril, encoding = _varied(peril, free, axes, grids), Encoding(list(config.factors), ranked, null_flags)
     return CurveFit(book, rows, peril, grids, free, curves, fixed, axes, levels, zonings, encoding)
 
 
@@ -150,23 +151,7 @@ def _by_value(
     base = config.factors[name].base
     if base and base not in zoning.values.members:
         rows, base = rows.filter(zones.locate(rows[name]) == zones.base), None
-    elif (
-        not base and isinstance(live, Categories) and (in_base := live.locate(rows[name]) == live.base).any()
-    ):
-        rows = rows.filter(in_base)
+    elif not base and isinstance(live, Categories):
+        in_base = rows.filter(live.locate(rows[name]) == live.base)
+        rows = in_base if in_base.height else rows
     return based(zoning.values, rows, base, required=False)
-
-
-@dataclass(frozen=True, eq=False)
-class Banded:
-    """One peril's curves on fine grids, and the bands that were cut from every peril's."""
-
-    peril: Peril
-    grids: Mapping[str, Grid]
-    curves: Mapping[str, Curves]  # by model, and by any loading that may vary
-    bands: Mapping[str, Bands]
-
-    def finished(self, factor: str) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The information and the log effect in each fine band of `factor`, for each model and loading."""
-        effects = [curves.factors[factor] for curves in self.curves.values()]
-        return [(effect.information, self.grids[factor].finished(effect)) for effect in effects]

@@ -13,11 +13,12 @@ from ratesmith.data.book.rows import Book
 from ratesmith.gbm.tuning import Spread
 from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.results import Results
+from ratesmith.review.benchmark import compare_with_shap
 from ratesmith.study.benchmarks import fit_benchmark
 from ratesmith.study.curves import fit_final_curves, fit_test_curves
 from ratesmith.study.findings import Findings
 from ratesmith.study.finish_and_review import finish_and_review
-from ratesmith.study.fitted_peril import FittedPeril, fit_tables
+from ratesmith.study.fitted_peril import FittedPeril, fit_final
 from ratesmith.study.gbm_contribution import gbm_contribution
 from ratesmith.study.gbms import tune_models
 from ratesmith.study.holdout import score_on_test_fold
@@ -59,7 +60,7 @@ def run_study(
                 # Fit: tune the GBMs before the test fold, and start the final tables on another thread.
                 earlier = fit_test_curves(plan, curves[name])
                 tuned, trials = tune_models(plan, earlier, saying, spread)
-                fitting[name] = start(partial(fit_tables, plan, curves[name], tuned))
+                fitting[name] = start(partial(fit_final, plan, curves[name], tuned))
 
                 # Test: meanwhile, score the same method on claims that it has not seen.
                 tweedies[name], scores = score_on_test_fold(plan, earlier, tuned, curves[name], saying)
@@ -68,15 +69,17 @@ def run_study(
         for name, plan in plans.items():
             _saying(name, progress)("Fitting the final models, the tariff and the GLM benchmark")
             with findings.working_on(name):
-                fitted = fitting[name]()
-                benchmark = fit_benchmark(fitted.final, tweedies[name], plan.config, is_published=True)
-            perils[name] = FittedPeril(plan, fitted, tweedies[name], benchmark)
-            notes = gbm_contribution(findings[name], fitted.tables, config.tariff.method)
-            findings.add(name, perils[name].results + Results(notes))
+                final, state, tables, found = fitting[name]()
+                glm = fit_benchmark(final, tweedies[name], plan.config, is_published=True)
+            perils[name] = FittedPeril(plan, final, state, tables, glm)
+            method, frequency = config.tariff.method, final.peril.by_exposure.name
+            found += compare_with_shap(glm.relativities, found.relativities, frequency, method)
+            found += Results([*glm.findings, *gbm_contribution(findings[name], tables, method)])
+            findings.add(name, found)
 
     # Finish and review: as an amendment does.
     price = finish_and_review(
-        perils, book, config, findings, current, approved, live=live, previous=previous, progress=progress
+        perils, book, config, findings, current, approved, live, previous, progress=progress
     )
     fits = {name: peril.summary for name, peril in perils.items()}
     gbms = {name: peril.gbms for name, peril in perils.items()}

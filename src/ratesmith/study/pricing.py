@@ -21,7 +21,7 @@ from ratesmith.data.book.targets import Peril
 from ratesmith.errors import in_peril
 from ratesmith.model_id import COMBINED, UNNAMED
 from ratesmith.price.engine import added_table, check_export_names, with_engine_levels
-from ratesmith.price.finish import Extracted, Finished, Note, Totals, Workings, finish
+from ratesmith.price.finish import Adjustment, Extracted, Finished, Totals, Workings, finish
 from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.gates import price_checks
 from ratesmith.price.overrides import check_overrides
@@ -74,7 +74,7 @@ def _balanced_to_the_book(tariff: Tariff, balancing: BalancingData) -> Aggregati
     return Aggregation.of(balancing.training_book, summarise, conclude)
 
 
-def _loading_notes(model: str, peril: Peril, tables: Extracted, off_balance: float) -> list[Note]:
+def _loading_notes(model: str, peril: Peril, tables: Extracted, off_balance: float) -> list[Adjustment]:
     limit = peril.cap.limit
     messages = {
         NIL_CLAIMS: "The share of counted claims that have a positive cost.",
@@ -86,10 +86,8 @@ def _loading_notes(model: str, peril: Peril, tables: Extracted, off_balance: flo
         factors = dict.fromkeys(factor for table in tables.loadings[name].tables for factor in table.factors)
         varies = f" This is its average: it varies by {', '.join(factors)}." if factors else ""
         notes.append((model, name, loading.average, messages[name] + varies))
-    return [
-        *notes,
-        (model, OFF_BALANCE, off_balance, "What makes the product of the tables reproduce the cost."),
-    ]
+    message = "What makes the product of the tables reproduce the cost."
+    return [*notes, (model, OFF_BALANCE, off_balance, message)]
 
 
 def _zones_table(zones: Zones, axes: Mapping[str, Levels]) -> pl.DataFrame:
@@ -167,17 +165,15 @@ class Finisher:
                 check_overrides(rules.perils[peril], axes, own.zones, own.models)
                 check_export_names(axes, config.for_peril(peril))
         found = finish(self.tables, rules, self.totals)
-        sampled = {
-            p: own for p, own in self.balancing.items() if not own.like and (stands_for(own.rows) > 1).any()
+        exact = {
+            peril: _balanced_to_the_book(found.price.tariffs[peril], own)
+            for peril, own in self.balancing.items()
+            if not own.like and (stands_for(own.rows) > 1).any()
         }
-        if not sampled:
+        if not exact:
             return found
-        exact = Aggregation.all(
-            [_balanced_to_the_book(found.price.tariffs[p], own) for p, own in sampled.items()]
-        )
-        totals = {
-            p: replace(self.totals[p], like=like) for p, like in zip(sampled, exact.compute(), strict=True)
-        }
+        likes = zip(exact, Aggregation.all(list(exact.values())).compute(), strict=True)
+        totals = {peril: replace(self.totals[peril], like=like) for peril, like in likes}
         return finish(self.tables, rules, self.totals | totals)
 
 

@@ -10,7 +10,6 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.data.book.levels import Categories, Levels
 from ratesmith.data.book.loadings import LIMITS, LOADINGS, OFF_BALANCE
-from ratesmith.data.book.sample import stands_for
 from ratesmith.data.book.targets import Peril
 from ratesmith.gbm.fitted import TrainingRecord
 from ratesmith.price.finish import Extracted
@@ -32,19 +31,11 @@ class Stored:
 
     def facts(self, rows: pl.DataFrame) -> Facts:
         """What the pack says of the training. `rows` are the training rows, or their sample."""
-        test, record = self.results.folds.filter(role="test"), self.record
-        out_of_time = test["train_periods"][0] != "by policy" if test.height else len(record.periods) > 1
-        return Facts(
-            out_of_time=out_of_time,
-            training_periods=list(record.periods) if out_of_time else [],
-            test_fold=test["fold"][0] if test.height else "unknown",
-            test_is_immature=out_of_time and self.config.validation.ibnr_buffer > 0,
-            training_rows=round(stands_for(rows).sum()),
-            sample_rate=float(1 / stands_for(rows).max()),
-            parameters=record.parameters,
-            large_loss_cap=record.peril.cap.limit,
-            tweedie_power=record.tweedie_power,
-        )
+        test = self.results.folds.filter(role="test")
+        if test.is_empty():
+            return Facts.of(self.record, rows, self.config, "unknown", len(self.record.periods) > 1)
+        fold, trained_on = test["fold", "train_periods"].row(0)
+        return Facts.of(self.record, rows, self.config, fold, trained_on != "by policy")
 
     @property
     def peril(self) -> Peril:
@@ -63,9 +54,8 @@ class Stored:
         notes = self.results.adjustments.filter(pl.col("model").is_in(list(models)))
         notes = notes.remove(pl.col("adjustment").is_in([*LOADINGS, OFF_BALANCE, LIMITS]))  # made afresh
         loadings = {name: ratings[name] for name in peril.loadings.by_name}
-        return Extracted(
-            models, loadings, tuple(notes["model", "adjustment", "value", "message"].rows()), self.zones
-        )
+        adjustments = tuple(notes["model", "adjustment", "value", "message"].rows())
+        return Extracted(models, loadings, adjustments, self.zones)
 
     @property
     def glm(self) -> Tariff:

@@ -11,6 +11,7 @@ import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.sample import stands_for
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import UNNAMED, Measure, ModelId
 from ratesmith.price.frame import tariff_to_frame
@@ -21,7 +22,7 @@ from ratesmith.results import Results
 from ratesmith.review.peril_results import Priced, results_of
 
 if TYPE_CHECKING:
-    from ratesmith.gbm.fitted import FittedModels
+    from ratesmith.gbm.fitted import FittedModels, TrainingRecord
     from ratesmith.gbm.state import ShapState
 
 
@@ -60,6 +61,23 @@ class Facts:
     parameters: dict[str, dict[str, float]]  # by model: depth, learning_rate, l2_leaf_reg, trees
     large_loss_cap: float | None
     tweedie_power: float | None
+
+    @classmethod
+    def of(
+        cls, record: TrainingRecord, rows: pl.DataFrame, config: Config, test_fold: str, out_of_time: bool
+    ) -> Facts:
+        """Those of one peril. `rows` are its training rows, or their sample."""
+        return cls(
+            out_of_time=out_of_time,
+            training_periods=list(record.periods) if out_of_time else [],
+            test_fold=test_fold,
+            test_is_immature=out_of_time and config.validation.ibnr_buffer > 0,
+            training_rows=round(stands_for(rows).sum()),
+            sample_rate=float(1 / stands_for(rows).max()),
+            parameters=record.parameters,
+            large_loss_cap=record.peril.cap.limit,
+            tweedie_power=record.tweedie_power,
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,11 +19,10 @@ from ratesmith.glm.fit import Fit
 from ratesmith.glm.intervals import Estimate, averaging, fit_about, widened
 from ratesmith.price.assemble import product
 from ratesmith.price.finish import Extracted
-from ratesmith.price.table import Rating, Tariff
+from ratesmith.price.table import Rating
 from ratesmith.projection.segment_drift import drift_check, find_drifts
 from ratesmith.results import Results, result_table
-from ratesmith.review.proxies import proxies_table, proxy_checks
-from ratesmith.review.stability import stability_checks, stability_table, windows
+from ratesmith.review.stability import review_stability, windows
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
 
@@ -68,8 +67,7 @@ def review_uncertainty(fit: CurveFit, tables: Extracted, periods: Periods, confi
     parts = {model: _fit_about(ratings[model], model, fit, config) for model in fit.curves}
     short = {n: fit.axes[n] for n in config.rated_factors if n not in fit.fixed and not fit.grids[n].is_long}
     for model, rating in tables.models.items():
-        stability = stability_table(parts[model], short, windows(periods, config.review.stability_periods))
-        results += Results(stability_checks(stability), tariff_stability=stability)
+        results += review_stability(parts[model], short, windows(periods, config.review.stability_periods))
         intervals += _intervals(model, rating, [parts[model]], fit)
     if whole := fit.peril.pure_premium:
         intervals += _intervals(whole.name, product(list(ratings.values())), parts.values(), fit)
@@ -84,15 +82,13 @@ def _within_bands(fit: CurveFit, config: Config) -> CheckResult:
         if isinstance(axis, Bands) and name not in fit.fixed:
             cost = np.exp(sum(grid.finished(curves.factors[name]) for curves in fit.curves.values()))
             exposure = level_sums(grid.levels, fit.rows, fit.rows[EXPOSURE].to_numpy())
-            band, cost, exposure = (
-                a[exposure > 0] for a in (parent_positions(grid.levels, axis), cost, exposure)
-            )
+            held = exposure > 0
+            band, cost, exposure = parent_positions(grid.levels, axis)[held], cost[held], exposure[held]
             paid = np.bincount(band, exposure * cost)[band] / np.bincount(band, exposure)[band] / cost
             for at in np.unique(band[np.abs(paid - 1) > HIDDEN_LIMIT]):
                 low, high = paid[band == at].min(), paid[band == at].max()
-                found.append(
-                    (low / high, f"{name}={axis.labels[at]} (pays {low:.0%} to {high:.0%} of its cost)")
-                )
+                text = f"{name}={axis.labels[at]} (pays {low:.0%} to {high:.0%} of its cost)"
+                found.append((low / high, text))
     clear = f"Every part of every band pays within {HIDDEN_LIMIT:.0%} of the curve."
     advice = (
         "one price hides a curve. Give narrower bands, or set tariff.keep_bands: false to find them afresh."
@@ -109,9 +105,8 @@ def _unpriced_drift(plan: Plan, fit: CurveFit) -> Iterator[CheckResult]:
     for curves in (fit.free[target.name] for target in fit.peril.targets):
         years = curves.data.rows[PERIOD].to_numpy() / per_year
         drifts, _ = find_drifts(curves.data, curves.joint.rates, years, np.ones(len(years)), grids)
-        yield drift_check(
-            curves.data, drifts, years.max() + 1 + config.validation.ibnr_buffer / per_year, False, config
-        )
+        priced_for = years.max() + 1 + config.validation.ibnr_buffer / per_year
+        yield drift_check(curves.data, drifts, priced_for, False, config)
 
 
 def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
@@ -132,13 +127,3 @@ def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
         numbers = [pl.concat([x, pl.Series(edges.get(x.name, ()), dtype=pl.Float64)]) for x in numbers]
     ranges = [{"factor": x.name, "lowest": x.min(), "highest": x.max()} for x in numbers if len(x)]
     return results + Results(ranges=pl.DataFrame(ranges))
-
-
-def review_proxies(tariff: Tariff, rows: pl.DataFrame, config: Config) -> Results:
-    """How closely each exported table, and each model's whole price, tracks each protected column."""
-    effects = {
-        model: {" x ".join(table.factors): np.log(table.look_up(rows)) for table in rating.tables}
-        for model, rating in (tariff.ratings.items() if config.protected else ())
-    }
-    proxies = proxies_table(rows, effects, config)
-    return Results(proxy_checks(proxies), tariff_proxies=proxies)

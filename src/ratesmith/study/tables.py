@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult
+from ratesmith.checks import Check
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.levels import Levels
@@ -16,7 +16,7 @@ from ratesmith.data.book.loadings import loading_experience
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.gbm.explained import LevelMeans, Means
 from ratesmith.gbm.shap_values import ranked_pairs
-from ratesmith.glm.cells import Pair, Term
+from ratesmith.glm.cells import Pair, Term, shape_of
 from ratesmith.glm.curves import Curves
 from ratesmith.price.assemble import (
     assemble,
@@ -24,18 +24,16 @@ from ratesmith.price.assemble import (
     centred,
     on_levels_of,
     rounded_to_flat,
-    two_way_logs,
     with_pairs,
     without_controls,
 )
 from ratesmith.price.finish import Extracted
 from ratesmith.price.table import Rating, Tariff
-from ratesmith.price.two_way import design_tariff
+from ratesmith.price.two_way import choose_pairs
 from ratesmith.results import Results
 from ratesmith.study.gbms import Trained
 from ratesmith.study.levels import CurveFit
 
-TWO_WAY_TABLES = Check("two_way_tables", "Is a two-way table that would help left out?")
 CONVERGENCE = Check("convergence", "Did every fit converge: the curves, and the benchmark GLMs?")
 
 
@@ -64,33 +62,21 @@ def add_pairs(
         (data, _, rates), name = trained.explained.fitted(target), target.name
         ranked = ranked_pairs(trained.explainers[name], data)
         rates = rates * data.weight / curves[name].data.weight  # the curves leave out any fixed relativities
-        approved = (
-            [table.axes for table in live.ratings[name].two_way] if live and name in live.ratings else []
-        )
-        design = design_tariff(curves[name], rates, levels, ranked, config, taken, approved)
-        curves[name] = with_pairs(curves[name], list(design.pairs.values()))
-        taken = taken | dict(design.pairs)
-        wanted = [" x ".join(pair) for pair in design.left_out]
-        advice = (
-            "a two-way table would clearly improve the price. Raise tariff.max_interactions to let it in."
-        )
-        check = TWO_WAY_TABLES.none_of(
-            name, wanted, "No two-way table that would clearly help is left out.", advice
-        )
-        findings += Results([check], interactions=design.interactions)
+        approved = [t.axes for t in live.ratings[name].two_way] if live and name in live.ratings else []
+        pairs, found = choose_pairs(curves[name], rates, levels, ranked, config, taken, approved)
+        curves[name] = with_pairs(curves[name], list(pairs.values()))
+        taken |= pairs
+        findings += found
     # A pair that moves the count of claims often moves the share of them that cost nothing, too.
     for name in fit.peril.loadings.by_name.keys() & curves.keys():
         curves[name] = with_pairs(curves[name], list(taken.values()))
-    return curves, findings + Results([_convergence(curves, trained.peril.price.name)])
-
-
-def _convergence(curves: Mapping[str, Curves], model: str) -> CheckResult:
     stuck = [name for name, fitted in curves.items() if not fitted.joint.converged]
     advice = (
         "the fit stopped short of its answer, so its tables are approximate. Look for extreme costs or "
         "exposures."
     )
-    return CONVERGENCE.none_of(model, stuck, "Every fit converged.", advice)
+    check = CONVERGENCE.none_of(fit.peril.price.name, stuck, "Every fit converged.", advice)
+    return curves, findings + Results([check])
 
 
 def _shap_logs(fit: CurveFit, model: str, shap: Mapping[str, LevelMeans]) -> dict[str, np.ndarray]:
@@ -103,10 +89,7 @@ def _shap_logs(fit: CurveFit, model: str, shap: Mapping[str, LevelMeans]) -> dic
 
 
 def tabulate(
-    fit: CurveFit,
-    curves: Mapping[str, Curves],
-    config: Config,
-    shap: Means | None = None,
+    fit: CurveFit, curves: Mapping[str, Curves], config: Config, shap: Means | None = None
 ) -> Extracted:
     """The tables of `curves`. Given `shap`, each model's one-way tables are its mean SHAP values."""
     peril, ratings, notes = fit.peril, {}, []
@@ -114,11 +97,14 @@ def tabulate(
     data = {target.name: target.experience(fit.rows) for target in peril.targets}
     data |= loading_experience(fit.rows, peril.cap) if peril.pure_premium else {}
     for name, fitted in curves.items():
-        one_way, pairs = on_levels_of(fitted, fit.axes, fit.grids), two_way_logs(fitted)
+        one_way = on_levels_of(fitted, fit.axes, fit.grids)
+        pairs = [t for t in fitted.joint.effects.values() if len(t.term) == 2 and not t.is_flat]
         if name == peril.by_exposure.name:
             one_way |= fit.fixed
-        terms = [*((axis,) for axis in fit.axes.values()), *(term for term, _ in pairs)]
-        logs = centred(terms, [*one_way.values(), *(log for _, log in pairs)], fit.rows)
+        terms = [*((axis,) for axis in fit.axes.values()), *(pair.term for pair in pairs)]
+        logs = centred(
+            terms, [*one_way.values(), *(t.log.reshape(shape_of(t.term)) for t in pairs)], fit.rows
+        )
         if shap and name not in peril.loadings.by_name:
             for factor, log in _shap_logs(fit, name, shap[name]).items():
                 logs[list(fit.axes).index(factor)] = log
@@ -148,16 +134,10 @@ def fixed_table(fit: CurveFit) -> pl.DataFrame:
     for name, fixed in fit.fixed.items():
         axis, indicated = fit.axes[name], np.sum([logs[name] for logs in parts], axis=0)
         exposure = level_sums(axis, fit.rows, fit.rows[EXPOSURE].to_numpy())
-        columns = {
-            "model": fit.peril.price.name,
-            "feature": name,
-            "level": axis.labels,
-            "exposure": exposure,
-        }
-        values = {
-            "fixed": np.exp(fixed - fixed[axis.base]),
-            "indicated": np.exp(indicated - indicated[axis.base]),
-        }
-        table = pl.DataFrame(columns | values).with_columns(pl.when(pl.col("exposure") > 0).then("indicated"))
+        columns = {"model": fit.peril.price.name, "feature": name, "level": axis.labels, "exposure": exposure}
+        table = pl.DataFrame(columns).with_columns(
+            fixed=np.exp(fixed - fixed[axis.base]),
+            indicated=pl.when(pl.col("exposure") > 0).then(np.exp(indicated - indicated[axis.base])),
+        )
         tables.append(table.filter(np.isfinite(fixed)))
     return pl.concat(tables)

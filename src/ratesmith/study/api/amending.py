@@ -13,7 +13,10 @@ import polars as pl
 from ratesmith.config import Config, load_config
 from ratesmith.data.book.peril_views import peril_book
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, LocalBook
+from ratesmith.data.screening import screen_whole_book
 from ratesmith.errors import ConfigError, DataError
+from ratesmith.model_id import UNNAMED
+from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.results import Results
 from ratesmith.store.folder import (
@@ -28,7 +31,7 @@ from ratesmith.store.folder import (
 from ratesmith.store.migrations import migrated_rows
 from ratesmith.store.stored_version import StoredVersion
 from ratesmith.study.amending import (
-    amend_study,
+    AmendedPeril,
     amended_config,
     balancing_data_in_book,
     balancing_data_in_rows,
@@ -36,9 +39,11 @@ from ratesmith.study.amending import (
     still_named,
 )
 from ratesmith.study.api.sources import Settings, Source, prepared
+from ratesmith.study.findings import Findings
+from ratesmith.study.finish_and_review import finish_and_review
 from ratesmith.study.pricing import BalancingData, all_rows
 from ratesmith.study.stored import Stored
-from ratesmith.study.study import EarlierRun, Study
+from ratesmith.study.study import EarlierRun, PerilFit, Study
 from ratesmith.version import code_version
 
 _QUARANTINED = "quarantined.csv"
@@ -78,6 +83,10 @@ class Parent:
     @property
     def config(self) -> Config:
         return self.version.config
+
+    @property
+    def _policies(self) -> Book | None:
+        return self.book if self.policies is None else LocalBook(self.policies)
 
     @classmethod
     def of(cls, version: StoredVersion, book: Book, live: EarlierRun | None) -> Parent:
@@ -123,17 +132,19 @@ class Parent:
 
     def study(self, config: Config, live: EarlierRun | None, previous: EarlierRun | None = None) -> Study:
         """The version as it would have been under `config`, with its drift from `live` and `previous`."""
-        return amend_study(
-            self.perils,
-            self.balancing,
-            self.book,
-            config,
-            self.results.reconciliation,
-            limits_from=self.live,
-            live=live,
-            previous=previous,
-            policies=None if self.policies is None else LocalBook(self.policies),
+        findings, perils, fits = Findings(), {}, {}
+        findings.add(UNNAMED, screen_whole_book(self.results.reconciliation, config))
+        for name, stored in self.perils.items():
+            balancing = self.balancing[name]
+            perils[name] = AmendedPeril(stored, stored.extracted(), balancing, config, self.book is not None)
+            fits[name] = PerilFit(stored.facts(balancing.rows), stored.record.levels, stored.glm)
+            findings.add(name, perils[name].inherited())
+        rows, limits_from = all_rows(self.balancing), self.live.tariff if self.live else None
+        current = CurrentRates.of(config, self.live.rating_plan if self.live else None, rows.rows)
+        price = finish_and_review(
+            perils, self.book or rows, config, findings, current, limits_from, live, previous, self._policies
         )
+        return Study(config, price, findings.published(), fits, {}, live.tariff if live else None)
 
     def amended(self, config: Config, out: Path) -> Study:
         """Amend a folder into the folder `out`."""
@@ -147,16 +158,15 @@ class Parent:
         }
         aside = folder / _QUARANTINED
         quarantined = pl.read_csv(aside.read_bytes(), infer_schema=False) if aside.is_file() else None
-        policies = self.book if self.policies is None else LocalBook(self.policies)
         with logging_failure_to(out):
             return write_study(
                 self.study(config, self.live),
                 out,
-                policies or all_rows(self.balancing),
+                self._policies or all_rows(self.balancing),
                 lineage=lineage,
                 quarantined=quarantined,
                 copied=_trained_files(self.version),
-                keeps_policies=policies is not None,
+                keeps_policies=self._policies is not None,
             )
 
 

@@ -23,7 +23,7 @@ from ratesmith.gbm.state import ShapState
 from ratesmith.model_id import cover_factor
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.publish.trace import trace
-from ratesmith.store.folder import read_rating_plan
+from ratesmith.study.api.rating_files import rating_plan_of
 from ratesmith.study.study import Study
 
 BOOK_MEAN = "(book mean)"
@@ -74,9 +74,8 @@ def _amounts(row: pl.DataFrame, models: FittedModels, state: ShapState, config: 
     log_rate = sum(explanation.log_rate for explanation in state.explained.explanations.values())
     mean = float(np.average(np.exp(log_rate), weights=book[EXPOSURE]))
     (counts, base_count), *others = (in_own_units(part.shap[0], part.expected) for part in parts)
-    costs, base_cost = (
-        others[0] if others else (0 * counts, 1.0)
-    )  # one model of the whole cost needs no other
+    # One model of the whole cost needs no other.
+    costs, base_cost = others[0] if others else (0 * counts, 1.0)
     amounts = mshap(counts, base_count, costs, base_cost, mean)
     return {BOOK_MEAN: mean, **dict(zip(state.explained.factors, amounts, strict=True))}
 
@@ -101,16 +100,12 @@ def breakdown(
     """
     if of not in ("gbm", "tariff", "premium"):
         raise ConfigError(f"A breakdown cannot be of {of!r}. Ask for 'tariff', 'premium' or 'gbm'.")
-    plan, config = (
-        (result.rating_plan, result.config) if isinstance(result, Study) else read_rating_plan(result)
-    )
+    plan, config = rating_plan_of(result)
     if of == "premium" and not plan.formula:
         raise ConfigError("This result has no premium. Add `premium` to its config, and amend it.")
     if of != "gbm":
-        return trace(
-            plan if of == "premium" else RatingPlan(plan.price),
-            prepare_factors(pl.DataFrame([dict(policy)]), config),
-        )
+        factors = prepare_factors(pl.DataFrame([dict(policy)]), config)
+        return trace(plan if of == "premium" else RatingPlan(plan.price), factors)
     if not config.has_costs:
         raise ConfigError("A breakdown in money needs a severity model. Set columns.incurred, and fit again.")
     features, by_peril = [BOOK_MEAN, *config.factors, *config.covers], {}

@@ -22,10 +22,11 @@ from ratesmith.errors import ConfigError, DataError, in_peril
 from ratesmith.glm import plain as glms
 from ratesmith.model_id import Measure, ModelId
 from ratesmith.price.levels import settle_levels
+from ratesmith.price.table import Rating
 from ratesmith.projection.unknown_amounts import average_cost, with_average_costs
 from ratesmith.review import one_ways as tables
 from ratesmith.review.benchmark import glm_table
-from ratesmith.review.candidates import Candidates, Flat
+from ratesmith.review.candidates import Candidates
 from ratesmith.review.peril_results import named
 from ratesmith.review.scorecard import CONSTANT
 from ratesmith.study.api.sources import Settings, Source, prepared
@@ -71,13 +72,10 @@ def one_ways(data: Source, config: Settings, *, claims: Source | None = None) ->
     for name in config.peril_names:
         with in_peril(name):
             rows, peril, levels = _peril(book, config, name)
-        averages = {t.name: {CONSTANT: Flat(t.experience(rows).rate)} for t in peril.targets}
+        averages = {t.name: {CONSTANT: Rating(t.experience(rows).rate, ()).rate} for t in peril.targets}
         candidates = Candidates(peril.loaded(rows), averages)
-        found.append(
-            named(
-                tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways).compute(), name
-            )
-        )
+        table = tables.one_ways(LocalBook(rows), candidates, levels, config.review.one_ways).compute()
+        found.append(named(table, name))
     return pl.concat(found)
 
 
@@ -140,9 +138,8 @@ def fit_glm(
             f"The factors have {count:,} distinct values, over {MAX_GLM_LEVELS:,}. Round or group them."
         )
     target = next(target for target in peril.reported if target.measure is measure)
-    fitted_to = (target if target in peril.targets else replace(target, family=Family(power))).experience(
-        rows
-    )
+    target = target if target in peril.targets else replace(target, family=Family(power))
+    fitted_to = target.experience(rows)
     glm = glms.fit_glm(fitted_to, levels, linear=linear, benchmark=True)
     table = glm_table(glm, fitted_to).filter(~pl.col("feature").is_in(list(linear)))
     return GlmFit(

@@ -10,12 +10,7 @@ from ratesmith.config import load_config
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.files.reading import read_claims
 from ratesmith.data.prepare.valuation import dated
-from ratesmith.store.folder import (
-    check_folder,
-    logging_failure_to,
-    read_earlier_run,
-    write_study,
-)
+from ratesmith.store.folder import check_folder, logging_failure_to, read_earlier_run, write_study
 from ratesmith.study.api.sources import Settings, Source, as_frame, lineage_of, prepared
 from ratesmith.study.method import run_study
 from ratesmith.study.study import Study

@@ -40,6 +40,10 @@ class Scored:
     trace: pl.DataFrame | None = None  # of one row, if that was asked for
 
 
+def rating_plan_of(source: Study | str | Path) -> tuple[RatingPlan, Config]:
+    return (source.rating_plan, source.config) if isinstance(source, Study) else read_rating_plan(source)
+
+
 def _check_output(out: Path, data: Path, folder: Path) -> None:
     if out.is_dir():
         raise ConfigError(f"{out} is a folder. Give --out a file name, such as {out / 'rated.csv'}.")

@@ -9,10 +9,7 @@ import polars as pl
 
 from ratesmith.data.files.reading import read_quotes
 from ratesmith.data.prepare.in_memory import prepare_factors
-from ratesmith.store.folder import (
-    read_rating_plan,
-)
-from ratesmith.study.api.rating_files import unknowns
+from ratesmith.study.api.rating_files import rating_plan_of, unknowns
 from ratesmith.study.api.sources import Source, as_frame
 from ratesmith.study.study import Study
 
@@ -30,13 +27,10 @@ def score(tariff: Study | str | Path, data: Source) -> pl.DataFrame:
         tariff: a Study, the folder that `fit` wrote, or a job's export.
         data: the rows to rate, as a Polars or pandas frame, or the path of a file.
     """
-    plan, config = (
-        (tariff.rating_plan, tariff.config) if isinstance(tariff, Study) else read_rating_plan(tariff)
-    )
+    source = tariff if isinstance(tariff, Study) else Path(tariff)
+    plan, config = rating_plan_of(source)
     rows = as_frame(data, config, lambda path, settings: read_quotes(path, settings).typed)
     factors = prepare_factors(rows, config)
-    for warning in unknowns(
-        plan.price, config, factors, tariff if isinstance(tariff, Study) else Path(tariff)
-    ):
+    for warning in unknowns(plan.price, config, factors, source):
         warnings.warn(warning, stacklevel=2)
     return plan.rate(factors)
