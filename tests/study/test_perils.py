@@ -268,3 +268,25 @@ def test_fixed_values_are_exact_in_the_sum_and_in_the_single_table(rows, folder,
     fixed = single.filter(pl.col("level").is_in(["south", "city", "isles"]), factor="area")
     assert fixed["relativity"].to_list() == pytest.approx([1.5] * 3, rel=1e-9)
     assert single.filter(factor="age")["relativity"].max() == pytest.approx(1.3, rel=1e-9)
+
+
+@pytest.mark.parametrize("unlike", ["trends", "periods", "neither, with no periods"])
+def test_a_fixed_value_holds_on_the_book_when_perils_are_restated_or_trained_unalike(unlike):
+    rows = simulated(12_000)
+    injury, glass = (SETTINGS["perils"][name] | {"factors": ["area"]} for name in ("injury", "glass"))
+    settings = SETTINGS | {"factors": {"area": SETTINGS["factors"]["area"]}}
+    if unlike == "trends":
+        settings["projection"] = {"to": "2025-01-01", "trend": {"frequency": 0, "severity": 0}}
+        glass["projection"] = {"trend": {"frequency": 0.2}}
+    elif unlike == "periods":
+        injury["validation"] = {"ibnr_buffer": 1, "min_train_periods": 1}
+    else:
+        settings["columns"] = {"exposure": "years", "policy_id": "id"}
+    fix = {"factor": "area", "level": "city", "fix": 1.5, "reason": "Agreed", "author": "pricing"}
+    settings |= {"perils": {"injury": injury, "glass": glass}, "tariff": {"overrides": [fix]}}
+    study = ratesmith.fit(rows, settings)
+    city, north = (ratesmith.score(study, rows.with_columns(area=pl.lit(a))) for a in ("city", "north"))
+    assert city["pure_premium"].sum() / north["pure_premium"].sum() == pytest.approx(1.5, rel=1e-3)
+    paid = ratesmith.score(study, rows).sum()
+    share = study.tables["perils"].filter(peril="glass")["share"].item()
+    assert share == pytest.approx((paid["glass_pure_premium"] / paid["pure_premium"]).item(), rel=0.02)

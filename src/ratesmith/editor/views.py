@@ -117,7 +117,8 @@ class FactorView:
 
     def relativities(self, price: Price) -> np.ndarray:
         if self.is_sum:
-            paid = paid_at_each(((price.tariffs[p].price, self._data(p)) for p in self.perils), self.axis)
+            weighted = {p: price.tariffs[p].price.scaled(self.pricer.totals[p].weight) for p in self.perils}
+            paid = paid_at_each(((rating, self._data(p)) for p, rating in weighted.items()), self.axis)
             return paid / float(paid[self.axis.base])
         return on_levels(self._table(price), self.axis)
 

@@ -50,6 +50,7 @@ class Totals:
     peril: Peril
     rows: pl.DataFrame  # all of them, or a reweighted sample
     like: Tariff | None = None  # for a sample: a tariff that is balanced to the whole book
+    weight: float = 1.0  # what its rows count for in a sum of perils, so that all describe the same book
 
     @cached_property
     def experience(self) -> dict[str, Experience]:
@@ -122,7 +123,7 @@ def finish(tables: Mapping[str, Extracted], rules: PriceRules, totals: Mapping[s
     caller's to enforce.
     """
     fitted, zones = {p: Tariff(own.models) for p, own in tables.items()}, {p: tables[p].zones for p in tables}
-    overriding = Overriding(fitted, zones, rules)
+    overriding = Overriding(fitted, zones, rules, {peril: own.weight for peril, own in totals.items()})
     models = {
         p: {m: on_axes(r, overriding.members) for m, r in own.models.items()} for p, own in tables.items()
     }
@@ -130,7 +131,7 @@ def finish(tables: Mapping[str, Extracted], rules: PriceRules, totals: Mapping[s
 
     def overridden(model: str, ratings: Mapping[str, Rating]) -> dict[str, Rating]:
         data = {peril: totals[peril].experience[model] for peril in ratings}
-        premiums = {peril: totals[peril].due(model) for peril in ratings}
+        premiums = {peril: totals[peril].due(model) * totals[peril].weight for peril in ratings}
         return overriding.apply(model, ratings, data, premiums, is_price=model == name)
 
     for part in dict.fromkeys(model for own in models.values() for model in own if model != name):

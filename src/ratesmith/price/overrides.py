@@ -99,8 +99,14 @@ def check_overrides(
 class Overriding:
     """Applies overrides to ratings that are on `members`, and keeps account of what they do to each peril."""
 
-    def __init__(self, fitted: Mapping[str, Tariff], zones: Mapping[str, Zones], rules: PriceRules) -> None:
-        self._fitted, self._zones, self._rules = fitted, zones, rules
+    def __init__(
+        self,
+        fitted: Mapping[str, Tariff],
+        zones: Mapping[str, Zones],
+        rules: PriceRules,
+        weights: Mapping[str, float],
+    ) -> None:
+        self._fitted, self._zones, self._rules, self._weights = fitted, zones, rules, weights
         named = dict.fromkeys(
             o.factor for own in rules.perils.values() for o in (*own.overrides, *own.of_the_sum)
         )
@@ -141,12 +147,13 @@ class Overriding:
         self, model: str, peril: str, members: Levels, data: Mapping[str, Experience]
     ) -> np.ndarray | None:
         """Each level's live rate over the book's average: of one peril, or of all if it is UNNAMED."""
-        largest, live, parts = max(data.values(), key=lambda own: own.weight.sum()), self._rules.live, []
+        largest, live, parts = max(data, key=lambda each: data[each].weight.sum()), self._rules.live, []
         for name, tariff in live.tariffs.items() if live else ():
             rating = tariff.price if model == PRICE else tariff.ratings.get(model)
             if rating and peril in (UNNAMED, name):
-                own = data.get(name, largest)
-                parts.append((rating.without(unreadable(tariff.levels, own.rows)), own))
+                on = name if name in data else largest
+                usable = rating.without(unreadable(tariff.levels, data[on].rows))
+                parts.append((usable.scaled(self._weights[on]), data[on]))
         is_rated = any(members.factor in rating.main for rating, _ in parts)
         return paid_at_each(parts, members) if is_rated else None
 

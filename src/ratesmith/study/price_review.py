@@ -15,7 +15,7 @@ from ratesmith.config import Config
 from ratesmith.config.modelling import Drift
 from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.passes import Aggregation
-from ratesmith.data.book.rows import EXPOSURE, KEY, PERIOD, Book
+from ratesmith.data.book.rows import KEY, Book
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.dislocation import dislocation, lost_factors
 from ratesmith.price.price import Price
@@ -27,7 +27,7 @@ from ratesmith.review.adequacy import Money, adequacy_check, adequacy_table, bal
 from ratesmith.review.drift import drift_checks, tariff_drift, whole_price_drift
 from ratesmith.review.peril_results import Priced
 from ratesmith.study.findings import Findings
-from ratesmith.study.pricing import BalancingData
+from ratesmith.study.pricing import BalancingData, peril_weights
 from ratesmith.study.study import EarlierRun
 
 DISLOCATION = Check("dislocation", "Can the book be rated under the live tariff too?", stage=Stage.PRICE)
@@ -138,30 +138,23 @@ def review_drift(
     findings.add(UNNAMED, drift_from(settings, live, previous, of_the_sum))
 
 
-def _as_written(balancing: BalancingData) -> float:
-    """What turns the training rows' exposure back into that of the source, if a projection restated it."""
-    if not balancing.projection.periods:
-        return 1.0
-    held = balancing.rows.group_by(PERIOD).agg(pl.sum(EXPOSURE)).sort(PERIOD).rows()
-    written = sum(years / balancing.projection.multipliers(period)[0] for period, years in held)
-    return written / sum(years for _, years in held)
-
-
 def split_by_peril(price: Price, balancing: Mapping[str, BalancingData], findings: Findings) -> Results:
-    """The range of a sum, and the table `perils`: what each brings in and costs, on its true exposure.
-
-    On restated exposure, a peril whose claims are reported slowly would seem a smaller part of the price.
-    """
+    """The range of a sum, and the table `perils`: what each brings in and costs, on its true exposure."""
     if not price.perils:
         return Results()
+    weights = peril_weights(balancing)
     totals = pl.concat(
         findings[peril]
         .adequacy.filter(feature=ALL)
-        .with_columns(pl.col("exposure", "premium", "cost") * _as_written(balancing[peril]))
-        .with_columns(peril=pl.lit(peril), base_rate=price.tariffs[peril].price.base_rate)
-        for peril in price.perils
+        .with_columns(
+            pl.col("exposure", "premium", "cost") * own.as_written(own.training),
+            share=pl.col("premium") * weights[peril],
+            peril=pl.lit(peril),
+            base_rate=price.tariffs[peril].price.base_rate,
+        )
+        for peril, own in balancing.items()
     )
-    totals = totals.with_columns(share=pl.col("premium") / pl.col("premium").sum())
+    totals = totals.with_columns(pl.col("share") / pl.sum("share"))
     ranges = pl.concat(findings[peril].cost_range for peril in price.perils)
     whole = summed(ranges, totals["share"].to_numpy(), PRICE) if ranges.height else pl.DataFrame()
     return Results(perils=totals, cost_range=whole)

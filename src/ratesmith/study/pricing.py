@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
@@ -14,8 +14,8 @@ from ratesmith.data.book.levels import Categories, Levels
 from ratesmith.data.book.loadings import LARGE_LOSSES, LIMITS, NIL_CLAIMS, OFF_BALANCE, RECOVERIES
 from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.peril_views import each_policy_once
-from ratesmith.data.book.periods import Periods
-from ratesmith.data.book.rows import Book, LocalBook, Sums
+from ratesmith.data.book.periods import Period, Periods
+from ratesmith.data.book.rows import EXPOSURE, PERIOD, Book, LocalBook, Sums
 from ratesmith.data.book.sample import book_in_periods, draws, stands_for
 from ratesmith.data.book.targets import Peril
 from ratesmith.errors import in_peril
@@ -53,6 +53,27 @@ class BalancingData:
     @property
     def training_book(self) -> Book:
         return book_in_periods(self.book, self.training)
+
+    def as_written(self, periods: Collection[Period]) -> float:
+        """The source's exposure in `periods`, over that of all the training rows as they were restated."""
+        held = dict(self.rows.group_by(PERIOD).agg(pl.sum(EXPOSURE)).sort(PERIOD).rows())
+        written = sum(
+            held.get(p.ordinal, 0)
+            / (self.projection.multipliers(p.ordinal)[0] if self.projection.periods else 1)
+            for p in sorted(periods)
+        )
+        return float(written / sum(held.values()))
+
+
+def peril_weights(balancing: Mapping[str, BalancingData]) -> dict[str, float]:
+    """What puts each peril's training rows on one book: the true exposure of the periods that all train on.
+
+    Otherwise a peril with slow claims, a falling frequency or fewer periods would have the wrong share.
+    """
+    shared = set.intersection(*(set(own.training) for own in balancing.values()))
+    return {
+        peril: own.as_written(shared or own.training) if peril else 1.0 for peril, own in balancing.items()
+    }
 
 
 def all_rows(balancing: Mapping[str, BalancingData]) -> LocalBook:
@@ -154,7 +175,8 @@ class Finisher:
 
     @cached_property
     def totals(self) -> dict[str, Totals]:
-        return {peril: Totals(own.peril, own.rows, own.like) for peril, own in self.balancing.items()}
+        weights = peril_weights(self.balancing)
+        return {p: Totals(own.peril, own.rows, own.like, weights[p]) for p, own in self.balancing.items()}
 
     def finished(self, config: Config) -> Finished:
         """The price under `config`. Raises ConfigError if an override or an export name fits no level."""
