@@ -225,11 +225,15 @@ def test_a_workspace_of_projected_perils_opens_whole_and_goes_on(workspace, stor
     drift = workspace.table("refresh_drift").fetch(SCHEMAS["drift"])
     assert done.status == "complete" and set(drift["against"]) == {"live", "previous"}
 
-    # Each version, amended with the other's config, gives the other's price.
-    for parent, other, price in ((1, amended, "amended"), (2, first, "pure_premium")):
+    # Each version, amended with the other's config, gives the other's frequency and severity. The override of
+    # the whole price is solved afresh, and release 1.2.0 weighed the perils by their restated exposure.
+    for parent, other in ((1, amended), (2, first)):
         again = amend(Job(workspace, other.settings, f"from-{parent}"), parent, accept_drift="As agreed")
         rates = ratesmith.score(workspace.export_folder(again.model_version), expected)
-        assert_same(rates["pure_premium"], expected[price])
+        released = ratesmith.score(stored / f"exports/v{other.model_version}", expected)
+        for model in ("motor_frequency", "motor_severity", "glass_frequency", "glass_severity"):
+            assert_same(rates[model], released[model])
+        assert list(rates["pure_premium"]) == pytest.approx(list(released["pure_premium"]), rel=2e-4)
 
     # What the old log only stated is now among the notes, and in the pack.
     old, new = (read_result(workspace, "validation_log", version) for version in (1, 3))
