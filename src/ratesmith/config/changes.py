@@ -17,8 +17,8 @@ def with_found_settings(given: Config, stored: Config) -> Config:
     for name, key in _FOUND_IN_THE_DATA:
         section = getattr(given, name)
         if key not in section.model_fields_set or getattr(section, key) is None:
-            found = section.model_copy(update={key: getattr(getattr(stored, name), key)})
-            given = given.model_copy(update={name: found})
+            found = section.changed(**{key: getattr(getattr(stored, name), key)})
+            given = given.changed(**{name: found})
     return given
 
 

@@ -62,8 +62,8 @@ def edited(config: Config, edits: Iterable[Edit]) -> Config:
             premium = load_config(
                 config.model_dump(mode="json", by_alias=True) | {"premium": settings}
             ).premium
-    tariff = config.tariff.model_copy(update={"overrides": tuple(overrides)})
-    return config.model_copy(update={"tariff": tariff, "premium": premium})
+    tariff = config.tariff.changed(overrides=tuple(overrides))
+    return config.changed(tariff=tariff, premium=premium)
 
 
 @dataclass(frozen=True)

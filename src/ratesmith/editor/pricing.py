@@ -120,9 +120,7 @@ class Pricer:
     def fitted(self) -> Price:
         """The price with no override."""
         config = self.parent.config
-        return self.finished(
-            config.model_copy(update={"tariff": config.tariff.model_copy(update={"overrides": ()})})
-        )[0]
+        return self.finished(config.changed(tariff=config.tariff.changed(overrides=())))[0]
 
     @cached_property
     def opened(self) -> Outcome:

@@ -144,5 +144,5 @@ def find_bands(
         return found
     # Bands that follow the share of the book below each value are round, and about equal in exposure.
     share = exposure / exposure.sum()
-    few = settings.model_copy(update={"max_bands": min(FLAT_BANDS, settings.max_bands)})
+    few = settings.changed(max_bands=min(FLAT_BANDS, settings.max_bands))
     return best_edges(grid, exposure, [(FLAT_INFORMATION * share, np.cumsum(share))], few)

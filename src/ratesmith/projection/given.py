@@ -44,7 +44,7 @@ class GivenTriangle:
 
 def _read(path: str, settings: Data) -> tuple[list[str], Rows]:
     """The headings of the ages, and each origin's amounts under them, from a wide or a long table."""
-    settings = settings.model_copy(update={"decimal": None})  # which describes the book's files
+    settings = settings.changed(decimal=None)  # which describes the book's files
     table = drop_padding(open_table(Path(path), [ORIGIN], settings))
     origin = next((name for name in table.columns if fold_name(name) == ORIGIN), table.columns[0])
     texts = {name: table.rows.get_column(name).cast(pl.String).str.strip_chars() for name in table.columns}

@@ -113,7 +113,7 @@ def exclusion_checks(timeline: Timeline) -> list[CheckResult]:
         raise ConfigError("projection.exclude leaves no training period to set the level. Exclude fewer.")
     absent = []
     for label, reason in settings.exclude.items():
-        alone = settings.model_copy(update={"exclude": {label: reason}})
+        alone = settings.changed(exclude={label: reason})
         if not any(alone.excludes(period * months, months) for period in timeline.runoff.ordinals):
             absent.append(label)
     reasons = "; ".join(f"{label} ({reason})" for label, reason in settings.exclude.items())

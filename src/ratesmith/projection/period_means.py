@@ -161,7 +161,7 @@ def measure_periods(
         for name, factor in config.factors.items()
         if not (tells_the_time(name, config) or follows(rows[name], rows[PERIOD]))
     }
-    measuring = _Measuring(timeline, grids_for(rows, config.model_copy(update={"factors": factors}), {}, {}))
+    measuring = _Measuring(timeline, grids_for(rows, config.changed(factors=factors), {}, {}))
     peril, found = Peril.of(rows, config), {}
     if peril.pure_premium:
         found[peril.targets[-1].measure] = costs = measuring.costs(peril.targets[-1], rows, ground_up)

@@ -53,8 +53,8 @@ def project(book: Book, config: Config) -> Projected:
 def _projected(book: Book, config: Config) -> Projected:
     """Measure a peril's development and trends. The caller restates the book by them."""
     runoff = Runoff.of(book, config)
-    settings = config.projection.model_copy(update={"valued_at": runoff.valued_at})
-    config, to = config.model_copy(update={"projection": settings}), settings.priced_for
+    settings = config.projection.changed(valued_at=runoff.valued_at)
+    config, to = config.changed(projection=settings), settings.priced_for
     first = (Measure.FREQUENCY if runoff.is_counted else Measure.PURE_PREMIUM).value
     enforce(checks := timing_gates(first, runoff, config))
 
@@ -92,7 +92,7 @@ def _projected(book: Book, config: Config) -> Projected:
     found += Results(large.checks(list(trends)[-1].value, isinstance(settings.trend.large_losses, float)))
     found += range_and_back_test(timeline, list(trends.values()), large) if to else Results()
     if cap := config.large_losses.cap:
-        moved = config.large_losses.model_copy(update={"cap": round(cap * index, 2)})
-        config = config.model_copy(update={"large_losses": moved})
+        moved = config.large_losses.changed(cap=round(cap * index, 2))
+        config = config.changed(large_losses=moved)
     layers = severity.layers if severity else None
     return Projected(book, config, projection, timeline, trends, layers, found=found)

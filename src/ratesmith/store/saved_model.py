@@ -102,7 +102,7 @@ class SavedModel:
     @cached_property
     def _request_config(self) -> Config:
         """The config by which a request is read. Only a model with a premium reads what a renewal pays."""
-        return self.config if self.formula else self.config.model_copy(update={"premium": None})
+        return self.config if self.formula else self.config.changed(premium=None)
 
     @cached_property
     def inputs(self) -> dict[str, bool]:

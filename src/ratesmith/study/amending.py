@@ -38,7 +38,7 @@ def amended_config(given: Config, stored: Config, title: str) -> Config:
     """The config of an amendment, or ConfigError if `given` changes what only a new run can change."""
     charged = (name for column in charged_columns(given).values() for name in lineage(column, given.derived))
     was = (name for column in charged_columns(stored).values() for name in lineage(column, stored.derived))
-    fitted = PolicyTable(stored.model_copy(update={"premium": None}), (), None).needed
+    fitted = PolicyTable(stored.changed(premium=None), (), None).needed
     fitted += [name for name in (*stored.data.claims.keys, stored.data.claims.amount) if name]
     only_charged = {*charged, *was} - {name for column in fitted for name in lineage(column, stored.derived)}
     if keys := changed_keys(given, stored, [*AMENDABLE, *(f"derived.{name}" for name in only_charged)]):

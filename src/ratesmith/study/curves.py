@@ -86,14 +86,12 @@ def _shared_bases(
     axes = {n: each.bands.get(n, grid.levels) for each in banded for n, grid in each.grids.items()}
     # A base that names a zone is settled later, once each peril has drawn its own.
     zoned = [n for n, f in config.factors.items() if f.base and f.base.startswith(ZONE) and not f.numeric]
-    unzoned = config.model_copy(
-        update={"factors": {n: f for n, f in config.factors.items() if n not in zoned}}
-    )
+    unzoned = config.changed(factors={n: f for n, f in config.factors.items() if n not in zoned})
     settled = settle_levels(rows, unzoned, axes, _kept(live, config))
     bases = {name: {"base": axis.labels[axis.base]} for name, axis in settled.items()}
     return [
-        plan.config.model_copy(
-            update={"factors": {n: f.model_copy(update=bases.get(n)) for n, f in plan.config.factors.items()}}
+        plan.config.changed(
+            factors={n: f.changed(**bases.get(n, {})) for n, f in plan.config.factors.items()}
         )
         for plan in plans
     ]

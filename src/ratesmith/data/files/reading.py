@@ -172,7 +172,7 @@ def read_claims(path: str | Path, config: Config) -> pl.DataFrame:
 def read_lookup(path: str | Path, factor: str, location: tuple[str, str], settings: Data) -> pl.DataFrame:
     """Every column of a file that gives the `location` of each level of `factor`."""
     uses: Uses = {factor: {"category"}, location[0]: {"number"}, location[1]: {"number"}}
-    return _read(path, uses, settings.model_copy(update={"decimal": None}), None)
+    return _read(path, uses, settings.changed(decimal=None), None)
 
 
 def _quotes_mark(table: RawTable, needed: Uses, chosen: str | None) -> str | None:
@@ -202,6 +202,6 @@ def read_quotes(path: str | Path, config: Config) -> Quotes:
     needed = _found(table, rated)
     if set(table.columns) != set(needed) or table.sheet_numbers:
         table = drop_padding(table)  # with factors alone, an empty row is a quote with every factor missing
-    settings = config.data.model_copy(update={"decimal": _quotes_mark(table, needed, config.data.decimal)})
+    settings = config.data.changed(decimal=_quotes_mark(table, needed, config.data.decimal))
     typed = type_columns(table, needed, settings)
     return Quotes(pl.DataFrame([table.rows.get_column(name) for name in table.columns]), typed)

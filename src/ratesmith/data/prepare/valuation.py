@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
-from typing import Any
 
 import polars as pl
 
@@ -24,10 +23,6 @@ _LATELY, _LEAST_LATELY = timedelta(92), 0.002
 # Labels such as 2019/20 and 2019-2020, and those of financial, underwriting and policy years.
 _SPLIT_YEAR = r"^\D*(?:19|20)?(?P<year>[0-9]{2}) ?[-/\u2013] ?(?:19|20)?(?P<next>[0-9]{2})$"
 _OWN_YEAR = r"(?i)(^|[^a-z])(fy|uy|uwy|py|yoa) ?[0-9]"
-
-
-def _changed(section: Any, **changes: Any) -> Any:
-    return section.model_copy(update=changes)
 
 
 def _days_booked(rows: pl.DataFrame, config: Config) -> Sums:
@@ -72,7 +67,7 @@ def with_exposure_settled(config: Config, policies: Book) -> Config:
     """`config`, with `data.exposure_is` set if the source's terms show that their exposure is earned."""
     as_read = up_to_the_valuation(config)
     if may_be_earned(config) and as_read.data.earned_to and is_earned(policies, as_read):
-        return _changed(config, data=_changed(config.data, exposure_is="earned"))
+        return config.changed(data=config.data.changed(exposure_is="earned"))
     return config
 
 
@@ -101,7 +96,7 @@ def _with_valuation(config: Config, policies: Book, claims: Book | None) -> Conf
     booked = _last_booked(claims, config) if claims and config.data.claims.as_at else None
     today = datetime.now(UTC).date() if settings.months_ahead is not None else None
     valued_at = max(filter(None, (booked, config.data.earned_to)), default=today)
-    return _changed(config, projection=_changed(settings, valued_at=valued_at))
+    return config.changed(projection=settings.changed(valued_at=valued_at))
 
 
 def up_to_the_valuation(config: Config) -> Config:
@@ -110,13 +105,13 @@ def up_to_the_valuation(config: Config) -> Config:
     if day is None:
         return config
     if data.claims.as_at:  # a policy's own count may hold claims that were reported later
-        data = _changed(data, claims=_changed(data.claims, count_from="claims"))
+        data = data.changed(claims=data.claims.changed(count_from="claims"))
     if config.columns.has_terms:
-        return _changed(config, data=_changed(data, earned_to=min(day, data.earned_to or day)))
+        return config.changed(data=data.changed(earned_to=min(day, data.earned_to or day)))
     day = months_after(day, -(config.projection.period_offset or 0))
     month = 12 * day.year + day.month - 1
     if data.periods.last is not None and months_of(data.periods.last)[1] <= month:
-        return _changed(config, data=data)
+        return config.changed(data=data)
     label = Period(grain, month // grain.months).label
-    periods = _changed(data.periods, last=int(label) if label.isdigit() else label)
-    return _changed(config, data=_changed(data, periods=periods))
+    periods = data.periods.changed(last=int(label) if label.isdigit() else label)
+    return config.changed(data=data.changed(periods=periods))

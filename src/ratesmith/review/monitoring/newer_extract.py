@@ -40,10 +40,10 @@ def carried_forward(config: Config, names: list[str], latest: Sums, today: date)
     """
     days = {name: date.fromordinal(int(latest[name].value)) for name in names if name in latest}
     data, projection = config.data, config.projection
-    changes: dict[str, object] = {"periods": data.periods.model_copy(update={"last": None})}
+    changes: dict[str, object] = {"periods": data.periods.changed(last=None)}
     if config.columns.has_terms and (ends := list(filter(None, (data.earned_to, projection.valued_at)))):
         changes["earned_to"] = max([min(ends), *list(days.values())[:1]])
     if projection.valued_at:
         valued_at = max(projection.valued_at, days.get(data.claims.as_at or "", today))
-        projection = projection.model_copy(update={"valued_at": valued_at})
-    return config.model_copy(update={"data": data.model_copy(update=changes), "projection": projection})
+        projection = projection.changed(valued_at=valued_at)
+    return config.changed(data=data.changed(**changes), projection=projection)

@@ -71,8 +71,8 @@ def current_stages(
     """
     if not projection.periods:
         return {}
-    settings = config.projection.model_copy(update={"valued_at": valued_at})
-    runoff = Runoff.of(book, config.model_copy(update={"projection": settings}))
+    settings = config.projection.changed(valued_at=valued_at)
+    runoff = Runoff.of(book, config.changed(projection=settings))
     valued_at = valued_at or _valued_in_step(runoff, config, projection)
     nothing = Developed.as_reported(runoff)
     counts, costs = develop(replace(runoff, valued_at=valued_at), config) if valued_at else (nothing, nothing)
