@@ -71,6 +71,7 @@ QUICK = {
         "has_convictions": {"type": "categorical", "base": "0"},
         "year": {"type": "numeric", "control": True},
     },
+    "projection": "none",
     "tuning": {"trials": 0},
     "training": {"max_trees": 60, "learning_rate": 0.2},
 }

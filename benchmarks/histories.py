@@ -1,4 +1,4 @@
-"""Uneven histories: is the price near the cost, or does a check say why not? python benchmarks/histories.py
+"""Uneven histories: is the price near the cost, or does the run stop? python benchmarks/histories.py
 
 The price here is the restated book's own rate, for the young and for the rest, which is what a tariff is
 balanced to. So no model is trained, and many books can be run. The squares need the chainladder package, for
@@ -11,6 +11,7 @@ import argparse
 from collections import Counter
 from dataclasses import dataclass, replace
 from importlib.resources import files
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -26,64 +27,65 @@ from ratesmith.data.book.periods import Grain, Period
 from ratesmith.data.book.rows import EXPOSURE, INCURRED, LocalBook
 from ratesmith.data.book.sample import training_sample
 from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.errors import GateError
 from ratesmith.model_id import Measure
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.outlook import Outlook
 from ratesmith.projection.points import Points
 from ratesmith.projection.projecting import project
+from ratesmith.projection.tail import fitted_tail
 from ratesmith.projection.trend import Trended
 from ratesmith.results import Results
 
-CAUSES = (
-    *("shock_period", "trend_bend", "calendar_effect", "large_loss_trend", "segment_drift"),
-    *("segment_development", "development_tail", "exposure_jump"),
-)
 STEADY = World(terms=40_000, frequency=0.8, spread=0.5, frequency_trend=0, severity_trend=0.04)
 CAPPED = {"large_losses": {"cap": 25_000}}
-
-
-def _two_step(future: float) -> dict[str, Any]:
-    return {"trend": {"frequency": FITTED, "severity": {"past": "observed", "future": future}}}
 
 
 def _lockdown(years: np.ndarray, young: np.ndarray) -> np.ndarray:
     return np.where((years > 1.2) & (years < 2.5), 0.65, 1)
 
 
-# Each history: its book, the projection that it starts from, and the settings that mend it.
-UNEVEN: dict[str, tuple[World, dict[str, Any], dict[str, Any]]] = {
-    "a lockdown": (
-        replace(STEADY, frequency_times=_lockdown),
-        {"trend": {"frequency": 0, "severity": FITTED}},
-        {"exclude": {2020: "Lockdown", 2021: "Lockdown"}},
-    ),
+def _from(year: float, times: float) -> World:
+    return replace(STEADY, frequency_times=lambda years, young: np.where(years > year, times, 1))
+
+
+ONE_OFF, LASTING = {"exclude": {2024: "A one-off"}}, {"lasting": {2024: "A reform"}}
+# Each history: its book, and the setting that settles it if it must stop.
+UNEVEN: dict[str, tuple[World, dict[str, Any]]] = {
+    "a lockdown": (replace(STEADY, frequency_times=_lockdown), {}),
     "inflation surged, and is over": (
         replace(STEADY, severity_times=lambda years, young: 1.1 ** np.clip(years - 2, 0, 2)),
         {},
-        _two_step(0.04),
     ),
     "inflation has risen": (
         replace(STEADY, severity_times=lambda years, young: 1.08 ** np.clip(years - 4, 0, None)),
         {},
-        _two_step(1.04 * 1.08 - 1),
     ),
-    "a reform cut claims by a fifth": (
-        replace(STEADY, frequency_times=lambda years, young: np.where(years > 3, 0.8, 1)),
+    "a reform cut claims by a fifth": (_from(3, 0.8), {}),
+    "a lockdown, and then a reform": (
+        replace(
+            STEADY,
+            frequency_times=lambda years, young: np.select(
+                [years > 4, abs(years - 1.5) < 0.5], [0.8, 0.65], 1
+            ),
+        ),
         {},
-        {"trend": {"frequency": {"past": "observed", "future": 0}, "severity": FITTED}},
     ),
-    "weaker reserves": (
-        replace(STEADY, first_reserve=lambda years: np.where(years > 5, 0.4, 0.6)),
-        {},
-        {"exclude": {2024: "Weaker reserves"}, "trend": {"frequency": 0, "severity": 0.04}},
-    ),
-    "large losses inflate faster": (replace(STEADY, large=(0.02, 0.08), settings=CAPPED), {}, {}),
+    "large losses inflate faster": (replace(STEADY, large=(0.02, 0.08), settings=CAPPED), {}),
     "the young drift 6% a year": (
         replace(STEADY, frequency_times=lambda years, young: 1.06 ** (years * young)),
         {},
-        {},
     ),
-    "the young report late": (replace(STEADY, young_delay=3), {}, {}),
+    "the young report late": (replace(STEADY, young_delay=3), {}),
+    "weaker reserves": (
+        replace(STEADY, first_reserve=lambda years: np.where(years > 5, 0.4, 0.6)),
+        {"exclude": dict.fromkeys([2023, 2024], "Weaker reserves")},
+    ),
+    "a one-off in the last year": (
+        replace(STEADY, frequency_times=lambda years, young: np.where(abs(years - 5.5) < 0.5, 0.8, 1)),
+        ONE_OFF,
+    ),
+    "a reform in the last year": (_from(5, 0.8), LASTING),
 }
 STEADY_BOOKS = {
     "35,000 claims": STEADY,
@@ -105,11 +107,6 @@ class Priced:
     results: Results
 
     @property
-    def flags(self) -> dict[str, str]:
-        log = self.results.validation_log.filter(~pl.col("passed"), pl.col("check").is_in(CAUSES))
-        return dict(log["check", "message"].rows())
-
-    @property
     def is_in_range(self) -> bool:
         lower, upper = self.results.cost_range["lower", "upper"].row(0)
         return lower <= 1 / self.whole <= upper
@@ -129,38 +126,65 @@ def priced(world: World, seed: int, **projection: Any) -> Priced:
     return Priced(cost.sum() / true.sum(), cost[-1] / true[-1], found.described(folds.final_periods))
 
 
+def _unless_stopped(worlds: dict[int, World]) -> tuple[list[Priced], dict[int, str]]:
+    """The runs that gave a price, and by seed the gate that stopped each of the others."""
+    runs, stops = [], {}
+    for seed, world in worlds.items():
+        try:
+            runs.append(priced(world, seed))
+        except GateError as error:
+            stops[seed] = error.log.filter("is_gate", ~pl.col("passed"))["check"][0]
+    return runs, stops
+
+
 def _mean_and_spread(values: list[float]) -> str:
-    return f"{np.mean(values):.3f} \u00b1 {np.std(values, ddof=1):.3f}"
+    return f"{np.mean(values):.3f} \u00b1 {np.std(values):.3f}" if values else ""
+
+
+def _summary(runs: list[Priced], stops: dict[int, str]) -> dict[str, str]:
+    ranges = [run.results.cost_range["lower", "upper"].row(0) for run in runs]
+    return {
+        "stopped": ", ".join(f"{gate} {n}" for gate, n in Counter(stops.values()).items()) or "0",
+        "price over cost": _mean_and_spread([run.whole for run in runs]),
+        "within 5%": str(sum(abs(run.whole - 1) <= 0.05 for run in runs)),
+        "in range": str(sum(run.is_in_range for run in runs)),
+        "mean range": "{:.2f} to {:.2f}".format(*np.mean(ranges, 0)) if runs else "",
+    }
 
 
 def uneven(name: str, books: int) -> dict[str, str]:
-    world, start, remedy = UNEVEN[name]
-    runs = [priced(world, seed, **start) for seed in range(books)]
-    mended = [priced(world, seed, **start | remedy).whole for seed in range(books)] if remedy else []
-    flags = Counter(check for run in runs for check in run.flags)
-    return {
-        "history": name,
-        "price over cost": _mean_and_spread([run.whole for run in runs]),
-        "the young's": _mean_and_spread([run.young for run in runs]),
-        "flags": ", ".join(f"{check} {count}" for check, count in flags.most_common()),
-        "with its setting": _mean_and_spread(mended) if mended else "",
-        "in range": str(sum(run.is_in_range for run in runs)),
-    }
+    world, remedy = UNEVEN[name]
+    runs, stops = _unless_stopped(dict.fromkeys(range(books), world))
+    settled = [priced(world, seed, **remedy).whole for seed in stops if remedy]
+    others = {"the young's": [run.young for run in runs], "once settled": settled}
+    return {"history": name} | _summary(runs, stops) | {k: _mean_and_spread(v) for k, v in others.items()}
 
 
 def steady(name: str, books: int) -> dict[str, str]:
-    runs = [priced(STEADY_BOOKS[name], seed) for seed in range(100, 100 + books)]
-    flags = Counter(check for run in runs for check in run.flags)
-    return {
-        "book": name,
-        "price over cost": _mean_and_spread([run.whole for run in runs]),
-        "runs with a flag": str(sum(bool(run.flags) for run in runs)),
-        "flags": ", ".join(f"{check} {count}" for check, count in flags.most_common()),
-        "in range": str(sum(run.is_in_range for run in runs)),
-        "mean range": "{:.2f} to {:.2f}".format(
-            *np.mean([r.results.cost_range["lower", "upper"].row(0) for r in runs], 0)
-        ),
-    }
+    worlds = dict.fromkeys(range(100, 100 + books), STEADY_BOOKS[name])
+    return {"book": name} | _summary(*_unless_stopped(worlds))
+
+
+def _drawn(seed: int) -> World:
+    """A book of any size and trend. In every other one, inflation changes at some time from 2021 to 2026."""
+    random = np.random.default_rng([seed, 1])
+    start, change = random.uniform(2, 7), random.normal(0, 0.04) * (seed % 2)
+    return replace(
+        STEADY,
+        terms=int(4_000 * 10 ** random.random()),
+        frequency_trend=random.uniform(-0.04, 0.02),
+        severity_trend=random.uniform(0, 0.08),
+        shocks=random.uniform(0, 0.04),
+        severity_times=lambda years, young: np.exp(change * np.clip(years - start, 0, None)),
+    )
+
+
+def drawn(books: int) -> list[dict[str, str]]:
+    seeds = {"inflation holds": range(0, books, 2), "inflation changes": range(1, books, 2)}
+    return [
+        {"books": name} | _summary(*_unless_stopped({seed: _drawn(seed) for seed in each}))
+        for name, each in seeds.items()
+    ]
 
 
 def _trended(measure: Measure, points: Points) -> Trended:
@@ -178,7 +202,8 @@ def small_books(books: int) -> dict[str, str]:
         frequency = Points(years, nil, counts / 150, nil + 150, nil, True)
         severity = Points(years, nil, random.gamma(4 * counts, 1 / (4 * counts)), 4.0 * counts, nil, False)
         fitted = [_trended(Measure.FREQUENCY, frequency), _trended(Measure.SEVERITY, severity)]
-        in_full = [replace(each, setting=each.line.rate) for each in fitted if each.line]
+        slopes = (np.polyfit(years, np.log(each.points.means), 1)[0] for each in fitted)
+        in_full = [replace(each, setting=float(np.expm1(x))) for each, x in zip(fitted, slopes, strict=True)]
         errors.append([np.prod([each.mean_at(2025) for each in trends]) - 1 for trends in (in_full, fitted)])
     return dict(
         zip(
@@ -189,31 +214,49 @@ def small_books(books: int) -> dict[str, str]:
     )
 
 
+def _cas_books(*keys: str, least_premium: float = -np.inf) -> list[pl.DataFrame]:
+    """The CAS cells of ten years by ten ages, summed by `keys`."""
+    cells, own = pl.read_csv(str(files("chainladder") / "utils/data/clrd2025.csv")), ["GRCODE", "LOB"]
+    cells = cells.filter(pl.len().over(own) == 100, pl.min("EarnedPremNet").over(own) > least_premium)
+    cells = cells.with_columns(incurred=pl.col("IncurredLosses") - pl.col("BulkLoss"), paid="CumPaidLoss")
+    by = [*keys, "AccidentYear", "DevelopmentLag"]
+    return cells.group_by(by).agg(pl.sum("paid", "incurred", "EarnedPremNet")).sort(by).partition_by(keys)
+
+
+def _squares_of(book: pl.DataFrame) -> list[np.ndarray]:
+    return [book[basis].to_numpy().reshape(10, 10).astype(float) for basis in ("paid", "incurred")]
+
+
+def _as_known(square: np.ndarray, size: int) -> ChainLadder:
+    ages = np.add.outer(np.arange(size), np.arange(size))
+    return ChainLadder.of(np.where(ages < size, square[:size, :size], np.nan))
+
+
+def tails(name: str, books: list[pl.DataFrame]) -> dict[str, str]:
+    """The tail of a triangle of four to seven years, against the square's development from there to ten."""
+    errors = []
+    for square, size in product([each for book in books for each in _squares_of(book)], range(4, 8)):
+        ladder, true = _as_known(square, size), ChainLadder.of(square).links[size - 1 :].prod()
+        errors.append(np.log(np.array([1, fitted_tail(ladder.links, 12, ladder.link_errors)]) / true))
+    none, fitted = (f"{error:.1%}" for error in np.abs(errors).mean(0))
+    return {"squares": name, "triangles": str(len(errors)), "no tail": none, "fitted": fitted}
+
+
 def squares() -> list[dict[str, str]]:
     """Each line's industry totals, paid and incurred, valued after six, seven and eight years."""
-    cells = pl.read_csv(str(files("chainladder") / "utils/data/clrd2025.csv"))
-    cells = cells.filter(pl.len().over("GRCODE", "LOB") == 100)
-    cells = cells.with_columns(incurred=pl.col("IncurredLosses") - pl.col("BulkLoss"), paid="CumPaidLoss")
-    cells = cells.group_by("LOB", "AccidentYear", "DevelopmentLag").agg(
-        pl.sum("paid", "incurred", "EarnedPremNet")
-    )
     rows = []
-    for line in cells.sort("LOB", "AccidentYear", "DevelopmentLag").partition_by("LOB"):
+    for line in _cas_books("LOB"):
         premium, held = line["EarnedPremNet"].to_numpy()[::10], Counter[str]()
-        for square in (
-            line[basis].to_numpy().reshape(10, 10).astype(float) for basis in ("paid", "incurred")
-        ):
+        for square in _squares_of(line):
             for size in (6, 7, 8):
                 # The truth is at the triangle's last age, so that no tail is asked for.
-                outcome, ages = square[:, size - 1], np.add.outer(np.arange(size), np.arange(size))
-                ladder = ChainLadder.of(np.where(ages < size, square[:size, :size], np.nan))
+                outcome, ladder = square[:, size - 1], _as_known(square, size)
                 years, errors = np.arange(size) + 2000.5, (ladder.errors / ladder.ultimates) ** 2
                 points = Points(
                     years, np.zeros(size), ladder.ultimates / premium[:size], np.full(size, 1e6), errors, True
                 )
                 trend, to = _trended(Measure.FREQUENCY, points), years[-1] + 1
-                to_come = dict(zip(years.astype(int).tolist(), np.log(ladder.to_ultimate[::-1]), strict=True))
-                lower, upper = trend.mean_at(to) * np.array(Outlook.of([trend], to_come, 0, to).ends)
+                lower, upper = trend.mean_at(to) * np.array(Outlook.of([trend], 0, to).ends(of_one_year=True))
                 held["Mack's, of the ultimate"] += (
                     abs(outcome[:size].sum() - ladder.ultimates.sum()) <= Z * ladder.error
                 )
@@ -235,7 +278,7 @@ def main() -> None:
     parser.add_argument(
         "--books", type=int, default=10, help="of each uneven history, and 4 times that of each steady"
     )
-    parser.add_argument("--only", choices=["uneven", "steady", "small", "squares"])
+    parser.add_argument("--only", choices=["uneven", "steady", "drawn", "small", "squares", "tails"])
     options = parser.parse_args()
     books = options.books
     parts = {
@@ -244,8 +287,16 @@ def main() -> None:
             f"Steady books, {4 * books} of each",
             lambda: [steady(n, 4 * books) for n in STEADY_BOOKS],
         ),
+        "drawn": (f"Books drawn at random, {10 * books} of each", lambda: drawn(20 * books)),
         "small": ("Small books whose price is over 15% out", lambda: [small_books(1000)]),
         "squares": ("The outcomes, of six, that a 95% interval held", squares),
+        "tails": (
+            "The mean error in a tail",
+            lambda: [
+                tails("industry", _cas_books("LOB")),
+                tails("large companies", _cas_books("LOB", "GRCODE", least_premium=20_000)),
+            ],
+        ),
     }
     show_machine()
     for name, (title, rows) in parts.items():

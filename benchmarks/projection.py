@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
@@ -20,6 +21,7 @@ from harness import show, show_machine
 import ratesmith
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.errors import GateError
 from ratesmith.projection.projecting import project
 
 FIRST_DAY, PRICED_FOR, YEAR = date(2019, 1, 1), date(2026, 7, 1), 365.25
@@ -59,10 +61,7 @@ class World:
     frequency_times: Callable[[np.ndarray, np.ndarray], Any] = lambda years, young: 1
     severity_times: Callable[[np.ndarray, np.ndarray], Any] = lambda years, young: 1
     first_reserve: Callable[[np.ndarray], Any] = lambda years: FIRST_RESERVE  # by the date of the report
-    large: tuple[float, float] = (
-        0,
-        0,
-    )  # the share of claims that are 30 times the rest, and their further trend
+    large: tuple[float, float] = (0, 0)  # the share of claims that are 30 times the rest, and their own trend
 
     def rates(self, risks: pl.DataFrame, days: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """Each risk's true frequency, and severity, at the level of a day."""
@@ -152,7 +151,7 @@ class World:
             "review": {"stability_periods": 0},
             **self.settings,
             "data": data | earned | self.settings.get("data", {}),
-            "projection": projection,
+            "projection": projection or "none",
         }
 
     def projected(self, **changes: Any) -> dict[str, Any]:
@@ -188,12 +187,15 @@ def price_error(world: World, policies: pl.DataFrame, claims: pl.DataFrame, conf
 
 
 def prices(name: str, world: World, books: int) -> dict[str, str]:
-    projected = np.array(
-        [price_error(world, *world.extract(seed), world.projected()) for seed in range(books)]
-    )
+    errors = []
+    for seed in range(books):
+        with suppress(GateError):
+            errors.append(price_error(world, *world.extract(seed), world.projected()))
+    projected = np.array(errors)
     plain = price_error(world, *world.extract(0), world.config())
     return {
         "book": name,
+        "stopped": str(books - len(errors)),
         "mean error": f"{projected.mean():+.1%}",
         "spread": f"{projected.std(ddof=1):.1%}",
         "worst": f"{projected[np.abs(projected).argmax()]:+.1%}",
@@ -207,9 +209,9 @@ def intervals(name: str, world: World, books: int) -> dict[str, str]:
     for seed in range(books):
         policies, claims = world.extract(seed)
         trends = project(LocalBook(prepare_book(policies, config, claims).rows), config).trends.values()
-        fits.append([(each.line.lower, each.line.rate, each.line.upper) for each in trends if each.line])
+        fits.append([each.shown for each in trends])
     found, truths = {"book": name}, {"frequency": world.frequency_trend, "severity": world.severity_trend}
-    for (measure, truth), (lower, rate, upper) in zip(
+    for (measure, truth), (rate, lower, upper) in zip(
         truths.items(), np.transpose(fits, (1, 2, 0)), strict=True
     ):
         found[f"{measure}, truly {truth:+.0%}"] = f"{rate.mean():+.1%}"

@@ -13,7 +13,7 @@ data:
   on_invalid: quarantine # six policies have two rows in one year
   # 1,314 claims of 2004 are on policies that have no row for that year. Their exposure is missing too, so
   # leaving both out does not lower the rate.
-  max_lost_share: 0.16
+  max_lost_share: 0.22 # the public book lacks many claims' policies, and some claims' covers
 protected: [DrivGender]
 factors:
   DrivAge: {type: numeric}

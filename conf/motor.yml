@@ -25,6 +25,8 @@ factors:
   annual_mileage: {type: numeric}
   has_convictions: {type: categorical, base: 0}
 
+# With no `projection`, the claims are trended to a year after the newest period ends, or after today if it has not.
+
 validation:
   ibnr_buffer: 1 # periods between training and test, while claims develop
   min_train_periods: 2

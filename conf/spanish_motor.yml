@@ -31,6 +31,7 @@ factors: # the claims history and lapse columns leak the outcome, so they are le
   Distribution_channel: {type: categorical}
   year: {type: numeric, control: true}
 validation: {ibnr_buffer: 0}
+projection: none # its claim rate falls five-fold in four years, which is no trend to carry on
 large_losses: {quantile: 0.995}
 premium: # the book has no expenses, so these are only an illustration
   claims_handling: 0.05

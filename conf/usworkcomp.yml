@@ -13,4 +13,6 @@ derived:
 factors:
   occupation: {type: categorical}
 validation: {ibnr_buffer: 0} # the losses are final
+projection:
+  exclude: {7: A third below the earlier years} # without this, the run stops to ask whether that will last
 tuning: {trials: 0}

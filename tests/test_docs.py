@@ -107,7 +107,7 @@ def test_the_first_hour_runs_as_written(tmp_path, monkeypatch):
         if arguments[0] == "init":
             assert "Check it, then run" in result.output
     assert Path("april/tariff.csv").read_text() == Path("march/tariff.csv").read_text()
-    assert Path("rated.csv").read_text().splitlines()[0].endswith("frequency,severity,pure_premium")
+    assert Path("rated.csv").read_text().splitlines()[0].endswith("frequency,severity,pure_premium,refer")
 
 
 @pytest.mark.slow

@@ -28,6 +28,8 @@ THIN_ROWS = 30  # the usual rule of thumb for trusting a mean
 
 ALL, BY_PERIOD = "(all)", "(period)"  # in place of a factor, and of a level
 BALANCE_TOLERANCE = 0.005
+# Of the whole price: a doubt that is flagged, and one that stops the run. The second is a usual profit.
+MATERIAL_SHARE, STOPPING_SHARE = 0.03, 0.05
 
 
 class Severity(StrEnum):
@@ -104,6 +106,13 @@ class Check:
             found = rows.filter(flagged).select(label).to_series().unique(maintain_order=True).to_list()
             results.append(self.none_of(rows["model"][0], found, clear, advice))
         return results
+
+
+def weighed(check: Check, model: str, stake: float, message: str) -> CheckResult:
+    """The result for a doubt that only the user can settle, and that is worth `stake` of the whole price."""
+    if MATERIAL_SHARE < stake <= STOPPING_SHARE:
+        return check.result(model, False, stake, MATERIAL_SHARE, message, Severity.MATERIAL)
+    return check.result(model, stake <= STOPPING_SHARE, stake, STOPPING_SHARE, message)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from enum import StrEnum
 UNNAMED = ""  # the one peril of a book that names none. Beside named perils, it stands for their sum
 COMBINED = "combined"  # what tables and files call the single table that is closest to a sum of perils
 GLM, TARIFF = "glm", "tariff"  # what a version calls those of its models that are no GBM
+REFER = "refer"  # the column that says why a row has no price
 PREMIUM, RENEWAL_PREMIUM = "premium", "renewal_premium"  # what a new customer pays, and what a renewal does
 
 

@@ -95,7 +95,7 @@ class Results:
         "level, period, and the total: [premium against cost](../adequacy.md)",
         columns(
             "model feature level",
-            "exposure claim_count premium cost cost_to_premium lower_ci upper_ci",
+            "exposure claim_count premium cost cost_to_premium lower_ci upper_ci capped_to_premium std_error",
             "",
             "is_training is_flagged",
         ),
@@ -118,15 +118,15 @@ class Results:
         "[trend](../projection.md#trend)",
         columns(
             "model period source loss_date",
-            "level lower_ci upper_ci line index rate rate_lower rate_upper",
+            "level lower_ci upper_ci line index shock rate rate_lower rate_upper",
             "",
             "is_used",
         ),
     )
     cost_range: pl.DataFrame = _table(
-        "price: the [95% range](../projection.md#the-range) of its cost at the date that is priced for, as "
-        "multiples of it, with the standard deviations of the log that make that up",
-        columns("model", "lower upper gap development trend scatter"),
+        "price: the [95% range](../projection.md#the-range) of its expected cost at the date that is priced "
+        "for, as multiples of it, with the standard deviations of the log that make that up",
+        columns("model", "lower upper gap development trend future scatter"),
     )
     back_test: pl.DataFrame = _table(
         "earlier valuation: the forecast for the next year, with its range, and what that year has come to",
@@ -152,7 +152,9 @@ class Results:
         "level that has a `location`", columns("factor level", "latitude longitude exposure"), by_peril=True
     )
     ranges: pl.DataFrame = _table(
-        "numeric factor: its ends in the training rows", columns("factor", "lowest highest"), by_peril=True
+        "rated factor: its ends in the training rows if it is a number, and whether any was empty",
+        columns("factor", "lowest highest", "", "has_empty"),
+        by_peril=True,
     )
     validation_log: pl.DataFrame = _table(
         "check",
@@ -252,9 +254,10 @@ class Results:
         "[premium](../premium.md): the constants of its formula, and a year's totals on today's book",
         columns(
             "book current_rates",
-            "multiplier fee minimum cap collar ceiling level exposure charged current indicated premium "
-            "new_business cost claims_handling reinsurance fixed_expense variable_expense profit "
-            "minimum_amount cap_amount collar_amount ceiling_amount largest_rise largest_fall",
+            "multiplier fee minimum cap collar ceiling policy_fee policy_minimum level exposure charged "
+            "current indicated premium new_business cost claims_handling reinsurance fixed_expense "
+            "variable_expense profit minimum_amount cap_amount collar_amount ceiling_amount largest_rise "
+            "largest_fall",
             "n_policies n_affected n_at_minimum n_at_cap n_at_collar n_at_ceiling",
         ),
     )

@@ -13,9 +13,9 @@ FORMAT_VERSION = 4  # of all that is stored. store/migrations.py says how the ea
 # What a key stands for in a file from before it was added. These are here, and not among the other
 # migrations, because the GBMs open their own files and may not import the store.
 _ADDED_KEYS: dict[str, dict[str, Any]] = {
-    "model.json": {"null_flags": ()},
+    "model.json": {"null_flags": (), "spellings": {}},
     "models.json": {"loadings": {}, "projection": None, "parameters": {}, "tweedie_power": None},
-    "served.json": {"peril": "", "premium": None},
+    "served.json": {"peril": "", "premium": None, "refer": None},
     "state.json": {"loadings": {}},
 }
 _ADDED_TO_A_PROJECTION = {

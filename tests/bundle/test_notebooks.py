@@ -156,8 +156,9 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     assert "priced 8,000 rows" in run("score", "46")
     priced = rows("priced_book")
     assert priced["pure_premium"].to_numpy() == pytest.approx(
-        ratesmith.score(volume / "v1", priced.select(book.columns))["pure_premium"].to_numpy()
+        ratesmith.score(volume / "v1", priced.select(book.columns))["pure_premium"].to_numpy(), nan_ok=True
     )
+    assert priced["refer"].is_not_null().equals(priced["status"] == "void")
 
     (tmp_path / "editing").mkdir()
     archive = run("fetch", "47", version="1", editing_root=str(tmp_path / "editing"))

@@ -25,13 +25,14 @@ def stored(settings):
 @pytest.mark.parametrize(
     ("settings", "buffer"),
     [
-        ({}, 1),
+        ({}, 0),
+        ({"projection": "none"}, 1),
         (DEVELOPED, 0),
         (DEVELOPED | {"validation": {"min_train_periods": 3}}, 0),
         (DEVELOPED | {"validation": {"ibnr_buffer": 1}}, 1),
         (DEVELOPED | {"data": {}}, 1),  # there is no history to develop by
         ({"projection": {"development": [1.4, 1.1]}}, 0),
-        ({"projection": {"to": "2026-07-01", "trend": "fitted"}}, 1),
+        ({"projection": {"to": "2026-07-01", "development": "none"}}, 1),
     ],
 )
 def test_only_developed_claims_need_no_buffer_and_one_that_is_asked_for_stays(settings, buffer):
@@ -41,12 +42,12 @@ def test_only_developed_claims_need_no_buffer_and_one_that_is_asked_for_stays(se
 def test_a_peril_has_its_own_development_trends_and_buffer():
     own = {"development": {"costs": {2020: [5, 8], 2021: [6]}, "tail": 1.1}, "trend": {"severity": "8%"}}
     perils = PERILS | {"injury": PERILS["injury"] | {"projection": own}}
-    config = stored({"perils": perils, "projection": {"to": "2026-07-01", "trend": "fitted"}})
+    config = stored({"perils": perils, "projection": {"to": "2026-07-01", "development": "none"}})
     glass, injury = (config.for_peril(name) for name in PERILS)
     assert injury.projection.trend.model_dump(exclude_none=True) == {"frequency": "fitted", "severity": 0.08}
     assert injury.projection.development.costs == {"2020": (5, 8), "2021": (6,)}
     assert (injury.validation.ibnr_buffer, injury.projection.to) == (0, date(2026, 7, 1))
-    assert (glass.validation.ibnr_buffer, glass.projection.development) == (1, None)
+    assert (glass.validation.ibnr_buffer, glass.projection.development.costs) == (1, "final")
 
 
 def test_a_triangles_file_is_found_from_the_configs_folder(tmp_path):
@@ -74,7 +75,8 @@ def test_a_valuation_date_that_a_run_found_is_no_change_to_its_config():
         ({"to": "2026-07-01", "trend": {"severity": 5}}, {}, "such as 0.05 or 5%"),
         ({"to": "2026-07-01", "trend": 0.05}, {}, "which measure"),
         ({"to": "2026-07-01", "trend": {"severty": 0.05}}, {}, "Did you mean 'severity'"),
-        ({"trend": "fitted"}, {}, "needs a date to move to"),
+        ("fitted", {}, "Write none"),
+        ({"exclude": {2024: "A"}, "lasting": {2024: "B"}}, {}, "Keep one"),
         ({"development": "chainladder"}, {}, "Write chain_ladder"),
         ({"development": [1.4, 0]}, {}, "factors from each age"),
         ({"development": {"costs": {2020: [1, "x"]}}}, {}, "2020 must list"),

@@ -38,7 +38,7 @@ def assert_same(found, wanted):
 
 
 def test_a_tariff_rates_as_it_did(stored, expected):
-    for rates in ratesmith.score(stored / "fit", expected):
+    for rates in ratesmith.score(stored / "fit", expected).drop("refer"):
         assert_same(rates, expected[rates.name])
     tariff = read_earlier_run(stored / "fit").tariff
     assert tariff.ratings["frequency"].two_way and tariff.levels["district"].grouped

@@ -31,6 +31,7 @@ def expected(stored):
 
 
 def is_as_it_was(rates, expected):
+    rates = rates.drop("refer", strict=False)
     return "pure_premium" in rates.columns and np.allclose(rates, expected[rates.columns], rtol=1e-7)
 
 

@@ -261,7 +261,7 @@ def test_a_rolled_back_workspace_keeps_its_record_and_its_overrides_meaning(work
         amend(Job(workspace, ratesmith.load_config(as_written), "unmeant"), 1)
     rates = ratesmith.score(stored / "exports/v1", expected)
     assert "renewal_premium" in rates.columns
-    for rate in rates:
+    for rate in rates.drop("refer"):
         assert_same(rate, expected[rate.name])
 
     third = run_tasks(Job(workspace, first.settings, "third", claims_table=first.claims_table))

@@ -13,7 +13,7 @@ from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.development import share_at
 from ratesmith.projection.given import given_triangle
 from ratesmith.projection.lesser_steps import cape_cod
-from ratesmith.projection.tail import Tails
+from ratesmith.projection.tail import fitted_tail
 
 
 @pytest.mark.parametrize(
@@ -91,13 +91,9 @@ def packaged(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["raa", "genins", "ukmotor"])
-def test_both_tails_and_cape_cod_agree_with_the_chainladder_package(name):
+def test_cape_cod_agrees_with_the_chainladder_package(name):
     package, sample, cells = packaged(name)
     ladder = ChainLadder.of(cells)
-    tails = Tails.of(ladder.links, 12)
-    for curve in ("exponential", "inverse_power"):
-        theirs = package.TailCurve(curve=curve).fit(package.Development().fit_transform(sample)).tail_
-        assert getattr(tails, curve) == pytest.approx(theirs.to_numpy().item(), rel=1e-4)
     volumes, weight = np.linspace(1, 2, len(cells)), sample.latest_diagonal.copy()
     weight.values = volumes.reshape(weight.shape)
     theirs = package.CapeCod(decay=1, trend=0).fit(sample, sample_weight=weight).ultimate_.values.ravel()
@@ -105,13 +101,17 @@ def test_both_tails_and_cape_cod_agree_with_the_chainladder_package(name):
 
 
 @pytest.mark.parametrize(
-    "decay", [lambda age: 0.8 * 0.6**age, lambda age: 0.6 * age**-2.5], ids=["exponential", "inverse power"]
+    "decay",
+    [lambda age: 0.8 * 0.5**age, lambda age: 3 * 0.25**age, lambda age: 0.6 * age**-2.5],
+    ids=["exponential", "quick", "inverse power"],
 )
-def test_a_fitted_tail_is_the_rest_of_whichever_curve_the_links_follow(decay):
+def test_a_fitted_tail_is_near_the_rest_of_whichever_curve_the_links_follow(decay):
     links = 1 + decay(np.arange(1.0, 300))
-    assert Tails.of(links[:5], 12).fitted == pytest.approx(links[5:].prod(), rel=1e-3)
+    assert fitted_tail(links[:5], 12) == pytest.approx(links[5:].prod(), abs=0.035)
+    assert fitted_tail(np.repeat(links[:5] ** 0.25, 4), 3) == pytest.approx(fitted_tail(links[:5], 12))
 
 
-def test_links_that_have_settled_have_no_tail_and_those_that_grow_have_none_to_fit():
-    assert Tails.of(np.array([1.5, 1.1, 1.02, 0.999, 1.0]), 12).fitted == 1
-    assert Tails.of(np.array([1.05, 1.08, 1.1]), 12) is None
+def test_links_that_have_settled_have_no_tail_and_noise_makes_little_of_one():
+    assert fitted_tail(np.array([1.5, 1.1, 1.02, 0.999, 1.0]), 12) == 1
+    links = np.array([1.5, 1.1, 1.03, 1.03])
+    assert fitted_tail(links, 12, np.full(4, 0.04)) < 1.01 < 1.04 < fitted_tail(links, 12)

@@ -97,8 +97,8 @@ def test_a_workbook_is_read_and_what_is_left_out_is_named(tmp_path):
     with_a_total(wide(cells(3))).write_excel(tmp_path / "t.xlsx")
     found = developed(str(tmp_path / "t.xlsx"), months=3)
     assert found.projection.periods[2024].costs == pytest.approx(1 / emerged(12), rel=1e-3)
-    said = found.described(found.timeline.runoff.periods).validation_log.filter(
-        check="development", model="pure_premium"
+    said = found.described(found.timeline.runoff.periods).notes.filter(
+        topic="development", model="pure_premium"
     )
     assert "Left out of the triangle: the row Total." in said["message"].item()
 

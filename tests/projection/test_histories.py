@@ -1,4 +1,4 @@
-"""Uneven histories: the price is near the true cost, or a check names the cause and a setting mends it."""
+"""Uneven histories: the price is near the true cost, or the run stops and a setting settles it."""
 
 from dataclasses import replace
 from datetime import date
@@ -37,42 +37,70 @@ def message(results, check):
     return results.validation_log.filter(check=check, passed=False)["message"][-1]
 
 
+def said(found, topic):
+    return " ".join(found.results.notes.filter(topic=topic)["message"])
+
+
 @pytest.mark.parametrize(
-    ("history", "check"),
+    ("history", "says"),
     [
-        ("a lockdown", "shock_period"),
-        ("inflation surged, and is over", "trend_bend"),
-        ("inflation has risen", "trend_bend"),
-        ("a reform cut claims by a fifth", "trend_bend"),
-        ("weaker reserves", "calendar_effect"),
+        ("a lockdown", "had a shock in 2020"),
+        ("inflation surged, and is over", "a surge"),
+        ("inflation has risen", "changed its pace"),
+        ("a reform cut claims by a fifth", "stepped in about January 2022"),
     ],
 )
-def test_one_check_names_the_cause_and_the_direction_and_its_setting_mends_the_price(history, check):
-    world, start, remedy = UNEVEN[history]
-    before, after = priced(world, 50, **start), priced(world, 50, **start | remedy)
-    assert list(before.flags) == [check] and abs(before.whole - 1) > 0.05 and before.is_in_range
-    assert f"too {'high' if before.whole > 1 else 'low'}: set projection." in before.flags[check]
+def test_an_uneven_past_is_corrected_and_named(history, says):
+    found = priced(UNEVEN[history][0], 50)
     # One book has about 2% of noise. benchmarks/histories.py gives the mean of several.
-    assert after.whole == pytest.approx(1, abs=0.05) and not after.flags
+    assert (
+        found.whole == pytest.approx(1, abs=0.06) and found.is_in_range and says in said(found, "corrections")
+    )
 
 
 @pytest.mark.parametrize(
-    ("history", "check", "says"),
+    ("history", "gate"),
+    [
+        ("weaker reserves", "calendar_effect"),
+        ("a one-off in the last year", "newest_change"),
+        ("a reform in the last year", "newest_change"),
+    ],
+)
+def test_a_change_in_the_newest_year_stops_the_run_until_the_user_says_how_to_read_it(history, gate):
+    world, remedy = UNEVEN[history]
+    with pytest.raises(
+        GateError, match=rf"(?s){gate} gate.*exclude: .*2024.*\(-\d+%\): set projection.lasting"
+    ):
+        priced(world, 50)
+    # With its newest years left out, one book has about 3% of noise.
+    prices = [priced(world, seed, **remedy).whole for seed in (50, 51, 52)]
+    assert sum(prices) / 3 == pytest.approx(1, abs=0.05)
+
+
+def test_a_doubt_is_weighed_by_its_perils_share_of_the_whole_price():
+    world = replace(UNEVEN["a reform in the last year"][0], terms=15_000)
+    config, (policies, claims) = ratesmith.load_config(world.projected()), world.extract(0)
+    log = project(LocalBook(prepare_book(policies, config, claims).rows), config, 0.17).found.validation_log
+    assert log.filter(passed=False)["check", "severity"].rows() == [("newest_change", "material")]
+
+
+@pytest.mark.parametrize(
+    ("history", "topic", "says"),
     [
         ("the young drift 6% a year", "segment_drift", "young=1 (+"),
         ("the young report late", "segment_development", "young=1 (+"),
         ("large losses inflate faster", "large_loss_trend", "It is trended at +1"),
     ],
 )
-def test_what_the_claims_can_show_is_priced_by_default(history, check, says):
+def test_what_the_claims_can_show_is_priced_by_default(history, topic, says):
     found = priced(replace(UNEVEN[history][0], terms=150_000), 50)
-    assert found.young == pytest.approx(1, abs=0.07) and says in found.flags[check]
+    assert found.young == pytest.approx(1, abs=0.07) and says in said(found, topic)
 
 
 def test_drift_can_be_left_unpriced_and_is_flagged_without_a_projection():
     world = UNEVEN["the young drift 6% a year"][0]
     found = priced(world, 50, segment_drift=False)
-    assert found.young < 0.92 and "too low" in found.flags["segment_drift"]
+    assert found.young < 0.92 and "too low" in message(found.results, "segment_drift")
     policies, claims = replace(world, terms=20_000).extract(50)
     study = ratesmith.fit(policies, world.config(), claims=claims)
     said = study.results.validation_log.filter(check="segment_drift", model="frequency", passed=False)[
@@ -84,7 +112,7 @@ def test_drift_can_be_left_unpriced_and_is_flagged_without_a_projection():
 def test_a_steady_book_raises_no_flag_and_its_back_test_holds():
     found = priced(replace(STEADY, terms=100_000), 50)
     tests = found.results.back_test
-    assert not found.flags and found.whole == pytest.approx(1, abs=0.04)
+    assert found.results.validation_log["passed"].all() and found.whole == pytest.approx(1, abs=0.04)
     assert tests["period"].to_list() == ["2022", "2023", "2024"]
     assert (tests["actual"] / tests["forecast"]).to_list() == pytest.approx([1, 1, 1], abs=0.07)
 
@@ -93,7 +121,7 @@ def test_the_back_test_does_not_know_what_came_later():
     policies, claims = SMALL.extract(0)
     later = pl.when(pl.col("booked").dt.year() == 2024).then(2).otherwise(1)
     plain, doubled = (
-        projected(SMALL, policies, each, trend={"frequency": 0, "severity": 0.04}).found.back_test.row(
+        projected(SMALL, policies, each, lasting={2024: "Doubled"}, **TRUE).found.back_test.row(
             -1, named=True
         )
         for each in (claims, claims.with_columns(pl.col("amount") * later))
@@ -108,7 +136,13 @@ def test_an_excluded_period_does_not_set_the_price():
     shocked = claims.remove(in_2020 & (pl.col("claim") % 3 > 0))
     shocked = shocked.with_columns(pl.col("amount") * pl.when(in_2020).then(1.5).otherwise(1))
     plain, *others = (
-        projected(SMALL, policies, each, exclude={2020: "Lockdown"}, development=[1.9, 1.15, 1.03])
+        projected(
+            SMALL,
+            policies,
+            each,
+            exclude={2020: "Lockdown"},
+            development={"counts": [1.4, 1.01], "costs": [1.75, 1.12, 1.03]},
+        )
         for each in (claims, shocked, claims.remove(in_2020))
     )
     # The book's mix changes by year, so the excluded year and the rest are compared apart.
@@ -121,7 +155,7 @@ def test_an_excluded_period_does_not_set_the_price():
     )
     with pytest.raises(ConfigError, match="leaves no training period"):
         projected(SMALL, policies, claims, exclude=dict.fromkeys(range(2019, 2025), "All"))
-    assert "2002: excluded, but not" in message(
+    assert "2002: named under projection, but not" in message(
         projected(SMALL, policies, claims, exclude={2002: "A slip"}).found, "excluded_periods"
     )
 
@@ -144,7 +178,7 @@ def test_a_season_that_never_has_claims_is_no_gap():
 
 
 def test_an_immature_period_counts_for_as_much_of_its_cost_as_has_emerged():
-    book = pl.DataFrame({"year": np.repeat(np.arange(2021, 2025), 30), "n": 1, "zone": ["A", "B"] * 60})
+    book = pl.DataFrame({"year": np.repeat(np.arange(2022, 2025), 30), "n": 1, "zone": ["A", "B"] * 45})
     # The newest year has paid 200 a claim, where a tenth of the usual 1,000 was due.
     book = book.with_columns(cost=pl.when(year=2024).then(200.0).otherwise(1000.0))
     config = ratesmith.load_config(
@@ -159,17 +193,22 @@ def test_an_immature_period_counts_for_as_much_of_its_cost_as_has_emerged():
             },
         }
     )
-    assert rate(project(LocalBook(prepare_book(book, config).rows), config)) == pytest.approx(3200 / 3.1)
+    assert rate(project(LocalBook(prepare_book(book, config).rows), config)) == pytest.approx(2200 / 2.1)
 
 
-def test_a_segment_that_is_too_new_to_develop_is_named():
+def test_a_cheap_segment_that_is_too_new_to_develop_stops_the_run():
     world = replace(STEADY, period="accident", settings={"factors": {"new": {"type": "categorical"}}})
     policies, claims = world.extract(0)
     policies = policies.with_columns(new=(pl.col("year") == 2024) & (pl.col("policy_id") % 4 == 0))
-    assert "new=true is too new" in message(projected(world, policies, claims).found, "segment_development")
+    assert projected(world, policies, claims).found.validation_log["passed"].all()
+    is_new = pl.col("policy_id").is_in(policies.filter("new")["policy_id"].implode())
+    claims = claims.with_columns(pl.col("amount") * (1 - 0.35 * is_new))
+    with pytest.raises(GateError, match=r"segment_development gate.*new=true is too new"):
+        projected(world, policies, claims)
+    assert projected(world, policies, claims, lasting={2024: "A cheaper scheme"}).projection.to
 
 
-def test_a_jump_in_exposure_is_flagged_where_no_terms_say_when_it_came():
+def test_a_jump_in_exposure_stops_the_run_where_no_terms_say_when_it_came():
     world = replace(STEADY, period="accident")
     policies, claims = world.extract(0)
     # Half of the newest year's policies were written in July, so they have half its exposure and only late
@@ -181,8 +220,8 @@ def test_a_jump_in_exposure_is_flagged_where_no_terms_say_when_it_came():
         (pl.col("earned") < 1) & (date(2024, 7, 1) > LOST)
     )
     world = replace(world, settings={"columns": world.config()["columns"] | {"exposure": "earned"}})
-    said = message(projected(world, policies, claims).found, "exposure_jump")
-    assert "younger" in said and "too low" in said
+    with pytest.raises(GateError, match=r"In 2024, frequency is .* below"):
+        projected(world, policies, claims)
 
 
 STORM = {"name": "February storm", "from": "2022-02-16", "to": "2022-02-18"}

@@ -15,7 +15,8 @@ from ratesmith.data.book.rows import AMOUNTS, EXPOSURE, INCURRED, PERIOD, LocalB
 from ratesmith.data.book.sample import training_sample
 from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.errors import GateError
-from ratesmith.projection.points import Line, Points
+from ratesmith.model_id import Measure
+from ratesmith.projection.diagonals import changed_practice
 from ratesmith.projection.projecting import project
 from ratesmith.projection.restatement import Projection
 from ratesmith.study.method import run_study
@@ -38,7 +39,7 @@ def checks(result, name):
 
 
 def only_developed(world, extract=None, **changes):
-    return projected(world, extract, to=None, trend=None, **changes)
+    return projected(world, extract, to=None, trend="none", **changes)
 
 
 @pytest.mark.parametrize(
@@ -104,28 +105,22 @@ def test_given_factors_and_a_given_triangle_are_the_same_thing():
     assert "The triangle's reserve is 95." in note.item()
 
 
-def test_what_has_no_history_is_said_to_be_undeveloped():
-    by_claim = checks(only_developed(replace(SMALL, rows="claims")), "development")
-    assert by_claim["frequency"][0] and not by_claim["pure_premium"][0]
-    assert "The reserves are undeveloped" in by_claim["pure_premium"][1]
-    world = replace(SMALL, rows="valuations")
+def test_costs_with_no_history_stop_the_run_unless_they_are_final():
+    loss_run, world = replace(SMALL, rows="claims"), replace(SMALL, rows="valuations")
     policies, claims = world.extract(0)
-    for result in (
-        only_developed(world, (policies, claims.filter(booked=world.valued_at))),
-        projected(SMALL, development=None, trend=TRUE_TRENDS),
-    ):
-        assert {(m.counts, m.costs) for m in result.projection.periods.values()} == {(1, 1)}
-        assert [(ok, "are undeveloped" in said) for ok, said in checks(result, "development").values()] == [
-            (False, True)
-        ] * 2
+    for book in ((loss_run,), (world, (policies, claims.filter(booked=world.valued_at)))):
+        with pytest.raises(GateError, match=r"(?s)development gate.*costs: final.*older periods alone.*\(\+"):
+            projected(*book)
+    final = only_developed(loss_run, development={"costs": "final"}).projection.periods[2024]
+    assert final.costs == final.counts > 1.2
+    result = projected(SMALL, development="none", trend="none")
+    assert {(m.counts, m.costs) for m in result.projection.periods.values()} == {(1, 1)}
 
 
-def test_a_segment_that_reports_late_is_flagged_and_no_other():
-    assert all(ok for ok, _ in checks(only_developed(SMALL), "segment_development").values())
-    passed, message = checks(only_developed(replace(SMALL, young_delay=2)), "segment_development")[
-        "frequency"
-    ]
-    assert not passed and "young=1 (+" in message and "power" not in message
+def test_a_segment_that_reports_late_has_its_own_pattern_and_no_other():
+    assert not only_developed(SMALL).projection.shifts
+    notes = only_developed(replace(SMALL, young_delay=2)).found.notes.filter(topic="segment_development")
+    assert "young=1 (+" in notes["message"][0] and "power" not in notes["message"][0]
 
 
 def test_claims_that_are_older_than_the_valuation_stop_the_run():
@@ -153,41 +148,17 @@ def test_a_control_for_the_year_takes_none_of_the_trend():
     assert projected(controlled).projection == projected(plain).projection
 
 
-def test_seasons_do_not_pass_for_a_trend():
-    quarters = np.arange(10)
-    levels = 0.1 * 1.04 ** (quarters / 4) * np.array([1.4, 0.9, 0.7, 1.0])[quarters % 4]
-    points = Points(quarters / 4, quarters % 4, levels, np.full(10, 1e4), np.zeros(10), True)
-    assert Line.of(points).rate == pytest.approx(0.04)
-
-
-@pytest.mark.parametrize("shocks", [0, 0.05])
-def test_a_trends_interval_holds_the_truth(shocks):
-    random, years, held = np.random.default_rng(0), np.arange(6.0), []
-    for _ in range(200):
-        claims = random.poisson(2000 * 1.03**years * random.lognormal(0, shocks, 6))
-        fit = Line.of(Points(years, np.zeros(6), claims / 2000, np.full(6, 2000), np.zeros(6), True))
-        held.append(fit.lower <= 0.03 <= fit.upper)
-    assert 0.92 <= np.mean(held) < 1
-
-
-@pytest.mark.parametrize(
-    ("changes", "fault", "key"),
-    [
-        ({"valued_at": date(2021, 12, 31)}, "needs 4 whole years .* there are 3", "frequency"),
-        ({"valued_at": date(2022, 6, 30)}, "needs 4 whole years .* there are 3", "frequency"),
-        (
-            {"valued_at": date(2020, 6, 30), "settings": {"data": {"period_length": "quarter"}}},
-            "needs 8 whole quarters",
-            "severity",
-        ),
-        ({"severity_trend": 0.35}, "beyond 20% a year", "severity"),
-    ],
-)
-def test_a_short_or_wild_trend_needs_a_decision(changes, fault, key):
-    world = replace(SMALL, **changes)
-    with pytest.raises(GateError, match=rf"(?s){fault}.*projection.trend.{key}"):
+def test_a_wild_trend_needs_a_decision():
+    world = replace(SMALL, severity_trend=0.35)
+    with pytest.raises(GateError, match=r"(?s)Beyond 20%.*projection.trend.severity"):
         projected(world)
     assert projected(world, trend={"frequency": 0, "severity": 0.35}).projection.severity.rate == 0.35
+
+
+def test_with_few_periods_the_prior_speaks_and_the_range_says_so():
+    short, long = (projected(replace(SMALL, valued_at=date(year, 12, 31)), to=None) for year in (2020, 2024))
+    assert 0.03 < short.projection.severity.rate < 0.07 and short.projection.to == date(2021, 12, 31)
+    assert short.found.cost_range["upper"].item() > long.found.cost_range["upper"].item() + 0.02
 
 
 def test_the_test_fold_is_not_told_its_own_level():
@@ -196,7 +167,7 @@ def test_the_test_fold_is_not_told_its_own_level():
     jump = pl.when(pl.col("lost").dt.year() == 2024).then(1.5).otherwise(1)
 
     def actual_to_expected(claims):
-        result = projected(SMALL, (policies, claims))
+        result = projected(SMALL, (policies, claims), lasting={2024: "A jump"})
         folds = result.with_a_fair_test(
             make_folds(training_sample(result.book, result.config).rows, result.config)
         )
@@ -300,9 +271,22 @@ def test_a_date_to_price_for_that_is_far_ahead_is_flagged():
     assert not passed and "8.0 years after those of 2024" in message
 
 
-@pytest.mark.parametrize(("last", "is_settled"), [(165, False), (150.2, True)])
-def test_links_that_have_not_died_away_are_flagged_unless_there_is_a_tail(last, is_settled):
-    costs = {2001: [100, 150, last], 2002: [200, 300], 2003: [80]}
-    for tail, passes in ((1, is_settled), (1.05, True)):
-        result = only_developed(SMALL, development={"costs": costs, "counts": [1.2], "tail": tail})
-        assert checks(result, "development_tail")["pure_premium"][0] == passes
+@pytest.mark.parametrize(("last", "tail"), [(165, 1.043), (150, 1)])
+def test_a_triangle_has_a_tail_unless_it_has_settled_or_one_is_given(last, tail):
+    development = {"costs": {2001: [100, 150, last], 2002: [200, 300], 2003: [80]}, "counts": [1.2]}
+    for given, wanted in (({}, tail), ({"tail": 1}, 1), ({"costs": [1.5, 1.1]}, 1)):
+        result = only_developed(SMALL, development=development | given)
+        assert result.projection.periods[2019].costs == pytest.approx(wanted, abs=1e-3)
+
+
+@pytest.mark.parametrize("rows", [[500, 300, 150], [1.15, 1.05, 1.02]], ids=["payments", "link ratios"])
+def test_a_triangle_that_is_not_cumulative_stops_the_run(rows):
+    with pytest.raises(GateError, match="not cumulative"):
+        only_developed(SMALL, development={"costs": {2001: rows, 2002: rows[:2], 2003: rows[:1]}})
+
+
+def test_a_triangle_that_moves_only_by_rounding_shows_no_change_of_practice():
+    rows = {2020: [7e6, 8.5e6, 9.5e6, 9.9e6, 1e7], 2021: [7e6, 8_500_001, 9_500_001, 9.9e6]}
+    rows |= {2022: [7e6, 8_500_009, 9_500_020], 2023: [7e6, 8_499_990], 2024: [7e6]}
+    timeline = only_developed(SMALL, development={"costs": rows}).timeline
+    assert changed_practice(timeline, Measure.PURE_PREMIUM) is None

@@ -13,7 +13,13 @@ def summary(periods, levels=(), **tables):
     ratio = pl.col("cost") / 100
     table = pl.DataFrame(rows, ["feature", "level", "cost", "is_training", "is_flagged"], orient="row")
     table = table.with_columns(model=pl.lit("pure_premium"), exposure=1, claim_count=1, premium=100)
-    table = table.with_columns(cost_to_premium=ratio, lower_ci=ratio - 0.08, upper_ci=ratio + 0.08)
+    table = table.with_columns(
+        cost_to_premium=ratio,
+        capped_to_premium=ratio,
+        std_error=0.04,
+        lower_ci=ratio - 0.08,
+        upper_ci=ratio + 0.08,
+    )
     return " ".join(
         summary_text(
             Results.of(

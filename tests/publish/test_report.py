@@ -264,9 +264,8 @@ def test_the_pack_opens_on_the_whole_price_and_its_bridge_multiplies_out(show, p
 
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 703, "height": 900})
-    assert page.evaluate(
-        "[...document.querySelectorAll('.table')].every(t => t.scrollWidth <= t.clientWidth)"
-    )
+    too_wide = "[...document.querySelectorAll('.table')].filter(t => t.scrollWidth > t.clientWidth)"
+    assert not page.evaluate(too_wide + ".map(t => t.innerText.slice(0, 200))")
 
     at_base = {factor: [axis.labels[axis.base]] for factor, axis in perils.tariff.levels.items()}
     at_base |= {"driver_age": [45], "ncd_years": [5], "vehicle_group": [20], "annual_mileage": [8000]}

@@ -1,5 +1,4 @@
 import csv
-import shutil
 import subprocess
 import sys
 
@@ -7,8 +6,6 @@ import polars as pl
 import pytest
 
 from ratesmith.errors import ConfigError, DataError, SetupError
-from ratesmith.publish.export.manifest import seal
-from ratesmith.results import SCHEMAS
 from ratesmith.study.api.rating_files import score_file
 
 QUOTES = (
@@ -37,33 +34,14 @@ def test_rows_are_kept_as_written_and_in_order_with_their_rates(
         "frequency",
         "severity",
         "pure_premium",
+        "refer",
     ]
     assert [row[:5] for row in rows] == [line.split(",") for line in QUOTES.splitlines()[1:]]
     age, area, postcode = (table.relativities for table in tariff.ratings["severity"].tables)
     cells = [(3, 4, 0), (2, 5, 1), (-1, -1, 1), (4, 7, -2)]
     expected = [2345.678901234567 * age[a] * area[b] * postcode[c] for a, b, c in cells]
     assert [float(row[6]) for row in rows] == pytest.approx(expected, rel=1e-14)
-    assert scored.warnings[:3] == [
-        "age: 1 of 4 rows are empty, and are rated as (missing).",
-        "area: 1 of 4 rows hold an unseen level ('Z'), and are rated as (other).",
-        "post code: 1 of 4 rows are empty, and are rated as (missing).",
-    ]
-
-
-def test_only_nulls_with_no_training_data_are_warned_of(exported, quotes, tmp_path):
-    folder = shutil.copytree(exported, tmp_path / "tariff")
-    seen = [
-        {"feature": "age", "level": "(missing)", "n_obs": 40},
-        {"feature": "post code", "level": "(missing)", "n_obs": 0},
-    ]
-    pl.DataFrame(seen, schema=SCHEMAS["relativities"]).write_csv(folder / "relativities.csv")
-    seal(folder)
-    warnings = [
-        line for line in score_file(folder, quotes, tmp_path / "rated.csv").warnings if "empty" in line
-    ]
-    assert warnings == [
-        "post code: 1 of 4 rows are empty, and are rated as (missing), which had no training data."
-    ]
+    assert "area: 1 of 4 rows hold an unseen level ('Z'), and are rated as (other)." in scored.warnings
 
 
 def test_factors_are_derived_as_they_were_for_fitting(export, configure, tariff, tmp_path):
@@ -123,7 +101,7 @@ def test_the_command_starts_without_the_heavy_libraries(exported, risks, tmp_pat
         [sys.executable, "-X", "importtime", "-m", "ratesmith", *command], capture_output=True, text=True
     )
     assert done.stdout.startswith(f"Rated {risks.height:,} rows"), done.stderr[-500:]
-    assert "Warning: area: 100 of 1,050 rows hold an unseen level ('a', 'Z')" in done.stderr
+    assert "Warning: area: 50 of 1,050 rows hold an unseen level ('Z')" in done.stderr
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "polars" in imported
     assert not imported & {

@@ -128,7 +128,7 @@ def test_the_overall_level_does_not_decide_between_candidates():
     random = np.random.default_rng(0)
     age, year = random.integers(18, 80, 20_000), random.integers(2019, 2024, 20_000)
     book = simulate(random, {"age": age, "year": year}, {"age": NUMBER}, -0.02 * age, np.full(20_000, 2000.0))
-    config = book.config | {"columns": book.config["columns"] | {"period": "year"}}
+    config = book.config | {"columns": book.config["columns"] | {"period": "year"}, "projection": "none"}
     dearer = book.rows.with_columns(pl.col("incurred") * (1 + 0.3 * (pl.col("year") == 2023)))
     before, after = (ratesmith.fit(rows, config) for rows in (book.rows, dearer))
     scores = [study.tables["scorecard"].filter(model="severity") for study in (before, after)]

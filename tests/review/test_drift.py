@@ -28,7 +28,9 @@ def priced(tariff, levels, periods=()):
     totals = [("(period)", *each) for each in periods] + [("(all)", "(all)", rows["claim_count"].sum())]
     totals = pl.DataFrame(totals, ["feature", "level", "claim_count"], orient="row")
     rows = rows.with_columns(lower_ci=(-Z * pl.col("error")).exp(), upper_ci=(Z * pl.col("error")).exp())
-    unused = dict.fromkeys(["relativity", "premium", "cost", "cost_to_premium", "is_flagged"])
+    unused = dict.fromkeys(
+        ["relativity", "premium", "cost", "cost_to_premium", "capped_to_premium", "std_error", "is_flagged"]
+    )
     table = pl.concat([rows, totals], how="diagonal").with_columns(
         model=pl.lit("frequency"), is_training=True, **unused
     )

@@ -286,6 +286,7 @@ def two_perils():
             "damage": {"claim_count": "claims", "incurred": "cost"},
             "glass": {"claim_count": "glass", "incurred": "glass_cost", "covered": "covered"},
         },
+        "projection": "none",
         "tuning": {"trials": 0},
         "training": {"max_trees": 20},
         "review": {"stability_periods": 0},

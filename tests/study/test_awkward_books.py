@@ -50,7 +50,7 @@ QUIRKS = {
     "a level with no claims": (area_where((POLICY % 40 == 0) & (CLAIMS == 0), "quiet"), None),
     "a level only in the last year": (
         area_where((POLICY % 9 == 0) & (YEAR == 2024), "late"),
-        "untrained_levels",
+        "late_levels",
     ),
     "thin levels": (
         lambda rows: area_where(POLICY == 1, "x")(area_where(POLICY == 2, "y")(rows)),
@@ -80,7 +80,6 @@ QUIRKS = {
         lambda rows: rows.with_columns(pl.col("claim_count", "incurred") * (YEAR < 2024)),
         "enough_claims",
     ),
-    "exposure in months": (lambda rows: rows.with_columns(pl.col("exposure_years") * 12), "exposure_units"),
     "a leap in costs": (lambda rows: rows.with_columns(COST * (1 + 2 * (YEAR == 2024))), "overall_level"),
     "aggregated cells": (cells, None),
 }
@@ -90,6 +89,7 @@ QUIRKS = {
 def config(settings):
     settings["factors"] |= {"extra": {"type": "categorical"}, "vehicle_group": {"type": "numeric"}}
     settings["training"]["max_trees"] = 25
+    del settings["projection"]
     return settings | {"review": {"stability_periods": 0}}
 
 
@@ -110,11 +110,14 @@ def assert_usable(study, rows):
     )
     training = rows.filter(YEAR.is_in(study.facts.training_periods))
     rates = ratesmith.score(study, training)
-    assert rates["frequency"].dot(training["exposure_years"]) == pytest.approx(training["claim_count"].sum())
+    bridge = study.tables["bridge"].filter(step="average price")["value"].item()
+    assert rates["pure_premium"].dot(training["exposure_years"]) / training[
+        "exposure_years"
+    ].sum() == pytest.approx(bridge, rel=0.05)
     strangers = rows.head(2).with_columns(
         area_band=pl.Series(["new", None]), driver_age=pl.Series([200, None])
     )
-    assert np.all(ratesmith.score(study, strangers).to_numpy() > 0)
+    assert np.all(ratesmith.score(study, strangers, refer=False).drop("refer").to_numpy() > 0)
 
 
 @pytest.mark.slow

@@ -39,17 +39,16 @@ def unvalued():
     return policies, claims, QUICK | {"columns": columns, "factors": ZONE}
 
 
-def test_many_unknown_amounts_stop_the_run(unvalued):
-    policies, claims, config = unvalued
-    with pytest.raises(GateError, match=r"(?s)unknown_amounts.*data\.unknown_amounts"):
-        ratesmith.fit(policies, config, claims=claims)
-
-
-def test_a_nil_reserve_does_not_make_an_unknown_payment_known(unvalued):
+def test_an_unknown_amount_is_the_average_by_default_even_beside_a_nil_reserve(unvalued):
     policies, claims, config = unvalued
     config = config | {"derived": {"amount": {"from": "amount", "plus": ["reserve"]}}}
-    with pytest.raises(GateError, match=rf"{(claims['amount'] == 'n/a').sum()} claims .* empty cost"):
-        ratesmith.fit(policies, config, claims=claims.with_columns(reserve=0.0))
+    study = ratesmith.fit(policies, config, claims=claims.with_columns(reserve=0.0))
+    assert ratesmith.score(study, policies.head(2))["severity"].to_list() == pytest.approx(
+        [1000, 3000], rel=0.05
+    )
+    assert (
+        "data.unknown_amounts: nil" in study.results.notes.filter(topic="unknown_amounts")["message"].item()
+    )
 
 
 @pytest.mark.parametrize(
@@ -248,10 +247,13 @@ def test_claims_from_which_the_excess_was_not_taken_are_flagged(layered, is_net)
         claims = claims.join(policies, on="policy").select(
             "policy", amount=pl.col("amount") + pl.col("excess")
         )
-    study = ratesmith.fit(policies, config, claims=claims)
-    assert study.results.validation_log.filter(check="net_of_excess")["passed"].to_list() == [is_net]
-    assert ("too high" in said(study, "net_of_excess")) != is_net
-    assert study.results.validation_log.filter(check="claims_over_limit")["passed"].to_list() == [is_net]
+    try:
+        log = ratesmith.fit(policies, config, claims=claims).results.validation_log
+    except GateError as stop:
+        log = stop.log
+    assert log.filter(check="net_of_excess")["passed", "is_gate"].rows() == [(is_net, True)]
+    assert ("too high" in log.filter(check="net_of_excess")["message"].item()) != is_net
+    assert log.filter(check="claims_over_limit")["passed"].to_list() == [is_net]
 
 
 def test_bad_layers_are_refused(layered):

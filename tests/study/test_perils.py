@@ -28,6 +28,7 @@ SETTINGS = {
         "flood": {"claim_count": "n_flood", "incurred": "flood"},
     },
     "validation": {"ibnr_buffer": 0},
+    "projection": "none",
     "tuning": {"trials": 0},
     "training": {"max_trees": 30},
     "review": {"stability_periods": 0},
@@ -146,12 +147,14 @@ def test_the_radar_files_alone_give_the_price(folder, summed):
         1,
     }
     with pytest.warns(UserWarning):
-        assert np.allclose(ratesmith.score(folder, quotes)["pure_premium"], quotes["expected_pure_premium"])
+        assert np.allclose(
+            ratesmith.score(folder, quotes, refer=False)["pure_premium"], quotes["expected_pure_premium"]
+        )
     assert manifest["format_version"] > 1  # which a release that knows no sums refuses
 
 
 def rated_alike(found, rows, summed):
-    expected = ratesmith.score(summed, rows)
+    expected = ratesmith.score(summed, rows).drop("refer")
     return np.allclose(found.select(expected.columns).to_numpy(), expected.to_numpy(), rtol=1e-12)
 
 
@@ -172,7 +175,9 @@ def test_spark_gives_the_price(spark, rows, folder, summed):
 
 def test_a_breakdown_adds_up_the_covers_that_a_policy_has(folder, summed):
     policy = {"age": 22, "area": "city"}
-    with_glass, without = (ratesmith.breakdown(folder, policy | {"glass_years": has}) for has in (1, 0))
+    with_glass, without = (
+        ratesmith.breakdown(folder, policy | {"glass_years": has}, of="gbm") for has in (1, 0)
+    )
     models = summed.perils["glass"].models.risk.values()
     glass = np.prod([model.predict(pl.DataFrame({"area": ["city"]})) for model in models])
     assert with_glass["glass_amount"].sum() == pytest.approx(glass) and without["glass_amount"].sum() == 0

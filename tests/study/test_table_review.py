@@ -94,6 +94,8 @@ def test_a_placeholder_is_rated_as_missing_everywhere(drawn, fitted, folder):
     )
     policies = pl.read_csv(folder / "sample_quotes.csv")
     rated = duckdb.sql((folder / "sql/duckdb.sql").read_text()).pl()
+    assert rated["refer"].equals(rated["expected_refer"])
+    rated = rated.filter(pl.col("refer").is_null())
     assert rated["pure_premium"].to_numpy() == pytest.approx(rated["expected_pure_premium"].to_numpy())
     assert policies.filter(age=118)["Level of age"].to_list() == ["(missing)"]
     assert json.loads((folder / "manifest.json").read_text())["unknown"] == {"age": [118]}
@@ -107,9 +109,9 @@ def test_a_placeholder_that_is_not_declared_is_flagged(drawn):
         ratesmith.load_config(drawn.config | {"factors": {"age": NUMBER | {"unknown": ["n/a"]}}})
 
 
-def test_score_warns_of_a_number_far_beyond_those_in_training(drawn, fitted, folder):
+def test_score_refers_a_number_far_beyond_those_in_training(drawn, fitted, folder):
     for source in (fitted, folder):
-        with pytest.warns(UserWarning, match=r"size: 1 of 1 rows \(30\) are far outside training's 1 to 10"):
+        with pytest.warns(UserWarning, match="1 of 1 rows are referred.*out of range: size"):
             ratesmith.score(source, drawn.rows.head(1).with_columns(size=30))
     with warnings.catch_warnings(action="error"):
         ratesmith.score(folder, drawn.rows.head(1).with_columns(size=11))

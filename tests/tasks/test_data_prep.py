@@ -153,7 +153,7 @@ def test_two_runs_that_saw_the_same_newest_version_get_different_ones(spark, tmp
     sources = {"source_table": SOURCE_TABLE, "source_version": 0}
     seen = all_runs(workspace)
     for run_id in ("one", "other"):
-        start_run(Job(workspace, configured(), run_id), seen, sources)
+        start_run(Job(workspace, configured(projection="none"), run_id), seen, sources)
     assert sorted(stored(workspace, "runs").select("model_version", "run_id").rows()) == [
         (1, "one"),
         (2, "other"),

@@ -28,6 +28,7 @@ PREMIUM = {
     "charged": "pays",
     "selected_change": 0.04,
     "renewal": {"cap": 0.5},
+    "accept_rates": "They are made up",
 }
 
 
@@ -59,7 +60,7 @@ def test_a_premium_from_its_amendment_to_its_audit(
     with pytest.raises(ConfigError, match="only what the editor needs"):
         ratesmith.amend(tmp_path / "pack", tmp_path / "edited.yml", out=tmp_path / "out")
     today = policies.filter(accident_year=2024)
-    rated = ratesmith.score(workspace.export_folder(3), today)
+    rated = ratesmith.score(workspace.export_folder(3), today).drop("refer")
     np.testing.assert_allclose(np.sort(rated["renewal_premium"]), np.sort(editor.outcome.paid), rtol=1e-9)
     pays = (today["vehicle_group"] * 10).clip(300, 400)
     assert today["exposure_years"].dot(rated["renewal_premium"]) == pytest.approx(
@@ -77,7 +78,7 @@ def test_a_premium_from_its_amendment_to_its_audit(
     priced = pl.from_arrow(workspace.table("priced_book").read().toArrow())
     np.testing.assert_allclose(
         priced.select(rated.columns),
-        ratesmith.score(workspace.export_folder(3), priced.select(policies.columns)),
+        ratesmith.score(workspace.export_folder(3), priced.select(policies.columns)).drop("refer"),
     )
     query = (workspace.export_folder(3) / "sql/spark.sql").read_text()
     spark.createDataFrame(

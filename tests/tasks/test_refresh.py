@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -44,7 +45,9 @@ def test_the_approved_tariff_is_set_against_the_year_that_it_has_not_seen(weeks,
     rates = first[1].tariff.rate(unseen.with_columns(convicted=(pl.col("conviction_points") > 0).cast(int)))
     level = found.filter(period="2024", level="F").row(0, named=True)
     assert level["actual"] == pytest.approx(unseen["incurred"].sum())
-    assert level["expected"] == pytest.approx(unseen["exposure_years"] @ rates["pure_premium"])
+    projection = first[1].models.projection  # which takes the price back to the period
+    index = np.prod(projection.index(projection.periods[2024].loss_date))
+    assert level["expected"] == pytest.approx(unseen["exposure_years"] @ rates["pure_premium"] / index)
     text = refresh_text(workspace, done[-1])
     assert (
         "standing  area_band F: frequency is" in text

@@ -42,10 +42,9 @@ def _of_a_version(version: int, workspace: Path, config: Path | None, pack: Path
 
 def _of_a_folder(folder: Path, config: Path | None, live: Path | None) -> Editor:
     from ratesmith.editor.editing import Editor
-    from ratesmith.publish.export.manifest import read_manifest
-    from ratesmith.store.folder import OF_VERSION
+    from ratesmith.store.folder import OF_VERSION, FolderVersion
 
-    version = read_manifest(folder).get(OF_VERSION)
+    version = FolderVersion(folder).manifest.get(OF_VERSION)
 
     def by_the_job(path: Path, settings: Config) -> str:
         return (

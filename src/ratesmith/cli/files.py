@@ -92,12 +92,15 @@ def score(
     trace: Annotated[
         int | None, Option(metavar="ROW", help="Also show this row's price, step by step.")
     ] = None,
+    no_refer: Annotated[
+        bool, Option("--no-refer", help="Price even the rows that the tariff cannot know.")
+    ] = False,
 ) -> None:
     """Rate each row of a file, in order, from an exported tariff."""
     from ratesmith.publish.trace import trace_text
     from ratesmith.study.api.rating_files import score_file
 
-    scored = score_file(tariff, data, out, trace)
+    scored = score_file(tariff, data, out, trace, refer=not no_refer)
     if scored.trace is not None:
         print(trace_text(scored.trace))
     for warning in scored.warnings:

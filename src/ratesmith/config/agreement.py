@@ -11,6 +11,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 from ratesmith.config.data import Derived, lineage, months_of
 from ratesmith.config.modelling import TariffSettings
 from ratesmith.config.outline import Outline
+from ratesmith.config.premium import SAY_PER
 from ratesmith.config.section import fold_name, nearest
 from ratesmith.model_id import UNNAMED, Measure, ModelId, cover_factor
 
@@ -112,11 +113,7 @@ def _roles(config: Outline) -> Iterator[str]:
             )
     if data.end_date_is and not roles.has_terms:
         yield "data.end_date_is describes terms. Set columns.start_date and columns.end_date."
-    if (
-        data.unknown_amounts == "average"
-        and any(map(config.keeps_history, config.peril_names))
-        and data.claims.rows != "claims"
-    ):
+    if data.unknown_amounts == "average" and config.develops_amounts:
         yield "The chain ladder already allows for amounts that come later. Remove data.unknown_amounts."
     if data.claims.amount and not config.has_costs:
         yield "data.claims.amount is for severity, which is not modelled. Set columns.incurred."
@@ -183,8 +180,6 @@ def _projection(config: Outline) -> Iterator[str]:
         f"perils.{n}.projection": p.projection for n, p in config.perils.items()
     }
     for key, own in owners.items():
-        if own.trend.model_dump(exclude_none=True) and not settings.looks_ahead:
-            yield f"{key}.trend needs a date to move to. Set projection.to, or projection.months_ahead."
         if own.catastrophes and own.catastrophes.events and not data.claims.loss_date:
             yield f"{key}.catastrophes.events finds claims by their date. Set data.claims.loss_date."
         if own.catastrophes and not config.has_costs:
@@ -198,13 +193,15 @@ def _projection(config: Outline) -> Iterator[str]:
 
 def _exclusions(config: Outline) -> Iterator[str]:
     months = {"year": 12, "quarter": 3, "month": 1}[config.data.period_length]
-    for label in dict.fromkeys(
-        p for peril in config.peril_names for p in config.projection_of(peril).exclude
-    ):
+    projections = [config.projection_of(peril) for peril in config.peril_names]
+    named = ((key, p) for own in projections for key in ("exclude", "lasting") for p in getattr(own, key))
+    for key, label in dict.fromkeys(named):
+        if key == "lasting" and any(label in own.exclude for own in projections if label in own.lasting):
+            yield f"{label} is under both projection.exclude and projection.lasting. Keep one."
         first, last = months_of(label)
         if last - first + 1 < months:
             yield (
-                f"projection.exclude names {label}, but the book is in {config.data.period_length}s. "
+                f"projection.{key} names {label}, but the book is in {config.data.period_length}s. "
                 "Name a whole one, or shorten data.period_length."
             )
     for name, peril in config.perils.items():
@@ -217,6 +214,10 @@ def _premium(config: Outline) -> Iterator[str]:
         return
     if not config.has_costs:
         yield "premium starts from the cost of claims. Set columns.incurred."
+    if settings.is_per_policy and not config.columns.exposure_column:
+        yield "premium.per: policy needs each policy's size. Name that column in columns.exposure."
+    if config.data.exposure_unit and (settings.fixed_expense or settings.minimum) and not settings.per:
+        yield f"Exposure is in {config.data.exposure_unit}. {SAY_PER}"
     if settings.rate_changes and not config.columns.has_periods:
         yield "premium.rate_changes needs to know when each policy was written. Set columns.period."
     for peril in settings.charged_by_peril.keys() - config.perils.keys():

@@ -4,22 +4,36 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from ratesmith.config.agreement import Config
+from ratesmith.config.projection import FINAL, NONE
+from ratesmith.config.section import Section
 
-_FOUND_IN_THE_DATA = (("data", "exposure_is"), ("projection", "valued_at"))  # a run stores what it found
+_Section = TypeVar("_Section", bound=Section)
+
+_FOUND_IN_THE_DATA = "exposure_is", "valued_at"  # a run stores what it found
+# A run that took its claims as they came stores these. What only a new run can change need not be retyped.
+_AS_THEY_CAME = {
+    **dict.fromkeys(("counts", "costs"), FINAL),
+    **dict.fromkeys(("frequency", "severity"), NONE),
+    **{"tail": 1.0, "unknown_amounts": "nil", "ibnr_buffer": 1, "validation": None, "per": "exposure"},
+}
 _MOST_SHOWN = 12
 
 
-def with_found_settings(given: Config, stored: Config) -> Config:
-    """`given`, with the stored value of each setting that it leaves for a run to find in the data."""
-    for name, key in _FOUND_IN_THE_DATA:
-        section = getattr(given, name)
-        if key not in section.model_fields_set or getattr(section, key) is None:
-            found = section.changed(**{key: getattr(getattr(stored, name), key)})
-            given = given.changed(**{name: found})
-    return given
+def with_found_settings(given: _Section, stored: _Section) -> _Section:
+    """`given`, with the stored value of each setting that it leaves for a run to settle."""
+    found: dict[str, Any] = {}
+    for key, value in given:
+        was = getattr(stored, key)
+        if isinstance(value, Section) and type(was) is type(value):
+            found[key] = with_found_settings(value, was)
+        elif key == "perils":
+            found[key] = {n: with_found_settings(peril, was.get(n, peril)) for n, peril in value.items()}
+        elif given.leaves_out(key) and (key in _FOUND_IN_THE_DATA or (key, was) in _AS_THEY_CAME.items()):
+            found[key] = was
+    return given.settled(**found)
 
 
 def _differences(one: Any, other: Any, where: tuple[str, ...]) -> Iterator[tuple[str, Any]]:

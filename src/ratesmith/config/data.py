@@ -212,8 +212,8 @@ class Data(Section):
     unknown_amounts: Literal["nil", "average"] | None = setting(
         None,
         (
-            "What a claim with an empty cost is taken to cost. Left out it is nil, up to `max_lost_share` "
-            "of the claims."
+            "What a claim with an empty cost is taken to cost. Left out it is the average of claims like it, "
+            "unless a chain ladder on the claims' movements allows for it."
         ),
     )
     repeated_rows: Literal["claims", "separate"] | None = setting(

@@ -18,6 +18,7 @@ from ratesmith.config.decoding import decode
 from ratesmith.config.document import Document, Location
 from ratesmith.config.modelling import Factor
 from ratesmith.config.outline import MAX_FACTORS
+from ratesmith.config.projection import ProjectionSettings
 from ratesmith.config.section import Section, nearest, sections_in
 from ratesmith.errors import ConfigError
 
@@ -117,7 +118,10 @@ def _sound_parts(settings: Mapping[str, Any]) -> Config | None:
             parts["factors"][str(name)] = Factor.model_validate(factor)
         except ValidationError:
             parts["factors"][str(name)] = Factor.model_validate({"type": "categorical"})
-    return Config.model_construct(**parts)
+    projection = parts.get("projection", ProjectionSettings())
+    return Config.model_construct(
+        **parts | {"projection": projection.completed(parts["columns"].has_periods)}
+    )
 
 
 def _validate(

@@ -44,12 +44,6 @@ class JobSettings(Section):
     )
 
 
-def _unbuffered(validation: Validation) -> Validation:
-    """`validation` with no IBNR buffer, unless one was asked for."""
-    is_given = "ibnr_buffer" in validation.model_fields_set
-    return validation if is_given else validation.changed(ibnr_buffer=0)
-
-
 class Outline(Section):
     """Every section of the config. Only `columns` and `factors` are required."""
 
@@ -81,8 +75,8 @@ class Outline(Section):
     )
     projection: ProjectionSettings = setting(
         ProjectionSettings(),
-        "Takes claims to ultimate, and to the date that is priced for. Without it they are taken as "
-        "reported, at their own periods' level.",
+        "Takes claims to ultimate, and to the date that is priced for. Left out, a book with periods is "
+        "projected. `none` takes the claims as reported, at their own periods' level.",
     )
     explain: Explain = setting(Explain(), "How the GBMs are explained.")
     tariff: TariffSettings = setting(TariffSettings(), "How the exported tables are made.")
@@ -129,6 +123,11 @@ class Outline(Section):
     def renews_from(self) -> str | None:
         """The column of what each policy pays now, if that limits its renewal."""
         return self.premium.charged if self.premium and self.premium.renewal else None
+
+    @property
+    def sizes_from(self) -> str | None:
+        """The column of a quote's exposure, if a fee or a minimum is for each policy."""
+        return self.columns.exposure_column if self.premium and self.premium.is_per_policy else None
 
     @property
     def exposure_in_words(self) -> str:
@@ -211,9 +210,18 @@ class Outline(Section):
 
     def keeps_history(self, peril: str) -> bool:
         """Whether a peril's development is to be measured on its own claims, and they have dates for that."""
-        development = self.projection_of(peril).development
+        is_measured = self.projection_of(peril).developing.is_measured
         in_the_table = self.perils[peril].claims if peril else not self.perils
-        return bool(development and development.is_measured and self.data.claims.as_at and in_the_table)
+        return bool(is_measured and self.data.claims.as_at and in_the_table)
+
+    def develops(self, peril: str = UNNAMED) -> bool:
+        """Whether a peril's claims have a history or a pattern to be developed by."""
+        return self.keeps_history(peril) or self.projection_of(peril).developing.is_given
+
+    @property
+    def develops_amounts(self) -> bool:
+        """Whether the history of the claims' own amounts is to develop them."""
+        return self.data.claims.rows != "claims" and any(map(self.keeps_history, self.peril_names))
 
     @model_validator(mode="before")
     @classmethod
@@ -231,21 +239,23 @@ class Outline(Section):
         return data | {"factors": factors | layers}
 
     @model_validator(mode="after")
-    def _developed_periods_need_no_buffer(self) -> Self:
-        """The default is written into the config, so that a stored one means the same when it is read."""
+    def _complete(self) -> Self:
+        """Write in the defaults that depend on other settings, so that a stored config keeps its meaning."""
+        object.__setattr__(self, "projection", self.projection.completed(self.columns.has_periods))
 
-        def develops(peril: str) -> bool:
-            development = self.projection_of(peril).development
-            return self.keeps_history(peril) or bool(development and development.is_given)
-
-        all_develop = all(map(develops, self.peril_names))
-        is_given = "ibnr_buffer" in self.validation.model_fields_set
+        # Developed periods need no IBNR buffer.
+        all_develop = all(map(self.develops, self.peril_names))
         for name, peril in self.perils.items():
-            if develops(name) and (peril.validation or not (all_develop or is_given)):
-                own = _unbuffered(peril.validation or self.validation)
-                self.perils[name] = peril.changed(validation=own)
+            if self.develops(name) and peril.validation:
+                self.perils[name] = peril.changed(validation=peril.validation.defaulting(ibnr_buffer=0))
+            elif self.develops(name) and not all_develop and self.validation.leaves_out("ibnr_buffer"):
+                self.perils[name] = peril.defaulting(validation=self.validation.defaulting(ibnr_buffer=0))
         if all_develop:
-            object.__setattr__(self, "validation", _unbuffered(self.validation))
+            object.__setattr__(self, "validation", self.validation.defaulting(ibnr_buffer=0))
+
+        # A chain ladder on the claims' movements already allows for amounts that come later.
+        unknown = "nil" if self.develops_amounts else "average"
+        object.__setattr__(self, "data", self.data.defaulting(unknown_amounts=unknown))
         return self
 
     @field_validator("name")

@@ -10,6 +10,11 @@ from pydantic import BeforeValidator, model_validator
 from ratesmith.config.projection import as_day, as_share
 from ratesmith.config.section import File, Section, Text, setting
 
+SAY_PER = (
+    "Say whether the fixed expense and the minimum are for each unit of it, or for each policy: set "
+    "premium.per to exposure or to policy."
+)
+
 
 def _share(value: Any) -> Any:
     if value is None or -1 < (share := as_share(value)) <= 3:
@@ -50,18 +55,21 @@ class Renewal(Section):
 
 
 class Premium(Section):
-    """Amounts are for a unit of exposure."""
+    """Amounts are for a unit of exposure, unless `per` says otherwise."""
 
     claims_handling: Share = setting(
         0.0, "The cost of handling claims, as a share of their cost.", ge=0, lt=1
     )
     reinsurance: float = setting(0.0, "The net cost of reinsurance, for a unit of exposure.", ge=0)
-    fixed_expense: float = setting(
-        0.0, "Expenses for a unit of exposure. No relativity multiplies them.", ge=0
-    )
+    fixed_expense: float = setting(0.0, "Expenses that no relativity multiplies.", ge=0)
     variable_expense: Share = setting(0.0, "Commission and other expenses, as a share of the premium.", ge=0)
     profit: Share = setting(0.0, "The target profit, as a share of the premium. It may be negative.")
-    minimum: float = setting(0.0, "The least premium for a unit of exposure.", ge=0)
+    minimum: float = setting(0.0, "The least premium.", ge=0)
+    per: Literal["exposure", "policy"] | None = setting(
+        None,
+        "Whether `fixed_expense` and `minimum` are for a unit of `exposure`, or for a year of each `policy`, "
+        "whatever its size. It is required where exposure is not policy years.",
+    )
     charged: Text | None = setting(None, "The column of what each policy pays, for a unit of exposure.")
     charged_by_peril: dict[Text, Text] = setting(
         {}, "For any peril, the column of its own part of `charged`. It gives that peril's indicated change."
@@ -86,6 +94,7 @@ class Premium(Section):
         "The change from today's rates, in total, on today's book. Left out, it is the indicated change.",
     )
     renewal: Renewal | None = setting(None, "Limits on each renewal's change.")
+    accept_rates: Text | None = setting(None, "If today's rates fail their gate and are right, the reason.")
 
     @property
     def permissible(self) -> float:
@@ -93,8 +102,12 @@ class Premium(Section):
         return 1 - self.variable_expense - self.profit
 
     @property
-    def fixed(self) -> float:
-        return self.fixed_expense + self.reinsurance
+    def is_per_policy(self) -> bool:
+        return self.per == "policy"
+
+    def fixed_expenses(self, exposure: Any, policies: Any) -> Any:
+        """Those of so much `exposure`, in so many years of `policies`."""
+        return self.fixed_expense * (policies if self.is_per_policy else exposure)
 
     @property
     def columns(self) -> list[str]:

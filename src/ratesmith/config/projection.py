@@ -18,6 +18,9 @@ from ratesmith.model_id import Measure
 CHAIN_LADDER: Final = "chain_ladder"
 FITTED: Final = "fitted"
 OBSERVED: Final = "observed"
+FINAL: Final = "final"
+NONE: Final = "none"
+MONTHS_AHEAD = 12  # the average loss date of annual policies that are written through the next year
 MAX_AGES = 600  # fifty years of months
 _TRIANGLE_FILE = r"(?i).+\.(csv|txt|parquet|xlsx)"
 
@@ -91,15 +94,17 @@ def _pattern(value: Any) -> Any:
         return factors
     if isinstance(value, dict) and value:
         return {str(origin): _row(origin, cells) for origin, cells in value.items()}
-    if value is None or value == CHAIN_LADDER or re.fullmatch(_TRIANGLE_FILE, str(value)):
-        return value and str(value)
+    if value in (CHAIN_LADDER, FINAL) or re.fullmatch(_TRIANGLE_FILE, str(value)):
+        return str(value)
     raise ValueError(
-        f"cannot be {value!r}. Write {CHAIN_LADDER}, a list of factors, a triangle, or a CSV file of one."
+        f"cannot be {value!r}. Write {CHAIN_LADDER}, a list of factors, a triangle, a CSV file of one, or "
+        f"{FINAL}."
     )
 
 
 def _triangles_file(pattern: Any, info: ValidationInfo) -> Any:
-    return from_its_folder(pattern, info) if isinstance(pattern, str) and pattern != CHAIN_LADDER else pattern
+    is_file = isinstance(pattern, str) and pattern not in (CHAIN_LADDER, FINAL)
+    return from_its_folder(pattern, info) if is_file else pattern
 
 
 def _tail(value: Any) -> Any:
@@ -115,11 +120,13 @@ Rate = Annotated[
     float | Literal["fitted"] | None, BeforeValidator(_rate, json_schema_input_type=float | str | None)
 ]
 Pattern = Annotated[
-    str | tuple[float, ...] | dict[str, tuple[float | None, ...]] | None,
-    BeforeValidator(_pattern),
+    str | tuple[float, ...] | dict[str, tuple[float | None, ...]],
+    BeforeValidator(
+        _pattern, json_schema_input_type=str | list[float] | dict[str, list[float | None]] | None
+    ),
     AfterValidator(_triangles_file),
 ]
-"""`chain_ladder`, a triangle's file, factors from each age to the next, or a triangle's rows by origin."""
+"""`chain_ladder`, `final`, a triangle's file, link ratios, or a triangle's rows by origin."""
 
 
 class Development(Section):
@@ -128,14 +135,17 @@ class Development(Section):
     short_form = ("string", "array")
 
     counts: Pattern = setting(
-        None,
-        "For the number of claims: `chain_ladder`, a list of link ratios, a triangle or its file. With "
-        "neither this nor `costs`, both are `chain_ladder`.",
+        CHAIN_LADDER,
+        "For the number of claims: `chain_ladder`, which is used where the claims have a history; a list of "
+        "link ratios; a triangle or its file; or `final`, if no more will be reported.",
     )
-    costs: Pattern = setting(None, "The same, for their cost.")
+    costs: Pattern = setting(
+        CHAIN_LADDER, "The same, for their cost. `final` says that a reported claim's cost will not change."
+    )
     tail: Annotated[float | Literal["fitted"], BeforeValidator(_tail)] = setting(
-        1.0,
-        "The cost's factor beyond the last age, up to 10. `fitted` carries on the decay of the link ratios.",
+        FITTED,
+        "The cost's factor beyond the last age, up to 10. `fitted` carries on the decay of the link ratios. "
+        "After a list of link ratios, the default is 1.",
     )
     months: Literal[1, 3, 12] | None = setting(
         None,
@@ -146,11 +156,18 @@ class Development(Section):
     @model_validator(mode="before")
     @classmethod
     def _short_forms(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            data = {} if data == CHAIN_LADDER else {"costs": _pattern(data)}
-        if data.get("counts") is None and data.get("costs") is None:
-            data = data | {"counts": CHAIN_LADDER, "costs": CHAIN_LADDER}
+        if data == NONE:
+            data = {"counts": FINAL, "costs": FINAL}
+        elif not isinstance(data, dict):
+            data = {} if data in (None, CHAIN_LADDER) else {"costs": _pattern(data)}
+        data = {key: value for key, value in data.items() if value is not None or key not in cls.model_fields}
         return data | {"months": int(data["months"])} if data.get("months") in ("1", "3", "12") else data
+
+    @model_validator(mode="after")
+    def _selected_costs_have_no_tail(self) -> Self:
+        if self.leaves_out("tail") and (isinstance(self.costs, tuple) or self.costs == FINAL):
+            object.__setattr__(self, "tail", 1.0)
+        return self
 
     @property
     def is_measured(self) -> bool:
@@ -160,7 +177,11 @@ class Development(Section):
     @property
     def is_given(self) -> bool:
         """Whether any of it comes from outside the claims' own history."""
-        return any(pattern not in (None, CHAIN_LADDER) for pattern in (self.counts, self.costs))
+        return any(pattern not in (FINAL, CHAIN_LADDER) for pattern in (self.counts, self.costs))
+
+    @property
+    def is_set(self) -> bool:
+        return self.is_measured or self.is_given or self.tail != 1
 
 
 class TwoStep(Section):
@@ -183,24 +204,26 @@ class TwoStep(Section):
 
 def _trend(value: Any, _: Any) -> Any:
     """Each form is checked by itself, so that a fault is not reported once for every form."""
-    return TwoStep.model_validate(value) if isinstance(value, dict | TwoStep) else _rate(value)
+    if isinstance(value, dict | TwoStep):
+        return TwoStep.model_validate(value)
+    return value if value == NONE else _rate(value)
 
 
-Trend = float | Literal["fitted"] | TwoStep | None
+Trend = float | Literal["fitted", "none"] | TwoStep
 """One measure's trend: a yearly rate, a fitted one, a past and a future, or none."""
 
 
 class Trends(Section):
-    """Each measure's yearly rate of change. One that is left out does not change."""
+    """Each measure's yearly rate of change. One that is left out is fitted, or for a peril is the book's."""
 
     short_form = ("string",)
 
-    frequency: Annotated[Trend, WrapValidator(_trend)] = setting(
+    frequency: Annotated[Trend | None, WrapValidator(_trend)] = setting(
         None,
-        "A yearly rate, such as `0.05` or `5%`; `fitted`; or a block with `past` and `future`. Left out, "
-        "frequency does not change.",
+        "`fitted`, as by default; a yearly rate, such as `0.05` or `5%`; a block with `past` and `future`; "
+        "or `none`, which leaves each period as it was, with any shock.",
     )
-    severity: Annotated[Trend, WrapValidator(_trend)] = setting(
+    severity: Annotated[Trend | None, WrapValidator(_trend)] = setting(
         None, "The same, for the cost of the average claim."
     )
     large_losses: Rate = setting(
@@ -212,23 +235,26 @@ class Trends(Section):
     @model_validator(mode="before")
     @classmethod
     def _short_form(cls, data: Any) -> Any:
-        if data is not None and data != FITTED and not isinstance(data, dict | Trends):
+        if data in (FITTED, NONE):
+            return {"frequency": data, "severity": data}
+        if data is not None and not isinstance(data, dict | Trends):
             raise ValueError("must say which measure moves, as in {frequency: 0, severity: 0.05}.")
-        return {"frequency": FITTED, "severity": FITTED} if data == FITTED else data
+        return data
 
     def of(self, measure: Measure) -> Trend:
-        """One measure's trend. That of a pure premium with no counts is the other two together."""
+        """One measure's trend. With no counts it is severity's, with any given rate of frequency too."""
+        frequency, severity = self.frequency or 0.0, self.severity or 0.0
         if measure is not Measure.PURE_PREMIUM:
-            return self.frequency if measure is Measure.FREQUENCY else self.severity
-        if not (self.frequency and self.severity):
-            return self.frequency or (self.frequency if self.severity is None else self.severity)
-        if isinstance(self.frequency, float) and isinstance(self.severity, float):
-            return (1 + self.frequency) * (1 + self.severity) - 1
-        if TwoStep in (type(self.frequency), type(self.severity)):
+            return frequency if measure is Measure.FREQUENCY else severity
+        if severity == NONE and frequency != NONE:
+            return frequency
+        if not frequency or isinstance(frequency, str):
+            return severity
+        if isinstance(frequency, TwoStep) or isinstance(severity, TwoStep):
             raise ConfigError(
                 "With no claim counts there is one trend. Give it as projection.trend.severity alone."
             )
-        return FITTED
+        return severity if isinstance(severity, str) else (1 + frequency) * (1 + severity) - 1
 
 
 class Event(Section):
@@ -257,15 +283,28 @@ class Catastrophes(Section):
     )
 
 
+def overlaps(label: str, first_month: int, months: int) -> bool:
+    """Whether the period of this `label` holds any of these months, counted from the start of year 0."""
+    first, last = months_of(label)
+    return first < first_month + months and first_month <= last
+
+
 class PerilProjection(Section):
     """What may differ from one peril to another."""
 
     development: Development | None = setting(
-        None, "`chain_ladder`; or a list of link ratios, or a triangle's file, for the costs; or a block."
+        None,
+        "`chain_ladder`, as by default; a list of link ratios, or a triangle's file, for the costs; a block; "
+        "or `none`.",
     )
-    trend: Trends = setting(Trends(), "Each measure's yearly rate of change. `fitted` alone fits both.")
+    trend: Trends = setting(
+        Trends(), "Each measure's yearly rate of change; or `fitted` or `none`, for both."
+    )
     exclude: Annotated[dict[str, Text], BeforeValidator(_periods)] = setting(
         {}, "Years, quarters or months that set neither the level nor the trend, each with its reason."
+    )
+    lasting: Annotated[dict[str, Text], BeforeValidator(_periods)] = setting(
+        {}, "Years, quarters or months that began a change which will stay, each with its reason."
     )
     catastrophes: Catastrophes | None = setting(
         None, "Events to take out, and the load that stands for them."
@@ -273,12 +312,13 @@ class PerilProjection(Section):
 
     def excludes(self, first_month: int, months: int) -> bool:
         """Whether any of these months is excluded. They are counted from the start of year 0."""
-        spans = map(months_of, self.exclude)
-        return any(first < first_month + months and first_month <= last for first, last in spans)
+        return any(overlaps(label, first_month, months) for label in self.exclude)
 
 
 class ProjectionSettings(PerilProjection):
     """The book's projection. The dates are the same for every peril."""
+
+    short_form = ("string",)
 
     to: Day = setting(
         None,
@@ -286,7 +326,11 @@ class ProjectionSettings(PerilProjection):
         "it is 2027-01-01.",
     )
     months_ahead: int | None = setting(
-        None, "In place of `to`, for the monthly job: so many months after `valued_at`.", ge=0, le=120
+        None,
+        f"In place of `to`: so many months after `valued_at`. With neither, it is {MONTHS_AHEAD}, unless "
+        "`trend` is `none`.",
+        ge=0,
+        le=120,
     )
     valued_at: Day = setting(
         None,
@@ -301,33 +345,54 @@ class ProjectionSettings(PerilProjection):
         None, "With no terms, the months by which periods start after their labels.", ge=-11, le=11
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _short_form(cls, data: Any) -> Any:
+        if isinstance(data, str) and data != NONE:
+            raise ValueError(f"cannot be {data!r}. Write {NONE}, or a block of settings, or leave it out.")
+        return {"development": NONE, "trend": NONE} if data == NONE else data
+
     @model_validator(mode="after")
     def _one_date(self) -> Self:
         if self.to and self.months_ahead is not None:
             raise ValueError("to and months_ahead both set the date that is priced for. Keep one.")
         return self
 
+    def completed(self, has_periods: bool) -> Self:
+        """With its defaults written in: a book with periods is developed and trended."""
+        trend = FITTED if has_periods else NONE
+        development = Development.model_validate({} if has_periods else NONE)
+        trends = self.trend.defaulting(frequency=trend, severity=trend)
+        return self.defaulting(development=development).settled(trend=trends)
+
+    @property
+    def developing(self) -> Development:
+        return self.development or Development()
+
     @property
     def looks_ahead(self) -> bool:
-        return self.to is not None or self.months_ahead is not None
+        """Whether the price is for a date."""
+        is_trended = any(trend not in (None, NONE) for _, trend in self.trend)
+        return is_trended or self.to is not None or self.months_ahead is not None
 
     @property
     def is_set(self) -> bool:
         """Whether the claims are to be restated in any way."""
-        return bool(self.looks_ahead or self.development or self.exclude or self.catastrophes)
+        return bool(self.looks_ahead or self.developing.is_set or self.exclude or self.catastrophes)
 
     @property
     def priced_for(self) -> date | None:
-        """The average loss date that is priced for. `months_ahead` gives one once `valued_at` is known."""
-        if self.months_ahead is None or self.valued_at is None:
+        """The average loss date that is priced for. Without `to`, there is one once `valued_at` is known."""
+        if self.to or not (self.valued_at and self.looks_ahead):
             return self.to
-        return months_after(self.valued_at, self.months_ahead)
+        return months_after(self.valued_at, MONTHS_AHEAD if self.months_ahead is None else self.months_ahead)
 
     def merged(self, own: PerilProjection) -> Self:
-        """These settings, with a peril's own in their place. Its exclusions are added to the book's."""
+        """These settings, with a peril's own in their place. Its periods are added to the book's."""
         return self.changed(
             development=own.development or self.development,
             trend=self.trend.changed(**{measure: rate for measure, rate in own.trend if rate is not None}),
             exclude=self.exclude | own.exclude,
+            lasting=self.lasting | own.lasting,
             catastrophes=own.catastrophes or self.catastrophes,
         )

@@ -120,6 +120,20 @@ class Section(BaseModel):
         """A copy with other values, which are not checked."""
         return self.model_copy(update=changes)
 
+    def defaulting(self, **defaults: Any) -> Self:
+        """A copy with these values for the keys that were left out."""
+        unset = {k: v for k, v in defaults.items() if self.leaves_out(k)}
+        return self.settled(**unset)
+
+    def settled(self, **values: Any) -> Self:
+        """As `changed`, but a key that was left out still counts as left out."""
+        copy = self.model_copy(update=values)
+        copy.model_fields_set.difference_update([key for key in values if self.leaves_out(key)])
+        return copy
+
+    def leaves_out(self, key: str) -> bool:
+        return key not in self.model_fields_set or getattr(self, key) is None
+
     @classmethod
     def known_keys(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]

@@ -13,14 +13,14 @@ from ratesmith.checks import Check, CheckResult, Finding, Note
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.data.book import lookalikes
-from ratesmith.data.book.data_levels import categories_in, fine_levels
+from ratesmith.data.book.data_levels import fine_levels
 from ratesmith.data.book.experience import CostedClaims
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS, Folds
 from ratesmith.data.book.levels import spell_number
 from ratesmith.data.book.lookalikes import follows
 from ratesmith.data.book.periods import grain_of, periods_in, span, tells_the_time
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, PERIOD
-from ratesmith.data.book.sample import Sample, draws, stands_for
+from ratesmith.data.book.sample import Sample, draws, is_by_policy, stands_for
 from ratesmith.data.book.targets import Peril
 from ratesmith.data.prepare.reconcile import steps_of
 from ratesmith.data.prepare.shortfalls import shortfall_checks
@@ -34,20 +34,17 @@ SUSPECT_SHARE, LEAK_SHARE = 0.25, 0.6
 LARGEST_CLAIM_SHARE = 0.05  # a judgement: one claim then moves the base rate as much as inflation
 # A placeholder has this many rows, among as many values, and lies this many ordinary gaps beyond the rest.
 SPIKE_ROWS, SPIKE_GAPS = 10, 6
-MOST_YEARS = 3.0  # of mean exposure in a policy's row
 
 ENOUGH_CLAIMS = Check("enough_claims", "Has every fold, and every peril, enough claims to be tested?")
-EXPOSURE_UNITS = Check("exposure_units", "Does the exposure look like days or months?")
 OUTCOME_LEAKAGE = Check("outcome_leakage", "Does a factor predict who claims implausibly well?")
 EXPOSURE_OR_PERIOD_RATED = Check(
     "exposure_or_period_rated", "Does a rated factor follow from the exposure or the period?"
 )
-LOOKALIKE_LEVELS = Check("lookalike_levels", "Do two levels differ only in spelling?")
+LOOKALIKE_LEVELS = Check("lookalike_levels", "Do two levels differ only in punctuation?")
 PLACEHOLDER_VALUES = Check(
     "placeholder_values", "Does a number look like a code for unknown, as an age of 118 does?"
 )
 MISSING_PERIODS = Check("missing_periods", "Is a period missing between two others?")
-UNTRAINED_LEVELS = Check("untrained_levels", "Is a level seen only outside the training periods?")
 LARGEST_CLAIM = Check("largest_claim", "Can one claim steer severity?")
 
 
@@ -108,25 +105,9 @@ def _explained_share(rows: pl.DataFrame, factor: str, half: np.ndarray) -> float
     return 1 - loss(((hits + overall) / (total + 1))[:, ::-1]) / loss(overall)
 
 
-def _is_by_policy(rows: pl.DataFrame) -> bool:
-    """Aggregated cells are few, or nearly all have a claim."""
-    claiming = np.average(rows[CLAIMS].to_numpy() > 0, weights=stands_for(rows))
-    return bool(claiming < 0.5 and rows.height >= 200)
-
-
-def _exposure_units(rows: pl.DataFrame, unit: str | None, model: str) -> CheckResult:
-    """Exposure in days or months fits just as well, and gives a base rate that is 365 or 12 times too low."""
-    mean = float(rows[EXPOSURE].to_numpy().sum() / stands_for(rows).sum())
-    suspect = not unit and _is_by_policy(rows) and mean > MOST_YEARS
-    message = f"The mean exposure of a row is {mean:.3g}, and rates are for {unit or 'one unit of it'}."
-    if suspect:
-        message += " If it is not in years, set data.exposure_unit, or derive years with `divide`."
-    return EXPOSURE_UNITS.result(model, not suspect, mean, MOST_YEARS, message)
-
-
 def _leakage(rows: pl.DataFrame, config: Config, model: str) -> CheckResult:
     half = draws(rows, config.seed, "leakage") < 0.5
-    factors = config.factors if _is_by_policy(rows) else ()
+    factors = config.factors if is_by_policy(rows) else ()
     shares = {name: _explained_share(rows, name, half) for name in factors}
     for name, share in shares.items():
         if share > LEAK_SHARE:
@@ -196,16 +177,6 @@ def _period_checks(rows: pl.DataFrame, folds: Folds, config: Config, model: str)
     gaps = [f"between {a.label} and {b.label}" for a, b in pairwise(periods) if b.ordinal - a.ordinal > 1]
     advice = "no rows. The folds count the periods that are present."
     yield MISSING_PERIODS.none_of(model, gaps, "No period is missing.", advice)
-    late = [
-        f"{name}={value}"
-        for name in config.rated_factors
-        if not config.factors[name].numeric
-        for known in [categories_in(folds.final, name).members]
-        for value in categories_in(rows, name).groups
-        if value not in known
-    ]
-    advice = "seen only outside the training periods, so rated as (other)."
-    yield UNTRAINED_LEVELS.none_of(model, late, "Every level is in the training periods.", advice)
 
 
 def screen(
@@ -218,13 +189,12 @@ def screen(
     model = peril.by_exposure.name
     checks = [
         _leakage(folds.final, config, model),
-        _exposure_units(folds.final, config.data.exposure_unit, model),
         _not_for_rating(sample.rows, config, model, restated),
         _lookalikes(sample.rows, config, model),
         _placeholders(folds.final, config, model),
         *_period_checks(sample.rows, folds, config, model),
     ]
-    if peril.pure_premium:
+    if peril.pure_premium and not peril.targets[-1].experience(folds.final).is_of_totals:
         largest = min(CostedClaims.of(folds.final).amount.max(), peril.cap.limit or np.inf)
         of_cost = peril.targets[-1]
         share = largest / of_cost.experience(folds.final).total

@@ -16,9 +16,9 @@ from ratesmith.editor.pricing import Pricer
 from ratesmith.editor.tools import use_tool
 from ratesmith.editor.views import FactorView, contents, pair_view
 from ratesmith.errors import ConfigError
-from ratesmith.publish.export.manifest import MANIFEST, read_manifest
+from ratesmith.publish.export.manifest import MANIFEST
 from ratesmith.publish.wording import printable
-from ratesmith.store.folder import LIVE, read_tariff
+from ratesmith.store.folder import LIVE, FolderVersion, read_tariff
 from ratesmith.study.api.amending import Parent, check_apart
 
 PREMIUM_KEYS = (
@@ -46,7 +46,7 @@ class Editor:
         self, folder: Path, config: Path, live: Path | None = None, amend: Amend | None = None
     ) -> None:
         """A `config` that is not there is made on saving. By default it amends into a new folder."""
-        manifest = read_manifest(folder)
+        manifest = FolderVersion(folder).manifest
         if f"{LIVE}/{MANIFEST}" in manifest["checksums"]:
             live = live or folder / LIVE
         self.folder, self._live, self._amend = folder, live, amend
@@ -173,6 +173,6 @@ class Editor:
             raise ConfigError("Give the new folder a plain name, with no slash and no leading dot.")
         if (out := self.folder.resolve().with_name(name)).exists():
             raise ConfigError(f"{name} is there already, and was left as it is. Give another name.")
-        check_apart(self.folder, out)
+        check_apart(self.folder, out, self._live)
         Parent.open(self.folder, self.file.config, self._live, None, None).amended(self.file.config, out)
         return f"Amended into {out}. Start with its report.html."

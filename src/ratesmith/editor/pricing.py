@@ -17,7 +17,7 @@ from ratesmith.errors import ConfigError
 from ratesmith.price.dislocation import lost_factors
 from ratesmith.price.engine import with_engine_levels
 from ratesmith.price.premium.current_rates import CURRENT, CurrentRates
-from ratesmith.price.premium.formula import Formula
+from ratesmith.price.premium.formula import Formula, sizes
 from ratesmith.price.premium.level import COST, Level, charged_in
 from ratesmith.price.premium.segments import with_costs
 from ratesmith.price.premium.setting import make_up, profit_check
@@ -110,8 +110,9 @@ class Pricer:
         if not (level := Level.solve(LocalBook(rows), settings)):
             raise self.today.nobody()
         cost, exposure = rows[COST].to_numpy(), rows[EXPOSURE].to_numpy()
-        paid = Formula.of(settings, level.value).paid(cost, charged_in(rows))
+        paid = Formula.of(settings, level.value).paid(cost, charged_in(rows), sizes(rows))
         totals = {"exposure": exposure.sum(), "cost": exposure @ cost, "premium": exposure @ paid}
+        totals["policy_years"] = exposure @ (1 / sizes(rows))
         parts = make_up(totals, settings)
         checks += [*level.checks(), profit_check(parts["profit"] / totals["premium"], settings)]
         return Outcome(config, price, checks, paid, level, parts)

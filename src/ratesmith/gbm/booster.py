@@ -14,7 +14,7 @@ import pandas as pd
 import polars as pl
 from catboost import CatBoost, CatBoostError, Pool, sum_models
 
-from ratesmith.data.book.levels import MISSING, Levels, levels_from_json, levels_to_json
+from ratesmith.data.book.levels import MISSING, Levels, levels_from_json, levels_to_json, spelt_as
 from ratesmith.errors import DataError
 from ratesmith.stored import read_versioned, write_versioned
 
@@ -30,6 +30,9 @@ class Encoding:
     # CatBoost ranks a null below every number, so a monotone constraint would bind it too. Each of these
     # factors gets a second, unconstrained input that says whether it is null.
     null_flags: Sequence[str] = ()
+    spellings: Mapping[str, Sequence[str]] = field(
+        default_factory=dict
+    )  # of the other categories, in training
 
     def inputs(self, rows: pl.DataFrame) -> pl.DataFrame:
         def encode(column: pl.Series) -> pl.Series:
@@ -38,6 +41,7 @@ class Encoding:
                 ranks = np.array([*range(levels.missing), np.nan, (levels.missing - 1) / 2], np.float32)
                 return pl.Series(column.name, ranks[levels.locate(column)])
             if column.dtype == pl.String:
+                column = spelt_as(column, self.spellings.get(column.name, ()))
                 return column.fill_null(MISSING) if column.has_nulls() else column
             numbers = column.cast(pl.Float64).to_numpy().clip(-_FLOAT32_MAX, _FLOAT32_MAX)
             return pl.Series(column.name, numbers.astype(np.float32), nan_to_null=True)
@@ -103,7 +107,7 @@ class RiskModel:
     def save(self, folder: Path) -> None:
         ranked = [levels_to_json(levels) for levels in self.encoding.ranked.values()]
         content = {"factors": self.factors, "zones": ranked, "null_flags": list(self.encoding.null_flags)}
-        write_versioned(folder / "model.json", content)
+        write_versioned(folder / "model.json", content | {"spellings": self.encoding.spellings})
         try:
             self.booster.save_model(str(folder / "model.cbm"))
         except CatBoostError as error:  # CatBoost reports a full disk as its own error
@@ -117,7 +121,7 @@ class RiskModel:
         except CatBoostError:
             raise DataError(f"{folder}/model.cbm is missing or damaged. Restore it from the run.") from None
         ranked = {levels["factor"]: levels_from_json(levels) for levels in saved["zones"]}
-        return cls(booster, Encoding(saved["factors"], ranked, saved["null_flags"]))
+        return cls(booster, Encoding(saved["factors"], ranked, saved["null_flags"], saved["spellings"]))
 
 
 def loss_function(booster: CatBoost) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -146,7 +146,9 @@ def read_trees(booster: CatBoost, inputs: pl.DataFrame) -> Trees | None:
         flat, hashes = feature["flat_feature_index"], feature.get("values") or []
         if any(h % 2**32 not in spelled for h in hashes):
             return None
-        binning[flat] = levels = Categories.of("", [spelled[h % 2**32] for h in hashes])
+        binning[flat] = levels = replace(
+            Categories.of("", [spelled[h % 2**32] for h in hashes]), is_exact=True
+        )
         found = levels.locate(pl.Series(levels.groups, dtype=pl.String))
         tests |= {
             ("cat", feature["feature_index"], h): (flat, i, i) for h, i in zip(hashes, found, strict=True)

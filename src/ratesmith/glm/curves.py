@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.optimize import isotonic_regression
 from ratesmith.config import Config, Factor
 from ratesmith.data.book.data_levels import categories_for, level_sums
 from ratesmith.data.book.experience import Experience, Levelling, period_levels
-from ratesmith.data.book.levels import Bands, Levels
+from ratesmith.data.book.levels import MANY_LEVELS, Bands, Levels
 from ratesmith.data.book.loadings import LOADINGS
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, PERIOD
 from ratesmith.errors import ConfigError
@@ -22,7 +22,6 @@ from ratesmith.glm.fine_bands import curve_grid, mean_values
 from ratesmith.glm.fit import Fit, FittedTable, Table, fit_tables
 from ratesmith.glm.shapes import EXCEPTION, LEAST_INFORMATION, OWN_VALUES, for_categories, for_ordered
 
-MANY_LEVELS = 100  # with more, a factor's table is a long one, and the GBM sees it in zones
 MOST_UNZONED = 1000  # beyond it, CatBoost's own SHAP values take hours
 FINE_BANDS, FEWEST_FINE_BANDS = 120, 24
 ALL_FINE_BANDS = 3000  # over all the numeric factors, which keeps the equations under 100 MB
@@ -92,8 +91,10 @@ class Grid:
         return np.asarray(log + offset)
 
 
-def _categorical_grid(rows: pl.DataFrame, name: str, factor: Factor, places: pl.DataFrame | None) -> Grid:
-    levels = categories_for(rows, name, factor, () if places is None else places["level"])
+def _categorical_grid(
+    rows: pl.DataFrame, name: str, factor: Factor, places: pl.DataFrame | None, also: Iterable[str]
+) -> Grid:
+    levels = categories_for(rows, name, factor, also if places is None else places["level"])
     if factor.zones == 0 and (count := rows[name].drop_nulls().n_unique()) > MOST_UNZONED:
         raise ConfigError(
             f"factors.{name} has {count:,} levels, and the GBM can take at most {MOST_UNZONED:,} one by one. "
@@ -109,9 +110,13 @@ def _categorical_grid(rows: pl.DataFrame, name: str, factor: Factor, places: pl.
 
 
 def grids_for(
-    rows: pl.DataFrame, config: Config, kept: Mapping[str, Bands], places: Mapping[str, pl.DataFrame]
+    rows: pl.DataFrame,
+    config: Config,
+    kept: Mapping[str, Bands],
+    places: Mapping[str, pl.DataFrame],
+    also: Mapping[str, Iterable[str]] | None = None,
 ) -> dict[str, Grid]:
-    """Every factor's grid. A numeric factor's is cut at least wherever its `kept` bands are."""
+    """Every factor's grid. A number's is cut wherever its `kept` bands are, and a category's has `also`."""
     numeric = sum(factor.numeric for factor in config.factors.values())
     count, grids = int(np.clip(ALL_FINE_BANDS // max(numeric, 1), FEWEST_FINE_BANDS, FINE_BANDS)), {}
     for name, factor in config.factors.items():
@@ -119,7 +124,7 @@ def grids_for(
             bands = curve_grid(rows, name, count, kept[name].edges if name in kept else ())
             grids[name] = Grid(bands, mean_values(bands, rows))
         else:
-            grids[name] = _categorical_grid(rows, name, factor, places.get(name))
+            grids[name] = _categorical_grid(rows, name, factor, places.get(name), (also or {}).get(name, ()))
     return grids
 
 

@@ -11,10 +11,10 @@ import polars as pl
 from ratesmith.config import Factor
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.folds import PARTS, parts
-from ratesmith.data.book.levels import Categories, Levels
+from ratesmith.data.book.levels import MANY_LEVELS, Categories, Levels
 from ratesmith.data.book.rows import EXPOSURE, quoted
 from ratesmith.glm.credibility import Credibility
-from ratesmith.glm.curves import MANY_LEVELS, Curves
+from ratesmith.glm.curves import Curves
 from ratesmith.glm.sizes import SizePrior
 
 DEFAULT_ZONES = 10

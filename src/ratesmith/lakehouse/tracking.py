@@ -10,7 +10,7 @@ import sqlite3
 import sys
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -178,12 +178,12 @@ class Tracker:
         loader: Path,
         data: Path,
         inputs: Mapping[str, bool],
-        outputs: Sequence[str],
+        outputs: Mapping[str, str],
         needs: list[str],
     ) -> str:
         """Log the file `data` and the Python file that loads it. Returns its URI.
 
-        `inputs` says of each column whether it is required.
+        `inputs` says of each column whether it is required, and `outputs` gives each one's type.
         """
         import mlflow
         from mlflow.models import ModelSignature
@@ -192,7 +192,7 @@ class Tracker:
         # No one type will do: MLflow refuses an int64 column as `double`, and one with a null as `long`.
         signature = ModelSignature(
             Schema([ColSpec(AnyType(), column, required) for column, required in inputs.items()]),
-            Schema([ColSpec("double", column) for column in outputs]),
+            Schema([ColSpec(kind, column) for column, kind in outputs.items()]),
         )
         logged = mlflow.pyfunc.log_model(
             name=name,

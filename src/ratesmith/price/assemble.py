@@ -12,10 +12,10 @@ from ratesmith.checks import Note, listed
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import Experience
-from ratesmith.data.book.levels import Bands, Levels, parent_positions
+from ratesmith.data.book.levels import MANY_LEVELS, Bands, Levels, parent_positions
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE
 from ratesmith.glm.cells import Term, minimum_bias, term_codes
-from ratesmith.glm.curves import MANY_LEVELS, Curves, Grid
+from ratesmith.glm.curves import Curves, Grid
 from ratesmith.glm.fit import FittedTable, Table, fit_tables
 from ratesmith.glm.plain import NO_DATA, Glm
 from ratesmith.glm.shapes import for_pair

@@ -17,7 +17,7 @@ import polars as pl
 from ratesmith.checks import listed
 from ratesmith.config import Config
 from ratesmith.config.section import fold_name, spell_level
-from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories
+from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories, folded
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import PREMIUM, Measure
 from ratesmith.price.frame import BASE, read_tariff_csv
@@ -137,7 +137,7 @@ class RatesFile:
         tables: dict[str, list[FactorTable]] = {}
         for (name, factor), cells in rows.group_by("model", "factor", maintain_order=True):
             levels = [spell_level(level) for level in cells["level"]]
-            if twice := [level for level, count in Counter(levels).items() if count > 1]:
+            if twice := [level for level, count in Counter(map(folded, levels)).items() if count > 1]:
                 raise ConfigError(f"{factor} lists {twice[0]!r} twice. Keep one.")
             stated = dict(zip(levels, cells["relativity"], strict=True))
             tables.setdefault(str(name), []).append(_factor_table(str(factor), stated, self.config, book))
@@ -175,6 +175,11 @@ class RatesFile:
             if rows is None or rows["model"].n_unique() > 1:
                 raise ConfigError(
                     "it holds several models. Give one table of premiums, or use the live tariff."
+                )
+            if twice := [name for name in (BASE, FEE) if rows.filter(factor=name).height > 1]:
+                raise ConfigError(
+                    f"it has several rows for {twice[0]}. Keep one, and give what tells them apart as a "
+                    "factor."
                 )
             base, fee = (rows.filter(factor=name)["relativity"].sum() for name in (BASE, FEE))
             if not base > 0:

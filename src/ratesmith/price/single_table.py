@@ -9,12 +9,11 @@ import polars as pl
 from scipy import sparse
 
 from ratesmith.config import Config
-from ratesmith.data.book.levels import Located
+from ratesmith.data.book.levels import MANY_LEVELS, Located
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.data.book.sample import stands_for
 from ratesmith.glm.cells import Term, minimum_bias, shape_of
 from ratesmith.glm.credibility import Credibility
-from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.glm.fit import Table, fit_tables
 from ratesmith.model_id import COMBINED, Measure
 from ratesmith.price.assemble import balanced

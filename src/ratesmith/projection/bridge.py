@@ -24,11 +24,13 @@ _STEPS = {
     steps.CAPE_COD: (
         "The cost that has not yet emerged is taken at the expected cost, and not the period's own."
     ),
-    steps.FREQUENCY_TREND: "From each period's average loss date to the date that is priced for.",
+    steps.FREQUENCY_TREND: "From each period's average loss date to the date that is priced for, through "
+    "any bend or step.",
     steps.SEVERITY_TREND: "Likewise, for the cost of the average claim.",
     steps.LEVERAGE: "Losses are trended from the ground up, while each excess and limit stands still.",
     steps.SEGMENT_TREND: "For segments that drift. A rising one's past exposure counts for less.",
     steps.LARGE_LOSS_TREND: "For the cost above the cap, where it moves unlike the rest.",
+    steps.SHOCKS: "One-offs, such as a lockdown, are taken out as far as the claims show them.",
     steps.EXCLUDED: "They are put at the level of the other periods.",
     steps.CATASTROPHES: "The load for events that the history cannot price.",
     NIL_CLAIMS: "The loading for claims that cost nothing.",

@@ -52,6 +52,11 @@ class ChainLadder:
         return np.cumprod(np.r_[self.links, self.tail][::-1])[::-1]
 
     @property
+    def link_errors(self) -> np.ndarray:
+        """The standard error of each link ratio."""
+        return np.sqrt(self.variances / np.where(self.volumes > 0, self.volumes, np.inf))
+
+    @property
     def ages(self) -> np.ndarray:
         """The column of each origin's latest cell."""
         return self.triangle.shape[1] - 1 - np.isnan(self.triangle)[:, ::-1].argmin(axis=1)

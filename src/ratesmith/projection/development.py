@@ -9,17 +9,15 @@ import numpy as np
 import polars as pl
 from scipy.optimize import brentq
 
-from ratesmith.checks import listed
 from ratesmith.config import Config
-from ratesmith.config.projection import CHAIN_LADDER, Pattern
+from ratesmith.config.projection import CHAIN_LADDER, FINAL, Pattern
 from ratesmith.data.book.periods import DAYS_IN_A_YEAR
 from ratesmith.data.book.rows import INCURRED, LOST_ON, MOVED_BY, OPENED, Book
-from ratesmith.errors import DataError
 from ratesmith.projection.chain_ladder import ChainLadder
 from ratesmith.projection.given import given_triangle
 from ratesmith.projection.restatement import DECIMALS, Maturity
 from ratesmith.projection.runoff import ROW, Runoff
-from ratesmith.projection.tail import LEAST_LINKS, Tails
+from ratesmith.projection.tail import TAIL_ERROR, fitted_tail
 
 # Where a pattern comes from.
 HISTORY, TRIANGLE, FACTORS, AS_COUNTS, UNDEVELOPED = "history", "triangle", "factors", "counts", "none"
@@ -46,8 +44,16 @@ class Developed:
         return cls(UNDEVELOPED, np.ones(len(runoff.periods)), np.zeros(len(runoff.periods)))
 
     @property
-    def tails(self) -> Tails | None:
-        return Tails.of(np.array(self.links), self.ages[1] - self.ages[0]) if len(self.links) else None
+    def fitted_tail(self) -> float:
+        if not len(self.links):
+            return 1.0
+        errors = self.ladder.link_errors if self.ladder else None
+        return round(fitted_tail(np.array(self.links), self.ages[1] - self.ages[0], errors), DECIMALS)
+
+    @property
+    def tail_error(self) -> float:
+        """The standard error of the log of the tail. It is more where a given one is far from the fitted."""
+        return TAIL_ERROR * float(np.abs(np.log([self.fitted_tail, self.fitted_tail / self.tail])).max())
 
     def with_tail(self, tail: float) -> Developed:
         """The same development, which must have had no tail, with one."""
@@ -123,26 +129,17 @@ def share_at(shares: np.ndarray, ages: np.ndarray, age: float) -> float:
 
 
 def _with_tail(developed: Developed, setting: float | str) -> Developed:
-    if not isinstance(setting, str):
-        return developed.with_tail(setting)
-    if (tails := developed.tails) is None:
-        raise DataError(
-            f"A fitted tail needs {LEAST_LINKS} link ratios of cost that are above 1 and die away, and these "
-            f"are: {listed([f'{link:.3f}' for link in developed.links]) or 'none'}. Give "
-            "projection.development.tail as a factor, such as 1.05."
-        )
-    return developed.with_tail(round(tails.fitted, DECIMALS))
+    return developed.with_tail(developed.fitted_tail if isinstance(setting, str) else setting)
 
 
 def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float | str, config: Config) -> Developed:
     settings, nil = config.projection, np.zeros(len(runoff.ages))
-    assert settings.development and pattern is not None
     if isinstance(pattern, tuple):
-        months = settings.development.months or runoff.step
+        months = settings.developing.months or runoff.step
         column_ages = months * np.arange(1, len(pattern) + 2)
         developed = Developed(FACTORS, nil, nil, ages=column_ages.tolist(), links=pattern)
     else:
-        dating = settings.development.months, runoff.valued_at, settings.period_offset or 0
+        dating = settings.developing.months, runoff.valued_at, settings.period_offset or 0
         given = given_triangle(pattern, f"projection.development.{key}", config.data, *dating)
         ladder, months = ChainLadder.of(given.cells), given.origin_months
         labels = given.origins, given.ages.tolist()
@@ -162,13 +159,11 @@ def _given(runoff: Runoff, pattern: Pattern, key: str, tail: float | str, config
 
 def develop(runoff: Runoff, config: Config) -> tuple[Developed, Developed]:
     """The development of the counts, and of the costs. Costs with none of their own follow the counts."""
-    settings, undeveloped = config.projection.development, Developed.as_reported(runoff)
-    if settings is None:
-        return undeveloped, undeveloped
+    settings, undeveloped = config.projection.developing, Developed.as_reported(runoff)
 
     def one(key: str, measure: str, tail: float | str, has_history: bool) -> Developed | None:
         if (pattern := getattr(settings, key)) != CHAIN_LADDER:
-            return None if pattern is None else _given(runoff, pattern, key, tail, config)
+            return None if pattern == FINAL else _given(runoff, pattern, key, tail, config)
         found = _from_history(runoff, pl.col(measure)) if has_history else None
         return found and _with_tail(found, tail)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import ALL, Check, CheckResult, Finding, Note, Severity, listed, misses
+from ratesmith.checks import ALL, Check, CheckResult, Finding, Note, Severity, listed
 from ratesmith.data.book.periods import Periods
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.model_id import Measure
@@ -16,17 +16,11 @@ from ratesmith.projection.development import AS_COUNTS, FACTORS, HISTORY, TRIANG
 from ratesmith.projection.timeline import PREPARED_COLUMN, Timeline
 from ratesmith.results import Results
 
-# These are all judgements.
-STILL_DEVELOPING = 0.01  # the share of the cost that may be still to come, with no tail to allow for it
-SLOW_YEARS = 10  # for which a slow tail may run
-LEAST_LINK = 0.8  # a lower factor is more likely a triangle of increments than true savings
+LEAST_LINK = 0.8  # a judgement: a lower factor is more likely a triangle of increments than true savings
+LARGEST_LINK = 20  # a judgement
 
-DEVELOPMENT = Check("development", "Are the claims developed to ultimate?", Severity.MATERIAL)
 DEVELOPMENT_FACTORS = Check(
     "development_factors", "Is every link ratio measured, and plausible?", Severity.GATE
-)
-DEVELOPMENT_TAIL = Check(
-    "development_tail", "Have the link ratios died away by the last age?", Severity.MATERIAL
 )
 
 
@@ -70,7 +64,7 @@ def _development_table(timeline: Timeline, measure: Measure, training: Periods) 
     return pl.DataFrame(columns)
 
 
-def _source_check(model: str, developed: Developed, table: pl.DataFrame) -> CheckResult:
+def _source_note(model: str, developed: Developed, table: pl.DataFrame) -> Note:
     reported, ultimate = table.filter("is_training").select("reported", "ultimate").sum().row(0)
     rise = ultimate / reported - 1 if reported else 0.0
     found = f"That changes the training periods' total by {rise:+.1%}."
@@ -80,15 +74,16 @@ def _source_check(model: str, developed: Developed, table: pl.DataFrame) -> Chec
         HISTORY: f"Developed by a chain ladder on the claims' own history. {found}",
         TRIANGLE: f"Developed by a chain ladder on the given triangle. {found}",
         FACTORS: f"Developed by the given factors. {found}",
-        AS_COUNTS: "Costs are developed for late reports alone, as only the number of claims has a history "
-        f"or a pattern. {found} The reserves are undeveloped: give the claims' transactions or "
-        "valuations, or projection.development.costs.",
-        UNDEVELOPED: "The claims are undeveloped: they are taken as reported, so recent periods may be too "
-        "low. projection.development can take given factors, or measure them from transactions or "
-        "valuations whose data.claims.as_at spans more than one period.",
+        AS_COUNTS: f"Costs are developed for late reports alone. {found}",
+        UNDEVELOPED: "The claims are taken as reported.",
     }
-    passed = developed.source not in (AS_COUNTS, UNDEVELOPED)
-    return DEVELOPMENT.result(model, passed, rise, None, messages[developed.source])
+    message = messages[developed.source]
+    if len(developed.links):
+        message += (
+            f" The last factor, to {developed.ages[-1]} months, is {developed.links[-1]:.3f}, and the tail "
+            f"is {developed.tail:.4g}."
+        )
+    return Note(model, "development", message, rise)
 
 
 def _are_shares(links: np.ndarray) -> bool:
@@ -98,7 +93,7 @@ def _are_shares(links: np.ndarray) -> bool:
 
 
 def factor_check(model: str, developed: Developed) -> CheckResult:
-    """A flag for link ratios that are not plausible, or a gate if they or the tail are plainly shares."""
+    """A flag for link ratios that are not plausible, or a gate if they or the tail are plainly not ratios."""
     links, ages, ladder = np.array(developed.links), developed.ages, developed.ladder
     if (tail := developed.tail) < 0.5:  # nearer to 0 than to 1
         message = (
@@ -114,6 +109,18 @@ def factor_check(model: str, developed: Developed) -> CheckResult:
         )
         severity = Severity.MATERIAL if LEAST_LINK <= links[0] <= 1 else Severity.GATE
         return DEVELOPMENT_FACTORS.result(model, False, links[0], None, message, severity)
+    # Rows of link ratios are small numbers that fall.
+    falls = ladder and (
+        (links < LEAST_LINK).any() or (links[0] < 1 and np.nanmax(ladder.triangle) < LARGEST_LINK)
+    )
+    if falls and developed.source == TRIANGLE:
+        message = (
+            f"The triangle's amounts fall with age (by factors of {listed([f'{x:.2f}' for x in links], 5)}), "
+            "so they are not cumulative. If they are each age's payments, add them up along each row. If "
+            "they are link ratios, or the savings are real, give the ratios as a list under "
+            "projection.development."
+        )
+        return DEVELOPMENT_FACTORS.result(model, False, links.min(), LEAST_LINK, message)
     is_odd = (links < LEAST_LINK) | (ladder.volumes == 0 if ladder else False)
     first = ladder.ages.min() if ladder else 0
     odd = [f"{ages[at]} to {ages[at + 1]} months" for at in np.flatnonzero(is_odd).tolist() if at >= first]
@@ -123,30 +130,6 @@ def factor_check(model: str, developed: Developed) -> CheckResult:
     )
     found = DEVELOPMENT_FACTORS.none_of(model, odd, "Every factor that is used is plausible.", advice)
     return replace(found, severity=Severity.MATERIAL)
-
-
-def _tail_check(model: str, developed: Developed) -> CheckResult:
-    """A flag where there is no tail, yet the link ratios have not died away."""
-    tails, last = developed.tails, developed.links[-1]
-    message = (
-        f"The last factor, to {developed.ages[-1]} months, is {last:.3f}, and the tail is "
-        f"{developed.tail:.4g}."
-    )
-    # Links that cannot be carried on are taken to go on for two more steps.
-    to_come = (tails.fitted if tails else last**2) - 1
-    if tails:
-        message += (
-            f" Their decay suggests {tails.exponential:.3f} (exponential) to {tails.inverse_power:.3f} "
-            "(inverse power)."
-        )
-    if is_open := abs(to_come) > STILL_DEVELOPING and developed.tail == 1:
-        slow = last ** (SLOW_YEARS * 12 / (developed.ages[1] - developed.ages[0]))
-        message = (
-            f"The claims have not settled. {message} The price {misses(1 + to_come)}; and if the last factor "
-            f"goes on for {SLOW_YEARS} years, it {misses(slow)}. Give projection.development.tail from "
-            f"longer experience{', or as fitted' if tails else ''}."
-        )
-    return DEVELOPMENT_TAIL.result(model, not is_open, to_come, STILL_DEVELOPING, message)
 
 
 def _error_note(model: str, ladder: ChainLadder) -> Note:
@@ -161,10 +144,10 @@ def _error_note(model: str, ladder: ChainLadder) -> Note:
 
 
 def describe_development(timeline: Timeline, measure: Measure, training: Periods) -> Results:
-    """One measure's rows of the tables `development` and `triangles`, with the flags on them."""
+    """One measure's rows of the tables `development` and `triangles`, with the notes on them."""
     model, developed = measure.value, timeline.developed[measure]
     table = _development_table(timeline, measure, training)
-    checks: list[Finding] = [_source_check(model, developed, table)]
+    checks: list[Finding] = [_source_note(model, developed, table)]
     if developed.ladder:
-        checks += [_tail_check(model, developed), _error_note(model, developed.ladder)]
+        checks.append(_error_note(model, developed.ladder))
     return Results(checks, development=table, triangles=_triangle_table(model, developed))

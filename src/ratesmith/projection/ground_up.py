@@ -62,7 +62,7 @@ class GroundUp:
         """
         timeline = self.timeline
         logs = np.log(severity.trend_path.index(timeline.years, timeline.to))
-        if before and isinstance(severity.steps.past, str):
+        if before and severity.is_fitted:
             logs = before.logs + (logs - before.logs) / self._elasticity(before.layers)
         elif before:
             return before

@@ -7,22 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult, Severity, misses
+from ratesmith.checks import Note, Z
 from ratesmith.config.projection import FITTED
 from ratesmith.data.book.experience import CostedClaims
 from ratesmith.model_id import Measure
+from ratesmith.projection.departures import LARGE_LOSSES, LEAST_PERIODS, Histories
 from ratesmith.projection.period_means import Measured
-from ratesmith.projection.points import Line
-from ratesmith.projection.restatement import DECIMALS, in_years
-from ratesmith.projection.time_model import LARGE_LOSSES, TimeModel
+from ratesmith.projection.restatement import DECIMALS, TrendPath, in_years
+from ratesmith.projection.time_model import TimeModel
 from ratesmith.projection.timeline import Timeline
-from ratesmith.projection.trend_checks import LEAST_PERIODS, MATERIAL
 
 LEAST_CLAIMS = 20  # above the cap. A judgement: fewer show nothing of a trend
-
-LARGE_LOSS_TREND = Check(
-    "large_loss_trend", "Does the cost above the cap move unlike the rest?", Severity.MATERIAL
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +29,8 @@ class LargeLosses:
     years: float = 0.0  # from their average loss to the date that is priced for
     severity: float = 0.0  # severity's yearly rate over those years
     applied: float = 0.0
-    line: Line | None = None
-    variance: float = 0.0  # of the credible rate
+    slope: float = 0.0  # the yearly change in its log that the claims show, with credibility
+    error: float = 0.0  # of that. It is 0 if they are too few to show any
 
     @classmethod
     def of(cls, rows: pl.DataFrame, timeline: Timeline, severity: Measured) -> LargeLosses:
@@ -62,38 +57,26 @@ class LargeLosses:
         trended = timeline.trended(Measure.SEVERITY, timeline.points(ratios, weights, errors, True))
         points = trended.points.where(trended.used)
         has_cap = bool(settings.large_losses.cap or settings.large_losses.quantile)
-        line, credible, variance = None, 0.0, 0.0
+        slope, error = 0.0, 0.0
         if has_cap and claims.count[above > 0].sum() >= LEAST_CLAIMS and len(points.years) >= LEAST_PERIODS:
-            model = TimeModel.of(points, LARGE_LOSSES)
-            line, (credible, variance) = Line.of(points), model.slope(model.lines(), 0, 1)
+            lines = Histories(12 // timeline.runoff.step, may_depart=False)
+            slope, error = TimeModel.of(points, TrendPath(), LARGE_LOSSES, lines).slope()
         setting, applied = settings.projection.trend.large_losses, 0.0
         if has_cap and isinstance(setting, float):
             applied = (1 + setting) / (1 + rate) - 1
-        elif setting == FITTED or isinstance(severity.trended.steps.past, str):
-            applied = float(np.expm1(credible))
-        return cls(float(share), noise, years, rate, round(applied, DECIMALS), line, variance)
+        elif setting == FITTED or severity.trended.is_fitted:
+            applied = float(np.expm1(slope))
+        return cls(float(share), noise, years, rate, round(applied, DECIMALS), slope, error)
 
-    def loading(self, rate: float) -> float:
-        """What multiplies the whole cost, if the part above the cap moves at `rate` against severity."""
-        return float(1 + self.share * ((1 + rate) ** self.years - 1))
-
-    def checks(self, model: str, is_given: bool) -> list[CheckResult]:
-        """A flag for large losses that move unlike severity, or unlike the rate that is given."""
-        if (line := self.line) is None:
+    def notes(self, model: str) -> list[Note]:
+        """How the large losses have moved and how they are trended, if they are enough to show that."""
+        if not self.error:
             return []
-        shown, lower, upper, applied = (
-            (1 + rate) * (1 + self.severity) - 1 for rate in (line.rate, line.lower, line.upper, self.applied)
-        )
+        rates = [*np.expm1(self.slope + Z * self.error * np.array([0, -1, 1])), self.applied]
+        shown, lower, upper, applied = ((1 + rate) * (1 + self.severity) - 1 for rate in rates)
         message = (
             f"The cost above the cap, {self.share:.0%} of the whole, has moved {shown:+.1%} a year "
             f"({lower:+.1%} to {upper:+.1%}), against {self.severity:+.1%} below it. It is trended at "
             f"{applied:+.1%}."
         )
-        assumed = self.applied if is_given else 0.0
-        move = self.loading(line.rate) / self.loading(self.applied)
-        is_material = abs(self.loading(line.rate) / self.loading(assumed) - 1) > MATERIAL
-        if differs := is_material and not line.lower <= assumed <= line.upper:
-            message += (
-                f" If that goes on, the price {misses(move)}: set projection.trend.large_losses: {shown:.3f}."
-            )
-        return [LARGE_LOSS_TREND.result(model, not differs, move - 1, MATERIAL, message)]
+        return [Note(model, "large_loss_trend", message, applied)]

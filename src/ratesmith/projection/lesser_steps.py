@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.checks import Check, CheckResult, Note, listed
+from ratesmith.config.projection import overlaps
 from ratesmith.data.book.rows import EXPOSURE, INCURRED
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import Measure
@@ -25,7 +26,7 @@ FURTHEST = 10.0  # that Cape Cod may scale one period's claims, up or down
 RARE = 20  # years: the return period of the event that is given as an example
 _LEAST = 1e-9  # of its exposure, that an excluded period with no claims keeps, as every row must have some
 
-EXCLUDED_PERIODS = Check("excluded_periods", "Is every excluded period in the book?")
+EXCLUDED_PERIODS = Check("excluded_periods", "Is every period under `exclude` or `lasting` in the book?")
 
 
 def cape_cod(ultimates: np.ndarray, volumes: np.ndarray, emerged: np.ndarray) -> np.ndarray:
@@ -63,6 +64,7 @@ def _excluded_periods(
     exposure, amounts = np.ones((2, len(rest)))
     if counts := measured.get(Measure.FREQUENCY):
         due = counts.volume / counts.trended.trend_path.index(timeline.years, timeline.to)
+        due *= timeline.of_every_period(counts.trended, counts.trended.shocks)
         due *= counts.whole[rest].sum() / due[rest].sum()
         exposure[excluded] = (counts.whole / due.clip(1e-300)).clip(_LEAST)[excluded]
     if costs is not None and (severity := of_costs(measured)):
@@ -92,9 +94,15 @@ def with_lesser_steps(
         step: (change(*pair, EXPOSURE), change(*pair, INCURRED))
         for step, pair in zip((*steps.BY_SEGMENT, steps.LARGE_LOSS_TREND), pairwise(stages), strict=True)
     }
-    costs = None
+    costs, shocks = (
+        None,
+        {m: timeline.of_every_period(x.trended, x.trended.shocks) for m, x in measured.items()},
+    )
+    ones = np.ones(len(timeline.years))
+    times[steps.SHOCKS] = shocks.get(Measure.FREQUENCY, ones), ones
     if severity := of_costs(measured):
-        costs = severity.whole * times[steps.LARGE_LOSS_TREND][1]
+        times[steps.SHOCKS] = times[steps.SHOCKS][0], 1 / shocks[severity.trended.measure]
+        costs = severity.whole * times[steps.LARGE_LOSS_TREND][1] * times[steps.SHOCKS][1]
         times[steps.CAPE_COD] = np.ones(len(costs)), _immature_periods(timeline, severity, costs)
         costs = costs * times[steps.CAPE_COD][1]
     if timeline.excluded.any():
@@ -107,18 +115,23 @@ def with_lesser_steps(
 
 
 def exclusion_checks(timeline: Timeline) -> list[CheckResult]:
-    """A flag for an exclusion that names no period of the book. Raises ConfigError if they leave none."""
+    """A flag for a named period that is not in the book. Raises ConfigError if every one is excluded."""
     settings, months = timeline.config.projection, timeline.runoff.step
     if timeline.excluded.any() and not timeline.priced_on.any():
         raise ConfigError("projection.exclude leaves no training period to set the level. Exclude fewer.")
-    absent = []
-    for label, reason in settings.exclude.items():
-        alone = settings.changed(exclude={label: reason})
-        if not any(alone.excludes(period * months, months) for period in timeline.runoff.ordinals):
-            absent.append(label)
-    reasons = "; ".join(f"{label} ({reason})" for label, reason in settings.exclude.items())
-    clear, advice = f"These set neither the level nor the trend: {reasons}.", "excluded, but not in the book."
-    return [EXCLUDED_PERIODS.none_of(timeline.models[0], absent, clear, advice)] if reasons else []
+    named = settings.exclude | settings.lasting
+    absent = [x for x in named if not any(overlaps(x, n * months, months) for n in timeline.runoff.ordinals)]
+    meanings = {
+        "set neither the level nor the trend": settings.exclude,
+        "began a lasting change": settings.lasting,
+    }
+    clear = " ".join(
+        f"These {meaning}: {'; '.join(f'{label} ({reason})' for label, reason in periods.items())}."
+        for meaning, periods in meanings.items()
+        if periods
+    )
+    advice = "named under projection, but not in the book."
+    return [EXCLUDED_PERIODS.none_of(timeline.models[0], absent, clear, advice)] if named else []
 
 
 def rare_events_note(timeline: Timeline) -> Note:

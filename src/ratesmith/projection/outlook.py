@@ -1,8 +1,8 @@
-"""Next year's cost as a range, and a back-test of the method at earlier valuations."""
+"""The expected cost as a range, and a back-test of the method at earlier valuations."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 
@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.checks import Z
-from ratesmith.config.projection import months_after
+from ratesmith.config.projection import FITTED, months_after
 from ratesmith.data.book.periods import span
 from ratesmith.model_id import Measure
 from ratesmith.projection.chain_ladder import ChainLadder
@@ -22,87 +22,75 @@ from ratesmith.projection.trend import Trended
 from ratesmith.results import Results
 
 # These are judgements.
-RESERVE_ERROR = 0.05  # of the log of a factor to ultimate. Mack's error leaves out that practice may change
 UNKNOWN = 0.35  # the error in a mean that has too few claims to be measured
-BETWEEN_PERILS = 0.5  # the correlation of their errors: they share inflation and a claims department
+BETWEEN_PERILS = 0.5  # the correlation of what is to come: they share inflation and a claims department
 LEAST_YEARS, MOST_TESTS = 3, 8  # of history before a back-test, and the most valuations that are tested
 
 
 @dataclass(frozen=True)
 class Outlook:
-    """How next year's cost may differ from the price. The last three are standard deviations of its log."""
+    """How the cost may differ from the price. The last four are standard deviations of its log."""
 
-    gap: float  # the log of the time model's own forecast over the price, which follows the settings
+    gap: float  # the log of the time model's own forecast over the price, where a trend is given
     development: float
     trend: float
-    scatter: float
+    future: float  # from a bend that is too new to see, or is still to come
+    scatter: float  # of one year about its expected cost
 
     @classmethod
-    def of(cls, trends: Sequence[Trended], to_come: Mapping[int, float], tail: float, to: float) -> Outlook:
-        """`to_come` is the log of each period's factor to ultimate, and `tail` the error in the tail's."""
-        gap = mack = trend = scatter = 0.0
+    def of(cls, trends: Sequence[Trended], tail: float, to: float) -> Outlook:
+        """`tail` is the standard error of the log of the tail."""
+        gap, variances = 0.0, np.array([tail**2, 0, 0, 0], float)
         for each in trends:
-            if each.model is None:
-                trend += UNKNOWN**2
+            if (model := each.model) is None:
+                variances[1] += UNKNOWN**2
                 continue
-            mean, variance, periods = each.model.forecast(each.posteriors, to)
-            exact = replace(each, points=replace(each.points, errors=0 * each.points.errors))
-            assert exact.model
-            with_errors, without = (one.line_variance(to) for one in (each.model, exact.model))
-            from_mack = float(np.clip(with_errors - without, 0, variance))
-            last_year = exact.points.where(each.used & (each.points.years > each.model.years[-1] - 0.99))
+            exact = each.points.without_errors().where(each.used)
+            mean, whole = model.forecast(to)
+            known = min(model.forecast(to, with_new_bends=False)[1], whole)
+            settled = known
+            if each.points.errors.any():
+                at_ultimate = replace(model, variances=model.variances - each.points.errors[each.used])
+                settled = min(at_ultimate.forecast(to, with_new_bends=False)[1], known)
+            last_year = exact.where(exact.years > exact.years[-1] - 0.99)
             noise = 1 / (1 / last_year.variances(np.full(len(last_year.years), np.exp(mean)))).sum()
-            gap, mack = gap + mean - np.log(each.mean_at(to)), mack + from_mack
-            trend, scatter = trend + variance - from_mack, scatter + periods + noise
-        last = trends[-1]
-        errors = RESERVE_ERROR * np.array([to_come[period.ordinal] for period in last.periods])
-        higher = replace(last, points=replace(last.points, means=last.points.means * np.exp(errors)))
-        practice = np.log(higher.mean_at(to) / last.mean_at(to))
-        return cls(float(gap), *np.sqrt([mack + practice**2 + tail**2, trend, scatter]).tolist())
+            variances += [known**2 - settled**2, settled**2, whole**2 - known**2, model.scatter + noise]
+            gap += 0 if each.setting == FITTED else mean - np.log(each.mean_at(to))
+        return cls(float(gap), *np.sqrt(variances).tolist())
 
     def with_large_losses(self, large: LargeLosses, years: float) -> Outlook:
         """With the uncertainty in the cost above the cap, which was measured on so many `years`."""
-        trend = np.sqrt(self.trend**2 + large.noise + (large.share * large.years) ** 2 * large.variance)
+        trend = np.sqrt(self.trend**2 + large.noise + (large.share * large.years * large.error) ** 2)
         scatter = np.sqrt(self.scatter**2 + large.noise * years)
         return replace(self, trend=float(trend), scatter=float(scatter))
 
-    @property
-    def ends(self) -> tuple[float, float]:
+    def ends(self, *, of_one_year: bool = False) -> tuple[float, float]:
         """The 95% range, as multiples of the price. It is stretched to cover the model's own forecast too."""
-        reach = Z * np.linalg.norm([self.development, self.trend, self.scatter])
+        reach = Z * np.linalg.norm([self.development, self.trend, self.future, self.scatter * of_one_year])
         return float(np.exp(min(self.gap, 0) - reach)), float(np.exp(max(self.gap, 0) + reach))
 
     def row(self, model: str) -> pl.DataFrame:
         """Its row of the table `cost_range`."""
-        return pl.DataFrame({"model": model, "lower": self.ends[0], "upper": self.ends[1], **vars(self)})
+        lower, upper = self.ends()
+        return pl.DataFrame({"model": model, "lower": lower, "upper": upper, **vars(self)})
 
 
 def summed(ranges: pl.DataFrame, shares: np.ndarray, model: str) -> pl.DataFrame:
     """The row of `cost_range` for a sum of perils, from their rows and their shares of the premium."""
-    parts = shares * ranges.select("development", "trend", "scatter").to_numpy().T
-    variances = BETWEEN_PERILS * parts.sum(axis=1) ** 2 + (1 - BETWEEN_PERILS) * (parts**2).sum(axis=1)
+    parts = shares * ranges.select("development", "trend", "future", "scatter").fill_null(0).to_numpy().T
+    shared = np.array([0, 0, BETWEEN_PERILS, BETWEEN_PERILS])  # the first two come of each one's own claims
+    variances = shared * parts.sum(axis=1) ** 2 + (1 - shared) * (parts**2).sum(axis=1)
     gap = float(np.log(shares @ np.exp(ranges["gap"].to_numpy())))
     return Outlook(gap, *np.sqrt(variances).tolist()).row(model)
 
 
-def _outlook(timeline: Timeline, trends: Sequence[Trended], factors: np.ndarray, to: float) -> Outlook:
-    """The Outlook when each period's cost has these `factors` to ultimate.
-
-    The tail's error is half its distance from the further of the two tails that the links suggest.
-    """
-    costs = timeline.costs
-    suggested = (tails.exponential, tails.fitted) if (tails := costs.tails) else ()
-    tail = max((abs(float(np.log(each / costs.tail))) for each in suggested), default=0.0) / 2
-    return Outlook.of(trends, dict(zip(timeline.runoff.ordinals, np.log(factors), strict=True)), tail, to)
-
-
-def _as_it_seemed(developed: Developed, back: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each period `back` diagonals ago: its ultimate then over its ultimate now, and its factor then.
+def _as_it_seemed(developed: Developed, back: int) -> np.ndarray:
+    """For each period `back` diagonals ago: its ultimate then over its ultimate now.
 
     Links that the triangle did not yet reach are today's. With no history, the ultimates are today's too.
     """
     count, ladder = len(developed.factors), developed.ladder
-    ratios, factors = np.ones(count), np.r_[developed.factors[back:], np.ones(back)]
+    ratios = np.ones(count)
     if developed.source == HISTORY and ladder:
         ages, rows = ladder.ages - back, np.arange(count)
         was_known = np.arange(len(developed.ages)) <= ages[:, None]
@@ -111,13 +99,13 @@ def _as_it_seemed(developed: Developed, back: int) -> tuple[np.ndarray, np.ndarr
         with np.errstate(all="ignore"):
             factors = then.to_ultimate[ages.clip(0)]
             ratios = ladder.triangle[rows, ages.clip(0)] * factors / ladder.ultimates
-    return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1), factors
+    return np.where(np.isfinite(ratios) & (ratios > 0), ratios, 1)
 
 
 def _earlier(timeline: Timeline, trends: Sequence[Trended], back: int, day: date) -> Iterator[Trended]:
     """Each trend as it would have been on `day`, which is `back` periods ago."""
-    periods, counts = timeline.runoff.periods, _as_it_seemed(timeline.counts, back)[0]
-    costs = counts if timeline.costs.source == AS_COUNTS else _as_it_seemed(timeline.costs, back)[0]
+    periods, counts = timeline.runoff.periods, _as_it_seemed(timeline.counts, back)
+    costs = counts if timeline.costs.source == AS_COUNTS else _as_it_seemed(timeline.costs, back)
     valued_at = in_years(day)
     mature, training = (
         np.r_[mask[back:], np.zeros(back, bool)] for mask in (timeline.mature, timeline.training)
@@ -142,7 +130,7 @@ def _back_test(timeline: Timeline, trends: Sequence[Trended]) -> pl.DataFrame:
         if not all(each.used.any() for each in then) or not all(len(points.years) for points in came):
             continue
         to = float(np.average(came[0].years, weights=came[0].weights))
-        lower, upper = _outlook(timeline, then, _as_it_seemed(timeline.costs, back)[1], to).ends
+        lower, upper = Outlook.of(then, 0, to).ends(of_one_year=True)
         forecast = np.prod([each.mean_at(to) for each in then])
         actual = np.prod([points.average(np.ones(len(points.years))) for points in came])
         figures = forecast, forecast * lower, forecast * upper, actual
@@ -153,6 +141,6 @@ def _back_test(timeline: Timeline, trends: Sequence[Trended]) -> pl.DataFrame:
 
 def range_and_back_test(timeline: Timeline, trends: Sequence[Trended], large: LargeLosses) -> Results:
     """The tables `cost_range` and `back_test`."""
-    outlook = _outlook(timeline, trends, timeline.costs.factors, timeline.to)
+    outlook = Outlook.of(trends, timeline.costs.tail_error, timeline.to)
     outlook = outlook.with_large_losses(large, timeline.training_years)
     return Results(cost_range=outlook.row(timeline.models[-1]), back_test=_back_test(timeline, trends))

@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import CheckResult
+from ratesmith.checks import Finding
 from ratesmith.data.book.experience import CostedClaims, Experience
 from ratesmith.data.book.folds import MIN_VALIDATION_CLAIMS
 from ratesmith.data.book.lookalikes import follows
@@ -40,8 +40,13 @@ class Measured:
     capped: np.ndarray  # the same, up to `cap`
     cap: float | None = None  # in the money of the valuation
     shifts: Sequence[Shift] = ()
-    checks: Sequence[CheckResult] = ()
+    checks: Sequence[Finding] = ()
     layers: Layers | None = None
+
+
+def _is_enough(data: Experience) -> bool:
+    """Whether there are enough claims to show a period's mean, and its noise."""
+    return data.actual.sum() > 0 and (data.claims.sum() >= MIN_VALIDATION_CLAIMS or data.is_of_totals)
 
 
 def of_costs(measured: Mapping[Measure, Measured]) -> Measured | None:
@@ -56,7 +61,7 @@ class _Measuring:
 
     def _mix(self, data: Experience) -> np.ndarray:
         """Each row's rate against the average row's, from its factors alone."""
-        if data.claims.sum() < MIN_VALIDATION_CLAIMS:
+        if not _is_enough(data):
             return np.ones(len(data.weight))
         curves = Curves.fit(replace(data, actual=data.actual.clip(0)), self.grids)
         mix = curves.joint.rates / curves.period_adjusting.of_rows(data.rows)
@@ -73,7 +78,7 @@ class _Measuring:
         timeline, are_counts = self.timeline, data.measure is Measure.FREQUENCY
         actual, volume = (timeline.sums(data.rows, each) for each in (data.actual, data.weight * mix))
         weights = np.zeros(len(volume))
-        if data.claims.sum() >= MIN_VALIDATION_CLAIMS:
+        if _is_enough(data):
             rates = self._rates(data, mix)
             # The precision of a frequency grows with its mean, and that of a cost with its claims.
             precision = 1 if are_counts else timeline.emerged * data.information(rates).sum() / volume.sum()
@@ -84,7 +89,7 @@ class _Measuring:
     def _with_drift(self, data: Experience, mix: np.ndarray, errors: np.ndarray) -> Measured:
         timeline, are_counts = self.timeline, data.measure is Measure.FREQUENCY
         config, period = timeline.config, timeline.periods_of(data.rows)
-        if data.claims.sum() < MIN_VALIDATION_CLAIMS:
+        if not _is_enough(data):
             return self._measured(data, mix, errors)
         counts_for = timeline.mature * ~timeline.excluded * (1 if are_counts else timeline.emerged)
         rated = {name: grid for name, grid in self.grids.items() if name in config.rated_factors}

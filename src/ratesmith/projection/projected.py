@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import ALL
+from ratesmith.checks import ALL, Note
 from ratesmith.config import Config
 from ratesmith.data.book.folds import Folds
 from ratesmith.data.book.periods import Periods, grain_of, periods_in
@@ -36,8 +36,8 @@ _RESTATED = {
     ),
     "trend": (
         "Restated to the date that is priced for: exposure is divided by the frequency trend, and amounts "
-        "are multiplied by the severity trend.",
-        steps.TREND,
+        "are multiplied by the severity trend. Past shocks are taken out.",
+        (*steps.TREND, steps.SHOCKS),
     ),
     steps.EXCLUDED: (
         "Restated at the level of the other periods, so that they do not set it.",
@@ -110,15 +110,16 @@ class Projected:
         """The standard error that a fitted trend adds to the forecast of the test fold, as a share."""
         variances = dict.fromkeys(Measure, 0.0)
         for measure, (now, then) in self._with_and_without_the_test(folds.test.train_periods or ()).items():
-            if then.model and isinstance(then.steps.past, str):
-                variances[measure] = then.model.line_variance(now.points.years[-1])
+            if then.model and then.is_fitted:
+                variances[measure] = then.model.forecast(now.points.years[-1])[1] ** 2
         variances[Measure.PURE_PREMIUM] = sum(variances.values())
         return {measure: variance**0.5 for measure, variance in variances.items()}
 
     def with_a_fair_test(self, folds: Folds) -> Folds:
         """`folds`, with the test rows set against what the periods before them would have forecast.
 
-        A trend that was fitted to the test period too would already know its mean, and so would Cape Cod.
+        A trend that was fitted to the test period too would already know its mean, and so would Cape Cod and
+        the correction of a shock.
         """
         test, before, projection = folds.test.test, folds.test.train_periods, self.projection
         if not (projection.periods and before):
@@ -129,15 +130,23 @@ class Projected:
         for measure, (now, then) in self._with_and_without_the_test(before).items():
             moved = Measure.FREQUENCY if measure is Measure.FREQUENCY else Measure.SEVERITY
             moves[moved] = np.array([now.mean_at(year) / then.mean_at(year) for year in years])
-        leaning = [projection.multipliers(period, [steps.CAPE_COD])[1] for period in periods]
-        rows = rescaled(test, 1 / moves[Measure.FREQUENCY][which], (moves[Measure.SEVERITY] / leaning)[which])
+        known = np.transpose([projection.multipliers(p, [steps.CAPE_COD, steps.SHOCKS]) for p in periods])
+        exposure, amounts = np.array([1 / moves[Measure.FREQUENCY], moves[Measure.SEVERITY]]) / known
+        rows = rescaled(test, exposure[which], amounts[which])
         return replace(folds, test=replace(folds.test, test=rows))
 
     def described(self, training: Periods) -> Results:
         """The tables `triangles`, `development` and `trend`, with every check on them."""
+        found = self.found
+        if self.filled_in:
+            message = (
+                f"{_AVERAGE} That adds {self.filled_in:,.0f}. If they cost nothing, set "
+                "data.unknown_amounts: nil."
+            )
+            found += Results([Note(Measure.PURE_PREMIUM.value, "unknown_amounts", message, self.filled_in)])
         if (timeline := self.timeline) is None:
-            return Results()
-        found = self.found + Results(timing_flags(timeline.models[0], timeline.runoff, training, self.config))
+            return found
+        found += Results(timing_flags(timeline.models[0], timeline.runoff, training, self.config))
         for measure in timeline.developed:
             found += describe_development(timeline, measure, training)
         if to := self.projection.to:

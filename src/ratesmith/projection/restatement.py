@@ -32,6 +32,7 @@ from ratesmith.data.book.rows import (
     INCURRED,
     PERIOD,
     TERM,
+    UNVALUED,
     WRITTEN,
     Book,
 )
@@ -45,11 +46,11 @@ SEGMENT_DEVELOPMENT, CAPE_COD = "segment development", "Cape Cod development"
 FREQUENCY_TREND, SEVERITY_TREND = "frequency trend", "severity trend"
 SEGMENT_TREND, LARGE_LOSS_TREND = "segment trend", "large-loss trend"
 LEVERAGE = "excesses and limits"
-EXCLUDED, CATASTROPHES = "excluded periods", "catastrophes"
+SHOCKS, EXCLUDED, CATASTROPHES = "past shocks", "excluded periods", "catastrophes"
 DEVELOPMENT = COUNT_DEVELOPMENT, COST_DEVELOPMENT, SEGMENT_DEVELOPMENT, CAPE_COD
 TREND = FREQUENCY_TREND, SEVERITY_TREND, LEVERAGE, SEGMENT_TREND, LARGE_LOSS_TREND
 BY_SEGMENT = SEGMENT_DEVELOPMENT, LEVERAGE, SEGMENT_TREND
-STEPS = (*DEVELOPMENT, *TREND, EXCLUDED, CATASTROPHES)
+STEPS = (*DEVELOPMENT, *TREND, SHOCKS, EXCLUDED, CATASTROPHES)
 
 Multipliers = tuple[float, float]
 """Of exposure, and of amounts."""
@@ -186,13 +187,14 @@ class Projection:
 
     def restate(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Prepared rows at ultimate, trended to `to`, without the columns that no model reads."""
-        rows = with_average_costs(rows, self.average).drop(*HISTORY, *TERM, WRITTEN, CHARGED, strict=False)
+        rows = with_average_costs(rows, self.average)
+        rows = rows.drop(*HISTORY, *TERM, WRITTEN, CHARGED, UNVALUED, strict=False)
         if not self.periods:
             return rows
         rows = self.by_period(rows, COUNT_DEVELOPMENT, COST_DEVELOPMENT, FREQUENCY_TREND, SEVERITY_TREND)
         for shift in self.shifts:
             rows = shift.applied_to(rows)
-        return self.by_period(self.above_the_cap(rows), CAPE_COD, EXCLUDED, CATASTROPHES)
+        return self.by_period(self.above_the_cap(rows), CAPE_COD, SHOCKS, EXCLUDED, CATASTROPHES)
 
     def applied_to(self, book: Book) -> Book:
         """`book` with every row restated."""

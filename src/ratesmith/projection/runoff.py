@@ -17,7 +17,7 @@ import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.config.projection import months_after
-from ratesmith.data.book.periods import Period, Periods, first_day_of, grain_of, periods_in
+from ratesmith.data.book.periods import Periods, first_day_of, grain_of, periods_in
 from ratesmith.data.book.rows import (
     CLAIMS,
     EXPOSURE,
@@ -36,6 +36,7 @@ from ratesmith.errors import DataError
 
 ROW = "_row"  # UInt32: the position, among the rows with claims, of the row that a movement belongs to
 DATED_YEARS = range(1900, 2200)  # outside them, a period is a count and no date
+UNDATED_FROM = 2000  # years that are only counted, as 1, 2 and 3, are shown from this one
 NEARLY_WHOLE = 0.9  # of a period. A judgement
 _EPOCH = date(1970, 1, 1)  # from which Polars counts days
 
@@ -50,9 +51,9 @@ def _with_terms(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
     if config.columns.has_terms:
         return rows
     settings, grain = config.projection, grain_of(config)
+    period = pl.col(PERIOD) + pl.when(pl.col(PERIOD) < 1000).then(UNDATED_FROM).otherwise(0)
     start, following = (
-        first_day_of(pl.col(PERIOD) + step, grain).dt.offset_by(f"{settings.period_offset or 0}mo")
-        for step in (0, 1)
+        first_day_of(period + step, grain).dt.offset_by(f"{settings.period_offset or 0}mo") for step in (0, 1)
     )
     end = (following - timedelta(1)).clip(upper_bound=settings.valued_at).clip(lower_bound=start)
     return rows.with_columns(start.alias(START), end.alias(END))
@@ -61,10 +62,11 @@ def _with_terms(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
 def _summarise(rows: pl.DataFrame, config: Config) -> Sums:
     """One batch's part of each of a Runoff's tables. They are in lists, which batches join."""
     periods = periods_in(rows, grain_of(config))
-    if strays := [p for p in periods if p.ordinal // p.grain.per_year not in DATED_YEARS]:
+    strays = [p for p in periods if p.ordinal // p.grain.per_year not in DATED_YEARS]
+    if strays and (config.projection.to or config.projection.valued_at):
         raise DataError(
-            f"A projection needs to know when each period was, and {strays[0].label} is not a date. "
-            "Give columns.period as calendar years, quarters or months."
+            f"A projection with dates needs to know when each period was, and {strays[0].label} is not a "
+            "date. Give columns.period as calendar years, quarters or months."
         )
     money = [name for name in (EXPOSURE, CLAIMS, INCURRED) if name in rows.columns]
     terms = _with_terms(rows, config).group_by(PERIOD, START, END).agg(pl.col(EXPOSURE).sum())
@@ -208,7 +210,8 @@ class Runoff:
     @cached_property
     def shares_on_cover(self) -> np.ndarray:
         """The time from each period's first day of cover to its last, as a share of the period's length."""
-        lengths = [(Period(p.grain, p.ordinal + 1).first_day - p.first_day).days for p in self.periods]
+        firsts = [_day(days[0]).replace(day=1) for days, _ in self.daily]
+        lengths = [(months_after(first, self.step) - first).days for first in firsts]
         return np.array([len(days) for days, _ in self.daily]) / lengths
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ratesmith.checks import Check, CheckResult, Severity, listed, misses
+from ratesmith.checks import Check, CheckResult, Finding, Note, Severity, listed, misses, weighed
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import plain_levels
 from ratesmith.data.book.levels import Levels
@@ -31,8 +31,8 @@ UNSEEN = 0.1  # the share of a segment's ultimate that may rest on ages that it 
 
 SEGMENT_DEVELOPMENT_CHECK = Check(
     "segment_development",
-    "Does a level develop unlike the book, or is it too new to tell?",
-    Severity.MATERIAL,
+    "Is a level too new to tell whether its claims are cheaper or only less developed?",
+    Severity.GATE,
 )
 
 
@@ -84,10 +84,11 @@ class Segments:
         gaps = np.where(np.isfinite(gaps) & (held > 0), gaps, 0)
         return np.pad(gaps[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1))).T[self.runoff.columns]
 
-    def unmeasured(self, levels: Levels, codes: np.ndarray, buffer: int) -> Iterator[str]:
-        """A phrase for each level that is too new to show much of the development that it is given.
+    def unmeasured(self, levels: Levels, codes: np.ndarray, buffer: int) -> Iterator[tuple[float, str]]:
+        """Each level whose cost is unlike the rest's, but is too new to show how it develops.
 
-        The newest `buffer` periods are not in the price.
+        It gives the share of the newest period's cost that is at stake, and a sentence. The newest `buffer`
+        periods are not in the price.
         """
         moves, to_ultimate = self.runoff.movements, self.ladder.to_ultimate
         counts, costs = (
@@ -102,26 +103,47 @@ class Segments:
         due = older * (counts * ~is_older).sum(axis=1) / newer.clip(1)
         for at in np.flatnonzero(is_priced & (to_come > UNSEEN) & (due > 10 * LEAST_ROWS)):
             others = (costs.sum(axis=0) - costs[at]) / (counts.sum(axis=0) - counts[at]).clip(1)
-            phrase = (
-                f"{levels.factor}={levels.labels[at]} is too new for its development to be measured, and is "
-                f"given the book's {to_come[at]:+.0%}."
+            if (own := costs[at].sum()) <= 0 or (usual := others @ counts[at]) <= 0:
+                continue
+            # Development can explain no more of the gap than is still to come, or may be.
+            move = float(np.clip(usual / own, 1 / (1 + to_come[at]), (1 + to_come[at]) ** 2))
+            yield (
+                abs(move - 1) * costs[at, -1] / max(costs[:, -1].sum(), 1e-12),
+                f"{levels.factor}={levels.labels[at]} is too new for its development to be measured. Its "
+                f"claims cost {own / usual:.0%} of the others' so far, and are given the book's "
+                f"{to_come[at]:+.0%}. If they are only reserved differently, its price {misses(move)}.",
             )
-            if self.column == MOVED_BY and costs[at].sum() > 0 and (usual := others @ counts[at]) > 0:
-                phrase += (
-                    " If its claims end up costing what the others' do, its price "
-                    f"{misses(usual / costs[at].sum())}."
-                )
-            yield phrase
+
+
+def _too_new(model: str, segments: Segments, timeline: Timeline, share: float) -> CheckResult:
+    """The gate `segment_development`. An override of the level, or a lasting change, settles it."""
+    config, claimed, found = timeline.config, segments.runoff.claimed, list[tuple[float, str]]()
+    agreed = {override.factor for override in config.tariff.overrides}
+    for name in (name for name in config.rated_factors if name not in agreed):
+        levels = plain_levels(claimed, name, config.factors[name], BANDS)
+        found += segments.unmeasured(levels, levels.locate(claimed[name]), config.validation.ibnr_buffer)
+    newest = segments.runoff.periods[-1]
+    if not found or any(
+        period.ordinal >= newest.ordinal - newest.grain.per_year for period in timeline.lasting
+    ):
+        return weighed(
+            SEGMENT_DEVELOPMENT_CHECK, model, 0, "No level is too new for its development to be told."
+        )
+    stake, sentence = max(found)
+    remedy = (
+        "If so, agree its relativity under tariff.overrides. If its claims really differ, set "
+        f"projection.lasting: {{{newest.label}: your reason}}."
+    )
+    return weighed(SEGMENT_DEVELOPMENT_CHECK, model, stake * share, f"{sentence}\n{remedy}")
 
 
 def _develop_measure(
     model: str, segments: Segments, config: Config
-) -> tuple[CheckResult, tuple[Levels, np.ndarray] | None]:
-    """The flag `segment_development`, and the own patterns of the one factor that most plainly needs them."""
+) -> tuple[list[Note], tuple[Levels, np.ndarray] | None]:
+    """The own patterns of the one factor that most plainly needs them, if any does, with a note of that."""
     claimed, (surprise, latest) = segments.runoff.claimed, segments.surprises()
     # The variance of one row's surprise, as a share of the average row's total.
     pooled, tested = (surprise**2).sum() * np.count_nonzero(latest) / max(latest.sum() ** 2, 1e-12), []
-    new: list[str] = []
     for name in config.rated_factors:
         levels = plain_levels(claimed, name, config.factors[name], BANDS)
         codes, columns = levels.locate(claimed[name]), (surprise, surprise**2, latest, latest != 0)
@@ -131,35 +153,34 @@ def _develop_measure(
         tested += [
             (abs(gap[at]) / error[at], gap[at] / total[at], levels, levels.labels[at]) for at in enough
         ]
-        new += segments.unmeasured(levels, codes, config.validation.ibnr_buffer)
     limit = -ndtri(FALSE_ALARMS / 2 / max(len(tested), 1))
     found = [each for each in tested if each[0] > limit and abs(each[1]) > MATERIAL]
     found.sort(key=lambda each: -each[0])
-    sentences, own = [], None
-    if found:
-        levels = found[0][2]
-        own = levels, segments.own_patterns(levels, levels.locate(claimed[levels.factor]))
-        named = listed([f"{axis.factor}={label} ({share:+.0%})" for _, share, axis, label in found], 4)
-        sentences.append(
-            f"{named} developed by this much of its total more than the book's factors expect. So each level "
-            f"of {levels.factor} is developed by its own pattern, with credibility."
-        )
-    if new:
-        sentences.append(
-            f"{' '.join(new[:2])} To price it as the rest until it is older, set validation.ibnr_buffer."
-        )
-    message = " ".join(sentences) or "No level is shown to develop differently."
-    return SEGMENT_DEVELOPMENT_CHECK.result(model, not sentences, len(found) + len(new), 0, message), own
+    if not found:
+        return [], None
+    levels = found[0][2]
+    named = listed([f"{axis.factor}={label} ({share:+.0%})" for _, share, axis, label in found], 4)
+    message = (
+        f"{named} developed by this much of its total more than the book's factors expect. So each level of "
+        f"{levels.factor} is developed by its own pattern, with credibility."
+    )
+    own = segments.own_patterns(levels, levels.locate(claimed[levels.factor]))
+    return [Note(model, SEGMENT_DEVELOPMENT_CHECK.name, message, len(found))], (levels, own)
 
 
-def develop_segments(timeline: Timeline) -> tuple[list[CheckResult], list[Shift]]:
-    """The flags on the segments, and what takes each row from the book's development to its segment's."""
-    checks, patterns = [], {}
+def develop_segments(timeline: Timeline, share: float) -> tuple[list[Finding], list[Shift]]:
+    """What is found of the segments, and what takes each row from the book's development to its segment's.
+
+    `share` is the peril's share of the whole cost.
+    """
+    checks, patterns = list[Finding](), {}
     for measure, each in timeline.developed.items():
         if each.source == HISTORY and each.ladder:
             segments = Segments(timeline.runoff, HISTORY_COLUMN[measure], each.ladder)
-            check, patterns[measure] = _develop_measure(measure.value, segments, timeline.config)
-            checks.append(check)
+            notes, patterns[measure] = _develop_measure(measure.value, segments, timeline.config)
+            checks += notes
+            if measure is Measure.PURE_PREMIUM:
+                checks.append(_too_new(measure.value, segments, timeline, share))
     shifts = []
     if counts := patterns.get(Measure.FREQUENCY):
         shifts.append(timeline.shift(SEGMENT_DEVELOPMENT, counts[0], True, counts[1]))

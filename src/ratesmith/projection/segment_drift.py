@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ratesmith.checks import Check, CheckResult, Severity, listed
+from ratesmith.checks import Check, Finding, Note, Severity, listed
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import plain_levels
 from ratesmith.data.book.experience import Experience
@@ -29,7 +29,11 @@ LEAST_YEARS = 1.9  # from the first period to the last, before a drift is priced
 BEYOND_NOISE, MATERIAL = 12.0, 0.03  # the deviance that it saves, and its move in a level's price
 BANDS = 6  # of a numeric factor in a message, where none are given
 
-SEGMENT_DRIFT = Check("segment_drift", "Does a level's cost drift against the book's?", Severity.MATERIAL)
+SEGMENT_DRIFT = Check(
+    "segment_drift",
+    "Does a level's cost drift against the book's, and is that left unpriced?",
+    Severity.MATERIAL,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +115,8 @@ def find_drifts(
 
 def drift_check(
     data: Experience, drifts: Sequence[Drift], to: float, is_priced: bool, config: Config
-) -> CheckResult:
-    """A flag for each level that drifts materially and beyond noise, with its size and direction."""
+) -> Finding:
+    """Each level that drifts materially and beyond noise: a note if that is priced, and a flag if not."""
     found = []
     for drift in (each for each in drifts if each.gain > BEYOND_NOISE):
         name = drift.levels.factor
@@ -135,7 +139,6 @@ def drift_check(
     message = f"{listed([phrase for *_, phrase in found], 4)}: its {data.model} drifts against the book's. "
     if is_priced:
         message += "If that will not last, set projection.segment_drift: false."
-    else:
-        message += "With three years of claims, projection.to and projection.segment_drift price it. "
-        message += "Or set an override."
+        return Note(data.model, SEGMENT_DRIFT.name, message, found[0][1])
+    message += "A projection prices it, from three years of claims. Or set an override."
     return SEGMENT_DRIFT.result(data.model, False, found[0][1], MATERIAL, message)

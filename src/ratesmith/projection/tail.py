@@ -2,52 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-LEAST_LINKS = 3  # two to draw a curve, and one to choose between the curves
-DEVELOPING = 1.00001  # a link ratio below this is left out of the fit
-SETTLED = 0.01  # a judgement: two last links that come to less than this show that the claims have settled
-HORIZON = 100  # steps beyond the last age, as in the chainladder package
-# A short triangle seldom tells the curves apart, and a tail that is too short is the costlier mistake.
-CLEARLY_BETTER = 0.5  # the share of the inverse power's squared error that exponential decay must be under
+# A decay is the ratio of one year's development to the year before's. These are judgements, which
+# benchmarks/histories.py sets against US triangles.
+SLOWING = 1.5  # the decay to come, over the last that was seen
+SLOWEST = {0.0: 0.85, 0.01: 0.78, 0.04: 0.6, 0.1: 0.5}  # by the last development: only a thin tail runs on
+NOISY_DECAY = 0.4  # the most after a link that may be all noise
+TAIL_ERROR = 0.6  # of the log of a fitted tail, as a share of it
 
 
-@dataclass(frozen=True)
-class Tails:
-    """The tail under each of the two usual curves, and whether the links clearly decay exponentially.
+def fitted_tail(links: np.ndarray, months: int, errors: np.ndarray | None = None) -> float:
+    """The tail after `links` that are `months` apart, and have these standard `errors`.
 
-    Each is a straight line through log(link - 1): against the age, or for Sherman's inverse power, its log.
+    The last year's development goes on, and dies away somewhat more slowly than it has. The usual curves
+    follow the first few links, which say little of the last: an inverse power often doubles a true tail.
 
-    >>> round(Tails.of(1 + 0.4 * 0.5 ** np.arange(4), 12).fitted, 4)
-    1.0508
+    >>> round(fitted_tail(np.array([1.6, 1.2, 1.1]), 12), 3), fitted_tail(np.array([1.4, 1.1, 1]), 12)
+    (1.103, 1.0)
     """
-
-    exponential: float
-    inverse_power: float
-    is_exponential: bool
-
-    @classmethod
-    def of(cls, links: np.ndarray, months: int) -> Tails | None:
-        """From link ratios that are `months` apart. None if they are too few, or do not die away."""
-        per_year = max(12 // months, 1)
-        if (years := len(links) // per_year) > LEAST_LINKS:  # a year's links together are the steadier
-            links = links[-years * per_year :].reshape(years, per_year).prod(axis=1)
-        ages, lately = np.flatnonzero(links > DEVELOPING) + 1.0, max(links[-1], links[-2:].prod())
-        if len(ages) < LEAST_LINKS or lately < DEVELOPING:
-            return cls(1.0, 1.0, True) if len(links) > 1 and abs(lately - 1) < SETTLED else None
-        logs, later = np.log(links[links > DEVELOPING] - 1), len(links) + np.arange(1.0, HORIZON + 1)
-        tails, errors = [], []
-        for scale in (np.positive, np.log):
-            line = np.polyfit(scale(ages), logs, 1)
-            tails.append(float(np.exp(np.log1p(np.exp(np.polyval(line, scale(later)).clip(max=0))).sum())))
-            errors.append(((np.polyval(line, scale(ages)) - logs) ** 2).sum())
-        # An inverse power of 1 or less never adds up to a limit.
-        is_exponential = bool(errors[0] < CLEARLY_BETTER * errors[1] or line[0] >= -1)
-        found = cls(tails[0], tails[1], is_exponential)
-        return found if line[0] < 0 and found.fitted < 10 else None
-
-    @property
-    def fitted(self) -> float:
-        return self.exponential if self.is_exponential else self.inverse_power
+    per_year = max(12 // months, 1)
+    if len(links) < 2 * per_year:
+        return 1.0
+    before, last = links[-2 * per_year :].reshape(2, per_year).prod(axis=1) - 1
+    if (last := min(last, before)) <= 0:
+        return 1.0
+    decay = min(SLOWING * last / before, np.interp(last, list(SLOWEST), list(SLOWEST.values())))
+    noise = 0.0 if errors is None else (errors[-per_year:] ** 2).sum()
+    credibility = last**2 / (last**2 + noise)
+    decay -= (1 - credibility**2) * max(decay - NOISY_DECAY, 0)
+    return float(np.prod(1 + credibility * last * decay ** np.arange(1, 101)))

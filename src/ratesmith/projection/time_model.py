@@ -1,216 +1,226 @@
-"""One model of how a period's mean moves with time: for a trend's credibility, its departures, and forecasts.
+"""One model of how a period's mean moves with time. The trend, its corrections and its range come from it.
 
-    log mean = season + slope x time + departure + the scatter of periods + the noise in the claims
+    log mean = season + slope x time + a shock + a lasting change + the scatter of periods + noise
 
-The departure is nothing, a shock to a run of periods, a bend, a surge between two bends, or a step. Given the
-departure and the sizes of the slope and the scatter, the model is linear and normal. So every combination is
-fitted exactly, and weighed by its prior chance times its marginal likelihood.
+A shock is to a run of periods, and then is over. A lasting change is a bend, a surge between two bends, or a
+step. Given both, and the sizes of the slope and the scatter, the model is linear and normal. So every such
+history is fitted exactly, and weighed by its prior chance times its marginal likelihood.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import combinations, product
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import product
 
 import numpy as np
-from scipy.special import softmax
+from scipy.optimize import brentq
+from scipy.special import ndtr, softmax
 
-from ratesmith.model_id import Measure
+from ratesmith.checks import Z
+from ratesmith.projection.departures import (
+    BEND,
+    LINE,
+    SHOCK_UNEVENNESS,
+    SURGE,
+    Beliefs,
+    Change,
+    Histories,
+    Shock,
+)
 from ratesmith.projection.points import Points
+from ratesmith.projection.restatement import TrendPath
 
-LINE, SHOCK, BEND, SURGE, STEP = "line", "shock", "bend", "surge", "step"
-LASTING = BEND, SURGE, STEP
-
-# The priors are judgements. Sizes are standard deviations of a log mean, or of its yearly slope.
-CHANCES = {LINE: 0.66, SHOCK: 0.12, BEND: 0.08, SURGE: 0.1, STEP: 0.04}
-SHOCK_SIZE, SHOCK_UNEVENNESS, LONGEST_SHOCK = 0.2, 0.08, 2  # the last is in years
-BENDS_A_YEAR = 0.05  # the chance of one that is too new to be seen, or is still to come
-ROUGH_SIZE, ROUGH_CHANCE = 0.15, 0.03  # the scatter of a peril such as storm, which follows no pattern
-WANDER = 0.08  # a year, of an observed mean: so much that only a thin period leans on its neighbours
 _FREE = 10.0  # the size of a season's mean
-_MOST_KNOTS = 12
-
-
-@dataclass(frozen=True)
-class Beliefs:
-    """What is expected of a mean before its claims are seen. Each mapping is from a size to its chance."""
-
-    rate: float  # the complement of a fitted trend's credibility
-    slopes: Mapping[float, float]
-    scatters: Mapping[float, float]
-    bend: float
-
-
-# Frequency varies with the weather, and has no usual direction. Severity is steadier, and inflates.
-FREQUENCY = Beliefs(0.0, {0.02: 0.6, 0.06: 0.4}, {0.005: 0.4, 0.02: 0.4, 0.05: 0.2}, 0.04)
-SEVERITY = Beliefs(0.03, {0.03: 0.6, 0.09: 0.4}, {0.003: 0.7, 0.01: 0.27, 0.025: 0.03}, 0.06)
-PURE_PREMIUM = Beliefs(0.03, {0.035: 0.6, 0.1: 0.4}, FREQUENCY.scatters, 0.07)
-BY_MEASURE = {Measure.FREQUENCY: FREQUENCY, Measure.SEVERITY: SEVERITY, Measure.PURE_PREMIUM: PURE_PREMIUM}
-LARGE_LOSSES = Beliefs(0.0, {0.02: 0.6, 0.08: 0.4}, {0.02: 0.7, 0.08: 0.3}, 0.04)  # against severity
-
-
-@dataclass(frozen=True)
-class Departure:
-    """One way to leave the line, from `start` to `end` in years. A bend or a step has only the one date."""
-
-    kind: str
-    start: float = 0.0
-    end: float = 0.0
-
-    def holds(self, years: np.ndarray) -> np.ndarray:
-        """Which of `years` are in its shock."""
-        return (years >= self.start) & (years <= self.end) & (self.kind == SHOCK)
-
-    def columns(self, years: np.ndarray, bend: float) -> np.ndarray:
-        """Its effect on the log mean is these two columns times standard normal draws."""
-        since_start, since_end, nothing = (years - self.start).clip(0), (years - self.end).clip(0), 0 * years
-        shapes = {
-            LINE: (nothing, nothing),
-            SHOCK: (SHOCK_SIZE * self.holds(years), nothing),
-            BEND: (bend * since_start, nothing),
-            SURGE: (1.5 * bend * (since_start - since_end), bend / 3 * since_end),
-            STEP: (SHOCK_SIZE * (years > self.start), nothing),
-        }
-        return np.column_stack(shapes[self.kind])
-
-
-def _departures(years: np.ndarray) -> Iterator[tuple[Departure, float]]:
-    """Every departure that these periods could show, with its prior chance."""
-    if len(years) < 4:
-        return
-    length = float(np.diff(years).min(initial=1).clip(1 / 12))
-    per_year, count = round(1 / length), len(years)
-    # A change must be seen for two periods and a year before it is taken to last.
-    knots = years[-1] + length / 2 - np.arange(2 if per_year == 1 else 1, _MOST_KNOTS)
-    knots = knots[knots > years[0]][::-1].tolist()
-    runs = [n for n in range(1, min(LONGEST_SHOCK * per_year, count // 3) + 1) if n <= 6 or n % 3 == 0]
-    shocks = [
-        (years[at], years[at + n - 1])
-        for n in runs
-        for at in range(count - n + (n <= per_year))
-        if years[at + n - 1] - years[at] < LONGEST_SHOCK - length / 2
-    ]
-    single = [(knot, knot) for knot in knots if knot > years[1]]
-    surges = list(combinations(knots, 2)) if count > 4 else []
-    dates = {SHOCK: shocks, BEND: single, STEP: single, SURGE: surges}
-    for kind, options in dates.items():
-        yield from ((Departure(kind, *each), CHANCES[kind] / len(options)) for each in options)
+_PAIRED = 4  # the likeliest shocks, each of which is tried with every lasting change
+_BELIEVED = 0.5, 0.9  # the chances at which a departure from a given rate begins to count, and counts in full
+_SLOPE, _CHANGE, _SHOCK = -4, slice(-3, -1), -1  # the last columns of a design
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
-    """One combination, fitted. Its coefficients are those of `TimeModel.design`."""
+class Fits:
+    """Some histories, fitted. Each array has a row for each. The coefficients are in units of their sizes."""
 
-    departure: Departure
-    slope_size: float
-    scatter: float
-    log_weight: float
-    mean: np.ndarray
-    covariance: np.ndarray
+    shocks: np.ndarray  # of Shock
+    changes: np.ndarray  # of Change
+    slope_sizes: np.ndarray
+    scatters: np.ndarray
+    known_sizes: np.ndarray
+    log_weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    shocked: np.ndarray  # each period's shock, as a log
+
+    def joined(self, other: Fits) -> Fits:
+        return Fits(*(np.concatenate([getattr(x, f.name) for x in (self, other)]) for f in fields(self)))
 
 
 @dataclass(frozen=True, eq=False)
 class TimeModel:
-    """Some periods' log means, less the expected trend, and the variance of the noise in each."""
+    """Some periods' log means, less those of the `expected` trend, and the variance of the noise in each."""
 
     years: np.ndarray
     seasons: np.ndarray  # a column for each
     logs: np.ndarray
     variances: np.ndarray
-    average: float  # the log mean at the periods' mean date, about which the seasons' means are free
+    average: float  # the log mean that the `expected` trend is measured from
+    expected: TrendPath
     beliefs: Beliefs
+    histories: Histories
 
     @classmethod
-    def of(cls, points: Points, beliefs: Beliefs) -> TimeModel:
-        trend = np.log1p(beliefs.rate) * (points.years - points.years.mean())
-        average = max(points.average(np.exp(-trend)), 1e-12)
-        expected = average * np.exp(trend)
+    def of(cls, points: Points, expected: TrendPath, beliefs: Beliefs, histories: Histories) -> TimeModel:
+        centre = float(points.years.mean())
+        index = expected.index(points.years, centre)
+        average = max(points.average(index), 1e-12)
+        usual = average / index
         # A thin period's log is biased, and may be of nothing. So the log is eased towards a straight line.
-        noise = points.variances(expected)
+        noise = points.variances(usual)
         ease = 5 * noise
-        ratios = (points.means.clip(0) / expected + ease) / (1 + ease)
+        ratios = (points.means.clip(0) / usual + ease) / (1 + ease)
         logs = (1 + ease) * np.log(ratios) + noise / 2 / (1 + ease)
-        variances = points.variances(expected * np.sqrt(ratios))
-        seasons = points.seasons[:, None] == np.unique(points.seasons)
-        return cls(points.years, seasons * 1.0, logs, variances, float(np.log(average)), beliefs)
+        seasons = 1.0 * (points.seasons[:, None] == np.unique(points.seasons))
+        origin = float(np.log(average) - expected.logs(np.array([centre]))[0])
+        variances = points.variances(usual * np.sqrt(ratios))
+        return cls(points.years, seasons, logs, variances, origin, expected, beliefs, histories)
 
-    def design(self, departure: Departure, slope_size: float, years: np.ndarray | None = None) -> np.ndarray:
-        """A row for each period; or for each of `years`, in the average season."""
-        seasons = self.seasons
-        if years is None:
-            years = self.years
-        else:
-            seasons = np.full((len(years), seasons.shape[1]), 1 / seasons.shape[1])
-        slope = slope_size * (years - self.years.mean())
-        return np.column_stack([_FREE * seasons, slope, departure.columns(years, self.beliefs.bend)])
+    def _design(self, changes: Sequence[Change], sizes: np.ndarray, years: np.ndarray) -> np.ndarray:
+        """By history, year and coefficient: for the average season, and with no shock."""
+        slope_sizes, known_sizes = sizes[:, :, None]
+        seasons, known = self.seasons.shape[1], years[:, None] > self.histories.known_steps
+        columns = {change: change.columns(years) for change in set(changes)}
+        design = np.zeros((len(changes), len(years), seasons + known.shape[1] + 4))
+        design[..., :seasons] = _FREE / seasons
+        design[..., seasons:_SLOPE] = known_sizes[..., None] * known
+        design[..., _SLOPE] = slope_sizes * (years - self.years.mean())
+        design[..., _CHANGE] = [columns[change] for change in changes]
+        return design
 
-    def _fitted(
-        self, departure: Departure, chance: float, scatters: Mapping[float, float]
-    ) -> Iterator[Posterior]:
-        noise = self.variances + SHOCK_UNEVENNESS**2 * departure.holds(self.years)
-        for (size, of_size), (scatter, of_scatter) in product(self.beliefs.slopes.items(), scatters.items()):
-            design, weights = self.design(departure, size), 1 / (noise + scatter**2)
-            precision = design.T * weights @ design + np.eye(design.shape[1])
-            covariance = np.linalg.inv(precision)
-            mean = covariance @ (design.T @ (weights * self.logs))
-            misfit = weights @ (self.logs - design @ mean) ** 2 + mean @ mean
-            likelihood = (np.log(weights).sum() - np.linalg.slogdet(precision)[1] - misfit) / 2
-            log_weight = np.log(chance * of_size * of_scatter) + likelihood
-            yield Posterior(departure, size, scatter, log_weight, mean, covariance)
+    def _fitted(self, departures: Sequence[tuple[Shock, Change]]) -> Fits:
+        """Each pair of a shock and a lasting change, with every size of the slope and of the scatter."""
+        options = [
+            (shock, change, slope, scatter, known, shock.chance * change.chance * a * b * c)
+            for shock, change in departures
+            for (slope, a), (scatter, b), (known, c) in product(
+                *(sizes.items() for sizes in self.beliefs.sizes_with(shock, change)),
+                self.histories.known_sizes.items(),
+            )
+        ]
+        shocks, changes, slopes, scatters, known, chances = map(np.array, zip(*options, strict=True))
+        start, end, size = np.array([(each.start, each.end, each.size) for each in shocks]).T[..., None]
+        held = size * ((self.years >= start) & (self.years <= end))
+        design = self._design(changes.tolist(), np.array([slopes, known]), self.years)
+        design[..., : self.seasons.shape[1]], design[..., _SHOCK] = _FREE * self.seasons, held
 
-    def lines(self) -> list[Posterior]:
-        """The posteriors of the models with no departure."""
-        scatters = {**self.beliefs.scatters, ROUGH_SIZE: ROUGH_CHANCE}
-        return list(self._fitted(Departure(LINE), CHANCES[LINE], scatters))
+        uneven = (SHOCK_UNEVENNESS * held) ** 2
+        weights = 1 / (self.variances + scatters[:, None] ** 2 + uneven)
+        weighted = design.transpose(0, 2, 1) * weights[:, None]
+        precisions = weighted @ design + np.eye(design.shape[2])
+        covariances = np.linalg.inv(precisions)
+        means = np.einsum("hij,hj->hi", covariances, weighted @ self.logs)
+        residuals = self.logs - np.einsum("hyi,hi->hy", design, means)
+        misfit = (weights * residuals**2).sum(axis=1) + (means**2).sum(axis=1)
+        likelihoods = (np.log(weights).sum(axis=1) - np.linalg.slogdet(precisions)[1] - misfit) / 2
+        shocked = held * means[:, [_SHOCK]] + uneven * weights * residuals
+        log_weights = np.log(chances) + likelihoods
+        return Fits(shocks, changes, slopes, scatters, known, log_weights, means, covariances, shocked)
 
-    def posteriors(self) -> list[Posterior]:
-        others = (self._fitted(*each, self.beliefs.scatters) for each in _departures(self.years))
-        return [*self.lines(), *(posterior for some in others for posterior in some)]
+    @cached_property
+    def fits(self) -> Fits:
+        """Every history with one departure or none, and then the likeliest of those with two."""
+        no_shock, *shocks = self.histories.shocks(self.years)
+        no_change, *changes = self.histories.changes(self.years, self.beliefs.bend)
+        single = [(no_shock, change) for change in (no_change, *changes)]
+        fits = self._fitted(single + [(shock, no_change) for shock in shocks])
+        ranked = dict.fromkeys(fits.shocks[np.argsort(-fits.log_weights, kind="stable")].tolist())
+        likeliest = [shock for shock in ranked if shock != no_shock][:_PAIRED]
+        pairs = [(a, b) for a, b in product(likeliest, changes) if not (a.is_new and b.is_new)]
+        return fits.joined(self._fitted(pairs)) if pairs else fits
 
-    def _averaged(
-        self, posteriors: Sequence[Posterior], years: Sequence[float], times: Sequence[float]
-    ) -> tuple[float, float]:
-        """The expectation and variance of a weighted sum of the log means at `years`, with no shock."""
-        found = []
-        for each in posteriors:
-            departure = Departure(LINE) if each.departure.kind == SHOCK else each.departure
-            row = np.array(times) @ self.design(departure, each.slope_size, np.array(years))
-            found.append((row @ each.mean, row @ each.covariance @ row))
-        (means, variances), weights = np.transpose(found), chances(posteriors)
-        prior = self.average + np.log1p(self.beliefs.rate) * (np.array(years) - self.years.mean())
-        mean = weights @ means
-        return float(np.dot(times, prior) + mean), float(weights @ (variances + (means - mean) ** 2))
+    @cached_property
+    def chances(self) -> np.ndarray:
+        """Each history's posterior chance."""
+        return np.asarray(softmax(self.fits.log_weights))
 
-    def slope(self, posteriors: Sequence[Posterior], start: float, end: float) -> tuple[float, float]:
-        """The expectation and variance of the yearly change in the log mean between two dates."""
-        return self._averaged(posteriors, [start, end], np.array([-1, 1]) / (end - start))
+    @cached_property
+    def _applied(self) -> np.ndarray:
+        """The weight of each history's departure in the price: its chance, if the slope is fitted.
 
-    def credible_rate(self) -> float:
-        """The line's yearly rate, moved towards the expected one as far as the claims leave it uncertain."""
-        return float(np.expm1(self.slope(self.lines(), 0, 1)[0]))
+        A slope that is given stands as it is, unless the claims have more likely than not left it.
+        """
+        if not self.beliefs.is_given:
+            return self.chances
+        kinds = np.array([change.kind for change in self.fits.changes])
+        is_bent, weights = np.isin(kinds, (BEND, SURGE)), np.zeros(len(kinds))
+        for departs in ((kinds != LINE) | self.fits.shocked.any(axis=1), is_bent):
+            weights[departs] = np.interp(self.chances[departs].sum(), _BELIEVED, [0, 1])
+        return np.asarray(weights * self.chances)
 
-    def line_variance(self, year: float) -> float:
-        """The variance of the line's log mean at `year`."""
-        return self._averaged(self.lines(), [year], [1])[1]
+    @property
+    def shocks(self) -> np.ndarray:
+        """Each period's expected shock, as a log."""
+        return np.asarray(self._applied @ self.fits.shocked)
 
-    def forecast(self, posteriors: Sequence[Posterior], to: float) -> tuple[float, float, float]:
-        """The log mean at `to`, the variance of that, and the variance of one period's scatter about it."""
-        mean, variance = self._averaged(posteriors, [to], [1])
-        unseen = max(to - self.years[-1] + 1, 0)
-        scatter = chances(posteriors) @ [each.scatter**2 for each in posteriors]
-        return mean, variance + BENDS_A_YEAR * self.beliefs.bend**2 * unseen**3 / 3, float(scatter)
+    def new_change(self) -> tuple[float, float]:
+        """The chance that the newest periods differ from the rest, and when they likeliest began to."""
+        pairs = zip(self.fits.shocks, self.fits.changes, strict=True)
+        starts = np.array([min((x.start for x in pair if x.is_new), default=np.nan) for pair in pairs])
+        chances = self.chances * np.isfinite(starts)
+        return float(chances.sum()), float(starts[chances.argmax()])
 
-    def observed(self) -> np.ndarray:
-        """Each period's own log mean, net of its season, smoothed as a random walk."""
-        since = self.years - self.years[0]
-        line = self.design(Departure(LINE), max(self.beliefs.slopes))
-        seasons, slope = line[:, : self.seasons.shape[1]], line[:, self.seasons.shape[1]]
-        moving = np.outer(slope, slope) + WANDER**2 * np.minimum.outer(since, since)
-        weights = np.linalg.solve(moving + seasons @ seasons.T + np.diag(self.variances), self.logs)
-        return np.asarray(moving @ weights + np.log1p(self.beliefs.rate) * since)
+    def _at(self, years: np.ndarray) -> np.ndarray:
+        fits = self.fits
+        return self._design(fits.changes.tolist(), np.array([fits.slope_sizes, fits.known_sizes]), years)
+
+    def departure(self, years: np.ndarray) -> np.ndarray:
+        """How far the log mean at each of `years` lies from the `expected` trend, but for a constant.
+
+        A slope that is given stands, unless the history has had several and so cannot have had that one.
+        """
+        design = self._at(years)
+        if self.beliefs.is_given:
+            design[[change.kind not in (BEND, SURGE) for change in self.fits.changes], :, _SLOPE] = 0
+        return np.einsum("h,hyi,hi->y", self._applied, design, self.fits.means)
+
+    def _mixture(self, years: Sequence[float], times: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        """In each history, the mean and variance of a weighted sum of the log means at `years`."""
+        rows = np.array(times) @ self._at(np.array(years))
+        prior = np.dot(times, self.average + self.expected.logs(np.array(years)))
+        variances = np.einsum("hi,hij,hj->h", rows, self.fits.covariances, rows)
+        return prior + (rows * self.fits.means).sum(axis=1), variances.clip(1e-18)
+
+    def slope(self) -> tuple[float, float]:
+        """The yearly change in the log mean after the last period, and its standard error."""
+        return _summary(self.chances, *self._mixture(self.years[-1] + np.arange(2), [-1, 1]))
+
+    def forecast(self, to: float, *, with_new_bends: bool = True) -> tuple[float, float]:
+        """The log of the expected mean at `to`, and its standard error."""
+        means, variances = self._mixture([to], [1])
+        means = means + self.fits.scatters**2 / 2  # bad years count for more than good ones save
+        if not with_new_bends:
+            return _summary(self.chances, means, variances)
+        years = max(to - self.years[-1] + 1, 0)  # in which a bend would be too new to see, or still to come
+        rates = [
+            self.beliefs.bends_a_year(*x) for x in zip(self.fits.changes, self.fits.scatters, strict=True)
+        ]
+        bends = -np.expm1(-years * np.array(rates))
+        chances = np.r_[self.chances * (1 - bends), self.chances * bends]
+        bent = variances + (self.beliefs.bend * years) ** 2 / 3
+        return _summary(chances, np.tile(means, 2), np.r_[variances, bent])
+
+    @property
+    def scatter(self) -> float:
+        """The variance of one period about the trend."""
+        return float(self.chances @ self.fits.scatters**2)
 
 
-def chances(posteriors: Sequence[Posterior]) -> np.ndarray:
-    """Each model's posterior chance, if the truth is one of them."""
-    return np.asarray(softmax([each.log_weight for each in posteriors]))
+def _summary(chances: np.ndarray, means: np.ndarray, variances: np.ndarray) -> tuple[float, float]:
+    """A mixture's mean, and the standard error whose usual 95% interval about that holds 95% of it."""
+    mean, errors = chances @ means, np.sqrt(variances)
+    gaps = means - mean
+
+    def short(reach: float) -> float:
+        return float(chances @ (ndtr((reach - gaps) / errors) - ndtr((-reach - gaps) / errors)) - 0.95)
+
+    return float(mean), brentq(short, 0, np.abs(gaps).max() + 3 * errors.max(), xtol=1e-12) / Z

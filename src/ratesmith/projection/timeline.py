@@ -10,7 +10,9 @@ import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
+from ratesmith.config.projection import overlaps
 from ratesmith.data.book.levels import Levels
+from ratesmith.data.book.periods import Periods
 from ratesmith.data.book.rows import CLAIMS, INCURRED, MOVED_BY, OPENED, PERIOD
 from ratesmith.model_id import Measure
 from ratesmith.projection.development import Developed
@@ -60,6 +62,16 @@ class Timeline:
         return np.array([settings.excludes(period * months, months) for period in self.runoff.ordinals])
 
     @cached_property
+    def lasting(self) -> Periods:
+        """The first period of each change that the user says will stay."""
+        periods, months = self.runoff.periods, self.runoff.step
+        named = (
+            [p for p in periods if overlaps(x, p.ordinal * months, months)]
+            for x in self.config.projection.lasting
+        )
+        return tuple(found[0] for found in named if found)
+
+    @cached_property
     def mature(self) -> np.ndarray:
         """The periods that are outside the IBNR buffer."""
         return np.arange(len(self.years)) < len(self.years) - self.config.validation.ibnr_buffer
@@ -103,6 +115,10 @@ class Timeline:
         held, setting = points.weights > 0, self.config.projection.trend.of(measure)
         periods, valued_at = tuple(compress(self.runoff.periods, held)), in_years(self.runoff.valued_at)
         used = self.mature & ~self.excluded & (self.runoff.shares_on_cover >= NEARLY_WHOLE)
-        return Trended(
-            measure, setting, periods, points.where(held), used[held], self.priced_on[held], valued_at
-        )
+        masks = used[held], self.priced_on[held]
+        return Trended(measure, setting, periods, points.where(held), *masks, valued_at, self.lasting)
+
+    def of_every_period(self, trended: Trended, multipliers: np.ndarray) -> np.ndarray:
+        """`multipliers`, which are for the periods of `trended`, with 1 for any other."""
+        known = dict(zip(trended.periods, multipliers, strict=True))
+        return np.array([known.get(period, 1.0) for period in self.runoff.periods])

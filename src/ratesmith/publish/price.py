@@ -8,11 +8,12 @@ from datetime import date
 import polars as pl
 
 from ratesmith.checks import listed
+from ratesmith.config.projection import NONE
 from ratesmith.model_id import UNNAMED, Measure, ModelId, price_among
 from ratesmith.projection.bridge import AVERAGE_PRICE, BASE_RATE, REPORTED
 from ratesmith.projection.development import UNDEVELOPED
-from ratesmith.projection.restatement import CATASTROPHES, DEVELOPMENT, EXCLUDED, TREND
-from ratesmith.projection.trend import NONE, TO
+from ratesmith.projection.restatement import CATASTROPHES, DEVELOPMENT, EXCLUDED, SHOCKS, TREND
+from ratesmith.projection.trend import TO
 from ratesmith.publish.wording import in_words, spell_day
 from ratesmith.results import Results
 from ratesmith.review.peril_results import results_of
@@ -75,7 +76,7 @@ def _in_brief(bridge: pl.DataFrame) -> dict[str, float | None]:
         return float(multiplier) - 1 if abs(multiplier - 1) > NO_CHANGE else None
 
     totals = {"reported": REPORTED, "average": AVERAGE_PRICE, "base_rate": BASE_RATE}
-    changes = {"development": DEVELOPMENT, "trend": TREND, "shocks": [EXCLUDED, CATASTROPHES]}
+    changes = {"development": DEVELOPMENT, "trend": (*TREND, SHOCKS), "shocks": [EXCLUDED, CATASTROPHES]}
     brief = {column: values.get(step) for column, step in totals.items()}
     return brief | {column: change(steps) for column, steps in changes.items()}
 
@@ -132,8 +133,8 @@ def range_sentence(results: Results) -> str:
     (lower, upper) = rows["lower", "upper"].row(0)
     loads = results.notes.filter(topic="rare_events")["value"]
     load = "" if loads.sum() else ", and the price has no load for one"
-    rare = f"A catastrophe would lie outside it{load}."
-    return f"A year's cost then is {lower:.0%} to {upper:.0%} of the price, 19 times in 20. {rare}"
+    rare = f"One year may lie further out, as would a catastrophe{load}."
+    return f"The expected cost then is {lower:.0%} to {upper:.0%} of the price, 19 times in 20. {rare}"
 
 
 def single_table_sentence(results: Results) -> str:

@@ -12,7 +12,7 @@ from ratesmith.data.book.levels import MISSING
 from ratesmith.data.book.rows import CHARGED
 from ratesmith.model_id import PREMIUM, RENEWAL_PREMIUM
 from ratesmith.price.frame import BASE
-from ratesmith.price.premium.formula import CAP, CEILING, COLLAR, LOADS, RatingPlan
+from ratesmith.price.premium.formula import CAP, CEILING, COLLAR, LOADS, RatingPlan, sizes
 from ratesmith.publish.wording import text_table
 from ratesmith.results import columns
 
@@ -37,7 +37,7 @@ def trace(plan: RatingPlan, row: pl.DataFrame) -> pl.DataFrame:
         cost += so_far
     if formula := plan.formula:
         charged, before = row[CHARGED].to_numpy()[0] if CHARGED in row.columns else np.nan, cost
-        for step, after in formula.steps(np.array(cost), charged).items():
+        for step, after in formula.steps(np.array(cost), charged, sizes(row)[0]).items():
             if np.isnan(after):
                 continue
             value = formula.constants[step]

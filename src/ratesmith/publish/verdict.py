@@ -124,7 +124,7 @@ def decisions(results: Results) -> dict[str, str]:
         advice = (
             "That is after development and trend, so review both."
             if adequacy.priced_for
-            else "Choose a trend, and give it under projection, with the date that the rates are for."
+            else "No trend is applied: remove `none` from projection."
         )
         flags = {
             "Trend": f"The {adequacy.outcome} in {gap.periods} is {gap.size} the price. {advice}"

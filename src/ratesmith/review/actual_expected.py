@@ -31,6 +31,7 @@ class Sum(IntEnum):
     ROWS = 4
     EXPOSURE = 5
     CLAIMS = 6
+    EXCESS = 7  # of the actual, above a cap on each claim
 
 
 def by_row(
@@ -39,11 +40,12 @@ def by_row(
     expected: np.ndarray,
     development: float = 1.0,
     claims: np.ndarray | None = None,
+    excess: np.ndarray | float = 0.0,
 ) -> np.ndarray:
     """Each row's part in every Sum. `expected` is at ultimate, and `development` is the factor to there."""
     so_far = expected / development
     sizes = stands_for(rows), rows[EXPOSURE].to_numpy(), rows[CLAIMS].to_numpy() if claims is None else claims
-    return np.array([actual, so_far, expected, (actual - so_far) ** 2, *sizes], float)
+    return np.array([actual, so_far, expected, (actual - so_far) ** 2, *sizes, excess + 0 * so_far], float)
 
 
 def by_position(parts: np.ndarray, positions: np.ndarray, count: int) -> np.ndarray:

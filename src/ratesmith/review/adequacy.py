@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 import polars as pl
 
 from ratesmith.checks import ALL, BALANCE_TOLERANCE, BY_PERIOD, Check, CheckResult, Severity, Stage, Z
 from ratesmith.data.book.data_levels import level_sums
+from ratesmith.data.book.experience import CostedClaims
 from ratesmith.data.book.levels import Levels, Located
 from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.periods import Period, Periods
@@ -29,6 +31,7 @@ from ratesmith.review.actual_expected import (
 )
 
 MATERIAL_GAP = 0.03  # a judgement: a smaller gap in one level is not worth a committee's time
+LARGE = 10  # a judgement: a claim of so many times its usual size says little of its level
 FALSE_ALARMS = 0.05  # the most that the chance may be of flagging any level of a tariff that is right
 
 # A thin level's mix of a control differs from the book's by chance, and many are compared.
@@ -46,6 +49,15 @@ CONTROL_ADEQUACY = Check(
 def _outcome(target: Target) -> str:
     """The column that a price is meant to pay for: the net cost, or with no costs the claims."""
     return CLAIMS if target.measure is Measure.FREQUENCY else INCURRED
+
+
+def _excess(rows: pl.DataFrame, tariff: Tariff, peril: Peril, located: Located) -> np.ndarray | float:
+    """Each row's cost above the cap on a claim; or with none, above so many times the row's usual claim."""
+    if Measure.SEVERITY not in tariff.ratings:  # then a row's cost may be that of any number of claims
+        return 0.0
+    claims = CostedClaims.of(rows)
+    cap = peril.cap.limit or LARGE * tariff.ratings[Measure.SEVERITY].rate(rows, located)[claims.row]
+    return np.bincount(claims.row, (claims.amount - cap).clip(0) * claims.count, rows.height)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +79,8 @@ class Money:
             for (period,), rows in batch.group_by(PERIOD):
                 exposure, located = rows[EXPOSURE].to_numpy(), Located(rows)
                 premium = exposure * tariff.ratings[price.name].rate(rows, located)
-                parts = by_row(rows, rows[_outcome(price)].to_numpy(), premium)
+                excess = _excess(rows, tariff, peril, located)
+                parts = by_row(rows, rows[_outcome(price)].to_numpy(), premium, excess=excess)
                 totals[period, None] = exposure @ tariff.ratings[frequency.name].rate(rows, located)
                 totals |= {(period, name): sums for name, sums in by_level(parts, located, levels).items()}
             return totals
@@ -108,6 +121,20 @@ class Money:
             total += scaled
         return total
 
+    def between_years(self, factor: str, periods: Periods) -> np.ndarray:
+        """The variance of each level's cost over its premium, as the years' scatter about it shows.
+
+        Claims that come together, as in a drought, are fewer observations than they look.
+        """
+        years = [tuple(some) for _, some in groupby(periods, lambda p: p.ordinal // p.grain.per_year)]
+        sums = np.array(
+            [self.total(year) if factor == ALL else self.by_level(factor, year) for year in years]
+        )
+        cost, premium = sums[:, Sum.ACTUAL], sums[:, Sum.EXPECTED]
+        whole, count = premium.sum(axis=0).clip(1e-12), np.count_nonzero(premium, axis=0)
+        gaps = cost - premium * cost.sum(axis=0) / whole
+        return np.asarray((gaps**2).sum(axis=0) * count / (count - 1).clip(1) / whole**2)
+
 
 def adequacy_table(money: Money, training: Periods, dated: bool, clustering: float) -> pl.DataFrame:
     """Rows for the total, for each period if the book is `dated`, and for each level of each rated factor.
@@ -123,7 +150,15 @@ def adequacy_table(money: Money, training: Periods, dated: bool, clustering: flo
         spread = dispersion(sums, whole) * clustering
         lower, upper = interval(sums, spread, FALSE_ALARMS / 2 / max(tested, 1))
         is_beyond_noise = ((lower > 1) | (upper < 1)) & (feature in money.levels)
-        return ratio_table(feature, labels, sums, spread).with_columns(is_flagged=is_beyond_noise)
+        premium = sums[Sum.EXPECTED].clip(1e-12)
+        # The cost above the cap is shared among the levels in proportion to their premium.
+        capped = (sums[Sum.ACTUAL] - sums[Sum.EXCESS]) / premium + whole[Sum.EXCESS] / whole[Sum.EXPECTED]
+        years = 0 if feature == BY_PERIOD else money.between_years(feature, training)
+        return ratio_table(feature, labels, sums, spread).with_columns(
+            is_flagged=is_beyond_noise,
+            capped_to_premium=capped,
+            std_error=np.sqrt(np.maximum(spread / premium, years)),
+        )
 
     parts = [rows(ALL, [ALL], whole)]
     parts += [rows(BY_PERIOD, [period.label], money.total((period,))) for period in periods]

@@ -6,8 +6,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.checks import ALL, BY_PERIOD, Z
-from ratesmith.data.book.levels import Bands, Categories, Levels
-from ratesmith.glm.curves import MANY_LEVELS
+from ratesmith.data.book.levels import MANY_LEVELS, Bands, Categories, Levels
 from ratesmith.price.table import Tariff
 from ratesmith.review.peril_results import Priced
 

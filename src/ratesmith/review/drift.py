@@ -9,8 +9,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.checks import ALL, Check, CheckResult, Stage, Z, listed
-from ratesmith.data.book.levels import Categories, Levels, parent_positions
-from ratesmith.glm.curves import MANY_LEVELS
+from ratesmith.data.book.levels import MANY_LEVELS, Categories, Levels, parent_positions
 from ratesmith.model_id import Measure, with_peril
 from ratesmith.price.frame import BASE
 from ratesmith.price.members import by_member, earlier_base, read_at

@@ -12,6 +12,7 @@ from ratesmith.config import Config
 from ratesmith.lakehouse.tracking import Child, Tracker
 from ratesmith.model_id import GLM, TARIFF
 from ratesmith.price.premium.formula import RatingPlan
+from ratesmith.price.referral import Scope
 from ratesmith.publish.report import render_report
 from ratesmith.results import following
 from ratesmith.store.registry import register, registered_names
@@ -112,9 +113,11 @@ def record_in_mlflow(workspace: Workspace, runs: list[Run], run: Run, study: Stu
     return run
 
 
-def register_mended_tariff(workspace: Workspace, run: Run, plan: RatingPlan, config: Config) -> Run:
+def register_mended_tariff(
+    workspace: Workspace, run: Run, plan: RatingPlan, scope: Scope, config: Config
+) -> Run:
     """Register a stored version's tariff again, once a change to `export` has given it other levels."""
-    model = SavedModel(config, TARIFF, plan.price, formula=plan.formula)
+    model = SavedModel(config, TARIFF, plan.price, formula=plan.formula, scope=scope)
     columns = workspace.source(run.source_table).column_names()
     with workspace.tracking() as tracker, tracker.reopened(str(run.mlflow_run_id)):
         return register(tracker, run, [model], {TARIFF: run.models[TARIFF][0]}, columns)

@@ -21,6 +21,7 @@ from ratesmith.price.frame import read_tariff_csv
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.premium.today import policy_columns
 from ratesmith.price.price import Price
+from ratesmith.price.referral import Scope
 from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_manifest, seal, verify_checksums
 from ratesmith.publish.export.premium import formula_in
 from ratesmith.publish.writing import finish_swap, refuse_clashes, replacing, swapped_in, writing_to
@@ -52,10 +53,15 @@ def _is_failed_log(path: Path) -> bool:
         return file.readline(_LONGEST_HEADER).strip().decode(errors="replace") in LOG_HEADERS
 
 
-def check_folder(folder: str | Path) -> None:
+def check_folder(folder: str | Path, live: str | Path | None = None) -> None:
     """Refuse, before any training, a folder that cannot take a result. It creates nothing."""
     folder = Path(folder)
     with writing_to(folder):
+        if live is not None and folder.exists() and Path(live).exists() and folder.samefile(live):
+            raise ConfigError(
+                f"{folder} holds the live tariff, which a new result would replace before it is approved. "
+                "Give --out another folder."
+            )
         existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
         if not existing.is_dir():
             raise ConfigError(f"{existing} is not a folder. Give a folder for the results.")
@@ -219,6 +225,17 @@ def read_rating_plan(folder: str | Path) -> tuple[RatingPlan, Config]:
     version = FolderVersion(folder)
     price = read_tariff_csv(version.intact("tariff.csv"), version.config.covers)
     return RatingPlan(price, formula_in(version.manifest)), version.config
+
+
+def read_scope(folder: str | Path, price: Price, config: Config) -> Scope:
+    """The rows that a folder's `price` can rate. Before format 4, a manifest had only numbers' ranges."""
+    manifest = read_manifest(folder)
+    if "refer" in manifest:
+        return Scope.from_json(manifest["refer"])
+    ends = [
+        {"factor": n, "lowest": low, "highest": high} for n, (low, high) in manifest.get("ranges", {}).items()
+    ]
+    return Scope.of(result_table("ranges", [pl.DataFrame(ends, SCHEMAS["ranges"])]), price, config)
 
 
 def read_tariff(folder: str | Path) -> tuple[Price, Config]:

@@ -4,7 +4,7 @@
 |---|---|---|
 | 1 | 1.0.0 | stores `extracted_tariff` and `added_levels`, and loadings that vary; registers the tariff |
 | 2 | 1.1.0 | records the GBMs' parameters, and more of a projection; keeps the policies for a premium |
-| 3 | 1.2.0 | has `notes`, and each check's severity and stage; drops the GBM's `stability` and `proxies` |
+| 3 | 1.2.0 | has `notes`, each check's severity and stage, and `projection: none`; reviews no GBM's tables |
 
 A workspace's tables hold rows of several formats, so each migration goes by what its rows lack. The keys
 that the models' JSON files have gained are filled in by `stored.read_versioned`.
@@ -22,6 +22,7 @@ import polars as pl
 
 from ratesmith.checks import Note, Severity, Stage
 from ratesmith.config import Config, load_config
+from ratesmith.config.projection import FINAL, NONE
 from ratesmith.data.book.levels import Categories, Levels
 from ratesmith.data.book.loadings import LOADINGS, Loading, Loadings
 from ratesmith.data.book.rows import as_quoted, quoted
@@ -88,6 +89,7 @@ _MERGED = {  # today's check, and those of format 3 that are now part of it
     "usable_relativities": "extreme_relativities",
     "adequacy": "overpriced_levels",
     "drift": "drift_previous drift_live",
+    "current_rates": "indication_methods",
     "export": "export_radar export_tariff export_workbook",
 }
 _CHECK = pl.col("check")
@@ -99,9 +101,31 @@ def migrated_config(settings: Mapping[str, Any]) -> Config:
     """A stored config, from `runs`, a manifest or a registered model.
 
     It spells out every default of its day, so a default may change freely. A key or a value that is removed
-    or renamed must be rewritten here, as an unknown one is refused. None has been so far.
+    or renamed must be rewritten here, as an unknown one is refused. Up to format 3, an empty part of a
+    projection was not applied, an empty cost was nil, and a fee was for a unit of exposure.
     """
-    return load_config(settings)
+    projection = _with_patterns(settings.get("projection") or {})
+    trend = {key: rate for key, rate in (projection.get("trend") or {}).items() if rate is not None}
+    projection["trend"] = {"frequency": NONE, "severity": NONE} | trend
+    projection["development"] = projection.get("development") or NONE
+    perils = {
+        name: peril | {"projection": _with_patterns(peril.get("projection") or {})}
+        for name, peril in (settings.get("perils") or {}).items()
+    }
+    data = dict(settings.get("data") or {})
+    data["unknown_amounts"] = data.get("unknown_amounts") or "nil"
+    premium = (stated := settings.get("premium")) and {"per": "exposure", **stated}
+    return load_config(
+        {**settings, "projection": projection, "perils": perils, "data": data, "premium": premium}
+    )
+
+
+def _with_patterns(projection: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored projection, in which a measure that had no pattern of development is `final`."""
+    if not (development := projection.get("development")):
+        return dict(projection)
+    patterns = {key: FINAL for key in ("counts", "costs") if development.get(key) is None}
+    return {**projection, "development": {"tail": 1.0, **development, **patterns}}
 
 
 def completed_table(name: str, rows: pl.DataFrame) -> pl.DataFrame:

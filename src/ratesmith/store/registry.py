@@ -18,7 +18,7 @@ from ratesmith.checks import Check, CheckResult, Severity, Stage, enforce
 from ratesmith.data.book.levels import Bands
 from ratesmith.errors import ConfigError
 from ratesmith.lakehouse.tracking import Tracker
-from ratesmith.model_id import TARIFF, Measure, with_peril
+from ratesmith.model_id import REFER, TARIFF, Measure, with_peril
 from ratesmith.publish.export.premium import with_made_up_charges
 from ratesmith.store import ratesmith_model
 from ratesmith.store.approval import model_owners
@@ -118,9 +118,8 @@ def register(
         expected = model.rate(rows)
         with tempfile.TemporaryDirectory() as scratch:
             archive = _pack(model, Path(scratch))
-            uri = tracker.log_model(
-                model.name, loader, archive, model.signature(columns), expected.columns, needs
-            )
+            outputs = dict.fromkeys(expected.columns, "double") | ({REFER: "string"} if model.scope else {})
+            uri = tracker.log_model(model.name, loader, archive, model.signature(columns), outputs, needs)
         number = tracker.register(uri, name, str(run.mlflow_run_id), tags)
         registered[model.name] = name, number
         checks.append(

@@ -16,10 +16,11 @@ from ratesmith.config import Config, dump_config
 from ratesmith.config.data import sources
 from ratesmith.config.section import fold_name
 from ratesmith.data.prepare.in_memory import prepare_factors
-from ratesmith.model_id import GLM, TARIFF, UNNAMED, with_peril
+from ratesmith.model_id import GLM, REFER, TARIFF, UNNAMED, with_peril
 from ratesmith.price.frame import read_tariff_csv, tariff_to_frame
 from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
+from ratesmith.price.referral import Scope
 from ratesmith.store.migrations import migrated_config
 from ratesmith.store.ratesmith_model import FITTED
 from ratesmith.stored import read_versioned, write_versioned
@@ -50,20 +51,21 @@ class SavedModel:
     content: Price | FittedModels  # a GBM holds all its peril's boosters, so that any one can explain them
     peril: str = UNNAMED  # if named, `config` is that peril's, and its rates are of a policy with the cover
     formula: Formula | None = None  # for a tariff that has a premium
+    scope: Scope | None = None  # for a tariff: the rows that it can price
 
     @classmethod
     def of(cls, study: Study, model: str, peril: str = UNNAMED) -> SavedModel:
         """One of a study's models: a GBM by its name, the GLM or the tariff."""
         part = study.perils.get(peril, study)
         content = part.tariff if model == TARIFF else part.glm if model == GLM else part.models
-        return cls(part.config, model, content, peril, part.rating_plan.formula if model == TARIFF else None)
+        rules = (part.rating_plan.formula, study.scope) if model == TARIFF else (None, None)
+        return cls(part.config, model, content, peril, *rules)
 
     def save(self, folder: Path) -> None:
         """Write to a new `folder` all that `load` needs."""
         premium = self.formula and self.formula.constants
-        write_versioned(
-            folder / "served.json", {"model": self.model, "peril": self.peril, "premium": premium}
-        )
+        stated = {"model": self.model, "peril": self.peril, "premium": premium}
+        write_versioned(folder / "served.json", stated | {"refer": self.scope and self.scope.to_json()})
         (folder / "config.yml").write_text(dump_config(self.config), encoding="utf-8")
         if isinstance(self.content, Price):
             tariff_to_frame(self.content).write_csv(folder / f"{self.model}.csv")
@@ -77,7 +79,8 @@ class SavedModel:
         config = migrated_config(yaml.safe_load((folder / "config.yml").read_text(encoding="utf-8")))
         if model in (GLM, TARIFF):
             price = read_tariff_csv(folder / f"{model}.csv", config.covers)
-            return cls(config, model, price, peril, Formula.read(stated["premium"]))
+            scope = Scope.from_json(stated["refer"]) if stated["refer"] else None
+            return cls(config, model, price, peril, Formula.read(stated["premium"]), scope)
         # Imported here, so that an executor rates with a tariff without loading CatBoost.
         from ratesmith.gbm.fitted import FittedModels
 
@@ -111,8 +114,14 @@ class SavedModel:
         needed = [*config.factors, *(peril.covered for peril in config.perils.values() if peril.covered)]
         required = {source for name in needed for source in sources(name, config.derived)}
         behind = [s for name in self.factors for s in sources(config.covers.get(name, name), config.derived)]
-        paid = sources(pays, config.derived) if pays else []
-        return {source: source in required and source in behind for source in (*behind, *paid)}
+        if size := self._request_config.sizes_from:
+            required.update(sized := sources(size, config.derived))
+            behind += sized
+        filtered = [*config.data.keep, *config.data.drop] if self.scope else []
+        optional = [
+            source for name in filter(None, (pays, *filtered)) for source in sources(name, config.derived)
+        ]
+        return {source: source in required and source in behind for source in (*behind, *optional)}
 
     def signature(self, columns: Sequence[str]) -> dict[str, bool]:
         """Each column that MLflow is to pass on, and whether a request must have it. It drops any other.
@@ -134,6 +143,15 @@ class SavedModel:
             rates = pl.DataFrame({self.model: self.content.risk[self.model].predict(rows)})
         return rates.rename(lambda model: with_peril(self.peril, model))
 
+    def quote(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """The rates of the source table's own rows. A tariff refers those that it cannot know."""
+        factors = prepare_factors(rows, self._request_config, None if self.formula else self.factors)
+        if not (self.scope and isinstance(self.content, Price)):
+            return self.rate(factors)
+        return self.scope.referred(
+            self.rate(factors), self.scope.reasons(rows, factors, self.content, self.config)
+        )
+
     def get_raw_model(self) -> SavedModel:
         """What MLflow's method of this name returns."""
         return self
@@ -148,5 +166,9 @@ class SavedModel:
         # The other columns may be of any type, and are kept by name alone, for an error to suggest.
         wanted, nulls = set(map(fold_name, self.inputs)), pl.repeat(None, len(frame), eager=True)
         cells = {name: _cells(frame[name]) if fold_name(name) in wanted else nulls for name in frame.columns}
-        factors = prepare_factors(pl.DataFrame(cells), self._request_config, self.factors)
-        return self.rate(factors).to_pandas().set_axis(frame.index)
+        rates = self.quote(pl.DataFrame(cells))
+        found = rates.to_pandas().set_axis(frame.index)
+        if REFER in rates.columns:  # a server would write NaN, which is not JSON, for any other empty value
+            found = found.astype({c.name: "Float64" for c in rates.drop(REFER) if c.has_nulls()})
+            found[REFER] = pd.Series(rates[REFER].to_list(), frame.index, dtype=object)
+        return found

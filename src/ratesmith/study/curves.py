@@ -5,7 +5,7 @@ An engine defines each factor's bands and base level once, so they must suit all
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +29,7 @@ from ratesmith.price.price import Price
 from ratesmith.price.rules import Rules
 from ratesmith.price.table import Tariff
 from ratesmith.projection.layers.rating import Layers, ladder
+from ratesmith.study.late_levels import buffered_values
 from ratesmith.study.levels import Banded, CurveFit, settle
 from ratesmith.study.plan import Plan
 
@@ -48,11 +49,12 @@ def fit_curves(
     config: Config,
     approved: Mapping[str, Levels],
     places: Mapping[str, pl.DataFrame],
+    also: Mapping[str, Iterable[str]] | None = None,
 ) -> list[Banded]:
     """Fit each peril's curves, and cut bands that suit them all. `rows` and `config` are the book's."""
     kept = {name: ladder(rows, name) for name in (config.excess, config.limit) if name}
     kept |= kept_bands(config, approved)
-    grids, found = grids_for(rows, config, kept, places), []
+    grids, found = grids_for(rows, config, kept, places, also), []
     for own_rows, own, layers in perils:
         peril = Peril.of(own_rows, own).loaded(own_rows)
         used = {name: grids[name].for_peril(own_rows) for name in own.factors}
@@ -109,7 +111,9 @@ def fit_final_curves(perils: Mapping[str, Plan], config: Config, live: Price | N
         known = pl.concat(plan.places[name] for plan in plans if name in plan.places)
         places[name] = known.unique("level", keep="first").sort("level")
     own_rows = [(plan.folds.final, plan.config, plan.projected.layers) for plan in plans]
-    banded = fit_curves(own_rows, rows, config, kept, places)
+    buffered = [buffered_values(plan) for plan in plans]
+    also = {name: [value for each in buffered for value in each.get(name, ())] for name in config.factors}
+    banded = fit_curves(own_rows, rows, config, kept, places, also)
     configs = _shared_bases(plans, rows, config, banded, live) if config.perils else [config]
     for (name, plan), own, curves in zip(perils.items(), configs, banded, strict=True):
         book = book_in_periods(plan.book, plan.folds.final_periods)

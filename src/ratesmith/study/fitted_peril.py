@@ -25,6 +25,7 @@ from ratesmith.review.reconciliation import to_the_models
 from ratesmith.review.scorecard import GBM, GLM, TARIFF
 from ratesmith.study.benchmarks import Benchmark, candidates
 from ratesmith.study.gbms import Trained, extract_relativities, train
+from ratesmith.study.late_levels import with_late_levels
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
 from ratesmith.study.pricing import BalancingData
@@ -57,7 +58,8 @@ def fit_final(
     with_pairs, pairs = add_pairs(final, config, plan.live and plan.live.tariff)
     tables = tabulate(curves, with_pairs, config, means if config.tariff.method == "shap" else None)
     results += pairs + describe_levels(curves, plan.places, config) + review_tables(plan, curves, tables)
-    return final, state, tables, results
+    tables, notes = with_late_levels(tables, curves, plan)
+    return final, state, tables, results + Results(notes)
 
 
 @dataclass(frozen=True, eq=False)

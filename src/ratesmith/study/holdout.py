@@ -81,7 +81,7 @@ def _still_to_close(plan: Plan) -> float:
 
     Development allows for those by lowering every claim's cost, so those that have a cost seem too cheap.
     """
-    if not plan.config.projection.development:
+    if not plan.config.develops():
         return 1.0
     train, test = (
         CostedClaims.of(rows).counts().sum() / rows[CLAIMS].sum()
@@ -107,7 +107,7 @@ def _score(plan: Plan, trial: Trained, tweedie: Family, final: CurveFit) -> Resu
     compared = candidates(plan, trial, tweedie, tables, others)
 
     findings = Results(ebm_tariff=tariff_to_frame(Tariff(tables[EBM]))) if EBM in tables else Results()
-    newest = DEVELOPED if config.projection.development else NEWEST
+    newest = DEVELOPED if config.develops() else NEWEST
     note = IMMATURE if plan.test_is_immature else newest if plan.folds.out_of_time else NOT_OUT_OF_TIME
     errors = plan.projected.forecast_errors(plan.folds) if config.projection.is_set else {}
     for data, rates in compared.on(test.test):

@@ -138,7 +138,11 @@ def settle(
     curves = _round_fixed(free, peril, grids, axes, fixed)
     ranked = {name: levels[name] for name, f in config.factors.items() if f.order or name in zonings}
     null_flags = [name for name in config.model_directions if rows[name].has_nulls()]
-    peril, encoding = _varied(peril, free, axes, grids), Encoding(list(config.factors), ranked, null_flags)
+    spellings = {
+        n: axis.groups for n, axis in levels.items() if isinstance(axis, Categories) and n not in ranked
+    }
+    encoding = Encoding(list(config.factors), ranked, null_flags, spellings)
+    peril = _varied(peril, free, axes, grids)
     return CurveFit(book, rows, peril, grids, free, curves, fixed, axes, levels, zonings, encoding)
 
 

@@ -15,7 +15,7 @@ from ratesmith.data.book.rows import Book
 from ratesmith.data.book.sample import Sample, rows_that_fit, training_sample
 from ratesmith.data.book.targets import Peril
 from ratesmith.data.files.places import places_of
-from ratesmith.data.prepare.reconcile import steps_of
+from ratesmith.data.prepare.reconcile import UNKNOWN_AMOUNTS, share_of_cost, steps_of
 from ratesmith.data.prepare.shortfalls import shortfall_checks
 from ratesmith.data.screening import check_testable, require_claims, screen, screen_whole_book
 from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError
@@ -58,15 +58,24 @@ class Plan:
 
 
 def _plan(
-    book: Book, config: Config, live: Priced | None, preparation: pl.DataFrame | None, is_peril: bool
+    book: Book,
+    config: Config,
+    live: Priced | None,
+    preparation: pl.DataFrame | None,
+    is_peril: bool,
+    share: float,
 ) -> Plan:
-    """Gather and split one peril's rows, and screen them. A named peril may be too rare to test."""
+    """Gather and split one peril's rows, and screen them. A named peril may be too rare to test.
+
+    `share` is the peril's share of the whole book's cost.
+    """
     is_counted = preparation is None or preparation["claim_count"].count() > 0
     model = (Measure.FREQUENCY if is_counted else Measure.PURE_PREMIUM).value
-    shortfalls = [] if preparation is None else shortfall_checks(preparation, config, model)
-    shortfalls = [check for check in shortfalls if check.value or not is_peril]  # the whole book has its own
+    # With perils, the whole book has been judged already.
+    shortfalls = [] if preparation is None or is_peril else shortfall_checks(preparation, config, model)
     enforce(shortfalls)  # first, because lost claims can be why a book is too small to split
-    projected = project(book, config)
+    has_unknowns = preparation is None or UNKNOWN_AMOUNTS in preparation["step"]
+    projected = project(book, config, share, has_unknowns=has_unknowns)
     book, config = projected.book, projected.config
     sample = training_sample(book, config)
     folds = projected.with_a_fair_test(make_folds(sample.rows, config, is_peril=is_peril))
@@ -114,9 +123,10 @@ def plan_perils(
     for name in config.peril_names:
         own = peril_book(book, config, name), config.for_peril(name), live.of_peril(name) if live else None
         steps = None if preparation is None else steps_of(preparation, name)
+        share = 1.0 if preparation is None else share_of_cost(preparation, name)
         try:
             with findings.working_on(name):
-                plans[name] = _plan(*own, steps, name != UNNAMED)
+                plans[name] = _plan(*own, steps, name != UNNAMED, share)
         except (ConfigError, DataError, GateError) as error:
             errors.append(error)
     if errors:

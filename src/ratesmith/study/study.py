@@ -17,6 +17,7 @@ from ratesmith.model_id import UNNAMED, Measure, ModelId
 from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
+from ratesmith.price.referral import Scope
 from ratesmith.price.table import Tariff
 from ratesmith.results import Results
 from ratesmith.review.peril_results import Priced, results_of
@@ -112,6 +113,11 @@ class Study:
     def tables(self) -> dict[str, pl.DataFrame]:
         """Every result table by name, empty where it does not apply."""
         return self.results.by_name()
+
+    @property
+    def scope(self) -> Scope:
+        """The rows that it can price."""
+        return Scope.of(self.results.ranges, self.tariff, self.config)
 
     @property
     def rating_plan(self) -> RatingPlan:

@@ -9,7 +9,7 @@ from operator import add
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult, Severity
+from ratesmith.checks import Check, CheckResult, Finding, Severity
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.levels import Bands, parent_positions
@@ -21,7 +21,7 @@ from ratesmith.price.assemble import product
 from ratesmith.price.finish import Extracted
 from ratesmith.price.table import Rating
 from ratesmith.projection.segment_drift import drift_check, find_drifts
-from ratesmith.results import Results, result_table
+from ratesmith.results import Results, columns, result_table
 from ratesmith.review.stability import review_stability, windows
 from ratesmith.study.levels import CurveFit
 from ratesmith.study.plan import Plan
@@ -98,7 +98,7 @@ def _within_bands(fit: CurveFit, config: Config) -> CheckResult:
     )
 
 
-def _unpriced_drift(plan: Plan, fit: CurveFit) -> Iterator[CheckResult]:
+def _unpriced_drift(plan: Plan, fit: CurveFit) -> Iterator[Finding]:
     """`segment_drift` for a book with no projection, as of the year after its newest period."""
     config, per_year = plan.config, grain_of(plan.config).per_year
     grids = {name: fit.grids[name] for name in config.rated_factors if not tells_the_time(name, config)}
@@ -125,5 +125,8 @@ def review_tables(plan: Plan, fit: CurveFit, tables: Extracted) -> Results:
         )
         edges = {axis.factor: axis.edges for axis in axes}
         numbers = [pl.concat([x, pl.Series(edges.get(x.name, ()), dtype=pl.Float64)]) for x in numbers]
-    ranges = [{"factor": x.name, "lowest": x.min(), "highest": x.max()} for x in numbers if len(x)]
-    return results + Results(ranges=pl.DataFrame(ranges))
+    ends = {x.name: (x.min(), x.max()) for x in numbers}
+    ranges = [(n, *ends.get(n, (None, None)), fit.rows[n].has_nulls()) for n in config.rated_factors]
+    return results + Results(
+        ranges=pl.DataFrame(ranges, columns("factor", "lowest highest", "", "has_empty"), orient="row")
+    )

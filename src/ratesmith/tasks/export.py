@@ -15,6 +15,7 @@ from ratesmith.price.engine import added_levels, added_table, with_engine_levels
 from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
+from ratesmith.price.referral import Scope
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.publish.export.radar import radar_rows
 from ratesmith.publish.export.writer import BESIDE_TARIFF, write_export
@@ -81,7 +82,8 @@ def _write(job: Job, run: Run) -> Run:
         book = quickest_book(workspace, run)
         with following(log):
             if is_mended:
-                run = register_mended_tariff(workspace, run, RatingPlan(tariff, formula), config)
+                scope = Scope.of(stored.ranges, tariff, config)
+                run = register_mended_tariff(workspace, run, RatingPlan(tariff, formula), scope, config)
             checks = write_export(
                 folder, tariff, config, book, replace(stored, added_levels=added), lineage=run.lineage
             )

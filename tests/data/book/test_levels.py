@@ -47,8 +47,9 @@ def test_categories_sort_as_people_do_and_the_base_has_most_exposure():
     levels = categories_in(rows, "g")
     assert levels.groups == ("-2", "-1", "G2", "G10")
     assert levels.labels[based(levels, rows, None).base] == "G10"
-    with pytest.raises(ConfigError, match=r"no training row is at 'g2'\. Did you mean 'G2'"):
-        based(levels, rows, "g2")
+    assert levels.labels[based(levels, rows, "g 2").base] == "G2"
+    with pytest.raises(ConfigError, match=r"no training row is at 'G2x'\. Did you mean 'G2'"):
+        based(levels, rows, "G2x")
 
 
 @given(st.lists(st.text(max_size=20), unique=True, max_size=300), st.lists(st.none() | st.text(max_size=20)))

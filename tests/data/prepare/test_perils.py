@@ -61,9 +61,10 @@ def test_each_peril_has_its_own_columns_and_exposure():
 def test_each_peril_has_its_own_rows_and_a_claim_without_the_cover_is_reported():
     config = config_of(IN_ROWS, {})
     assert totals(POLICIES, config, CLAIMS) == {"injury": (2.5, 2, 1300), "glass": (1.5, 1, 50)}
-    steps = steps_of(prepare_book(POLICIES, config, CLAIMS).reconciliation, "glass")
-    (flag,) = (c for c in shortfall_checks(steps, config.for_peril("glass"), "frequency") if not c.passed)
-    assert flag.check == "claims_without_cover" and flag.value == pytest.approx(70 / 120)
+    steps = prepare_book(POLICIES, config, CLAIMS).reconciliation
+    (gate,) = (c for c in shortfall_checks(steps, config, "frequency") if not c.passed)
+    assert gate.check == "lost_money" and gate.is_gate
+    assert "Glass claims without the cover: 25.0% of claims and 4.9% of cost" in gate.message
 
 
 def test_one_peril_may_be_in_columns_and_another_in_the_claims_table():

@@ -245,11 +245,11 @@ def test_a_repeated_total_is_not_added_up_and_a_fleet_is_left_alone():
     assert prepare_book(fleets, config(OWN)).rows["_exposure"].sum() == 80
 
 
-def test_the_claims_of_one_storm_are_flagged_with_their_share_of_the_cost():
+def test_the_claims_of_one_storm_stop_the_run_with_their_share_of_the_cost():
     policies = table("id start end area", *[(i, "2023-01-01", "2023-12-31", "A") for i in range(465)])
     daily = [(i, date(2023, 1, 1) + timedelta(i), 1) for i in range(365)]
     storm = [(i, date(2023, 11, 2), 1) for i in range(365, 465)]
     settings = config(claims=DATED)
     assert not failed(prepare_book(policies, settings, table("id loss cost", *daily)), settings)
     found = failed(prepare_book(policies, settings, table("id loss cost", *daily, *storm)), settings)
-    assert "101 were lost from 2023-11-02" in found["bunched_claims"] and "28%" in found["bunched_claims"]
+    assert "101 were lost from 2023-11-02" in found["catastrophes"] and "28%" in found["catastrophes"]

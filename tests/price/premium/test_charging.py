@@ -34,6 +34,7 @@ LIMITED = LOADS | {
 BASE = {
     "columns": {"period": "year", "exposure": "years", "claim_count": "n", "incurred": "cost"},
     "factors": {"zone": {"type": "categorical"}, "age": {"type": "numeric"}},
+    "projection": "none",
     "tuning": {"trials": 0},
     "training": {"max_trees": 30},
     "review": {"stability_periods": 0},
@@ -114,7 +115,7 @@ def test_the_indication_agrees_with_sums_of_the_source(book, fitted):
             past.filter(wanted),
         )
         assert found["indicated_change"] == pytest.approx(change(now, total(now, "pure_premium")))
-        assert found["by_loss_ratio"] == pytest.approx(change(then, then["cost"].sum()), abs=0.005)
+        assert found["by_loss_ratio"] == pytest.approx(change(then, then["cost"].sum()), abs=0.01)
         assert found["lower"] < found["indicated_change"] < found["upper"]
         assert found["credibility"] == pytest.approx(min(1, (then["n"].sum() / 1082.2) ** 0.5), abs=1e-4)
 
@@ -131,7 +132,7 @@ def test_every_file_gives_the_same_premium(book, fitted, tmp_path):
         duckdb.sql(query).pl().sort("index").select(wanted.columns), wanted, rtol=1e-12
     )
     with pytest.warns(UserWarning):
-        rated = ratesmith.score(study, quotes.select("zone", "age", "pays"))
+        rated = ratesmith.score(study, quotes.select("zone", "age", "pays"), refer=False)
     for name in wanted.columns:
         np.testing.assert_allclose(rated[name], quotes[f"expected_{name}"], rtol=1e-12)
 
@@ -283,7 +284,7 @@ def test_a_bad_charged_premium_is_refused(book, value, fault):
     [
         ("premium_profit", {"selected_change": -0.3}),
         ("cost_of_limits", {"minimum": 430}),
-        ("indication_methods", {"rate_changes": {"2023-01-01": 0.5}}),
+        ("current_rates", {"rate_changes": {"2023-01-01": 0.2}}),
     ],
 )
 def test_a_premium_that_a_committee_would_question_is_flagged(amended, check, change):

@@ -1,5 +1,6 @@
 """Python, Spark SQL and DuckDB give the same prices."""
 
+import re
 from itertools import pairwise
 
 import duckdb
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from ratesmith.config import load_config
 from ratesmith.config.section import spell_level
-from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories
+from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories, folded
 from ratesmith.data.prepare.in_memory import prepare_factors
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
@@ -42,7 +43,7 @@ TEXT = st.text("aA07 '\"\\%_$;{}-é\n`", min_size=1, max_size=6).map(spell_level
 def cases(draw):
     """A tariff, rows on and beside its edges, and their prices worked out by the book."""
     edges = sorted(draw(st.sets(st.floats(-1e12, 1e12, allow_subnormal=False), max_size=5)))
-    listed = draw(st.lists(TEXT, min_size=1, max_size=6, unique=True))
+    listed = draw(st.lists(TEXT, min_size=1, max_size=6, unique_by=folded))
     random = np.random.default_rng(draw(st.integers(0, 99)))
     bands, coarse = Bands(NUMBER, tuple(edges)), Bands(NUMBER, tuple(edges[:1]))
     categories = Categories.of(CATEGORY, listed)
@@ -61,7 +62,12 @@ def cases(draw):
         )
 
     def price(number, value):
-        level = listed.index(value) if value in listed else -2 if value in (None, MISSING) else -1
+        alike = [
+            n
+            for n, x in enumerate(listed)
+            if value and re.sub(r"\s", "", x.lower()) == re.sub(r"\s", "", value.lower())
+        ]
+        level = alike[0] if alike else -2 if value in (None, MISSING) else -1
         pair = tables[2].relativities[band(number, edges[:1]), level if level < 0 else level % 2]
         return 0.1 * tables[0].relativities[band(number, edges)] * tables[1].relativities[level] * pair
 
@@ -94,9 +100,9 @@ def test_engines_agree_at_band_edges_on_nulls_and_on_unseen_levels(engine):
 def test_the_exported_query_rates_awkward_labels_for_every_model(engine, exported, tariff, risks):
     dialect, run = engine
     rated = run((exported / "sql" / f"{dialect}.sql").read_text(encoding="utf-8"), risks)
-    assert rated.columns == [*risks.columns, *tariff.ratings, "unlisted_levels"]
+    assert rated.columns == [*risks.columns, *tariff.ratings, "refer", "unlisted_levels"]
     np.testing.assert_allclose(rated.select(*tariff.ratings), tariff.rate(risks), rtol=1e-14)
-    unlisted = risks["area"].is_in(["a", "Z"]).fill_null(False).cast(int) + risks["post code"].eq_missing(
+    unlisted = risks["area"].is_in(["Z"]).fill_null(False).cast(int) + risks["post code"].eq_missing(
         "ZZ9"
     ).cast(int)
     assert rated["unlisted_levels"].to_list() == unlisted.to_list()

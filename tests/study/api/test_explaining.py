@@ -122,11 +122,11 @@ def test_a_breakdown_runs_from_the_books_mean_to_the_policys_premium(study):
         "conviction_points": 3,
         "accident_year": 2023,
     }
-    parts = ratesmith.breakdown(study, policy)
+    parts = ratesmith.breakdown(study, policy, of="gbm")
     row = pl.DataFrame([policy]).with_columns(has_convictions=pl.lit("1"), year=2)
     premium = study.models.risk["frequency"].predict(row) * study.models.risk["severity"].predict(row)
     assert parts["running_total"][-1] == pytest.approx(premium.item())
     amounts = dict(parts.select("feature", "amount").rows())
     assert amounts["area_band"] > 0 and amounts["has_convictions"] > 0 > amounts["ncd_years"]
     del policy["accident_year"]
-    assert ratesmith.breakdown(study, policy).filter(feature="year")["value"].item() == "0.0"
+    assert ratesmith.breakdown(study, policy, of="gbm").filter(feature="year")["value"].item() == "0.0"

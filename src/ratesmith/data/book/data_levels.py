@@ -12,7 +12,7 @@ import polars as pl
 
 from ratesmith.config import Factor
 from ratesmith.config.section import nearest
-from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories, Levels
+from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories, Levels, folded
 from ratesmith.data.book.rows import EXPOSURE
 from ratesmith.errors import ConfigError
 
@@ -64,7 +64,11 @@ def categories_for(rows: pl.DataFrame, name: str, factor: Factor, also: Iterable
     """A factor's categories: those in `rows` and in `also`, and any that its `order` or `fixed` lists."""
     found = categories_in(rows, name).groups
     if factor.order is None:
-        listed = {*found, *also, *(factor.fixed or ())} - {MISSING, OTHER}
+        spelt = {folded(level) for level in found}
+        listed = {*found, *(x for x in also if folded(x) not in spelt), *(factor.fixed or ())} - {
+            MISSING,
+            OTHER,
+        }
         return Categories.of(name, sorted(listed, key=_natural_order))
     if strays := [value for value in found if value not in factor.order]:
         raise ConfigError(

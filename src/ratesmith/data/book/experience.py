@@ -107,6 +107,11 @@ class Experience:
         """The sum of `values` for each policy. Policies are independent of each other; their rows are not."""
         return np.bincount(self._policies, values)
 
+    @property
+    def is_of_totals(self) -> bool:
+        """Whether claims are not counted and nearly every row has a cost, so that each holds many."""
+        return self.measure is Measure.PURE_PREMIUM and len(self.claims) > 1 and 0.9 < self.claims.mean() <= 1
+
     def dispersion(self, rates: np.ndarray, parameters: float = 1) -> float:
         """How much noisier the outcomes are than the variance function alone says; at least 1 for counts.
 

@@ -98,7 +98,7 @@ def _schedule(rows: pl.DataFrame, periods: Periods, config: Config) -> list[tupl
     """`walk_forward`, except that a developed period which has barely begun goes with the one before it."""
     settings = config.validation
     has_spare = len(periods) > settings.min_train_periods + 1
-    if config.projection.development and not settings.ibnr_buffer and has_spare:
+    if config.develops() and not settings.ibnr_buffer and has_spare:
         before, newest = (rows.filter(pl.col(PERIOD) == p.ordinal)[EXPOSURE].sum() for p in periods[-2:])
         if float(newest) < SLIVER * float(before):
             *earlier, (train, test), (final, _) = walk_forward(periods[:-1], settings)

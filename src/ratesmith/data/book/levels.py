@@ -16,6 +16,7 @@ _SHIFTS = range(0, 48, 8)
 
 MISSING = "(missing)"
 OTHER = "(other)"
+MANY_LEVELS = 100  # with more, a list is a long one: a new value is ordinary, and the GBM sees it in zones
 _EXACT_DIGITS = 15  # a float holds every whole number of this length
 _FEW_EDGES = 50  # up to here, counting the edges that a value reaches is faster than a binary search
 
@@ -53,6 +54,23 @@ class Lookup:
             listed = others.cast(self._texts, strict=False).to_physical().cast(pl.Int32).fill_null(null + 1)
             found[rest] = np.where(others.is_null().to_numpy(), null, listed.to_numpy())
         return self._numbers.take(found)
+
+
+def folded(level: str) -> str:
+    """A level in the form in which it matches others: case and spacing make no difference.
+
+    >>> folded("High  Risk"), folded("AB1 2CD") == folded("ab12cd")
+    ('highrisk', True)
+    """
+    return "".join(level.lower().split())
+
+
+def spelt_as(values: pl.Series, levels: Iterable[str]) -> pl.Series:
+    """`values`, with each that matches one of `levels` spelt as that is. Of two, the later holds."""
+    if not (usual := {folded(level): level for level in levels}):
+        return values
+    others = {x: usual[folded(x)] for x in values.unique().drop_nulls() if usual.get(folded(x), x) != x}
+    return values.replace(others) if others else values
 
 
 def spell_number(value: float) -> str:
@@ -150,6 +168,7 @@ class Categories:
     groups: tuple[str, ...]
     members: Mapping[str, int]
     base: int = 0
+    is_exact: bool = False  # whether a value must be spelt just as it is listed
 
     @classmethod
     def of(cls, factor: str, values: Sequence[str]) -> Self:
@@ -182,14 +201,25 @@ class Categories:
         return Lookup({**self.members, MISSING: self.missing}, null=self.missing, unlisted=self.other)
 
     def locate(self, values: pl.Series) -> np.ndarray:
-        """The position of each value."""
-        return self._lookup(values if values.dtype == pl.String else values.cast(pl.String))
+        """The position of each value. One that is not listed as it is spelt may be in another spelling."""
+        values = values if values.dtype == pl.String else values.cast(pl.String)
+        positions = self._lookup(values)
+        if not self.is_exact and len(unlisted := np.flatnonzero(positions == self.other)):
+            texts = values.gather(unlisted)
+            found = {text: self.spellings.get(folded(text), self.other) for text in texts.unique()}
+            positions[unlisted] = texts.replace_strict(found, return_dtype=pl.Int32).to_numpy()
+        return positions
+
+    @cached_property
+    def spellings(self) -> dict[str, int]:
+        """`members`, by each one's `folded` form."""
+        return {folded(value): position for value, position in sorted(self.members.items(), reverse=True)}
 
     def find(self, level: str) -> int | None:
         """The position of a listed value or of a label."""
         if level in self.members:
             return self.members[level]
-        return self.labels.index(level) if level in self.labels else None
+        return self.labels.index(level) if level in self.labels else self.spellings.get(folded(level))
 
     def with_base(self, base: int) -> Self:
         return replace(self, base=int(base))
@@ -218,10 +248,7 @@ def parent_positions(fine: Levels, coarse: Levels) -> np.ndarray:
         return coarse.locate(pl.Series([-np.inf, *fine.edges, None], dtype=pl.Float64))
     member = {position: value for value, position in fine.members.items()}
     values = [*map(member.get, range(fine.missing)), None, OTHER]
-    if isinstance(coarse, Bands):
-        return coarse.locate(pl.Series(values, dtype=pl.String))
-    known = {MISSING: coarse.missing, **coarse.members}
-    return np.array([coarse.missing if v is None else known.get(v, coarse.other) for v in values], np.int32)
+    return coarse.locate(pl.Series(values, dtype=pl.String))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Find near duplicates: levels such as West and WEST, and a column that follows from another."""
+"""Find near duplicates: levels such as West, WEST and West., and a column that follows from another."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from collections.abc import Iterable
 import polars as pl
 
 from ratesmith.checks import listed
+from ratesmith.config import Config
+from ratesmith.data.book.levels import folded, spelt_as
 
 log = logging.getLogger("ratesmith")
 
 # Marks mean something between digits (1.5 or 15), before one (-1), and at the end of a grade (A- or A*).
 _DECORATION = re.compile(r"(?<=\d)([^\w<>=+%]+)(?=\d)|([-.](?=\d)|[-*]$)|[^\w<>=+%]|_")
-ADVICE = (
-    "differ only by case, width or punctuation, and are rated apart. If they are one level, respell them."
-)
+ADVICE = "differ only by width or punctuation, and are rated apart. If they are one level, respell them."
 
 # These are judgements.
 _FEWEST_REPEATS = 100  # rows that repeat a value of the source; a unique column decides every other
@@ -38,10 +38,10 @@ def lookalikes(levels: Iterable[str | None]) -> list[list[str]]:
     """The sets of levels that look like one.
 
     >>> lookalikes(["West", "WEST", "West.", "East", "1.5", "15", "A", "A-", "<25", "25"])
-    [['WEST', 'West', 'West.']]
+    [['West', 'West.']]
     """
     sets: dict[str, list[str]] = {}
-    for level in sorted({level for level in levels if level is not None}):
+    for level in {folded(level): level for level in sorted(filter(None, levels))}.values():
         sets.setdefault(_plain(level), []).append(level)
     return [spellings for spellings in sets.values() if len(spellings) > 1]
 
@@ -58,11 +58,15 @@ def warn_of_lookalikes(rows: pl.DataFrame, factors: Iterable[str]) -> None:
         log.warning("%s: %s", listed(found), ADVICE)
 
 
-def describe_misspelt(unseen: Iterable[str], known: Iterable[str]) -> str:
-    """A sentence that names the `known` levels that `unseen` ones look like, or nothing if there are none."""
-    spelt = {_plain(level): level for level in sorted(known)}
-    pairs = [f"{level!r} looks like {spelt[_plain(level)]!r}" for level in unseen if _plain(level) in spelt]
-    return f" {listed(pairs)}: respell it to get that rate." if pairs else ""
+def respelt(rows: pl.DataFrame, config: Config) -> pl.DataFrame:
+    """Prepared rows with each level spelt in one way: as the config has it, or else as most rows do."""
+    for name, factor in config.factors.items():
+        if factor.numeric or name not in rows.columns:
+            continue
+        counts = rows[name].drop_nulls().alias("level").value_counts().sort("count", "level")
+        given = *config.export.of(name).levels, *(factor.fixed or ()), *(factor.order or ())
+        rows = rows.with_columns(spelt_as(rows[name], (*counts["level"], *given)))
+    return rows
 
 
 def _same_order(rows: pl.DataFrame) -> float:

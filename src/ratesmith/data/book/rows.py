@@ -30,6 +30,7 @@ INCUMBENT = {"frequency": "_incumbent_frequency", "severity": "_incumbent_severi
 TERM = ("_start", "_end")  # Date: the row's first and last day on cover, if it has a term
 WRITTEN = "_written"  # Date: the first day of the whole term, which may have been cut into several rows
 CHARGED = "_charged"  # Float64: the premium for a unit of exposure, if the config names it
+SIZE = "_size"  # Float64: the units of exposure in a year of the row's policy. Only rows to rate have it
 MOVED_ON, LOST_ON, OPENED, MOVED_BY = "_moved_on", "_lost_on", "_opened", "_moved_by"
 HISTORY = pl.Schema(
     {

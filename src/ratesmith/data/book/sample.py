@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
+from ratesmith.data.book.lookalikes import respelt
 from ratesmith.data.book.passes import View
 from ratesmith.data.book.periods import Periods, is_in
 from ratesmith.data.book.rows import AMOUNTS, CLAIMS, EXPOSURE, INCURRED, KEY, PERIOD, Book, Sums
@@ -34,6 +35,12 @@ def draws(rows: pl.DataFrame, seed: int, purpose: str) -> np.ndarray:
 def stands_for(rows: pl.DataFrame) -> np.ndarray:
     """How many of the book's rows each row represents: 1 unless the rows are a sample."""
     return rows[STANDS_FOR].to_numpy() if STANDS_FOR in rows.columns else np.ones(rows.height)
+
+
+def is_by_policy(rows: pl.DataFrame) -> bool:
+    """Whether the rows are policies. Aggregated cells are few, or nearly all have a claim."""
+    claiming = np.average(rows[CLAIMS].to_numpy() > 0, weights=stands_for(rows))
+    return bool(claiming < 0.5 and rows.height >= 200)
 
 
 def has_claim(rows: pl.DataFrame) -> np.ndarray:
@@ -96,6 +103,7 @@ def training_sample(book: Book, config: Config) -> Sample:
         )
     rate = 1.0 if rows <= room else (room - with_claims) / (rows - with_claims)
     sampled = book.collect(partial(thin, chance=rate, seed=config.seed, purpose="memory"))
+    sampled = respelt(sampled, config)
     # Spark returns rows in any order, and both CatBoost and sums of floats depend on it.
     order = [KEY, PERIOD, *(name for name in sorted(sampled.columns) if name not in (KEY, PERIOD, AMOUNTS))]
     return Sample(sampled.sort(order).rechunk(), rate)

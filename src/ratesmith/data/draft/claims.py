@@ -149,7 +149,8 @@ def draft_claims_table(draft: Draft) -> None:
         "data.claims.as_at", "each transaction's or valuation's date", required=rows == ["valuations"]
     )
     draft.column(claim_id, references if has_history else [], table=draft.claims)
-    draft.column(as_at, dates if has_history else [], table=draft.claims)
+    if draft.column(as_at, dates if has_history else [], table=draft.claims) and has_history:
+        draft.set("validation.ibnr_buffer", 0, "none is needed, as the claims' history develops them")
 
     numbers = [c for c in draft.free(draft.claims) if c.kind == "number" and not c.named(IDENTIFIER)]
     money = [c for c in numbers if c.named(MONEY) or (c in own and c.levels > FEW_AMOUNTS)]

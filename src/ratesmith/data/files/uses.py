@@ -51,7 +51,8 @@ def quote_uses(config: Config) -> Uses:
     return _trace(
         [
             *_factors(config, config.rated_factors),
-            *_each("number", *config.covers.values(), config.renews_from),
+            *_each("number", *config.covers.values(), config.renews_from, config.sizes_from),
+            *_each("category", *config.data.keep, *config.data.drop),
         ],
         config.derived,
     )

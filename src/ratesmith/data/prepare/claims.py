@@ -23,6 +23,7 @@ from ratesmith.data.prepare import contract, history, peril_columns, reconcile
 from ratesmith.data.prepare.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.data.prepare.contract import TOTALS_ROWS
 from ratesmith.data.prepare.reconcile import measure_claims
+from ratesmith.data.prepare.slips import tally_copies
 from ratesmith.data.prepare.working_columns import (
     AMOUNT,
     AS_AT,
@@ -257,13 +258,6 @@ class ClaimsTable:
         return history.of_valuations(once.join(aside, on=[JOIN, CLAIM], how="anti"))
 
 
-def _copies(settled: pl.DataFrame) -> pl.DataFrame:
-    """The standing rows that repeat an earlier one. With no date, equal amounts are too common to count."""
-    is_dated = pl.col(AS_AT).is_not_null() | pl.col(LOSS_DATE).is_not_null()
-    dated = settled.filter(WANTED, is_dated, pl.col(AMOUNT) != 0).drop(PLACE, TOTALS_ROWS)
-    return dated.filter(~pl.struct(pl.all()).hash().is_first_distinct())
-
-
 def tally_claims(settled: pl.DataFrame, whole: pl.DataFrame) -> Sums:
     """The reconciliation's steps from the rows of the claims table to whole claims."""
     clipped = np.array([0, 0, 0, settled[_CLIPPED].filter(settled[_CLIPPED].is_finite()).sum()], float)
@@ -273,7 +267,7 @@ def tally_claims(settled: pl.DataFrame, whole: pl.DataFrame) -> Sums:
         reconcile.CLAIMS_TABLE: measure_claims(settled) - clipped + totals_rows,
         reconcile.CLAIMS_TOTALS: -totals_rows,
         "claims clipped": clipped,
-        reconcile.COPIES: measure_claims(_copies(settled)),
+        **tally_copies(settled),
         reconcile.COMBINED: np.array([0, 0, combined, 0], float),
         **{str(step): -measure_claims(part) for (step,), part in settled.filter(~WANTED).group_by(OUTCOME)},
     }

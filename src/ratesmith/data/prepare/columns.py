@@ -11,6 +11,7 @@ import polars as pl
 
 from ratesmith.config.data import Claims, Data, Derived, lineage, sources
 from ratesmith.config.section import fold_name, nearest
+from ratesmith.data.book.levels import folded
 from ratesmith.data.book.periods import Grain
 from ratesmith.data.prepare import contract, reconcile
 from ratesmith.data.prepare.contract import Fault
@@ -48,9 +49,9 @@ def describe_absent(absent: Iterable[str], columns: Sequence[str], table: str = 
 
 
 def is_among(levels: pl.Series, listed: Sequence[str | None]) -> pl.Series:
-    """Whether each level is listed, in any case. A listed None stands for an empty cell."""
-    wanted = {level.casefold() for level in listed if level is not None}
-    found = [level for level in levels.unique().drop_nulls() if level.casefold() in wanted]
+    """Whether each level is listed, in any case and spacing. A listed None stands for an empty cell."""
+    wanted = {folded(level) for level in listed if level is not None}
+    found = [level for level in levels.unique().drop_nulls() if folded(level) in wanted]
     return levels.is_in(pl.Series(found, dtype=pl.String).implode()).fill_null(None in listed)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from ratesmith.config import Config
-from ratesmith.data.book.rows import CHARGED
+from ratesmith.data.book.rows import CHARGED, SIZE
 from ratesmith.data.prepare import contract
 from ratesmith.data.prepare.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.data.prepare.keys import number_twins
@@ -65,8 +65,9 @@ def prepare_factors(rows: pl.DataFrame, config: Config, names: Iterable[str] | N
     A value that cannot be read is an error even under quarantine: rating it as missing would misprice it.
     Covers are among the factors. A quote has no exposure, so a cover that only exposure shows may be null.
     If renewals are limited and the rows say what they pay now, that is CHARGED. It is null for new business.
+    Without `names`, a fee for each policy brings its SIZE.
     """
-    names = list(config.tariff_factors if names is None else names)
+    with_premium, names = names is None, list(config.tariff_factors if names is None else names)
     typed = TypedColumns(rows, config.derived, config.data)
     needed = [name for name in names if name not in config.covers]
     factors = pl.DataFrame([type_factor(typed, name, config) for name in needed])
@@ -79,6 +80,10 @@ def prepare_factors(rows: pl.DataFrame, config: Config, names: Iterable[str] | N
     if (pays := config.renews_from) and not absent_columns([pays], config.derived, rows.columns):
         factors = factors.with_columns((charged := typed.number(pays)).alias(CHARGED))
         typed.note(pays, contract.NOT_POSITIVE, charged <= 0)
+    if with_premium and (size := config.sizes_from):
+        needed.append(size)
+        factors = factors.with_columns(typed.required(size, typed.number(size)).alias(SIZE))
+        typed.note(size, contract.NOT_POSITIVE, factors[SIZE] <= 0)
     lines = describe_absent(absent_columns(needed, config.derived, rows.columns), rows.columns)
     if typed.faults:
         rows = _numbered(rows)

@@ -141,8 +141,9 @@ def bunched_claims(totals: Sums) -> dict[str, tuple[np.ndarray, str]]:
         key = f"perils.{peril}.projection.catastrophes" if peril else "projection.catastrophes"
         found[peril] = (
             np.array([0, 0, claims, cost]),
-            f" {claims:,.0f} were lost from {dates}, and are priced to recur every {years:.0f} years. If "
-            f"they are rarer, the price is up to {share:.0%} too high: list them under {key}, with a load of "
-            f"{share * years:.2g} over their return period in years.",
+            f" {claims:,.0f} were lost from {dates}. If that never recurs, the rest cost "
+            f"{costs.sum() - cost:,.0f}. If it recurs every {years:.0f} years, as it has so far, they cost "
+            f"{share:.0%} more. List them "
+            f"under {key}.events, with a load of {share * years:.2g} over their return period in years.",
         )
     return found

@@ -45,6 +45,8 @@ UNCOUNTED_COST = "of which amounts without counts"
 COUNTS_DIFFER = "of which counts that differ"
 UNKNOWN_AMOUNTS = "of which unknown amounts"
 COPIES = "of which copied rows"
+STRAY_PERIODS = "of which rows in stray periods"
+NOT_IN_YEARS = "of which exposure in months or days"
 ANNIVERSARIES = "of which terms that end on an anniversary"
 OVERLAPS = "of which overlapping terms"
 GAPS = "of which terms after a gap"
@@ -155,8 +157,12 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         "which is used.",
         UNKNOWN_AMOUNTS: "Claims whose cost is empty. data.unknown_amounts says whether they are nil or cost "
         "the average.",
-        COPIES: "Rows of the claims table with the same keys, dates and amount as another. Each is counted. "
-        "If a file was loaded twice, remove the copies.",
+        COPIES: "Rows of the claims table with the same keys, dates and amount as another, beyond chance. "
+        "Each is counted. If a file was loaded twice, remove the copies. If they are separate claims, name "
+        "the column that "
+        "tells them apart in data.claims.claim_id.",
+        STRAY_PERIODS: "A few rows lie apart from the rest, and would move the date and the IBNR buffer.",
+        NOT_IN_YEARS: "Their exposure is that of a whole term, counted in part of a year.",
         ANNIVERSARIES: "Their last day is counted, though the next term may start on it. Set "
         "data.end_date_is to next_start, or to last_day if it is on cover.",
         OVERLAPS: "Days that an earlier term of the policy covers too. Both rows keep them, and a claim goes "
@@ -198,3 +204,9 @@ def steps_of(reconciliation: pl.DataFrame, peril: str) -> pl.DataFrame:
     return reconciliation.filter(peril=peril).with_columns(
         pl.col("step").replace(WITH_THE_COVER, PREPARED), peril=pl.lit(None, pl.String)
     )
+
+
+def share_of_cost(reconciliation: pl.DataFrame, peril: str) -> float:
+    """One peril's share of the cost of all the perils. With no name, it is 1."""
+    costs = dict(reconciliation.filter(step=WITH_THE_COVER).select("peril", pl.col("incurred").abs()).rows())
+    return float(costs[peril] / max(sum(costs.values()), 1e-12)) if peril else 1.0

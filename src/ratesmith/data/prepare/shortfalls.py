@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult, Severity
+from ratesmith.checks import Check, CheckResult, Severity, weighed
 from ratesmith.config import Config
 from ratesmith.data.prepare import reconcile
 from ratesmith.model_id import UNNAMED
@@ -19,37 +19,33 @@ from ratesmith.model_id import UNNAMED
 log = logging.getLogger("ratesmith")
 
 FLAGGED_SHARE = 0.005  # a judgement: below it, a shortfall is lost in the rounding of a rate
+NEWEST_COUNT = 5  # a judgement: how much further the newest claims move a projected price than their share
 _FROM_THE_CLAIMS_TABLE = (reconcile.CLAIMS_QUARANTINED, reconcile.NO_POLICY, reconcile.NO_TERM)
 _FROM_THE_POLICIES = (reconcile.CLAIMS_WITHOUT_EXPOSURE, reconcile.UNCOUNTED_COST)
 _MEASURES = ("claim_count", "incurred")
 
 Steps = Mapping[str, Mapping]
 
-UNKNOWN_AMOUNTS_CHECK = Check(
-    "unknown_amounts",
-    "Do any claims have an empty cost? Past `data.max_lost_share` it is a gate.",
-    Severity.GATE,
-)
 TERM_ENDS = Check(
     "term_ends",
     "Do terms end on the day that the next starts, and so count it twice? Past 1% it is a gate.",
     Severity.GATE,
 )
-CLAIMS_WITHOUT_COVER = Check(
-    "claims_without_cover", "Are any of a peril's claims on policies without its cover?"
+STRAY_PERIODS = Check("stray_periods", "Do a few rows lie in periods apart from the book?", Severity.GATE)
+EXPOSURE_UNITS = Check(
+    "exposure_units", "Is the exposure in months, weeks or days, with no unit?", Severity.GATE
 )
-BUNCHED_CLAIMS = Check(
-    "bunched_claims", "Do the claims bunch on a few days, as in a storm?", Severity.MATERIAL
-)
+CATASTROPHES = Check("catastrophes", "Is there a storm, or a very bad year, with no load?", Severity.GATE)
 LOST_MONEY = Check(
     "lost_money",
-    "Do the claims and costs all find a policy? It is a gate past `data.max_lost_share`.",
+    "Do the claims all find a policy that covers them? In sum, it is a gate past `data.max_lost_share`.",
     Severity.GATE,
 )
 COPIED_CLAIMS = Check(
     "copied_claims",
-    "Do dated rows of the claims table repeat, as when a file is loaded twice?",
-    Severity.MATERIAL,
+    "Do rows of the claims table repeat, as when a file is loaded twice? It is a gate past a fifth of "
+    "`data.max_lost_share`, or with no dates past all of it.",
+    Severity.GATE,
 )
 OVERLAPPING_TERMS = Check(
     "overlapping_terms",
@@ -93,65 +89,67 @@ def _flagged(check: Check, share: float, found: str, model: str, severity: Sever
     return check.result(model, share <= FLAGGED_SHARE, share, FLAGGED_SHARE, found, severity)
 
 
-def _graded(check: Check, share: float, found: str, model: str, limit: float | None) -> CheckResult:
-    """A failure above FLAGGED_SHARE, which stops the run above `limit` if there is one."""
-    if limit is not None and share > limit:
+def _graded(
+    check: Check, share: float, found: str, model: str, limit: float | None, weight: float = 1.0
+) -> CheckResult:
+    """A failure above FLAGGED_SHARE, which stops the run if `weight` times it is above any `limit`."""
+    if limit is not None and (stake := min(share * weight, 1)) > limit:
         remedy = "Mend that. Only if the price is right as it stands, set data.max_lost_share to "
-        remedy += f"{math.ceil(share * 100) / 100:g} or more."
-        return check.result(model, False, share, limit, f"{found}\n{remedy}")
+        remedy += f"{math.ceil(stake * 100) / 100:g} or more."
+        return check.result(model, False, share, limit / weight, f"{found}\n{remedy}")
     return _flagged(check, share, found, model, Severity.MATERIAL if share > FLAGGED_SHARE else None)
 
 
-def _lost_money(steps: Steps, config: Config, model: str) -> CheckResult:
-    lost = [step for step in (*_FROM_THE_CLAIMS_TABLE, *_FROM_THE_POLICIES) if step in steps]
-    shares = {step: [_share(steps, step, measure) for measure in _MEASURES] for step in lost}
+def _lost_shares(reconciliation: pl.DataFrame) -> Iterator[tuple[str, str, list[float]]]:
+    """Each way in which money was lost: its name, its rule, and its share of the claims and of the cost."""
+    steps = _steps(reconciliation)
+    book = steps[reconcile.PREPARED]
+    for step in (*_FROM_THE_CLAIMS_TABLE, *_FROM_THE_POLICIES):
+        if step in steps:
+            shares = [_share(steps, step, measure) for measure in _MEASURES]
+            yield step.removeprefix("of which "), steps[step]["rule"], shares
+    if aside := steps.get(reconcile.QUARANTINED):  # their exposure goes too, so only a surplus is lost
+        exposure, *shares = (
+            abs(aside[name]) / max(abs(aside[name]) + abs(book[name]), 1e-12)
+            for name in ("exposure", *_MEASURES)
+        )
+        if max(shares) - exposure > FLAGGED_SHARE:
+            yield (
+                "claims set aside, beyond their exposure",
+                aside["rule"],
+                [max(x - exposure, 0) for x in shares],
+            )
+    for row in reconciliation.filter(step=reconcile.WITHOUT_THE_COVER).fill_null(0).iter_rows(named=True):
+        shares = [abs(row[name]) / max(abs(book[name]), abs(row[name]), 1e-12) for name in _MEASURES]
+        yield f"{row['peril']} {row['step']}", row["rule"], shares
+
+
+def _lost_money(reconciliation: pl.DataFrame, config: Config, model: str) -> CheckResult:
+    lost = list(_lost_shares(reconciliation))
     found = [
-        f"{step.removeprefix('of which ').capitalize()}: {claims:.1%} of claims"
+        f"{name[0].upper()}{name[1:]}: {claims:.1%} of claims"
         + (f" and {cost:.1%} of cost. " if config.has_costs else ". ")
-        + steps[step]["rule"]
-        for step, (claims, cost) in shares.items()
+        + rule
+        for name, rule, (claims, cost) in lost
     ]
-    share = min(1.0, max(map(sum, zip(*shares.values(), strict=True)), default=0.0))
+    share = min(1.0, max(map(sum, zip(*(shares for *_, shares in lost), strict=True)), default=0.0))
     message = " ".join(found) or "Every claim has a policy, and every cost has a claim."
     return _graded(LOST_MONEY, share, message, model, config.data.max_lost_share)
 
 
-def _unknown_amounts(count: float, share: float, config: Config, model: str) -> CheckResult:
-    found = f"{count:,.0f} claims ({share:.1%}) have an empty cost."
-    if setting := config.data.unknown_amounts:
-        return UNKNOWN_AMOUNTS_CHECK.result(model, True, share, None, f"{found} Each is taken as {setting}.")
-    found += (
-        f" If they will cost the average, the price is {share:.0%} too low. Set data.unknown_amounts to "
-        "average, or to nil."
-    )
-    severity = Severity.GATE if share > config.data.max_lost_share else Severity.MATERIAL
-    return _flagged(UNKNOWN_AMOUNTS_CHECK, share, found, model, severity)
-
-
-def _checks(steps: Steps, config: Config, model: str) -> Iterator[CheckResult]:
+def _checks(reconciliation: pl.DataFrame, config: Config, model: str) -> Iterator[CheckResult]:
+    steps = _steps(reconciliation)
     book, claims, limit = steps[reconcile.PREPARED], config.data.claims, config.data.max_lost_share
-    yield _lost_money(steps, config, model)
-    if found := steps.get(reconcile.WITHOUT_THE_COVER):
-        cost = abs(found["incurred"])
-        share = cost / max(cost + abs(book["incurred"]), 1e-12)
-        message = (
-            f"{abs(found['claim_count']):,.0f} claims, costing {cost:,.0f} ({share:.1%} of this peril's "
-            f"cost), are on policies without the cover. {found['rule']}"
-        )
-        yield CLAIMS_WITHOUT_COVER.result(model, False, share, 0, message)
-    # A chain ladder on the claims' history allows for amounts that come later, so they need no decision.
-    has_history = claims.rows != "claims" and claims.as_at
-    develops = has_history and any(config.projection_of(peril).development for peril in config.peril_names)
-    if (found := steps.get(reconcile.UNKNOWN_AMOUNTS)) and not develops:
-        count = found["claim_count"]
-        yield _unknown_amounts(count, count / book["claim_count"], config, model)
-    if found := steps.get(reconcile.COPIES):  # no gate, as two equal payments on one day may both be real
-        share = abs(found["incurred"]) / max(abs(book["incurred"]), 1e-12)
-        message = (
-            f"{found['claim_count']:,.0f} rows {'add' if found['incurred'] > 0 else 'take away'} {share:.1%} "
-            f"of the cost, and move a projected price further if they are recent. {found['rule']}"
-        )
-        yield _graded(COPIED_CLAIMS, share, message, model, None)
+    for check, step in ((STRAY_PERIODS, reconcile.STRAY_PERIODS), (EXPOSURE_UNITS, reconcile.NOT_IN_YEARS)):
+        if found := steps.get(step):
+            yield check.result(model, False, found["n_rows"], 0, f"{found['n_rows']:,} rows. {found['rule']}")
+    yield _lost_money(reconciliation, config, model)
+    if found := steps.get(reconcile.COPIES):
+        measure, what = ("incurred", "cost") if config.has_costs else ("claim_count", "claims")
+        share = abs(found[measure]) / max(abs(book[measure]), 1e-12)
+        message = f"{found['claim_count']:,.0f} rows hold {share:.1%} of the {what}. {found['rule']}"
+        weight = NEWEST_COUNT if claims.as_at or claims.loss_date else 1
+        yield _graded(COPIED_CLAIMS, share, message, model, limit, weight)
     if found := steps.get(reconcile.ANNIVERSARIES):
         share = found["exposure"] / book["exposure"]
         message = (
@@ -160,9 +158,9 @@ def _checks(steps: Steps, config: Config, model: str) -> Iterator[CheckResult]:
         )
         severity = Severity.GATE if share > 2 * FLAGGED_SHARE else Severity.FLAG
         yield _flagged(TERM_ENDS, share, message, model, severity)
-    if found := steps.get(reconcile.BUNCHED):
-        share = found["incurred"] / max(book["incurred"], found["incurred"], 1e-12)
-        yield BUNCHED_CLAIMS.result(model, False, share, None, found["rule"])
+    for storm in reconciliation.filter(step=reconcile.BUNCHED).iter_rows(named=True):
+        rest = max(book["incurred"] - storm["incurred"], 1e-12)
+        yield weighed(CATASTROPHES, model, storm["incurred"] / rest, storm["rule"])
     # Without loss dates to place, overlapping rows may be a fleet's vehicles, and do no harm.
     for check, step, gate in (
         (OVERLAPPING_TERMS, reconcile.OVERLAPS, limit if claims.loss_date else None),
@@ -175,8 +173,8 @@ def _checks(steps: Steps, config: Config, model: str) -> Iterator[CheckResult]:
 
 def shortfall_checks(reconciliation: pl.DataFrame, config: Config, model: str) -> list[CheckResult]:
     """Flags and gates, logged under `model`, for lost money and for exposure that should not be there."""
-    steps = _steps(reconciliation)
-    return list(_checks(steps, config, model)) if reconcile.PREPARED in steps else []
+    is_prepared = reconcile.PREPARED in _steps(reconciliation)
+    return list(_checks(reconciliation, config, model)) if is_prepared else []
 
 
 def warn_of_shortfalls(reconciliation: pl.DataFrame, config: Config) -> None:

@@ -34,7 +34,7 @@ from ratesmith.data.book.rows import (
     combine,
     of_peril,
 )
-from ratesmith.data.prepare import contract, loss_dates, matching, peril_columns, reconcile
+from ratesmith.data.prepare import contract, loss_dates, matching, peril_columns, reconcile, slips
 from ratesmith.data.prepare.claims import ClaimsTable, tally_claims
 from ratesmith.data.prepare.keys import hash_rows
 from ratesmith.data.prepare.policies import PolicyTable, charged_columns, tally_source
@@ -175,7 +175,13 @@ class Preparation:
             .alias(OUTCOME)
         )
         quarantined = pl.concat([contract.list_faults(rows, "policies"), *faults])
-        totals = combine([*tallies, self._tally_outcomes(rows)])
+        totals = combine(
+            [
+                *tallies,
+                self._tally_outcomes(rows),
+                slips.tally_rows(marked, rows.select(OUTCOME, PERIOD).filter(WANTED)),
+            ]
+        )
         return Settled(rows, quarantined, Account(totals, contract.first_faults(quarantined), strays))
 
     def _own_claims(self) -> dict[str, bool]:
@@ -259,8 +265,9 @@ class Preparation:
         if lines := lines + describe_repeats(totals, config) + describe_whole_premiums(totals, config):
             raise DataError("\n".join(lines))
         silent, advice = loss_dates.cover_without_losses(totals, config)
-        totals = totals | {reconcile.NO_LOSSES: np.array([0, silent, 0, 0])}
-        details: Sums = {reconcile.NO_POLICY: strays, reconcile.NO_LOSSES: advice}
+        notes, details = slips.found_slips(totals, config)
+        totals = totals | notes | {reconcile.NO_LOSSES: np.array([0, silent, 0, 0])}
+        details |= {reconcile.NO_POLICY: strays, reconcile.NO_LOSSES: advice}
         for peril, found in loss_dates.bunched_claims(totals).items():
             step = (peril, reconcile.BUNCHED) if peril else reconcile.BUNCHED
             totals[step], details[step] = found

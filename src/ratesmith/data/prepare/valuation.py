@@ -16,6 +16,8 @@ from ratesmith.data.book.rows import Book, Sums
 from ratesmith.data.prepare.claims import ClaimsTable
 from ratesmith.data.prepare.columns import TypedColumns
 from ratesmith.data.prepare.proportions import is_earned
+from ratesmith.data.prepare.terms import read_terms
+from ratesmith.data.prepare.working_columns import END, START
 from ratesmith.errors import ConfigError, DataError
 
 # These two are judgements. A table that is kept up has about 5% of its rows in its last three months.
@@ -56,6 +58,17 @@ def _own_years(rows: pl.DataFrame, config: Config) -> Sums:
     return dict.fromkeys(labels.filter(is_split | labels.str.contains(_OWN_YEAR)), 1)
 
 
+def _running(rows: pl.DataFrame, config: Config, day: date) -> Sums:
+    """The number of rows whose term, or else whose period, holds `day`. It is empty if there are none."""
+    typed, grain = TypedColumns(rows, config.derived, config.data), grain_of(config)
+    if config.columns.has_terms:
+        holds = read_terms(typed, config).select(pl.lit(day).is_between(START, END)).to_series()
+    else:
+        day = months_after(day, -(config.projection.period_offset or 0))
+        holds = typed.period(str(config.columns.period)) == (12 * day.year + day.month - 1) // grain.months
+    return {"running": holds.sum()} if holds.any() else {}
+
+
 def may_be_earned(config: Config) -> bool:
     """Whether the terms must show if their exposure is written or earned."""
     roles, data = config.columns, config.data
@@ -84,7 +97,9 @@ def _with_valuation(config: Config, policies: Book, claims: Book | None) -> Conf
     if not config.projects:
         return config
     is_calendar = not roles.has_terms and settings.period_offset is None
-    if is_calendar and (labels := policies.total(partial(_own_years, config=config))):
+    claim_dates = config.data.claims.as_at, config.data.claims.loss_date
+    has_dates = any((settings.to, settings.valued_at, settings.months_ahead is not None, *claim_dates))
+    if is_calendar and has_dates and (labels := policies.total(partial(_own_years, config=config))):
         raise ConfigError(
             f"{roles.period} has labels such as {min(labels)!r}, so its periods may not be the "
             "calendar's.\nSet projection.period_offset to the months by which they start later: 3 if "
@@ -94,8 +109,14 @@ def _with_valuation(config: Config, policies: Book, claims: Book | None) -> Conf
     if settings.valued_at:
         return config
     booked = _last_booked(claims, config) if claims and config.data.claims.as_at else None
-    today = datetime.now(UTC).date() if settings.months_ahead is not None else None
-    valued_at = max(filter(None, (booked, config.data.earned_to)), default=today)
+    valued_at, today = (
+        max(filter(None, (booked, config.data.earned_to)), default=None),
+        datetime.now(UTC).date(),
+    )
+    if valued_at is None and (
+        settings.months_ahead is not None or policies.total(partial(_running, config=config, day=today))
+    ):
+        valued_at = today  # else the book is over, and is valued on its last day
     return config.changed(projection=settings.changed(valued_at=valued_at))
 
 

@@ -12,18 +12,20 @@ import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
-from ratesmith.config.premium import Premium
+from ratesmith.config.premium import SAY_PER, Premium
 from ratesmith.data.book.levels import MISSING, OTHER
 from ratesmith.data.book.periods import grain_of
-from ratesmith.data.book.rows import CHARGED, PERIOD, WRITTEN, of_peril
+from ratesmith.data.book.rows import CHARGED, EXPOSURE, PERIOD, SIZE, WRITTEN, of_peril
+from ratesmith.data.book.sample import is_by_policy, stands_for
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import PREMIUM, UNNAMED, Measure, ModelId
 from ratesmith.price.dislocation import lost_factors
-from ratesmith.price.premium.formula import Formula, RatingPlan
+from ratesmith.price.premium.formula import Formula, RatingPlan, sizes
 from ratesmith.price.price import Price
 from ratesmith.price.rates_file import RatesFile
 from ratesmith.price.table import Tariff
 
+FLEET = 2.0  # a judgement: the mean exposure of a row, beyond what a projection makes of a policy year
 CURRENT = "_current"  # Float64: the premium for a unit of exposure at today's rates; NaN if it is not known
 
 
@@ -50,6 +52,13 @@ def parallelogram(changes: Mapping[date, float], start: float, end: float, term:
     return float(index[-1] / (np.diff(np.r_[0, written_before, 1]) @ index))
 
 
+def _are_fleets(rows: pl.DataFrame, config: Config) -> bool:
+    """Whether the rows are single policies of several units, and not policy years or cells of them."""
+    weights = stands_for(rows)
+    years = np.average(rows[EXPOSURE].to_numpy() / weights, weights=weights)
+    return bool(years > FLEET and (config.columns.policy_id or is_by_policy(rows)))
+
+
 @dataclass(frozen=True, eq=False)
 class CurrentRates:
     """The rates in use. With no `plan` to rerate by, they are what is charged and `premium.rate_changes`."""
@@ -58,6 +67,7 @@ class CurrentRates:
     settings: Premium
     plan: RatingPlan | None
     method: str  # in words
+    is_live: bool = False  # whether `plan` is a version that was approved
 
     @classmethod
     def of(cls, config: Config, live: RatingPlan | None, rows: pl.DataFrame) -> CurrentRates | None:
@@ -67,13 +77,15 @@ class CurrentRates:
         """
         if not (settings := config.premium):
             return None
+        if (settings.fixed_expense or settings.minimum) and not settings.per and _are_fleets(rows, config):
+            raise ConfigError(f"Policies have more than a year's exposure each, as fleets do. {SAY_PER}")
         if settings.current_rates:
             file = RatesFile(Path(settings.current_rates), "premium.current_rates", config)
             rating, fee = file.premium(rows)
             plan = RatingPlan(Price.of(Tariff({Measure.PURE_PREMIUM.value: rating})), Formula(1.0, fee))
             return cls(config, settings, plan, f"each policy is rerated by {file.path.name}")
         if live and live.formula and not lost_factors(live.price, config):
-            return cls(config, settings, live, "each policy is rerated by the live tariff")
+            return cls(config, settings, live, "each policy is rerated by the live tariff", is_live=True)
         if not settings.charged:
             return cls(config, settings, None, "not known, as premium.charged is not set")
         if not settings.rate_changes:
@@ -93,7 +105,8 @@ class CurrentRates:
         return np.array([parallelogram(changes, start, start + length, term) for start in starts])[which]
 
     def added_to(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """`rows` with CURRENT, for the whole premium and for each peril's part of it."""
+        """`rows` with CURRENT, for the whole premium and for each peril's part of it, and with SIZE."""
+        rows = rows.with_columns(pl.Series(SIZE, sizes(rows, grain_of(self.config).per_year)))
         rates, unknown = self.plan.rate(rows) if self.plan else pl.DataFrame(), np.full(rows.height, np.nan)
         charged = {
             peril: np.asarray(rows.get_column(of_peril(CHARGED, peril), default=unknown))

@@ -10,7 +10,7 @@ import polars as pl
 
 from ratesmith.data.book.rows import EXPOSURE, Largest, Sums
 from ratesmith.price.dislocation import CHANGES, band_of, spread_rows
-from ratesmith.price.premium.formula import FEE, LIMITS, MINIMUM, Formula
+from ratesmith.price.premium.formula import FEE, LIMITS, MINIMUM, POLICY_MINIMUM, Formula, sizes
 from ratesmith.price.premium.level import COST, charged_in
 from ratesmith.price.premium.segments import segment_sums
 from ratesmith.price.price import Price
@@ -35,11 +35,11 @@ def renewals_needed(formula: Formula, full: np.ndarray, charged: np.ndarray) -> 
 def impact_sums(rows: pl.DataFrame, price: Price, formula: Formula, unlimited: Formula) -> Sums:
     """For some of today's rows, which have their costs. `unlimited` would pay the total with no limits."""
     exposure, cost, charged = rows[EXPOSURE].to_numpy(), rows[COST].to_numpy(), charged_in(rows)
-    steps = formula.steps(cost, charged)
+    steps = formula.steps(cost, charged, size := sizes(rows))
     paid = list(steps.values())[-1]
-    sums = segment_sums(rows, price, [charged, paid, paid - unlimited.steps(cost, charged)[FEE]])
+    sums = segment_sums(rows, price, [charged, paid, paid - unlimited.steps(cost, charged, size)[FEE]])
     sums["policies"], sums["new_business"] = rows.height, exposure @ steps[MINIMUM]
-    for (_, before), (step, after) in pairwise(steps.items()):
+    for (_, before), (step, after) in pairwise(each for each in steps.items() if each[0] != POLICY_MINIMUM):
         if step in LIMITS:
             sums[step] = np.array([exposure @ (after - before), (after != before).sum()])
     if np.isnan(charged).any():

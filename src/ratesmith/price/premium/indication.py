@@ -12,17 +12,12 @@ from typing import TypeVar
 import polars as pl
 from scipy.special import ndtri
 
-from ratesmith.checks import ALL, Check, CheckResult, Stage
+from ratesmith.checks import ALL, Z
 from ratesmith.config.premium import Premium
-from ratesmith.model_id import PREMIUM
 from ratesmith.price.premium.segments import KEYS
 
 Amount = TypeVar("Amount", float, pl.Expr)
-METHODS_APART = 0.05  # a judgement: a change in the mix seldom parts the two methods by more
-
-INDICATION_METHODS = Check(
-    "indication_methods", "Do the pure-premium and loss-ratio methods differ by over 5%?", stage=Stage.PRICE
-)
+UNSEEN = 0.4  # a judgement: the standard error of the log of a price that has no claims of its own
 
 
 def full_credibility(chance: float = 0.9, within: float = 0.05) -> float:
@@ -43,9 +38,23 @@ def weighted(observed: Amount, weight: Amount, complement: Amount) -> Amount:
     return weight * observed + (1 - weight) * complement
 
 
-def indicated_premium(settings: Premium, cost: Amount, exposure: Amount) -> Amount:
-    """What pays for claims of this `cost`, the expenses of this `exposure`, and the target profit."""
-    return (cost * (1 + settings.claims_handling) + exposure * settings.fixed) / settings.permissible
+def indicated_premium(
+    settings: Premium, cost: Amount, exposure: Amount, policies: Amount | float = 0.0
+) -> Amount:
+    """What pays for this `cost`, the expenses of this `exposure` or these `policies`, and the profit."""
+    fixed = exposure * settings.reinsurance + settings.fixed_expenses(exposure, policies)
+    return (cost * (1 + settings.claims_handling) + fixed) / settings.permissible
+
+
+def _reach(side: str, sign: int) -> pl.Expr:
+    """What multiplies each row's cost at one end of its 95% range, which therefore holds its estimate.
+
+    A total has its `cost_range`, or with none the error of its own claims. A level has that too, and its own.
+    """
+    error, is_total = pl.col("std_error").fill_null(1e3), pl.col("feature") == ALL
+    total = pl.when(is_total).then(pl.col(side).log().abs().fill_null(Z * error.clip(0, UNSEEN)))
+    own = Z * (error**-2 + UNSEEN**-2) ** -0.5
+    return (sign * total.fill_null((total.first() ** 2 + own**2).sqrt())).exp()
 
 
 def indication_table(
@@ -62,17 +71,17 @@ def indication_table(
     far as it lacks credibility. Any other segment leans on the total.
     """
     exposure, cost, current, paid = map(pl.col, ("exposure", "cost", "current", "premium"))
-    claims = adequacy.select(*KEYS, "claim_count", "cost_to_premium", "lower_ci", "upper_ci")
+    claims = adequacy.select(*KEYS, "claim_count", "capped_to_premium", "std_error")
     ranges = ranges.select("model", feature=pl.lit(ALL), least="lower", most="upper")
     rows = today.join(past, on=KEYS, how="left", suffix="_past", maintain_order="left")
     rows = rows.join(claims, on=KEYS, how="left", maintain_order="left")
     rows = rows.join(ranges, on=KEYS[:2], how="left", maintain_order="left")
 
     def needed(times: pl.Expr, which: str = "") -> pl.Expr:
-        held, spent = pl.col(f"exposure{which}"), pl.col(f"cost{which}")
+        held, policies, spent = (pl.col(name + which) for name in ("exposure", "policy_years", "cost"))
         # A peril bears the fixed costs in proportion to its claims.
-        held = pl.when(feature=ALL).then(held * spent / spent.first()).otherwise(held)
-        return indicated_premium(settings, spent * times, held)
+        share = pl.when(feature=ALL).then(spent / spent.first()).otherwise(1)
+        return indicated_premium(settings, spent * times, held * share, policies * share)
 
     def change(times: pl.Expr, which: str = "") -> pl.Expr:
         earned = pl.col(f"current{which}")
@@ -81,13 +90,14 @@ def indication_table(
     rows = rows.with_columns(
         indicated=needed(pl.lit(1.0)) / exposure,
         indicated_change=change(pl.lit(1.0)),
-        lower=change(pl.coalesce("least", "lower_ci")),
-        upper=change(pl.coalesce("most", "upper_ci")),
+        lower=change(_reach("least", -1)),
+        upper=change(_reach("most", 1)),
         loss_ratio=pl.when(pl.col("current_past") > 0).then(
-            pl.col("cost_past") * pl.col("cost_to_premium") / pl.col("current_past")
+            pl.col("cost_past") * pl.col("capped_to_premium") / pl.col("current_past")
         ),
-        by_loss_ratio=change(pl.col("cost_to_premium"), "_past"),
-        credibility=credibility(pl.col("claim_count").fill_null(0)),
+        by_loss_ratio=change(pl.col("capped_to_premium"), "_past"),
+        # With no count, it is that of the claims whose number would be as steady as this cost is.
+        credibility=credibility(pl.coalesce("claim_count", pl.col("std_error") ** -2, 0)),
         selected_change=paid / current - 1,
         change=paid / pl.col("charged") - 1,
         selected_loss_ratio=cost / paid,
@@ -98,19 +108,3 @@ def indication_table(
     return rows.with_columns(
         pl.col("cost", "current", "charged", "premium", "limits") / exposure, credible_change=credible
     )
-
-
-def methods_check(indication: pl.DataFrame) -> list[CheckResult]:
-    """A flag if the two methods part, as they do when premiums have moved by more than is declared."""
-    by_cost, by_ratio = indication["indicated_change", "by_loss_ratio"].row(0)
-    if by_cost is None or by_ratio is None:
-        return []
-    gap = (1 + by_ratio) / (1 + by_cost) - 1
-    message = f"The pure-premium method indicates {by_cost:+.1%}, and the loss-ratio method {by_ratio:+.1%}."
-    if abs(gap) > METHODS_APART:
-        message += (
-            f" For the same risk, today's book pays {'more' if gap > 0 else 'less'} than the training "
-            "periods did. Complete premium.rate_changes. The premium follows the first, which rests on "
-            "today's book."
-        )
-    return [INDICATION_METHODS.result(PREMIUM, abs(gap) <= METHODS_APART, gap, METHODS_APART, message)]

@@ -18,7 +18,7 @@ from ratesmith.config.premium import Premium
 from ratesmith.data.book.rows import CHARGED, EXPOSURE, Book, Sums
 from ratesmith.model_id import PREMIUM
 from ratesmith.price.premium.current_rates import CURRENT
-from ratesmith.price.premium.formula import Formula
+from ratesmith.price.premium.formula import Formula, sizes
 
 COST = "_cost"  # Float64: the pure premium
 SCALES = np.geomspace(1e-3, 1e3, 2**17)  # a hundredth of a percent apart
@@ -47,17 +47,18 @@ def charged_in(rows: pl.DataFrame) -> np.ndarray:
 def _kinks(rows: pl.DataFrame, formula: Formula) -> Sums:
     exposure = rows[EXPOSURE].to_numpy()
     loaded = rows[COST].to_numpy() * formula.multiplier
-    charged = charged_in(rows)
-    least, most = (formula.paid(np.full(rows.height, cost), charged) for cost in (0, np.inf))
+    charged, size = charged_in(rows), sizes(rows)
+    fees = np.broadcast_to(formula.fees(size), rows.height)
+    least, most = (formula.paid(np.full(rows.height, cost), charged, size) for cost in (0, np.inf))
     slopes, intercepts = np.zeros((2, len(SCALES) + 1))
     for sign, bound in ((1, least), (-1, most)):
         bends = (loaded > 0) & np.isfinite(bound)
-        scale, slope = (bound[bends] - formula.fee) / loaded[bends], sign * (exposure * loaded)[bends]
+        scale, slope = (bound - fees)[bends] / loaded[bends], sign * (exposure * loaded)[bends]
         at = np.ceil(np.log(scale.clip(SCALES[0]) / SCALES[0]) / _STEP).clip(0, len(SCALES)).astype(np.intp)
         slopes += np.bincount(at, slope, len(slopes))
         intercepts -= np.bincount(at, slope * scale, len(slopes))
     intercepts[0] += exposure @ least
-    totals = exposure.sum(), exposure @ loaded, exposure @ rows[CURRENT].to_numpy()
+    totals = exposure @ fees, exposure @ loaded, exposure @ rows[CURRENT].to_numpy()
     return {"totals": np.array(totals), "lines": np.array([slopes, intercepts])[:, :-1]}
 
 
@@ -78,10 +79,10 @@ class Level:
         formula = Formula.of(settings)
         if not (sums := today.total(partial(_kinks, formula=formula))):
             return None
-        (exposure, loaded, current), (slopes, intercepts) = sums["totals"], sums["lines"].cumsum(axis=1)
-        indicated, change = loaded + exposure * formula.fee, settings.selected_change
+        (fees, loaded, current), (slopes, intercepts) = sums["totals"], sums["lines"].cumsum(axis=1)
+        indicated, change = loaded + fees, settings.selected_change
         selected = indicated if change is None else current * (1 + change)
-        unlimited = 1.0 if change is None else (selected - exposure * formula.fee) / loaded
+        unlimited = 1.0 if change is None else (selected - fees) / loaded
         totals, scale = np.maximum.accumulate(slopes * SCALES + intercepts), unlimited
         # Where the limits leave the total flat, of the scales that will do, the nearest is taken.
         gap = np.interp(scale, SCALES, totals) / selected - 1

@@ -12,12 +12,13 @@ from ratesmith.data.book.levels import Located
 from ratesmith.data.book.rows import EXPOSURE, Sums, of_peril
 from ratesmith.model_id import UNNAMED, Measure, ModelId, price_among, with_peril
 from ratesmith.price.premium.current_rates import CURRENT
+from ratesmith.price.premium.formula import sizes
 from ratesmith.price.premium.level import COST
 from ratesmith.price.price import Price
 from ratesmith.price.table import rate_each
 
 KEYS = ["model", "feature", "level"]
-_AMOUNTS = "exposure", "cost", "current", "charged", "premium", "limits"
+_AMOUNTS = "exposure", "policy_years", "cost", "current", "charged", "premium", "limits"
 
 
 def with_costs(rows: pl.DataFrame, price: Price, located: Located | None = None) -> pl.DataFrame:
@@ -32,7 +33,7 @@ def segment_sums(rows: pl.DataFrame, price: Price, more: Sequence[np.ndarray] = 
 
     def amounts(peril: str, *more: np.ndarray) -> np.ndarray:
         rates = (rows[of_peril(column, peril)].to_numpy() for column in (COST, CURRENT))
-        return rows[EXPOSURE].to_numpy() * np.array([np.ones(rows.height), *rates, *more])
+        return rows[EXPOSURE].to_numpy() * np.array([np.ones(rows.height), 1 / sizes(rows), *rates, *more])
 
     whole, located = amounts(UNNAMED, *more), Located(rows)
     sums: Sums = {(UNNAMED, ALL): whole.sum(axis=1, keepdims=True)}

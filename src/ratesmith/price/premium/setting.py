@@ -15,11 +15,12 @@ from ratesmith.data.book.passes import Aggregation, View
 from ratesmith.data.book.periods import Periods
 from ratesmith.data.book.rows import Book, Sums
 from ratesmith.data.book.sample import book_in_periods
-from ratesmith.model_id import PREMIUM
+from ratesmith.model_id import PREMIUM, Measure, ModelId
+from ratesmith.price.premium.believable import rates_check
 from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.price.premium.formula import Formula
 from ratesmith.price.premium.impact import changes_table, filing_figures, impact_sums
-from ratesmith.price.premium.indication import indication_table, methods_check
+from ratesmith.price.premium.indication import indication_table
 from ratesmith.price.premium.level import Level
 from ratesmith.price.premium.segments import segment_sums, segment_table, with_costs
 from ratesmith.price.premium.today import Today
@@ -41,7 +42,7 @@ def make_up(total: Mapping[str, Any], settings: Premium) -> dict[str, float]:
         "cost": total["cost"],
         "claims_handling": total["cost"] * settings.claims_handling,
         "reinsurance": total["exposure"] * settings.reinsurance,
-        "fixed_expense": total["exposure"] * settings.fixed_expense,
+        "fixed_expense": settings.fixed_expenses(total["exposure"], total["policy_years"]),
         "variable_expense": total["premium"] * settings.variable_expense,
     }
     return parts | {"profit": total["premium"] - sum(parts.values())}
@@ -61,7 +62,7 @@ def profit_check(profit: float, settings: Premium) -> CheckResult:
 def set_premium(
     price: Price, book: Book, training: Periods, current: CurrentRates, reviewed: Results, trend: float
 ) -> Results:
-    """The tables `premium`, `indication` and `premium_changes`. An unreachable total raises GateError.
+    """The tables `premium`, `indication` and `premium_changes`. A failed gate raises GateError.
 
     `book` is as it was prepared, and not restated. `reviewed` has the price's adequacy and range, and `trend`
     is a year's change in its cost.
@@ -78,15 +79,25 @@ def set_premium(
     customers = View(View(book, today.rows), priced)
     if not (solved := Level.solve(customers, settings)):
         raise today.nobody()
-    enforce(checks := solved.checks())
 
     formula, unlimited = Formula.of(settings, solved.value), Formula.of(settings, solved.unlimited)
     sums = customers.total(partial(impact_sums, price=price, formula=formula, unlimited=unlimited))
     now, then = segment_table(sums, price), segment_table(past, price)
-    indication = indication_table(now, then, reviewed.adequacy, reviewed.cost_range, settings, trend)
+    # Where claims are not counted, adequacy counts the rows that have a cost. Each may hold any number.
+    uncounted = [
+        ModelId(p, Measure.PURE_PREMIUM).name
+        for p, t in price.tariffs.items()
+        if Measure.FREQUENCY not in t.ratings
+    ]
+    is_counted = ~pl.col("model").is_in([*uncounted, Measure.PURE_PREMIUM.value]) if uncounted else True
+    adequacy = reviewed.adequacy.with_columns(claim_count=pl.when(is_counted).then("claim_count"))
+    indication = indication_table(now, then, adequacy, reviewed.cost_range, settings, trend)
     total = now.row(0, named=True)
     parts = make_up(total, settings)
-    checks += [profit_check(parts["profit"] / total["premium"], settings), *methods_check(indication)]
+    # Today's rates come first, as a slip in them also makes a selection unreachable.
+    enforce(checks := rates_check(indication.row(0, named=True), current))
+    enforce(checks := checks + solved.checks())
+    checks.append(profit_check(parts["profit"] / total["premium"], settings))
     row = total | asdict(formula) | parts | filing_figures(sums)
     row |= {"book": today.label, "current_rates": current.method}
     row |= {"level": solved.value, "indicated": solved.indicated}

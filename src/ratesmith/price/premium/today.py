@@ -10,8 +10,9 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, grain_of
-from ratesmith.data.book.rows import CHARGED, EXPOSURE, PERIOD, TERM, WRITTEN, Book, Largest, Sums
+from ratesmith.data.book.rows import CHARGED, EXPOSURE, PERIOD, SIZE, TERM, WRITTEN, Book, Largest, Sums
 from ratesmith.errors import DataError
+from ratesmith.price.premium.formula import sizes
 
 _START, _END = map(pl.col, TERM)
 
@@ -63,7 +64,8 @@ class Today:
     def rows(self, rows: pl.DataFrame) -> pl.DataFrame:
         """As `holds`, but a policy that is in force has the exposure of a whole year."""
         years = ((_END - _START).dt.total_days() + 1) / DAYS_IN_A_YEAR if self.day else 1
-        return self.holds(rows).with_columns(pl.col(EXPOSURE) / years)
+        rows, per_year = self.holds(rows), self.period.grain.per_year if self.period else 1
+        return rows.with_columns(pl.col(EXPOSURE) / years, pl.Series(SIZE, sizes(rows, per_year)))
 
     def nobody(self) -> DataError:
         return DataError(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult, Finding, Note, Severity, misses
+from ratesmith.checks import Check, CheckResult, Finding, Note, Severity, misses, weighed
 from ratesmith.config import Config
 from ratesmith.data.book.data_levels import level_sums
 from ratesmith.data.book.experience import CostedClaims
@@ -33,7 +33,7 @@ CLAIMS_OVER_LIMIT = Check("claims_over_limit", "Do claims cost more than their p
 NET_OF_EXCESS = Check(
     "net_of_excess",
     "Do the claims start at their excess, as they would if it had not been taken off?",
-    Severity.MATERIAL,
+    Severity.GATE,
 )
 
 
@@ -191,6 +191,6 @@ class Layers:
         message = (
             f"No claim costs less than its excess, though {just_above:,} cost under twice it. If the amounts "
             f"are before the excess, the price {misses(1 - excesses.sum() / amounts.sum())}: derive the cost "
-            f"with minus: {self.excess}."
+            f"with minus: {self.excess}. If it is a franchise, list it under factors and not under columns."
         )
-        return NET_OF_EXCESS.result(model, False, below, None, message)
+        return weighed(NET_OF_EXCESS, model, excesses.sum() / amounts.sum(), message)

@@ -92,5 +92,9 @@ def verify_checksums(folder: str | Path) -> list[str]:
 
 def training_ranges(ranges: pl.DataFrame) -> dict[str, list[float]]:
     """From the table `ranges`: each numeric factor's lowest and highest value, over every peril."""
-    ranges = ranges.group_by("factor", maintain_order=True).agg(pl.min("lowest"), pl.max("highest"))
+    ranges = (
+        ranges.drop_nulls("lowest")
+        .group_by("factor", maintain_order=True)
+        .agg(pl.min("lowest"), pl.max("highest"))
+    )
     return {factor: ends for factor, *ends in ranges.rows()}

@@ -10,12 +10,14 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.data.book.levels import Bands, Levels
 from ratesmith.data.book.peril_views import NOT_COVERED
-from ratesmith.data.book.rows import CHARGED
+from ratesmith.data.book.rows import CHARGED, SIZE
 from ratesmith.data.prepare.peril_columns import spell_cover
 from ratesmith.data.prepare.policies import without_placeholders
+from ratesmith.model_id import REFER
 from ratesmith.price.engine import factor_name
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
+from ratesmith.price.referral import Scope
 from ratesmith.publish.export.premium import with_made_up_charges
 from ratesmith.publish.export.sql import source_column
 
@@ -71,8 +73,11 @@ def _with_covers(risks: pl.DataFrame, config: Config) -> pl.DataFrame:
     return risks.unique(maintain_order=True)
 
 
-def sample_quotes(plan: RatingPlan, config: Config) -> pl.DataFrame:
-    """Each made-up risk, the engine's level for each of its factors, and its expected prices."""
+def sample_quotes(plan: RatingPlan, config: Config, scope: Scope) -> pl.DataFrame:
+    """Each made-up risk, the engine's level for each of its factors, and its prices by the tables.
+
+    `expected_refer` says why `score` and the SQL would give a risk no price.
+    """
     tariff = plan.price
     risks, factors = made_up_risks(tariff), {name: config.factors[name] for name in config.rated_factors}
     unknown = [
@@ -81,9 +86,12 @@ def sample_quotes(plan: RatingPlan, config: Config) -> pl.DataFrame:
     risks = _with_covers(pl.concat([risks, *unknown]), config)
     columns = risks.get_columns()
     risks = risks.with_columns(without_placeholders(risks[n], f) for n, f in factors.items() if f.unknown)
-    if config.renews_from:
-        risks = with_made_up_charges(risks, plan)
-        columns.append(risks[CHARGED].alias(source_column(config.renews_from, config)))
+    risks = with_made_up_charges(risks, plan)
+    for column, name in ((CHARGED, config.renews_from), (SIZE, config.sizes_from)):
+        if name and name not in factors:
+            columns.append(risks[column].alias(source_column(name, config)))
+        elif name and column == SIZE:  # such as a sum insured, which is rated too
+            risks = risks.with_columns(risks[name].alias(SIZE))
     for factor, axis in tariff.levels.items():
         mapped = config.export.of(factor).levels
         located = zip(risks[factor], axis.locate(risks[factor]), strict=True)
@@ -93,4 +101,5 @@ def sample_quotes(plan: RatingPlan, config: Config) -> pl.DataFrame:
         columns.append(
             pl.Series(f"Level of {factor_name([factor], config)}", [mapped.get(x, x) for x in levels])
         )
-    return pl.DataFrame([*columns, *(rates.alias(f"expected_{rates.name}") for rates in plan.rate(risks))])
+    refer = scope.referred(rates := plan.rate(risks), scope.reasons(risks, risks, tariff, config))[REFER]
+    return pl.DataFrame([*columns, *(each.alias(f"expected_{each.name}") for each in (*rates, refer))])

@@ -3,107 +3,28 @@
 from __future__ import annotations
 
 import json
-import re
-from collections.abc import Iterable
-from functools import cache, partial
-from itertools import permutations, product
-from unicodedata import combining, is_normalized, normalize
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import product
 
 from ratesmith.config import Config
 from ratesmith.config.data import sources
 from ratesmith.config.section import RESPELLED, WHOLE_CODE, fold_name
-from ratesmith.data.book.levels import MISSING, OTHER, Bands, Levels
+from ratesmith.data.book.levels import MISSING, OTHER, Bands, Categories, Levels, folded
 from ratesmith.data.book.peril_views import COVERED, NOT_COVERED
+from ratesmith.data.book.rows import CHARGED, SIZE
+from ratesmith.data.prepare.reconcile import filters
 from ratesmith.data.prepare.values import MIDNIGHT, NO, NO_VALUE, YES
-from ratesmith.model_id import Measure
+from ratesmith.model_id import REFER, Measure
 from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
+from ratesmith.price.referral import BETWEEN_REASONS, EMPTY, LEFT_OUT, NEW_VALUE, OUT_OF_RANGE, Scope, reason
 from ratesmith.price.table import FactorTable
+from ratesmith.publish.export.dialects import DIALECTS, Dialect
 from ratesmith.publish.export.premium import in_sql
 
-_composed, _decomposed = partial(normalize, "NFC"), partial(normalize, "NFD")
-_LAST_DECOMPOSABLE = 0x2FA1D
-_MOST_PARTS = 4  # a letter and three marks: no language stacks more, and their orders soon multiply
-
-SOURCE = "policies"
+SOURCE, UNLISTED = "policies", "unlisted_levels"
 _SPACE = r"[\t-\r\x85\p{Z}]"  # what Python trims; \s differs from one database to the next
 _PER_LINE = 10  # levels on one line of the query; a judgement of what is easy to read
-
-
-@cache
-def _duplicates() -> list[str]:
-    """The characters that composed text never holds, such as the angstrom sign, which becomes a letter."""
-    return [char for char in map(chr, range(_LAST_DECOMPOSABLE + 1)) if not is_normalized("NFC", char)]
-
-
-def _letters(level: str) -> list[str]:
-    """Each character, with any marks that follow it."""
-    kinds = "".join("m" if combining(char) else "c" for char in level)
-    return [level[found.start() : found.end()] for found in re.finditer(".m*", kinds)]
-
-
-def _spellings(letter: str) -> set[str]:
-    """The other ways to write a letter: its marks apart or partly joined to it, and in any order."""
-    parts = _decomposed(letter)
-    orders = map("".join, permutations(parts)) if len(parts) <= _MOST_PARTS else [parts]
-    found = {_composed(order[:n]) + order[n:] for order in orders for n in range(len(order))}
-    return {spelling for spelling in found if _composed(spelling) == letter} - {letter}
-
-
-def compositions(levels: Iterable[str]) -> list[tuple[str, str]]:
-    """Replacements that, made in order, turn any spelling of one of `levels` into that level.
-
-    >>> compositions(["Île"]) == [("I\\u0302", "Î")]
-    True
-    """
-    letters = {letter for level in levels for letter in (level if level.isascii() else _letters(level))}
-    alphabet = set(_decomposed("".join(letters)))
-    pairs = [(char, _decomposed(char)) for char in _duplicates() if alphabet.issuperset(_decomposed(char))]
-    # A letter with two marks goes first, or the rule for one of its marks would take it apart.
-    for letter in sorted(letters, key=lambda letter: (-len(_decomposed(letter)), letter)):
-        pairs += [(spelling, letter) for spelling in sorted(_spellings(letter))]
-    return pairs
-
-
-class Spark:
-    """How Spark SQL spells what differs between the dialects."""
-
-    title = "Spark SQL"
-    without = "EXCEPT"  # the keyword that leaves columns out of *
-    group = "$1"  # how a replacement refers to a pattern's first group
-
-    def name(self, name: str) -> str:
-        return f"`{name.replace('`', '``')}`"
-
-    def text(self, text: str) -> str:
-        quoted = text.replace("\\", "\\\\").replace("'", "\\'")
-        # Spark fills in ${...} before it parses, even inside quotes, so no brace is written as itself.
-        return "'" + re.sub(r"[{\x00-\x1f]", lambda found: f"\\u{ord(found[0]):04x}", quoted) + "'"
-
-    def composed(self, text: str, levels: Iterable[str]) -> str:
-        """Spark cannot put text in NFC, so it replaces each other way to write the levels' letters."""
-        pairs = ", ".join(f"ARRAY({self.text(old)}, {self.text(new)})" for old, new in compositions(levels))
-        replace = "(_text, _pair) -> REPLACE(_text, _pair[0], _pair[1])"
-        return f"AGGREGATE(ARRAY({pairs}), {text}, {replace})" if pairs else text
-
-
-class DuckDb:
-    title = "DuckDB"
-    without = "EXCLUDE"
-    group = r"\1"
-
-    def name(self, name: str) -> str:
-        return '"' + name.replace('"', '""') + '"'
-
-    def text(self, text: str) -> str:
-        return " || chr(0) || ".join("'" + part.replace("'", "''") + "'" for part in text.split("\0"))
-
-    def composed(self, text: str, levels: Iterable[str]) -> str:
-        return f"NFC_NORMALIZE({text})"
-
-
-Dialect = Spark | DuckDb
-DIALECTS: dict[str, Dialect] = {"spark": Spark(), "duckdb": DuckDb()}
 
 
 def _number(value: float) -> str:
@@ -140,15 +61,37 @@ def _typed(axis: Levels, config: Config, sql: Dialect) -> str:
     if isinstance(axis, Bands):
         # Cast through text: cast directly, a 32-bit 0.7 would fall just below a band edge of 0.7.
         return f"CAST({text} AS DOUBLE)"
+    return _spelled(text, axis.members, sql)
+
+
+def _spelled(text: str, levels: Iterable[str], sql: Dialect) -> str:
+    """SQL for the expression `text`, spelled as a level is."""
+    cased = {spelling for level in levels for spelling in (level, level.lower(), level.upper())}
     # The NULs go first, as DuckDB stops composing at one.
-    text = sql.composed(f"REPLACE(REPLACE({text}, CHR(160), ' '), CHR(0), ' ')", axis.members)
+    text = sql.composed(f"REPLACE(REPLACE({text}, CHR(160), ' '), CHR(0), ' ')", cased)
     for pattern in (f"(?s)^{_SPACE}*(.*?){_SPACE}*$", WHOLE_CODE, MIDNIGHT):
         text = f"REGEXP_REPLACE({text}, {sql.text(pattern)}, {sql.text(sql.group)})"
     return text
 
 
+def _folded(value: str, sql: Dialect) -> str:
+    """SQL for `levels.folded`."""
+    return f"LOWER(REGEXP_REPLACE({value}, {sql.text(_SPACE)}, ''{sql.everywhere}))"
+
+
+def _folds(axis: Levels) -> bool:
+    """Whether its levels can be told apart by their folded forms. An old tariff may list West and WEST."""
+    return isinstance(axis, Categories) and len(axis.spellings.keys() - {OTHER, MISSING}) == len(axis.members)
+
+
+def _among(value: str, listed: Iterable[str], sql: Dialect) -> str:
+    texts = [sql.text(each) for each in listed]
+    lines = (", ".join(texts[at : at + _PER_LINE]) for at in range(0, len(texts), _PER_LINE))
+    return f"{value} IN (" + ",\n        ".join(lines) + ")"
+
+
 def _level(axis: Levels, value: str, config: Config, sql: Dialect) -> str:
-    """SQL that gives the label of the level that holds the expression `value`."""
+    """SQL for the label of the level that holds the column `value`: folded, if the label is a value."""
     factor, tests = config.factors.get(axis.factor), {}
     if factor and factor.unknown:
         spelled = (sql.text(each) if isinstance(each, str) else _number(each) for each in factor.placeholders)
@@ -160,15 +103,13 @@ def _level(axis: Levels, value: str, config: Config, sql: Dialect) -> str:
     else:
         tests |= {f"{value} IS NULL OR {value} IN ('', 'NaN', '{MISSING}')": sql.text(MISSING)}
         for spelling, level in RESPELLED.items():
-            if level in axis.members:
+            if level in axis.members and (axis.grouped or not _folds(axis) or folded(spelling) != level):
                 tests[f"{value} = {sql.text(spelling)}"] = sql.text(axis.groups[axis.members[level]])
+        matched, members = (f"{value}_folded", axis.spellings) if _folds(axis) else (value, axis.members)
         listed: dict[str, list[str]] = {}
-        for member, position in axis.members.items():
-            label = sql.text(axis.groups[position]) if axis.grouped else value
-            listed.setdefault(label, []).append(sql.text(member))
-        for label, members in listed.items():
-            lines = (", ".join(members[at : at + _PER_LINE]) for at in range(0, len(members), _PER_LINE))
-            tests[f"{value} IN (" + ",\n        ".join(lines) + ")"] = label
+        for member, position in members.items():
+            listed.setdefault(sql.text(axis.groups[position]) if axis.grouped else matched, []).append(member)
+        tests |= {_among(matched, each, sql): label for label, each in listed.items()}
         otherwise = OTHER
     cases = "".join(f"\n      WHEN {test} THEN {label}" for test, label in tests.items())
     return f"CASE{cases}\n      ELSE {sql.text(otherwise)}\n    END"
@@ -190,24 +131,81 @@ def _heading(plan: RatingPlan, config: Config, sql: Dialect) -> str:
     tariff = plan.price
     lines = [
         f"The {_comment(config.name)} tariff, in {sql.title}. Written by ratesmith.",
-        f"It rates a table or view named {SOURCE}, and adds {', '.join([*tariff.models, *plan.premiums])} "
-        "and unlisted_levels,",
-        f"the number of a row's factors that are rated as {OTHER}. It reads:",
+        f"It rates a table or view named {SOURCE}, and adds {', '.join([*tariff.models, *plan.premiums])},",
+        f"{REFER}, which says why a row has no price, and {UNLISTED}, the number of its factors that are "
+        f"{OTHER}.",
+        f"A column of {SOURCE} that has one of those names is {sql.clashes}. It reads:",
     ]
-    for factor in [*tariff.levels, *([config.renews_from] if plan.renews and config.renews_from else [])]:
-        kind = "a number" if config.is_numeric(factor) else "text, or a whole-number code"
-        if factor not in tariff.levels:
-            kind = "what the policy pays now, or NULL for new business"
-        if factor in config.covers:
-            factor, kind = config.covers[factor], f"yes or a number above 0, where {factor} is yes"
-        if rule := config.derived.get(factor):
+    kinds = {
+        name: "a number" if config.is_numeric(name) else "text, or a whole-number code"
+        for name in config.rated_factors
+        if name in tariff.levels
+    }
+    kinds |= {
+        column: f"yes or a number above 0, where {cover} is yes"
+        for cover, column in config.covers.items()
+        if cover in tariff.levels
+    }
+    if plan.renews and config.renews_from:
+        kinds[config.renews_from] = "what the policy pays now, or NULL for new business"
+    if plan.formula and config.sizes_from:
+        kinds[config.sizes_from] = "the policy's exposure for a year"
+    for _, name, _, _ in filters(config.data):
+        kinds.setdefault(name, "if it is there, to refer what training left out")
+    for name, kind in kinds.items():
+        if rule := config.derived.get(name):
             steps = rule.model_dump_json(by_alias=True, exclude_defaults=True).replace('"', "")
             kind += f", which the view must derive: {_comment(steps)}"
-        lines.append(f"  {_comment(source_column(factor, config))}: {kind}")
+        lines.append(f"  {_comment(source_column(name, config))}: {kind}")
     return "".join(f"-- {line}\n" for line in lines)
 
 
-def rating_query(tariff: Price, config: Config, dialect: str, formula: Formula | None = None) -> str:
+def _referrals(
+    scope: Scope, values: Mapping[str, str], levels: Mapping[str, str]
+) -> Iterator[tuple[str, str]]:
+    """Each reason of `Known.unknowns`, and its test. `values` and `levels` name each factor's columns."""
+    for known in scope.factors:
+        value, level, tests = values[known.factor], levels[known.factor], {}
+        if known.is_closed:
+            tests[NEW_VALUE] = f"{level} = '{OTHER}'"
+        if not known.may_be_empty:
+            tests[EMPTY] = f"{level} = '{MISSING}'"
+        if known.lowest is not None and known.highest is not None:
+            ends = f"{_number(known.lowest)} AND {_number(known.highest)}"
+            tests[OUT_OF_RANGE] = f"{level} <> '{MISSING}' AND {value} NOT BETWEEN {ends}"
+        covered = " OR ".join(f"{values[cover]} <> '{NOT_COVERED}'" for cover in known.covers)
+        for kind, test in tests.items():
+            yield reason(kind, known.factor), f"{test} AND ({covered})" if covered else test
+
+
+def _left_out(config: Config, columns: Mapping[str, str], sql: Dialect) -> dict[str, str]:
+    """The same for the filters, whose columns are read as `columns`."""
+    tests: dict[str, list[str]] = {}
+    for _, name, values, drops in filters(config.data):
+        listed = [value for value in values if value is not None]
+        text = _spelled(f"CAST({columns[name]} AS STRING)", listed, sql)
+        is_listed = _among(_folded(text, sql), ["", *map(folded, listed)], sql)
+        test = f"{text} NOT IN ('', 'NaN', '{MISSING}') AND {'' if drops else 'NOT '}{is_listed}"
+        tests.setdefault(reason(LEFT_OUT, name), []).append(f"({test})")
+    return {said: " OR ".join(each) for said, each in tests.items()}
+
+
+def _prices(plan: RatingPlan, tables: Mapping[str, Collection[str]]) -> dict[str, str]:
+    """SQL for each model's rate, and each premium. `tables` gives the models that each table has."""
+    tariff, prices = plan.price, {}
+    for model, rating in tariff.ratings.items():
+        terms = [f"{name}.{model}" for name, models in tables.items() if model in models]
+        prices[model] = " * ".join([_number(rating.base_rate), *terms])
+    if tariff.perils:
+        prices[Measure.PURE_PREMIUM] = "\n    + ".join(prices[model] for model in tariff.summed)
+    if plan.formula:
+        prices |= in_sql(plan.formula, prices[Measure.PURE_PREMIUM], CHARGED, SIZE, _number)
+    return prices
+
+
+def rating_query(
+    tariff: Price, config: Config, dialect: str, formula: Formula | None = None, scope: Scope | None = None
+) -> str:
     """One SELECT that finds each row's levels, joins each table on them, and multiplies."""
     sql, plan = DIALECTS[dialect], RatingPlan(tariff, formula)
     values = {factor: f"_value_{n}" for n, factor in enumerate(tariff.levels, 1)}
@@ -221,37 +219,60 @@ def rating_query(tariff: Price, config: Config, dialect: str, formula: Formula |
                 raise ValueError(f"{model} has two tables of {table.factors}")
             tables[key][model] = table
     names = {key: f"table_{n}" for n, key in enumerate(tables, 1)}
-    typed = "".join(f",\n    {_typed(axis, config, sql)} AS {values[f]}" for f, axis in tariff.levels.items())
-    located = "".join(f",\n    {level} AS {column}" for level, column in levels.items())
+    one_ways = {
+        table.factors[0]: key[0] for key, by in tables.items() if len(key) == 1 for table in by.values()
+    }
+
+    # Each step adds some working columns to the row, by their names.
+    typed = {values[factor]: _typed(axis, config, sql) for factor, axis in tariff.levels.items()}
+    amounts = {CHARGED: plan.renews and config.renews_from, SIZE: formula and config.sizes_from}
+    amounts = {column: source_column(name, config) for column, name in amounts.items() if name}
+    typed |= {column: f"CAST({sql.name(str(name))} AS DOUBLE)" for column, name in amounts.items()}
+    folds = {
+        f"{values[n]}_folded": _folded(values[n], sql)
+        for n, a in tariff.levels.items()
+        if isinstance(a, Categories)
+    }
+    filtered = {name: f"_filter_{n}" for n, name in enumerate(config.data.keep | config.data.drop, 1)}
+    tests = (
+        dict(_referrals(scope, values, one_ways)) | _left_out(config, filtered, sql)
+        if scope and scope.refers
+        else {}
+    )
+    reasons = "".join(f",\n      CASE WHEN {test} THEN {sql.text(said)} END" for said, test in tests.items())
+    refer = f"NULLIF(CONCAT_WS({sql.text(BETWEEN_REASONS)}, CAST(NULL AS STRING){reasons}), '')"
+
+    def step(name: str, source: str, columns: Mapping[str, str]) -> str:
+        added = "".join(f",\n    {expression} AS {column}" for column, expression in columns.items())
+        return f"{name} AS (\n  SELECT *{added}\n  FROM {source}\n)"
+
+    prices = _prices(plan, {names[key]: by_model for key, by_model in tables.items()})
+    read = [
+        *(source_column(config.covers.get(n, n), config) for n in tariff.levels),
+        *map(str, amounts.values()),
+    ]
+    optional = {source_column(name, config): column for name, column in filtered.items()}
     steps = [
         *(_values(names[key], by_model, sql) for key, by_model in tables.items()),
-        f"typed AS (\n  SELECT *{typed}\n  FROM {SOURCE}\n)",
-        f"located AS (\n  SELECT *{located}\n  FROM typed\n)",
+        step("typed", SOURCE, typed),
+        f"cleared AS (\n  {sql.cleared('typed', [*prices, REFER, UNLISTED], read, optional)}\n)",
+        step("folded", "cleared", folds),
+        step("located", "folded", {column: level for level, column in levels.items()}),
+        step("judged", "located", {"_refer": refer}),
     ]
-    hidden = [*values.values(), *levels.values()]
-    kept = []
-    charged = source_column(config.renews_from or "", config)
-    if charged.lower() in plan.premiums:  # it may well be called premium, as one of the results is
-        hidden.append(sql.name(charged))
-        kept.append(f"located.{sql.name(charged)} AS {sql.name(f'{charged}_input')}")
-    columns = [f"located.* {sql.without} ({', '.join(hidden)})", *kept]
-    prices = {}
-    for model, rating in tariff.ratings.items():
-        terms = [f"{names[key]}.{model}" for key, by_model in tables.items() if model in by_model]
-        prices[model] = " * ".join([_number(rating.base_rate), *terms])
-    if tariff.perils:
-        prices[Measure.PURE_PREMIUM] = "\n    + ".join(prices[model] for model in tariff.summed)
-    if formula:
-        pays_now = f"CAST(located.{sql.name(charged)} AS DOUBLE)"
-        prices |= in_sql(formula, prices[Measure.PURE_PREMIUM], pays_now, _number)
-    columns += [f"{price} AS {model}" for model, price in prices.items()]
-    one_ways = {table.factors: key[0] for key, by in tables.items() if len(key) == 1 for table in by.values()}
-    unlisted = (f"CAST({level} = '{OTHER}' AS INT)" for level in one_ways.values())
-    columns.append(f"{' + '.join(unlisted)} AS unlisted_levels")
-    joins = [
-        f"LEFT JOIN {name} ON "
-        + " AND ".join(f"{name}.level_{n} = {level}" for n, level in enumerate(key, 1))
-        for key, name in names.items()
-    ]
-    parts = ["WITH", ",\n".join(steps), "SELECT\n  " + ",\n  ".join(columns), "FROM located", *joins]
+    hidden = [*typed, *filtered.values(), *folds, *levels.values(), "_refer"]
+    columns = [f"judged.* {sql.without} ({', '.join(hidden)})"]
+    columns += [f"CASE WHEN _refer IS NULL THEN {price} END AS {model}" for model, price in prices.items()]
+    unlisted = " + ".join(f"CAST({level} = '{OTHER}' AS INT)" for level in one_ways.values())
+    columns += [f"_refer AS {REFER}", f"{unlisted} AS {UNLISTED}"]
+    joins = []
+    for key, name in names.items():
+        axes, matches = next(iter(tables[key].values())).axes, []
+        for n, (axis, level) in enumerate(zip(axes, key, strict=True), 1):
+            by_value = isinstance(axis, Categories) and not axis.grouped and _folds(axis)
+            matches.append(
+                f"{_folded(f'{name}.level_{n}', sql) if by_value else f'{name}.level_{n}'} = {level}"
+            )
+        joins.append(f"LEFT JOIN {name} ON {' AND '.join(matches)}")
+    parts = ["WITH", ",\n".join(steps), "SELECT\n  " + ",\n  ".join(columns), "FROM judged", *joins]
     return _heading(plan, config, sql) + "\n".join(parts) + "\n"

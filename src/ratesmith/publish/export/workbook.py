@@ -141,11 +141,18 @@ def _steps(book: Any, styles: Mapping[str, Any], plan: RatingPlan) -> None:
     charged = float(f"{plan.formula.steps(np.array(cost), np.nan)[MINIMUM]:.3g}")
     after = plan.formula.steps(np.array(cost), charged)
     sheet.put(HEADER_ROW, 0, ["Step", "Value", "So far", "Rule"], "header")
-    for row, (name, value) in enumerate({"Pays now": charged, "Pure premium": cost}.items(), HEADER_ROW + 1):
+    inputs = {
+        "Pays now": charged,
+        **({"Exposure": 1.0} if plan.formula.is_per_policy else {}),
+        "Pure premium": cost,
+    }
+    for row, (name, value) in enumerate(inputs.items(), HEADER_ROW + 1):
         sheet.put(row, 0, [name], "text")
         sheet.put(row, 2, [value], "input")
-    cells = {"charged": f"C{HEADER_ROW + 2}", "new": f"C{HEADER_ROW + 4 + list(after).index(MINIMUM)}"}
-    for row, (step, value) in enumerate(plan.formula.constants.items(), HEADER_ROW + 3):
+    first = HEADER_ROW + 1 + len(inputs)
+    cells = {"charged": f"C{HEADER_ROW + 2}", "size": f"C{HEADER_ROW + 3}"}
+    cells["new"] = f"C{first + 1 + list(after).index(MINIMUM)}"
+    for row, (step, value) in enumerate(plan.formula.constants.items(), first):
         sheet.put(row, 0, [step, None, None, RULES[step].replace("`", "")], "text")
         sheet.put(row, 1, [value], "money")
         formula = EXPRESSIONS[step].format(before=f"C{row}", value=f"B{row + 1}", **cells)

@@ -22,13 +22,16 @@ from ratesmith.price.engine import file_stems
 from ratesmith.price.frame import listed_levels, tariff_to_frame
 from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
+from ratesmith.price.referral import Scope
 from ratesmith.publish.export import premium
+from ratesmith.publish.export.dialects import DIALECTS
 from ratesmith.publish.export.gate import export_checks
 from ratesmith.publish.export.manifest import training_ranges, write_manifest
 from ratesmith.publish.export.quotes import sample_quotes
 from ratesmith.publish.export.radar import write_radar
-from ratesmith.publish.export.sql import DIALECTS, rating_query
+from ratesmith.publish.export.sql import rating_query
 from ratesmith.publish.export.workbook import write_workbook
+from ratesmith.publish.price import priced_for
 from ratesmith.results import Results
 from ratesmith.review.peril_results import results_of
 
@@ -92,12 +95,13 @@ def write_export(
     adjustments = results.adjustments
     (folder / "sql").mkdir(parents=True, exist_ok=True)
     plan = RatingPlan(exported, Formula.in_table(results.premium))
+    scope = Scope.of(results.ranges, exported, config)
     radar = write_radar(folder, plan, config)
     tariff_to_frame(exported).write_csv(folder / "tariff.csv")
     write_workbook(folder / "tariff.xlsx", plan, config, adjustments, lineage)
-    sample_quotes(plan, config).write_csv(folder / "sample_quotes.csv")
+    sample_quotes(plan, config, scope).write_csv(folder / "sample_quotes.csv")
     for dialect in DIALECTS:
-        query = rating_query(exported, config, dialect, plan.formula)
+        query = rating_query(exported, config, dialect, plan.formula, scope)
         (folder / "sql" / f"{dialect}.sql").write_bytes(query.encode())
     manifest = {
         "name": config.name,
@@ -105,11 +109,12 @@ def write_export(
         "base_rates": {model: float(rating.base_rate) for model, rating in exported.ratings.items()},
         **_sum(exported, config, results.combined_error),
         **premium.stated(plan, config),
-        "priced_for": (to := config.projection.priced_for) and to.isoformat(),
+        "priced_for": (to := priced_for(results) or config.projection.priced_for) and to.isoformat(),
         "exposure_unit": config.data.exposure_unit,
         "base_levels": {factor: axis.labels[axis.base] for factor, axis in exported.levels.items()},
         "unknown": {n: f.placeholders for n in config.rated_factors if (f := config.factors[n]).unknown},
         "ranges": training_ranges(results.ranges),
+        "refer": scope.to_json(),
         "loadings": adjustments.select("model", "adjustment", "value", "message").fill_nan(None).to_dicts(),
         "lineage": {key: str(value) for key, value in lineage.items()},
         "radar": radar,

@@ -38,7 +38,7 @@ _SOURCES = {
     AS_COUNTS: "late reports only",
     UNDEVELOPED: "undeveloped",
 }
-_OF_THE_TREND = ["trend", "excluded_periods", "shock_period", "trend_bend", "large_loss_trend"]
+_OF_THE_TREND = ["trend", "excluded_periods", "calendar_effect", "newest_change", "catastrophes"]
 _DEVELOPED = {Measure.FREQUENCY: "Claims", Measure.PURE_PREMIUM: "Cost"}
 
 
@@ -168,7 +168,9 @@ def trend(study: Study) -> Chapter | None:
     log = study.results.validation_log.filter(pl.col("check").is_in(_OF_THE_TREND))
     said = table(log, FINDING, flag=~pl.col("passed"))
     drawn = charts(trend_chart, study, models)
-    notes = study.results.notes.filter(pl.col("topic").is_in(["trend_interval", "rare_events"]))
+    notes = study.results.notes.filter(
+        pl.col("topic").is_in(["corrections", "segment_drift", "large_loss_trend", "rare_events"])
+    )
     return Chapter("Trend", [about, trends_table(study), drawn, said, notes_table(notes)])
 
 
@@ -179,7 +181,7 @@ def outlook(study: Study) -> Chapter | None:
         return None
     about = f"{price.range_sentence(study.results)} Its parts are standard errors, as shares of the price."
     columns = {"Price": "model:words", "95% range": "range", "Development": "development:.1%"}
-    columns |= {"Level and trend": "trend:.1%", "Scatter of years": "scatter:.1%"}
+    columns |= {"Level and trend": "trend:.1%", "Changes to come": "future:.1%"}
     blocks: list[Block] = [
         about,
         table(ranges.with_columns(range=interval(".0%", "lower", "upper")), columns),

@@ -8,8 +8,7 @@ import numpy as np
 import polars as pl
 
 from ratesmith.checks import ALL, Z
-from ratesmith.data.book.levels import Levels
-from ratesmith.glm.curves import MANY_LEVELS
+from ratesmith.data.book.levels import MANY_LEVELS, Levels
 from ratesmith.model_id import Measure
 from ratesmith.results import columns
 from ratesmith.review.actual_expected import Sum, gini, ratio_table, with_perils_added

@@ -13,13 +13,12 @@ import polars as pl
 
 from ratesmith.checks import ALL
 from ratesmith.config import Config
-from ratesmith.data.book.levels import Bands, Categories, Levels
+from ratesmith.data.book.levels import MANY_LEVELS, Bands, Categories, Levels
 from ratesmith.data.book.loadings import Loading
 from ratesmith.data.book.peril_views import peril_book, peril_rows
 from ratesmith.data.book.periods import grain_of, tells_the_time
 from ratesmith.data.book.rows import Book
 from ratesmith.gbm.fitted import TrainingRecord
-from ratesmith.glm.curves import MANY_LEVELS
 from ratesmith.model_id import Measure
 from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price

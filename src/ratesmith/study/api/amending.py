@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from ratesmith.checks import Stage
 from ratesmith.config import Config, load_config
 from ratesmith.data.book.peril_views import peril_book
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, LocalBook
-from ratesmith.data.screening import screen_whole_book
+from ratesmith.data.prepare.reconcile import steps_of
 from ratesmith.errors import ConfigError, DataError
-from ratesmith.model_id import UNNAMED
+from ratesmith.model_id import UNNAMED, Measure
 from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.results import Results
@@ -66,6 +67,14 @@ def _require_same_totals(given: pl.DataFrame, own: pl.DataFrame, title: str) -> 
             f"The data is not what {title} was fitted to: its exposure or claims differ. "
             "Give the same files, or leave the data out. For a newer book, fit again."
         )
+
+
+def _of_the_whole_book(results: Results, config: Config) -> Results:
+    """With perils, what the parent found of the book before its claims were divided."""
+    if not config.perils:
+        return Results()
+    log = results.validation_log.filter(stage=Stage.TRAINING, model=Measure.PURE_PREMIUM.value)
+    return Results(validation_log=log, reconciliation=steps_of(results.reconciliation, UNNAMED))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +142,7 @@ class Parent:
     def study(self, config: Config, live: EarlierRun | None, previous: EarlierRun | None = None) -> Study:
         """The version as it would have been under `config`, with its drift from `live` and `previous`."""
         findings, perils, fits = Findings(), {}, {}
-        findings.add(UNNAMED, screen_whole_book(self.results.reconciliation, config))
+        findings.add(UNNAMED, _of_the_whole_book(self.results, config))
         for name, stored in self.perils.items():
             balancing = self.balancing[name]
             perils[name] = AmendedPeril(stored, stored.extracted(), balancing, config, self.book is not None)
@@ -170,11 +179,11 @@ class Parent:
             )
 
 
-def check_apart(folder: Path, out: Path) -> None:
+def check_apart(folder: Path, out: Path, live: str | Path | None) -> None:
     """Refuse a folder for an amendment that cannot take it, or that would change its parent."""
     if out.resolve().is_relative_to(folder.resolve()) or folder.resolve().is_relative_to(out.resolve()):
         raise ConfigError(f"An amendment leaves {folder} as it is. Give --out a folder beside it.")
-    check_folder(out)
+    check_folder(out, live)
 
 
 def amend(
@@ -197,7 +206,7 @@ def amend(
         claims: their claims, if they were listed apart.
     """
     folder, out, given = Path(folder), Path(out), load_config(config)
-    check_apart(folder, out)
+    check_apart(folder, out, live)
     stored = FolderVersion(folder)
     if version := stored.manifest.get(OF_VERSION):
         raise ConfigError(

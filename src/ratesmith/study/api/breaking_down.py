@@ -15,15 +15,15 @@ from ratesmith.data.book.peril_views import NOT_COVERED
 from ratesmith.data.book.rows import EXPOSURE, LocalBook
 from ratesmith.data.prepare.columns import absent_columns
 from ratesmith.data.prepare.in_memory import prepare_factors
-from ratesmith.errors import ConfigError
+from ratesmith.errors import ConfigError, DataError
 from ratesmith.gbm.explained import Explained
 from ratesmith.gbm.extraction import explainers_for
 from ratesmith.gbm.fitted import FittedModels
 from ratesmith.gbm.state import ShapState
-from ratesmith.model_id import cover_factor
+from ratesmith.model_id import REFER, cover_factor
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.publish.trace import trace
-from ratesmith.study.api.rating_files import rating_plan_of
+from ratesmith.study.api.rating_files import quote, rating_plan_of, scope_of
 from ratesmith.study.study import Study
 
 BOOK_MEAN = "(book mean)"
@@ -81,13 +81,16 @@ def _amounts(row: pl.DataFrame, models: FittedModels, state: ShapState, config: 
 
 
 def breakdown(
-    result: Study | str | Path, policy: Mapping[str, Any], *, of: Literal["gbm", "tariff", "premium"] = "gbm"
+    result: Study | str | Path,
+    policy: Mapping[str, Any],
+    *,
+    of: Literal["gbm", "tariff", "premium"] | None = None,
 ) -> pl.DataFrame:
     """Split one policy's price among its factors, in money.
 
     Of the `tariff`, it is exact: each peril's base rate, then each table's level, relativity and `amount`.
     The last `running_total` is what `score` gives. Of the `premium`, it goes on through the expenses and
-    limits.
+    limits. A policy that `score` would refer raises DataError.
 
     Of the `gbm`, it is the GBMs' pure premium before loadings, which is not what is exported: the book's
     mean, then each factor's part (mSHAP). With perils, `amount` is the sum of their columns `<peril>_amount`.
@@ -96,16 +99,21 @@ def breakdown(
     Args:
         result: a Study, or the folder that `fit` wrote. For the tariff, a job's export will do.
         policy: the policy's value in each of the book's columns that a factor or a cover needs.
-        of: whose price to split.
+        of: whose price to split. By default it is what is charged: the premium, or with none the tariff.
     """
-    if of not in ("gbm", "tariff", "premium"):
+    if of not in (None, "gbm", "tariff", "premium"):
         raise ConfigError(f"A breakdown cannot be of {of!r}. Ask for 'tariff', 'premium' or 'gbm'.")
     plan, config = rating_plan_of(result)
     if of == "premium" and not plan.formula:
         raise ConfigError("This result has no premium. Add `premium` to its config, and amend it.")
     if of != "gbm":
-        factors = prepare_factors(pl.DataFrame([dict(policy)]), config)
-        return trace(plan if of == "premium" else RatingPlan(plan.price), factors)
+        if of == "tariff":
+            plan, config = RatingPlan(plan.price), config.changed(premium=None)
+        scope, row = scope_of(result, plan.price, config), pl.DataFrame([dict(policy)])
+        factors, rates, _ = quote(plan, scope, config, row, refer=True)
+        if why := rates[REFER][0]:
+            raise DataError(f"This policy is referred ({why}), so has no price to split. Check its values.")
+        return trace(plan, factors)
     if not config.has_costs:
         raise ConfigError("A breakdown in money needs a severity model. Set columns.incurred, and fit again.")
     features, by_peril = [BOOK_MEAN, *config.factors, *config.covers], {}

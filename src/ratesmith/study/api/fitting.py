@@ -39,7 +39,7 @@ def fit(
     """
     config = load_config(config)
     if out is not None:
-        check_folder(out)
+        check_folder(out, live)
     approved = None if live is None else read_earlier_run(live)
     frames = as_frame(data, config), None if claims is None else as_frame(claims, config, read_claims)
     config = dated(config, LocalBook(frames[0]), None if frames[1] is None else LocalBook(frames[1]))

@@ -10,23 +10,22 @@ import polars as pl
 
 from ratesmith.checks import listed
 from ratesmith.config import Config
-from ratesmith.data.book.levels import MISSING, OTHER, Categories, spell_number
-from ratesmith.data.book.lookalikes import describe_misspelt
+from ratesmith.data.book.levels import OTHER, Categories
 from ratesmith.data.book.rows import CHARGED
 from ratesmith.data.files.reading import read_quotes
 from ratesmith.data.prepare.in_memory import prepare_factors
 from ratesmith.errors import ConfigError
-from ratesmith.model_id import RENEWAL_PREMIUM
+from ratesmith.model_id import REFER, RENEWAL_PREMIUM
 from ratesmith.price.engine import examples
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
-from ratesmith.publish.export.manifest import MANIFEST, read_manifest, training_ranges
+from ratesmith.price.referral import Scope, counted_reasons
+from ratesmith.publish.export.manifest import MANIFEST, read_manifest
 from ratesmith.publish.trace import trace
 from ratesmith.publish.writing import replacing
-from ratesmith.store.folder import read_rating_plan, read_table
+from ratesmith.store.folder import read_rating_plan, read_scope
 from ratesmith.study.study import Study
 
-FAR = 0.25  # of a factor's range in training. A judgement: an age of 103, where the oldest was 85
 _BATCH_ROWS = 100_000  # a judgement of what fits the processor's cache
 
 
@@ -59,42 +58,13 @@ def _check_output(out: Path, data: Path, folder: Path) -> None:
         )
 
 
-def _relativities(source: Study | Path) -> pl.DataFrame | None:
-    if isinstance(source, Study):
-        return source.results.relativities
-    has_them = "relativities.csv" in read_manifest(source)["checksums"]
-    return read_table(source, "relativities") if has_them else None
+def scope_of(source: Study | str | Path, price: Price, config: Config) -> Scope:
+    return source.scope if isinstance(source, Study) else read_scope(source, price, config)
 
 
-def _far_beyond(factors: pl.DataFrame, source: Study | Path) -> list[str]:
-    """A warning for each numeric factor with values that lie far outside those in training."""
-    ranges = (
-        training_ranges(source.results.ranges)
-        if isinstance(source, Study)
-        else read_manifest(source).get("ranges", {})
-    )
-    warnings = []
-    for factor, (lowest, highest) in ranges.items():
-        values, margin = factors[factor], FAR * (highest - lowest)
-        # A positive amount has little room to fall, so it is also far at that share of the lowest.
-        floor = max(lowest - margin, FAR * lowest) if lowest > 0 else lowest - margin
-        if len(far := values.filter((values < floor) | (values > highest + margin))):
-            found = listed([spell_number(value) for value in far.unique(maintain_order=True).head(5)])
-            warnings.append(
-                f"{factor}: {len(far):,} of {factors.height:,} rows ({found}) are far outside training's "
-                f"{spell_number(lowest)} to {spell_number(highest)}, yet pay an end band's price. Refer them."
-            )
-    return warnings
-
-
-def unknowns(tariff: Price, config: Config, factors: pl.DataFrame, source: Study | Path) -> list[str]:
-    """A warning for each factor with unlisted levels, far values, or nulls that training lacked.
-
-    `source` is the study or folder that `tariff` came from.
-    """
-    warnings, total, trained = [], f"of {factors.height:,} rows", None
-    if any(column.has_nulls() for column in factors) and (seen := _relativities(source)) is not None:
-        trained = set(seen.filter(pl.col("n_obs") > 0, level=MISSING)["feature"])
+def _assumed(tariff: Price, config: Config, factors: pl.DataFrame) -> list[str]:
+    """A warning for each thing that was assumed of rows that have a price."""
+    warnings, total = [], f"of {factors.height:,} rows"
     for factor, axis in tariff.levels.items():
         values = factors[factor]
         if isinstance(axis, Categories) and (axis.locate(values.unique()) == axis.other).any():
@@ -102,16 +72,11 @@ def unknowns(tariff: Price, config: Config, factors: pl.DataFrame, source: Study
             found = values.filter(unlisted).unique(maintain_order=True).to_list()
             warnings.append(
                 f"{factor}: {unlisted.sum():,} {total} hold an unseen level ({examples(found)}), "
-                f"and are rated as {OTHER}.{describe_misspelt(found, axis.members)}"
+                f"and are rated as {OTHER}."
             )
         if values.has_nulls() and factor in config.covers:
             warnings.append(
                 f"{factor}: the rows have no column {config.covers[factor]!r}, so all pay for that cover."
-            )
-        elif values.has_nulls() and factor not in (trained or ()):
-            untrained = "" if trained is None else ", which had no training data"
-            warnings.append(
-                f"{factor}: {values.null_count():,} {total} are empty, and are rated as {MISSING}{untrained}."
             )
     if (name := config.renews_from) and (new := factors.get_column(CHARGED, default=None)) is None:
         warnings.append(
@@ -121,7 +86,7 @@ def unknowns(tariff: Price, config: Config, factors: pl.DataFrame, source: Study
         warnings.append(
             f"{name}: {new.null_count():,} {total} are empty, so are new business, with no {RENEWAL_PREMIUM}."
         )
-    return warnings + _far_beyond(factors, source)
+    return warnings
 
 
 def _rate(plan: RatingPlan, factors: pl.DataFrame) -> pl.DataFrame:
@@ -131,7 +96,25 @@ def _rate(plan: RatingPlan, factors: pl.DataFrame) -> pl.DataFrame:
         return pl.concat(pool.map(plan.rate, batches))
 
 
-def score_file(folder: Path, data: Path, out: Path, traced: int | None = None) -> Scored:
+def quote(
+    plan: RatingPlan, scope: Scope, config: Config, rows: pl.DataFrame, *, refer: bool
+) -> tuple[pl.DataFrame, pl.DataFrame, list[str]]:
+    """The typed factors of the user's `rows`, their rates with the column `refer`, and any warnings."""
+    factors = prepare_factors(rows, config)
+    reasons = scope.reasons(rows, factors, plan.price, config)
+    rates = scope.referred(_rate(plan, factors), reasons, refer=refer)
+    priced = factors.filter(rates[REFER].is_null()) if rates[REFER].count() else factors
+    warnings = _assumed(plan.price, config, priced)
+    if count := reasons.count():
+        found = listed([f"{said} ({n:,})" for said, n in counted_reasons(reasons).items()])
+        outcome = "are referred, and have no price" if rates[REFER].count() else "are priced blind"
+        warnings.insert(0, f"{count:,} of {rows.height:,} rows {outcome}. Their reasons are {found}.")
+    return factors, rates, warnings
+
+
+def score_file(
+    folder: Path, data: Path, out: Path, traced: int | None = None, *, refer: bool = True
+) -> Scored:
     """Write the rows of `data`, as they are and in order, with a column of rates for each model.
 
     `traced` is the number, from 1, of a row whose price is to be shown step by step.
@@ -139,12 +122,13 @@ def score_file(folder: Path, data: Path, out: Path, traced: int | None = None) -
     plan, config = read_rating_plan(folder)
     _check_output(out, data, folder)
     quotes = read_quotes(data, config)
-    factors = prepare_factors(quotes.typed, config)
+    scope = read_scope(folder, plan.price, config)
+    factors, rates, warnings = quote(plan, scope, config, quotes.typed, refer=refer)
     if traced is not None and not 1 <= traced <= factors.height:
         raise ConfigError(f"There is no row {traced} to trace. Give one from 1 to {factors.height:,}.")
+    if traced and (why := rates[REFER][traced - 1]):
+        raise ConfigError(f"Row {traced} is referred ({why}), so has no price to trace. Add --no-refer.")
     rows = quotes.as_written
-    rates = _rate(plan, factors)
-    warnings = unknowns(plan.price, config, factors, folder)
     for model in rates.columns:
         if model in rows.columns:
             kept = f"{model}_input"
@@ -158,5 +142,8 @@ def score_file(folder: Path, data: Path, out: Path, traced: int | None = None) -
     with replacing(out) as scratch, scratch.open("wb") as file:
         rows.hstack(rates).write_csv(file)
     return Scored(
-        rows.height, rates.columns, warnings, trace(plan, factors.slice(traced - 1, 1)) if traced else None
+        rows.height,
+        rates.columns[:-1],
+        warnings,
+        trace(plan, factors.slice(traced - 1, 1)) if traced else None,
     )

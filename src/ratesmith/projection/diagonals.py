@@ -1,42 +1,28 @@
-"""Flags on an uneven history: new periods that do not develop as the older ones did, and any shocks."""
+"""Find a change in how claims are reported, reserved or paid, from a triangle's newest diagonals."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 import polars as pl
 
-from ratesmith.checks import Check, CheckResult, Severity, misses
-from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Period, Periods, span
-from ratesmith.data.book.rows import EXPOSURE, LOST_ON
+from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Periods, span
+from ratesmith.data.book.rows import LOST_ON
 from ratesmith.model_id import Measure
 from ratesmith.projection.development import HISTORY
-from ratesmith.projection.runoff import NEARLY_WHOLE, sums_by_cell
+from ratesmith.projection.runoff import sums_by_cell
 from ratesmith.projection.timeline import HISTORY_COLUMN, Timeline
-from ratesmith.projection.trend import Trended
-from ratesmith.projection.trend_checks import MATERIAL, departure_checks, exclusion
 
 # These are judgements.
 IMMATURE = 0.02  # a period with less than this still to come cannot be far out
-MOST_YEARS = 3  # since a change of practice. After that, it is most of the triangle
+MOST_YEARS = 3  # since a change of practice
 CHANGED_SHARE = 0.15  # of the cells, that move after a change
 CHANGED_SIZE = 3.0  # standard errors, by which they move
 MOST_SURPRISE = 6.0  # standard errors, that one cell may count for
+SLIGHT = 0.002  # a link ratio that moves by less has not changed, however steady it has been
 CONVINCING = 2.0  # the log likelihood ratio of a change
-JUMP = 1.25  # times the exposure that the earlier periods' growth would give
-
-CALENDAR_EFFECT = Check(
-    "calendar_effect", "Have claims lately been reported, reserved or paid in a new way?", Severity.MATERIAL
-)
-EXPOSURE_JUMP = Check(
-    "exposure_jump",
-    "With no terms, has the exposure jumped in a period that is still immature?",
-    Severity.MATERIAL,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,68 +75,27 @@ class Diagonals:
             least = max(by_age.sum() / spare.sum(), 1 if self.squares is not None else 1e-12)
             scatter = np.maximum(least, np.where(spare > 4, by_age / spare, 0))
             surprise = (squared / scatter / (1 + held / volume)).clip(max=MOST_SURPRISE**2)
+            surprise *= np.abs(moved / held - growth) > SLIGHT
         ratio = np.exp(surprise * (1 - CHANGED_SIZE**-2) / 2) / CHANGED_SIZE
         by_origin = np.where(usable & is_recent, np.log(1 + CHANGED_SHARE * (ratio - 1)), 0).sum(axis=1)
         return float(by_origin.sum() - by_origin.max())
 
 
-def _calendar_effect(timeline: Timeline, measure: Measure) -> tuple[Periods, str]:
+def changed_practice(timeline: Timeline, measure: Measure) -> tuple[Periods, str] | None:
     """The periods whose factors a change in reporting, reserving or paying has spoilt, and that in words."""
     diagonals = Diagonals.of(timeline, measure)
-    log_ratios = [diagonals.log_ratio(12 * years) for years in range(1, MOST_YEARS + 1)]
+    # The earlier diagonals are the measure of all the later, so they must be most of the triangle.
+    most_years = np.clip((diagonals.months_back.max() + 12) // 36, 1, MOST_YEARS)
+    log_ratios = [diagonals.log_ratio(12 * years) for years in range(1, most_years + 1)]
     runoff, years = timeline.runoff, int(np.argmax(log_ratios)) + 1
     ages = np.array([(runoff.valued_at - day).days / DAYS_IN_A_YEAR for day in runoff.loss_dates])
     is_immature = np.abs(timeline.developed[measure].factors - 1) > IMMATURE
-    periods = tuple(compress(runoff.periods, is_immature & (ages < years)))
+    # Even the newest diagonal holds the late reports, and the first link ratio, of the year before.
+    periods = tuple(compress(runoff.periods, is_immature & (ages < max(years, 2))))
     if max(log_ratios) < CONVINCING or not periods:
-        return (), "The newest diagonals are like the older."
+        return None
     practice = "reported" if measure is Measure.FREQUENCY else "reserved or paid"
     return periods, (
         f"In the last {12 * years} months, claims have not been {practice} as they were before, so the "
         f"factors do not fit {span(periods)}."
     )
-
-
-def _exposure_jump(timeline: Timeline) -> tuple[Periods, str]:
-    """The same for a jump in exposure. With no terms, losses are taken to fall evenly through each period."""
-    runoff = timeline.runoff
-    exposure, newest = runoff.sums[EXPOSURE].to_numpy(), runoff.periods[-1]
-    growth, is_whole = exposure[1:] / exposure[:-1], runoff.shares_on_cover[-1] >= NEARLY_WHOLE
-    jump = growth[-1] / np.median(growth[:-1]) if len(growth) > 1 and is_whole else 1.0
-    if 1 / JUMP < jump < JUMP or abs(timeline.costs.factors[-1] - 1) < IMMATURE:
-        return (), "The newest period's exposure follows the rest."
-    return (newest,), (
-        f"Exposure moved {growth[-1] - 1:+.0%} in {newest.label}, so its losses may be "
-        f"{'younger' if jump > 1 else 'older'} than the factors assume. With columns.start_date and "
-        "columns.end_date that is allowed for."
-    )
-
-
-def history_checks(timeline: Timeline, trends: Collection[Trended]) -> list[CheckResult]:
-    """The flags on an uneven history. A period whose development is flagged cannot show a shock."""
-    config, to = timeline.config, timeline.to
-    suspicions = [
-        (CALENDAR_EFFECT, measure.value, "A change of practice", *_calendar_effect(timeline, measure))
-        for measure, developed in timeline.developed.items()
-        if developed.ladder
-    ]
-    if not config.columns.has_terms and config.projection.development:
-        suspicions.append((EXPOSURE_JUMP, timeline.models[0], "Uneven exposure", *_exposure_jump(timeline)))
-    checks: list[CheckResult] = []
-    flagged: list[Period] = []
-    for check, model, reason, periods, message in suspicions:
-        move, is_material = 1.0, False
-        if periods:
-            rest = [each.without(periods) for each in trends]
-            move = math.prod(each.mean_at(to) for each in rest) / math.prod(t.mean_at(to) for t in trends)
-            is_material = abs(move - 1) > MATERIAL and all(each.used.any() for each in rest)
-        if is_material:
-            flagged += periods
-            message += (
-                f" By the older periods, the price {misses(move)}: set {exclusion(periods, reason)}, and "
-                "give the trends."
-            )
-        elif periods:
-            message += " It hardly moves the price."
-        checks.append(check.result(model, not is_material, move - 1, MATERIAL, message))
-    return checks + [check for each in trends for check in departure_checks(each.without(flagged), to)]
