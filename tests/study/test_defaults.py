@@ -122,6 +122,19 @@ def test_claims_that_are_loaded_twice_stop_the_run_and_a_common_amount_does_not(
     assert "copied_claims" not in limited.results.validation_log["check"]
 
 
+def test_equal_claims_are_no_copies_while_the_policies_own_counts_vouch_for_them():
+    rows = book(3000).with_columns(pl.col("incurred").round(2))
+    each = (pl.col("incurred") / pl.col("claim_count")).repeat_by("claim_count")
+    claims = rows.filter(pl.col("claim_count") > 0).select("id", each).explode("incurred")
+    policies, config = rows.drop("incurred"), CONFIG | {"columns": ROLES | {"policy_id": "id"}}
+    assert claims.is_duplicated().mean() > 0.2
+    assert (
+        "copied_claims" not in ratesmith.fit(policies, config, claims=claims).results.validation_log["check"]
+    )
+    with pytest.raises(GateError, match="copied_claims gate"):
+        ratesmith.fit(policies, config, claims=pl.concat([claims, claims.head(claims.height // 4)]))
+
+
 def test_a_level_that_is_only_in_the_buffer_is_rated_against_the_rest_of_it():
     is_new, is_immature = (YEAR == 2024) & (pl.col("id") % 5 == 0), YEAR == 2024
     rows = book(24_000, frequency=(1 + is_new) * (1 - 0.4 * is_immature))

@@ -24,6 +24,7 @@ from ratesmith.data.prepare.loss_dates import tally_dates
 from ratesmith.data.prepare.period_labels import is_outside
 from ratesmith.data.prepare.policies import PolicyTable
 from ratesmith.data.prepare.reconcile import measure_claims
+from ratesmith.data.prepare.slips import UNCOUNTED
 from ratesmith.data.prepare.working_columns import (
     AMOUNT,
     BETWEEN_KEYS,
@@ -201,6 +202,8 @@ def join_claims(
         totals[reconcile.IN_BOTH] = -np.array([0, 0, unused, rows[INCURRED].sum()], float)
     found = _count_by_row(claims, rows.height)
     rows = rows.with_columns((pl.col(CLAIMS) != found).alias(MISCOUNTED))
+    if not (config.perils or table.counts_claim_rows):
+        totals[UNCOUNTED] = np.array((found - rows[CLAIMS]).fill_nan(0).clip(0).sum(), float)
     if config.columns.has_terms:
         undated = pl.lit(False) if config.data.claims.loss_date else pl.lit(found > 0)
         if config.perils or not table.counts_claim_rows:  # the policy rows' own claims have no date either

@@ -28,6 +28,7 @@ MANY_AT_THE_TOP, MOST_AT_ONE = 0.02, 0.4  # of the rows
 _FEWEST = 20  # rows, that can show a pattern
 
 _ROWS, _UNITS, _COPIES, _AMOUNTS = "rows by period", "rows by exposure", "sets of copies", "rows by amount"
+UNCOUNTED = "claims beyond their policies' own counts"
 _TERMS = [*WHOLE_TERMS.items(), *SHORT_TERMS.items()]
 _BUCKET_BITS = 12
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -72,6 +73,8 @@ def _copies(totals: Sums) -> np.ndarray:
     held, found, cost = held * is_rare, copies @ is_rare, costs @ is_rare
     alike = max(held @ (held - 1) - held.sum() ** 2 / len(held), 0) / sets**2
     beyond = round(max(found - pairs * alike - 3 * np.sqrt(pairs * alike + 1), 0))
+    # A total that was split evenly leaves equal claims, which the policies' own counts vouch for.
+    beyond = min(beyond, float(totals.get(UNCOUNTED, beyond)))
     return np.array([0, 0, beyond, cost * beyond / max(found, 1)])
 
 
