@@ -173,7 +173,7 @@ def _ratesmith(fit: Callable, learn: pl.DataFrame, test: pl.DataFrame, **tariff)
 
 
 def _whole_study(rows: pl.DataFrame, config: dict, claims: pl.DataFrame) -> Callable:
-    return partial(ratesmith.score, ratesmith.fit(rows, config, claims=claims))
+    return partial(ratesmith.score, ratesmith.fit(rows, config, claims=claims), refer=False)
 
 
 def _curves(rows: pl.DataFrame, config: dict, claims: pl.DataFrame, gam: bool = False) -> Callable:

@@ -69,7 +69,7 @@ def without_counts(name: str) -> dict[str, str]:
     gains = []
     for count in ({"claim_count": "costed"}, {}):
         study = ratesmith.fit(learn, QUICK | {"columns": columns | count, "factors": factors})
-        rates = ratesmith.score(study, test)["pure_premium"].to_numpy()
+        rates = ratesmith.score(study, test, refer=False)["pure_premium"].to_numpy()
         gains.append(deviance(np.ones(len(rates)), *outcome) - deviance(rates, *outcome))
     return {
         "book": name,

@@ -39,6 +39,7 @@ def pg16() -> Split:
     import yaml
 
     config = yaml.safe_load((ROOT / "conf/pg16.yml").read_text()) | {"tuning": {"trials": 0}}
+    config["projection"] = "none"  # the rivals have no trend
     tables = (pl.read_parquet(public_file(name)) for name in ("pg16trainpol", "pg16trainclaim"))
     return Split(
         config, *(part for rows in tables for part in (rows.remove(Year=2013), rows.filter(Year=2013)))

@@ -48,7 +48,7 @@ def prices(out: Path) -> list[dict[str, str]]:
 
 def main() -> None:
     show_machine()
-    six = yaml.safe_load((ROOT / "conf/fremotor1.yml").read_text())
+    six = yaml.safe_load((ROOT / "conf/fremotor1.yml").read_text()) | {"projection": "none"}
     del six["premium"]  # it names every peril
     liability = six["perils"]["liability"]
     one = six | {

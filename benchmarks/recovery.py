@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--books", type=int, default=5)
     books = parser.parse_args().books
     show_machine()
-    config, table, imbalance = synthetic_config(review={"stability_periods": 0}), [], 0.0
+    config, table, imbalance = synthetic_config(review={"stability_periods": 0}, projection="none"), [], 0.0
     for short_terms in (False, True):
         truth, found = ratesmith.Truth(short_terms_at_low_ncd=short_terms), []
         for seed in range(3000, 3000 + books):
