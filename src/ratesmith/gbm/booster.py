@@ -30,9 +30,7 @@ class Encoding:
     # CatBoost ranks a null below every number, so a monotone constraint would bind it too. Each of these
     # factors gets a second, unconstrained input that says whether it is null.
     null_flags: Sequence[str] = ()
-    spellings: Mapping[str, Sequence[str]] = field(
-        default_factory=dict
-    )  # of the other categories, in training
+    spellings: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of the unranked categories
 
     def inputs(self, rows: pl.DataFrame) -> pl.DataFrame:
         def encode(column: pl.Series) -> pl.Series:

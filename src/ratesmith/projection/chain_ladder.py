@@ -77,7 +77,7 @@ class ChainLadder:
         """Each origin's process variance, its ultimate at each link still to come, and the links' errors."""
         exposed = np.abs(self.ultimates)[:, None] * (np.arange(len(self.links)) >= self.ages[:, None])
         relative = self.variances / self.links**2
-        estimation = relative / np.where(self.volumes > 0, self.volumes, np.inf)
+        estimation = (self.link_errors / self.links) ** 2
         return exposed @ (relative * self.to_ultimate[:-1]), exposed, estimation
 
     @property

@@ -94,15 +94,12 @@ def with_lesser_steps(
         step: (change(*pair, EXPOSURE), change(*pair, INCURRED))
         for step, pair in zip((*steps.BY_SEGMENT, steps.LARGE_LOSS_TREND), pairwise(stages), strict=True)
     }
-    costs, shocks = (
-        None,
-        {m: timeline.of_every_period(x.trended, x.trended.shocks) for m, x in measured.items()},
-    )
-    ones = np.ones(len(timeline.years))
-    times[steps.SHOCKS] = shocks.get(Measure.FREQUENCY, ones), ones
-    if severity := of_costs(measured):
-        times[steps.SHOCKS] = times[steps.SHOCKS][0], 1 / shocks[severity.trended.measure]
-        costs = severity.whole * times[steps.LARGE_LOSS_TREND][1] * times[steps.SHOCKS][1]
+    shocks = {m: timeline.of_every_period(x.trended, x.trended.shocks) for m, x in measured.items()}
+    costs, severity, ones = None, of_costs(measured), np.ones(len(timeline.years))
+    of_amounts = 1 / shocks[severity.trended.measure] if severity else ones
+    times[steps.SHOCKS] = shocks.get(Measure.FREQUENCY, ones), of_amounts
+    if severity:
+        costs = severity.whole * times[steps.LARGE_LOSS_TREND][1] * of_amounts
         times[steps.CAPE_COD] = np.ones(len(costs)), _immature_periods(timeline, severity, costs)
         costs = costs * times[steps.CAPE_COD][1]
     if timeline.excluded.any():

@@ -45,7 +45,7 @@ class Outlook:
             if (model := each.model) is None:
                 variances[1] += UNKNOWN**2
                 continue
-            exact = each.points.without_errors().where(each.used)
+            exact = replace(each.points, errors=0 * each.points.errors).where(each.used)
             mean, whole = model.forecast(to)
             known = min(model.forecast(to, with_new_bends=False)[1], whole)
             settled = known

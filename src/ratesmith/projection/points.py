@@ -23,9 +23,6 @@ class Points:
         names = ("years", "seasons", "means", "weights", "errors")
         return replace(self, **{name: getattr(self, name)[keep] for name in names})
 
-    def without_errors(self) -> Self:
-        return replace(self, errors=0 * self.errors)
-
     def variances(self, means: np.ndarray) -> np.ndarray:
         """The variance of each log mean, if `means` are the true ones."""
         return 1 / (self.weights * (means if self.are_counts else 1)) + self.errors

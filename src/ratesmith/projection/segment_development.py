@@ -123,9 +123,8 @@ def _too_new(model: str, segments: Segments, timeline: Timeline, share: float) -
         levels = plain_levels(claimed, name, config.factors[name], BANDS)
         found += segments.unmeasured(levels, levels.locate(claimed[name]), config.validation.ibnr_buffer)
     newest = segments.runoff.periods[-1]
-    if not found or any(
-        period.ordinal >= newest.ordinal - newest.grain.per_year for period in timeline.lasting
-    ):
+    is_settled = any(each.ordinal >= newest.ordinal - newest.grain.per_year for each in timeline.lasting)
+    if is_settled or not found:
         return weighed(
             SEGMENT_DEVELOPMENT_CHECK, model, 0, "No level is too new for its development to be told."
         )

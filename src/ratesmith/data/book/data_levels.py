@@ -65,10 +65,8 @@ def categories_for(rows: pl.DataFrame, name: str, factor: Factor, also: Iterable
     found = categories_in(rows, name).groups
     if factor.order is None:
         spelt = {folded(level) for level in found}
-        listed = {*found, *(x for x in also if folded(x) not in spelt), *(factor.fixed or ())} - {
-            MISSING,
-            OTHER,
-        }
+        others = (level for level in also if folded(level) not in spelt)
+        listed = {*found, *others, *(factor.fixed or ())} - {MISSING, OTHER}
         return Categories.of(name, sorted(listed, key=_natural_order))
     if strays := [value for value in found if value not in factor.order]:
         raise ConfigError(

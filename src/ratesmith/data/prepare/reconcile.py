@@ -159,8 +159,7 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         "the average.",
         COPIES: "Rows of the claims table with the same keys, dates and amount as another, beyond chance. "
         "Each is counted. If a file was loaded twice, remove the copies. If they are separate claims, name "
-        "the column that "
-        "tells them apart in data.claims.claim_id.",
+        "the column that tells them apart in data.claims.claim_id.",
         STRAY_PERIODS: "A few rows lie apart from the rest, and would move the date and the IBNR buffer.",
         NOT_IN_YEARS: "Their exposure is that of a whole term, counted in part of a year.",
         ANNIVERSARIES: "Their last day is counted, though the next term may start on it. Set "

@@ -34,12 +34,13 @@ _BUCKET_BITS = 12
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
-def tally_rows(marked: pl.DataFrame, kept: pl.DataFrame) -> Sums:
+def tally_rows(marked: pl.DataFrame, settled: pl.DataFrame) -> Sums:
     """From a batch's rows as they were read, and as they are modelled."""
     exposure = marked.select(OUTCOME, EXPOSURE).filter(WANTED)[EXPOSURE]
     counts = [
         (exposure.is_between(*ends).sum(), (exposure > ends[1]).sum(), len(exposure)) for _, ends in _TERMS
     ]
+    kept = settled.select(OUTCOME, PERIOD).filter(WANTED)
     by_period = {(_ROWS, period): np.array(rows) for period, rows in kept[PERIOD].value_counts().rows()}
     return {_UNITS: np.array(counts, float), **by_period}
 

@@ -175,13 +175,7 @@ class Preparation:
             .alias(OUTCOME)
         )
         quarantined = pl.concat([contract.list_faults(rows, "policies"), *faults])
-        totals = combine(
-            [
-                *tallies,
-                self._tally_outcomes(rows),
-                slips.tally_rows(marked, rows.select(OUTCOME, PERIOD).filter(WANTED)),
-            ]
-        )
+        totals = combine([*tallies, self._tally_outcomes(rows), slips.tally_rows(marked, rows)])
         return Settled(rows, quarantined, Account(totals, contract.first_faults(quarantined), strays))
 
     def _own_claims(self) -> dict[str, bool]:

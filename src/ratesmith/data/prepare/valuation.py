@@ -109,10 +109,8 @@ def _with_valuation(config: Config, policies: Book, claims: Book | None) -> Conf
     if settings.valued_at:
         return config
     booked = _last_booked(claims, config) if claims and config.data.claims.as_at else None
-    valued_at, today = (
-        max(filter(None, (booked, config.data.earned_to)), default=None),
-        datetime.now(UTC).date(),
-    )
+    valued_at = max(filter(None, (booked, config.data.earned_to)), default=None)
+    today = datetime.now(UTC).date()
     if valued_at is None and (
         settings.months_ahead is not None or policies.total(partial(_running, config=config, day=today))
     ):

@@ -106,15 +106,11 @@ class DuckDb:
         self, table: str, results: Sequence[str], read: Sequence[str], optional: Mapping[str, str]
     ) -> str:
         """The same, but every such column is renamed. A pattern must match one, so `_own` is added."""
-        table, clashing = (
-            _with_copies(self, table, [*optional.items(), ("_none", "_own")]),
-            ["_own", *results],
-        )
+        table = _with_copies(self, table, [*optional.items(), ("_none", "_own")])
+        clashing = ["_own", *results]
         pattern = self.text(f"(?i)^({'|'.join(clashing)})$")
-        others, kept = (
-            f"* NOT SIMILAR TO {pattern}",
-            f"COLUMNS({pattern}) AS {self.name(self.group + '_input')}",
-        )
+        others = f"* NOT SIMILAR TO {pattern}"
+        kept = f"COLUMNS({pattern}) AS {self.name(self.group + '_input')}"
         return f"SELECT * EXCLUDE (_own_input) FROM (\n    SELECT {others},\n      {kept}\n    FROM {table})"
 
 
