@@ -12,7 +12,7 @@ columns: # role: your column
 data:
   on_invalid: stop # or quarantine, to set faulty rows aside and go on
   drop: {status: [void]}
-  # periods: {first: 2019, last: 2024}
+  # periods: {first: 2019}
 
 derived:
   has_convictions: {from: conviction_points, flag: {above: 0}}

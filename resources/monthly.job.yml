@@ -36,6 +36,8 @@ resources:
           default: ${workspace.file_path}/${var.config}
         - name: commit
           default: ${bundle.git.commit}
+        - name: as_at # a date, to look back on purpose
+          default: ""
         - name: accept_drift # a reason, given in a repair, to export a version that drift blocked
           default: ""
         # Where the results are. Development mode renames resources, so each name is taken from its resource.

@@ -12,12 +12,16 @@ import polars as pl
 from ratesmith.checks import CheckResult, Finding, Note, enforce_log, validation_log
 from ratesmith.errors import GateError
 
-PREMIUM_TABLES = ("premium", "indication", "premium_changes")
+PREMIUM_TABLES = ("premium", "indication", "premium_changes", "rate_history")
+CAUSES = (
+    *("rate_changes", "time_passing", "new_claims", "new_periods", "development", "trend", "mix"),
+    *("relativities", "expenses", "judgement"),
+)
 # The tables that are made afresh whenever a price is finished. An amendment inherits all the others.
 TABLES_OF_THE_PRICE = frozenset(
     {"tariff", "added_levels", "extracted_tariff", "loadings", "zones", "overrides", "adjustments", "bridge"}
     | {"perils", "combined_error", "adequacy", "one_ways", "drift", "dislocation", "dislocation_segments"}
-    | {*PREMIUM_TABLES}
+    | {"limited_moves", "change_analysis", *PREMIUM_TABLES}
 )
 
 
@@ -253,12 +257,13 @@ class Results:
     premium: pl.DataFrame = _table(
         "[premium](../premium.md): the constants of its formula, and a year's totals on today's book",
         columns(
-            "book current_rates",
+            "book current_rates rates_file",
             "multiplier fee minimum cap collar ceiling policy_fee policy_minimum level exposure charged "
             "current indicated premium new_business cost claims_handling reinsurance fixed_expense "
             "variable_expense profit minimum_amount cap_amount collar_amount ceiling_amount largest_rise "
-            "largest_fall",
-            "n_policies n_affected n_at_minimum n_at_cap n_at_collar n_at_ceiling",
+            "largest_fall baseline",
+            "n_policies n_affected n_at_minimum n_at_cap n_at_collar n_at_ceiling n_above_new_business",
+            "is_held",
         ),
     )
     indication: pl.DataFrame = _table(
@@ -267,12 +272,27 @@ class Results:
         columns(
             "model feature level",
             "exposure cost charged current indicated premium limits indicated_change lower upper claim_count "
-            "loss_ratio by_loss_ratio credibility credible_change selected_change selected_loss_ratio change",
+            "loss_ratio by_loss_ratio credibility credible_change selected_change selected_loss_ratio change "
+            "new_business",
         ),
     )
     premium_changes: pl.DataFrame = _table(
         "band of `change` from what today's policies pay, or number of `renewals` to reach the full rate",
         columns("kind band", "lower upper exposure exposure_share", "n_obs"),
+    )
+    rate_history: pl.DataFrame = _table(
+        "[change in the rates](../months.md#a-selection-applies-once) that this version makes, or that those "
+        "which were live before it made",
+        columns("day basis", "change indicated_change", "", "is_dated"),
+    )
+    limited_moves: pl.DataFrame = _table(
+        "level under a `max_move`: how far it has moved in [its year](../months.md#overrides)",
+        columns("model factor level since", "lower upper moved"),
+    )
+    change_analysis: pl.DataFrame = _table(
+        "level, and the total: what [each cause](../months.md#why-it-changed) multiplies the live version's "
+        "indication by",
+        columns("model feature level", f"exposure before {' '.join(CAUSES)} after"),
     )
 
     def __post_init__(self, findings: Iterable[Finding]) -> None:

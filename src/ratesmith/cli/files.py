@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ratesmith.cli.options import DEMO, Accept, Claims, Folder, RunId, workspace_in
+from ratesmith.cli.options import DEMO, Accept, AsAt, Claims, Folder, RunId, workspace_in
 from ratesmith.cli.progress import timed_progress
 from ratesmith.errors import ConfigError
 
@@ -24,8 +24,9 @@ def fit(
     claims: Annotated[Path | None, Option(metavar="FILE", help="Claims, payments or valuations.")] = None,
     live: Annotated[
         Path | None,
-        Option(metavar="DIR", help="The approved result: its bands are kept, and moves are measured."),
+        Option(metavar="DIR", help="The approved result: its bands and selection are kept."),
     ] = None,
+    as_at: AsAt = None,
 ) -> None:
     """Run the whole study from a file to a folder, with no Spark or Java."""
     progress = timed_progress()
@@ -33,7 +34,7 @@ def fit(
     import ratesmith
     from ratesmith.publish.summary import summary_text
 
-    study = ratesmith.fit(data, config, claims=claims, out=out, live=live, progress=progress)
+    study = ratesmith.fit(data, config, claims=claims, out=out, live=live, as_at=as_at, progress=progress)
     print(summary_text(study.results, name=study.config.name, unit=study.config.exposure_in_words))
     print(f"\nResults: {out}\nStart with {out / 'report.html'}; the engine's files are in {out / 'radar'}")
 

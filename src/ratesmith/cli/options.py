@@ -31,6 +31,9 @@ RunId = Annotated[str | None, Option(metavar="ID", help="Give an earlier run's i
 Accept = Annotated[
     str | None, Option(metavar="REASON", help="Export even if drift blocks it, and record why.")
 ]
+AsAt = Annotated[
+    str | None, Option(metavar="DATE", help="Value the book at this date. [default: from the data]")
+]
 Version = Annotated[
     int, Argument(metavar="VERSION", parser=_version, help="A number from `ratesmith history`.")
 ]

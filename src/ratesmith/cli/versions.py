@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from ratesmith.cli.options import DEMO, Accept, Claims, Data, Folder, RunId, Version, workspace_in
+from ratesmith.cli.options import DEMO, Accept, AsAt, Claims, Data, Folder, RunId, Version, workspace_in
 from ratesmith.cli.progress import timed_progress
 from ratesmith.errors import ConfigError
 
@@ -29,18 +29,21 @@ def run(
     claims: Claims = None,
     run_id: RunId = None,
     accept_drift: Accept = None,
+    as_at: AsAt = None,
 ) -> None:
     """Run the three tasks on local Spark, Delta and MLflow."""
     progress = timed_progress()
     from ratesmith.config import load_config
+    from ratesmith.data.prepare.valuation import as_at_day
 
     settings = load_config(config)
+    day = as_at_day(as_at, settings)
     _check_files(data, claims)
     from ratesmith.tasks.local.loading import stage_files
     from ratesmith.tasks.local.pipeline import run_locally
 
     with stage_files(settings, data, claims, progress) as files:
-        print(run_locally(workspace, settings, files, progress, run_id, accept_drift))
+        print(run_locally(workspace, settings, files, progress, run_id, accept_drift, day))
 
 
 def _write_extract(folder: Path) -> str:

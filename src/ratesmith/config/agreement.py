@@ -175,7 +175,6 @@ def _projection(config: Outline) -> Iterator[str]:
         yield "projection needs to know when the claims were. Set columns.period, or the term's dates."
     if settings.period_offset and roles.has_terms:
         yield "projection.period_offset is for a book with no terms, whose dates would tell. Remove it."
-    is_dated = settings.valued_at or data.earned_to or data.claims.as_at or settings.months_ahead is not None
     owners = {"projection": settings} | {
         f"perils.{n}.projection": p.projection for n, p in config.perils.items()
     }
@@ -184,11 +183,13 @@ def _projection(config: Outline) -> Iterator[str]:
             yield f"{key}.catastrophes.events finds claims by their date. Set data.claims.loss_date."
         if own.catastrophes and not config.has_costs:
             yield f"{key}.catastrophes loads the cost of claims. Set columns.incurred."
-        if own.development and own.development.is_given:
-            if not is_dated:
-                yield f"{key}.development needs each period's age. Set projection.valued_at."
-            if data.period_length != "year" and not own.development.months:
-                yield f"{key}.development.months is needed: 12 if the factors are of years, or else 3 or 1."
+        if (
+            (given := own.development)
+            and given.is_given
+            and data.period_length != "year"
+            and not given.months
+        ):
+            yield f"{key}.development.months is needed: 12 if the factors are of years, or else 3 or 1."
 
 
 def _exclusions(config: Outline) -> Iterator[str]:

@@ -187,7 +187,7 @@ class Data(Section):
     period_length: Literal["year", "quarter", "month"] = setting("year", "The length of a period.")
     periods: Periods = setting(Periods(), "The periods to keep, both ends included.")
     earned_to: date | None = setting(
-        None, "The date of the extract. Cover after it is unearned, and is left out."
+        None, "A fixed last day of cover. Left out, cover is earned up to the date of the extract."
     )
     exposure_unit: Text | None = setting(
         None,

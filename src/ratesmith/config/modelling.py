@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from datetime import date
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from ratesmith.config.projection import Day
 from ratesmith.config.section import REQUIRED, File, Level, Section, Text, number, setting
 from ratesmith.model_id import Measure
 
@@ -250,16 +252,20 @@ class Override(Section):
     floor: float | None = setting(None, "The least that it may be.", gt=0)
     max_move: float | None = setting(
         None,
-        "The most that it may move from the live tariff, as a share: against the base level, or for a pure "
-        "premium against the book's average price. With no live tariff it does nothing, and says so.",
+        "The most that it may move in a year of valuations, as a share: against the base level, or for a "
+        "pure premium against the book's average price. With no live tariff it does nothing, and says so.",
         ge=0,
         lt=1,
     )
     against: Level | None = setting(
         None, "The base level when it was agreed. If the base has since changed, the run stops and says so."
     )
+    until: Day = setting(None, "The last valuation at which it applies.")
     reason: Text = setting(REQUIRED, "Why it was agreed.", min_length=1)
     author: Text = setting(REQUIRED, "Who agreed it.", min_length=1)
+
+    def applies_on(self, day: date) -> bool:
+        return self.until is None or day <= self.until
 
     @property
     def is_of_pure_premium(self) -> bool:
@@ -362,7 +368,9 @@ class Review(Section):
 
 class Drift(Section):
     from_previous: float = setting(
-        0.05, "Flag a relativity or a base rate that moved more than this since the last run.", gt=0
+        0.05,
+        "Flag a relativity, base rate or average premium that moved more than this since the last run.",
+        gt=0,
     )
     from_live: float = setting(0.15, "Flag one that moved more than this from the live tariff.", gt=0)
     mix_shift: float = setting(0.1, "Flag a factor whose population stability index is above this.", gt=0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from datetime import date
 from typing import Any, Self
 
 from pydantic import field_validator, model_validator
@@ -14,6 +15,7 @@ from ratesmith.config.modelling import (
     Explain,
     Factor,
     LargeLosses,
+    Override,
     Review,
     TariffSettings,
     Training,
@@ -167,6 +169,11 @@ class Outline(Section):
     def peril_names(self) -> list[str]:
         """The perils, in order. A config that names none has one, UNNAMED."""
         return list(self.perils) or [UNNAMED]
+
+    @property
+    def standing_overrides(self) -> list[Override]:
+        """Those that had not ended by any `valued_at`."""
+        return [o for o in self.tariff.overrides if o.applies_on(self.projection.valued_at or date.min)]
 
     def for_peril(self, name: str) -> Self:
         """The config of a book that holds one peril's claims alone, with its factors, cap and overrides."""

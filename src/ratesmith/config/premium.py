@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from ratesmith.config.projection import as_day, as_share
+from ratesmith.config.projection import Day, as_day, as_share
 from ratesmith.config.section import File, Section, Text, setting
 
 SAY_PER = (
@@ -76,7 +76,7 @@ class Premium(Section):
     )
     rate_changes: Annotated[
         dict[date, Share], BeforeValidator(_rate_changes, json_schema_input_type=dict[str, float | str])
-    ] = setting({}, "Each past change in the rates, by the day on which it began for new terms.")
+    ] = setting({}, "Each change that was made to the rates outside ratesmith, by the day on which it began.")
     term_months: float = setting(
         12.0,
         "The length of a term, for a book with no term dates. Give 0 if each row's period is the one in "
@@ -87,11 +87,17 @@ class Premium(Section):
     current_rates: File = setting(
         None,
         "A CSV file of the rates in use: `factor`, `level` and `relativity`, with a row for the factor "
-        "`(base)` and any for `(fee)`. Each policy is rerated by it, in place of `rate_changes`.",
+        "`(base)` and any for `(fee)`. It gives today's rates, until a version that read it is live.",
     )
     selected_change: Share | None = setting(
         None,
-        "The change from today's rates, in total, on today's book. Left out, it is the indicated change.",
+        "The change in the new-business rates, on today's book. It applies once, and later runs hold it. "
+        "Left out, the rates follow the indication.",
+    )
+    effective: Day = setting(
+        None,
+        "The day on which the selection begins. It is measured from the rates that were live the day before, "
+        "and another day is another decision.",
     )
     renewal: Renewal | None = setting(None, "Limits on each renewal's change.")
     accept_rates: Text | None = setting(None, "If today's rates fail their gate and are right, the reason.")

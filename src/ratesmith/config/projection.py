@@ -322,8 +322,8 @@ class ProjectionSettings(PerilProjection):
 
     to: Day = setting(
         None,
-        "The average date of the losses that the price is for. For annual policies written through 2026, "
-        "it is 2027-01-01.",
+        "A fixed average date of the losses that the price is for. For annual policies written through 2026, "
+        "it is 2027-01-01. Once it has passed, runs stop.",
     )
     months_ahead: int | None = setting(
         None,
@@ -334,8 +334,8 @@ class ProjectionSettings(PerilProjection):
     )
     valued_at: Day = setting(
         None,
-        "The date of the extract, which is otherwise found from the data. Later transactions, valuations,"
-        " losses and periods are left out, and terms are earned only up to it.",
+        "A fixed date of the extract. Leave it out: a run finds it from the data, or from `--as-at`, and "
+        "stores it here. Later transactions, valuations, losses, periods and cover are left out.",
     )
     segment_drift: bool = setting(
         True,

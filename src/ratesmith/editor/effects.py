@@ -90,7 +90,7 @@ class Effects:
             premium |= {"profit": outcome.parts["profit"] / total}
             premium |= {
                 "indicated": level.indicated / level.current - 1,
-                "selected": total / level.current - 1,
+                "selected": level.reached / level.current - 1,
             }
         return {
             "base_rate": _base_rate(outcome.price),

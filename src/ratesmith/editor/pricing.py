@@ -16,10 +16,12 @@ from ratesmith.data.book.rows import EXPOSURE, LocalBook
 from ratesmith.errors import ConfigError
 from ratesmith.price.dislocation import lost_factors
 from ratesmith.price.engine import with_engine_levels
-from ratesmith.price.premium.current_rates import CURRENT, CurrentRates
+from ratesmith.price.premium.current_rates import CURRENT
 from ratesmith.price.premium.formula import Formula, sizes
-from ratesmith.price.premium.level import COST, Level, charged_in
+from ratesmith.price.premium.impact import charged_in
+from ratesmith.price.premium.level import COST, Level
 from ratesmith.price.premium.segments import with_costs
+from ratesmith.price.premium.selection import Selection
 from ratesmith.price.premium.setting import make_up, profit_check
 from ratesmith.price.premium.today import Today
 from ratesmith.price.price import Price
@@ -51,13 +53,14 @@ class Pricer:
         self.parent, balancing = parent, parent.balancing
         self.live = parent.live.tariff if parent.live else None
         self.finisher = Finisher(
-            {p: own.extracted() for p, own in parent.perils.items()}, balancing, self.live
+            {p: own.extracted() for p, own in parent.perils.items()}, balancing, parent.phasing
         )
         self.totals = self.finisher.totals
         book = all_rows(balancing) if parent.policies is None else LocalBook(parent.policies)
         self.today = Today.of(book, parent.config).compute()
         self.customers = self.today.rows(book.rows).rechunk()
         self.located = Located(self.customers)
+        self._live_rates = parent.live.rates if parent.live else None
         self._current: dict[str, pl.DataFrame] = {}
 
     def _at_current_rates(self, config: Config) -> pl.DataFrame:
@@ -71,7 +74,7 @@ class Pricer:
                     "This result did not keep what that premium needs. First amend it to add one."
                 )
             rows = self.customers.select(still_named(self.customers.columns, config))
-            current = CurrentRates.of(config, parent.live.rating_plan if parent.live else None, rows)
+            current = parent.current_rates(config, rows)
             assert current
             self._current[source] = current.added_to(rows)
         return self._current[source]
@@ -107,7 +110,8 @@ class Pricer:
             costs = with_costs(self.customers, exported, self.located)[COST].to_numpy()
             return Outcome(config, price, checks, costs)
         rows = with_costs(self._at_current_rates(config), exported, self.located)
-        if not (level := Level.solve(LocalBook(rows), settings)):
+        selection = Selection(settings, self._live_rates, self.parent.phasing.day)
+        if not (level := Level.solve(LocalBook(rows), settings, selection.change)):
             raise self.today.nobody()
         cost, exposure = rows[COST].to_numpy(), rows[EXPOSURE].to_numpy()
         paid = Formula.of(settings, level.value).paid(cost, charged_in(rows), sizes(rows))

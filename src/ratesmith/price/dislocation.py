@@ -14,6 +14,7 @@ from ratesmith.data.book.levels import Bands, Levels
 from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.rows import EXPOSURE, PERIOD, Book, Sums
 from ratesmith.price.members import by_member
+from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
 
 CHANGES = Bands("change", (-0.25, -0.15, -0.10, -0.05, -0.02, 0.02, 0.05, 0.10, 0.15, 0.25))
@@ -29,7 +30,11 @@ def band_of(change: np.ndarray) -> np.ndarray:
 
 
 def _sums(
-    rows: pl.DataFrame, before: Price, after: Price, levels: Mapping[str, Levels], models: Sequence[str]
+    rows: pl.DataFrame,
+    before: RatingPlan,
+    after: RatingPlan,
+    levels: Mapping[str, Levels],
+    models: Sequence[str],
 ) -> Sums:
     """Sums for this batch's newest period, keyed by (period, model, factor). No factor means all rows."""
     newest = rows[PERIOD].to_numpy().max()
@@ -89,7 +94,7 @@ def _tables(totals: Sums, levels: Mapping[str, Levels]) -> tuple[pl.DataFrame, p
 
 
 def dislocation(
-    book: Book, before: Price, after: Price, only: Sequence[str] = ()
+    book: Book, before: RatingPlan, after: RatingPlan, only: Sequence[str] = ()
 ) -> Aggregation[tuple[pl.DataFrame, pl.DataFrame]]:
     """The newest period's spread of price changes, and each level's mean rate before and after.
 
@@ -97,6 +102,6 @@ def dislocation(
     that did not have a cover has no change in it. The models are those that both have, or `only` these.
     """
     models = [model for model in only or after.models if model in before.models and model in after.models]
-    levels = {name: a if isinstance(a, Bands) else by_member(a) for name, a in after.levels.items()}
+    levels = {name: a if isinstance(a, Bands) else by_member(a) for name, a in after.price.levels.items()}
     summarise = partial(_sums, before=before, after=after, levels=levels, models=models)
     return Aggregation.of(book, summarise, partial(_tables, levels=levels))

@@ -89,6 +89,7 @@ class Finished:
     price: Price
     workings: Mapping[str, Workings]
     of_the_sum: Mapping[str, FactorTable]  # the relativities of a sum of perils, where it has overrides
+    limited_moves: pl.DataFrame
 
 
 def _limits(price: Rating, unlimited: Rating, scale: float) -> dict[str, Rating]:
@@ -165,4 +166,5 @@ def finish(tables: Mapping[str, Extracted], rules: PriceRules, totals: Mapping[s
         ]
         workings[peril] = Workings(overriding.agreed[peril], loadings, off_balance, checks)
     optional = [peril for peril in tables if rules.perils[peril].is_optional]
-    return Finished(Price.summing(tariffs, optional), workings, overriding.of_the_sum)
+    whole = Price.summing(tariffs, optional)
+    return Finished(whole, workings, overriding.of_the_sum, overriding.limited_moves(whole))

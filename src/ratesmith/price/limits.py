@@ -61,6 +61,7 @@ class Limits:
     moves: np.ndarray  # bounds on the price over the book's average
     moves_by: np.ndarray
     has_live: bool
+    is_phased: np.ndarray  # the levels that a `max_move` limits
 
     @classmethod
     def of(
@@ -70,9 +71,10 @@ class Limits:
         levels: Levels,
         live: np.ndarray | None,
     ) -> Limits:
-        """Each override applies to what those before it left. `live` is the live rates over their average."""
+        """Each override applies to what those before it left. `live` has the rates that moves start from."""
         ratios, moves = np.tile(_UNBOUNDED, (2, 1, len(levels)))
         ratios_by, moves_by, base = np.full(ratios.shape, -1), np.full(len(levels), -1), levels.base
+        is_phased = np.zeros(len(levels), bool)
 
         def narrow(at: np.ndarray, low: np.ndarray | float, high: np.ndarray | float, number: int) -> None:
             was = ratios[:, at]
@@ -82,15 +84,16 @@ class Limits:
         for number, (override, at) in enumerate(zip(overrides, covered, strict=True)):
             if live is not None and (move := override.max_move) is not None:
                 low, high = np.outer([1 - move, 1 + move], live[at])
+                is_phased[at] = True
                 if override.is_of_pure_premium:
                     moves[:, at], moves_by[at] = moves[:, at].clip(low, high), number
                 else:
-                    narrow(at, low / live[base], high / live[base], number)
+                    narrow(at, low, high, number)
             narrow(at, override.fix or override.floor or 0, override.fix or override.cap or np.inf, number)
             if override.fix:
-                moves[:, at] = _UNBOUNDED
+                moves[:, at], is_phased[at] = _UNBOUNDED, False
         ratios[:, base], ratios_by[:, base] = 1, len(overrides)
-        return cls(overrides, covered, base, ratios, ratios_by, moves, moves_by, live is not None)
+        return cls(overrides, covered, base, ratios, ratios_by, moves, moves_by, live is not None, is_phased)
 
     @property
     def has_moves(self) -> bool:

@@ -6,20 +6,25 @@ group of its own, in every model of its peril.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ratesmith.config.modelling import Override
 from ratesmith.config.section import nearest
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import OTHER, Bands, Categories, Levels, parent_positions
 from ratesmith.errors import ConfigError
-from ratesmith.model_id import UNNAMED
+from ratesmith.model_id import UNNAMED, with_peril
 from ratesmith.price.least_change import Problem, least_change
 from ratesmith.price.limits import Limits
 from ratesmith.price.members import by_member, earlier_base, paid_at_each, read_at, regrouped
 from ratesmith.price.override_effects import Agreed, changes, passed
+from ratesmith.price.phasing import moved_rows
+from ratesmith.price.price import Price
 from ratesmith.price.rules import PRICE, PriceRules, Rules, Zones
 from ratesmith.price.table import FactorTable, Rating, Tariff, shared_levels, unreadable
 
@@ -119,6 +124,7 @@ class Overriding:
         self.contradictions: dict[str, Sequence[str]] = {}
         self.of_the_sum: dict[str, FactorTable] = {}  # for each factor on which the sum is overridden
         self.passed = {peril: list[str]() for peril in fitted}
+        self._phased: list[Callable[[Price], Iterator[dict[str, Any]]]] = []
 
     def _users(self, factor: str) -> dict[str, Levels]:
         """The fitted levels of each peril that rates on `factor`."""
@@ -143,41 +149,75 @@ class Overriding:
         distance[len(shared.members) :] = np.inf
         return members.with_base(np.lexsort((was_outside, distance, outside, named > 0))[0])
 
-    def _live(
-        self, model: str, peril: str, members: Levels, data: Mapping[str, Experience]
+    def _rates(
+        self, price: Price | None, model: str, peril: str, members: Levels, data: Mapping[str, Experience]
     ) -> np.ndarray | None:
-        """Each level's live rate over the book's average: of one peril, or of all if it is UNNAMED."""
-        largest, live, parts = max(data, key=lambda each: data[each].weight.sum()), self._rules.live, []
-        for name, tariff in live.tariffs.items() if live else ():
+        """Each level's rate, of one peril or of all if it is UNNAMED, as `max_move` measures it.
+
+        That is over the book's average for a pure premium, and otherwise over the base level's.
+        """
+        largest, parts = max(data, key=lambda each: data[each].weight.sum()), []
+        for name, tariff in price.tariffs.items() if price else ():
             rating = tariff.price if model == PRICE else tariff.ratings.get(model)
             if rating and peril in (UNNAMED, name):
                 on = name if name in data else largest
                 usable = rating.without(unreadable(tariff.levels, data[on].rows))
                 parts.append((usable.scaled(self._weights[on]), data[on]))
-        is_rated = any(members.factor in rating.main for rating, _ in parts)
-        return paid_at_each(parts, members) if is_rated else None
+        if not any(members.factor in rating.main for rating, _ in parts):
+            return None
+        rates = paid_at_each(parts, members)
+        return rates if model == PRICE else rates / rates[members.base]
+
+    def limited_moves(self, price: Price) -> pl.DataFrame:
+        """The table `limited_moves`, for the finished `price`."""
+        return pl.DataFrame(
+            [row for rows_under in self._phased for row in rows_under(price)], infer_schema_length=None
+        )
+
+    def _limits(
+        self,
+        model: str,
+        peril: str,
+        members: Levels,
+        data: Mapping[str, Experience],
+        overrides: Sequence[Override],
+        *groupings: Levels | None,
+    ) -> Limits:
+        """What `overrides` ask of one table. A `max_move` is measured from the start of each level's year."""
+        ours = [o for o in overrides if (o.model, o.factor) == (model, members.factor)]
+        covered, phasing = _covered((o.level for o in ours), members, *groupings), self._rules.phasing
+        rates = partial(self._rates, model=model, peril=peril, members=members, data=data)
+        if (live := rates(phasing.live) if any(o.max_move is not None for o in ours) else None) is None:
+            return Limits.of(ours, covered, members, None)
+        name = with_peril(peril, model)
+        times, since = phasing.so_far(name, members)
+        limits = Limits.of(ours, covered, members, start := live / times)
+        self._phased.append(
+            lambda price: moved_rows(name, members, rates(price) / start, since, limits.is_phased)
+        )
+        return limits
 
     def _problem(
         self, model: str, members: Levels, data: Mapping[str, Experience], is_price: bool
     ) -> Problem | None:
         factor = members.factor
-
-        def limits(peril: str, overrides: Sequence[Override], *groupings: Levels | None) -> Limits:
-            ours = [o for o in overrides if (o.model, o.factor) == (model, factor)]
-            live = (
-                self._live(model, peril, members, data) if any(o.max_move is not None for o in ours) else None
-            )
-            return Limits.of(ours, _covered((o.level for o in ours), members, *groupings), members, live)
-
         own = {
-            peril: limits(peril, self._rules.perils[peril].overrides, axis, self._zones[peril].get(factor))
+            peril: self._limits(
+                model,
+                peril,
+                members,
+                data,
+                self._rules.perils[peril].overrides,
+                axis,
+                self._zones[peril].get(factor),
+            )
             for peril, axis in self._users(factor).items()
             if peril in data
         }
         if not own:
             return None
         rules = self._rules.perils[next(iter(own))]
-        whole = limits(UNNAMED, rules.of_the_sum)
+        whole = self._limits(model, UNNAMED, members, data, rules.of_the_sum)
         direction = rules.directions.get(factor) if is_price else None
         order = np.arange(members.missing)[::direction] if direction else np.arange(0)
         problem = Problem(members, own, whole if whole.overrides else None, order)

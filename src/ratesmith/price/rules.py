@@ -10,8 +10,8 @@ from ratesmith.config import Config, Factor
 from ratesmith.config.engine import Export
 from ratesmith.config.modelling import Override
 from ratesmith.data.book.levels import Categories, Levels
-from ratesmith.model_id import UNNAMED, Measure, cover_factor
-from ratesmith.price.price import Price
+from ratesmith.model_id import Measure, cover_factor
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.table import Tariff
 
 PRICE = Measure.PURE_PREMIUM.value
@@ -31,17 +31,20 @@ class Rules:
     of_the_sum: Sequence[Override] = ()  # those of the sum of the perils that reach this one
 
     @classmethod
-    def of(cls, config: Config, peril: str = UNNAMED, live: Price | None = None) -> Rules:
+    def of(cls, config: Config, peril: str, phasing: Phasing) -> Rules:
         """The rules for one of the perils in `config`."""
-        own = config.for_peril(peril)
+        own, live = config.for_peril(peril), phasing.live
+        of_the_sum = [
+            o for o in config.tariff.overrides if peril and o.model == PRICE and o.factor in own.factors
+        ]
         return cls(
-            own.tariff.overrides,
+            phasing.in_force(own.tariff.overrides),
             {name: own.factors[name] for name in own.rated_factors},
             own.tariff.accept_loadings,
             own.export,
             live.tariffs.get(peril) if live else None,
             cover_factor(peril) in config.covers,
-            [o for o in config.tariff.overrides if peril and o.model == PRICE and o.factor in own.factors],
+            phasing.in_force(of_the_sum),
         )
 
     @property
@@ -64,11 +67,11 @@ class Rules:
 
 @dataclass(frozen=True, eq=False)
 class PriceRules:
-    """The rules for each peril, and the live price from which `max_move` is measured."""
+    """The rules for each peril, and what `max_move` is measured from."""
 
     perils: Mapping[str, Rules]
-    live: Price | None = None
+    phasing: Phasing
 
     @classmethod
-    def of(cls, config: Config, live: Price | None = None) -> PriceRules:
-        return cls({peril: Rules.of(config, peril, live) for peril in config.peril_names}, live)
+    def of(cls, config: Config, phasing: Phasing) -> PriceRules:
+        return cls({peril: Rules.of(config, peril, phasing) for peril in config.peril_names}, phasing)

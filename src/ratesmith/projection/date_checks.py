@@ -6,9 +6,11 @@ extract that is older than it is said to be, or cover that has not been earned, 
 
 from __future__ import annotations
 
+from datetime import date
+
 import numpy as np
 
-from ratesmith.checks import Check, CheckResult, Finding, Note, Severity
+from ratesmith.checks import Check, CheckResult, Note, Severity
 from ratesmith.config import Config
 from ratesmith.data.book.periods import DAYS_IN_A_YEAR, Periods
 from ratesmith.data.book.rows import EXPOSURE, LOST_ON, MOVED_ON
@@ -32,7 +34,9 @@ LOSS_DATES = Check("loss_dates", "Do the losses fall inside their periods?", Sev
 PART_PERIOD_EXPOSURE = Check(
     "part_period_exposure", "Has the newest period's exposure been earned?", Severity.GATE
 )
-PRICED_FOR = Check("priced_for", "Is the date that is priced for a usual distance ahead?")
+PRICED_FOR = Check(
+    "priced_for", "Is the date that is priced for still ahead, and within five years?", Severity.GATE
+)
 
 
 def _unmatched(one: np.ndarray, other: np.ndarray) -> int:
@@ -53,9 +57,9 @@ def _history_dates(model: str, runoff: Runoff, config: Config) -> CheckResult:
         message = (
             f"The claims are valued at {runoff.valued_at}, and their last {config.data.claims.as_at} is "
             f"{runoff.movements[MOVED_ON].max()!s}. At the same point in the {runoff.periods[0].grain} "
-            "before, they were more or less up to date than that, so ages cannot be compared. Set "
-            "projection.valued_at to the date of the extract. Valuations must fall at that point in every "
-            "period: if they do not, set an earlier date or lengthen data.period_length."
+            "before, they were more or less up to date than that, so ages cannot be compared. Give "
+            "the date of the extract as --as-at DATE. Valuations must fall at that point in every "
+            "period: if they do not, give an earlier date or lengthen data.period_length."
         )
     return HISTORY_DATES.result(model, missed < IMPLAUSIBLY_FEW, missed, IMPLAUSIBLY_FEW, message)
 
@@ -95,8 +99,23 @@ def _earned(model: str, runoff: Runoff, part: float) -> CheckResult:
     return PART_PERIOD_EXPOSURE.result(model, is_earned, ratio, None, message)
 
 
-def timing_gates(model: str, runoff: Runoff, config: Config) -> list[CheckResult]:
-    gates, has_history = [], runoff.claimed.height > 0
+def _priced_for(model: str, runoff: Runoff, to: date) -> CheckResult:
+    """A date that has passed stops the run. One that is far ahead is only flagged."""
+    ahead = (to - runoff.loss_dates[-1]).days / DAYS_IN_A_YEAR
+    if to < runoff.valued_at:
+        message = (
+            f"The price would be for losses on {to}, which is before the valuation on {runoff.valued_at}. "
+            "Remove projection.to, so that the price looks a year ahead, or set projection.months_ahead."
+        )
+        return PRICED_FOR.result(model, False, ahead, FURTHEST_YEARS, message)
+    message = f"The price is for losses on {to}, {ahead:.1f} years after those of {runoff.periods[-1].label}."
+    message += "" if ahead <= FURTHEST_YEARS else " Check projection.to, or projection.months_ahead."
+    return PRICED_FOR.result(model, ahead <= FURTHEST_YEARS, ahead, FURTHEST_YEARS, message, Severity.FLAG)
+
+
+def timing_checks(model: str, runoff: Runoff, config: Config) -> list[CheckResult]:
+    to, has_history = config.projection.priced_for, runoff.claimed.height > 0
+    gates = [_priced_for(model, runoff, to)] if to else []
     if has_history:
         gates.append(_history_dates(model, runoff, config))
     if not config.columns.has_terms:
@@ -107,8 +126,8 @@ def timing_gates(model: str, runoff: Runoff, config: Config) -> list[CheckResult
     return gates
 
 
-def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) -> list[Finding]:
-    """A note of seasons that are not evenly in the price, and a flag for an odd date to price for."""
+def seasons_note(model: str, runoff: Runoff, training: Periods) -> list[Note]:
+    """A note, if the seasons are not evenly in the price."""
     at = [runoff.periods.index(period) for period in training]
     years = float(runoff.shares_on_cover[at].clip(max=1).sum() / training[0].grain.per_year)
     is_even = abs(years - round(years)) <= UNEVEN_SEASONS * years
@@ -116,14 +135,4 @@ def timing_flags(model: str, runoff: Runoff, training: Periods, config: Config) 
         f"The training periods cover {years:.1f} years. Some seasons count once more than others, which "
         "matters if claims are seasonal."
     )
-    checks: list[Finding] = [] if is_even else [Note(model, "part_year", message, years)]
-    if to := config.projection.priced_for:
-        ahead = (to - runoff.loss_dates[at[-1]]).days / DAYS_IN_A_YEAR
-        message = (
-            f"The price is for losses on {to}, which is {abs(ahead):.1f} years "
-            f"{'before' if ahead < 0 else 'after'} those of {training[-1].label}."
-        )
-        is_usual = 0 <= ahead <= FURTHEST_YEARS
-        message += "" if is_usual else " Check projection.to, or projection.months_ahead."
-        checks.append(PRICED_FOR.result(model, is_usual, ahead, FURTHEST_YEARS, message))
-    return checks
+    return [] if is_even else [Note(model, "part_year", message, years)]

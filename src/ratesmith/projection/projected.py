@@ -18,7 +18,7 @@ from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.model_id import Measure
 from ratesmith.projection import restatement as steps
 from ratesmith.projection.bridge import bridge_check, bridge_table
-from ratesmith.projection.date_checks import timing_flags
+from ratesmith.projection.date_checks import seasons_note
 from ratesmith.projection.development_checks import describe_development
 from ratesmith.projection.layers.rating import Layers
 from ratesmith.projection.restatement import Projection, in_years, rescaled
@@ -146,7 +146,7 @@ class Projected:
             found += Results([Note(Measure.PURE_PREMIUM.value, "unknown_amounts", message, self.filled_in)])
         if (timeline := self.timeline) is None:
             return found
-        found += Results(timing_flags(timeline.models[0], timeline.runoff, training, self.config))
+        found += Results(seasons_note(timeline.models[0], timeline.runoff, training))
         for measure in timeline.developed:
             found += describe_development(timeline, measure, training)
         if to := self.projection.to:

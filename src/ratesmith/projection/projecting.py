@@ -12,7 +12,7 @@ from ratesmith.data.book.passes import View
 from ratesmith.data.book.rows import EXPOSURE, INCURRED, UNVALUED, Book
 from ratesmith.data.book.sample import training_sample
 from ratesmith.model_id import Measure
-from ratesmith.projection.date_checks import timing_gates
+from ratesmith.projection.date_checks import timing_checks
 from ratesmith.projection.development import develop, maturities
 from ratesmith.projection.development_checks import factor_check
 from ratesmith.projection.ground_up import GroundUp
@@ -69,7 +69,7 @@ def _projected(book: Book, config: Config, share: float) -> Projected:
     settings = config.projection.changed(valued_at=runoff.valued_at)
     config, to = _buffered(runoff, config.changed(projection=settings)), settings.priced_for
     first = (Measure.FREQUENCY if runoff.is_counted else Measure.PURE_PREMIUM).value
-    enforce(checks := timing_gates(first, runoff, config))
+    enforce(checks := timing_checks(first, runoff, config))
 
     timeline = Timeline(runoff, *develop(runoff, config), config)
     checks += [factor_check(m.value, each) for m, each in timeline.developed.items() if len(each.links)]

@@ -17,7 +17,7 @@ import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.config.projection import months_after
-from ratesmith.data.book.periods import Periods, first_day_of, grain_of, periods_in
+from ratesmith.data.book.periods import DATED_YEARS, Periods, first_day_of, grain_of, periods_in
 from ratesmith.data.book.rows import (
     CLAIMS,
     EXPOSURE,
@@ -35,7 +35,6 @@ from ratesmith.data.prepare.working_columns import END, START
 from ratesmith.errors import DataError
 
 ROW = "_row"  # UInt32: the position, among the rows with claims, of the row that a movement belongs to
-DATED_YEARS = range(1900, 2200)  # outside them, a period is a count and no date
 UNDATED_FROM = 2000  # years that are only counted, as 1, 2 and 3, are shown from this one
 NEARLY_WHOLE = 0.9  # of a period. A judgement
 _EPOCH = date(1970, 1, 1)  # from which Polars counts days

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import polars as pl
 
 from ratesmith.checks import ALL
 from ratesmith.price.premium.formula import CAP, CEILING, COLLAR, MINIMUM
-from ratesmith.publish.wording import spell_cell
+from ratesmith.price.premium.selection import INDICATED, SELECTED
+from ratesmith.publish.wording import spell_cell, spell_day
 from ratesmith.results import Results
 
 _PARTS = {
@@ -23,6 +25,10 @@ _PARTS = {
 _LEAST_SHARE = 0.005  # of the exposure. A judgement: a smaller segment is no headline
 MAKE_UP_COLUMNS = {"Part": "part", "Average": "average:money", "Share": "share:.1%"}
 MOVER_COLUMNS = {"Factor": "feature", "Level": "level", "Of the book": "share:.1%", "Change": "change:+.1%"}
+
+
+def _percent(change: float) -> str:
+    return f"{round(change, 3) + 0.0:+.1%}"  # a change that rounds to nothing has no minus sign
 
 
 def most_moved(segments: pl.DataFrame, column: str, count: int) -> pl.DataFrame:
@@ -68,21 +74,51 @@ class Recommendation:
         if not self.is_compared:
             return f"The average premium is {spell_cell(whole['premium'], 'money')}, at {implied}."
         reach = "" if whole["lower"] is None else f" ({whole['lower']:+.1%} to {whole['upper']:+.1%})"
-        return (
-            f"The indicated change in the rates is {whole['indicated_change']:+.1%}{reach}. The selected "
-            f"change is {whole['selected_change']:+.1%}, which implies {implied}."
-        )
+        indicated = f"The indicated change in the rates is {_percent(whole['indicated_change'])}{reach}."
+        return f"{indicated} {self._decision()} That implies {implied}."
+
+    @property
+    def _latest(self) -> dict[str, Any]:
+        """The latest change in the rates. It is empty if there has been none."""
+        return next(iter(self.results.rate_history.tail(1).to_dicts()), {})
+
+    @property
+    def basis(self) -> str:
+        """Whether the change is selected or indicated."""
+        return SELECTED if self.totals["is_held"] else str(self._latest.get("basis", INDICATED))
+
+    def _decision(self) -> str:
+        """What the rates do, and why."""
+        totals, latest, change = self.totals, self._latest, _percent(self.whole["selected_change"])
+        if self.basis == INDICATED:
+            return "No change is selected, so the rates follow it."
+        if not latest:
+            return "The selected change has been made, so the rates are held."
+        selected, since = _percent(latest["change"]), spell_day(date.fromisoformat(latest["day"]))
+        if totals["is_held"]:
+            now, then = totals["indicated"] / totals["baseline"] - 1, latest["indicated_change"]
+            return (
+                f"The rates are held: the {selected} that was selected for {since} is in them. From the "
+                f"rates before it, the indication was {_percent(then)} and is now {_percent(now)}."
+            )
+        if selected == change:
+            return f"The selected change is {change}."
+        return f"The selected change is {selected} from the rates before {since}, or {change} from today's."
 
     def filing(self) -> dict[str, str]:
         """The figures that a rate filing asks for."""
         totals, whole = self.totals, self.whole
         if not self.is_compared:
             return {"Policies": f"{totals['n_policies']:,}", "Premium": f"{totals['premium']:,.0f}"}
+        above = {"Renewals above new business": f"{totals['n_above_new_business'] or 0:,}"}
         return {
-            "Overall change": f"{whole['selected_change']:+.1%}",
-            "Premium change": f"{totals['premium'] - totals['current']:+,.0f}",
+            f"{self.basis.capitalize()} change in the rates": _percent(whole["selected_change"]),
+            "Average for new business": spell_cell(whole["new_business"], "money"),
+            "Premium change": f"{round(totals['new_business'] - totals['current']):+,}",
             "On a premium of": f"{totals['current']:,.0f}",
-            "Change in what is paid": f"{whole['change']:+.1%}",
+            "Change in what is paid": _percent(whole["change"]),
+            "Average at renewal": spell_cell(whole["premium"], "money"),
+            **(above if any(totals[step] is not None for step in (CAP, COLLAR, CEILING)) else {}),
             "Policies affected": f"{totals['n_affected']:,} of {totals['n_policies']:,}",
             "Largest rise": f"{totals['largest_rise']:+.1%}",
             "Largest fall": f"{totals['largest_fall']:+.1%}",

@@ -9,7 +9,7 @@ import polars as pl
 from ratesmith.checks import Stage
 from ratesmith.price.frame import BASE
 from ratesmith.projection.trend import TO
-from ratesmith.publish import price, verdict
+from ratesmith.publish import changes, price, verdict
 from ratesmith.publish.recommendation import MAKE_UP_COLUMNS, MOVER_COLUMNS, Recommendation
 from ratesmith.publish.wording import in_words, model_named_once, printable, spell_cell, text_table
 from ratesmith.results import PREMIUM_TABLES, Results
@@ -17,7 +17,7 @@ from ratesmith.results import PREMIUM_TABLES, Results
 # What a summary reads, besides the reconciliation.
 SUMMARY_TABLES = (
     *("adequacy", "scorecard", "comparisons", "validation_log", "notes", "tariff", "overrides"),
-    *("perils", "combined_error", "bridge", "development", "trend", "cost_range", "drift"),
+    *("perils", "combined_error", "bridge", "development", "trend", "cost_range", "drift", "change_analysis"),
     *PREMIUM_TABLES,
 )
 _WIDTH = 100  # characters; a judgement of what a terminal has
@@ -70,6 +70,11 @@ def _premium(results: Results, unit: str) -> list[str]:
     ]
 
 
+def _walk(results: Results) -> list[str]:
+    steps = changes.walk(results)
+    return [changes.TITLE, _table(steps, changes.WALK_COLUMNS)] if steps.height else []
+
+
 def _scores(results: Results) -> list[str]:
     scores = verdict.held_out_scores(results).filter(pl.col("candidate") != "constant")
     if scores.is_empty():
@@ -118,6 +123,7 @@ def summary_text(results: Results, *, name: str = "", unit: str = "a unit of exp
     paragraphs = (
         _opening(results, name),
         _premium(results, unit),
+        _walk(results),
         _make_up(results, unit),
         _scores(results),
         _gbm(results),

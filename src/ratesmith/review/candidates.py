@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -12,19 +11,16 @@ import numpy as np
 import polars as pl
 
 from ratesmith.checks import BY_PERIOD, Check, CheckResult, listed
+from ratesmith.config.data import months_of
 from ratesmith.data.book.data_levels import middle_values, with_values
 from ratesmith.data.book.experience import TWEEDIE, Experience, Family
 from ratesmith.data.book.folds import Folds
 from ratesmith.data.book.loadings import NIL_CLAIMS
-from ratesmith.data.book.periods import Grain, periods_in
 from ratesmith.data.book.targets import Peril
 from ratesmith.price.assemble import balanced
 from ratesmith.price.table import Rating, Tariff, unreadable
 from ratesmith.results import Results
 from ratesmith.review.scorecard import LIVE, TARIFF, Predictor, deviance_gap
-
-HAS_SEEN = "the live tariff was trained on this fold, which flatters it"
-MAY_HAVE_SEEN = "the live tariff may have been trained on this fold, which would flatter it"
 
 TARIFF_AGAINST_LIVE = Check("tariff_against_live", "Does the tariff lose to the live one on the test fold?")
 
@@ -76,21 +72,13 @@ class Candidates:
             yield replace(whole, family=self.tweedie).experience(rows), products | rates.get(whole.name, {})
 
 
-def _advantage(adequacy: pl.DataFrame, folds: Folds, grain: Grain) -> str | None:
-    """Why the test fold is no fair test of the live tariff, or None if it is one.
+def _is_fair(adequacy: pl.DataFrame, folds: Folds) -> bool:
+    """Whether the live tariff has seen neither the test fold, nor later claims than the tested tariff has.
 
     `adequacy` is the live version's table, which names its training periods.
     """
-    trained = adequacy.filter("is_training", feature=BY_PERIOD)["level"].to_list()
-    if not (trained and folds.out_of_time):
-        return MAY_HAVE_SEEN
-    tested = {period.label for period in periods_in(folds.test.test, grain)}
-    if tested & set(trained):
-        return HAS_SEEN
-    # The two runs' periods may differ in length. Then only their years can be compared.
-    same_grain = all(re.sub(r"\d", "", label) == re.sub(r"\d", "", trained[0]) for label in tested)
-    same_year = {label[:4] for label in tested} & {label[:4] for label in trained}
-    return MAY_HAVE_SEEN if same_year and not same_grain else None
+    trained, ours = adequacy.filter("is_training", feature=BY_PERIOD)["level"], folds.test.train_periods
+    return bool(len(trained) and ours and months_of(max(trained))[1] <= months_of(ours[-1].label)[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,30 +86,31 @@ class LiveBenchmark:
     """The live tariff's rating for each model that the run shares with it, and what makes it unequal."""
 
     ratings: Mapping[str, Rating]
-    advantage: str | None
     lost: list[str]  # its factors that the book no longer has, or has as another type
 
     @classmethod
-    def of(
-        cls, live: Tariff, adequacy: pl.DataFrame, folds: Folds, peril: Peril, grain: Grain
-    ) -> LiveBenchmark:
-        """It rates as it was approved. If a factor is lost, its tables go and the rest is balanced anew."""
+    def of(cls, live: Tariff, adequacy: pl.DataFrame, folds: Folds, peril: Peril) -> LiveBenchmark | None:
+        """It rates as it was approved. If a factor is lost, its tables go and the rest is balanced anew.
+
+        It is None where the comparison would flatter it.
+        """
+        if not _is_fair(adequacy, folds):
+            return None
         lost, ratings = unreadable(live.levels, folds.test.train), {}
         for target in (target for target in peril.targets if target.name in live.ratings):
             rating = live.ratings[target.name].without(lost)
             ratings[target.name] = balanced(rating, target.experience(folds.test.train)) if lost else rating
-        return cls(ratings, _advantage(adequacy, folds, grain), lost)
+        return cls(ratings, lost)
 
     @property
     def caveat(self) -> str:
         """What a reader of its scores must know, if anything."""
         handicap = f"the live tariff is rated without {listed(self.lost)}, which the book no longer has"
-        return "; ".join(filter(None, [self.advantage, handicap if self.lost else None]))
+        return handicap if self.lost else ""
 
     def check(self, scores: Results) -> CheckResult:
         """A flag for a tariff that loses to the live one beyond noise, on a fold that neither has seen."""
         model, gap, loses, message = deviance_gap(scores, LIVE, "live tariff")
-        loses = loses and not self.advantage
         message = f"The tariff loses to the live one. {message}" if loses else message
         message += f" But {self.caveat}." if self.caveat else ""
         return TARIFF_AGAINST_LIVE.result(model, not loses, gap, 0, message)

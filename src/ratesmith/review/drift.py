@@ -10,7 +10,7 @@ import polars as pl
 
 from ratesmith.checks import ALL, Check, CheckResult, Stage, Z, listed
 from ratesmith.data.book.levels import MANY_LEVELS, Categories, Levels, parent_positions
-from ratesmith.model_id import Measure, with_peril
+from ratesmith.model_id import PREMIUM, Measure, with_peril
 from ratesmith.price.frame import BASE
 from ratesmith.price.members import by_member, earlier_base, read_at
 from ratesmith.price.price import Price
@@ -147,6 +147,13 @@ def whole_price_drift(before: Price, after: Price, threshold: float) -> pl.DataF
     return _judged(_whole_price_moves(before, after).with_columns(error=pl.lit(None, pl.Float64)), threshold)
 
 
+def premium_drift(segments: pl.DataFrame, before: pl.Expr, after: pl.Expr, threshold: float) -> pl.DataFrame:
+    """The moves in the average new-business premium of today's book: in total, and at each level."""
+    named = {"model": pl.lit(PREMIUM), "kind": pl.lit(PREMIUM), "error": pl.lit(None, pl.Float64)}
+    moves = segments.select("feature", "level", before=before, after=after, **named)
+    return _judged(_with_change(moves.filter(pl.col("before") > 0)), threshold)
+
+
 def _with_mix(moves: pl.DataFrame, mix: pl.DataFrame, model: str, threshold: float) -> pl.DataFrame:
     mix = mix.with_columns(model=pl.lit(model), level=pl.lit(ALL), kind=pl.lit(MIX))
     mix = mix.with_columns(threshold=pl.lit(threshold), is_flagged=pl.col("change") > threshold)
@@ -188,7 +195,7 @@ def _described(rows: pl.DataFrame) -> list[str]:
     found = [
         f"{r['feature']}={r['level']} {r['change']:+.1%}"
         + (" (beyond its noise)" if r["exceeds_noise"] else "")
-        if r["kind"] in (MOVE, BASE_RATE)
+        if r["kind"] in (MOVE, BASE_RATE, PREMIUM)
         else f"{r['feature']}={r['level']} ({r['kind'].replace('_', ' ')})"
         for r in rows.head(_MOST_NAMED).iter_rows(named=True)
     ]

@@ -12,7 +12,7 @@ from ratesmith.model_id import UNNAMED, Measure, with_peril
 from ratesmith.price.table import Tariff
 from ratesmith.results import PREMIUM_TABLES, Results
 
-_OF_THE_SUM = ("perils", "combined_error", *PREMIUM_TABLES)
+_OF_THE_SUM = ("perils", "combined_error", "change_analysis", *PREMIUM_TABLES)
 
 
 class Priced(NamedTuple):

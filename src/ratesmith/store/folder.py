@@ -216,8 +216,8 @@ def read_table(folder: str | Path, name: str) -> pl.DataFrame:
 
 
 def read_earlier_run(folder: str | Path) -> EarlierRun:
-    """A folder's price and relativities, to compare a run with."""
-    return FolderVersion(folder).earlier_run()
+    """A folder as the live version."""
+    return FolderVersion(folder).earlier_run(is_live=True)
 
 
 def read_rating_plan(folder: str | Path) -> tuple[RatingPlan, Config]:

@@ -4,7 +4,7 @@
 |---|---|---|
 | 1 | 1.0.0 | stores `extracted_tariff` and `added_levels`, and loadings that vary; registers the tariff |
 | 2 | 1.1.0 | records the GBMs' parameters, and more of a projection; keeps the policies for a premium |
-| 3 | 1.2.0 | has `notes`, each check's severity and stage, and `projection: none`; reviews no GBM's tables |
+| 3 | 1.2.0 | has `notes`, `rate_history`, each check's severity and stage, and `projection: none` |
 
 A workspace's tables hold rows of several formats, so each migration goes by what its rows lack. The keys
 that the models' JSON files have gained are filled in by `stored.read_versioned`.
@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,9 +27,11 @@ from ratesmith.config.projection import FINAL, NONE
 from ratesmith.data.book.levels import Categories, Levels
 from ratesmith.data.book.loadings import LOADINGS, Loading, Loadings
 from ratesmith.data.book.rows import as_quoted, quoted
+from ratesmith.data.prepare.valuation import valuation_in
 from ratesmith.model_id import Measure
 from ratesmith.price.engine import added_table, with_engine_levels, without_levels
 from ratesmith.price.frame import price_from_frame, tariff_to_frame
+from ratesmith.price.premium.selection import INDICATED, SELECTED
 from ratesmith.price.table import Rating, Tariff
 from ratesmith.results import SCHEMAS, Results, columns, result_table
 
@@ -208,7 +211,36 @@ def _extracted_tariff(read: Read, config: Config) -> pl.DataFrame:
     return tariff_to_frame(Tariff(ratings | loadings))
 
 
+def _indication(read: Read, config: Config) -> pl.DataFrame:
+    """Up to format 3, only the total had a new-business premium. Each level's is taken in proportion."""
+    rows, totals = read("indication"), read("premium")
+    if rows.is_empty() or rows["new_business"].count():
+        return rows
+    return rows.with_columns(
+        new_business=pl.col("premium") * totals["new_business"][0] / totals["premium"][0]
+    )
+
+
+def _rate_history(read: Read, config: Config) -> pl.DataFrame:
+    """Up to format 3 there was none. It starts with what the version did to the new-business rates."""
+    totals = read("premium").filter(pl.col("is_held").is_null(), pl.col("current").is_not_null())
+    if not (
+        totals.height and config.premium and (day := valuation_in(Results(adequacy=read("adequacy")), config))
+    ):
+        return read("rate_history")
+    row = totals.select(
+        day=pl.lit((day + timedelta(1)).isoformat()),
+        basis=pl.lit(INDICATED if config.premium.selected_change is None else SELECTED),
+        change=pl.col("new_business") / pl.col("current") - 1,
+        indicated_change=pl.col("indicated") / pl.col("current") - 1,
+        is_dated=False,
+    )
+    return result_table("rate_history", [row])
+
+
 _REBUILT = {
+    "indication": _indication,
+    "rate_history": _rate_history,
     "validation_log": _checks,
     "notes": _notes,
     "adjustments": _adjustments,

@@ -173,11 +173,12 @@ def find_version(runs: list[Run], model_version: int) -> Run:
 
 
 def limiting_run(runs: list[Run], parent: Run, live: Run | None) -> Run | None:
-    """The run from which an amendment's `max_move` is measured: the last live one that has other models.
+    """The run from which an amendment's selection and `max_move` are measured, which is the live one.
 
-    Measured from the parent itself, every limited level would take a second step when one number is changed.
+    Before format 4, a run did not store how far it had moved. If such a run has the parent's models, the one
+    before it is taken, or every limited level would take a second step when one number is changed.
     """
-    while live and live.trained == parent.trained:
+    while live and live.format_version < 4 and live.trained == parent.trained:
         live = find_version(runs, live.live_version) if live.live_version else None
     return live
 

@@ -15,11 +15,12 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.price.engine import without_levels
 from ratesmith.price.frame import price_from_frame
+from ratesmith.price.premium.formula import Formula, RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.results import SCHEMAS, Results
 from ratesmith.review.peril_results import results_of
 from ratesmith.store.migrations import completed_table, migrated_record, migrated_table
-from ratesmith.study.study import COMPARED, EarlierRun
+from ratesmith.study.study import COMPARED, WALKED, EarlierRun
 
 # These are imported only where they are used, so that scoring starts without SciPy and Numba.
 if TYPE_CHECKING:
@@ -76,9 +77,14 @@ class StoredVersion(ABC):
     def price(self) -> Price:
         return price_from_frame(self.results(["tariff"]).tariff, self.config.covers)
 
-    def earlier_run(self) -> EarlierRun:
-        """What another run is compared with."""
-        return EarlierRun(self.name, self.price, self.results(COMPARED))
+    @property
+    def rating_plan(self) -> RatingPlan:
+        return RatingPlan(self.price, Formula.in_table(self.results(["premium"]).premium))
+
+    def earlier_run(self, *, is_live: bool = False) -> EarlierRun:
+        """What another run is compared with. Only the live one is walked from."""
+        results = self.results([*COMPARED, *WALKED] if is_live else COMPARED)
+        return EarlierRun(self.name, self.price, results, self.config)
 
     def models(self) -> dict[str, FittedModels]:
         """Each peril's GBMs."""

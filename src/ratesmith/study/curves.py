@@ -25,6 +25,7 @@ from ratesmith.price.bands import find_bands, kept_bands
 from ratesmith.price.engine import check_export_names
 from ratesmith.price.levels import settle_levels
 from ratesmith.price.overrides import check_overrides
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.price import Price
 from ratesmith.price.rules import Rules
 from ratesmith.price.table import Tariff
@@ -120,7 +121,7 @@ def fit_final_curves(perils: Mapping[str, Plan], config: Config, live: Price | N
         approved = _kept(plan.live and plan.live.tariff, config)
         with in_peril(name):
             fits[name] = fit = settle(book, plan.folds.final, own, curves, approved, strict=not name)
-            check_overrides(Rules.of(config, name), fit.axes, fit.zones, fit.curves)
+            check_overrides(Rules.of(config, name, Phasing(plan.valued_at)), fit.axes, fit.zones, fit.curves)
             check_export_names({factor: fit.axes[factor] for factor in own.rated_factors}, own)
     return fits
 

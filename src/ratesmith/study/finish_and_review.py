@@ -10,11 +10,14 @@ from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.rows import Book
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.finish import Extracted
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.price.premium.setting import set_premium
+from ratesmith.price.premium.today import Today
 from ratesmith.price.price import Price
 from ratesmith.price.table import Tariff
 from ratesmith.results import Results
+from ratesmith.study.change_analysis import Comparison
 from ratesmith.study.findings import Findings
 from ratesmith.study.price_review import price_aggregations, review_drift, split_by_peril
 from ratesmith.study.pricing import BalancingData, make_price
@@ -43,7 +46,7 @@ def finish_and_review(
     config: Config,
     findings: Findings,
     current: CurrentRates | None,
-    limits_from: Price | None,
+    phasing: Phasing,
     live: EarlierRun | None,
     previous: EarlierRun | None,
     policies: Book | None = None,
@@ -52,12 +55,12 @@ def finish_and_review(
     """The price as it is published. Its tables and checks are added to `findings`, and a gate may raise.
 
     `book` is not restated. A premium is set on it, or on `policies` if they are given, from the `current`
-    rates. `max_move` is measured from `limits_from`, and drift from `live` and `previous`.
+    rates. Overrides follow `phasing`, and changes are measured from `live` and `previous`.
     """
     progress("Finishing the price")
     balancing = {name: peril.balancing for name, peril in perils.items()}
     tables = {name: peril.tables for name, peril in perils.items()}
-    price = make_price(tables, balancing, config, limits_from, findings)
+    price = make_price(tables, balancing, config, phasing, findings)
 
     progress("Checking that the price pays for the claims, and what it changes")
     aggregations = price_aggregations(price, balancing, book, config, live)
@@ -69,16 +72,28 @@ def finish_and_review(
     findings.add(UNNAMED, split_by_peril(price, balancing, findings))
     review_drift(price, config.drift, live, previous, findings)
 
+    policies = policies or book
+    today = Today.of(policies, config)
+    if live or previous:
+        today = Aggregation.known(today.compute())
     if current:
         progress("Setting the premium")
         with findings.working_on(UNNAMED):
-            premium = _premium(price, balancing, policies or book, current, findings.published())
+            premium = _premium(price, balancing, policies, today, current, findings.published())
         findings.add(UNNAMED, premium)
+    if live or previous:
+        comparison = Comparison(config, price, findings.published(), balancing)
+        findings.add(UNNAMED, comparison.against(live, previous, policies, today.compute()))
     return price
 
 
 def _premium(
-    price: Price, balancing: Mapping[str, BalancingData], book: Book, current: CurrentRates, reviewed: Results
+    price: Price,
+    balancing: Mapping[str, BalancingData],
+    book: Book,
+    today: Aggregation[Today],
+    current: CurrentRates,
+    reviewed: Results,
 ) -> Results:
     shares = dict(reviewed.perils["peril", "share"].rows()) or {UNNAMED: 1.0}
     trend = sum(
@@ -86,4 +101,4 @@ def _premium(
         for peril, own in balancing.items()
     )
     training = tuple(sorted({period for own in balancing.values() for period in own.training}))
-    return set_premium(price, book, training, current, reviewed, trend)
+    return set_premium(price, book, today, training, current, reviewed, trend)

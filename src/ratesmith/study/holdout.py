@@ -8,7 +8,6 @@ import polars as pl
 
 from ratesmith.data.book.experience import TWEEDIE, CostedClaims, Family
 from ratesmith.data.book.folds import NOT_OUT_OF_TIME
-from ratesmith.data.book.periods import grain_of
 from ratesmith.data.book.rows import CLAIMS, LocalBook
 from ratesmith.gbm.extraction import extract
 from ratesmith.gbm.tuning import Tuned
@@ -17,6 +16,7 @@ from ratesmith.price.assemble import balanced, without_controls
 from ratesmith.price.engine import with_engine_levels
 from ratesmith.price.finish import Totals, finish
 from ratesmith.price.frame import tariff_to_frame
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules
 from ratesmith.price.table import Rating, Tariff
@@ -58,7 +58,9 @@ def _tables(plan: Plan, trial: Trained, tweedie: Family) -> dict[str, Mapping[st
     by_method = {"shap": tabulate(fit, curves, config, means), "refit": tabulate(fit, curves, config)}
     live = Price.of(plan.live.tariff) if plan.live and plan.live.tariff else None
     extracted, totals = by_method[config.tariff.method], Totals(fit.peril, fit.rows)
-    finished = finish({UNNAMED: extracted}, PriceRules.of(config, live), {UNNAMED: totals})
+    finished = finish(
+        {UNNAMED: extracted}, PriceRules.of(config, Phasing(plan.valued_at, live)), {UNNAMED: totals}
+    )
     tariff = with_engine_levels(finished.price, config)
     tables = {
         TARIFF: {**tariff.ratings, **finished.workings[UNNAMED].loadings},
@@ -100,9 +102,8 @@ def _score(plan: Plan, trial: Trained, tweedie: Family, final: CurveFit) -> Resu
         others[CONSTANT][data.model] = Rating(data.rate, ()).rate
     approved = None
     if (live := plan.live) and live.tariff:
-        approved = LiveBenchmark.of(
-            live.tariff, live.results.adequacy, plan.folds, trial.peril, grain_of(config)
-        )
+        approved = LiveBenchmark.of(live.tariff, live.results.adequacy, plan.folds, trial.peril)
+    if approved:
         tables[LIVE] = approved.ratings
     compared = candidates(plan, trial, tweedie, tables, others)
 

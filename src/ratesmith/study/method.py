@@ -24,7 +24,7 @@ from ratesmith.study.gbms import tune_models
 from ratesmith.study.holdout import score_on_test_fold
 from ratesmith.study.meanwhile import meanwhile
 from ratesmith.study.plan import plan_perils
-from ratesmith.study.study import EarlierRun, Study
+from ratesmith.study.study import EarlierRun, Study, phasing_from
 
 Progress = Callable[[str], None]
 
@@ -48,7 +48,8 @@ def run_study(
     progress("Gathering and screening the training rows")
     plans = plan_perils(book, config, live, reconciliation, findings)
     rows = next(iter(plans.values())).sample.rows
-    current = CurrentRates.of(config, live.rating_plan if live else None, rows)
+    phasing = phasing_from(live, max(plan.valued_at for plan in plans.values()))
+    current = CurrentRates.of(config, live.rates if live else None, rows, phasing.day)
 
     progress("Fitting the curves and the loadings")
     curves = fit_final_curves(plans, config, approved)
@@ -79,7 +80,7 @@ def run_study(
 
     # Finish and review: as an amendment does.
     price = finish_and_review(
-        perils, book, config, findings, current, approved, live, previous, progress=progress
+        perils, book, config, findings, current, phasing, live, previous, progress=progress
     )
     fits = {name: peril.summary for name, peril in perils.items()}
     gbms = {name: peril.gbms for name, peril in perils.items()}

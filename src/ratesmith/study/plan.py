@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from datetime import UTC, date, datetime
 
 import polars as pl
 
@@ -11,12 +12,14 @@ from ratesmith.checks import NOTHING_PUBLISHED, enforce
 from ratesmith.config import Config
 from ratesmith.data.book.folds import Folds, folds_table, make_folds
 from ratesmith.data.book.peril_views import peril_book
+from ratesmith.data.book.periods import grain_of, periods_in
 from ratesmith.data.book.rows import Book
 from ratesmith.data.book.sample import Sample, rows_that_fit, training_sample
 from ratesmith.data.book.targets import Peril
 from ratesmith.data.files.places import places_of
 from ratesmith.data.prepare.reconcile import UNKNOWN_AMOUNTS, share_of_cost, steps_of
 from ratesmith.data.prepare.shortfalls import shortfall_checks
+from ratesmith.data.prepare.valuation import valuation
 from ratesmith.data.screening import check_testable, require_claims, screen, screen_whole_book
 from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError
 from ratesmith.model_id import UNNAMED, Measure
@@ -45,6 +48,12 @@ class Plan:
     projected: Projected  # how `book` was restated
     is_testable: bool
     screening: Results
+
+    @property
+    def valued_at(self) -> date:
+        """A book with no dates is valued when it is run."""
+        labels = (period.label for period in periods_in(self.sample.rows, grain_of(self.config)))
+        return valuation(self.config, labels) or datetime.now(UTC).date()
 
     @property
     def test_is_immature(self) -> bool:

@@ -18,6 +18,7 @@ from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.rows import KEY, Book
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.dislocation import dislocation, lost_factors
+from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PRICE
 from ratesmith.projection.outlook import summed
@@ -75,7 +76,7 @@ def _dislocation(
     check = DISLOCATION.none_of(model, lost, "The book is rated under both tariffs.", advice)
     if lost:
         return Aggregation.known(Results([check]))
-    return dislocation(book, live, price, only).then(
+    return dislocation(book, RatingPlan(live), RatingPlan(price), only).then(
         lambda tables: Results([check], dislocation=tables[0], dislocation_segments=tables[1])
     )
 

@@ -19,12 +19,13 @@ from ratesmith.data.book.rows import EXPOSURE, PERIOD, Book, LocalBook, Sums
 from ratesmith.data.book.sample import book_in_periods, draws, stands_for
 from ratesmith.data.book.targets import Peril
 from ratesmith.errors import in_peril
-from ratesmith.model_id import COMBINED, UNNAMED
+from ratesmith.model_id import COMBINED, UNNAMED, price_among
 from ratesmith.price.engine import added_table, check_export_names, with_engine_levels
 from ratesmith.price.finish import Adjustment, Extracted, Finished, Totals, Workings, finish
 from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.gates import price_checks
 from ratesmith.price.overrides import check_overrides
+from ratesmith.price.phasing import Phasing, ending
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules, Zones
 from ratesmith.price.single_table import closest_table, combined_error
@@ -171,7 +172,7 @@ class Finisher:
 
     tables: Mapping[str, Extracted]
     balancing: Mapping[str, BalancingData]
-    limits_from: Price | None  # from which `max_move` is measured
+    phasing: Phasing
 
     @cached_property
     def totals(self) -> dict[str, Totals]:
@@ -180,7 +181,7 @@ class Finisher:
 
     def finished(self, config: Config) -> Finished:
         """The price under `config`. Raises ConfigError if an override or an export name fits no level."""
-        rules = PriceRules.of(config, self.limits_from)
+        rules = PriceRules.of(config, self.phasing)
         for peril, own in self.tables.items():
             with in_peril(peril):
                 axes = Tariff(own.models).levels
@@ -203,11 +204,11 @@ def make_price(
     tables: Mapping[str, Extracted],
     balancing: Mapping[str, BalancingData],
     config: Config,
-    limits_from: Price | None,
+    phasing: Phasing,
     findings: Findings,
 ) -> Price:
     """The price as it is published, from each peril's `tables`. Its workings are added to `findings`."""
-    finished = Finisher(tables, balancing, limits_from).finished(config)
+    finished = Finisher(tables, balancing, phasing).finished(config)
     fitted = finished.price
     for peril, workings in finished.workings.items():
         findings.add(peril, _workings(tables[peril], workings, fitted.tariffs[peril], balancing[peril].peril))
@@ -216,5 +217,7 @@ def make_price(
         fitted, closeness = _with_single_table(finished, balancing, config)
         findings.add(UNNAMED, closeness)
     price = with_engine_levels(fitted, config)
-    findings.add(UNNAMED, Results(tariff=tariff_to_frame(price), added_levels=added_table(fitted, config)))
+    timed = ending(price_among(price.models), config.tariff.overrides, phasing.day)
+    cells = {"tariff": tariff_to_frame(price), "added_levels": added_table(fitted, config)}
+    findings.add(UNNAMED, Results(timed, limited_moves=finished.limited_moves, **cells))
     return price

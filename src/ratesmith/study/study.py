@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,10 +13,13 @@ import polars as pl
 from ratesmith.config import Config
 from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.sample import stands_for
+from ratesmith.data.prepare.valuation import valuation_in
 from ratesmith.errors import ConfigError
-from ratesmith.model_id import UNNAMED, Measure, ModelId
+from ratesmith.model_id import UNNAMED, Measure, ModelId, price_among
 from ratesmith.price.frame import tariff_to_frame
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.premium.formula import Formula, RatingPlan
+from ratesmith.price.premium.selection import LiveRates
 from ratesmith.price.price import Price
 from ratesmith.price.referral import Scope
 from ratesmith.price.table import Tariff
@@ -27,7 +31,9 @@ if TYPE_CHECKING:
     from ratesmith.gbm.state import ShapState
 
 
-COMPARED = ("relativities", "adequacy", "premium")  # the tables of an earlier run that a comparison reads
+# The tables of an earlier run that set a later one's price or its drift, and those that only the walk reads.
+COMPARED = "relativities", "adequacy", "premium", "rate_history", "limited_moves"
+WALKED = "indication", "development", "trend", "bridge", "overrides", "extracted_tariff"
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,23 @@ class EarlierRun:
 
     version: str
     tariff: Price
-    results: Results  # it need hold only the tables in COMPARED
+    results: Results  # it need hold only the tables in COMPARED and WALKED
+    config: Config
+
+    @property
+    def rates(self) -> LiveRates | None:
+        """Its premium, as the live one."""
+        if not self.config.premium or self.results.premium.is_empty():
+            return None
+        history, file = self.results.rate_history, self.results.premium["rates_file"][0]
+        return LiveRates(
+            self.rating_plan, self.config.premium, valuation_in(self.results, self.config), history, file
+        )
+
+    def can_be_walked_to(self, price: Price) -> bool:
+        """Whether it prices the same thing, and has what a walk needs. An old export's folder does not."""
+        is_whole = self.results.adequacy.height and self.results.extracted_tariff.height
+        return bool(is_whole) and price_among(self.tariff.models) == price_among(price.models)
 
     @property
     def rating_plan(self) -> RatingPlan:
@@ -47,6 +69,12 @@ class EarlierRun:
         if peril not in self.tariff.tariffs:
             return None
         return Priced(self.tariff.tariffs[peril], results_of(self.results, peril))
+
+
+def phasing_from(live: EarlierRun | None, day: date | None) -> Phasing:
+    """For a run that is valued on `day`. A book with no dates is valued when it is run."""
+    day = day or datetime.now(UTC).date()
+    return Phasing(day, live.tariff, live.results.limited_moves) if live else Phasing(day)
 
 
 @dataclass(frozen=True)

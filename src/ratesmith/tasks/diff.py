@@ -5,23 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.config.data import lineage
 from ratesmith.data.book.rows import Book, LocalBook
-from ratesmith.data.files.reading import read_claims, read_policies
-from ratesmith.data.prepare.in_memory import prepare_book
-from ratesmith.model_id import price_among
+from ratesmith.model_id import PREMIUM, price_among
 from ratesmith.price.dislocation import dislocation
+from ratesmith.price.premium.formula import RULES, Formula, RatingPlan
 from ratesmith.price.price import Price
-from ratesmith.publish.wording import section, text_table
+from ratesmith.publish.wording import section, spell_cell, text_table
 from ratesmith.review.drift import tariff_moves
 from ratesmith.store.folder import FolderVersion
 from ratesmith.store.results import WorkspaceVersion, quickest_book
 from ratesmith.store.runs import all_runs, find_version
 from ratesmith.store.stored_version import StoredVersion
 from ratesmith.store.workspace import Workspace
+from ratesmith.study.api.sources import prepared
 
 _MOVES, _SEGMENTS = 30, 5  # rows listed; a judgement of what can be read on a screen
 _NO_CHANGE = 1e-9  # a smaller relative change is rounding in floating point
@@ -46,15 +47,40 @@ def _moves(before: Price, after: Price) -> list[str]:
     return [_table(f"{moved.height} of {moves.height} rows differ{cut}", ordered.head(_MOVES))]
 
 
-def _impact(book: Book, before: Price, after: Price, whose: str) -> list[str]:
+def _steps(before: Formula | None, after: Formula | None) -> list[str]:
+    """A paragraph on the constants that differ between two premiums. There is none if neither has one."""
+    was, now = (formula.constants if formula else {} for formula in (before, after))
+    rows = pl.DataFrame(
+        [(step, was.get(step), now.get(step)) for step in RULES if step in was | now],
+        {"step": pl.String, "before": pl.Float64, "after": pl.Float64},
+        orient="row",
+    )
+    moved = rows.remove(pl.col("before").is_close(pl.col("after"), rel_tol=_NO_CHANGE))
+    if moved.is_empty():
+        return ["No step of the premium differs."] if rows.height else []
+    change = pl.when(pl.col("before") != 0).then(pl.col("after") / pl.col("before") - 1)
+    return [_table("Steps of the premium that differ", moved.with_columns(change=change))]
+
+
+def _differences(before: RatingPlan, after: RatingPlan) -> list[str]:
+    return [*_steps(before.formula, after.formula), *_moves(before.price, after.price)]
+
+
+def _impact(book: Book, before: RatingPlan, after: RatingPlan, whose: str) -> list[str]:
     """Paragraphs on how the prices of `book` change. `whose` names the book in the heading."""
     spread, segments = dislocation(book, before, after).compute()
     if spread.is_empty():
         return ["The two tariffs have no price in common."]
-    model = price_among(spread["model"])
+    model = PREMIUM if PREMIUM in spread["model"] else price_among(spread["model"])
     spread = spread.filter(pl.col("n_obs") > 0, model=model).select("band", "n_obs", "exposure_share")
     ranked = segments.filter(model=model).select("feature", "level", "n_obs", "before", "after", "change")
-    parts = [_table(f"Changes in {model} over the newest period of {whose}", spread, "exposure_share", ".1%")]
+    levels = segments.filter(pl.col("feature") == pl.first("feature"), model=model)
+    was, now = np.average(levels["before", "after"].to_numpy(), axis=0, weights=levels["exposure"])
+    ends = " to ".join(spell_cell(rate, "amount") for rate in (was, now))
+    parts = [
+        f"The average {model} goes from {ends}, by {now / was - 1:+.1%}.",
+        _table(f"Changes in {model} over the newest period of {whose}", spread, "exposure_share", ".1%"),
+    ]
     for verb, size in (("rises", pl.col("change")), ("falls", -pl.col("change"))):
         if (most := ranked.filter(size > _NO_CHANGE).sort(-size).head(_SEGMENTS)).height:
             parts.append(_table(f"Segments whose price {verb} most", most))
@@ -79,8 +105,8 @@ def diff_versions(workspace: Workspace, a: int, b: int) -> str:
     """Describe the change from version `a` to `b`, on the newest snapshot that both can rate."""
     runs = all_runs(workspace)
     pair = [WorkspaceVersion(workspace, find_version(runs, number)) for number in (a, b)]
-    before, after = (version.price for version in pair)
-    parts = [f"From version {a} to version {b}", *_moves(before, after)]
+    before, after = (version.rating_plan for version in pair)
+    parts = [f"From version {a} to version {b}", *_differences(before, after)]
     for run in reversed(runs):
         usable = run.is_complete and run.snapshot_table and run.name == pair[1].config.name
         if usable and _can_rate(run.settings, pair):
@@ -92,12 +118,12 @@ def diff_versions(workspace: Workspace, a: int, b: int) -> str:
 def diff_folders(a: Path, b: Path, data: Path | None = None, claims: Path | None = None) -> str:
     """Describe the change from one `fit` or export folder to another, on the policies in `data`."""
     pair = FolderVersion(a), FolderVersion(b)
-    parts = [f"From {a} to {b}", *_moves(pair[0].price, pair[1].price)]
+    before, after = (version.rating_plan for version in pair)
+    parts = [f"From {a} to {b}", *_differences(before, after)]
     if data is None:
         return "\n\n".join([*parts, "Add --data FILE to see how the prices of a book change."])
     for config in (pair[1].config, pair[0].config):
         if _can_rate(config, pair):
-            listed = read_claims(claims, config) if claims else None
-            rows = prepare_book(read_policies(data, config), config, listed).rows
-            return "\n\n".join(parts + _impact(LocalBook(rows), pair[0].price, pair[1].price, str(data)))
+            rows = prepared(data, config, claims).rows
+            return "\n\n".join(parts + _impact(LocalBook(rows), before, after, str(data)))
     return "\n\n".join([*parts, _NO_COMMON_BOOK])

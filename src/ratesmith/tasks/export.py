@@ -28,6 +28,7 @@ from ratesmith.store.folder import write_tables
 from ratesmith.store.notify import notify
 from ratesmith.store.results import WorkspaceVersion, quickest_book, replace_result
 from ratesmith.store.runs import Run, Status, all_runs, now, update
+from ratesmith.study.study import COMPARED, WALKED
 from ratesmith.tasks.job import Job, as_begun, resume_run
 from ratesmith.tasks.upkeep import expire_snapshots, point_challenger, record_failed_gate
 
@@ -65,7 +66,8 @@ def _write(job: Job, run: Run) -> Run:
     """Write and check a run's files, list them in `radar_exports`, and mark the run as exported."""
     workspace, config = job.workspace, job.config
     version = WorkspaceVersion(workspace, run)
-    stored = version.results(["relativities", *BESIDE_TARIFF, *(PREMIUM_TABLES if config.premium else ())])
+    filed = {*COMPARED, *WALKED, *PREMIUM_TABLES, "change_analysis"}  # so that the folder can serve as --live
+    stored = version.results({*filed, *BESIDE_TARIFF})
     formula = Formula.in_table(stored.premium)
     # The rules for the engine's own levels may have been mended since the tariff was stored.
     fitted = without_levels(version.price, stored.added_levels)
@@ -77,8 +79,7 @@ def _write(job: Job, run: Run) -> Run:
         folder = Path(scratch)
         with workspace.tracking() as tracker:
             tracker.client.download_artifacts(str(run.mlflow_run_id), REPORT, scratch)
-        filed = ("relativities", *(PREMIUM_TABLES if formula else ()))
-        write_tables(folder, {name: stored.by_name()[name] for name in filed})
+        write_tables(folder, {name: rows for name, rows in stored.filled().items() if name in filed})
         book = quickest_book(workspace, run)
         with following(log):
             if is_mended:

@@ -23,7 +23,7 @@ from ratesmith.store.results import WorkspaceVersion, quickest_book
 from ratesmith.store.runs import all_runs, find_version, limiting_run
 from ratesmith.store.workspace import Workspace
 from ratesmith.study.api.amending import Parent
-from ratesmith.study.study import COMPARED
+from ratesmith.study.study import COMPARED, WALKED
 
 
 def _write_results(version: WorkspaceVersion, results: Results, folder: Path) -> None:
@@ -56,7 +56,7 @@ def write_editing_pack(workspace: Workspace, number: int, folder: Path) -> None:
             shutil.copytree(saved, folder / "models" / peril, dirs_exist_ok=True)
     if limiting := limiting_run(runs, run, live_runs(workspace, runs).get(run.name)):
         live = WorkspaceVersion(workspace, limiting)
-        _write_results(live, live.results([*COMPARED, *BESIDE_TARIFF]), folder / LIVE)
+        _write_results(live, live.results([*COMPARED, *WALKED, *BESIDE_TARIFF]), folder / LIVE)
     write_manifest(folder, read_manifest(folder) | {OF_VERSION: number})
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 from functools import partial
 from typing import Any
 
 from ratesmith.checks import listed
 from ratesmith.config import Config, dump_config
 from ratesmith.config.changes import changed_keys, stored_values, with_found_settings
-from ratesmith.data.prepare.valuation import dated, may_be_earned
+from ratesmith.data.prepare.valuation import dated_for_a_run, needs_dating
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.lakehouse.names import name_parts
 from ratesmith.store.runs import Run, Status, all_runs, find_run, now, run_row, update
@@ -31,6 +32,7 @@ class Job:
     source_table: str = SOURCE_TABLE
     claims_table: str | None = None
     commit: str | None = None  # the git commit that was deployed, for the lineage
+    as_at: date | None = None  # the valuation, where it is not to come from the data
 
     def __post_init__(self) -> None:
         check_run_id(self.run_id)
@@ -45,13 +47,13 @@ def _numbered(job: Job, run: Run, number: int) -> Run:
 
 def _dated_config(job: Job, run: Run) -> Config:
     """The job's config, with what it leaves to the data settled from the run's pinned sources."""
-    config, roles = job.config, job.config.columns
-    if run.parent_version or not (config.projects or may_be_earned(config)):
+    config, roles, dates = job.config, job.config.columns, job.config.data.claims
+    if run.parent_version or not (job.as_at or needs_dating(config)):
         return config
     read = partial(source_columns, job.workspace, run)
     policies = read([roles.period, roles.start_date, roles.end_date, roles.exposure_column], of_claims=False)
-    claims = read([config.data.claims.as_at], of_claims=True) if run.claims_table else None
-    return dated(config, policies, claims)
+    claims = read([dates.as_at, dates.loss_date], of_claims=True) if run.claims_table else None
+    return dated_for_a_run(config, policies, claims, job.as_at)
 
 
 def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
@@ -84,7 +86,9 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
 
 def as_begun(job: Job, run: Run) -> Job:
     """The job, with the settings that the run found in the data when it began."""
-    return replace(job, config=with_found_settings(job.config, run.settings))
+    config = with_found_settings(job.config, run.settings)
+    projection = config.projection.changed(valued_at=run.settings.projection.valued_at)
+    return replace(job, config=config.changed(projection=projection))
 
 
 def resume_run(job: Job, runs: list[Run]) -> Run:
@@ -94,7 +98,8 @@ def resume_run(job: Job, runs: list[Run]) -> Run:
         raise ConfigError(
             f"Run {job.run_id} has no prepared book. Run data_prep first, with the same run id."
         )
-    if keys := changed_keys(job.config, run.settings, free=("export", "job")):  # these change no result
+    free = "export", "job", "projection.valued_at"  # two change no result, and the date belongs to the run
+    if keys := changed_keys(job.config, run.settings, free):
         raise ConfigError(
             f"Run {job.run_id} began with a different config, in {listed(keys)}. "
             f"Restore {stored_values(job.config, run.settings, keys)}, or start a new run."

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ratesmith.config import load_config
+from ratesmith.data.prepare.valuation import as_at_day
 from ratesmith.errors import ConfigError, SetupError
 from ratesmith.lakehouse.jobs import JobRun
 from ratesmith.store import approval
@@ -33,7 +34,9 @@ REGISTRY = "databricks-uc"  # MLflow's name for the model registry in Unity Cata
 
 
 def data_prep(spark: SparkSession, dbutils: Any) -> None:
-    preparing.data_prep(replace(_job(spark, dbutils), commit=_commit(dbutils)))
+    job = _job(spark, dbutils)
+    as_at = as_at_day(_optional(dbutils, "as_at"), job.config)
+    preparing.data_prep(replace(job, commit=_commit(dbutils), as_at=as_at))
 
 
 def train_and_extract(spark: SparkSession, dbutils: Any) -> None:

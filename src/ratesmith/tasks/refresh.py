@@ -75,7 +75,9 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
     models, approved, previous = version.models(), version.earlier_run(), None
     if last:
         relativities = _fetch(workspace, replace(live, run_id=last.run_id), "relativities")
-        previous = EarlierRun(f"refresh {last.run_id}", approved.tariff, Results(relativities=relativities))
+        previous = EarlierRun(
+            f"refresh {last.run_id}", approved.tariff, Results(relativities=relativities), approved.config
+        )
     try:
         trained_on = quickest_book(workspace, live)
     except DataError:

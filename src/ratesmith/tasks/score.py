@@ -54,7 +54,7 @@ def score_table(workspace: Workspace, source: str, into: str, note: str, name: s
             f"{source} is not a table that can be priced into {target.name}. Check its name, and your grants."
         )
     stored, config = WorkspaceVersion(workspace, run), run.settings
-    plan = stored.earlier_run().rating_plan
+    plan = stored.rating_plan
     scope = Scope.of(stored.results(["ranges"]).ranges, plan.price, config)
     tariff, rows = SavedModel(config, TARIFF, plan.price, formula=plan.formula, scope=scope), table.read()
     added = dict.fromkeys([*plan.price.models, *plan.premiums], DoubleType()) | {REFER: StringType()}

@@ -49,7 +49,7 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
 
     @cache
     def earlier(other: Run | None) -> EarlierRun | None:
-        return WorkspaceVersion(workspace, other).earlier_run() if other else None
+        return WorkspaceVersion(workspace, other).earlier_run(is_live=other == live) if other else None
 
     if run.parent_version:
         amended = find_version(runs, run.parent_version)

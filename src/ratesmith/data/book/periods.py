@@ -14,6 +14,7 @@ from ratesmith.config.data import sources
 from ratesmith.config.section import fold_name
 from ratesmith.data.book.rows import PERIOD
 
+DATED_YEARS = range(1900, 2200)  # outside them, a period is a count and no date
 DAYS_IN_A_YEAR = 365.25
 
 

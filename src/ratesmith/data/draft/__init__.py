@@ -38,7 +38,7 @@ def _draft_roles(draft: Draft) -> None:
         claims.draft_claims_table(draft)
     else:
         outcome = claims.draft_own_claims(draft)
-    exposure = cover.draft_exposure(draft, terms)
+    exposure = cover.draft_exposure(draft, terms, has_dated_claims=is_cut)
     if exposure and period and not is_cut:
         cover.drop_terms_if_idle(draft, exposure)
     draft_factors(draft, chosen, outcome, exposure, period)

@@ -157,7 +157,7 @@ def _have_run_out(terms: Terms) -> bool:
     return is_cut_off or share(ends > last) <= _NOTICEABLE
 
 
-def draft_exposure(draft: Draft, terms: Terms | None) -> Profile | None:
+def draft_exposure(draft: Draft, terms: Terms | None, *, has_dated_claims: bool) -> Profile | None:
     """Draft the exposure: a column, a number, or the terms' days. Gives the column."""
 
     def is_likely(column: Profile) -> bool:
@@ -174,11 +174,15 @@ def draft_exposure(draft: Draft, terms: Terms | None) -> Profile | None:
     role = replace(EXPOSURE, required=not has_dates)
     if column := draft.column(role, list(filter(is_likely, draft.free())), fits_the_terms):
         _draft_unit(draft, column)
+    # A run finds the date of the extract, unless it is old and its claims have no dates.
+    is_over = bool(terms and _have_run_out(terms))
+    is_running = bool(terms and share(terms.end.values.fill_null(date.max) > date.today()) > _NOTICEABLE)
     if has_dates:
-        text = "the date of the extract, such as 2024-12-31, as the terms may not all have run out by then"
+        text = "the date of the extract, such as 2024-12-31, as nothing in it shows which terms had run out"
         question = Question("data.earned_to", text, ["YYYY-MM-DD"], pattern=r"\d{4}-\d\d-\d\d")
-        earned_to = draft.setting(question, [] if terms and _have_run_out(terms) else None)
-        if column and earned_to != []:
+        is_found = is_running or has_dated_claims or "as_at" in draft.page.sections["data.claims"]
+        earned_to = draft.setting(question, [] if is_over or is_found else None)
+        if column and (earned_to != [] or not is_over):
             text = "whether a running term's exposure is for all of it, or to date"
             draft.setting(Question("data.exposure_is", text, ["written", "earned"], required=True), None)
     return column
@@ -189,7 +193,7 @@ def drop_terms_if_idle(draft: Draft, exposure: Profile) -> None:
     sections = draft.page.sections
     if (
         "start_date" not in draft.flags
-        and "earned_to" not in sections["data"]
+        and not {"earned_to", "exposure_is"} & sections["data"].keys()
         and exposure.amounts.min() >= 0
     ):
         for section, key in (("columns", "start_date"), ("columns", "end_date"), ("data", "end_date_is")):

@@ -94,7 +94,7 @@ _HINTS = {
     "data.claims.loss_date. Otherwise list under data.claims.keys enough columns to single out one row.",
     UNMATCHED_REVERSAL: "A reversal needs the policy, period and factors of the row that it reverses, and "
     "no more exposure or claims. Correct it, or take both rows out with data.drop.",
-    ENDLESS: "For cover with no end yet, set data.earned_to and leave out columns.exposure.",
+    ENDLESS: "For cover with no end yet, leave out columns.exposure.",
     UNDATED_CLAIMS: "Give a claims table and set data.claims.loss_date. Or set columns.period to the start "
     "date, to keep each term whole in the period in which it starts.",
     REPEATED_CLAIM: "Name the reference in data.claims.claim_id, and set data.claims.rows: transactions if a "

@@ -82,7 +82,7 @@ def _silent_days(cover: np.ndarray, losses: np.ndarray, config: Config) -> dict[
     excluded = [m for m in np.unique(months[cover > 0]).tolist() if _is_excluded(config, m + 12 * 1970, 1)]
     cover, (first, last) = cover * ~np.isin(months, excluded), np.flatnonzero(losses)[[0, -1]]
     start = "set data.periods.first to the first period that the claims table covers in full."
-    end = "set data.earned_to to the date of the extract."
+    end = "bring the claims up to date, or give their date as --as-at DATE."
     ends = {
         f"No loss is dated before {_day(first)}: {start}": cover[:first].sum(),
         f"No loss is dated after {_day(last)}: {end}": cover[last + 1 :].sum(),

@@ -138,7 +138,7 @@ def _rules(config: Config, counts_claim_rows: bool) -> dict[str, str]:
         IN_BOTH: f"Counted once: claims come from {counted}, and costs from the claim rows.",
         OUTSIDE_PERIODS: f"Left out: the period is outside data.periods{valued}.",
         **_filter_rules(config.data),
-        UNEARNED: f"Left out: cover after data.earned_to.{earned}",
+        UNEARNED: f"Left out: cover after the date of the extract.{earned}",
         REVERSED: "Netted: rows with negative exposure, and the rows that they cancel.",
         QUARANTINED: "Set aside: rows that break the data contract.",
         NO_EXPOSURE: "Left out: with no exposure and no claims, they say nothing about a rate.",

@@ -2,49 +2,28 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections.abc import Iterable
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 
 import polars as pl
 
+from ratesmith.checks import BY_PERIOD
 from ratesmith.config import Config
 from ratesmith.config.data import months_of
-from ratesmith.config.projection import months_after
-from ratesmith.data.book.periods import Period, grain_of
+from ratesmith.config.projection import as_day, months_after
+from ratesmith.data.book.periods import DATED_YEARS, Period, grain_of
 from ratesmith.data.book.rows import Book, Sums
-from ratesmith.data.prepare.claims import ClaimsTable
 from ratesmith.data.prepare.columns import TypedColumns
+from ratesmith.data.prepare.extract import Extract
 from ratesmith.data.prepare.proportions import is_earned
-from ratesmith.data.prepare.terms import read_terms
-from ratesmith.data.prepare.working_columns import END, START
 from ratesmith.errors import ConfigError, DataError
+from ratesmith.results import Results
 
-# These two are judgements. A table that is kept up has about 5% of its rows in its last three months.
-_LATELY, _LEAST_LATELY = timedelta(92), 0.002
+MOST_BEHIND = timedelta(62)  # two months: that a date or a feed may lag the rest of the extract
 # Labels such as 2019/20 and 2019-2020, and those of financial, underwriting and policy years.
 _SPLIT_YEAR = r"^\D*(?:19|20)?(?P<year>[0-9]{2}) ?[-/\u2013] ?(?:19|20)?(?P<next>[0-9]{2})$"
 _OWN_YEAR = r"(?i)(^|[^a-z])(fy|uy|uwy|py|yoa) ?[0-9]"
-
-
-def _days_booked(rows: pl.DataFrame, config: Config) -> Sums:
-    """The number of rows with each `as_at`. What cannot be read is left for preparation to report."""
-    name, derived = str(config.data.claims.as_at), ClaimsTable.of(config, rows.columns).derived
-    return dict(TypedColumns(rows, derived, config.data).moment(name).drop_nulls().value_counts().rows())
-
-
-def _last_booked(claims: Book, config: Config) -> date | None:
-    days = Counter(claims.total(partial(_days_booked, config=config)))
-    if not days:
-        return None
-    last = max(days)
-    lately = sum(count for day, count in days.items() if day > last - _LATELY)
-    if lately < _LEAST_LATELY * days.total():
-        raise DataError(
-            f"The latest {config.data.claims.as_at} is {last}, but only {lately:,} of {days.total():,} rows "
-            "are from the three months before it. Set projection.valued_at to the date of the extract."
-        )
-    return last
 
 
 def _own_years(rows: pl.DataFrame, config: Config) -> Sums:
@@ -58,45 +37,10 @@ def _own_years(rows: pl.DataFrame, config: Config) -> Sums:
     return dict.fromkeys(labels.filter(is_split | labels.str.contains(_OWN_YEAR)), 1)
 
 
-def _running(rows: pl.DataFrame, config: Config, day: date) -> Sums:
-    """The number of rows whose term, or else whose period, holds `day`. It is empty if there are none."""
-    typed, grain = TypedColumns(rows, config.derived, config.data), grain_of(config)
-    if config.columns.has_terms:
-        holds = read_terms(typed, config).select(pl.lit(day).is_between(START, END)).to_series()
-    else:
-        day = months_after(day, -(config.projection.period_offset or 0))
-        holds = typed.period(str(config.columns.period)) == (12 * day.year + day.month - 1) // grain.months
-    return {"running": holds.sum()} if holds.any() else {}
-
-
-def may_be_earned(config: Config) -> bool:
-    """Whether the terms must show if their exposure is written or earned."""
-    roles, data = config.columns, config.data
-    is_cut = data.earned_to or config.projection.valued_at or config.projects
-    return bool(roles.has_terms and roles.exposure_column and is_cut and not data.exposure_is)
-
-
-def with_exposure_settled(config: Config, policies: Book) -> Config:
-    """`config`, with `data.exposure_is` set if the source's terms show that their exposure is earned."""
-    as_read = up_to_the_valuation(config)
-    if may_be_earned(config) and as_read.data.earned_to and is_earned(policies, as_read):
-        return config.changed(data=config.data.changed(exposure_is="earned"))
-    return config
-
-
-def dated(config: Config, policies: Book, claims: Book | None) -> Config:
-    """`config` with what it leaves to the data settled, so that it means the same whenever it is read.
-
-    That is a projection's `valued_at`, and whether the exposure is earned. The books hold the source tables.
-    """
-    return with_exposure_settled(_with_valuation(config, policies, claims), policies)
-
-
-def _with_valuation(config: Config, policies: Book, claims: Book | None) -> Config:
+def _require_calendar(config: Config, policies: Book) -> None:
+    """Refuse dates in a book whose periods may not be the calendar's."""
     settings, roles = config.projection, config.columns
-    if not config.projects:
-        return config
-    is_calendar = not roles.has_terms and settings.period_offset is None
+    is_calendar = config.projects and not roles.has_terms and settings.period_offset is None
     claim_dates = config.data.claims.as_at, config.data.claims.loss_date
     has_dates = any((settings.to, settings.valued_at, settings.months_ahead is not None, *claim_dates))
     if is_calendar and has_dates and (labels := policies.total(partial(_own_years, config=config))):
@@ -106,16 +50,149 @@ def _with_valuation(config: Config, policies: Book, claims: Book | None) -> Conf
             "2019/20 starts in April 2019, -9 if FY21 starts in April 2020, or 0. Underwriting years "
             "need columns.start_date and columns.end_date instead."
         )
-    if settings.valued_at:
+
+
+def _last_day(period: int | str | None, config: Config, more_periods: int = 0) -> date | None:
+    """That of the period with this label, or of a later one. It is None if the label is no date."""
+    if period is None or months_of(period)[1] // 12 not in DATED_YEARS:
+        return None
+    month = months_of(period)[1] + 1 + more_periods * grain_of(config).months
+    following = date(month // 12, month % 12 + 1, 1)
+    return months_after(following, config.projection.period_offset or 0) - timedelta(1)
+
+
+def valuation(config: Config, periods: Iterable[str]) -> date | None:
+    """A run's date, from its `dated` config, or else from its periods' labels. None if it has no dates."""
+    if day := config.projection.valued_at or config.data.earned_to:
+        return day
+    last = _last_day(max(periods, default=None), config) if config.columns.has_periods else None
+    return last and min(last, datetime.now(UTC).date())
+
+
+def valuation_in(results: Results, config: Config) -> date | None:
+    """That of a stored run."""
+    return valuation(config, results.adequacy.filter(feature=BY_PERIOD)["level"])
+
+
+def _refuse_stale_dates(config: Config, extract: Extract) -> None:
+    """Stop if a date that is fixed in the config leaves out over two months of the extract's claims."""
+    # Claims that have no dates lie within their cover. A term may outlast the extract, but it began in it.
+    losses = extract.lost or (extract.starts if config.columns.has_terms else None)
+    fixed = {
+        "projection.valued_at": (config.projection.valued_at, extract.booked or losses),
+        "data.earned_to": (config.data.earned_to, losses),
+        # One period may be left out for being immature.
+        "data.periods.last": (_last_day(config.data.periods.last, config, 1), losses),
+    }
+    for key, (day, days) in fixed.items():
+        if day and not days and extract.starts and extract.starts.last > day:
+            days = extract.ends
+        if day and days and days.last - day > MOST_BEHIND:
+            raise ConfigError(
+                f"{key} leaves out over two months of claims: the extract runs to {days.last}.\nRemove it, "
+                "so that the date comes from the data. To look back on purpose, give --as-at DATE."
+            )
+
+
+def _refuse_stalled_feed(config: Config, extract: Extract) -> None:
+    """Stop if the claims have fallen behind the policies, or if undated claims' policies are behind today."""
+    if not (extract.starts and extract.ends):
+        return
+    if days := extract.booked or extract.lost:
+        due = min(extract.starts.last, _last_day(config.data.periods.last, config) or date.max)
+        cause = f"The claims stop on {days.last}, but the policies go on to {due}, so their feed has stalled."
+    elif config.columns.has_terms and extract.ends.last == extract.today:
+        days, due = extract.starts, extract.today
+        cause = f"No term has begun since {days.last}, and the claims have no dates to show how old they are."
+    else:
+        return
+    if due - days.last > days.longest_wait + MOST_BEHIND:
+        raise DataError(
+            f"{cause}\nBring the extract up to date. To price from it as it is, give --as-at with its date."
+        )
+
+
+def _found(config: Config, extract: Extract) -> date | None:
+    """The date of the extract. It is None for a book that is over, and so is valued on its last day."""
+    earned_to, latest = config.data.earned_to, extract.booked or extract.lost
+    if config.projects and extract.booked:
+        return max(extract.booked.last, earned_to or date.min)
+    if earned_to:
+        return earned_to if config.projects else None
+    if not latest and config.columns.has_terms and extract.ends and extract.ends.last == extract.today:
+        latest = extract.starts
+    if latest and extract.ends and extract.ends.last - latest.last > latest.longest_wait:
+        return latest.last
+    return extract.today if extract.is_running or config.projection.months_ahead is not None else None
+
+
+def _valued(config: Config, day: date | None) -> Config:
+    return config.changed(projection=config.projection.changed(valued_at=day))
+
+
+def _with_exposure_settled(config: Config, policies: Book) -> Config:
+    """`config`, with `data.exposure_is` set if the source's terms show that their exposure is earned."""
+    roles, as_read = config.columns, up_to_the_valuation(config)
+    is_open = roles.exposure_column and as_read.data.earned_to and not config.data.exposure_is
+    if is_open and is_earned(policies, as_read):
+        return config.changed(data=config.data.changed(exposure_is="earned"))
+    return config
+
+
+def needs_dating(config: Config) -> bool:
+    """Whether the source's dates bear on how it is read."""
+    fixed = config.projection.valued_at, config.data.periods.last
+    return config.projects or config.columns.has_terms or any(fixed)
+
+
+def dated(config: Config, policies: Book, claims: Book | None, *, is_new_run: bool = False) -> Config:
+    """`config` with what it leaves to the data settled, so that it means the same whenever it is read.
+
+    That is `projection.valued_at`, and whether the exposure is earned. The books hold the source tables. If
+    it `is_new_run`, then dates that are out of step with the extract are refused.
+    """
+    if not needs_dating(config):
         return config
-    booked = _last_booked(claims, config) if claims and config.data.claims.as_at else None
-    valued_at = max(filter(None, (booked, config.data.earned_to)), default=None)
-    today = datetime.now(UTC).date()
-    if valued_at is None and (
-        settings.months_ahead is not None or policies.total(partial(_running, config=config, day=today))
-    ):
-        valued_at = today  # else the book is over, and is valued on its last day
-    return config.changed(projection=settings.changed(valued_at=valued_at))
+    _require_calendar(config, policies)
+    if is_new_run or not config.projection.valued_at:
+        extract = Extract.of(config, policies, claims, datetime.now(UTC).date())
+        if is_new_run:
+            _refuse_stale_dates(config, extract)
+        if is_new_run and not (config.projection.valued_at or config.data.earned_to):
+            _refuse_stalled_feed(config, extract)
+        if not config.projection.valued_at and (config.projects or config.columns.has_terms):
+            config = _valued(config, _found(config, extract))
+    return _with_exposure_settled(config, policies)
+
+
+def dated_for_a_run(config: Config, policies: Book, claims: Book | None, as_at: date | None) -> Config:
+    """`dated` for a new run, which is valued `as_at` a day that the user chose, or else by its extract."""
+    if as_at:
+        return dated(_valued(config, as_at), policies, claims)
+    config = dated(config, policies, claims, is_new_run=True)
+    is_given = any(config.projection_of(peril).developing.is_given for peril in config.peril_names)
+    if is_given and not config.projection.valued_at:
+        raise ConfigError(
+            "The development that is given needs each period's age, and nothing in the data shows when the "
+            "claims were valued.\nSet data.claims.as_at, or give the date of the extract as --as-at DATE."
+        )
+    return config
+
+
+def as_at_day(as_at: date | str | None, config: Config) -> date | None:
+    """The day that a user gave as `--as-at`."""
+    if as_at and not config.columns.has_periods:
+        raise ConfigError(
+            "--as-at needs to know when the claims were. Set columns.period, or the term's dates."
+        )
+    try:
+        return (
+            date.fromisoformat(str(as_day(as_at.date() if isinstance(as_at, datetime) else as_at)))
+            if as_at
+            else None
+        )
+    except ValueError:
+        raise ConfigError(f"--as-at cannot be {as_at!r}. Give a date, written as 2024-12-31.") from None
 
 
 def up_to_the_valuation(config: Config) -> Config:

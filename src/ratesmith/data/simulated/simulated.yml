@@ -6,7 +6,6 @@ columns:
   end_date: end_date
   incurred: amount
 data:
-  earned_to: 2024-12-31
   claims:
     rows: transactions
     claim_id: claim_ref
@@ -30,8 +29,6 @@ perils:
     covered: glass_cover
     factors: [postcode, vehicle_group, annual_mileage]
 projection:
-  valued_at: 2024-12-31
-  to: 2026-01-01 # the average loss date of annual policies that are written through 2025
   development: chain_ladder
   trend: {frequency: 0, severity: fitted}
 premium:

@@ -260,5 +260,5 @@ def simulated_book(
 
 
 def simulated_config() -> Config:
-    """The config that `ratesmith demo` uses. It suits any `simulated_book` that is valued at `VALUED_AT`."""
+    """The config that `ratesmith demo` uses. It suits any `simulated_book`."""
     return load_config(CONFIG_FILE)

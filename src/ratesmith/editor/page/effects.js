@@ -43,7 +43,7 @@ export function drawEffects({ effects }) {
       ["Average premium", money(premium?.average)],
       ["Loss ratio, profit", premium && `${share(premium.loss_ratio)}, ${share(premium.profit)}`],
       ["Indicated change", change(premium?.indicated)],
-      ["Selected change", change(premium?.selected)],
+      ["Change in the rates", change(premium?.selected)],
     ]),
     ...(failures.some((check) => check.is_gate) ? [] : [html("p", { class: "clear" }, "No gate fails.")]),
     ...failures.map(failure),

@@ -36,6 +36,8 @@ def _unbelievable(total: Mapping[str, Any], methods: float, current: CurrentRate
     if not current.is_live and _is_far(rate / charged):
         remedy = "Check the base rate and the levels in premium.current_rates." if current.plan else changes
         yield f"Today's rates come to {rate:,.2f}, but today's book is charged {charged:,.2f}. {remedy}"
+    elif current.is_live and _is_far(current.times):
+        yield f"The changes that were made outside multiply the live rates by {current.times:.2f}. {changes}"
     elif settings.rate_changes and not current.plan and _is_far(methods):
         yield f"At today's rates, the same risk paid {1 / methods:.2f} times as much in the past. {changes}"
     elif total["indicated"] > MOST_SHORT * rate or cost < LEAST_LOSS_RATIO * rate:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import calendar
+import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -20,7 +22,9 @@ from ratesmith.data.book.sample import is_by_policy, stands_for
 from ratesmith.errors import ConfigError
 from ratesmith.model_id import PREMIUM, UNNAMED, Measure, ModelId
 from ratesmith.price.dislocation import lost_factors
+from ratesmith.price.frame import tariff_to_frame
 from ratesmith.price.premium.formula import Formula, RatingPlan, sizes
+from ratesmith.price.premium.selection import LiveRates, Selection
 from ratesmith.price.price import Price
 from ratesmith.price.rates_file import RatesFile
 from ratesmith.price.table import Tariff
@@ -59,42 +63,64 @@ def _are_fleets(rows: pl.DataFrame, config: Config) -> bool:
     return bool(years > FLEET and (config.columns.policy_id or is_by_policy(rows)))
 
 
+def _read_rates(path: str, config: Config, rows: pl.DataFrame) -> tuple[RatingPlan, str]:
+    """The rates in a file, and a checksum of them that does not depend on how the file was saved."""
+    rating, fee = RatesFile(Path(path), "premium.current_rates", config).premium(rows)
+    price = Price.of(Tariff({Measure.PURE_PREMIUM.value: rating}))
+    cells = tariff_to_frame(price).select("factor", "level", "relativity").sort(pl.all()).write_csv()
+    return RatingPlan(price, Formula(1.0, fee)), hashlib.sha256(f"{cells}{fee}".encode()).hexdigest()
+
+
 @dataclass(frozen=True, eq=False)
 class CurrentRates:
     """The rates in use. With no `plan` to rerate by, they are what is charged and `premium.rate_changes`."""
 
     config: Config
-    settings: Premium
+    selection: Selection
     plan: RatingPlan | None
     method: str  # in words
+    times: float = 1.0  # for the changes since `plan`
     is_live: bool = False  # whether `plan` is a version that was approved
+    rates_file: str | None = None  # the checksum of the rates in `current_rates`
+
+    @property
+    def settings(self) -> Premium:
+        return self.selection.settings
 
     @classmethod
-    def of(cls, config: Config, live: RatingPlan | None, rows: pl.DataFrame) -> CurrentRates | None:
-        """A file of rates comes first, and then a live premium. `rows` are some of the book's.
+    def of(cls, config: Config, live: LiveRates | None, rows: pl.DataFrame, day: date) -> CurrentRates | None:
+        """The live premium, unless there is a file of rates that it has not read.
 
-        It is None for a config with no premium.
+        It is None for a config with no premium. `rows` are some of the book's, and `day` is its valuation.
         """
         if not (settings := config.premium):
             return None
         if (settings.fixed_expense or settings.minimum) and not settings.per and _are_fleets(rows, config):
             raise ConfigError(f"Policies have more than a year's exposure each, as fleets do. {SAY_PER}")
-        if settings.current_rates:
-            file = RatesFile(Path(settings.current_rates), "premium.current_rates", config)
-            rating, fee = file.premium(rows)
-            plan = RatingPlan(Price.of(Tariff({Measure.PURE_PREMIUM.value: rating})), Formula(1.0, fee))
-            return cls(config, settings, plan, f"each policy is rerated by {file.path.name}")
-        if live and live.formula and not lost_factors(live.price, config):
-            return cls(config, settings, live, "each policy is rerated by the live tariff", is_live=True)
+        selection = Selection(settings, live, day)
+        filed, checksum = (
+            _read_rates(settings.current_rates, config, rows) if settings.current_rates else (None, None)
+        )
+        # A version from before format 4 has no checksum, and is taken to have read the file as it is now.
+        has_read = live and live.settings.current_rates and live.rates_file in (None, checksum)
+        if live and (has_read or not filed) and not lost_factors(live.plan.price, config):
+            outside = selection.on_top
+            how = "each policy is rerated by the live tariff"
+            how += f", with {outside - 1:+.1%} for changes that were made outside" if outside != 1 else ""
+            return cls(config, selection, live.plan, how, outside, is_live=True, rates_file=checksum)
+        if filed:
+            own = math.prod(1 + change for _, change in selection.own_changes) if has_read else 1.0
+            how = f"each policy is rerated by {Path(str(settings.current_rates)).name}"
+            return cls(config, selection, filed, how, own, rates_file=checksum)
         if not settings.charged:
-            return cls(config, settings, None, "not known, as premium.charged is not set")
-        if not settings.rate_changes:
-            return cls(config, settings, None, "what is charged, as no rate change is given")
+            return cls(config, selection, None, "not known, as premium.charged is not set")
+        if not selection.every_change:
+            return cls(config, selection, None, "what is charged, as no rate change is given")
         how = "since each term began" if config.columns.has_terms else "by the parallelogram"
-        return cls(config, settings, None, f"what is charged, with the rate changes {how}")
+        return cls(config, selection, None, f"what is charged, with the rate changes {how}")
 
     def _on_level_factors(self, rows: pl.DataFrame) -> np.ndarray:
-        changes = self.settings.rate_changes
+        changes = self.selection.every_change
         if WRITTEN in rows.columns:
             index = np.cumprod([1, *(1 + change for change in changes.values())])
             days = np.array(list(changes), "datetime64[D]")
@@ -112,7 +138,11 @@ class CurrentRates:
             peril: np.asarray(rows.get_column(of_peril(CHARGED, peril), default=unknown))
             for peril in (UNNAMED, *self.config.perils)
         }
-        whole = rates[PREMIUM].to_numpy() if self.plan else charged[UNNAMED] * self._on_level_factors(rows)
+        whole = (
+            rates[PREMIUM].to_numpy() * self.times
+            if self.plan
+            else charged[UNNAMED] * self._on_level_factors(rows)
+        )
         if self.plan and np.isnan(whole).any():
             raise ConfigError(
                 f"premium.current_rates lacks a level of some policies. Add rows for {OTHER} and {MISSING}."

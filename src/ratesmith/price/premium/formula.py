@@ -121,6 +121,10 @@ class Formula:
             after[CEILING] = np.where(np.isnan(charged), np.nan, np.minimum(renewal, new * self.ceiling))
         return after
 
+    def new_business(self, cost: np.ndarray, size: np.ndarray | float = 1.0) -> np.ndarray:
+        """What a new customer pays."""
+        return self.steps(cost, np.nan, size)[MINIMUM]
+
     def paid(
         self, cost: np.ndarray, charged: np.ndarray | float, size: np.ndarray | float = 1.0
     ) -> np.ndarray:
@@ -138,6 +142,11 @@ class RatingPlan:
     @property
     def renews(self) -> bool:
         return bool(self.formula and self.formula.renews)
+
+    @property
+    def models(self) -> list[str]:
+        """The prices of a new customer that `rate` gives."""
+        return [*self.price.models, *self.premiums[:1]]
 
     @property
     def premiums(self) -> list[str]:

@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ratesmith.data.book.rows import EXPOSURE, Largest, Sums
+from ratesmith.data.book.rows import CHARGED, EXPOSURE, Largest, Sums
 from ratesmith.price.dislocation import CHANGES, band_of, spread_rows
+from ratesmith.price.premium.current_rates import CURRENT
 from ratesmith.price.premium.formula import FEE, LIMITS, MINIMUM, POLICY_MINIMUM, Formula, sizes
-from ratesmith.price.premium.level import COST, charged_in
-from ratesmith.price.premium.segments import segment_sums
+from ratesmith.price.premium.level import COST
+from ratesmith.price.premium.segments import cost_sums
 from ratesmith.price.price import Price
 
 MOST_RENEWALS = 6  # that are told apart
 _UNCHANGED = 1e-5  # a share of the premium that is less than a penny on most
+
+
+def charged_in(rows: pl.DataFrame) -> np.ndarray:
+    """What each row pays now: what it is charged, or else its premium at today's rates."""
+    return rows[CHARGED if CHARGED in rows.columns else CURRENT].to_numpy()
 
 
 def renewals_needed(formula: Formula, full: np.ndarray, charged: np.ndarray) -> np.ndarray:
@@ -37,8 +43,9 @@ def impact_sums(rows: pl.DataFrame, price: Price, formula: Formula, unlimited: F
     exposure, cost, charged = rows[EXPOSURE].to_numpy(), rows[COST].to_numpy(), charged_in(rows)
     steps = formula.steps(cost, charged, size := sizes(rows))
     paid = list(steps.values())[-1]
-    sums = segment_sums(rows, price, [charged, paid, paid - unlimited.steps(cost, charged, size)[FEE]])
-    sums["policies"], sums["new_business"] = rows.height, exposure @ steps[MINIMUM]
+    rates = {"charged": charged, "premium": paid, "new_business": steps[MINIMUM]}
+    sums = cost_sums(rows, price, rates | {"limits": paid - unlimited.steps(cost, charged, size)[FEE]})
+    sums["policies"], sums["above"] = rows.height, (paid > steps[MINIMUM]).sum()
     for (_, before), (step, after) in pairwise(each for each in steps.items() if each[0] != POLICY_MINIMUM):
         if step in LIMITS:
             sums[step] = np.array([exposure @ (after - before), (after != before).sum()])
@@ -59,7 +66,7 @@ def impact_sums(rows: pl.DataFrame, price: Price, formula: Formula, unlimited: F
 
 def filing_figures(sums: Sums) -> dict[str, Any]:
     """Columns of the table `premium`, from `impact_sums`."""
-    figures = {"n_policies": sums["policies"], "new_business": float(sums["new_business"])}
+    figures = {"n_policies": sums["policies"], "n_above_new_business": int(sums["above"])}
     for step in LIMITS:
         amount, count = sums.get(step, (0.0, 0))
         figures |= {f"{step}_amount": float(amount), f"n_at_{step}": int(count)}

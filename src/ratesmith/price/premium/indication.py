@@ -98,7 +98,7 @@ def indication_table(
         by_loss_ratio=change(pl.col("capped_to_premium"), "_past"),
         # With no count, it is that of the claims whose number would be as steady as this cost is.
         credibility=credibility(pl.coalesce("claim_count", pl.col("std_error") ** -2, 0)),
-        selected_change=paid / current - 1,
+        selected_change=pl.col("new_business") / current - 1,
         change=paid / pl.col("charged") - 1,
         selected_loss_ratio=cost / paid,
     )
@@ -106,5 +106,6 @@ def indication_table(
     whole = weighted(observed, weight, pl.lit(trend)).first()
     credible = pl.when(pl.int_range(pl.len()) == 0).then(whole).otherwise(weighted(observed, weight, whole))
     return rows.with_columns(
-        pl.col("cost", "current", "charged", "premium", "limits") / exposure, credible_change=credible
+        pl.col("cost", "current", "charged", "premium", "new_business", "limits") / exposure,
+        credible_change=credible,
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 import polars as pl
@@ -18,7 +18,6 @@ from ratesmith.price.price import Price
 from ratesmith.price.table import rate_each
 
 KEYS = ["model", "feature", "level"]
-_AMOUNTS = "exposure", "policy_years", "cost", "current", "charged", "premium", "limits"
 
 
 def with_costs(rows: pl.DataFrame, price: Price, located: Located | None = None) -> pl.DataFrame:
@@ -28,27 +27,51 @@ def with_costs(rows: pl.DataFrame, price: Price, located: Located | None = None)
     return rows.with_columns(*costs).with_columns(pl.sum_horizontal(costs.columns).alias(COST))
 
 
-def segment_sums(rows: pl.DataFrame, price: Price, more: Sequence[np.ndarray] = ()) -> Sums:
-    """_AMOUNTS by peril and factor, for rows that have their costs. `more` has any further rates."""
+def _amounts(rows: pl.DataFrame, rates: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    exposure = rows[EXPOSURE].to_numpy()
+    return {"exposure": exposure, "policy_years": exposure / sizes(rows)} | {
+        name: exposure * rate for name, rate in rates.items()
+    }
 
-    def amounts(peril: str, *more: np.ndarray) -> np.ndarray:
-        rates = (rows[of_peril(column, peril)].to_numpy() for column in (COST, CURRENT))
-        return rows[EXPOSURE].to_numpy() * np.array([np.ones(rows.height), 1 / sizes(rows), *rates, *more])
 
-    whole, located = amounts(UNNAMED, *more), Located(rows)
-    sums: Sums = {(UNNAMED, ALL): whole.sum(axis=1, keepdims=True)}
-    sums |= {(peril, ALL): amounts(peril).sum(axis=1, keepdims=True) for peril in price.perils}
-    for factor, axis in price.levels.items():
-        sums[UNNAMED, factor] = np.array([np.bincount(located(axis), each, len(axis)) for each in whole])
+def segment_sums(
+    rows: pl.DataFrame, price: Price, rates: Mapping[str, np.ndarray], located: Located | None = None
+) -> Sums:
+    """The exposure, and what each of `rates` brings in: in total, and by each level of `price`."""
+    located, sums = located or Located(rows), Sums()
+    for name, amounts in _amounts(rows, rates).items():
+        sums[UNNAMED, ALL, name] = amounts.sum(keepdims=True)
+        for factor, axis in price.levels.items():
+            sums[UNNAMED, factor, name] = np.bincount(located(axis), amounts, len(axis))
+    return sums
+
+
+def cost_sums(rows: pl.DataFrame, price: Price, more: Mapping[str, np.ndarray] | None = None) -> Sums:
+    """`segment_sums` of the cost, today's rates and any `more`, with each peril's total of the first two."""
+
+    def rates(peril: str) -> dict[str, np.ndarray]:
+        return {
+            "cost": rows[of_peril(COST, peril)].to_numpy(),
+            "current": rows[of_peril(CURRENT, peril)].to_numpy(),
+        }
+
+    sums = segment_sums(rows, price, {**rates(UNNAMED), **(more or {})})
+    for peril in price.perils:
+        sums |= {
+            (peril, ALL, name): each.sum(keepdims=True) for name, each in _amounts(rows, rates(peril)).items()
+        }
     return sums
 
 
 def segment_table(sums: Sums, price: Price) -> pl.DataFrame:
-    """A row for each segment in `segment_sums` that has any exposure. The first is the total."""
+    """A row for each segment in `sums` that has any exposure. The first is the total."""
     labels = {(peril, ALL): [ALL] for peril in (UNNAMED, *price.perils)}
     labels |= {(UNNAMED, factor): list(axis.labels) for factor, axis in price.levels.items()}
     parts = []
     for (peril, factor), levels in labels.items():
         keys = {"model": ModelId(peril, Measure.PURE_PREMIUM).name, "feature": factor, "level": levels}
-        parts.append(pl.DataFrame({**keys, **dict(zip(_AMOUNTS, sums[peril, factor], strict=False))}))
+        if amounts := {
+            k[2]: each for k, each in sums.items() if isinstance(k, tuple) and k[:2] == (peril, factor)
+        }:
+            parts.append(pl.DataFrame({**keys, **amounts}))
     return pl.concat(parts, how="diagonal").filter(pl.col("exposure") > 0).fill_nan(None)

@@ -22,7 +22,7 @@ from ratesmith.price.premium.formula import Formula
 from ratesmith.price.premium.impact import changes_table, filing_figures, impact_sums
 from ratesmith.price.premium.indication import indication_table
 from ratesmith.price.premium.level import Level
-from ratesmith.price.premium.segments import segment_sums, segment_table, with_costs
+from ratesmith.price.premium.segments import cost_sums, segment_table, with_costs
 from ratesmith.price.premium.today import Today
 from ratesmith.price.price import Price
 from ratesmith.results import Results
@@ -52,32 +52,36 @@ def profit_check(profit: float, settings: Premium) -> CheckResult:
     """A flag for a selection that makes a loss, beyond any that was planned. `profit` is a share."""
     least = min(settings.profit, 0.0)
     passed = profit >= least - 1e-6
-    message = (
-        f"The selected premium leaves a profit of {profit:.1%}, against a target of {settings.profit:.1%}."
-    )
-    advice = "" if passed else " Raise premium.selected_change, or accept the loss."
+    message = f"Today's book would leave a profit of {profit:.1%}, against a target of {settings.profit:.1%}."
+    advice = "" if passed else " Select a rise, ease any cap on renewals, or accept the loss."
     return PREMIUM_PROFIT.result(PREMIUM, passed, profit, least, message + advice)
 
 
 def set_premium(
-    price: Price, book: Book, training: Periods, current: CurrentRates, reviewed: Results, trend: float
+    price: Price,
+    book: Book,
+    finding_today: Aggregation[Today],
+    training: Periods,
+    current: CurrentRates,
+    reviewed: Results,
+    trend: float,
 ) -> Results:
-    """The tables `premium`, `indication` and `premium_changes`. A failed gate raises GateError.
+    """The premium's tables. A failed gate raises GateError.
 
     `book` is as it was prepared, and not restated. `reviewed` has the price's adequacy and range, and `trend`
     is a year's change in its cost.
     """
-    settings = current.settings
+    settings, selection = current.settings, current.selection
     priced = partial(_priced, price=price, current=current)
     earned = View(book_in_periods(book, training), priced)
     aggregations: list[Aggregation[Any]] = [
-        Today.of(book, current.config),
-        Aggregation.of(earned, partial(segment_sums, price=price), Sums),
+        finding_today,
+        Aggregation.of(earned, partial(cost_sums, price=price), Sums),
     ]
     today, past = Aggregation.all(aggregations).compute()
 
     customers = View(View(book, today.rows), priced)
-    if not (solved := Level.solve(customers, settings)):
+    if not (solved := Level.solve(customers, settings, selection.change)):
         raise today.nobody()
 
     formula, unlimited = Formula.of(settings, solved.value), Formula.of(settings, solved.unlimited)
@@ -101,5 +105,12 @@ def set_premium(
     row = total | asdict(formula) | parts | filing_figures(sums)
     row |= {"book": today.label, "current_rates": current.method}
     row |= {"level": solved.value, "indicated": solved.indicated}
-    changes = changes_table(sums)
-    return Results(checks, premium=pl.DataFrame([row]), indication=indication, premium_changes=changes)
+    row |= {"rates_file": current.rates_file, "is_held": selection.is_held}
+    row["baseline"] = total["current"] and total["current"] / selection.made
+    return Results(
+        checks,
+        premium=pl.DataFrame([row]),
+        indication=indication,
+        premium_changes=changes_table(sums),
+        rate_history=selection.history(solved.indicated / solved.current - 1),
+    )

@@ -69,5 +69,5 @@ class Today:
 
     def nobody(self) -> DataError:
         return DataError(
-            f"No policy is in force on {self.day}, so no premium can be set. Check data.earned_to."
+            f"No policy is in force on {self.day}, so no premium can be set. Check the terms' dates."
         )

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ratesmith.publish.report import by_peril, factors, performance, premium, projection, record
+from ratesmith.publish.report import by_peril, changes, factors, performance, premium, projection, record
 from ratesmith.publish.report.adequacy import adequacy
 from ratesmith.publish.report.blocks import Chapter
 from ratesmith.publish.report.opening import opening
@@ -36,6 +36,7 @@ def render_report(study: Study, *, lineage: Mapping[str, str]) -> str:
     sections = (
         _anchored(
             premium.premium(study),
+            changes.section(study),
             projection.bridge(study),
             projection.development(study),
             projection.trend(study),

@@ -13,7 +13,7 @@ from ratesmith.publish.charts import range_chart
 from ratesmith.publish.charts.price import bridge_chart, split_chart
 from ratesmith.publish.charts.rows import held_out_fold
 from ratesmith.publish.recommendation import Recommendation
-from ratesmith.publish.report import premium
+from ratesmith.publish.report import changes, premium
 from ratesmith.publish.report.blocks import Block, Chapter, Note, PageTable, charts, table
 from ratesmith.publish.report.performance import BEYOND_NOISE
 from ratesmith.publish.report.projection import trends_table
@@ -121,7 +121,7 @@ def opening(study: Study) -> dict[str, Any]:
             f"{'Drift blocked the export. ' if study.export_blocked else ''}{needs}"
         ),
         "rates": _rates(study),
-        "cards": [*_make_up(study), _benchmarks(study), _moves(study)],
+        "cards": [*_make_up(study), *changes.card(study), _benchmarks(study), _moves(study)],
         "decisions": points[:_MOST_DECISIONS],
         "more_decisions": max(0, len(points) - _MOST_DECISIONS),
         "basis": basis(study),

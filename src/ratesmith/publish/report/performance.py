@@ -93,9 +93,9 @@ def change(study: Study) -> Chapter:
         pl.col("change").abs(), descending=True, nulls_last=True, maintain_order=True
     )
     about = (
-        f"A relativity is flagged if it moved more than {limits.from_previous:.0%} since the last run, or "
-        f"{limits.from_live:.0%} from the live tariff; so are new and vanished levels, and shifts "
-        "in the mix. "
+        f"A relativity or a premium is flagged if it moved more than {limits.from_previous:.0%} since the "
+        f"last run, or {limits.from_live:.0%} from the live tariff; so are new and vanished levels, and "
+        "shifts in the mix. "
         f"Flagged: {flagged.height or 'none'}. Drift "
         f"{'blocks' if limits.action == 'block' else 'does not block'} the export."
     )

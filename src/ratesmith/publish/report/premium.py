@@ -40,9 +40,10 @@ _INDICATION = {
     "By loss ratio": "by_loss_ratio:+.1%",
     "Credibility": "credibility:.0%",
     "With credibility": "credible_change:+.1%",
-    "Selected": "selected_change:+.1%",
-    "New premium": "premium:money",
-    "Its loss ratio": "selected_loss_ratio:.1%",
+    "New rate": "new_business:money",
+    "Its change": "selected_change:+.1%",
+    "At renewal": "premium:money",
+    "Loss ratio then": "selected_loss_ratio:.1%",
 }
 
 
@@ -115,7 +116,7 @@ def premium(study: Study) -> Chapter | None:
     by_peril = _indication(totals, {"Peril": "peril"}, "The indication", strong=pl.col("peril") == "Total")
     lacks_perils = found.is_compared and totals["current"].has_nulls()
     hint = Note("For the change by peril, set premium.charged_by_peril." if lacks_perils else "")
-    cost = study.results.validation_log.filter(check="cost_of_limits")["message"]
+    cost = study.results.validation_log.filter(~pl.col("passed"), check="cost_of_limits")["message"]
     limits = [*found.limits(), *cost] if found.limits() else ["No limit changes any policy's premium."]
     gains = study.results.indication.with_columns(gain=pl.col("limits") / pl.col("premium"))
     columns = LEVEL | {

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,10 @@ from ratesmith.config import Config, load_config
 from ratesmith.data.book.peril_views import peril_book
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, Book, LocalBook
 from ratesmith.data.prepare.reconcile import steps_of
+from ratesmith.data.prepare.valuation import valuation_in
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.model_id import UNNAMED, Measure
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.results import Results
@@ -44,7 +47,7 @@ from ratesmith.study.findings import Findings
 from ratesmith.study.finish_and_review import finish_and_review
 from ratesmith.study.pricing import BalancingData, all_rows
 from ratesmith.study.stored import Stored
-from ratesmith.study.study import EarlierRun, PerilFit, Study
+from ratesmith.study.study import EarlierRun, PerilFit, Study, phasing_from
 from ratesmith.version import code_version
 
 _QUARANTINED = "quarantined.csv"
@@ -92,6 +95,13 @@ class Parent:
     @property
     def config(self) -> Config:
         return self.version.config
+
+    @cached_property
+    def phasing(self) -> Phasing:
+        return phasing_from(self.live, valuation_in(self.results, self.config))
+
+    def current_rates(self, config: Config, rows: pl.DataFrame) -> CurrentRates | None:
+        return CurrentRates.of(config, self.live.rates if self.live else None, rows, self.phasing.day)
 
     @property
     def _policies(self) -> Book | None:
@@ -148,10 +158,10 @@ class Parent:
             perils[name] = AmendedPeril(stored, stored.extracted(), balancing, config, self.book is not None)
             fits[name] = PerilFit(stored.facts(balancing.rows), stored.record.levels, stored.glm)
             findings.add(name, perils[name].inherited())
-        rows, limits_from = all_rows(self.balancing), self.live.tariff if self.live else None
-        current = CurrentRates.of(config, self.live.rating_plan if self.live else None, rows.rows)
+        rows = all_rows(self.balancing)
+        current = self.current_rates(config, rows.rows)
         price = finish_and_review(
-            perils, self.book or rows, config, findings, current, limits_from, live, previous, self._policies
+            perils, self.book or rows, config, findings, current, self.phasing, live, previous, self._policies
         )
         return Study(config, price, findings.published(), fits, {}, live.tariff if live else None)
 

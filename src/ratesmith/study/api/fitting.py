@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from pathlib import Path
 
 from ratesmith.config import load_config
 from ratesmith.data.book.rows import LocalBook
-from ratesmith.data.files.reading import read_claims
-from ratesmith.data.prepare.valuation import dated
+from ratesmith.data.prepare.in_memory import prepare_book
+from ratesmith.data.prepare.valuation import as_at_day, dated_for_a_run
 from ratesmith.store.folder import check_folder, logging_failure_to, read_earlier_run, write_study
-from ratesmith.study.api.sources import Settings, Source, as_frame, lineage_of, prepared
+from ratesmith.study.api.sources import Settings, Source, lineage_of, source_books
 from ratesmith.study.method import run_study
 from ratesmith.study.study import Study
 from ratesmith.version import code_version
@@ -24,6 +24,7 @@ def fit(
     claims: Source | None = None,
     out: str | Path | None = None,
     live: str | Path | None = None,
+    as_at: date | str | None = None,
     progress: Callable[[str], None] = lambda step: None,
 ) -> Study:
     """Run the whole study. A failed gate raises GateError, after writing its log to `out`.
@@ -33,18 +34,20 @@ def fit(
         config: a config, a mapping of its settings, or the path of its YAML file.
         claims: a table of the claims, if they are listed apart from the policies.
         out: a folder in which to write what `ratesmith fit` writes.
-        live: the folder of the approved result. Its bands and base levels are kept, and drift and
-            dislocation are measured from it.
+        live: the folder of the approved result. Its bands, base levels and selection are kept, and every
+            change is measured from it.
+        as_at: an earlier date at which to value the book. Left out, the date comes from the data.
         progress: called with a line of text as each step begins.
     """
     config = load_config(config)
+    day = as_at_day(as_at, config)
     if out is not None:
         check_folder(out, live)
     approved = None if live is None else read_earlier_run(live)
-    frames = as_frame(data, config), None if claims is None else as_frame(claims, config, read_claims)
-    config = dated(config, LocalBook(frames[0]), None if frames[1] is None else LocalBook(frames[1]))
-    book = prepared(frames[0], config, frames[1])
-    del frames  # they are as large as the book
+    policies, listed = source_books(data, config, claims)
+    config = dated_for_a_run(config, policies, listed, day)
+    book = prepare_book(policies.rows, config, listed.rows if listed else None)
+    del policies, listed  # they are as large as the book
     rows = LocalBook(book.rows)
     with logging_failure_to(out):
         study = run_study(rows, config, reconciliation=book.reconciliation, live=approved, progress=progress)

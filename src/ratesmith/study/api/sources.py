@@ -14,7 +14,7 @@ from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.files.reading import read_claims, read_policies
 from ratesmith.data.files.typed_files import files_in
 from ratesmith.data.prepare.in_memory import Prepared, prepare_book
-from ratesmith.data.prepare.valuation import with_exposure_settled
+from ratesmith.data.prepare.valuation import dated
 from ratesmith.errors import DataError
 
 if TYPE_CHECKING:
@@ -39,10 +39,15 @@ def as_frame(
         ) from None
 
 
+def source_books(data: Source, config: Config, claims: Source | None) -> tuple[LocalBook, LocalBook | None]:
+    """The policies and any claims, as they were read."""
+    policies = LocalBook(as_frame(data, config))
+    return policies, None if claims is None else LocalBook(as_frame(claims, config, read_claims))
+
+
 def prepared(data: Source, config: Config, claims: Source | None = None) -> Prepared:
-    policies = as_frame(data, config)
-    config = with_exposure_settled(config, LocalBook(policies))
-    return prepare_book(policies, config, None if claims is None else as_frame(claims, config, read_claims))
+    policies, listed = source_books(data, config, claims)
+    return prepare_book(policies.rows, dated(config, policies, listed), listed.rows if listed else None)
 
 
 def lineage_of(name: str, source: Source | None) -> dict[str, str]:

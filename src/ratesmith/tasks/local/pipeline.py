@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from datetime import date
 from importlib import import_module
 from pathlib import Path
 
@@ -60,6 +61,7 @@ def run_locally(
     progress: Progress,
     run_id: str | None = None,
     accept_drift: str | None = None,
+    as_at: date | None = None,
 ) -> str:
     """Load `files` into the workspace in `folder`, run the job, and return its summary."""
     chosen = check_run_id(run_id or new_run_id("run"))
@@ -74,7 +76,7 @@ def run_locally(
                 meanwhile.submit(_warm_up, workspace)
                 claims = load(workspace, files)
         progress(f"Starting run {chosen}")
-        run = run_tasks(Job(workspace, config, chosen, SOURCE_TABLE, claims), accept_drift)
+        run = run_tasks(Job(workspace, config, chosen, SOURCE_TABLE, claims, as_at=as_at), accept_drift)
         return _summary(workspace, run)
 
 
