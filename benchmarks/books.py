@@ -16,6 +16,7 @@ from ratesmith.data.files.places import places_of
 from ratesmith.data.prepare.in_memory import prepare_book, prepare_factors
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.finish import Totals, finish
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules
 from ratesmith.price.table import Tariff
@@ -59,7 +60,7 @@ def curves_alone(
     if gam:
         return CurvesAlone(config, fit, Price.of(Tariff(fit_gam(fit, config))))
     tables, totals = tabulate(fit, fit.curves, config), Totals(fit.peril, prepared)
-    finished = finish({UNNAMED: tables}, PriceRules.of(config), {UNNAMED: totals})
+    finished = finish({UNNAMED: tables}, PriceRules.of(config, Phasing()), {UNNAMED: totals})
     return CurvesAlone(config, fit, finished.price)
 
 

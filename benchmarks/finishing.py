@@ -13,6 +13,7 @@ from harness import show, show_machine
 import ratesmith
 from ratesmith.data.simulated.systems import simulated_book, simulated_config
 from ratesmith.price.finish import finish
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.rules import PriceRules
 from ratesmith.study import pricing
 
@@ -33,7 +34,7 @@ def main() -> None:
     for name, overrides in EDITS.items():
         settings = config.model_dump(by_alias=True, exclude_unset=True)
         settings["tariff"]["overrides"] = [override | AGREED for override in overrides]
-        rules = PriceRules.of(ratesmith.load_config(settings), None)
+        rules = PriceRules.of(ratesmith.load_config(settings), Phasing())
         fresh = {peril: replace(own) for peril, own in totals.items()}  # with nothing cached
         first, *later = timeit.repeat(partial(finish, tables, rules, fresh), number=1, repeat=6)
         rows.append({"overrides": name, "first call": f"{first:.2f}", "later": f"{np.median(later):.2f}"})

@@ -80,7 +80,6 @@ def test_a_valuation_date_that_a_run_found_is_no_change_to_its_config():
         ({"development": "chainladder"}, {}, "Write chain_ladder"),
         ({"development": [1.4, 0]}, {}, "factors from each age"),
         ({"development": {"costs": {2020: [1, "x"]}}}, {}, "2020 must list"),
-        ({"development": [1.4]}, {"data": {}}, "Set projection.valued_at"),
         (
             {"development": [1.4], "valued_at": "2024-12-31"},
             {"data": {"period_length": "month"}},

@@ -125,7 +125,7 @@ def test_a_saved_override_can_be_restored(here):
 def test_a_gate_that_would_fail_is_shown(here):
     editor = here.editor()
     editor.use("set", "fire_pure_premium", "years", [2], 1.5)
-    editor.set_premium("selected_change", 0.4)
+    editor.set_premium("minimum", 50_000)
     gates = [check["title"] for check in editor.effects["failures"] if check["is_gate"]]
     assert gates == ["Monotone (fire pure_premium)", "Selected total (premium)"]
     with pytest.raises(ConfigError, match="nothing for claims"):

@@ -99,8 +99,8 @@ def test_a_committee_edits_saves_and_amends(here, start, browser):
 
     overrides = ratesmith.load_config(here.config).tariff.overrides
     assert {(each.reason, each.author) for each in overrides} == {("<b>Minute 4</b>", "the committee")}
-    paid = ratesmith.score(here.folder / "fit-amended", here.rows)["renewal_premium"]
-    assert paid.sum() == pytest.approx(1.06 * here.rows["pays"].sum())
-    assert f"{paid.mean():,.2f}" in page.inner_text("#effects")
+    rates = ratesmith.score(here.folder / "fit-amended", here.rows)
+    assert rates["premium"].sum() == pytest.approx(1.06 * here.rows["pays"].sum())
+    assert f"{rates['renewal_premium'].mean():,.2f}" in page.inner_text("#effects")
     assert not faults and all(url.startswith("http://127.0.0.1:") for url in asked)
     page.close()

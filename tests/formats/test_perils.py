@@ -45,7 +45,7 @@ def test_the_folder_and_the_registered_tariff_rate_as_they_did(stored, expected)
 @pytest.mark.slow
 def test_the_folder_is_amended_to_the_same_projected_price(stored, expected, tmp_path):
     settings = json.loads((stored / "fit/manifest.json").read_text())["config"]
-    ratesmith.amend(stored / "fit", settings, out=tmp_path / "amended")
+    ratesmith.amend(stored / "fit", settings, out=tmp_path / "amended", live=stored / "fit")  # so it is held
     rates = ratesmith.score(tmp_path / "amended", expected)
     assert is_as_it_was(rates.drop("combined"), expected)
     # The single table is fitted anew, and agrees to within the last decimal that is exported.

@@ -11,6 +11,7 @@ from ratesmith.data.book.targets import Peril
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.finish import Extracted, Totals, finish
 from ratesmith.price.frame import tariff_to_frame
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.rules import PriceRules
 from ratesmith.price.table import FactorTable, Rating
 
@@ -75,7 +76,7 @@ class Book:
         }
         config = load_config(document)
         totals = {p: Totals(Peril.of(r, config.for_peril(p)).loaded(r), r) for p, r in self.rows.items()}
-        result = finish(tables, PriceRules.of(config, live), totals)
+        result = finish(tables, PriceRules.of(config, Phasing(live=live)), totals)
         for peril, rows in self.rows.items():
             assert self.paid(result.price, peril) == pytest.approx(rows["_incurred"].sum(), rel=1e-12)
         return result

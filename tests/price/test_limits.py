@@ -16,6 +16,7 @@ from ratesmith.data.book.targets import Peril
 from ratesmith.model_id import UNNAMED
 from ratesmith.price.finish import Extracted, Totals, finish
 from ratesmith.price.gates import loading_checks
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.rules import PriceRules
 from ratesmith.price.table import FactorTable, Rating
 
@@ -56,7 +57,7 @@ def finished(perils, overrides=(), monotone=None, live=None):
         loadings = {loading: Rating(1.0, ()) for loading in peril.loadings.by_name}
         tables[name] = Extracted({"frequency": frequency, "severity": severity}, loadings, (), {})
         totals[name] = Totals(peril, rows)
-    result = finish(tables, PriceRules.of(config, live), totals)
+    result = finish(tables, PriceRules.of(config, Phasing(live=live)), totals)
     cost = sum(total.rows["_incurred"].sum() for total in totals.values())
     assert result.price.rate(ROWS)["pure_premium"].sum() == pytest.approx(cost)
     return result

@@ -13,6 +13,7 @@ from ratesmith.price.dislocation import dislocation
 from ratesmith.price.finish import Extracted, Totals, finish
 from ratesmith.price.frame import price_from_frame, ratings_from_frame, tariff_to_frame
 from ratesmith.price.overrides import check_overrides
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.rules import PriceRules, Rules
 from ratesmith.price.table import FactorTable, Rating
 from ratesmith.projection.restatement import Projection
@@ -67,7 +68,7 @@ def built(zoned, overrides=(), live=None, seed=0, base=0, codes=CODES):
     peril = Peril.of(rows, config).loaded(rows)
     loadings = {name: Rating(1.0, ()) for name in peril.loadings.by_name} | {"large_losses": rating(0.02)}
     tables = Extracted({model: rating(0.2) for model in MODELS}, loadings, (), {"postcode": zones})
-    check_overrides(Rules.of(config), {"postcode": axis}, tables.zones, tables.models)
+    check_overrides(Rules.of(config, UNNAMED, Phasing()), {"postcode": axis}, tables.zones, tables.models)
     findings, evidence = Findings(), BalancingData(peril, LocalBook(rows), rows, (), None, Projection())
     tariff = make_price({UNNAMED: tables}, {UNNAMED: evidence}, config, live, findings)
     stored = price_from_frame(findings.published().tariff)
@@ -157,7 +158,7 @@ def test_a_postcode_that_leaves_its_zone_keeps_its_cells_in_a_two_way_table():
         Extracted({"frequency": fitted}, {}, (), {}),
         Totals(Peril.modelled_by(["frequency"]), rows),
     )
-    price = finish({UNNAMED: tables}, PriceRules.of(config), {UNNAMED: totals}).price
+    price = finish({UNNAMED: tables}, PriceRules.of(config, Phasing()), {UNNAMED: totals}).price
     moved = price_from_frame(tariff_to_frame(price)).rate(rows)["frequency"].to_numpy() / fitted.rate(rows)
     assert moved / moved[0] == pytest.approx(np.where(rows["postcode"] == "P7", 2, 1))
 

@@ -18,6 +18,7 @@ from ratesmith.price.finish import Extracted, Totals, finish
 from ratesmith.price.frame import price_from_frame, read_tariff_csv, tariff_to_frame
 from ratesmith.price.monotone import made_monotone, worst_reversal
 from ratesmith.price.overrides import check_overrides
+from ratesmith.price.phasing import Phasing
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PriceRules, Rules
 from ratesmith.price.table import FactorTable, Rating, Tariff
@@ -144,7 +145,7 @@ def test_an_override_changes_its_levels_rebalances_and_is_costed(settings, expec
     totals = Totals(
         Peril.modelled_by(["frequency"]), GRID.with_columns(_exposure=1.0, _claims=extracted.rate(GRID))
     )
-    rules = PriceRules.of(overriding(**settings), Price.of(Tariff({"frequency": live})))
+    rules = PriceRules.of(overriding(**settings), Phasing(live=Price.of(Tariff({"frequency": live}))))
     result = finish({UNNAMED: Extracted({"frequency": extracted}, {}, (), {})}, rules, {UNNAMED: totals})
     agreed, record = result.price.ratings["frequency"], result.workings[UNNAMED].overrides
     data = totals.experience["frequency"]
@@ -164,4 +165,4 @@ def test_an_override_changes_its_levels_rebalances_and_is_costed(settings, expec
 )
 def test_an_override_that_cannot_take_effect_is_refused(settings, message):
     with pytest.raises(ConfigError, match=message):
-        check_overrides(Rules.of(overriding(**settings)), {"age": AGE}, {}, ["frequency"])
+        check_overrides(Rules.of(overriding(**settings), UNNAMED, Phasing()), {"age": AGE}, {}, ["frequency"])

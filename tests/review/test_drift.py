@@ -6,6 +6,7 @@ from ratesmith.checks import Z
 from ratesmith.data.book.levels import Bands, Categories
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.price.dislocation import dislocation
+from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
@@ -78,7 +79,7 @@ def test_dislocation_rates_the_newest_period_under_both_tariffs():
         }
     )
     spread, segments = dislocation(
-        LocalBook(rows), Price.of(tariff(0.1, {"A": 1, "B": 1})), Price.of(tariff(0.1, {"A": 1, "B": 1.2}))
+        LocalBook(rows), *(RatingPlan(Price.of(tariff(0.1, {"A": 1, "B": b}))) for b in (1, 1.2))
     ).compute()
     assert spread.filter(pl.col("n_obs") > 0).select("band", "exposure_share").rows() == [
         ("-2% to +2%", 0.4),

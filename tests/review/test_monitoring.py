@@ -323,7 +323,7 @@ def test_perils_are_explained_again_and_one_with_no_claims_is_only_flagged(two_p
     again = explain_again(book(*trained, config=study.config), study.config, models, current=False).by_name()
     assert_frame_equal(again["relativities"], study.tables["relativities"])
     quiet = book(*(rows.with_columns(glass=0, glass_cost=0.0) for rows in trained), config=study.config)
-    live = EarlierRun("1", study.tariff, Results(relativities=study.results.relativities))
+    live = EarlierRun("1", study.tariff, Results(relativities=study.results.relativities), study.config)
     again = explain_again(quiet, study.config, models, current=True, live=live).by_name()
     assert again["notes"].filter(topic="explained")["model"].to_list() == ["glass_frequency"]
     assert "damage_frequency" in again["drift"]["model"]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,9 @@ OVERRIDES_ENDING = Check("overrides_ending", "Does an override end within three 
 class Phasing:
     """The valuation `day`, and any `live` price, with its table `limited_moves`."""
 
-    day: date
+    day: date = field(
+        default_factory=lambda: datetime.now(UTC).date()
+    )  # a book with no dates is valued today
     live: Price | None = None
     moves: pl.DataFrame = field(default_factory=lambda: result_table("limited_moves"))
 

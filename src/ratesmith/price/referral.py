@@ -40,7 +40,7 @@ class Known:
     def of(cls, name: str, trained: Mapping[str, Any], price: Price, config: Config) -> Known:
         """From its row of the table `ranges`. A level whose price the business has set is known too."""
         factor, axis = config.factors[name], price.levels[name]
-        agreed = {*(factor.fixed or ()), *(o.level for o in config.tariff.overrides if o.factor == name)}
+        agreed = {*(factor.fixed or ()), *(o.level for o in config.standing_overrides if o.factor == name)}
         is_open = isinstance(axis, Bands) or len(axis.members) > MANY_LEVELS or factor.location
         lowest, highest = trained.get("lowest"), trained.get("highest")
         if lowest is not None and highest is not None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import date
 
 import numpy as np
 from scipy.special import ndtri
@@ -119,9 +118,7 @@ class Segments:
 def _too_new(model: str, segments: Segments, timeline: Timeline, share: float) -> CheckResult:
     """The gate `segment_development`. An override of the level, or a lasting change, settles it."""
     config, claimed, found = timeline.config, segments.runoff.claimed, list[tuple[float, str]]()
-    agreed = {
-        o.factor for o in config.tariff.overrides if o.applies_on(config.projection.valued_at or date.min)
-    }
+    agreed = {override.factor for override in config.standing_overrides}
     for name in (name for name in config.rated_factors if name not in agreed):
         levels = plain_levels(claimed, name, config.factors[name], BANDS)
         found += segments.unmeasured(levels, levels.locate(claimed[name]), config.validation.ibnr_buffer)

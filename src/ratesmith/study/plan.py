@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, datetime
+from datetime import date
 
 import polars as pl
 
@@ -24,6 +24,7 @@ from ratesmith.data.screening import check_testable, require_claims, screen, scr
 from ratesmith.errors import ConfigError, DataError, GateError, RatesmithError
 from ratesmith.model_id import UNNAMED, Measure
 from ratesmith.price.gates import loading_checks
+from ratesmith.price.phasing import Phasing
 from ratesmith.projection.projected import Projected, source_totals
 from ratesmith.projection.projecting import project
 from ratesmith.results import Results, result_table
@@ -51,9 +52,8 @@ class Plan:
 
     @property
     def valued_at(self) -> date:
-        """A book with no dates is valued when it is run."""
         labels = (period.label for period in periods_in(self.sample.rows, grain_of(self.config)))
-        return valuation(self.config, labels) or datetime.now(UTC).date()
+        return valuation(self.config, labels) or Phasing().day
 
     @property
     def test_is_immature(self) -> bool:

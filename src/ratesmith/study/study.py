@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime
+from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -72,9 +72,9 @@ class EarlierRun:
 
 
 def phasing_from(live: EarlierRun | None, day: date | None) -> Phasing:
-    """For a run that is valued on `day`. A book with no dates is valued when it is run."""
-    day = day or datetime.now(UTC).date()
-    return Phasing(day, live.tariff, live.results.limited_moves) if live else Phasing(day)
+    """For a run that is valued on `day`, if its book has dates."""
+    undated = Phasing(live=live.tariff, moves=live.results.limited_moves) if live else Phasing()
+    return replace(undated, day=day) if day else undated
 
 
 @dataclass(frozen=True)

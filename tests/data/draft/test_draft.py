@@ -378,7 +378,8 @@ EARNED = ((date(2022, 12, 31) - TERMS["inception"]).dt.total_days() + 1).clip(up
 
 def test_terms_are_cut_where_the_claims_have_dates(draft):
     claims = CLAIMS.join(TERMS, "policy_no").select("policy_no", "amount", date_of_loss="inception")
-    config, totals = draft(TERMS.drop("n_claims", "incurred"), claims, earned_to="2022-12-31")
+    config, totals = draft(TERMS.drop("n_claims", "incurred"), claims)
+    assert config.data.earned_to is None
     assert config.columns.cuts_terms and config.data.end_date_is == "next_start"
     assert totals == pytest.approx((EARNED.sum(), *TRUE[1:]), rel=2e-3)
 

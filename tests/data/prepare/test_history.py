@@ -11,7 +11,7 @@ from ratesmith.data.book.peril_views import peril_book
 from ratesmith.data.book.rows import CLAIMS, EXPOSURE, INCURRED, MOVED_BY, OPENED, LocalBook
 from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.data.prepare.valuation import dated
-from ratesmith.errors import ConfigError, DataError
+from ratesmith.errors import ConfigError
 from ratesmith.projection.runoff import Runoff
 
 POLICIES = pl.DataFrame({"policy": [1, 2, 3], "year": [2021, 2022, 2023], "area": "A"})
@@ -128,8 +128,9 @@ def test_the_valuation_is_the_last_date_in_the_claims_or_else_today():
 
 def test_one_mistyped_date_is_not_taken_for_the_valuation():
     claims = pl.concat([*[TRANSACTIONS] * 100, table((3, "d", "2042-01-01", 1))])
-    with pytest.raises(DataError, match=r"2042-01-01, but only 1 of 901 rows.*projection.valued_at"):
-        dated(configured(), LocalBook(POLICIES), LocalBook(claims))
+    assert dated(configured(), LocalBook(POLICIES), LocalBook(claims)).projection.valued_at == date(
+        2024, 2, 1
+    )
 
 
 @pytest.mark.parametrize("labels", [["2021/22", "2022/23"], ["2021-2022", "2022-2023"], ["FY21", "FY22"]])

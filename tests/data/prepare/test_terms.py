@@ -89,7 +89,7 @@ def test_bad_dates_are_named():
     policies = table(
         "id start end area", (1, "2022-01-01", "2021-01-01", "A"), (2, "2022-01-01", "9999-12-31", "A")
     )
-    with pytest.raises(DataError, match=r"(?s)before the start date.*too long after.*data.earned_to"):
+    with pytest.raises(DataError, match=r"(?s)before the start date.*too long after.*columns.exposure"):
         prepare_book(policies, config(claims=DATED), LOSSES)
     with pytest.raises(ConfigError, match="go together"):
         config({"start_date": "start", "exposure": 1})
@@ -115,7 +115,10 @@ def test_cover_after_the_last_loss_stops_the_run(same_in_batches):
     claims = table("id loss cost", *[(i, date(2023, 1, 1) + timedelta(3 * i), 1) for i in range(60)])
     settings = config(claims=DATED)
     message = failed(same_in_batches(policies, settings, claims), settings)["cover_without_losses"]
-    assert f"{187 / 365:.1%} of exposure" in message and "after 2023-06-27: set data.earned_to" in message
+    assert (
+        f"{187 / 365:.1%} of exposure" in message
+        and "after 2023-06-27: bring the claims up to date" in message
+    )
     settings = config(claims=DATED, earned_to="2023-06-30")
     assert not failed(prepare_book(policies, settings, claims), settings)
 

@@ -82,13 +82,14 @@ def total(rows, column):
     return (rows["years"] * rows[column]).sum()
 
 
-def test_todays_book_pays_the_selected_total_within_every_limit(book, fitted):
+def test_new_business_pays_the_selected_total_and_renewals_keep_within_every_limit(book, fitted):
     rows, figures = today(book, fitted[0]), fitted[0].tables["premium"].row(0, named=True)
     change = rows["renewal_premium"] / rows["pays"] - 1
-    assert total(rows, "renewal_premium") == pytest.approx(1.04 * total(rows, "pays"), rel=1e-7)
+    assert total(rows, "premium") == pytest.approx(1.04 * total(rows, "pays"), rel=1e-7)
     assert (change.min(), change.max(), rows["premium"].min()) == pytest.approx((-0.1, 0.15, 260))
     assert (figures["largest_fall"], figures["largest_rise"]) == pytest.approx((-0.1, 0.15))
     assert figures["n_policies"] == rows.height and figures["n_at_cap"] == (change > 0.15 - 1e-12).sum()
+    assert figures["n_above_new_business"] == (rows["renewal_premium"] > rows["premium"]).sum() > 0
     held_back = total(rows, "renewal_premium") - total(rows, "premium")
     assert figures["cap_amount"] + figures["collar_amount"] == pytest.approx(held_back)
     paid, cost = total(rows, "renewal_premium"), total(rows, "pure_premium")
@@ -170,7 +171,7 @@ def test_the_ceiling_overrules_the_collar_and_its_gate_reads_the_files(book, ame
     _, folder = amended(LIMITED | {"renewal": LIMITED["renewal"] | {"ceiling": "new_business"}})
     rows = today(book, folder)
     assert (rows["renewal_premium"] <= rows["premium"]).all()
-    assert total(rows, "renewal_premium") == pytest.approx(1.04 * total(rows, "pays"), rel=1e-7)
+    assert total(rows, "premium") == pytest.approx(1.04 * total(rows, "pays"), rel=1e-7)
 
     plan, config = read_rating_plan(folder)
     copy = shutil.copytree(folder, tmp_path / "copy")
@@ -183,12 +184,11 @@ def test_the_ceiling_overrules_the_collar_and_its_gate_reads_the_files(book, ame
     assert {check.check for check in checks if not check.passed} == {"renewal_ceiling", "export"}
 
 
-def test_a_total_that_the_cap_puts_out_of_reach_stops_and_says_how_near(amended):
+def test_a_total_that_the_minimum_puts_out_of_reach_stops_and_says_how_near(amended):
     with pytest.raises(
-        GateError,
-        match=r"(?s)selected_total gate.*unreachable: the nearest is [\d,]+ \(\+15\.00%\).*renewal\.cap",
+        GateError, match=r"(?s)selected_total gate.*unreachable: the nearest is .*the minimum"
     ):
-        amended(LIMITED | {"selected_change": 0.2})
+        amended(LIMITED | {"minimum": 5000})
 
 
 def test_the_selection_is_on_top_of_rate_changes_that_are_not_yet_earned(book, amended):
@@ -218,7 +218,7 @@ def test_another_column_of_premiums_needs_the_book(book, amended):
     with pytest.raises(ConfigError, match="--data"):
         amended(settings, derived=derived)
     rows = today(book.drop("pays"), amended(settings, derived=derived, data=book)[1])
-    assert total(rows, "renewal_premium") == pytest.approx(1.04 * rows["earned"].sum(), rel=1e-7)
+    assert total(rows, "premium") == pytest.approx(1.04 * rows["earned"].sum(), rel=1e-7)
 
 
 @pytest.mark.slow
@@ -245,9 +245,7 @@ def test_with_terms_todays_book_is_in_force_and_each_term_has_its_own_rate_level
     study = ratesmith.fit(policies, config, claims=claims)
     in_force = policies.filter(pl.lit(date(2024, 12, 31)).is_between("start_date", "end_date"))
     current = in_force["current_premium"] * np.where(in_force["start_date"] < date(2024, 7, 1), 1.1, 1)
-    assert ratesmith.score(study, in_force)["renewal_premium"].sum() == pytest.approx(
-        1.05 * current.sum(), rel=1e-6
-    )
+    assert ratesmith.score(study, in_force)["premium"].sum() == pytest.approx(1.05 * current.sum(), rel=1e-6)
     perils = study.tables["indication"].filter(feature="(all)")
     assert perils.height == 4 and perils["cost"][1:].sum() == pytest.approx(perils["cost"][0])
 

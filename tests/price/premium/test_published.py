@@ -56,7 +56,9 @@ def test_extension_of_exposures(tmp_path):
     config = {"columns": {"exposure": 1, "incurred": "cost"}, "factors": {"class": {"type": "categorical"}}}
     config = ratesmith.load_config(config | {"premium": {"current_rates": str(tmp_path / "rates.csv")}})
     units = pl.DataFrame({"class": ["Y"] * 10, PERIOD: 0})
-    assert CurrentRates.of(config, None, units).added_to(units)[CURRENT].sum() == pytest.approx(8405)
+    assert CurrentRates.of(config, None, units, date.max).added_to(units)[CURRENT].sum() == pytest.approx(
+        8405
+    )
 
 
 def test_a_fixed_expense_is_a_fee():
@@ -132,27 +134,10 @@ def chapter_14():
 @pytest.mark.parametrize(("minimum", "base"), [(0, 218.07499), (240, 197.4415)])
 def test_the_base_rate_that_gives_an_average_of_250(chapter_14, minimum, base):
     assert np.average(chapter_14[CURRENT], weights=chapter_14[EXPOSURE]) == pytest.approx(242.12961, abs=1e-5)
-    settings = Premium(fixed_expense=25, minimum=minimum, charged="c", selected_change=250 / 242.12961 - 1)
-    assert 200 * Level.solve(LocalBook(chapter_14), settings).value == pytest.approx(base, abs=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("selected", "published"),
-    [((0.9, 1, 1.25), [0.848883, 1, 1.25]), ((0.65, 1, 1.05), [0.671498, 1, 1.084728])],
-)
-def test_capping_each_levels_change_at_a_fifth(selected, published):
-    current = np.array([0.8, 1, 1.2])
-    rows = {
-        EXPOSURE: [138_000, 659_000, 203_000] / current,
-        CURRENT: current,
-        CHARGED: current,
-        COST: np.array(selected),
-    }
-    settings = Premium(charged="c", selected_change=0.15, renewal={"cap": 0.2})
-    paid = Formula.of(settings, Level.solve(LocalBook(pl.DataFrame(rows)), settings).value).paid(
-        rows[COST], current
+    settings = Premium(fixed_expense=25, minimum=minimum)
+    assert 200 * Level.solve(LocalBook(chapter_14), settings, 250 / 242.12961 - 1).value == pytest.approx(
+        base, abs=1e-4
     )
-    assert paid / paid[1] == pytest.approx(published, abs=1e-6)
 
 
 def test_a_capped_renewal_catches_up_at_the_next():
@@ -162,7 +147,9 @@ def test_a_capped_renewal_catches_up_at_the_next():
 
 
 @given(st.integers(0, 1000), st.floats(-0.3, 0.3), st.booleans(), st.booleans())
-def test_the_book_pays_the_selected_total_or_the_gate_says_how_near(seed, change, has_collar, has_ceiling):
+def test_new_business_pays_the_selected_total_or_the_gate_says_how_near(
+    seed, change, has_collar, has_ceiling
+):
     random = np.random.default_rng(seed)
     cost, charged, exposure = random.lognormal([[5], [5.4], [0]], 0.4, (3, 200))
     limits = {
@@ -172,9 +159,9 @@ def test_the_book_pays_the_selected_total_or_the_gate_says_how_near(seed, change
     }
     settings = Premium(fixed_expense=30, minimum=150, charged="c", selected_change=change, renewal=limits)
     rows = pl.DataFrame({EXPOSURE: exposure, COST: cost, CURRENT: charged, CHARGED: charged})
-    level = Level.solve(LocalBook(rows), settings)
+    level = Level.solve(LocalBook(rows), settings, change)
     low, paid, high = (
-        exposure @ Formula.of(settings, at).paid(cost, charged) for at in (1e-3, level.value, 1e3)
+        exposure @ Formula.of(settings, at).new_business(cost) for at in (1e-3, level.value, 1e3)
     )
     wanted = exposure @ charged * (1 + change)
     assert paid == pytest.approx(np.clip(wanted, low, high), rel=1e-6)

@@ -182,7 +182,7 @@ def draft_exposure(draft: Draft, terms: Terms | None, *, has_dated_claims: bool)
         question = Question("data.earned_to", text, ["YYYY-MM-DD"], pattern=r"\d{4}-\d\d-\d\d")
         is_found = is_running or has_dated_claims or "as_at" in draft.page.sections["data.claims"]
         earned_to = draft.setting(question, [] if is_over or is_found else None)
-        if column and (earned_to != [] or not is_over):
+        if column and (earned_to != [] or (is_found and not is_over)):
             text = "whether a running term's exposure is for all of it, or to date"
             draft.setting(Question("data.exposure_is", text, ["written", "earned"], required=True), None)
     return column
