@@ -2,6 +2,7 @@
 
 import copy
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import hypothesis
@@ -11,7 +12,6 @@ import pytest
 import ratesmith
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.prepare.in_memory import prepare_book
-from ratesmith.results import Results
 from ratesmith.study.method import run_study
 from ratesmith.study.study import EarlierRun
 
@@ -100,7 +100,8 @@ def _studied():
     rows = ratesmith.synthetic_book(150_000, seed=2, truth=truth)
     rows = rows.with_columns(young=pl.col("driver_age") + pl.col("policy_id") % 20 < 45)
     earlier = ratesmith.fit(ratesmith.synthetic_book(20_000, seed=3), QUICK)
-    live = EarlierRun("1", earlier.tariff, Results(relativities=earlier.results.relativities))
+    trained = earlier.results.adequacy.remove(feature="(period)", level="2023")  # as if it were a year old
+    live = EarlierRun("1", earlier.tariff, replace(earlier.results, adequacy=trained), earlier.config)
     override = {
         "factor": "area_band",
         "level": "F",

@@ -27,6 +27,7 @@ nav:
       - editor.md
       - exports.md
       - operating.md
+      - months.md
       - monitoring.md
       - deploying.md
       - python.md

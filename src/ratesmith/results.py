@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import InitVar, dataclass, field, fields
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from ratesmith.checks import CheckResult, Finding, Note, enforce_log, validation_log
@@ -44,7 +46,7 @@ def _table(row: str, own: dict[str, Any], *, by_peril: bool = False) -> Any:
     if by_peril:
         schema["peril"] = pl.String
     empty = pl.DataFrame(schema=schema)
-    return field(default_factory=empty.clone, metadata={"row": row, "schema": schema})
+    return field(default_factory=lambda: empty, metadata={"row": row, "schema": schema, "empty": empty})
 
 
 @dataclass(frozen=True, eq=False)
@@ -302,7 +304,7 @@ class Results:
         if notes := [vars(each) for each in found if isinstance(each, Note)]:
             object.__setattr__(self, "notes", pl.DataFrame(notes, infer_schema_length=None))
         for name, rows in self.by_name().items():
-            if list(rows.schema.items()) != list(SCHEMAS[name].items()):
+            if not _is_typed(name, rows):
                 object.__setattr__(self, name, result_table(name, [rows]))
 
     @classmethod
@@ -319,8 +321,10 @@ class Results:
         return {name: rows for name, rows in self.by_name().items() if rows.height}
 
     def __add__(self, other: Results) -> Results:
-        ours = self.by_name()
-        return self.of(ours | {n: result_table(n, [ours[n], rows]) for n, rows in other.filled().items()})
+        both = copy(self)  # its tables are typed already, and a study adds hundreds of times
+        for name, rows in other.filled().items():
+            object.__setattr__(both, name, _numbered(getattr(self, name).vstack(rows)))
+        return both
 
     def gated(self) -> Results:
         """These results, if no gate among them failed. Otherwise GateError, with the log of every check."""
@@ -329,15 +333,26 @@ class Results:
 
 
 SCHEMAS: dict[str, dict[str, Any]] = {table.name: table.metadata["schema"] for table in fields(Results)}
+_EMPTY: dict[str, pl.DataFrame] = {table.name: table.metadata["empty"] for table in fields(Results)}
+
+
+def _is_typed(name: str, rows: pl.DataFrame) -> bool:
+    empty = _EMPTY[name]
+    return rows is empty or (rows.columns == empty.columns and rows.dtypes == empty.dtypes)
+
+
+def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
+    position = pl.Series("position", np.arange(rows.height, dtype=np.int64))
+    return rows.rechunk().replace_column(rows.get_column_index("position"), position)
 
 
 def result_table(name: str, parts: Iterable[pl.DataFrame] = ()) -> pl.DataFrame:
     """Stack `parts` under the columns of the table `name`, and number the rows."""
-    schema = {column: dtype for column, dtype in SCHEMAS[name].items() if column != "position"}
-    filled = (p if "peril" in p.columns else p.with_columns(peril=None) for p in parts if p.height)
-    typed = [part.select(pl.col(c).cast(t) for c, t in schema.items()) for part in filled]
-    table = pl.concat([pl.DataFrame(schema=schema), *typed])
-    return table.with_columns(position=pl.int_range(table.height, dtype=pl.Int64)).select(list(SCHEMAS[name]))
+    schema, typed = SCHEMAS[name], []
+    for part in (part for part in parts if part.height):
+        blank = {column: None for column in ("position", "peril") if column not in part.columns}
+        typed.append(part.lazy().with_columns(**blank).select(list(schema)).cast(schema).collect())
+    return _numbered(pl.concat(typed)) if typed else pl.DataFrame(schema=schema)
 
 
 def amended_log(log: pl.DataFrame, checks: pl.DataFrame) -> pl.DataFrame:

@@ -70,7 +70,7 @@ def built(zoned, overrides=(), live=None, seed=0, base=0, codes=CODES):
     tables = Extracted({model: rating(0.2) for model in MODELS}, loadings, (), {"postcode": zones})
     check_overrides(Rules.of(config, UNNAMED, Phasing()), {"postcode": axis}, tables.zones, tables.models)
     findings, evidence = Findings(), BalancingData(peril, LocalBook(rows), rows, (), None, Projection())
-    tariff = make_price({UNNAMED: tables}, {UNNAMED: evidence}, config, live, findings)
+    tariff = make_price({UNNAMED: tables}, {UNNAMED: evidence}, config, Phasing(live=live), findings)
     stored = price_from_frame(findings.published().tariff)
     assert stored.rate(QUOTES).equals(tariff.rate(QUOTES))
     return stored, findings.published().by_name()

@@ -259,7 +259,7 @@ def test_the_pack_opens_on_the_whole_price_and_its_bridge_multiplies_out(show, p
     page = show(perils)
     decisions = page.locator(".decisions").bounding_box()
     assert decisions["y"] + decisions["height"] <= 900
-    assert "projected to 1 January 2026" in page.locator(".banner").inner_text()
+    assert "projected to 31 December 2025" in page.locator(".banner").inner_text()
     assert "not developed" not in page.locator("main").inner_text()
 
     page.emulate_media(media="print")

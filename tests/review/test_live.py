@@ -44,6 +44,7 @@ def test_losing_to_it_is_flagged(study, book):
     good, flat = live.ratings["frequency"].rate(data.rows), np.full(data.rows.height, data.rate)
     rates = {"tariff": flat, "glm": good, "gbm": good, "live": good, "constant": flat}
     check = live.check(score(data, rates, "2024", ""))
+    assert check.check == "tariff_against_live"
     assert not check.passed and "loses to the live one" in check.message
 
 

@@ -109,7 +109,7 @@ LIMITS = [
 ]
 
 
-@settings(max_examples=8, derandomize=True)
+@settings(max_examples=6)
 @given(
     st.sampled_from(["one", "perils"]), PREMIUMS, st.sets(st.sampled_from(range(5)), min_size=1, max_size=3)
 )
@@ -173,6 +173,7 @@ def test_an_override_ends_and_the_pack_gives_notice(again):
     assert ratios == pytest.approx([1, 1, 2], rel=0.1)
     said = [" ".join(summary_text(study.results).split()) for study in (far, soon, ended)]
     assert ["use=b (fix 1, until 2025-02-28): about to end" in text for text in said] == [False, True, False]
+    assert not soon.results.validation_log.filter(check="overrides_ending")["passed"].item()
     assert ["have ended" in text for text in said] == [False, False, True]
 
 

@@ -63,7 +63,10 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
 
 
 @pytest.mark.parametrize(("live", "limiting"), [(None, None), (1, 1), (2, 1), (3, 1), (4, 4)])
-def test_a_limit_is_never_measured_from_the_parent_or_its_amendments(live, limiting):
+def test_before_format_4_a_limit_is_never_measured_from_the_parent_or_its_amendments(live, limiting):
     listed = [(1, "march", None), (2, "april", 1), (3, "april", 2), (4, "may", 3)]
-    runs = [SimpleNamespace(model_version=v, trained=models, live_version=was) for v, models, was in listed]
+    runs = [
+        SimpleNamespace(model_version=v, trained=models, live_version=was, format_version=3)
+        for v, models, was in listed
+    ]
     assert limiting_run(runs, runs[1], live and runs[live - 1]) is (limiting and runs[limiting - 1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import getpass
+from datetime import date
 from pathlib import Path
 from typing import Annotated
 
@@ -46,14 +47,14 @@ def run(
         print(run_locally(workspace, settings, files, progress, run_id, accept_drift, day))
 
 
-def _write_extract(folder: Path) -> str:
+def _write_extract(folder: Path, day: date) -> str:
     from ratesmith.data.simulated.systems import CONFIG_FILE, simulated_book
     from ratesmith.publish.writing import writing_to
 
     policies, claims, config = (folder / name for name in ("policies.csv", "claims.csv", "motor.yml"))
     if taken := [str(path) for path in (policies, claims, config) if path.exists()]:
         raise ConfigError(f"That would replace {', '.join(taken)}. Give --extract another folder.")
-    terms, transactions = simulated_book()
+    terms, transactions = simulated_book(valued_at=day)
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
         terms.write_csv(policies)
@@ -68,18 +69,24 @@ def demo(
     extract: Annotated[
         Path | None, Option(metavar="DIR", help="Only write the book and its config there, as files.")
     ] = None,
+    month: Annotated[
+        int, Option(min=0, max=24, metavar="N", help="Take the extract this many months after 2024.")
+    ] = 0,
 ) -> None:
     """Run the job on a simulated motor book with three perils."""
+    from ratesmith.config.projection import months_after
+    from ratesmith.data.simulated.systems import VALUED_AT, simulated_config
+
+    day = months_after(VALUED_AT, month)
     if extract:
-        print(_write_extract(extract))
+        print(_write_extract(extract, day))
         return
     progress = timed_progress()
     progress("Simulating the book")
-    from ratesmith.data.simulated.systems import simulated_config
     from ratesmith.tasks.local.loading import stage_demo
     from ratesmith.tasks.local.pipeline import run_locally
 
-    with stage_demo() as files:
+    with stage_demo(day) as files:
         print(run_locally(workspace, simulated_config(), files, progress))
 
 

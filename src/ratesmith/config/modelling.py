@@ -264,6 +264,12 @@ class Override(Section):
     reason: Text = setting(REQUIRED, "Why it was agreed.", min_length=1)
     author: Text = setting(REQUIRED, "Who agreed it.", min_length=1)
 
+    @property
+    def rule(self) -> str:
+        """What it asks, in words."""
+        given = {name: getattr(self, name) for name in ("fix", "floor", "cap", "max_move")}
+        return ", ".join(f"{name} {value:g}" for name, value in given.items() if value is not None)
+
     def applies_on(self, day: date) -> bool:
         return self.until is None or day <= self.until
 

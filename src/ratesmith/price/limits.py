@@ -20,14 +20,9 @@ class ContradictionError(Exception):
     """Its arguments are rules, in words, that no monotone price can meet together."""
 
 
-def in_words(override: Override) -> str:
-    given = {name: getattr(override, name) for name in ("fix", "floor", "cap", "max_move")}
-    return ", ".join(f"{name} {value:g}" for name, value in given.items() if value is not None)
-
-
 def named(overrides: Iterable[Override]) -> list[str]:
     """A phrase by which to find each of `overrides` in the config."""
-    return [f"{o.model} at {o.level or 'every level'} ({in_words(o)})" for o in overrides]
+    return [f"{o.model} at {o.level or 'every level'} ({o.rule})" for o in overrides]
 
 
 def in_order(bounds: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.special import boxcox
 from ratesmith.data.book.experience import Experience
 from ratesmith.data.book.levels import Levels, parent_positions
 from ratesmith.price.least_change import Problem, Solution
-from ratesmith.price.limits import TINY, in_words
+from ratesmith.price.limits import TINY
 from ratesmith.price.table import Rating
 
 SLACK = 0.005  # a price that is past a limit by less than this share is not flagged
@@ -74,7 +74,7 @@ def changes(
             by = np.where(np.abs(after / before - 1) > TINY, limits.moved_by(held, found.order)[at], -1)
             for number, (override, covered) in enumerate(zip(limits.overrides, limits.covered, strict=True)):
                 is_idle = override.max_move is not None and not limits.has_live
-                rule = in_words(override) + (" (no approved table to move from)" if is_idle else "") + whose
+                rule = override.rule + (" (no approved table to move from)" if is_idle else "") + whose
                 moved, own = np.flatnonzero(by == number).tolist(), set(holder[covered].tolist())
                 for level in moved or sorted(own)[:1]:
                     text = rule if level in own else f"{rule}, at another level"

@@ -15,7 +15,6 @@ from ratesmith.config.modelling import Override
 from ratesmith.config.projection import months_after
 from ratesmith.data.book.levels import MISSING, Bands, Levels
 from ratesmith.price.frame import listed_levels
-from ratesmith.price.limits import in_words
 from ratesmith.price.price import Price
 from ratesmith.results import result_table
 
@@ -74,7 +73,7 @@ def ending(model: str, overrides: Sequence[Override], day: date) -> list[Finding
 
     def named(first: date, last: date) -> list[str]:
         return [
-            f"{o.factor}{f'={o.level}' if o.level else ''} ({in_words(o)}, until {o.until})"
+            f"{o.factor}{f'={o.level}' if o.level else ''} ({o.rule}, until {o.until})"
             for o in overrides
             if o.until and first <= o.until < last
         ]

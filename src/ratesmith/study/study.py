@@ -140,7 +140,7 @@ class Study:
     @cached_property
     def tables(self) -> dict[str, pl.DataFrame]:
         """Every result table by name, empty where it does not apply."""
-        return self.results.by_name()
+        return {name: rows.clone() for name, rows in self.results.by_name().items()}
 
     @property
     def scope(self) -> Scope:

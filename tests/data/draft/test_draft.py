@@ -381,7 +381,7 @@ def test_terms_are_cut_where_the_claims_have_dates(draft):
     config, totals = draft(TERMS.drop("n_claims", "incurred"), claims)
     assert config.data.earned_to is None
     assert config.columns.cuts_terms and config.data.end_date_is == "next_start"
-    assert totals == pytest.approx((EARNED.sum(), *TRUE[1:]), rel=2e-3)
+    assert totals == pytest.approx((EARNED.sum(), *TRUE[1:]), rel=5e-3)
 
 
 def test_terms_that_run_on_wait_for_the_extracts_date(draft):

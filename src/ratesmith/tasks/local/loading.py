@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -83,8 +84,8 @@ def load(workspace: Workspace, files: Files) -> str | None:
 
 
 @contextmanager
-def stage_demo() -> Iterator[Files]:
-    terms, transactions = simulated_book()
+def stage_demo(day: date) -> Iterator[Files]:
+    terms, transactions = simulated_book(valued_at=day)
     with tempfile.TemporaryDirectory(prefix="ratesmith-") as scratch:
         yield {
             SOURCE_TABLE: stage(terms, "the simulated policies", Path(scratch) / "policies.parquet"),
