@@ -348,7 +348,7 @@ def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
 
 def result_table(name: str, parts: Iterable[pl.DataFrame] = ()) -> pl.DataFrame:
     """Stack `parts` under the columns of the table `name`, and number the rows."""
-    schema, typed = SCHEMAS[name], []
+    schema, typed = _EMPTY[name].schema, []
     for part in (part for part in parts if part.height):
         blank = {column: None for column in ("position", "peril") if column not in part.columns}
         typed.append(part.lazy().with_columns(**blank).select(list(schema)).cast(schema).collect())

@@ -122,6 +122,16 @@ def test_a_saved_override_can_be_restored(here):
     assert here.config.read_bytes().count(b"\n") == here.config.read_bytes().count(b"\r\n")
 
 
+def test_a_live_selection_is_held_and_a_new_one_that_drift_would_block_is_shown(here):
+    here.config.write_text(here.config.read_text() + "drift: {action: block}\n")
+    editor = here.editor("fit")
+    assert editor.effects["premium"]["selected"] == pytest.approx(0, abs=1e-7)
+    assert not [check for check in editor.effects["failures"] if check["is_gate"]]
+    editor.set_premium("selected_change", 0.2)
+    assert editor.effects["premium"]["selected"] == pytest.approx(0.2)
+    assert [check["title"] for check in editor.effects["failures"] if check["is_gate"]] == ["Drift (all)"]
+
+
 def test_a_gate_that_would_fail_is_shown(here):
     editor = here.editor()
     editor.use("set", "fire_pure_premium", "years", [2], 1.5)

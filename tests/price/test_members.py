@@ -14,6 +14,7 @@ from ratesmith.price.finish import Extracted, Totals, finish
 from ratesmith.price.frame import price_from_frame, ratings_from_frame, tariff_to_frame
 from ratesmith.price.overrides import check_overrides
 from ratesmith.price.phasing import Phasing
+from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.rules import PriceRules, Rules
 from ratesmith.price.table import FactorTable, Rating
 from ratesmith.projection.restatement import Projection
@@ -117,7 +118,9 @@ def test_an_override_on_one_postcode_moves_that_one(zoned, code, model):
         assert [CODES[i] for i in np.flatnonzero(~np.isclose(moved, np.median(moved)))] == [code]
     assert tables["overrides"]["level", "agreed"].rows() == [(code, 4)]
     assert len(agreed.levels["postcode"]) == len(plain.levels["postcode"]) + zoned
-    _, segments = dislocation(LocalBook(rows_of(CODES).with_columns(_period=0)), plain, agreed).compute()
+    _, segments = dislocation(
+        LocalBook(rows_of(CODES).with_columns(_period=0)), *map(RatingPlan, (plain, agreed))
+    ).compute()
     assert segments.filter(pl.col("change") > 0, model=model)["level"].to_list() == [code]
 
 

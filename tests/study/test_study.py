@@ -133,7 +133,7 @@ def test_every_table_fills_its_columns_and_has_no_nan(study):
             "places",
         ),
         *("zones", "perils", "combined_error", "added_levels"),
-        *("premium", "indication", "premium_changes"),
+        *("premium", "indication", "premium_changes", "rate_history", "limited_moves"),
     ]
     importance = study.tables["importance"].filter(model="frequency")
     assert (

@@ -1,5 +1,6 @@
 """The job dates a projection once, and its snapshot projects as a book in memory does."""
 
+from dataclasses import replace
 from datetime import date
 
 import pytest
@@ -29,6 +30,9 @@ def test_a_repair_keeps_the_dates_that_the_run_found_and_spark_projects_alike(sp
     run = data_prep(job)
     assert run.settings.projection.priced_for == date(2025, 12, 31)
     assert as_begun(job, data_prep(job)).config == run.settings
+
+    earlier = replace(job, run_id="looking-back", as_at=date(2023, 12, 31))
+    assert as_begun(job, data_prep(earlier)).config.projection.priced_for == date(2025, 6, 30)
 
     on_spark = project(snapshot(workspace, run), run.settings)
     in_memory = project(LocalBook(prepare_book(policies, run.settings, claims).rows), run.settings)

@@ -63,7 +63,7 @@ def test_a_premium_from_its_amendment_to_its_audit(
     rated = ratesmith.score(workspace.export_folder(3), today).drop("refer")
     np.testing.assert_allclose(np.sort(rated["renewal_premium"]), np.sort(editor.outcome.paid), rtol=1e-9)
     pays = (today["vehicle_group"] * 10).clip(300, 400)
-    assert today["exposure_years"].dot(rated["renewal_premium"]) == pytest.approx(
+    assert today["exposure_years"].dot(rated["premium"]) == pytest.approx(
         1.04 * today["exposure_years"].dot(pays)
     )
 

@@ -20,13 +20,13 @@ from ratesmith.price.premium.current_rates import CURRENT
 from ratesmith.price.premium.formula import Formula, sizes
 from ratesmith.price.premium.impact import charged_in
 from ratesmith.price.premium.level import COST, Level
-from ratesmith.price.premium.segments import with_costs
+from ratesmith.price.premium.segments import segment_sums, segment_table, with_costs
 from ratesmith.price.premium.selection import Selection
 from ratesmith.price.premium.setting import make_up, profit_check
 from ratesmith.price.premium.today import Today
 from ratesmith.price.price import Price
 from ratesmith.results import Results
-from ratesmith.review.drift import DRIFT
+from ratesmith.review.drift import DRIFT, premium_drift
 from ratesmith.study.amending import needs_preparing, still_named
 from ratesmith.study.api.amending import Parent
 from ratesmith.study.findings import Findings
@@ -79,8 +79,8 @@ class Pricer:
             self._current[source] = current.added_to(rows)
         return self._current[source]
 
-    def _drift(self, price: Price, config: Config) -> list[CheckResult]:
-        """A gate, if drift from the live tariff would block the export."""
+    def _drift(self, price: Price, config: Config, premiums: np.ndarray | None = None) -> list[CheckResult]:
+        """A gate, if drift from the live tariff would block the export. `premiums` are for new business."""
         if config.drift.action != "block" or not self.parent.live:
             return []
         findings = Findings()
@@ -90,6 +90,12 @@ class Pricer:
             )
         review_drift(price, config.drift, self.parent.live, None, findings)
         flags = int(findings.published().drift["is_flagged"].sum())
+        if premiums is not None and (before := self._live_premiums) is not None:
+            sums = segment_sums(self.customers, price, {"before": before, "after": premiums}, self.located)
+            moves = premium_drift(
+                segment_table(sums, price), pl.col("before"), pl.col("after"), config.drift.from_live
+            )
+            flags += int(moves["is_flagged"].sum())
         message = f"{flags} moves from the live tariff are past the limit for drift, which blocks the export."
         return [DRIFT.result("all", not flags, flags, 0, message, Severity.GATE)]
 
@@ -105,16 +111,17 @@ class Pricer:
     def outcome(self, config: Config) -> Outcome:
         price, checks = self.finished(config)
         exported = with_engine_levels(price, config)
-        checks += self._drift(exported, config)
         if not (settings := config.premium):
             costs = with_costs(self.customers, exported, self.located)[COST].to_numpy()
-            return Outcome(config, price, checks, costs)
+            return Outcome(config, price, checks + self._drift(exported, config), costs)
         rows = with_costs(self._at_current_rates(config), exported, self.located)
         selection = Selection(settings, self._live_rates, self.parent.phasing.day)
         if not (level := Level.solve(LocalBook(rows), settings, selection.change)):
             raise self.today.nobody()
         cost, exposure = rows[COST].to_numpy(), rows[EXPOSURE].to_numpy()
-        paid = Formula.of(settings, level.value).paid(cost, charged_in(rows), sizes(rows))
+        formula = Formula.of(settings, level.value)
+        paid = formula.paid(cost, charged_in(rows), sizes(rows))
+        checks += self._drift(exported, config, formula.new_business(cost, sizes(rows)))
         totals = {"exposure": exposure.sum(), "cost": exposure @ cost, "premium": exposure @ paid}
         totals["policy_years"] = exposure @ (1 / sizes(rows))
         parts = make_up(totals, settings)
@@ -144,3 +151,10 @@ class Pricer:
         if not self.live or lost_factors(self.live, self.parent.config):
             return None
         return with_costs(self.customers, self.live, self.located)[COST].to_numpy()
+
+    @cached_property
+    def _live_premiums(self) -> np.ndarray | None:
+        formula = self._live_rates.plan.formula if self._live_rates else None
+        if not formula or self._live_costs is None:
+            return None
+        return formula.new_business(self._live_costs, sizes(self.customers))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
@@ -85,7 +86,8 @@ class Recommendation:
     @property
     def basis(self) -> str:
         """Whether the change is selected or indicated."""
-        return SELECTED if self.totals["is_held"] else str(self._latest.get("basis", INDICATED))
+        follows = math.isclose(self.totals["new_business"], self.totals["indicated"], rel_tol=1e-7)
+        return INDICATED if follows and not self.totals["is_held"] else SELECTED
 
     def _decision(self) -> str:
         """What the rates do, and why."""
@@ -93,12 +95,12 @@ class Recommendation:
         if self.basis == INDICATED:
             return "No change is selected, so the rates follow it."
         if not latest:
-            return "The selected change has been made, so the rates are held."
+            return f"The selected change is {change}."
         selected, since = _percent(latest["change"]), spell_day(date.fromisoformat(latest["day"]))
         if totals["is_held"]:
             now, then = totals["indicated"] / totals["baseline"] - 1, latest["indicated_change"]
             return (
-                f"The rates are held: the {selected} that was selected for {since} is in them. From the "
+                f"The rates are held: the {selected} that was selected from {since} is in them. From the "
                 f"rates before it, the indication was {_percent(then)} and is now {_percent(now)}."
             )
         if selected == change:
@@ -110,7 +112,8 @@ class Recommendation:
         totals, whole = self.totals, self.whole
         if not self.is_compared:
             return {"Policies": f"{totals['n_policies']:,}", "Premium": f"{totals['premium']:,.0f}"}
-        above = {"Renewals above new business": f"{totals['n_above_new_business'] or 0:,}"}
+        above = totals["n_above_new_business"]
+        is_counted = above is not None and any(totals[step] is not None for step in (CAP, COLLAR, CEILING))
         return {
             f"{self.basis.capitalize()} change in the rates": _percent(whole["selected_change"]),
             "Average for new business": spell_cell(whole["new_business"], "money"),
@@ -118,7 +121,7 @@ class Recommendation:
             "On a premium of": f"{totals['current']:,.0f}",
             "Change in what is paid": _percent(whole["change"]),
             "Average at renewal": spell_cell(whole["premium"], "money"),
-            **(above if any(totals[step] is not None for step in (CAP, COLLAR, CEILING)) else {}),
+            **({"Renewals above new business": f"{above:,}"} if is_counted else {}),
             "Policies affected": f"{totals['n_affected']:,} of {totals['n_policies']:,}",
             "Largest rise": f"{totals['largest_rise']:+.1%}",
             "Largest fall": f"{totals['largest_fall']:+.1%}",

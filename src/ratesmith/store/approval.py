@@ -202,6 +202,11 @@ def approve(
             f"Version {version} has no registered tariff, so no tariff model is in production. "
             f"Score with its files, in {run.export_path}."
         )
+    if before and before.model_version != run.live_version:
+        workspace.progress(
+            f"Version {version} was not measured from version {before.model_version}, which it replaces. "
+            f"For the change in the rates, run: ratesmith diff {before.model_version} {version}"
+        )
     text = f"{run.name} version {version} is live, approved by {by}."
     details = {"approval": approval.approval, "approved_by": by, "reason": reason}
     notify(workspace, run, "approval", text, export_path=run.export_path, **details)

@@ -216,9 +216,8 @@ def _indication(read: Read, config: Config) -> pl.DataFrame:
     rows, totals = read("indication"), read("premium")
     if rows.is_empty() or rows["new_business"].count():
         return rows
-    return rows.with_columns(
-        new_business=pl.col("premium") * totals["new_business"][0] / totals["premium"][0]
-    )
+    rate = pl.col("premium") * totals["new_business"][0] / totals["premium"][0]
+    return rows.with_columns(new_business=rate, selected_change=rate / pl.col("current") - 1)
 
 
 def _rate_history(read: Read, config: Config) -> pl.DataFrame:

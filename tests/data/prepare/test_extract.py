@@ -52,6 +52,8 @@ def test_renewals_that_are_written_ahead_do_not_move_it():
 def test_a_fixed_date_that_leaves_out_months_of_claims_stops(key, stale, recent):
     with pytest.raises(ConfigError, match=f"{key} leaves out over two months"):
         valued(configured(data=stale))
+    with pytest.raises(ConfigError, match=key):
+        valued(configured(data=stale), as_at=date(2025, 4, 30))
     assert valued(configured(data=recent)) == END
 
 
@@ -70,6 +72,15 @@ def test_a_claims_feed_that_has_stalled_stops():
         valued(configured(), claims=stalled)
     year_ends = MOVES.with_columns(booked_on=pl.date(pl.col("booked_on").dt.year(), 12, 31))
     assert valued(configured(), claims=year_ends.filter(pl.col("booked_on") < END)) == date(2024, 12, 31)
+
+
+def test_so_does_one_that_is_a_whole_period_behind_a_book_with_no_terms():
+    years = POLICIES.with_columns(year=pl.col("start_date").dt.year()).filter(pl.col("year") < 2025)
+    config = configured(
+        columns={"policy_id": "policy_id", "period": "year", "exposure": 1, "incurred": "amount"}
+    )
+    with pytest.raises(DataError, match="the policies go on to 2024-12-31"):
+        valued(config, years, MOVES.filter(pl.col("booked_on").dt.year() < 2024))
 
 
 def test_undated_claims_are_valued_when_the_last_term_began_if_that_was_lately():

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from enum import StrEnum
 
 import polars as pl
 
 from ratesmith.config import Config
-from ratesmith.config.data import sources
+from ratesmith.config.data import months_of, sources
+from ratesmith.config.projection import months_after
 from ratesmith.config.section import fold_name
 from ratesmith.data.book.rows import PERIOD
 
@@ -111,3 +112,12 @@ def ordinal_of(day: pl.Expr, grain: Grain) -> pl.Expr:
 def first_day_of(ordinal: pl.Expr, grain: Grain) -> pl.Expr:
     month = ordinal * grain.months
     return pl.date(month // 12, month % 12 + 1, 1)
+
+
+def last_day_of(period: int | str | None, config: Config, more_periods: int = 0) -> date | None:
+    """That of the period with this label, or of a later one. It is None if the label is no date."""
+    if period is None or months_of(period)[1] // 12 not in DATED_YEARS:
+        return None
+    month = months_of(period)[1] + 1 + more_periods * grain_of(config).months
+    following = date(month // 12, month % 12 + 1, 1)
+    return months_after(following, config.projection.period_offset or 0) - timedelta(1)

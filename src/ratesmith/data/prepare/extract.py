@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import cached_property, partial
 
 import numpy as np
@@ -47,34 +47,35 @@ class Days:
         return timedelta(int(np.diff(recent).max(initial=0)))
 
 
-def _tally(columns: dict[str, pl.Series]) -> Sums:
-    """The number of rows for each column and day. What cannot be read is left for preparation to report."""
-    return {
-        (name, day): count
-        for name, days in columns.items()
-        for day, count in days.drop_nulls().value_counts().rows()
-    }
+def _tally(columns: pl.DataFrame) -> Sums:
+    """The `len` for each other column and day. What cannot be read is left for preparation to report."""
+    days = columns.unpivot(index="len").drop_nulls().group_by("variable", "value").agg(pl.sum("len"))
+    return {(name, day): count for name, day, count in days.rows()}
+
+
+def _counted(columns: dict[str, pl.Series]) -> pl.DataFrame:
+    return pl.DataFrame(columns).group_by(list(columns)).len()
 
 
 def _cover_days(rows: pl.DataFrame, config: Config, today: date) -> Sums:
     """Of the terms, or else of the periods. Cover that has not begun is no part of the extract yet."""
     typed, roles, grain = TypedColumns(rows, config.derived, config.data), config.columns, grain_of(config)
     if roles.start_date and roles.end_date:
-        cover = pl.DataFrame({"starts": typed.date(roles.start_date), "ends": typed.date(roles.end_date)})
+        cover = _counted({"starts": typed.date(roles.start_date), "ends": typed.date(roles.end_date)})
     else:
         period, offset = pl.col("period"), f"{config.projection.period_offset or 0}mo"
-        periods = pl.DataFrame({"period": typed.period(str(roles.period))}).unique()
+        periods = _counted({"period": typed.period(str(roles.period))})
         periods = periods.filter((period // grain.per_year).is_between(DATED_YEARS[0], DATED_YEARS[-1]))
         start, following = (first_day_of(period + step, grain).dt.offset_by(offset) for step in (0, 1))
-        cover = periods.select(starts=start, ends=following - timedelta(1))
+        cover = periods.select("len", starts=start, ends=following - timedelta(1))
     begun = cover.filter(pl.col("starts") <= today)
-    return _tally(begun.with_columns(pl.col("ends").fill_null(today).clip(upper_bound=today)).to_dict())
+    return _tally(begun.with_columns(pl.col("ends").fill_null(today).clip(upper_bound=today)))
 
 
 def _claim_days(rows: pl.DataFrame, config: Config) -> Sums:
     typed = TypedColumns(rows, ClaimsTable.of(config, rows.columns).derived, config.data)
     names = {"booked": config.data.claims.as_at, "lost": config.data.claims.loss_date}
-    return _tally({kind: typed.moment(name) for kind, name in names.items() if name})
+    return _tally(_counted({kind: typed.moment(name) for kind, name in names.items() if name}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +89,9 @@ class Extract:
     booked: Days | None = None
 
     @classmethod
-    def of(cls, config: Config, policies: Book, claims: Book | None, today: date) -> Extract:
+    def of(cls, config: Config, policies: Book, claims: Book | None) -> Extract:
         """In one pass over each table."""
+        today = datetime.now(UTC).date()
         totals = policies.total(partial(_cover_days, config=config, today=today))
         if claims and (config.data.claims.as_at or config.data.claims.loss_date):
             totals |= claims.total(partial(_claim_days, config=config))
@@ -102,3 +104,8 @@ class Extract:
     def is_running(self) -> bool:
         """Whether any of its cover has yet to end."""
         return bool(self.ends and self.today in self.ends.counts)
+
+    @property
+    def running_starts(self) -> Days | None:
+        """The `starts`, if more than a few strays of its cover have yet to end."""
+        return self.starts if self.ends and self.ends.last == self.today else None

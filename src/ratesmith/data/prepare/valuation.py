@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from functools import partial
 
 import polars as pl
@@ -12,15 +12,15 @@ from ratesmith.checks import BY_PERIOD
 from ratesmith.config import Config
 from ratesmith.config.data import months_of
 from ratesmith.config.projection import as_day, months_after
-from ratesmith.data.book.periods import DATED_YEARS, Period, grain_of
+from ratesmith.data.book.periods import Period, grain_of, last_day_of
 from ratesmith.data.book.rows import Book, Sums
 from ratesmith.data.prepare.columns import TypedColumns
 from ratesmith.data.prepare.extract import Extract
 from ratesmith.data.prepare.proportions import is_earned
-from ratesmith.errors import ConfigError, DataError
+from ratesmith.data.prepare.staleness import refuse_stale_dates, refuse_stalled_feed
+from ratesmith.errors import ConfigError
 from ratesmith.results import Results
 
-MOST_BEHIND = timedelta(62)  # two months: that a date or a feed may lag the rest of the extract
 # Labels such as 2019/20 and 2019-2020, and those of financial, underwriting and policy years.
 _SPLIT_YEAR = r"^\D*(?:19|20)?(?P<year>[0-9]{2}) ?[-/\u2013] ?(?:19|20)?(?P<next>[0-9]{2})$"
 _OWN_YEAR = r"(?i)(^|[^a-z])(fy|uy|uwy|py|yoa) ?[0-9]"
@@ -52,64 +52,17 @@ def _require_calendar(config: Config, policies: Book) -> None:
         )
 
 
-def _last_day(period: int | str | None, config: Config, more_periods: int = 0) -> date | None:
-    """That of the period with this label, or of a later one. It is None if the label is no date."""
-    if period is None or months_of(period)[1] // 12 not in DATED_YEARS:
-        return None
-    month = months_of(period)[1] + 1 + more_periods * grain_of(config).months
-    following = date(month // 12, month % 12 + 1, 1)
-    return months_after(following, config.projection.period_offset or 0) - timedelta(1)
-
-
 def valuation(config: Config, periods: Iterable[str]) -> date | None:
     """A run's date, from its `dated` config, or else from its periods' labels. None if it has no dates."""
     if day := config.projection.valued_at or config.data.earned_to:
         return day
-    last = _last_day(max(periods, default=None), config) if config.columns.has_periods else None
+    last = last_day_of(max(periods, default=None), config) if config.columns.has_periods else None
     return last and min(last, datetime.now(UTC).date())
 
 
 def valuation_in(results: Results, config: Config) -> date | None:
     """That of a stored run."""
     return valuation(config, results.adequacy.filter(feature=BY_PERIOD)["level"])
-
-
-def _refuse_stale_dates(config: Config, extract: Extract) -> None:
-    """Stop if a date that is fixed in the config leaves out over two months of the extract's claims."""
-    # Claims that have no dates lie within their cover. A term may outlast the extract, but it began in it.
-    losses = extract.lost or (extract.starts if config.columns.has_terms else None)
-    fixed = {
-        "projection.valued_at": (config.projection.valued_at, extract.booked or losses),
-        "data.earned_to": (config.data.earned_to, losses),
-        # One period may be left out for being immature.
-        "data.periods.last": (_last_day(config.data.periods.last, config, 1), losses),
-    }
-    for key, (day, days) in fixed.items():
-        if day and not days and extract.starts and extract.starts.last > day:
-            days = extract.ends
-        if day and days and days.last - day > MOST_BEHIND:
-            raise ConfigError(
-                f"{key} leaves out over two months of claims: the extract runs to {days.last}.\nRemove it, "
-                "so that the date comes from the data. To look back on purpose, give --as-at DATE."
-            )
-
-
-def _refuse_stalled_feed(config: Config, extract: Extract) -> None:
-    """Stop if the claims have fallen behind the policies, or if undated claims' policies are behind today."""
-    if not (extract.starts and extract.ends):
-        return
-    if days := extract.booked or extract.lost:
-        due = min(extract.starts.last, _last_day(config.data.periods.last, config) or date.max)
-        cause = f"The claims stop on {days.last}, but the policies go on to {due}, so their feed has stalled."
-    elif config.columns.has_terms and extract.ends.last == extract.today:
-        days, due = extract.starts, extract.today
-        cause = f"No term has begun since {days.last}, and the claims have no dates to show how old they are."
-    else:
-        return
-    if due - days.last > days.longest_wait + MOST_BEHIND:
-        raise DataError(
-            f"{cause}\nBring the extract up to date. To price from it as it is, give --as-at with its date."
-        )
 
 
 def _found(config: Config, extract: Extract) -> date | None:
@@ -119,8 +72,8 @@ def _found(config: Config, extract: Extract) -> date | None:
         return max(extract.booked.last, earned_to or date.min)
     if earned_to:
         return earned_to if config.projects else None
-    if not latest and config.columns.has_terms and extract.ends and extract.ends.last == extract.today:
-        latest = extract.starts
+    if not latest and config.columns.has_terms:
+        latest = extract.running_starts
     if latest and extract.ends and extract.ends.last - latest.last > latest.longest_wait:
         return latest.last
     return extract.today if extract.is_running or config.projection.months_ahead is not None else None
@@ -145,38 +98,37 @@ def needs_dating(config: Config) -> bool:
     return config.projects or config.columns.has_terms or any(fixed)
 
 
-def dated(config: Config, policies: Book, claims: Book | None, *, is_new_run: bool = False) -> Config:
+def dated(config: Config, policies: Book, claims: Book | None, extract: Extract | None = None) -> Config:
     """`config` with what it leaves to the data settled, so that it means the same whenever it is read.
 
-    That is `projection.valued_at`, and whether the exposure is earned. The books hold the source tables. If
-    it `is_new_run`, then dates that are out of step with the extract are refused.
+    That is `projection.valued_at`, and whether the exposure is earned. The books hold the source tables.
     """
-    if not needs_dating(config):
-        return config
     _require_calendar(config, policies)
-    if is_new_run or not config.projection.valued_at:
-        extract = Extract.of(config, policies, claims, datetime.now(UTC).date())
-        if is_new_run:
-            _refuse_stale_dates(config, extract)
-        if is_new_run and not (config.projection.valued_at or config.data.earned_to):
-            _refuse_stalled_feed(config, extract)
-        if not config.projection.valued_at and (config.projects or config.columns.has_terms):
-            config = _valued(config, _found(config, extract))
+    if not config.projection.valued_at and (config.projects or config.columns.has_terms):
+        config = _valued(config, _found(config, extract or Extract.of(config, policies, claims)))
     return _with_exposure_settled(config, policies)
 
 
 def dated_for_a_run(config: Config, policies: Book, claims: Book | None, as_at: date | None) -> Config:
-    """`dated` for a new run, which is valued `as_at` a day that the user chose, or else by its extract."""
-    if as_at:
-        return dated(_valued(config, as_at), policies, claims)
-    config = dated(config, policies, claims, is_new_run=True)
+    """`dated` for a new run, which stops if it is stale. The user may value it `as_at` a chosen day."""
+    config = _valued(config, as_at) if as_at else config
+    if not needs_dating(config):
+        return config
+    extract, is_fixed = (
+        Extract.of(config, policies, claims),
+        config.projection.valued_at or config.data.earned_to,
+    )
+    settled = dated(config, policies, claims, extract)
+    refuse_stale_dates(config, extract, as_at)
+    if not is_fixed:
+        refuse_stalled_feed(config, extract)
     is_given = any(config.projection_of(peril).developing.is_given for peril in config.peril_names)
-    if is_given and not config.projection.valued_at:
+    if is_given and not settled.projection.valued_at:
         raise ConfigError(
             "The development that is given needs each period's age, and nothing in the data shows when the "
             "claims were valued.\nSet data.claims.as_at, or give the date of the extract as --as-at DATE."
         )
-    return config
+    return settled
 
 
 def as_at_day(as_at: date | str | None, config: Config) -> date | None:

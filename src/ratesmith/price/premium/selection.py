@@ -50,6 +50,10 @@ class Selection:
     def _history(self) -> pl.DataFrame:
         return self.live.history if self.live else result_table("rate_history")
 
+    @property
+    def _effective(self) -> date | None:
+        return None if self.settings.selected_change is None else self.settings.effective
+
     def _made_outside(self, listed: Mapping[date, float]) -> dict[date, float]:
         """The `listed` changes, less each that only records one of ratesmith's own."""
         left = dict(listed)
@@ -94,10 +98,9 @@ class Selection:
     @property
     def made(self) -> float:
         """Today's rates over the baseline."""
-        change, effective = self.settings.selected_change, self.settings.effective
-        if change is not None and self.is_held:
-            return 1 + change
-        if change is None or effective is None:
+        if self.is_held:
+            return math.prod(1 + change for _, change in self.own_changes[-1:])
+        if not (effective := self._effective):
             return 1.0
         # A change that is listed for that very day is this one, and is in today's rates already.
         listed = self._made_outside(self.settings.rate_changes).get(effective, 0.0)
@@ -106,16 +109,17 @@ class Selection:
     @property
     def change(self) -> float | None:
         """What this run is to do to today's rates. It is None if they are to follow the indication."""
-        selected = self.settings.selected_change
-        return None if selected is None else (1 + selected) / self.made - 1
+        if (selected := self.settings.selected_change) is None:
+            return None
+        return 0.0 if self.is_held else (1 + selected) / self.made - 1
 
     def history(self, indicated_change: float) -> pl.DataFrame:
         """The table `rate_history`, with any change that this run makes. One that is not known is NaN."""
-        selected, effective, rows = self.settings.selected_change, self.settings.effective, self._history
+        selected, effective, rows = self.settings.selected_change, self._effective, self._history
         is_changed = abs(indicated_change) > _ROUNDING if selected is None else not self.is_held
         if not is_changed:
             return rows
-        if effective and selected is not None:
+        if effective:
             rows = rows.filter(pl.col("day") < effective.isoformat())
         row = {
             "day": (effective or self.day + timedelta(1)).isoformat(),

@@ -113,7 +113,10 @@ def opening(study: Study) -> dict[str, Any]:
     recommended = Recommendation.of(study.results)
     return {
         "recommendation": recommended
-        and {"headline": recommended.sentence(), "cards": premium.cards(study, recommended)},
+        and {
+            "headline": recommended.sentence(),
+            "cards": [*changes.card(study), *premium.cards(study, recommended)],
+        },
         "adequacy": verdict.standing(study.results),
         "state": "failed" if failed else "review" if points else "clear",
         "headline": (
@@ -121,7 +124,7 @@ def opening(study: Study) -> dict[str, Any]:
             f"{'Drift blocked the export. ' if study.export_blocked else ''}{needs}"
         ),
         "rates": _rates(study),
-        "cards": [*_make_up(study), *changes.card(study), _benchmarks(study), _moves(study)],
+        "cards": [*_make_up(study), _benchmarks(study), _moves(study)],
         "decisions": points[:_MOST_DECISIONS],
         "more_decisions": max(0, len(points) - _MOST_DECISIONS),
         "basis": basis(study),
