@@ -76,7 +76,7 @@ class Recommendation:
             return f"The average premium is {spell_cell(whole['premium'], 'money')}, at {implied}."
         reach = "" if whole["lower"] is None else f" ({whole['lower']:+.1%} to {whole['upper']:+.1%})"
         indicated = f"The indicated change in the rates is {_percent(whole['indicated_change'])}{reach}."
-        return f"{indicated} {self._decision()} That implies {implied}."
+        return f"{indicated} {self._decision()} These rates imply {implied}."
 
     @property
     def _latest(self) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from ratesmith.results import Results
 TIME, NEW_CLAIMS, NEW_PERIODS = "time_passing", "new_claims", "new_periods"
 DEVELOPMENT, TREND, JUDGEMENT = "development", "trend", "judgement"
 _SAME_COVER = 7 / DAYS_IN_A_YEAR  # another month of cover moves a period's average loss date by 15 days
+_LITTLE_LEFT = 0.01  # to develop. Near nil, where it may change sign, arcsinh stands in for the log
 _YEAR = pl.col("loss_date").str.to_date("%Y-%m-%d").to_physical() / DAYS_IN_A_YEAR
 
 
@@ -75,12 +76,12 @@ class _Run:
         return periods.with_columns(index=np.exp(logs))
 
     def factors_at(self, ages: pl.Series) -> np.ndarray:
-        """Its factors to ultimate at other ages."""
+        """Its factors to ultimate at other ages. What is still to come decays, so its log is interpolated."""
         known = self.periods.unique("age").sort("age")
         if known.height == 1:
             return np.full(len(ages), known["factor"][0])
-        curve = PchipInterpolator(known["age"], known["factor"].log())
-        return np.asarray(np.exp(curve(ages.clip(known["age"][0], known["age"][-1]))))
+        curve = PchipInterpolator(known["age"], (known["factor"].log() / _LITTLE_LEFT).arcsinh())
+        return np.asarray(np.exp(_LITTLE_LEFT * np.sinh(curve(ages.clip(known["age"][0], known["age"][-1])))))
 
 
 def cost_parts(
