@@ -9,7 +9,6 @@ from ratesmith.data.book.levels import Bands, Categories
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.book.targets import Peril
 from ratesmith.model_id import UNNAMED
-from ratesmith.price.dislocation import dislocation
 from ratesmith.price.finish import Extracted, Totals, finish
 from ratesmith.price.frame import price_from_frame, ratings_from_frame, tariff_to_frame
 from ratesmith.price.overrides import check_overrides
@@ -18,6 +17,7 @@ from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.rules import PriceRules, Rules
 from ratesmith.price.table import FactorTable, Rating
 from ratesmith.projection.restatement import Projection
+from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import tariff_moves
 from ratesmith.study.findings import Findings
 from ratesmith.study.pricing import BalancingData, make_price

@@ -5,11 +5,11 @@ import pytest
 from ratesmith.checks import Z
 from ratesmith.data.book.levels import Bands, Categories
 from ratesmith.data.book.rows import LocalBook
-from ratesmith.price.dislocation import dislocation
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import Results
+from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, tariff_drift, tariff_moves
 from ratesmith.review.peril_results import Priced
 

@@ -17,7 +17,7 @@ from ratesmith.data.book.levels import Levels
 from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.rows import KEY, Book
 from ratesmith.model_id import UNNAMED
-from ratesmith.price.dislocation import dislocation, lost_factors
+from ratesmith.price.dislocation import lost_factors
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.rules import PRICE
@@ -25,6 +25,7 @@ from ratesmith.projection.outlook import summed
 from ratesmith.results import Results
 from ratesmith.review.actual_expected import clustering, squared_errors
 from ratesmith.review.adequacy import Money, adequacy_check, adequacy_table, balance_checks
+from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import drift_checks, tariff_drift, whole_price_drift
 from ratesmith.review.peril_results import Priced
 from ratesmith.study.findings import Findings

@@ -12,10 +12,10 @@ from ratesmith.config import Config
 from ratesmith.config.data import lineage
 from ratesmith.data.book.rows import Book, LocalBook
 from ratesmith.model_id import PREMIUM, price_among
-from ratesmith.price.dislocation import dislocation
 from ratesmith.price.premium.formula import RULES, Formula, RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.publish.wording import section, spell_cell, text_table
+from ratesmith.review.dislocation import dislocation
 from ratesmith.review.drift import tariff_moves
 from ratesmith.store.folder import FolderVersion
 from ratesmith.store.results import WorkspaceVersion, quickest_book
