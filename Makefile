@@ -5,6 +5,9 @@ PYTHON ?= python3 python3.13 python3.12 python3.11 python3.14
 # pip compiles the bytecode: where PYTHONDONTWRITEBYTECODE is set, every Spark worker would otherwise do so.
 INSTALL ?= $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
+# Where both cores are busy with tests, more threads would only wait for each other.
+ONE_THREAD = OMP_NUM_THREADS=1 POLARS_MAX_THREADS=1
+
 .PHONY: demo quick test test-spark test-rest lint format setup site reference pictures constraints
 
 demo: $(VENV)/.local
@@ -12,7 +15,7 @@ demo: $(VENV)/.local
 
 # The tests that need no Spark and no long study: on two cores, with a thread each, and few Hypothesis examples.
 quick: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --hypothesis-profile quick -m "not spark and not slow" $(ARGS)
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal --hypothesis-profile quick -m "not spark and not slow" $(ARGS)
 
 # Spark's tests run one at a time and often wait, so the others take whatever they leave of both cores.
 test: $(VENV)/.dev
@@ -26,7 +29,7 @@ test-spark: $(VENV)/.dev
 	$(BIN)/pytest -q --durations=5 -m spark
 
 test-rest: $(VENV)/.dev
-	OMP_NUM_THREADS=1 nice $(BIN)/pytest -q --durations=5 -n 2 --dist loadfile -m "not spark"
+	$(ONE_THREAD) nice $(BIN)/pytest -q --durations=5 -n 2 --dist loadfile -m "not spark"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
