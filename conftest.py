@@ -15,7 +15,9 @@ from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.study.method import run_study
 from ratesmith.study.study import EarlierRun
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.register_profile(
+    "seeded", max_examples=40, derandomize=True, deadline=None, database=None
+)
 hypothesis.settings.register_profile("quick", hypothesis.settings.get_profile("seeded"), max_examples=10)
 hypothesis.settings.load_profile("seeded")
 

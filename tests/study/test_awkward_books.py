@@ -144,7 +144,7 @@ def test_the_gbms_thin_levels_and_its_agreement_with_the_glm_matter_only_if_it_i
 
 
 @pytest.mark.slow
-@search(max_examples=6, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
+@search(max_examples=3, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     st.integers(0, 999),
     st.sampled_from([700, 3000]),

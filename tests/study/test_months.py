@@ -95,7 +95,7 @@ PREMIUMS = st.fixed_dictionaries(
     optional={
         "selected_change": st.sampled_from([None, 0, -0.03, 0.12]),
         "effective": st.just("2025-03-01"),
-        "minimum": st.just(800),
+        "minimum": st.just(600),
         "renewal": st.sampled_from([{"cap": 0.1}, {"cap": 0.2, "collar": 0.05, "ceiling": "new_business"}]),
         "rate_changes": st.sampled_from([{"2024-04-01": 0.04}, {"2025-02-01": 0.09}]),
     },
