@@ -12,7 +12,7 @@ import polars as pl
 from ratesmith.checks import ALL
 from ratesmith.price.premium.formula import CAP, CEILING, COLLAR, MINIMUM
 from ratesmith.price.premium.selection import INDICATED, SELECTED
-from ratesmith.publish.wording import spell_cell, spell_day
+from ratesmith.publish.wording import spell_cell, spell_change, spell_day
 from ratesmith.results import Results
 
 _PARTS = {
@@ -26,10 +26,6 @@ _PARTS = {
 _LEAST_SHARE = 0.005  # of the exposure. A judgement: a smaller segment is no headline
 MAKE_UP_COLUMNS = {"Part": "part", "Average": "average:money", "Share": "share:.1%"}
 MOVER_COLUMNS = {"Factor": "feature", "Level": "level", "Of the book": "share:.1%", "Change": "change:+.1%"}
-
-
-def _percent(change: float) -> str:
-    return f"{round(change, 3) + 0.0:+.1%}"  # a change that rounds to nothing has no minus sign
 
 
 def most_moved(segments: pl.DataFrame, column: str, count: int) -> pl.DataFrame:
@@ -75,7 +71,7 @@ class Recommendation:
         if not self.is_compared:
             return f"The average premium is {spell_cell(whole['premium'], 'money')}, at {implied}."
         reach = "" if whole["lower"] is None else f" ({whole['lower']:+.1%} to {whole['upper']:+.1%})"
-        indicated = f"The indicated change in the rates is {_percent(whole['indicated_change'])}{reach}."
+        indicated = f"The indicated change in the rates is {spell_change(whole['indicated_change'])}{reach}."
         return f"{indicated} {self._decision()} These rates imply {implied}."
 
     @property
@@ -91,17 +87,17 @@ class Recommendation:
 
     def _decision(self) -> str:
         """What the rates do, and why."""
-        totals, latest, change = self.totals, self._latest, _percent(self.whole["selected_change"])
+        totals, latest, change = self.totals, self._latest, spell_change(self.whole["selected_change"])
         if self.basis == INDICATED:
             return "No change is selected, so the rates follow it."
         if not latest:
             return f"The selected change is {change}."
-        selected, since = _percent(latest["change"]), spell_day(date.fromisoformat(latest["day"]))
+        selected, since = spell_change(latest["change"]), spell_day(date.fromisoformat(latest["day"]))
         if totals["is_held"]:
             now, then = totals["indicated"] / totals["baseline"] - 1, latest["indicated_change"]
             return (
                 f"The rates are held: the {selected} that was selected from {since} is in them. From the "
-                f"rates before it, the indication was {_percent(then)} and is now {_percent(now)}."
+                f"rates before it, the indication was {spell_change(then)} and is now {spell_change(now)}."
             )
         if selected == change:
             return f"The selected change is {change}."
@@ -115,11 +111,11 @@ class Recommendation:
         above = totals["n_above_new_business"]
         is_counted = above is not None and any(totals[step] is not None for step in (CAP, COLLAR, CEILING))
         return {
-            f"{self.basis.capitalize()} change in the rates": _percent(whole["selected_change"]),
+            f"{self.basis.capitalize()} change in the rates": spell_change(whole["selected_change"]),
             "Average for new business": spell_cell(whole["new_business"], "money"),
             "Premium change": f"{round(totals['new_business'] - totals['current']):+,}",
             "On a premium of": f"{totals['current']:,.0f}",
-            "Change in what is paid": _percent(whole["change"]),
+            "Change in what is paid": spell_change(whole["change"]),
             "Average at renewal": spell_cell(whole["premium"], "money"),
             **({"Renewals above new business": f"{above:,}"} if is_counted else {}),
             "Policies affected": f"{totals['n_affected']:,} of {totals['n_policies']:,}",

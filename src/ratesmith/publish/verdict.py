@@ -15,7 +15,7 @@ from ratesmith.data.prepare import reconcile
 from ratesmith.model_id import Measure, ModelId, price_among
 from ratesmith.publish import price
 from ratesmith.publish.adequacy import Adequacy
-from ratesmith.publish.wording import CANDIDATES, EARLIER, counted, in_words
+from ratesmith.publish.wording import CANDIDATES, EARLIER, LEAST_SHOWN, counted, in_words
 from ratesmith.results import Results
 
 # These are judgements of what fits on a first screen.
@@ -23,7 +23,6 @@ _LONGEST = 240  # characters in a message
 _SHORTEST_FINDING = 60  # characters left for what was found, when a message's advice is kept whole
 _MOST_FACTORS = 4  # named in a point on drift
 _MOVES_PER_TABLE = 2
-_SMALLEST_MOVE = 0.0005  # anything less would print as 0.0%
 
 MOVE_COLUMNS = {"Factor": "feature", "Level": "level", "Change": "change:+.1%"}
 SCORE_COLUMNS = {
@@ -226,6 +225,6 @@ def largest_moves(results: Results) -> tuple[str, pl.DataFrame] | None:
     against = "live" if "live" in moves["against"] else "previous"
     moves = moves.filter(against=against)
     model, size = price_among(moves["model"]), pl.col("change").abs()
-    moves = moves.filter(size >= _SMALLEST_MOVE, model=model).sort(size, descending=True, maintain_order=True)
+    moves = moves.filter(size >= LEAST_SHOWN, model=model).sort(size, descending=True, maintain_order=True)
     heading = f"Largest moves in {in_words(model).lower()} from the {EARLIER[against]}"
     return heading, moves.filter(pl.int_range(pl.len()).over("feature") < _MOVES_PER_TABLE)

@@ -12,6 +12,7 @@ import polars as pl
 from ratesmith.data.book.loadings import LARGE_LOSSES, NIL_CLAIMS, RECOVERIES
 from ratesmith.model_id import Measure
 
+LEAST_SHOWN = 0.0005  # any smaller change would print as 0.0%
 CANDIDATES = {
     "tariff": "Tariff",
     "live": "Live tariff",
@@ -72,6 +73,11 @@ def spell_cell(value: object, spec: str = "") -> str:
     if spec in _TO_THE_PENNY and isinstance(value, int | float):
         return f"{value:,.2f}" if abs(value) >= _TO_THE_PENNY[spec] else f"{value:#.5g}"
     return in_words(str(value)) if spec == "words" else format(value, spec)
+
+
+def spell_change(change: float) -> str:
+    """A change as a signed percentage. One that rounds to nothing has no minus sign."""
+    return f"{round(change, 3) + 0.0:+.1%}"
 
 
 def spell_columns(rows: pl.DataFrame, columns: Mapping[str, str]) -> dict[str, tuple[list[str], bool]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import polars as pl
 
@@ -50,7 +51,7 @@ class Plan:
     is_testable: bool
     screening: Results
 
-    @property
+    @cached_property
     def valued_at(self) -> date:
         labels = (period.label for period in periods_in(self.sample.rows, grain_of(self.config)))
         return valuation(self.config, labels) or Phasing().day

@@ -18,12 +18,11 @@ from ratesmith.publish.charts.models import change_colours
 from ratesmith.publish.charts.rows import MOST_LEVELS, NothingToChart, largest_levels, rows_of
 from ratesmith.publish.charts.svg import Chart, Plot
 from ratesmith.publish.price import whole_bridge
-from ratesmith.publish.wording import STEPS, UNITS, in_words, spell_cell, spell_day
+from ratesmith.publish.wording import LEAST_SHOWN, STEPS, UNITS, in_words, spell_cell, spell_day
 from ratesmith.study.study import Study
 
 _PERIL_COLOURS = (svg.BLUE, svg.ORANGE, svg.GREEN, svg.PURPLE, svg.SKY, svg.RED, svg.BROWN, svg.GREY)
 _KEYS_ACROSS = 3
-_LEAST_STEP = 0.0005  # anything less would print as 0.0%
 
 
 def _colours(study: Study) -> dict[str, str]:
@@ -49,7 +48,7 @@ def bridge_chart(study: Study) -> Chart:
     """The whole price's steps from reported cost to the base rate. Those that change nothing are left out."""
     rows_of(study, "bridge")
     steps = whole_bridge(study.results).with_columns(before=pl.col("value").shift())
-    steps = steps.filter(pl.col("is_total") | ((pl.col("multiplier") - 1).abs() >= _LEAST_STEP))
+    steps = steps.filter(pl.col("is_total") | ((pl.col("multiplier") - 1).abs() >= LEAST_SHOWN))
     step = min(26, 228 // steps.height)
     plot = Plot("From reported cost to the base rate", height=step * steps.height + 4, heading=False)
     room = 12 + 8 * len(spell_cell(steps["value"].max(), "money"))  # for the longest bar's label

@@ -23,7 +23,7 @@ from ratesmith.publish.report.blocks import (
     table,
 )
 from ratesmith.publish.report.record import FINDING, notes_table
-from ratesmith.publish.wording import STEPS, in_words, spell_cell
+from ratesmith.publish.wording import STEPS, in_words, spell_cell, spell_change
 from ratesmith.study.study import Study
 
 # Both are judgements of what fits across a page.
@@ -45,7 +45,7 @@ _DEVELOPED = {Measure.FREQUENCY: "Claims", Measure.PURE_PREMIUM: "Cost"}
 def _steps(bridge: pl.DataFrame) -> list[str]:
     """Each step as text: a total's amount, or another's change."""
     return [
-        spell_cell(value, "money") if multiplier is None else f"{round(multiplier - 1, 3) + 0.0:+.1%}"
+        spell_cell(value, "money") if multiplier is None else spell_change(multiplier - 1)
         for value, multiplier in bridge["value", "multiplier"].rows()
     ]
 
