@@ -30,6 +30,7 @@ nav:
       - months.md
       - monitoring.md
       - deploying.md
+      - privacy.md
       - python.md
       - upgrading.md
   - Method:

@@ -14,7 +14,7 @@ targets:
           job_clusters:
             - job_cluster_key: ratesmith
               new_cluster:
-                spark_version: 17.3.x-scala2.13
+                spark_version: 18.x-scala2.13 # 17.3 has older packages than the wheel needs
                 node_type_id: ${var.node_type}
                 num_workers: ${var.workers}
                 data_security_mode: SINGLE_USER
@@ -25,8 +25,8 @@ targets:
               libraries: [{requirements: ../resources/requirements.txt}, {whl: ../dist/*.whl}]
             - {<<: *task, task_key: train_and_extract}
             - {<<: *task, task_key: export}
-        refresh: {<<: *job, tasks: [{<<: *task, task_key: refresh}]}
-        amend: {<<: *job, tasks: [{<<: *task, task_key: amend}]}
+        refresh: {<<: *job, tasks: [{<<: *task, task_key: upgrade}, {<<: *task, task_key: refresh}]}
+        amend: {<<: *job, tasks: [{<<: *task, task_key: amend}, {<<: *task, task_key: export}]}
         approve: {<<: *job, tasks: [{<<: *task, task_key: approve}]}
         audit: {<<: *job, tasks: [{<<: *task, task_key: audit}]}
         fetch: {<<: *job, tasks: [{<<: *task, task_key: fetch}]}

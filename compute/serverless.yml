@@ -22,8 +22,8 @@ targets:
               disable_auto_optimization: true # or serverless retries a task that rightly refused
             - {<<: *task, task_key: train_and_extract}
             - {<<: *task, task_key: export}
-        refresh: {<<: *job, tasks: [{<<: *task, task_key: refresh}]}
-        amend: {<<: *job, tasks: [{<<: *task, task_key: amend}]}
+        refresh: {<<: *job, tasks: [{<<: *task, task_key: upgrade}, {<<: *task, task_key: refresh}]}
+        amend: {<<: *job, tasks: [{<<: *task, task_key: amend}, {<<: *task, task_key: export}]}
         approve: {<<: *job, tasks: [{<<: *task, task_key: approve}]}
         audit: {<<: *job, tasks: [{<<: *task, task_key: audit}]}
         fetch: {<<: *job, tasks: [{<<: *task, task_key: fetch}]}

@@ -6,7 +6,7 @@ variables:
 resources:
   dashboards:
     monitoring:
-      display_name: ${bundle.name} monitoring
+      display_name: ${var.job_prefix}${bundle.name} monitoring
       file_path: monitoring.lvdash.json
       warehouse_id: ${var.warehouse_id}
       embed_credentials: false # each reader needs their own grant on the tables

@@ -2,4 +2,4 @@
 # Makes a new version from a stored one with other overrides or another premium, and no retraining.
 from ratesmith.tasks import notebook
 
-dbutils.notebook.exit(notebook.amend(spark, dbutils))
+notebook.amend(spark, dbutils)

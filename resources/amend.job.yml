@@ -1,7 +1,7 @@
 resources:
   jobs:
     amend:
-      name: ${bundle.name} amend
+      name: ${var.job_prefix}${bundle.name} amend
       description: Makes a new version from a stored one with other overrides or another premium, and no retraining
       max_concurrent_runs: 1
       queue: {enabled: true}
@@ -12,9 +12,12 @@ resources:
         on_duration_warning_threshold_exceeded: ["${var.notify}"]
         on_success: ["${var.notify}"]
 
-      tasks:
+      tasks: # Databricks offers to repair a run only if its job has two or more
         - task_key: amend
           notebook_task: {notebook_path: ../notebooks/amend.py}
+        - task_key: export
+          depends_on: [{task_key: amend}]
+          notebook_task: {notebook_path: ../notebooks/export_amendment.py}
 
       parameters:
         - name: version

@@ -1,7 +1,7 @@
 resources:
   jobs:
     approve:
-      name: ${bundle.name} approve
+      name: ${var.job_prefix}${bundle.name} approve
       description: Makes a version the live tariff. An earlier version rolls back
       max_concurrent_runs: 1
       queue: {enabled: true}

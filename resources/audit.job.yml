@@ -1,7 +1,7 @@
 resources:
   jobs:
     audit:
-      name: ${bundle.name} audit
+      name: ${var.job_prefix}${bundle.name} audit
       description: Lists the versions, and says which tariff was live on a date and what lay behind it
       max_concurrent_runs: 1
       queue: {enabled: true}

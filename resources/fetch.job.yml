@@ -1,7 +1,7 @@
 resources:
   jobs:
     fetch:
-      name: ${bundle.name} fetch
+      name: ${var.job_prefix}${bundle.name} fetch
       description: Puts what the editor needs of a version on a Volume. `ratesmith fetch` runs it
       max_concurrent_runs: 1
       queue: {enabled: true}
@@ -18,8 +18,6 @@ resources:
       parameters:
         - name: version
           default: ""
-        - name: editing_root
-          default: /Volumes/${var.catalog}/${resources.schemas.results.name}/${resources.volumes.editing.name}
         # Where the results are. Development mode renames resources, so each name is taken from its resource.
         - name: schema
           default: ${var.catalog}.${resources.schemas.results.name}

@@ -1,14 +1,14 @@
 resources:
   jobs:
     monthly:
-      name: ${bundle.name} monthly
+      name: ${var.job_prefix}${bundle.name} monthly
       description: Prepares the book, fits and gates a new tariff, and exports it
       max_concurrent_runs: 1
       queue: {enabled: true}
       timeout_seconds: 43200
       health: {rules: [{metric: RUN_DURATION_SECONDS, op: GREATER_THAN, value: 14400}]}
       schedule: # no pause_status, so that dev is paused and prod is not
-        quartz_cron_expression: 0 0 6 15 * ? # 06:00 on the 15th
+        quartz_cron_expression: ${var.schedule}
         timezone_id: Europe/London
       email_notifications:
         on_failure: ["${var.notify}"]

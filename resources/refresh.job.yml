@@ -1,7 +1,7 @@
 resources:
   jobs:
     refresh:
-      name: ${bundle.name} refresh
+      name: ${var.job_prefix}${bundle.name} refresh
       description: Explains the current book with the production models, and checks drift
       max_concurrent_runs: 1
       queue: {enabled: true}
@@ -14,8 +14,11 @@ resources:
         on_failure: ["${var.notify}"]
         on_duration_warning_threshold_exceeded: ["${var.notify}"]
 
-      tasks:
+      tasks: # Databricks offers to repair a run only if its job has two or more
+        - task_key: upgrade
+          notebook_task: {notebook_path: ../notebooks/upgrade.py}
         - task_key: refresh
+          depends_on: [{task_key: upgrade}]
           notebook_task: {notebook_path: ../notebooks/refresh.py}
 
       parameters:

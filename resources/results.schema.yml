@@ -3,4 +3,4 @@ resources:
     results:
       catalog_name: ${var.catalog}
       name: ${var.schema}
-      comment: Relativities, tariffs, approvals and training snapshots, written by ratesmith
+      comment: Relativities, tariffs and approvals, written by ratesmith. It holds no policy's row

@@ -1,7 +1,7 @@
 resources:
   jobs:
     score:
-      name: ${bundle.name} score
+      name: ${var.job_prefix}${bundle.name} score
       description: Prices a table with the live tariff
       max_concurrent_runs: 1
       queue: {enabled: true}
@@ -18,7 +18,7 @@ resources:
       parameters:
         - name: table # the rows to price
           default: ${var.source_table}
-        - name: into # they replace the table priced_<into>, in the results' schema
+        - name: into # their keys and prices replace the table priced_<into>, in the rows' schema
           default: book
         - name: name # the config's, if several are live
           default: ""

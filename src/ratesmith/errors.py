@@ -19,6 +19,11 @@ class RatesmithError(Exception):
 
     exit_status = 2
 
+    @property
+    def redacted(self) -> str:
+        """The message for those who may see no policy's row."""
+        return str(self)
+
 
 class ConfigError(RatesmithError):
     """The config, or an argument, is wrong."""
@@ -26,6 +31,18 @@ class ConfigError(RatesmithError):
 
 class DataError(RatesmithError):
     """The book, or a stored result, cannot be used as it is."""
+
+
+class RowsError(DataError):
+    """Some rows are faulty. The message quotes their ids and values, and `redacted` does not."""
+
+    def __init__(self, message: str, redacted: str = "") -> None:
+        super().__init__(message)
+        self._redacted = redacted
+
+    @property
+    def redacted(self) -> str:
+        return self._redacted
 
 
 class SetupError(RatesmithError):

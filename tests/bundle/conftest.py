@@ -1,11 +1,13 @@
 """The bundle's YAML, resolved for a target by the rules that Databricks documents for its CLI."""
 
+import os
 import re
 from functools import reduce
 from pathlib import Path
 
 import pytest
 import yaml
+from bundle.stand_in import StandIn
 
 ROOT = Path(__file__).parents[2]
 USER = "pricing-analyst@example.com"
@@ -43,7 +45,7 @@ def resolved(value, tree):
 
 def load_bundle(target, compute="serverless", **given):
     tree = yaml.safe_load((ROOT / "databricks.yml").read_text())
-    for pattern in tree["include"]:
+    for pattern in tree["include"]:  # each overrides what came before
         for file in sorted(ROOT.glob(pattern.replace("serverless", compute))):
             tree = merged(tree, yaml.safe_load(file.read_text()))
     declared, chosen = tree.pop("variables"), tree.pop("targets")[target]
@@ -68,3 +70,15 @@ def bundle():
 @pytest.fixture(scope="session")
 def checkout():
     return ROOT
+
+
+@pytest.fixture
+def jobs_api(serve, tmp_path, monkeypatch):
+    """A workspace for the SDK to ask."""
+    workspace = StandIn("chair@example.com")
+    for name in [name for name in os.environ if name.startswith("DATABRICKS_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("DATABRICKS_CONFIG_FILE", str(tmp_path / "profiles"))
+    monkeypatch.setenv("DATABRICKS_HOST", serve(workspace.answer))
+    monkeypatch.setenv("DATABRICKS_TOKEN", "dummy")
+    return workspace

@@ -33,8 +33,10 @@ class StandIn:
         self.user, self.ids, self.unknown = user, count(101), []
         self.files, self.folders, self.jobs, self.experiments, self.dashboards = {}, set(), {}, {}, {}
         self.catalog, self.permissions, self.grants, self.runs = {}, {}, {}, {}
-        self.notebook = lambda job, parameters: ""  # gives a run's exit value
+        self.notebook = lambda job, parameters: ""  # gives a run's exit value, or the error that it raised
         self.running = set()  # every other run has ended
+        self.states = []  # what the next questions about a run are told: a state, or a status for an outage
+        self.tokens = {}
 
     def answer(self, request):
         address, body = urlsplit(request.path), body_of(request)
@@ -121,6 +123,8 @@ class StandIn:
     @route("POST", "jobs/run-now$")
     def run(self, given):
         job, number = self.jobs[given["job_id"]], next(self.ids)
+        if token := given.get("idempotency_token"):
+            number = self.tokens.setdefault(token, number)
         self.runs[number] = job, given.get("job_parameters", {})
         return {"run_id": number}
 
@@ -128,18 +132,34 @@ class StandIn:
     def run_state(self, given):
         number = int(given["run_id"])
         job, values = self.runs[number]
-        ended = {"life_cycle_state": "TERMINATED", "result_state": "SUCCESS"}
+        state = {"life_cycle_state": "TERMINATED", "result_state": "SUCCESS"}
+        if self.states:
+            if isinstance(state := self.states.pop(0), int):
+                return state, {"message": "The service is down"}
+        elif number in self.running:
+            state = {"life_cycle_state": "RUNNING"}
+        elif isinstance(self.notebook(job, values), Exception):
+            state = {
+                "life_cycle_state": "INTERNAL_ERROR",
+                "result_state": "FAILED",
+                "state_message": "A task failed",
+            }
         return {
             "run_id": number,
             "creator_user_name": self.user,
-            "state": {"life_cycle_state": "RUNNING"} if number in self.running else ended,
+            "state": state,
             "tasks": [{"task_key": job["tasks"][-1]["task_key"], "run_id": number}],
             "job_parameters": [each | {"value": values.get(each["name"])} for each in job["parameters"]],
         }
 
     @route("GET", "jobs/runs/get-output$")
     def run_output(self, given):
-        return {"notebook_output": {"result": self.notebook(*self.runs[int(given["run_id"])])}}
+        result = self.notebook(*self.runs[int(given["run_id"])])
+        return (
+            {"error": str(result)}
+            if isinstance(result, Exception)
+            else {"notebook_output": {"result": result}}
+        )
 
     @route("POST", "experiments/create$")
     def make_experiment(self, given):

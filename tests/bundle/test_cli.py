@@ -16,24 +16,29 @@ from zipfile import ZipFile
 import pytest
 from bundle.stand_in import StandIn
 
+from ratesmith.store.workspace import row_schema_of, row_volume_of
+
 CLI = shutil.which("databricks")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CLI, reason="there is no `databricks` on the PATH")]
 
 PRINCIPAL = "00000000-0000-4000-8000-000000001234"
 PROD = ["-t", "prod", "--var", f"service_principal={PRINCIPAL}", "--var", "notify=pricing@example.com"]
-SHIPPED = "databricks.yml pyproject.toml README.md .gitignore compute conf dashboard notebooks resources src"
+SHIPPED = "*.yml pyproject.toml README.md .gitignore compute conf dashboard notebooks resources src"
 
 
 def copy_bundle(checkout, folder):
     folder.mkdir(exist_ok=True)
-    for path in (checkout / name for name in SHIPPED.split()):
+    for path in (path for name in SHIPPED.split() for path in checkout.glob(name)):
         (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
 
 
-def deployment(serve, folder, user):
+def deployment(serve, folder, user, fills_in_hosts=True):
     """A new workspace, and `bundle(...)`, which runs the CLI in `folder` as `user` and gives what it said."""
     workspace = StandIn(user)
     host = serve(workspace.answer)
+    if fills_in_hosts:
+        targets = folder / "targets.yml"
+        targets.write_text(re.sub("https://FILL IN.*", host, targets.read_text()))
     # Nothing is inherited, so that the CLI can find no other workspace or login.
     environment = {
         "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.defpath]),
@@ -99,8 +104,9 @@ def test_each_job_gets_this_wheel_its_pins_and_what_was_made(target):
         given = {parameter["name"]: parameter["default"] for parameter in job["parameters"]}
         volume = given["export_root"].removeprefix("/Volumes/").replace("/", ".")
         models = {("models", name) for key, name in given.items() if key.endswith("_model")}
-        volumes = {("volumes", volume), ("volumes", f"{given['schema']}.editing")}
-        assert set(workspace.catalog) == {("schemas", given["schema"]), *volumes, *models}
+        volumes = {("volumes", volume), ("volumes", row_volume_of(given["schema"]))}
+        schemas = {("schemas", given["schema"]), ("schemas", row_schema_of(given["schema"]))}
+        assert set(workspace.catalog) == {*schemas, *volumes, *models}
         assert job["tags"]["application"] == "ratesmith" and not job.get("budget_policy_id")
         assert [experiment["name"] for experiment in workspace.experiments.values()] == [given["experiment"]]
         assert "config" not in given or given["config"] in workspace.files
@@ -128,8 +134,8 @@ def test_in_prod_every_group_sees_every_job_and_only_approvers_approve(deployed)
     }
     grants = workspace.grants["schema/pricing.motor_rating"]
     assert grants["pricing-readers"] == {"USE_SCHEMA", "SELECT", "READ_VOLUME", "EXECUTE"}
-    assert grants["pricing-committee"] == {"USE_SCHEMA"}
-    assert workspace.grants["volume/pricing.motor_rating.exports"]["pricing-committee"] == {"READ_VOLUME"}
+    assert set(workspace.grants) == {"schema/pricing.motor_rating", "schema/pricing.motor_rating_rows"}
+    assert set(workspace.grants["schema/pricing.motor_rating_rows"]) == {"pricing-operators"}
     (experiment,) = workspace.experiments
     assert "pricing-readers" in str(workspace.permissions[f"experiments/{experiment}"])
 
@@ -162,12 +168,13 @@ def test_staging_is_paused_and_takes_a_budget_policy_and_classic_compute_is_one_
             assert {pins["requirements"], wheel["whl"]} <= set(staging.workspace.files)
 
 
-def test_a_target_with_a_host_goes_nowhere_else(serve, checkout, tmp_path):
+def test_a_target_goes_nowhere_until_it_has_a_host_and_then_nowhere_else(serve, checkout, tmp_path):
     copy_bundle(checkout, folder := tmp_path / "checkout")
-    prod, other = deployment(serve, folder, PRINCIPAL), deployment(serve, folder, PRINCIPAL)
-    settings = folder / "databricks.yml"
-    settings.write_text(settings.read_text().replace('"" # https://YOUR-PROD-WORKSPACE', prod.host))
+    other = deployment(serve, folder, PRINCIPAL, fills_in_hosts=False)
     (tmp_path / ".databrickscfg").write_text(f"[other]\nhost = {other.host}\ntoken = dummy\n")
+    for arguments in (PROD, [*PROD, "--profile", "other"], ["-t", "staging", *PROD[2:]]):
+        assert "FILL IN" in other.bundle("deploy", *arguments, succeeds=False)
+    prod = deployment(serve, folder, PRINCIPAL)
     assert "match" in other.bundle("deploy", *PROD, "--profile", "other", succeeds=False)
     other.bundle("deploy", *PROD)  # DATABRICKS_HOST names the other
     assert len(prod.workspace.jobs) == 7 and not other.workspace.jobs and not other.workspace.files
@@ -217,3 +224,39 @@ def test_the_manuals_way_to_approve_in_prod_needs_no_checkout(deployed, checkout
     prod.databricks(*shlex.split(start), cwd=tmp_path)
     job, given = prod.workspace.runs[max(prod.workspace.runs)]
     assert job["name"] == "ratesmith approve" and set(given) == {"version", "approved_by", "reason"}
+
+
+def test_a_second_product_takes_the_manuals_one_file_and_shares_nothing(serve, checkout, tmp_path):
+    copy_bundle(checkout, folder := tmp_path / "checkout")
+    manual = (checkout / "docs/deploying.md").read_text()
+    ((name, text),) = re.findall(r"```yaml\n# (products/\S+)\n(.*?)```", manual, re.DOTALL)
+    (home := (folder / name).parent).mkdir(parents=True)
+    (folder / name).write_text(text)
+    shutil.copy(folder / "conf/motor.yml", folder / "conf/home.yml")
+    prod = deployment(serve, folder, PRINCIPAL)
+    for target in ([], ["-t", "staging", *PROD[2:]], PROD):
+        assert "Validation OK" in prod.bundle("validate", "--strict", *target, cwd=home)
+    for product in (folder, home, folder):
+        prod.bundle("deploy", *PROD, cwd=product)
+
+    workspace = prod.workspace
+    jobs = {job["name"]: (number, job) for number, job in workspace.jobs.items()}
+    assert (len(jobs), len(workspace.catalog), len(workspace.experiments)) == (14, 14, 2)
+    motor, house = (jobs[f"{product} monthly"][1] for product in ("ratesmith", "ratesmith-home"))
+    assert [job["schedule"]["quartz_cron_expression"] for job in (motor, house)] == [
+        "0 0 6 15 * ?",
+        "0 0 6 20 * ?",
+    ]
+    of_motor, of_home = (
+        {each["name"]: each.get("default") for each in job["parameters"]} for job in (motor, house)
+    )
+    assert {name for name in of_home if of_home[name] == of_motor[name] and of_home[name]} == {"run_id"}
+    assert of_home["source_table"] == "pricing.home.policies" and of_home["config"].endswith("conf/home.yml")
+    pins, wheel = house["environments"][0]["spec"]["dependencies"]
+    notebook = f"{house['tasks'][0]['notebook_task']['notebook_path']}.py"
+    assert {of_home["config"], pins.removeprefix("-r "), wheel, notebook} <= set(workspace.files)
+    held = workspace.permissions[f"jobs/{jobs['ratesmith-home approve'][0]}"]
+    assert [each["group_name"] for each in held if each["permission_level"] == "CAN_MANAGE_RUN"] == [
+        "home-committee"
+    ]
+    assert set(workspace.grants["schema/pricing.home_rating_rows"]) == {"home-operators"}

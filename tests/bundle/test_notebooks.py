@@ -4,8 +4,9 @@ Databricks' own parts are stood in for: the Volume is a folder, MLflow is on SQL
 """
 
 import json
-import os
 import runpy
+import shutil
+import traceback
 from graphlib import TopologicalSorter
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,7 +15,7 @@ import mlflow
 import polars as pl
 import pytest
 import yaml
-from bundle.stand_in import StandIn
+from bundle.access import assert_rows_are_only_where_the_manual_says, marked
 from pyspark.sql import SparkSession
 from typer.testing import CliRunner
 
@@ -23,7 +24,7 @@ from ratesmith.cli import app
 from ratesmith.data.prepare.in_memory import prepare_factors
 from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.editor.editing import Editor
-from ratesmith.errors import ConfigError, SetupError
+from ratesmith.errors import ConfigError, DataError, SetupError
 from ratesmith.store.approval import Approval
 from ratesmith.store.results import append_results
 from ratesmith.tasks import notebook
@@ -49,18 +50,6 @@ def run_job(job, checkout, session, number="41", secrets=None, api=None, **given
         file = checkout / "resources" / tasks[key]["notebook_task"]["notebook_path"]
         runpy.run_path(str(file), {"spark": session(), "dbutils": dbutils})
     return exits[-1] if exits else None
-
-
-@pytest.fixture
-def jobs_api(serve, tmp_path, monkeypatch):
-    """A workspace for the SDK to ask."""
-    workspace = StandIn("chair@example.com")
-    for name in [name for name in os.environ if name.startswith("DATABRICKS_")]:
-        monkeypatch.delenv(name)
-    monkeypatch.setenv("DATABRICKS_CONFIG_FILE", str(tmp_path / "profiles"))
-    monkeypatch.setenv("DATABRICKS_HOST", serve(workspace.answer))
-    monkeypatch.setenv("DATABRICKS_TOKEN", "dummy")
-    return workspace
 
 
 @pytest.fixture
@@ -97,10 +86,11 @@ def registry(tmp_path, monkeypatch):
 
 
 def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
-    bundle, checkout, connect, registry, receiver, jobs_api, tmp_path, monkeypatch
+    bundle, checkout, connect, registry, receiver, jobs_api, tmp_path, monkeypatch, capsys
 ):
     settings = yaml.safe_load((checkout / "conf/motor.yml").read_text()) | {"tuning": {"trials": 0}}
-    settings |= {"training": {"max_trees": 30}, "review": {"stability_periods": 0}}
+    settings |= {"training": {"max_trees": 30}, "review": {"stability_periods": 0}, "protected": ["faith"]}
+    settings["data"]["on_invalid"] = "quarantine"
     (tmp_path / "quick.yml").write_text(yaml.safe_dump(settings))
     source = "spark_catalog.motor.claims_exposure"
     resources = bundle("dev", catalog="spark_catalog", source_table=source, webhook_secret="pricing/hook")
@@ -109,14 +99,26 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     schema, volume = names["schema"], tmp_path / names["export_root"].lstrip("/")
 
     # What a user and `bundle deploy` make beforehand.
-    spark, book = connect(), synthetic_book(8000)
+    spark, book = connect(), marked(synthetic_book(8000))
+    monkeypatch.setattr(notebook, "VOLUMES", tmp_path / "Volumes")
     assert type(spark).__module__ == "pyspark.sql.connect.session"
-    for made in ("spark_catalog.motor", schema):
-        spark.sql(f"CREATE SCHEMA {made}")
-    spark.sql((checkout / "conf/claims_exposure.sql").read_text().replace("pricing.", "spark_catalog."))
+    spark.sql("CREATE SCHEMA spark_catalog.motor")
+    places = {
+        "experiments.runs": tmp_path / "experiment",
+        "registered_models": tmp_path / "experiment/models",
+    }
+    for key, made in resources["resources"]["schemas"].items():
+        places[f"schemas.{key}"] = tmp_path / key
+        spark.sql(f"CREATE SCHEMA {made['name']} LOCATION '{tmp_path / key}'")
+    for key, made in resources["resources"]["volumes"].items():
+        places[f"volumes.{key}"] = Path(
+            tmp_path, "Volumes", made["catalog_name"], made["schema_name"], made["name"]
+        )
+        places[f"volumes.{key}"].mkdir(parents=True)
+    table = (checkout / "conf/claims_exposure.sql").read_text().replace("pricing.", "spark_catalog.")
+    spark.sql(table.replace("conviction_points INT", "conviction_points INT, faith STRING, surname STRING"))
     spark.createDataFrame(book.to_arrow()).coalesce(1).write.insertInto(source)
-    volume.mkdir(parents=True)
-    registry.create_experiment(names["experiment"])
+    registry.create_experiment(names["experiment"], places["experiments.runs"].as_uri())
     models = [names[f"{model}_model"] for model in ("frequency", "severity", "glm")]
     for model in models:
         registry.create_registered_model(model)
@@ -128,8 +130,8 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
             jobs[key], checkout, connect, run_id, secrets, jobs_api, export_root=str(volume), **given
         )
 
-    def rows(table):
-        return pl.from_arrow(spark.table(f"{schema}.{table}").toArrow())
+    def rows(table, suffix=""):
+        return pl.from_arrow(spark.table(f"{schema}{suffix}.{table}").toArrow())
 
     assert "version 1 is exported" in run("monthly", "41", config=str(tmp_path / "quick.yml"))
     filed = pl.read_csv(volume / "v1/radar/frequency.csv", schema_overrides={"Level": pl.String})
@@ -141,7 +143,7 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     assert "0123abc" in lineage and "not confirmed" not in lineage
 
     run("approve", "42", version="1", approved_by="pricing-committee", reason="Minute 4")
-    assert rows("approvals")["job_run_id", "started_by"].rows() == [("42", "chair@example.com")]
+    assert rows("approvals")["job_run_id", "started_by"].rows() == [("42", None)]
     for model in (*models, f"{schema}.motor_tariff"):
         assert set(registry.get_registered_model(model).aliases) == {"challenger", "production"}
     assert [body["event"] for body in receiver.bodies] == ["export", "approval"]
@@ -150,22 +152,32 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     assert rows("refreshes")["run_id", "status"].rows() == [("43", "complete")]
 
     said = run("audit", "44", verify="true")
-    assert "pricing-committee: Minute 4 (job run 42, started by chair@example.com)" in said
+    assert "pricing-committee: Minute 4 (job run 42)" in said and "system.access.audit" in said
     assert "LIVE" in said and "Verified" in said
 
     assert "priced 8,000 rows" in run("score", "46")
-    priced = rows("priced_book")
+    priced = rows("priced_book", "_rows")
+    assert priced.columns == [
+        "policy_id",
+        "accident_year",
+        "frequency",
+        "severity",
+        "pure_premium",
+        "refer",
+        "model_version",
+    ]
+    priced = priced.join(book, on=["policy_id", "accident_year"], validate="1:1")
     assert priced["pure_premium"].to_numpy() == pytest.approx(
         ratesmith.score(volume / "v1", priced.select(book.columns))["pure_premium"].to_numpy(), nan_ok=True
     )
     assert priced["refer"].is_not_null().equals(priced["status"] == "void")
 
-    (tmp_path / "editing").mkdir()
-    archive = run("fetch", "47", version="1", editing_root=str(tmp_path / "editing"))
+    archive = run("fetch", "47", version="1")
     jobs_api.files[archive] = Path(archive).read_bytes()
     jobs_api.jobs[1] = jobs["fetch"] | {"name": "ratesmith fetch"}
     jobs_api.notebook = lambda job, parameters: archive if parameters == {"version": "1"} else ""
     assert CliRunner().invoke(app, ["fetch", "1", "--out", "fetched"], catch_exceptions=False).exit_code == 0
+    assert not (tmp_path / "fetched").stat().st_mode & 0o077
 
     editor = Editor(tmp_path / "fetched", tmp_path / "quick.yml")
     editor.use(
@@ -186,6 +198,16 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
         editor.outcome.price.rate(prepare_factors(book, editor.outcome.config))["pure_premium"].to_numpy(),
         rel=1e-9,
     )
+
+    # The same book is refused, under a config that sets no row aside.
+    with pytest.raises(DataError, match=r"(?s)1 of 8,000 rows are reversals.*error_in_data_prep") as refusal:
+        run("monthly", "48")
+    assert "0.8675309" in (places["volumes.row_files"] / "error_in_data_prep.txt").read_text()
+    (tmp_path / "output").mkdir()
+    shown = [*capsys.readouterr(), *traceback.format_exception(refusal.value), json.dumps(receiver.bodies)]
+    (tmp_path / "output/all.txt").write_text("\n".join(shown))
+    shutil.copy(tmp_path / "mlflow.db", places["experiments.runs"])
+    assert_rows_are_only_where_the_manual_says(checkout, places | {"jobs": tmp_path / "output"})
 
 
 APPROVAL = {"version": "1", "approved_by": "pricing-committee", "reason": "Minute 4"}
@@ -215,7 +237,7 @@ def test_a_bad_parameter_is_refused_before_any_work(bundle, checkout, jobs_api, 
     assert "t0ken" not in str(refusal.value)
 
 
-def test_an_approval_goes_ahead_with_a_warning_if_its_starter_cannot_be_found(
+def test_an_approval_goes_ahead_with_a_warning_and_records_no_run_that_is_not_confirmed(
     bundle, checkout, jobs_api, monkeypatch
 ):
     asked = []
@@ -237,7 +259,8 @@ def test_an_approval_goes_ahead_with_a_warning_if_its_starter_cannot_be_found(
         job, checkout, lambda: None, run_id="8", **APPROVAL | {"version": "2"}
     )
     assert "Warning" not in run_job(job, checkout, lambda: None, run_id="", **APPROVAL)
-    assert asked == [{"job_run_id": run_id, "started_by": None} for run_id in ("7", "8", "8", None)]
+    assert "Warning" not in run_job(job, checkout, lambda: None, "8", **APPROVAL)
+    assert [origin["job_run_id"] for origin in asked] == [None, None, None, None, "8"]
 
 
 @pytest.mark.parametrize(
@@ -256,6 +279,21 @@ def test_the_commit_is_the_one_deployed_whatever_the_run_is_given(
     job["tasks"] = job["tasks"][:1]
     run_job(job, checkout, lambda: None, api=jobs_api, **given)
     assert commits == [recorded]
+
+
+def test_an_error_that_was_not_expected_shows_only_its_kind(bundle, checkout, tmp_path, monkeypatch):
+    monkeypatch.setattr(notebook, "VOLUMES", tmp_path)
+    monkeypatch.setattr(notebook.fetching, "fetch", lambda *arguments: int("A Surname"[2:].upper()))
+    job, files = (
+        bundle("dev")["resources"]["jobs"]["fetch"],
+        tmp_path / "pricing/dev_analyst_motor_rating_rows/files",
+    )
+    for remedy in ("Deploy the bundle again", "kept for operators"):
+        with pytest.raises(SetupError, match=f"(?s)stopped with ValueError.*{remedy}") as stop:
+            run_job(job, checkout, lambda: None, version="1")
+        assert "SURNAME" not in "".join(traceback.format_exception(stop.value))
+        files.mkdir(parents=True, exist_ok=True)
+    assert "SURNAME" in (files / "error_in_fetch.txt").read_text()
 
 
 def test_a_notebook_opened_by_hand_says_to_run_its_job(checkout):

@@ -2,9 +2,11 @@
 
 import re
 import tomllib
+from collections import defaultdict
 
 import pytest
 import yaml
+from bundle.access import PLACES, manuals_table
 from databricks.bundles.experiments import MlflowExperiment
 from databricks.bundles.jobs import Job
 from databricks.bundles.registered_models import RegisteredModel
@@ -12,7 +14,7 @@ from databricks.bundles.schemas import Schema
 from databricks.bundles.volumes import Volume
 
 from ratesmith.config import load_config
-from ratesmith.store.workspace import REGISTERED, SOURCE_TABLE
+from ratesmith.store.workspace import REGISTERED, SOURCE_TABLE, row_volume_of
 
 MODELS = {
     "jobs": Job,
@@ -61,7 +63,7 @@ def test_the_monthly_job_is_three_dependent_tasks_at_six_on_the_15th(target):
     assert job["email_notifications"] == dict.fromkeys(
         ["on_failure", "on_success", "on_duration_warning_threshold_exceeded"], told
     )
-    assert parameters(job)["source_table"] == SOURCE_TABLE
+    assert parameters(job)["source_table"] == SOURCE_TABLE.replace("pricing", target["var"]["catalog"])
     assert load_config(parameters(job)["config"]).name == "motor"
 
 
@@ -110,7 +112,7 @@ def test_an_upgrade_keeps_the_releases_resources(target):
         for kind, resources in target["resources"].items()
     }
     assert made["registered_models"] == {"frequency": "frequency", "severity": "severity", "glm": "glm"}
-    assert (made["schemas"], made["volumes"]["exports"]) == ({"results": "rating"}, "exports")
+    assert (made["schemas"]["results"], made["volumes"]["exports"]) == ("rating", "exports")
     assert set(made["experiments"]) == {"runs"} and set(made["jobs"]) >= {
         "monthly",
         "refresh",
@@ -129,8 +131,11 @@ def test_every_development_job_keeps_to_the_renamed_resources(bundle):
     } | {f"{model}_model": f"{schema}.dev_analyst_{model}" for model in REGISTERED}
     for job in dev["jobs"].values():
         assert parameters(job).items() >= expected.items()
-    for resource in (*dev["volumes"].values(), *dev["registered_models"].values()):
+    for resource in (dev["volumes"]["exports"], *dev["registered_models"].values()):
         assert f"{resource['catalog_name']}.{resource['schema_name']}" == schema
+    assert "{catalog_name}.{schema_name}.{name}".format(**dev["volumes"]["row_files"]) == row_volume_of(
+        schema
+    )
 
 
 def test_production_runs_as_its_service_principal_and_cannot_be_destroyed(bundle):
@@ -138,7 +143,6 @@ def test_production_runs_as_its_service_principal_and_cannot_be_destroyed(bundle
     assert prod["run_as"] == {"service_principal_name": "1234-abcd"}
     assert prod["workspace"]["root_path"] == "/Workspace/Users/1234-abcd/.bundle/ratesmith/prod"
     assert prod["bundle"]["deployment"]["fail_on_active_runs"]
-    del prod["resources"]["volumes"]["editing"]  # it holds only copies
     for kind in MODELS.keys() - {"jobs"}:
         assert all(resource["lifecycle"]["prevent_destroy"] for resource in prod["resources"][kind].values())
     assert not SOURCE_TABLE.startswith(parameters(prod["resources"]["jobs"]["monthly"])["schema"] + ".")
@@ -157,11 +161,22 @@ def test_every_job_warns_of_a_long_run_before_it_is_stopped(target):
         assert job["email_notifications"]["on_duration_warning_threshold_exceeded"]
 
 
-def test_staging_shares_no_result_with_prod(bundle):
+def test_staging_shares_no_source_result_or_name_with_prod(bundle):
     staging, prod = (
         parameters(bundle(name, **PROD)["resources"]["jobs"]["monthly"]) for name in ("staging", "prod")
     )
-    written = ["schema", "export_root", "experiment", *(f"{model}_model" for model in REGISTERED)]
+    names = [
+        {job["name"] for job in bundle(name, **PROD)["resources"]["jobs"].values()}
+        for name in ("staging", "prod")
+    ]
+    assert not names[0] & names[1] and "ratesmith approve" in names[1]
+    written = [
+        "source_table",
+        "schema",
+        "export_root",
+        "experiment",
+        *(f"{model}_model" for model in REGISTERED),
+    ]
     assert all(staging[name] != prod[name] for name in written)
 
 
@@ -170,6 +185,8 @@ def test_classic_compute_moves_every_task_to_a_cluster(bundle):
         "jobs"
     ].values():
         assert "environments" not in job
+        # No earlier runtime has environment 5's packages, which are the wheel's floors.
+        assert int(job["job_clusters"][0]["new_cluster"]["spark_version"].split(".")[0]) >= 18
         assert {task["job_cluster_key"] for task in job["tasks"]} == {
             job["job_clusters"][0]["job_cluster_key"]
         }
@@ -179,5 +196,76 @@ def test_classic_compute_moves_every_task_to_a_cluster(bundle):
 def test_the_manual_lists_every_variable(checkout):
     manual = (checkout / "docs/deploying.md").read_text()
     listed = re.findall(r"^\| `(\w+)`", manual.split("\n## Variables")[1].split("\n## ")[0], re.MULTILINE)
-    files = [checkout / "databricks.yml", *checkout.glob("compute/*.yml")]
+    files = [checkout / "targets.yml", *checkout.glob("compute/*.yml")]
     assert set(listed) == {name for file in files for name in yaml.safe_load(file.read_text())["variables"]}
+
+
+def test_each_job_that_leaves_work_half_done_can_be_repaired(target):
+    jobs = target["resources"]["jobs"]
+    assert all(len(jobs[key]["tasks"]) > 1 for key in ("monthly", "amend", "refresh"))
+
+
+def may_read(resources, place, group):
+    """By Unity Catalog's rules, in which a schema's grants pass to all that is in it."""
+    kind, _, key = place.partition(".")
+    found = []
+    for each in [resources[kind][key]] if key else resources[kind].values():
+        if kind in ("jobs", "experiments"):
+            found.append(any(given["group_name"] == group for given in each["permissions"]))
+            continue
+        (schema,) = (
+            s for s in resources["schemas"].values() if s["name"] == each.get("schema_name", each["name"])
+        )
+        grants = [*schema["grants"], *each.get("grants", [])]
+        held = {
+            privilege for given in grants if given["principal"] == group for privilege in given["privileges"]
+        }
+        needed = {"schemas": "SELECT", "volumes": "READ_VOLUME", "registered_models": "EXECUTE"}[kind]
+        found.append("ALL_PRIVILEGES" in held or {"USE_SCHEMA", needed} <= held)
+    return any(found)
+
+
+@pytest.mark.parametrize("name", ["staging", "prod"])
+def test_the_grants_are_those_of_the_manuals_table(bundle, checkout, name):
+    target, table = bundle(name, **PROD), manuals_table(checkout)
+    resources, groups = (
+        target["resources"],
+        [target["var"][role] for role in ("operators", "approvers", "readers")],
+    )
+    assert (
+        set(table)
+        == set(PLACES.values())
+        >= {f"{k}.{key}" for k in ("schemas", "volumes") for key in resources[k]}
+    )
+    for place, (has_rows, *readable) in table.items():
+        assert [may_read(resources, place, group) for group in groups] == readable
+        assert readable == [True, not has_rows, not has_rows]
+
+
+@pytest.mark.parametrize("name", ["staging", "prod"])
+def test_the_set_up_grants_what_a_target_uses_and_no_table_that_it_does_not(bundle, checkout, name):
+    var, granted = bundle(name, **PROD)["var"], defaultdict(set)
+    manual = (checkout / "docs/deploying.md").read_text()
+    for privileges, on, to in re.findall(r"^GRANT (.+) ON \w+ (\S+) TO `(.+)`;", manual, re.MULTILINE):
+        granted[to] |= {(privilege, on) for privilege in privileges.split(", ")}
+    source = var["source_table"]
+    assert granted[f"{name.upper()}-APPLICATION-ID"] == {
+        ("USE CATALOG", var["catalog"]),
+        ("CREATE SCHEMA", var["catalog"]),
+        ("USE CATALOG", source.split(".")[0]),
+        ("USE SCHEMA", source.rpartition(".")[0]),
+        ("SELECT", source),
+    }
+    for role in ("operators", "approvers", "readers"):
+        assert {privilege for privilege, on in granted[var[role]] if on.split(".")[0] == var["catalog"]} == {
+            "USE CATALOG"
+        }
+
+
+def test_only_a_release_signs_in(checkout):
+    workflow = yaml.safe_load((checkout / ".github/workflows/bundle.yml").read_text())
+    jobs = workflow["jobs"]
+    assert workflow["permissions"] == {"contents": "read"}
+    assert {name for name, job in jobs.items() if "permissions" in job} == {"staging", "prod"}
+    assert jobs["staging"]["if"] == "github.event_name == 'release'"
+    assert "staging" in jobs["prod"]["needs"] and "if" not in jobs["prod"]

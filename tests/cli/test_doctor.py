@@ -51,6 +51,8 @@ def workspace(serve, tmp_path, monkeypatch):
             granted("CREATE_TABLE", "CREATE_MODEL"),
         ],
         f"{UC}/volumes/pricing.rating.exports": {"owner": USER},
+        f"{UC}/schemas/pricing.rating_rows": {"owner": USER},
+        f"{UC}/volumes/pricing.rating_rows.files": {"owner": USER},
         EXPERIMENT: {"experiment": {"experiment_id": "7", "lifecycle_stage": "active"}},
     }
     asked = []
@@ -88,7 +90,16 @@ def test_a_usable_workspace_passes_and_is_only_read(workspace):
     subjects = [line[7:21].strip() for line in said.splitlines() if line.startswith("ok")]
     assert (faults, subjects) == (
         [],
-        ["workspace", "source table", "columns", "schema", "volume", "experiment"],
+        [
+            "workspace",
+            "source table",
+            "columns",
+            "schema",
+            "volume",
+            "row schema",
+            "row volume",
+            "experiment",
+        ],
     )
     assert {method for method, _, _ in workspace.asked} == {"GET"}
 
@@ -101,7 +112,7 @@ def test_a_usable_workspace_passes_and_is_only_read(workspace):
         (
             f"{UC}/catalogs/pricing",
             DENIED,
-            ["source table", "schema"],
+            ["source table", "schema", "row schema"],
             "GRANT USE CATALOG ON CATALOG `pricing`",
         ),
         (SOURCE, DENIED, ["source table"], f"ON TABLE `pricing`.`motor`.`claims_exposure` TO `{USER}`"),
@@ -121,6 +132,7 @@ def test_a_usable_workspace_passes_and_is_only_read(workspace):
             ["volume"],
             "could not be checked",
         ),
+        (f"{UC}/volumes/pricing.rating_rows.files", MISSING, ["row volume"], "bundle deploy"),
         (EXPERIMENT, MISSING, ["experiment"], "bundle deploy"),
         (EXPERIMENT, DENIED, ["experiment"], "CAN EDIT"),
         (EXPERIMENT, {"experiment": {"lifecycle_stage": "deleted"}}, ["experiment"], "restore-experiment"),

@@ -11,11 +11,13 @@ from pathlib import Path
 import polars as pl
 import pytest
 import yaml
+from mlflow import MlflowClient
 from polars.testing import assert_frame_equal
 
 import ratesmith
 from ratesmith.checks import Note
 from ratesmith.editor.editing import Editor
+from ratesmith.lakehouse.tables import tables_in
 from ratesmith.price.frame import tariff_to_frame
 from ratesmith.results import SCHEMAS, Results
 from ratesmith.store import ratesmith_model
@@ -24,7 +26,7 @@ from ratesmith.store.folder import FolderVersion
 from ratesmith.store.notify import undelivered
 from ratesmith.store.registry import REGISTERED_MODEL
 from ratesmith.store.results import WorkspaceVersion, append_results
-from ratesmith.store.runs import all_runs
+from ratesmith.store.runs import all_runs, update
 from ratesmith.stored import FORMAT_VERSION
 from ratesmith.tasks.amend import amend
 from ratesmith.tasks.audit import audit, history, verification_faults
@@ -35,6 +37,7 @@ from ratesmith.tasks.local.folder import local_workspace
 from ratesmith.tasks.local.pipeline import run_tasks
 from ratesmith.tasks.refresh import refresh
 from ratesmith.tasks.store import read_result
+from ratesmith.tasks.upgrade import upgraded_runs
 
 pytestmark = pytest.mark.slow
 
@@ -301,3 +304,72 @@ def test_a_table_that_is_no_longer_written_still_opens(opened):
         rows = pl.DataFrame([{"model": "motor_frequency", **row, flag: True, "position": 0}])
         append_results(opened, all_runs(opened)[0], {name: rows})
         assert read_result(opened, name, 1).drop("run_id", "model_version", "run_date").equals(rows)
+
+
+def log_shap_state(workspace, run_id):
+    """As every release before 2.0.0 did. The fixtures leave it out, for its size."""
+    with workspace.tracking() as tracker:
+        tracker.client.log_artifacts(run_id, str(V3.with_name("fit") / "shap_state"), "shap_state")
+
+
+def bytes_in(folder):
+    return {path.name: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("stored", [STORED[0]], ids=named)
+def test_an_upgrade_that_is_cut_short_still_takes_every_row_out_of_mlflow_and_loses_none(opened, monkeypatch):
+    (run,) = all_runs(opened)
+    with opened.tracking() as tracker:
+        tags = {"ratesmith.run": "pricing.motor/died"}
+        experiment = tracker.client.get_run(run.mlflow_run_id).info.experiment_id
+        attempt = tracker.client.create_run(experiment, tags=tags).info.run_id
+        for run_id in (run.mlflow_run_id, attempt):
+            log_shap_state(opened, run_id)
+        tracker.client.delete_run(attempt)
+    update(
+        opened,
+        replace(run, run_id="refused", model_version=2, snapshot_table=None, mlflow_run_id=None),
+        status="refused",
+        message="P7",
+    )
+
+    def killed(client, *arguments, log=MlflowClient.log_artifact):
+        log(client, *arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(MlflowClient, "log_artifact", killed)
+        upgraded_runs(opened)
+    assert "P7" not in upgraded_runs(opened)[1].message
+    assert (opened.row_files / "refusal_v2.txt").read_text() == "P7"
+    assert bytes_in(opened.rows_folder(1) / "shap_state") == bytes_in(V3.with_name("fit") / "shap_state")
+    left = list(opened.folder.glob("mlflow-artifacts/**/shap_state/*"))
+    assert len(left) == 8 and not any(path.stat().st_size for path in left)
+    closed = opened.row_files, opened.table("snapshot_v1").path, opened.source(run.source_table).path
+    assert [path.stat().st_mode & 0o077 for path in closed] == [0, 0, 0]
+    with opened.tracking() as tracker:
+        assert tracker.client.get_run(attempt).info.lifecycle_stage == "deleted"
+
+
+@pytest.mark.parametrize("stored", [STORED[0]], ids=named)
+def test_in_a_catalog_an_upgrade_moves_each_table_of_rows_whole(workspace, spark, tmp_path):
+    """The release's own tables are registered in Spark's catalog."""
+    for schema in ("released", "released_rows"):
+        spark.sql(f"CREATE SCHEMA {schema} LOCATION '{tmp_path / schema}'")
+    for name, held in {
+        "runs": "runs",
+        "snapshot_v1": "snapshot_v1",
+        "priced_book": "claims_exposure",
+    }.items():
+        spark.sql(f"CREATE TABLE released.{name} USING DELTA LOCATION '{workspace.table(held).path}'")
+    catalog = replace(workspace, schema="released", folder=None)
+    (run,) = upgraded_runs(catalog)
+    assert (run.snapshot_table, run.format_version) == ("released_rows.snapshot_v1", 1)
+    assert [tables_in(spark, name) for name in ("released", "released_rows")] == [
+        ["runs"],
+        ["priced_book", "snapshot_v1"],
+    ]
+    moved, before = (tmp_path / "released_rows/snapshot_v1", workspace.table("snapshot_v1").path)
+    assert_frame_equal(
+        *(pl.read_parquet(path / "*.parquet") for path in (moved, before)), check_row_order=False
+    )

@@ -56,6 +56,26 @@ def test_the_folder_holds_the_whole_study(written, study, book):
     assert (written / "notes.txt").read_text() == "mine"
 
 
+def test_files_of_rows_are_private_and_a_refit_keeps_each_chmod(folder, study, book):
+    def modes():
+        return {
+            path.relative_to(folder).as_posix(): path.stat().st_mode & 0o777 for path in folder.rglob("*")
+        }
+
+    private = {name for name, mode in modes().items() if not mode & 0o077}
+    assert private == {name for name in modes() if name.endswith(".parquet")} and len(private) == 4
+    for name, mode in {
+        "policies.parquet": 0o640,
+        "tariff.csv": 0o600,
+        "manifest.json": 0o600,
+        "radar": 0o700,
+    }.items():
+        (folder / name).chmod(mode)
+    before = modes()
+    write_study(study, folder, book, lineage={})
+    assert modes() == before
+
+
 def test_a_full_disk_leaves_the_earlier_result(folder, study, book, monkeypatch):
     before = snapshot(folder.parent)
 

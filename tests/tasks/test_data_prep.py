@@ -10,7 +10,7 @@ from ratesmith.config import load_config
 from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.lakehouse.tables import Table
-from ratesmith.store.results import snapshot
+from ratesmith.store.results import quickest_book, snapshot
 from ratesmith.store.runs import all_runs
 from ratesmith.store.workspace import SOURCE_TABLE, Workspace
 from ratesmith.tasks.data_prep import data_prep
@@ -75,12 +75,13 @@ def test_spark_refuses_and_then_prepares_an_awkward_book_as_one_machine_does(
     with pytest.raises(DataError, match="1 of 12 rows are negative") as refused:
         data_prep(job(load_config(SETTINGS)))
     assert str(refused.value) == str(local.value)
-    assert stored(awkward, "runs")["status"].to_list() == ["refused"]
+    assert stored(awkward, "runs")["status", "message"].rows() == [("refused", refused.value.redacted)]
+    assert "(first: " in str(refused.value) and "policy " not in refused.value.redacted
 
     config = load_config(SETTINGS | {"data": SETTINGS["data"] | {"on_invalid": "quarantine"}})
     run, expected = data_prep(job(config)), prepare_book(POLICIES, config, CLAIMS)
     assert (run.model_version, run.snapshot_rows) == (1, 7)
-    found = snapshot(awkward, run).collect(lambda rows: rows)
+    found = quickest_book(awkward, run).collect(lambda rows: rows)
     assert found["_key"].n_unique() == 7
     assert_frame_equal(found.sort("_key"), expected.rows.sort("_key"))
     assert_frame_equal(run.reconciled.select(expected.reconciliation.columns), expected.reconciliation)
@@ -103,7 +104,8 @@ def test_executors_refuse_an_identifier_whose_values_are_spread_over_batches(spa
 
 def test_a_view_is_read_once_and_recorded_with_no_version(spark, tmp_path):
     """Its exposure differs at each reading, so only one reading can give a snapshot that reconciles."""
-    spark.sql(f"CREATE SCHEMA viewed LOCATION '{tmp_path}'")
+    for schema in ("viewed", "viewed_rows"):
+        spark.sql(f"CREATE SCHEMA {schema} LOCATION '{tmp_path / schema}'")
     spark.sql(
         "CREATE VIEW viewed.book AS SELECT id % 3 AS `zone code`, CAST(id % 7 = 0 AS INT) AS n, "
         "0.5 + unix_micros(current_timestamp()) % 99991 / 2e5 AS years FROM range(0, 100, 1, 1)"
@@ -119,7 +121,7 @@ def test_a_view_is_read_once_and_recorded_with_no_version(spark, tmp_path):
     assert all_runs(workspace)[0].source_version is None and "read once" in run.lineage["source_version"]
     kept = snapshot(workspace, run).collect(lambda rows: rows)["_exposure"].sum()
     assert run.reconciled.filter(step="source")["exposure"].item() == pytest.approx(kept, rel=1e-12)
-    assert not spark.catalog.tableExists("viewed.snapshot_v1_policies")
+    assert not spark.catalog.tableExists("viewed_rows.snapshot_v1_policies")
 
 
 @pytest.mark.parametrize("refused", ["version", "read"])
@@ -134,8 +136,8 @@ def test_a_table_that_refuses_time_travel_has_no_version(sources, copy_of, monke
 
         monkeypatch.setattr(Table, refused, refuse)
 
-    for policy in ("ROW_LEVEL_SECURITY_COLUMN_MASK", "ROW_LEVEL_SECURITY", "COLUMN_MASKS"):
-        raising(f"[{policy}_FEATURE_NOT_SUPPORTED.TIME_TRAVEL]")
+    for refusal in ("COLUMN_MASKS_FEATURE_NOT_SUPPORTED.TIME_TRAVEL", "FGAC_TIME_TRAVEL_NOT_SUPPORTED"):
+        raising(f"[{refusal}]")
         assert pinned_sources(awkward, "pricing.motor.policies", None)["source_version"] is None
     raising("The cluster is shutting down")
     with pytest.raises(PySparkException, match="shutting down"):
@@ -201,7 +203,7 @@ def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path
         workspace.table(name).overwrite(spark.createDataFrame(rows.to_arrow()).repartition(3), "a test")
     run = data_prep(Job(workspace, config, "terms", "pricing.motor.policies", "pricing.motor.claims"))
     found, expected = (
-        snapshot(workspace, run).collect(lambda rows: rows),
+        quickest_book(workspace, run).collect(lambda rows: rows),
         prepare_book(policies, config, claims),
     )
     assert found.select("_exposure", "_claims", "_incurred").sum().row(0) == pytest.approx(
@@ -210,5 +212,5 @@ def test_spark_nets_combines_places_and_cuts_as_one_machine_does(spark, tmp_path
     assert_frame_equal(found.sort("_key", "_period"), expected.rows.sort("_key", "_period"))
     assert_frame_equal(run.reconciled.select(expected.reconciliation.columns), expected.reconciliation)
     assert (
-        "'7' (a policy has '0007')" in expected.reconciliation.filter(step="claims with no policy")["rule"][0]
+        "'#' (a policy has '000#')" in expected.reconciliation.filter(step="claims with no policy")["rule"][0]
     )

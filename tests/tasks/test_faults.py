@@ -246,5 +246,7 @@ def test_only_old_unapproved_snapshots_expire(second, configured):
     new = replace(new, config=dump_config(configured(job={"keep_snapshots": 1})))
     expire_snapshots(workspace, runs, [Approval(1, "motor", 1, "first", "a", "b", old.started_at)], new)
     assert workspace.table("snapshot_v1").exists()
+    assert workspace.rows_folder(1).exists()
     expire_snapshots(workspace, runs, [], new)
+    assert [workspace.rows_folder(v).exists() for v in (1, 2)] == [False, True]
     assert [workspace.table(f"snapshot_v{v}").exists() for v in (1, 2)] == [False, True]

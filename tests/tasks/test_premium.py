@@ -76,6 +76,10 @@ def test_a_premium_from_its_amendment_to_its_audit(
 
     assert f"priced {policies.height:,} rows" in score_table(workspace, SOURCE_TABLE, "book", "scoring")
     priced = pl.from_arrow(workspace.table("priced_book").read().toArrow())
+    priced = priced.join(
+        workspace.source(SOURCE_TABLE).fetch(policies.schema), on=["policy_id", "accident_year"]
+    )
+    assert priced.height == policies.height
     np.testing.assert_allclose(
         priced.select(rated.columns),
         ratesmith.score(workspace.export_folder(3), priced.select(policies.columns)).drop("refer"),

@@ -240,9 +240,15 @@ def test_the_live_tariff_scores_a_table_as_the_export_does(spark, workspace, pol
         wanted = ratesmith.score(workspace.export_folder(1), book)
 
     score_table(workspace, SOURCE_TABLE, "book", "scoring")
-    priced = pl.from_arrow(workspace.table("priced_book").read().toArrow()).sort("row")
-    assert_frame_equal(priced.select(wanted.columns), wanted)
-    assert priced["frequency_input", "model_version"].unique().rows() == [("mine", 1)]
+    priced, keys = (
+        pl.from_arrow(workspace.table("priced_book").read().toArrow()),
+        ["policy_id", "accident_year"],
+    )
+    expected = book.select(keys).hstack(wanted).with_columns(model_version=pl.lit(1, pl.Int64))
+    assert_frame_equal(priced, expected, check_row_order=False)
+    workspace.table("quotes").overwrite(book.drop("policy_id"), "a test")
+    with pytest.raises(ConfigError, match="has no column policy"):
+        score_table(workspace, "pricing.motor.quotes", "quotes", "scoring")
     with pytest.raises(ConfigError, match="cannot end a table's name"):
         score_table(workspace, SOURCE_TABLE, "x.runs", "scoring")
 

@@ -45,13 +45,13 @@ def doctor(
             "To check a workspace, give --config, --schema and --experiment. "
             "`databricks bundle summary` shows the last two."
         )
-    from ratesmith.store.workspace import SOURCE_TABLE
+    from ratesmith.store.workspace import SOURCE_TABLE, row_volume_of
 
     given = filter(None, (source_table or SOURCE_TABLE, claims_table))
     tables = [_full_name(table, "catalog.schema.table") for table in given]
     schema = _full_name(schema, "catalog.schema")
     volume = _full_name(volume or f"{schema}.exports", "catalog.schema.volume")
-    _report(examine_workspace(settings, tables, schema, volume, experiment, profile))
+    _report(examine_workspace(settings, tables, schema, [volume, row_volume_of(schema)], experiment, profile))
 
 
 def _full_name(name: str, form: str) -> str:

@@ -137,9 +137,7 @@ def fetch(
     if out.exists():
         raise ConfigError(f"{out} is there already, and was left as it is. Give --out a new folder.")
     timed_progress()(f"Running the job {job}")
-    with tempfile.TemporaryDirectory() as scratch:
-        file_from_job(profile, job, {"version": str(version)}, archive := Path(scratch) / "pack.zip")
-        unpack(archive, out)
+    unpack(file_from_job(profile, job, {"version": str(version)}), out)
     print(
         f"Version {version} is in {out}, with its policies' rows. "
         f"Next: ratesmith edit {out} --config YOUR.yml"

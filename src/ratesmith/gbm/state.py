@@ -17,12 +17,14 @@ from ratesmith.data.book.data_levels import based
 from ratesmith.data.book.levels import Bands, Levels, levels_from_json, levels_to_json
 from ratesmith.data.book.rows import INCUMBENT, Sums, coordinates
 from ratesmith.data.book.targets import Peril
+from ratesmith.data.prepare.keys import anonymous_order
 from ratesmith.errors import ConfigError, DataError
 from ratesmith.gbm.explained import Explained, Explanation, level_means
 from ratesmith.gbm.extraction import level_checks, reconstruction_checks
 from ratesmith.gbm.relativities import claims_noise, relativities_table
 from ratesmith.gbm.shap_curves import factor_curves
 from ratesmith.glm.noise import Noises
+from ratesmith.privacy import private_file
 from ratesmith.stored import read_versioned, write_versioned
 
 
@@ -106,7 +108,7 @@ class ShapState:
         return validation_log([*checks, *level_checks(means, self.explained.peril)])
 
     def save(self, folder: str | Path) -> None:
-        """Write `state.json` and Parquet files. They hold policy-level rows, so guard them like the book."""
+        """Write `state.json` and Parquet files. Those hold policies' rows, so only you can read them."""
         explained, folder = self.explained, Path(folder)
         content = {
             "factors": explained.factors,
@@ -117,13 +119,14 @@ class ShapState:
             "directions": dict(self.directions),
         }
         write_versioned(folder / "state.json", content)
-        frames = {"rows": explained.rows}
+        order, keys = anonymous_order(explained.rows)
+        frames = {"rows": explained.rows[order].with_columns(keys)}
         for model, explanation in explained.explanations.items():
             shap = dict(zip(explained.factors, explanation.shap.T, strict=True))
-            frames[model] = pl.DataFrame({**shap, "_log_rate": explanation.log_rate})
+            frames[model] = pl.DataFrame({**shap, "_log_rate": explanation.log_rate})[order]
         for name, frame in frames.items():
             try:
-                frame.write_parquet(folder / f"{name}.parquet")
+                frame.write_parquet(private_file(folder / f"{name}.parquet"))
             except pl.exceptions.PolarsError as error:  # Polars reports a full disk as its own error
                 raise OSError(f"cannot write {folder / name}.parquet: {error}") from None
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from ratesmith.errors import SetupError
 from ratesmith.lakehouse.jars import delta_jars, find_java, require_local_extra, spark_home
+from ratesmith.privacy import private_folder
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -90,7 +91,7 @@ def local_spark(workspace: Path, master: str | None = None, *, data_bytes: int =
     class_path = os.pathsep.join(map(str, delta_jars()))
     folder = Path(workspace).resolve() / "spark"
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        private_folder(folder)  # Spark's scratch files and its log may hold rows
         log = (folder / "spark.log").open("ab")
     except OSError as error:
         raise SetupError(

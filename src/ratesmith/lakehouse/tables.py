@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 import shutil
 import time
@@ -17,6 +18,7 @@ from tenacity import RetryError, Retrying, retry_if_exception, stop_after_attemp
 
 from ratesmith.errors import DataError, SetupError
 from ratesmith.lakehouse.names import name_parts, quoted
+from ratesmith.privacy import private_folder
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -29,7 +31,7 @@ APPLICATION = "ratesmith"  # under which Delta keeps the highest number of a num
 _ATTEMPTS = 8
 _FIRST_PAUSE_SECONDS = 0.25
 # Errors are known by their text, as the class differs between classic Spark, Connect and Databricks.
-_NO_TIME_TRAVEL = re.compile(r"(ROW_LEVEL_SECURITY|COLUMN_MASKS?)_FEATURE_NOT_SUPPORTED")
+_NO_TIME_TRAVEL = re.compile("NOT_SUPPORTED|UNSUPPORTED")
 _LOST_A_RACE = re.compile(
     r"DELTA_CONCURRENT|Concurrent\w+Exception|DELTA_(PROTOCOL|METADATA)_CHANGED|TABLE_OR_VIEW_ALREADY_EXISTS"
     r"|CommitFailedError|A table already exists"
@@ -64,13 +66,23 @@ def need_mapping(columns: Sequence[str]) -> bool:
     return any(re.search(r"[ ,;{}()\n\t=]", column) for column in columns)
 
 
+def tables_in(spark: SparkSession, schema: str) -> list[str]:
+    """The names of the tables in one of a catalog's schemas."""
+    listed = spark.sql(f"SHOW TABLES IN {'.'.join(map(quoted, name_parts(schema)))}").collect()
+    return [row["tableName"] for row in listed]
+
+
 @dataclass(frozen=True)
 class Table:
-    """The Delta table `name`. With a `root`, `a.b.c` is the folder root/a/b/c and no catalog is needed."""
+    """The Delta table `name`. With a `root`, `a.b.c` is the folder root/a/b/c and no catalog is needed.
+
+    A table of policies' rows has a `guard`: its folder is made for just those who can enter that one.
+    """
 
     spark: SparkSession
     name: str
     root: Path | None = None
+    guard: Path | None = None
 
     @property
     def path(self) -> Path | None:
@@ -88,7 +100,15 @@ class Table:
         return [int(file.name.partition(".")[0]) for file in files]
 
     def exists(self) -> bool:
-        return bool(self._commits()) if self.path else self.spark.catalog.tableExists(self.sql)
+        if not self.path:
+            return self.spark.catalog.tableExists(self.sql)
+        is_closed = self.path.exists() and not os.access(self.path, os.R_OK | os.X_OK)
+        return is_closed or bool(self._commits())
+
+    def make_folder(self) -> None:
+        """Guard a table in a folder, before any row is written there."""
+        if self.path and self.guard:
+            private_folder(self.path, like=self.guard)
 
     def version(self) -> int:
         """The newest Delta version."""
@@ -96,7 +116,9 @@ class Table:
             remedy = "Load a file with --data." if self.root else "Check its name, and your grants on it."
             raise DataError(f"There is no table {self.name}. {remedy}")
         if self.path:
-            return max(self._commits())
+            if not (commits := self._commits()):
+                raise SetupError(f"You may not read {self.path}. Ask its owner to share it with your group.")
+            return max(commits)
         return int(self.spark.sql(f"DESCRIBE HISTORY {self.sql} LIMIT 1").collect()[0]["version"])
 
     def pinned_version(self) -> int | None:
@@ -106,7 +128,7 @@ class Table:
         version = None
         try:
             version = self.version()
-            self.read(version).schema  # noqa: B018  (asking for it is what makes Spark Connect try the read)
+            self.read(version).isEmpty()  # a refusal may come only once a row is asked for
         except PySparkException as error:
             has_no_history = version is None and isinstance(error, AnalysisException)
             if not (has_no_history or _NO_TIME_TRAVEL.search(str(error))):
@@ -218,6 +240,7 @@ class Table:
         """Call `write`, and again if it conflicts with another writer: a refused commit changes nothing."""
         start = time.monotonic()
         try:
+            self.make_folder()
             Retrying(
                 retry=retry_if_exception(_lost_a_race),
                 wait=wait_random_exponential(_FIRST_PAUSE_SECONDS),

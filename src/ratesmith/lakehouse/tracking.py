@@ -29,6 +29,7 @@ _log = logging.getLogger(__name__)
 _FIRST_CALL = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1", "MLFLOW_HTTP_REQUEST_TIMEOUT": "15"}
 _LATER_CALLS = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "3"}
 _QUIET = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false"}
+_PARENT = "mlflow.parentRunId"
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "NOT_FOUND")
 _LONGEST_PARAMETER = 6000  # characters; MLflow's limit
 _LONGEST_CAUSE = 500  # characters; a judgement, as a server may answer with a whole web page
@@ -129,6 +130,41 @@ class Tracker:
         for run_id in ids:
             self.client.delete_run(run_id)
 
+    def parent_runs(self, experiment: str, tag: str, start: str) -> Iterator[str]:
+        """The id of each run whose tag has this start, even a deleted one, but for child runs."""
+        from mlflow.entities import ViewType
+
+        found, token = self.client.get_experiment_by_name(experiment), None
+        while found:
+            page = self.client.search_runs([found.experiment_id], "", ViewType.ALL, page_token=token)
+            for run in page:
+                if run.data.tags.get(tag, "").startswith(start) and _PARENT not in run.data.tags:
+                    yield run.info.run_id
+            if not (token := page.token):
+                return
+
+    @contextmanager
+    def taken_out(self, run_id: str, folder: str, into: Path) -> Iterator[Path]:
+        """Download a folder of a run's artifacts. If the block succeeds, empty each file in MLflow.
+
+        On Databricks, MLflow cannot delete an artifact, but it can replace one.
+        """
+        is_deleted = self.client.get_run(run_id).info.lifecycle_stage == "deleted"
+        if is_deleted:
+            self.client.restore_run(run_id)
+        if self.client.list_artifacts(run_id, folder):
+            self.client.download_artifacts(run_id, folder, str(into))
+        files = [path for path in (into / folder).rglob("*") if path.is_file()]
+        for path in files:
+            if not path.stat().st_size:  # an earlier attempt has taken it out
+                path.unlink()
+        yield into / folder
+        for path in files:
+            path.write_bytes(b"")
+            self.client.log_artifact(run_id, str(path), path.parent.relative_to(into).as_posix())
+        if is_deleted:
+            self.client.delete_run(run_id)
+
     def log(self, run_id: str, params: Mapping[str, Any], metrics: Mapping[str, float | None]) -> None:
         from mlflow.entities import Metric, Param
 
@@ -141,7 +177,7 @@ class Tracker:
         """Log finished runs, such as trials, under the run `parent`, with its tags."""
         run = self.client.get_run(parent)
         tags = {key: value for key, value in run.data.tags.items() if not key.startswith("mlflow.")}
-        tags["mlflow.parentRunId"] = parent
+        tags[_PARENT] = parent
 
         def log(child: Child) -> None:
             name, params, metrics = child

@@ -21,20 +21,9 @@ from ratesmith.model_id import Measure
 from ratesmith.price.frame import listed_levels, price_from_frame, tariff_to_frame
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, rebased
+from ratesmith.spreadsheet import formulas_in
 
 SEPARATOR = " | "
-
-_FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
-_SIGNED_NUMBER = re.compile(r"[-+]((\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?[+%]?)?")
-
-
-def is_formula(text: str) -> bool:
-    """Whether a spreadsheet would run this text on opening a CSV file.
-
-    >>> [is_formula(level) for level in ("=1+1", "-A1", "-1", "-1.5", "70+", "<22", "-5+")]
-    [True, True, False, False, False, False, False]
-    """
-    return bool(_FORMULA_START.match(text)) and not _SIGNED_NUMBER.fullmatch(text)
 
 
 def factor_name(factors: Sequence[str], config: Config) -> str:
@@ -84,7 +73,7 @@ def examples(names: Sequence[str]) -> str:
 def name_faults(names: Sequence[str], what: str, key: str) -> list[str]:
     """Names that would collide, or run as formulas. `key` is the setting that mends them."""
     faults = []
-    if formulas := [name for name in names if is_formula(name)]:
+    if formulas := formulas_in(names):
         faults.append(
             f"{what}: a spreadsheet would run {examples(formulas)} as a formula. "
             f"Map each to another name under {key}."

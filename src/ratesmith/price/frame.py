@@ -17,6 +17,7 @@ from ratesmith.model_id import cover_factor
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.results import SCHEMAS
+from ratesmith.spreadsheet import unescaped
 
 BASE = "(base)"
 
@@ -140,13 +141,13 @@ def price_from_frame(frame: pl.DataFrame, covers: Collection[str] = ()) -> Price
         raise DataError(f"In the tariff table, {error}. Use one that ratesmith wrote.") from None
 
 
-def read_tariff_csv(path: Path, covers: Collection[str] = ()) -> Price:
+def read_tariff_csv(path: Path, covers: Collection[str] = (), *, is_escaped: bool = True) -> Price:
     """Open a `tariff.csv`, keeping every level as the text that it is."""
     try:
         frame = pl.read_csv(path.read_bytes(), infer_schema=False)
         if "is_base" in frame.columns:
             frame = frame.with_columns(pl.col("is_base").str.to_lowercase() == "true")
-        return price_from_frame(frame, covers)
+        return price_from_frame(unescaped(frame) if is_escaped else frame, covers)
     except (OSError, pl.exceptions.PolarsError) as error:
         cause = str(error).splitlines()[0]
         raise DataError(f"Cannot read {path}: {cause}. Give a tariff.csv that ratesmith wrote.") from None

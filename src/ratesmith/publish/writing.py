@@ -2,7 +2,8 @@
 
 A folder's files are first written to a hidden folder. If the target is new, that folder is renamed to become
 it. Otherwise it is renamed to mark it as ready, and its files are moved in one by one, with the manifest
-last. If that is interrupted, the next reader or writer finishes it.
+last. If that is interrupted, the next reader or writer finishes it. A new file can be read by just those who
+could read the one that it replaces.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from pathlib import Path
 from polars.exceptions import PolarsError
 
 from ratesmith.errors import ConfigError, DataError, SetupError
+from ratesmith.privacy import copy_access
 from ratesmith.publish.export.manifest import MANIFEST, checksum, read_manifest
 
 _WRITING = ".ratesmith-writing"
@@ -44,8 +46,7 @@ def replacing(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
-            if path.exists():  # whoever could not read the old file must not be able to read the new
-                scratch.chmod(path.stat().st_mode)
+            copy_access(path, scratch)
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
@@ -86,8 +87,9 @@ def _retire(folder: Path, name: str, written: str) -> None:
     else:  # someone has edited it, so keep their work
         path.replace(path.with_stem(f"{path.stem}.edited-{found[:8]}"))
     for parent in _parents(folder, name):
-        with suppress(OSError):
-            parent.rmdir()
+        if not (folder / _READY / parent.relative_to(folder)).is_dir():  # one that is needed keeps its mode
+            with suppress(OSError):
+                parent.rmdir()
 
 
 def _move_in(folder: Path) -> None:
@@ -152,6 +154,8 @@ def swapped_in(folder: Path, is_ours: Callable[[Path], bool]) -> Iterator[Path]:
                 aside.rename(folder)
                 return
             refuse_clashes(folder, _own_files(aside), is_ours)
+            for name in (*_own_files(aside), MANIFEST):
+                copy_access(folder / name, aside / name)
             aside.rename(folder / _READY)
         finally:
             shutil.rmtree(aside, ignore_errors=True)

@@ -17,7 +17,7 @@ from ratesmith.lakehouse.tables import equals
 from ratesmith.model_id import TARIFF
 from ratesmith.store.export_folder import export_faults
 from ratesmith.store.notify import notify
-from ratesmith.store.results import snapshot
+from ratesmith.store.results import snapshot_table
 from ratesmith.store.runs import Run, Status, all_runs, columns_of, find_version, now
 from ratesmith.store.workspace import Workspace
 from ratesmith.version import code_version
@@ -37,8 +37,10 @@ class Approval:
     reason: str
     requested_at: datetime
     approved_at: datetime | None = None
-    job_run_id: str | None = None  # of the Databricks job that approved it
-    started_by: str | None = None  # who Databricks says started that run
+    job_run_id: str | None = None  # of the Databricks job that approved it, if Databricks confirmed that
+    started_by: str | None = (
+        None  # no longer written: it was the run's creator, which may be the job's identity
+    )
     code_version: str | None = None  # release 1.0.0 recorded none
 
 
@@ -142,7 +144,7 @@ def _check_fit_to_go_live(workspace: Workspace, run: Run) -> None:
         raise DataError(f"{version} is {run.status}, not exported. Rerun run {run.run_id} to finish it.")
     if faults := export_faults(workspace, run):
         raise DataError(f"{version}'s files are not as exported. Restore them first.\n" + "\n".join(faults))
-    snapshot(workspace, run)  # raises if it is gone: a price that cannot be audited must not go live
+    snapshot_table(workspace, run)  # raises if it is gone: a price that cannot be audited must not go live
 
 
 def _pending(workspace: Workspace, approvals: list[Approval], asked: Approval) -> Approval:
@@ -166,7 +168,6 @@ def approve(
     reason: str,
     *,
     job_run_id: str | None = None,
-    started_by: str | None = None,
 ) -> Approval:
     """Make a version the live tariff. Approving an earlier one rolls back."""
     if not by.strip() or not reason.strip():
@@ -185,7 +186,7 @@ def approve(
         return before
     next_number = max((approval.approval for approval in approvals), default=0) + 1
     asked = Approval(next_number, run.name, version, run.run_id, by, reason, now())
-    asked = replace(asked, job_run_id=job_run_id, started_by=started_by, code_version=code_version())
+    asked = replace(asked, job_run_id=job_run_id, code_version=code_version())
     pending = _pending(workspace, approvals, asked)
     point_aliases(workspace, runs, PRODUCTION, run.name, run)
     approval = replace(pending, approved_at=now())

@@ -1,4 +1,4 @@
-"""What MLflow keeps of a run: its config, trials, scores, inputs, report and models."""
+"""What MLflow keeps of a run: its config, trials, scores, inputs, report and models, but no policy's row."""
 
 from __future__ import annotations
 
@@ -15,7 +15,9 @@ from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.referral import Scope
 from ratesmith.publish.report import render_report
 from ratesmith.results import following
+from ratesmith.spreadsheet import write_csv
 from ratesmith.store.registry import register, registered_names
+from ratesmith.store.row_files import SHAP_STATE, keep_row_files, shap_state_folder
 from ratesmith.store.runs import Run
 from ratesmith.store.saved_model import SavedModel
 from ratesmith.store.workspace import Workspace
@@ -99,18 +101,30 @@ def record_in_mlflow(workspace: Workspace, runs: list[Run], run: Run, study: Stu
         with following(study.results.validation_log):
             names = registered_names(workspace, runs, run)
             run = register(tracker, run, _to_register(study), names, source.column_names())
-        tracker.log(run_id, run.lineage, {})
+        state = shap_state_folder(workspace, run) if study.gbms else None
+        tracker.log(run_id, {**run.lineage, SHAP_STATE: state}, {})
         _log_figures(tracker, run_id, study)
         files = Path(tmp)
-        for peril, gbms in study.gbms.items():
-            gbms.shap_state.save(files / "shap_state" / peril)
         (files / "results").mkdir(parents=True)
         (files / "config.yml").write_text(run.config, encoding="utf-8")
         (files / REPORT).write_text(render_report(study, lineage=run.lineage), encoding="utf-8")
         for name in _LOGGED_TABLES:
-            study.tables[name].write_csv(files / "results" / f"{name}.csv")
+            write_csv(study.tables[name], files / "results" / f"{name}.csv")
         tracker.client.log_artifacts(run_id, str(files))
     return run
+
+
+def move_shap_state(workspace: Workspace, runs: list[Run]) -> None:
+    """Take out of MLflow the SHAP state that releases before 2.0.0 logged, and keep each version's."""
+    versions = {run.mlflow_run_id: run for run in runs}
+    with workspace.tracking() as tracker:
+        for run_id in tracker.parent_runs(workspace.experiment, _RUN_TAG, f"{workspace.schema}/"):
+            with (
+                tempfile.TemporaryDirectory() as scratch,
+                tracker.taken_out(run_id, SHAP_STATE, Path(scratch)) as state,
+            ):
+                if run_id in versions:  # any other is of an attempt that never finished
+                    keep_row_files(workspace, state, shap_state_folder(workspace, versions[run_id]))
 
 
 def register_mended_tariff(

@@ -24,7 +24,7 @@ def export_faults(workspace: Workspace, run: Run) -> list[str]:
     return list(verify_checksums(folder))
 
 
-def _copy(source: Path, target: Path) -> None:
+def copy_files(source: Path, target: Path) -> None:
     """Copy a folder's files, with the manifest last, because a manifest marks a folder as complete.
 
     Permissions are not copied, as a Volume does not take them.
@@ -51,13 +51,13 @@ def put_in_place(built: Path, target: Path, run: Run) -> None:
         shutil.rmtree(target)
     try:
         shutil.rmtree(staging, ignore_errors=True)
-        _copy(built, staging)
+        copy_files(built, staging)
         if faults := verify_checksums(staging):
             raise OSError(" ".join(faults))
         try:
             staging.rename(target)
         except OSError:  # a Volume may not rename a folder
-            _copy(staging, target)
+            copy_files(staging, target)
     except OSError:
         shutil.rmtree(target, ignore_errors=True)
         shutil.rmtree(staging, ignore_errors=True)

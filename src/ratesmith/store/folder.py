@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
 from collections.abc import Iterator, Mapping
@@ -22,10 +23,12 @@ from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.premium.today import policy_columns
 from ratesmith.price.price import Price
 from ratesmith.price.referral import Scope
+from ratesmith.privacy import private_file
 from ratesmith.publish.export.manifest import MANIFEST, checksum_fault, read_manifest, seal, verify_checksums
 from ratesmith.publish.export.premium import formula_in
 from ratesmith.publish.writing import finish_swap, refuse_clashes, replacing, swapped_in, writing_to
 from ratesmith.results import SCHEMAS, amended_log, following, result_table
+from ratesmith.spreadsheet import unescaped, write_csv
 from ratesmith.store.migrations import LOG_HEADERS, STORED_SCHEMAS, listed_in_manifest, migrated_config
 from ratesmith.store.stored_version import StoredVersion
 from ratesmith.study.study import COMPARED, EarlierRun, Study
@@ -35,11 +38,12 @@ _FAILED_LOG = "failed_validation_log.csv"
 _LONGEST_HEADER = 1000  # bytes, so that a large file of the user's is not read
 _CONFIG = "run_config.yml"
 POLICIES = "policies.parquet"  # what a premium needs of the book, so that it can be amended
+QUARANTINED = "quarantined.csv"
 # A folder that was gathered from a version names it in its manifest, and holds any live tariff.
 OF_VERSION, LIVE = "editing_version", "live"
 _FILES = (
     *(f"{table}.csv" for table in SCHEMAS),
-    *("report.html", "tariff.xlsx", "sample_quotes.csv", "quarantined.csv", _CONFIG, POLICIES),
+    *("report.html", "tariff.xlsx", "sample_quotes.csv", QUARANTINED, _CONFIG, POLICIES),
     *(f"sql/{dialect}.sql" for dialect in ("spark", "duckdb")),
     *(f"radar/{model}.csv" for model in (*Measure, PREMIUM)),
 )
@@ -74,7 +78,7 @@ def check_folder(folder: str | Path, live: str | Path | None = None) -> None:
 def write_tables(folder: Path, tables: Mapping[str, pl.DataFrame]) -> None:
     """Write each result table as a CSV, but for `tariff`, which is part of the export."""
     for name in tables.keys() - {"tariff"}:
-        tables[name].write_csv(folder / f"{name}.csv")
+        write_csv(tables[name], folder / f"{name}.csv")
 
 
 def write_study(
@@ -110,19 +114,20 @@ def write_study(
         study = study.with_log(amended_log(log, gates))
         write_tables(aside, study.tables)
         if quarantined is not None and quarantined.height:
-            quarantined.write_csv(aside / "quarantined.csv")
+            write_csv(quarantined, private_file(aside / QUARANTINED))
         (aside / "report.html").write_text(render_report(study, lineage=lineage), encoding="utf-8")
         (aside / _CONFIG).write_text(dump_config(study.config), encoding="utf-8")
         if keeps_policies:
-            book.collect(partial(policy_columns, config=study.config)).write_parquet(
-                aside / POLICIES, compression="lz4"
-            )
+            policies = book.collect(partial(policy_columns, config=study.config))
+            policies.write_parquet(private_file(aside / POLICIES), compression="lz4")
         for peril, gbms in study.gbms.items():
             gbms.models.save(aside / "models" / peril)
             gbms.shap_state.save(aside / "shap_state" / peril)
         for name, source in (copied or {}).items():
             (aside / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, aside / name)
+            shutil.copyfile(
+                source, private_file(aside / name) if source.suffix == ".parquet" else aside / name
+            )
         seal(aside)
     for stale in filter(_is_failed_log, folder.glob(f"*{_FAILED_LOG}")):
         stale.unlink(missing_ok=True)
@@ -137,7 +142,7 @@ def write_failed_log(folder: str | Path, log: pl.DataFrame) -> Path:
     while os.path.lexists(path) and not _is_failed_log(path):
         path = path.with_name(f"failed_{path.name}")
     with replacing(path) as scratch:
-        result_table("validation_log", [log]).write_csv(scratch)
+        write_csv(result_table("validation_log", [log]), scratch)
     return path
 
 
@@ -153,11 +158,12 @@ def logging_failure_to(folder: str | Path | None) -> Iterator[None]:
         raise GateError(f"{error}\nThe validation log is {path}.", error.log) from None
 
 
-def unpack(archive: Path, folder: Path) -> None:
-    """Make a new folder from a zip archive of one, whole or not at all."""
+def unpack(archive: bytes, folder: Path) -> None:
+    """Make a new folder, its owner's alone, from a zip archive of one: whole or not at all."""
     with writing_to(folder), swapped_in(folder, _is_failed_log) as aside:
+        aside.chmod(0o700)
         try:
-            with ZipFile(archive) as packed:
+            with ZipFile(io.BytesIO(archive)) as packed:
                 packed.extractall(aside)
             faults = verify_checksums(aside)
         except BadZipFile as error:
@@ -177,6 +183,11 @@ class FolderVersion(StoredVersion):
         own = self.folder.resolve().name
         name = self.manifest["lineage"].get("model_version", own)
         super().__init__(name, f"the folder {own}", migrated_config(self.manifest["config"]))
+
+    @property
+    def is_escaped(self) -> bool:
+        """Whether its CSV files escape what a spreadsheet would run. Before format 4, they did not."""
+        return bool(self.manifest["format_version"] >= 4)
 
     def holds(self, file: str) -> bool:
         return file in self.manifest["checksums"]
@@ -202,6 +213,7 @@ class FolderVersion(StoredVersion):
             content = self.intact(f"{name}.csv").read_bytes()
             stored = pl.read_csv(content, infer_schema=False, n_rows=0).columns
             rows = pl.read_csv(content, schema_overrides={c: schema[c] for c in schema if c in stored})
+            rows = unescaped(rows) if self.is_escaped else rows
         else:
             rows = listed_in_manifest(name, self.manifest)
         return pl.concat([pl.DataFrame(schema=schema), rows], how="diagonal_relaxed").select(list(schema))
@@ -223,7 +235,9 @@ def read_earlier_run(folder: str | Path) -> EarlierRun:
 def read_rating_plan(folder: str | Path) -> tuple[RatingPlan, Config]:
     """A folder's price and any premium, from tariff.csv and the manifest alone, with its config."""
     version = FolderVersion(folder)
-    price = read_tariff_csv(version.intact("tariff.csv"), version.config.covers)
+    price = read_tariff_csv(
+        version.intact("tariff.csv"), version.config.covers, is_escaped=version.is_escaped
+    )
     return RatingPlan(price, formula_in(version.manifest)), version.config
 
 

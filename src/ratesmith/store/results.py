@@ -6,15 +6,18 @@ import json
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-from ratesmith.data.book.rows import Book
+from ratesmith.data.book.passes import View
+from ratesmith.data.book.rows import Book, LocalBook
+from ratesmith.data.prepare.keys import decrypt_keys
 from ratesmith.errors import DataError
 from ratesmith.lakehouse.book import SparkBook
 from ratesmith.lakehouse.stored_book import stored_book
-from ratesmith.lakehouse.tables import equals
+from ratesmith.lakehouse.tables import Table, equals
 from ratesmith.model_id import Measure, with_peril
 from ratesmith.store import ratesmith_model
 from ratesmith.store.migrations import STORED_SCHEMAS
@@ -90,18 +93,27 @@ class WorkspaceVersion(StoredVersion):
             yield folder / ratesmith_model.FITTED
 
 
-def snapshot(workspace: Workspace, run: Run) -> SparkBook:
-    """The prepared book that a run trained on."""
+def snapshot_table(workspace: Workspace, run: Run) -> Table:
+    """The table of the prepared book that a run trained on. Raises DataError if it has gone."""
     table = workspace.source(run.snapshot_table) if run.snapshot_table else None
     if table is None or not table.exists():
         raise DataError(
             f"The training rows of version {run.model_version} are no longer kept. "
             "Start a new run, and raise job.keep_snapshots to keep them for longer."
         )
+    return table
+
+
+def snapshot(workspace: Workspace, run: Run) -> SparkBook:
+    """That book as it is stored, to count or to copy. To model it, use `quickest_book`."""
     # Read the newest Delta version: after OPTIMIZE and VACUUM it has the same rows, and the first is gone.
-    return stored_book(table, columns=json.loads(run.snapshot_columns or "[]"))
+    return stored_book(snapshot_table(workspace, run), columns=json.loads(run.snapshot_columns or "[]"))
 
 
 def quickest_book(workspace: Workspace, run: Run) -> Book:
-    """The run's `snapshot`, brought to the driver if it is small."""
-    return snapshot(workspace, run).quickest(run.snapshot_rows or 0)
+    """The run's `snapshot` with its keys decrypted, brought to the driver if it is small."""
+    book = snapshot(workspace, run).quickest(run.snapshot_rows or 0)
+    if not run.snapshot_secret:
+        return book
+    decrypt = partial(decrypt_keys, secret=run.snapshot_secret)
+    return LocalBook(decrypt(book.rows)) if isinstance(book, LocalBook) else View(book, decrypt)

@@ -75,6 +75,7 @@ class Run:
     manifest_sha256: str | None = None
     format_version: int = FORMAT_VERSION
     parent_version: int | None = None  # the version that this one amends
+    snapshot_secret: str | None = None  # with which the snapshot's hashes of ids are encrypted, if they are
 
     @property
     def is_prepared(self) -> bool:

@@ -78,7 +78,7 @@ class SavedModel:
         model, peril = stated["model"], stated["peril"]
         config = migrated_config(yaml.safe_load((folder / "config.yml").read_text(encoding="utf-8")))
         if model in (GLM, TARIFF):
-            price = read_tariff_csv(folder / f"{model}.csv", config.covers)
+            price = read_tariff_csv(folder / f"{model}.csv", config.covers, is_escaped=False)
             scope = Scope.from_json(stated["refer"]) if stated["refer"] else None
             return cls(config, model, price, peril, Formula.read(stated["premium"]), scope)
         # Imported here, so that an executor rates with a tariff without loading CatBoost.

@@ -16,7 +16,7 @@ from ratesmith.data.book.passes import Aggregation
 from ratesmith.data.book.peril_views import each_policy_once
 from ratesmith.data.book.periods import Period, Periods
 from ratesmith.data.book.rows import EXPOSURE, PERIOD, Book, LocalBook, Sums
-from ratesmith.data.book.sample import book_in_periods, draws, stands_for
+from ratesmith.data.book.sample import book_in_periods, stands_for
 from ratesmith.data.book.targets import Peril
 from ratesmith.errors import in_peril
 from ratesmith.model_id import COMBINED, UNNAMED, price_among
@@ -159,7 +159,11 @@ def _with_single_table(
 ) -> tuple[Price, Results]:
     """A sum of perils, with the one product of tables that is closest to it."""
     rows = all_rows(balancing).rows
-    rows = rows.filter(draws(rows, config.seed, COMBINED) < COMBINED_ROWS / rows.height)
+    if (
+        rows.height > COMBINED_ROWS
+    ):  # a systematic sample, as a folder's rows have other keys and another order
+        evenly = np.linspace(0, rows.height - 1, COMBINED_ROWS, dtype=int)
+        rows = rows.sort(*config.tariff_factors, PERIOD, EXPOSURE)[evenly]
     single = closest_table(finished.price, rows, config, finished.of_the_sum)
     price = replace(finished.price, combined=single)
     checks = price_checks({COMBINED: single}, COMBINED, config.factors)

@@ -19,8 +19,9 @@ from ratesmith.tasks.export import export
 from ratesmith.tasks.job import Job, start_run
 from ratesmith.tasks.spark_preparation import prepare_in_spark
 from ratesmith.tasks.train_and_extract import train_and_extract
+from ratesmith.tasks.upgrade import upgraded_runs
 
-_SOURCES = ("source_table", "source_version", "claims_table", "claims_version")
+_INHERITED = ("source_table", "source_version", "claims_table", "claims_version", "snapshot_secret")
 _BOOK = ("snapshot_rows", "snapshot_columns", "reconciliation")
 
 
@@ -49,7 +50,7 @@ def _begin(job: Job, runs: list[Run], parent: Run) -> None:
     """Take the next version, and give it a copy of the parent's snapshot, so that either may expire first."""
     workspace = job.workspace
     book = snapshot(workspace, parent)
-    sources = {name: getattr(parent, name) for name in _SOURCES}
+    sources = {name: getattr(parent, name) for name in _INHERITED}
     run = start_run(job, runs, sources | {"parent_version": parent.model_version})
     workspace.progress(f"Version {run.model_version} amends version {parent.model_version}")
     copy, kept = workspace.source(str(run.snapshot_table)), {name: getattr(parent, name) for name in _BOOK}
@@ -59,20 +60,34 @@ def _begin(job: Job, runs: list[Run], parent: Run) -> None:
         columns = still_named(book.columns, job.config)
         copy.overwrite(SparkBook.of(book.rows.toDF(*book.columns), columns).rows, run.run_id)
     kept["snapshot_columns"] = json.dumps(columns)
-    if (quarantine := workspace.table(f"quarantine_v{parent.model_version}")).exists():
-        workspace.table(f"quarantine_v{run.model_version}").overwrite(quarantine.read(), run.run_id)
+    if (quarantine := workspace.row_table(f"quarantine_v{parent.model_version}")).exists():
+        workspace.row_table(f"quarantine_v{run.model_version}").overwrite(quarantine.read(), run.run_id)
     update(workspace, run, status=Status.PREPARED, **kept)
 
 
-def amend(job: Job, version: int, accept_drift: str | None = None) -> Run:
-    """Amend a version under the job's config, and export the result. A rerun does only what is left to do."""
-    runs = all_runs(job.workspace)
+def _amending(job: Job, runs: list[Run], version: int) -> Job:
+    """The job, with the config that an amendment of `version` has."""
     parent = WorkspaceVersion(job.workspace, find_version(runs, version))
-    job = replace(job, config=amended_config(job.config, parent.config, parent.title))
     earlier = find_run(runs, job.run_id)
     if earlier and earlier.parent_version != version:
         raise ConfigError(f"Run {job.run_id} is not an amendment of version {version}. Give a new run id.")
+    return replace(job, config=amended_config(job.config, parent.config, parent.title))
+
+
+def store_amendment(job: Job, version: int) -> Run:
+    """The first task: amend a version under the job's config. A rerun does only what is left to do."""
+    runs = upgraded_runs(job.workspace)
+    job, earlier = _amending(job, runs, version), find_run(runs, job.run_id)
     if not (earlier and earlier.is_prepared):
-        _begin(job, runs, parent.run)
-    train_and_extract(job)
-    return export(job, accept_drift)
+        _begin(job, runs, find_version(runs, version))
+    return train_and_extract(job)
+
+
+def export_amendment(job: Job, version: int, accept_drift: str | None = None) -> Run:
+    """The second task."""
+    return export(_amending(job, all_runs(job.workspace), version), accept_drift)
+
+
+def amend(job: Job, version: int, accept_drift: str | None = None) -> Run:
+    store_amendment(job, version)
+    return export_amendment(job, version, accept_drift)

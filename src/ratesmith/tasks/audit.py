@@ -25,7 +25,7 @@ from ratesmith.store.approval import (
 )
 from ratesmith.store.export_folder import export_faults
 from ratesmith.store.folder import read_rating_plan
-from ratesmith.store.results import WorkspaceVersion, snapshot
+from ratesmith.store.results import WorkspaceVersion, quickest_book, snapshot
 from ratesmith.store.runs import Run, all_runs, find_version
 from ratesmith.store.workspace import Workspace
 
@@ -49,10 +49,9 @@ _HISTORY = {
 def _approval_text(approval: Approval) -> str:
     text = f"{approval.approved_at:%Y-%m-%d %H:%M:%S} UTC by {approval.approved_by}: {approval.reason}"
     if approval.job_run_id:
-        starter = (
-            f"started by {approval.started_by}" if approval.started_by else "as given, and not confirmed"
-        )
-        text += f" (job run {approval.job_run_id}, {starter})"
+        # Before 2.0.0 any id was recorded, and only one that was confirmed had a `started_by`.
+        is_confirmed = approval.started_by or not (approval.code_version or "1.").startswith("1.")
+        text += f" (job run {approval.job_run_id}{'' if is_confirmed else ', as given, and not confirmed'})"
     return text
 
 
@@ -137,6 +136,8 @@ def _record_of(workspace: Workspace, run: Run, approval: Approval) -> str:
         "training periods": ", ".join(Period(grain, n).label for n in periods) or "none",
         "export": str(workspace.export_folder(run.model_version)),
     }
+    if approval.job_run_id:
+        lines["approval's caller"] = "not recorded here: see runNow in system.access.audit"
     results = WorkspaceVersion(workspace, run).results(["folds", "scorecard", *PREMIUM_TABLES])
     if recommended := Recommendation.of(results):
         lines["premium"] = recommended.sentence()
@@ -171,10 +172,10 @@ def _relativity_faults(version: WorkspaceVersion) -> list[str]:
     from ratesmith.study.explain_again import explain_again
 
     run = version.run
-    book = snapshot(version.workspace, run)
-    if (rows := book.count()) != run.snapshot_rows:
+    if (rows := snapshot(version.workspace, run).count()) != run.snapshot_rows:
         return [f"{run.snapshot_table} holds {rows:,} rows, and the run wrote {run.snapshot_rows:,}."]
-    found = explain_again(book.quickest(rows), run.settings, version.models(), current=False).relativities
+    book = quickest_book(version.workspace, run)
+    found = explain_again(book, run.settings, version.models(), current=False).relativities
     keys = ["model", "feature", "level"]
     return _differences(version.table("relativities"), found, keys, "relativities recomputed")
 

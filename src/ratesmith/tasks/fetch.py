@@ -12,6 +12,7 @@ import polars as pl
 
 from ratesmith.config import Config
 from ratesmith.data.book.rows import LocalBook, quoted
+from ratesmith.data.prepare.keys import anonymous_order
 from ratesmith.price.premium.today import Today, policy_columns
 from ratesmith.publish.export.manifest import read_manifest, write_manifest
 from ratesmith.publish.export.writer import BESIDE_TARIFF, write_export
@@ -20,6 +21,7 @@ from ratesmith.results import Results, result_table
 from ratesmith.store.approval import live_runs
 from ratesmith.store.folder import LIVE, OF_VERSION, POLICIES, write_tables
 from ratesmith.store.results import WorkspaceVersion, quickest_book
+from ratesmith.store.row_files import keep_row_files
 from ratesmith.store.runs import all_runs, find_version, limiting_run
 from ratesmith.store.workspace import Workspace
 from ratesmith.study.api.amending import Parent
@@ -51,7 +53,8 @@ def write_editing_pack(workspace: Workspace, number: int, folder: Path) -> None:
     for peril, stored in parent.perils.items():
         (folder / "shap_state" / peril).mkdir(parents=True, exist_ok=True)
         rows = parent.balancing[peril].rows.with_columns(pl.col(n).alias(quoted(n)) for n in stored.zones)
-        rows.write_parquet(folder / "shap_state" / peril / "rows.parquet")
+        order, keys = anonymous_order(rows)
+        rows[order].with_columns(keys).write_parquet(folder / "shap_state" / peril / "rows.parquet")
         with version.models_folder(peril) as saved:
             shutil.copytree(saved, folder / "models" / peril, dirs_exist_ok=True)
     if limiting := limiting_run(runs, run, live_runs(workspace, runs).get(run.name)):
@@ -60,11 +63,10 @@ def write_editing_pack(workspace: Workspace, number: int, folder: Path) -> None:
     write_manifest(folder, read_manifest(folder) | {OF_VERSION: number})
 
 
-def fetch(workspace: Workspace, version: int, root: Path) -> Path:
-    """Write that folder as one archive under `root`, for `ratesmith fetch` to download. Returns its path."""
-    target = root / f"v{version:d}.zip"
-    with writing_to(target), tempfile.TemporaryDirectory() as scratch:
-        write_editing_pack(workspace, version, folder := Path(scratch) / "pack")
-        # A Volume takes no random writes, so the archive is made elsewhere.
-        shutil.copyfile(shutil.make_archive(str(folder), "zip", folder), target)
-    return target
+def fetch(workspace: Workspace, version: int) -> Path:
+    """Keep that folder as one archive, for `ratesmith fetch` to download. Returns its path."""
+    with tempfile.TemporaryDirectory() as scratch, writing_to(Path(scratch)):
+        write_editing_pack(workspace, version, folder := Path(scratch, "pack"))
+        archive = Path(shutil.make_archive(str(Path(scratch, "archive", "editing")), "zip", folder))
+        keep_row_files(workspace, archive.parent, workspace.rows_folder(version))
+    return workspace.rows_folder(version) / archive.name

@@ -86,7 +86,7 @@ def _examine(workspace: Workspace, live: Run, this: Run, last: Refresh | None) -
             "Warning: the training rows are gone, so the source's own history stands in for them"
         )
     # Store the prepared book, or each pass would prepare it again. This replaces any that a killed run left.
-    scratch, this = workspace.table(f"refresh_book_v{live.model_version}"), _up_to_date(workspace, this)
+    scratch, this = workspace.row_table(f"refresh_book_v{live.model_version}"), _up_to_date(workspace, this)
     try:
         prepared, _ = prepare_in_spark(workspace, this, scratch, None)
         book = prepared.quickest(prepared.count())
@@ -124,7 +124,7 @@ def _refresh(workspace: Workspace, live: Run, run_id: str, source: str | None, c
         _notify(workspace, this, {name: _fetch(workspace, this, name) for name in ("drift", "alerts")})
         return record
     sources = pinned_sources(workspace, source or live.source_table, claims or live.claims_table)
-    this = replace(this, **sources)
+    this = replace(this, snapshot_secret=None, **sources)  # its book is dropped once it has been read
 
     def finish(status: str, log: pl.DataFrame, **counts: Any) -> Refresh:
         replace_result(workspace, this, "validation_log", log)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -76,7 +76,7 @@ def _sources(
     listed = workspace.source(run.claims_table) if run.claims_table else None
     columns = source.column_names(run.source_version)
     claim_columns = listed.column_names(run.claims_version) if listed else None
-    plan = Preparation.of(config, columns, claim_columns)
+    plan = replace(Preparation.of(config, columns, claim_columns), secret=run.snapshot_secret)
     policies_copy, claims_copy = source_copies(workspace, target.name)
 
     with ExitStack() as afterwards:
@@ -167,6 +167,7 @@ def _on_executors(
     # In a folder one pass is enough: the workers write the files, and the commit waits for the verdict.
     if direct := target if isinstance(target, DirectTable) and not plan.twin_order else None:
         direct.drop()
+        direct.make_folder()
         write = partial(write_batch, direct.name, direct.folder)
     parts = gathered.each_partition(lambda batches: [_Survey.of(plan, settled(batches), write)])
     account = Account.of(part.account for part in parts)

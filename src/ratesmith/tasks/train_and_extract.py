@@ -11,16 +11,17 @@ from pathlib import Path
 
 import polars as pl
 
-from ratesmith.data.book.rows import Book
+from ratesmith.data.book.rows import Book, LocalBook
 from ratesmith.errors import ConfigError, DataError, GateError, SetupError
-from ratesmith.lakehouse.book import SparkBook, spread
+from ratesmith.lakehouse.book import spread
 from ratesmith.publish.export.writer import write_export
 from ratesmith.publish.writing import writing_to
 from ratesmith.results import amended_log, following
 from ratesmith.store.approval import all_approvals, interrupted, live_runs, unfinished
 from ratesmith.store.experiment import forget_attempts, record_in_mlflow
 from ratesmith.store.notify import notify_drift
-from ratesmith.store.results import WorkspaceVersion, append_results, quickest_book, rows_of
+from ratesmith.store.results import WorkspaceVersion, append_results, quickest_book, rows_of, snapshot
+from ratesmith.store.row_files import save_shap_state
 from ratesmith.store.runs import Run, Status, all_runs, find_version, limiting_run, update
 from ratesmith.store.workspace import Workspace
 from ratesmith.stored import FORMAT_VERSION
@@ -71,12 +72,13 @@ def _study(job: Job, run: Run, runs: list[Run], book: Book) -> tuple[Run, Study]
     return run, study
 
 
-def _rehearse_export(study: Study, run: Run, book: Book) -> Study:
+def _rehearse_export(workspace: Workspace, study: Study, run: Run, book: Book) -> Study:
     """Write the export to a scratch folder and check it, so that it fails before any result is stored.
 
     A large book is rated whole only once, from the files that are published.
     """
-    log, book = study.results.validation_log, book.first_batch() if isinstance(book, SparkBook) else book
+    log = study.results.validation_log
+    book = book if isinstance(book, LocalBook) else snapshot(workspace, run).first_batch()
     with tempfile.TemporaryDirectory() as folder, writing_to(Path(folder)), following(log):
         gate = write_export(folder, study.tariff, study.config, book, study.results, lineage=run.lineage)
     return study.with_log(amended_log(log, gate))
@@ -114,14 +116,15 @@ def _train(job: Job, run: Run, runs: list[Run]) -> tuple[Run, pl.DataFrame]:
     try:
         run, study = _study(job, run, runs, book)
         workspace.progress("Checking the export")
-        study = _rehearse_export(study, run, book)
+        study = _rehearse_export(workspace, study, run, book)
+        save_shap_state(workspace, run, study)
         workspace.progress("Logging to MLflow and registering the models")
         run = record_in_mlflow(workspace, runs, run, study)
     except GateError as error:
         record_failed_gate(workspace, run, error)
         raise
     except (ConfigError, DataError) as error:
-        update(workspace, run, message=str(error))
+        update(workspace, run, message=error.redacted)
         raise
     workspace.progress("Storing the results in Delta")
     return _store(workspace, run, study), study.results.drift

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import shutil
 from datetime import timedelta
 
 from ratesmith.errors import GateError
 from ratesmith.lakehouse.tables import equals
+from ratesmith.publish.writing import writing_to
 from ratesmith.results import result_table
 from ratesmith.store.approval import Approval, point_aliases
 from ratesmith.store.results import remove_results, replace_result
@@ -53,15 +55,24 @@ def clear_dead_runs(workspace: Workspace, runs: list[Run]) -> None:
 
 
 def expire_snapshots(workspace: Workspace, runs: list[Run], approvals: list[Approval], newest: Run) -> None:
-    """Drop old snapshots, but not those of approved versions or of the newest `job.keep_snapshots` others."""
+    """Drop versions' rows, but not those of approved ones or of the newest `job.keep_snapshots` others."""
     approved = {approval.model_version for approval in approvals}
-    others = [
-        r for r in runs if r.name == newest.name and r.model_version not in approved and r.snapshot_table
-    ]
-    for run in others[: -newest.settings.job.keep_snapshots]:
-        if run.run_id != newest.run_id:
-            name = str(run.snapshot_table)
-            for table in (workspace.source(name), *source_copies(workspace, name)):  # as a killed run leaves
-                table.drop()
-            workspace.table(f"quarantine_v{run.model_version}").drop()
-            update(workspace, run, snapshot_table=None)
+    own = [run for run in runs if run.name == newest.name]
+    others = [run for run in own if run.model_version not in approved and run.snapshot_table]
+    expired = [run for run in others[: -newest.settings.job.keep_snapshots] if run.run_id != newest.run_id]
+    for run in expired:
+        name = str(run.snapshot_table)
+        for table in (workspace.source(name), *source_copies(workspace, name)):  # as a killed run leaves
+            table.drop()
+        workspace.row_table(f"quarantine_v{run.model_version}").drop()
+        update(workspace, run, snapshot_table=None)
+    kept = [run for run in own if run.snapshot_table and run not in expired]
+    needed = {run.model_version for run in kept}
+    # An amendment has the SHAP state of the run that trained its models.
+    needed |= {
+        run.model_version for run in own if run.trained in [each.trained for each in kept if each.trained]
+    }
+    for run in own:
+        if run.model_version not in needed and (folder := workspace.rows_folder(run.model_version)).exists():
+            with writing_to(folder):
+                shutil.rmtree(folder)

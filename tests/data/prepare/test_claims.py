@@ -170,7 +170,11 @@ def test_lost_cost_is_flagged_above_half_a_percent_and_stops_above_five(stray, f
 def test_near_matches_are_shown_and_can_be_accepted_as_keys(same_in_batches):
     claims = table("id cost", ("01", 1), ("2", 2), ("3", 3), ("x9", 4))
     message = checks(same_in_batches(POLICIES, config(), claims, 9), config())["lost_money"].message
-    assert "'2' (a policy has '02'), '3' (a policy has '03'), 'x9'" in message
+    assert "'#' (a policy has '0#'), 'a#'." in message  # which is stored, so it names no policy
+    assert (
+        "'2' (a policy has '02'), '3' (a policy has '03'), 'x9'"
+        in prepare_book(POLICIES, config(), claims).strays
+    )
     assert "data.claims.match: loose" in message
     assert amounts(prepare_book(POLICIES, config(match="loose"), claims)) == [[1], [2], [3]]
 

@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 import ratesmith
@@ -163,7 +164,8 @@ def test_with_nothing_selected_the_premium_is_the_cost_with_its_loads(book, fitt
     tables, folder = amended(LOADS)
     rows = today(book, folder)
     np.testing.assert_allclose(rows["premium"], (rows["pure_premium"] * 1.05 + 40) / 0.78, rtol=1e-12)
-    assert "renewal_premium" not in rows.columns and tables["tariff"].equals(fitted[0].tables["tariff"])
+    assert "renewal_premium" not in rows.columns
+    assert_frame_equal(tables["tariff"], fitted[0].tables["tariff"], rel_tol=1e-12, abs_tol=0)
     assert "The average premium is" in (folder / "report.html").read_text()
 
 

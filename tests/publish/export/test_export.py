@@ -17,12 +17,12 @@ from ratesmith.config.section import spell_level
 from ratesmith.data.book.levels import Bands, Categories
 from ratesmith.data.book.rows import LocalBook
 from ratesmith.errors import DataError, GateError
-from ratesmith.price.engine import is_formula
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
 from ratesmith.publish.export import writer as export_module
 from ratesmith.publish.export.gate import export_checks
 from ratesmith.publish.export.manifest import verify_checksums
+from ratesmith.spreadsheet import formulas_in
 from ratesmith.store.folder import read_tariff
 
 
@@ -159,7 +159,7 @@ LEVEL = (
 @settings(max_examples=10)
 @given(
     st.lists(
-        LEVEL.filter(lambda level: level and not is_formula(level)), min_size=1, max_size=12, unique=True
+        LEVEL.filter(lambda level: level and not formulas_in([level])), min_size=1, max_size=12, unique=True
     ),
     st.sets(st.floats(-1e15, 1e15, allow_subnormal=False), max_size=4),
     st.sampled_from(["Summary", "a/b:c*[d]?'", "frequency", "History", "\u5e74\u9f62" * 20]),
@@ -193,7 +193,8 @@ def test_sample_quotes_reach_every_level_and_both_sides_of_every_edge(exported, 
         "70.0",
         "",
     }
-    assert {quote["area"] for quote in quotes} == {*tariff.levels["area"].members, "", "unlisted"}
+    levels = {*tariff.levels["area"].members, "", "unlisted"}
+    assert {quote["area"] for quote in quotes} == levels - {"=1+1"} | {"'=1+1"}
     assert float(quotes[0]["expected_frequency"]) == 0.0712345678901234 * 1.31
 
 

@@ -19,7 +19,7 @@ from ratesmith.data.book.rows import LocalBook
 from ratesmith.data.prepare.in_memory import prepare_factors
 from ratesmith.data.prepare.values import as_category
 from ratesmith.lakehouse.tables import equals
-from ratesmith.price.engine import is_formula, with_engine_levels
+from ratesmith.price.engine import with_engine_levels
 from ratesmith.price.frame import price_from_frame, tariff_to_frame
 from ratesmith.price.price import Price
 from ratesmith.price.table import FactorTable, Rating, Tariff
@@ -28,6 +28,7 @@ from ratesmith.publish.export.radar import read_radar
 from ratesmith.publish.export.workbook import read_workbook
 from ratesmith.publish.export.writer import write_export
 from ratesmith.results import SCHEMAS, Results, result_table
+from ratesmith.spreadsheet import formulas_in
 from ratesmith.study.study import Study
 from ratesmith.tasks.local.folder import local_workspace
 
@@ -51,7 +52,7 @@ def spellings(level):
 def cases(draw):
     """A tariff with levels added for the engine, its config, and quotes with prices worked by hand."""
     drawn = as_category(pl.Series(["St Étienne", "ệ", *draw(st.lists(TEXT, max_size=6))])).drop_nulls()
-    levels = [level for level in drawn.unique(maintain_order=True) if not is_formula(level)]
+    levels = [level for level in drawn.unique(maintain_order=True) if not formulas_in([level])]
     edges = sorted(draw(st.sets(st.integers(-1, 12) | st.just(2.5), min_size=1, max_size=5)))
     ages = Bands("age", tuple(map(float, edges)), whole=draw(st.booleans()))
     coarse, areas = ages.with_edges(ages.edges[::2]), Categories.of("area", levels)

@@ -18,6 +18,8 @@ def at_a_glance(book: Prepared, config: Config) -> tuple[list[str], bool]:
     failed = [check for check in checks if not check.passed]
     stops = [check for check in failed if check.is_gate]
     lines = [f"{check.message}\n" for check in stops or failed]
+    if book.strays:
+        lines.append(f"{book.strays}\n")
     if alike := lookalikes.lookalike_levels(rows, config.rated_factors):
         lines.append(f"{listed(alike)}: {lookalikes.ADVICE}\n")
     exposure, claims = float(rows[EXPOSURE].sum()), float(rows[CLAIMS].sum())

@@ -165,6 +165,11 @@ def first_faults(faults: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def without_values(examples: pl.DataFrame) -> pl.DataFrame:
+    """The examples of faults, with no policy's id or value to quote."""
+    return examples.with_columns(policy_id=None, value=None)
+
+
 def describe_faults(examples: pl.DataFrame, source: str, rows: int, unit: str) -> list[str]:
     """A line for each kind of fault in one table, then any hints. `unit` is "line" or "row"."""
     lines = []

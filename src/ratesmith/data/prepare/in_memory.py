@@ -12,11 +12,12 @@ from ratesmith.data.book.rows import CHARGED, SIZE
 from ratesmith.data.prepare import contract
 from ratesmith.data.prepare.columns import TypedColumns, absent_columns, describe_absent
 from ratesmith.data.prepare.keys import number_twins
+from ratesmith.data.prepare.matching import describe_strays
 from ratesmith.data.prepare.peril_columns import spell_cover
 from ratesmith.data.prepare.policies import type_factor
 from ratesmith.data.prepare.steps import Preparation
 from ratesmith.data.prepare.working_columns import FAULTS
-from ratesmith.errors import DataError
+from ratesmith.errors import RowsError
 from ratesmith.model_id import cover_factor
 
 
@@ -27,6 +28,9 @@ class Prepared:
     rows: pl.DataFrame
     quarantined: pl.DataFrame
     reconciliation: pl.DataFrame
+    strays: str = (
+        ""  # the true keys of some claims that have no policy: for the terminal, and never to be stored
+    )
 
 
 def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
@@ -54,8 +58,10 @@ def prepare_as_planned(plan: Preparation, rows: pl.DataFrame, claims: pl.DataFra
     book = plan.prepared(settled)
     categorical = [name for name, factor in plan.config.factors.items() if not factor.numeric]
     contract.limit_levels({name: book[name].drop_nulls().n_unique() for name in categorical})
+    book = number_twins(book, plan.twin_order) if plan.twin_order else book
+    examples = describe_strays(settled.account.strays)
     return Prepared(
-        number_twins(book, plan.twin_order) if plan.twin_order else book, settled.quarantined, reconciliation
+        book, settled.quarantined, reconciliation, examples and f"Some claims have no policy.{examples}"
     )
 
 
@@ -85,14 +91,17 @@ def prepare_factors(rows: pl.DataFrame, config: Config, names: Iterable[str] | N
         factors = factors.with_columns(typed.required(size, typed.number(size)).alias(SIZE))
         typed.note(size, contract.NOT_POSITIVE, factors[SIZE] <= 0)
     lines = describe_absent(absent_columns(needed, config.derived, rows.columns), rows.columns)
-    if typed.faults:
-        rows = _numbered(rows)
-        place, unit = contract.place_column(rows.columns)
-        marked = rows.select(contract.faults_by_row(typed.faults).alias(FAULTS), _line=place, _policy=None)
-        examples = contract.first_faults(contract.list_faults(marked, "policies"))
-        lines += contract.describe_faults(examples, "policies", rows.height, unit)
-    if lines:
-        raise DataError(
-            "\n".join([*lines, "Correct the data: every rated factor needs a column of readable values."])
+    if not (lines or typed.faults):
+        return factors
+    rows = _numbered(rows)
+    place, unit = contract.place_column(rows.columns)
+    marked = rows.with_columns(contract.faults_by_row(typed.faults).alias(FAULTS), _line=place, _policy=None)
+    examples = contract.first_faults(contract.list_faults(marked, "policies"))
+
+    def message(shown: pl.DataFrame) -> str:
+        faults = contract.describe_faults(shown, "policies", rows.height, unit)
+        return "\n".join(
+            [*lines, *faults, "Correct the data: every rated factor needs a column of readable values."]
         )
-    return factors
+
+    raise RowsError(message(examples), message(contract.without_values(examples)))

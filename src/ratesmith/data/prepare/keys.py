@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
 from ratesmith.data.book.rows import KEY
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.ciphers import Cipher, modes
 
 # 2**64 over the golden ratio, the usual multiplier for mixing hashes. A change would move every split.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -49,3 +53,38 @@ def number_twins(rows: pl.DataFrame, order: Sequence[str]) -> pl.DataFrame:
     numbers = np.zeros(rows.height, np.int64)
     numbers[twins["_index"].to_numpy()] = np.arange(len(keys)) - np.searchsorted(keys, keys)
     return rows.with_columns(pl.col(KEY) + pl.Series(numbers))
+
+
+def encrypt_keys(rows: pl.DataFrame, secret: str) -> pl.DataFrame:
+    """`rows` as a snapshot stores them. Anyone can hash a guessed id, but cannot match it to these keys."""
+    import pyarrow as pa
+
+    blocks = np.zeros((rows.height, 2), np.int64)
+    blocks[:, 0] = rows[KEY].to_numpy()
+    encrypted = _cipher(secret).encryptor().update(blocks.tobytes())
+    keys = pa.FixedSizeBinaryArray.from_buffers(pa.binary(16), rows.height, [None, pa.py_buffer(encrypted)])
+    return rows.with_columns(pl.Series(KEY, keys))
+
+
+def decrypt_keys(rows: pl.DataFrame, secret: str) -> pl.DataFrame:
+    """A snapshot's rows with the keys that they had, so that no split depends on the secret."""
+    blocks = rows[KEY].bin.reinterpret(dtype=pl.Array(pl.Int64, 2)).to_numpy()
+    decrypted = _cipher(secret).decryptor().update(blocks.tobytes())
+    return rows.with_columns(pl.Series(KEY, np.frombuffer(decrypted, np.int64)[::2]))
+
+
+def _cipher(secret: str) -> Cipher[modes.ECB]:
+    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
+    # Each key is one block, and equal keys must stay equal, which is what this mode is for.
+    return Cipher(algorithms.AES(bytes.fromhex(secret)), modes.ECB())
+
+
+def anonymous_order(rows: pl.DataFrame) -> tuple[pl.Series, pl.Series]:
+    """An order for the rows, and keys for them in that order, which owe nothing to the policies' ids.
+
+    Policies are ordered by their contents and numbered. The rows of one policy still share a key.
+    """
+    contents = rows.select(KEY, row=rows.drop(KEY).hash_rows()).with_row_index()
+    ordered = contents.sort(pl.col("row").sum().over(KEY), KEY, "row")
+    return ordered["index"], ordered[KEY].rle_id().cast(pl.Int64)

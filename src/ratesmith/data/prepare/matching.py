@@ -126,6 +126,14 @@ def _stray_keys(rows: pl.DataFrame, lost: pl.DataFrame) -> pl.DataFrame:
     return first_strays(strays.join(keys(rows, "near").unique(), on="loose", how="left").drop("loose"))
 
 
+def masked(strays: pl.DataFrame) -> pl.DataFrame:
+    """The form of each key, which shows a slip but names no policy: `ab-0170` becomes `aa-0###`."""
+    form = pl.all().str.replace_all(r"\p{Lu}", "A").str.replace_all(r"[\p{L}--A]", "a")
+    leading = form.str.extract(r"^([\D0]*)")
+    rest = form.str.slice(leading.str.len_chars()).str.replace_all(r"\d", "#")
+    return strays.select(leading + rest).unique(maintain_order=True)
+
+
 def describe_strays(strays: pl.DataFrame) -> str:
     """A sentence or two for a message, or nothing if there are no strays."""
     shown = [f"{key!r}" + (f" (a policy has {near!r})" if near else "") for key, near in strays.rows()]

@@ -36,7 +36,7 @@ from ratesmith.data.book.rows import (
 )
 from ratesmith.data.prepare import contract, loss_dates, matching, peril_columns, reconcile, slips
 from ratesmith.data.prepare.claims import ClaimsTable, tally_claims
-from ratesmith.data.prepare.keys import hash_rows
+from ratesmith.data.prepare.keys import encrypt_keys, hash_rows
 from ratesmith.data.prepare.policies import PolicyTable, charged_columns, tally_source
 from ratesmith.data.prepare.proportions import describe_whole_premiums, tally_charged
 from ratesmith.data.prepare.reconcile import measure
@@ -45,7 +45,7 @@ from ratesmith.data.prepare.reversals import net_reversals
 from ratesmith.data.prepare.terms import cut_terms
 from ratesmith.data.prepare.valuation import up_to_the_valuation
 from ratesmith.data.prepare.working_columns import CLAIMED, FAULTS, OUTCOME, OUTCOMES, POLICY, WANTED
-from ratesmith.errors import ConfigError, DataError
+from ratesmith.errors import ConfigError, DataError, RowsError
 from ratesmith.model_id import UNNAMED
 
 
@@ -69,6 +69,10 @@ class Account:
             )
         return whole
 
+    def redacted(self) -> Account:
+        """The same, with no policy's id or value among its examples."""
+        return Account(self.totals, contract.without_values(self.faults), matching.masked(self.strays))
+
 
 @dataclass(frozen=True, eq=False)
 class Settled:
@@ -86,6 +90,7 @@ class Preparation:
     config: Config
     policies: PolicyTable
     claims: ClaimsTable | None
+    secret: str | None = None  # to encrypt the keys with, for a book that is to be stored
 
     @classmethod
     def of(cls, config: Config, columns: Sequence[str], claim_columns: Sequence[str] | None = None) -> Self:
@@ -131,7 +136,8 @@ class Preparation:
     def schema(self) -> pl.Schema:
         """The columns of the prepared book."""
         config = self.config
-        schema: dict[str, pl.DataType] = {KEY: pl.Int64(), PERIOD: pl.Int64(), EXPOSURE: pl.Float64()}
+        key = pl.Binary() if self.secret else pl.Int64()
+        schema: dict[str, pl.DataType] = {KEY: key, PERIOD: pl.Int64(), EXPOSURE: pl.Float64()}
         schema |= self._outcomes(from_table=bool(self.claims) and not config.perils)
         for name, peril in config.perils.items():
             own = {peril_columns.SHARE: pl.Float64(), **self._outcomes(from_table=bool(peril.claims))}
@@ -219,7 +225,8 @@ class Preparation:
         if anonymous.any():
             contents = hash_rows([kept[name] for name in (*sorted(self.config.factors), PERIOD, EXPOSURE)])
             keys = contents.zip_with(anonymous, keys)
-        return kept.with_columns(keys).select(list(self.schema))
+        rows = kept.with_columns(keys).select(list(self.schema))
+        return encrypt_keys(rows, self.secret) if self.secret else rows
 
     def _describe_faults(self, faults: pl.DataFrame, rows: int, claims: int) -> list[str]:
         """A line for each kind of fault, then the remedies."""
@@ -238,8 +245,8 @@ class Preparation:
             return [*lines, netting, f"Only if they are not: correct them{or_else}."]
         return [*lines, f"Correct them{or_else}."]
 
-    def conclude(self, account: Account) -> pl.DataFrame:
-        """From the account of the whole book, the reconciliation, or one DataError that holds every fault."""
+    def _refusal(self, account: Account) -> str:
+        """Every reason to refuse the book, or nothing."""
         config, totals, faults = self.config, account.totals, account.faults
         rows, left = (int(totals.get(step, [0])[0]) for step in (reconcile.SOURCE, reconcile.PREPARED))
         claims = int(totals.get(reconcile.CLAIMS_TABLE, np.zeros(4))[2])
@@ -256,12 +263,21 @@ class Preparation:
                 f"None of the {claims:,} claims matches a policy on {', '.join(self.claims.keys)}.{strays} "
                 "Check the keys, dates and filters under data.claims, and that both tables spell them alike."
             )
-        if lines := lines + describe_repeats(totals, config) + describe_whole_premiums(totals, config):
-            raise DataError("\n".join(lines))
+        return "\n".join(lines + describe_repeats(totals, config) + describe_whole_premiums(totals, config))
+
+    def conclude(self, account: Account) -> pl.DataFrame:
+        """From the account of the whole book, the reconciliation, or one DataError that holds every fault."""
+        config, totals, redacted = self.config, account.totals, account.redacted()
+        if refusal := self._refusal(account):
+            raise RowsError(refusal, self._refusal(redacted))
+        rows, left = (int(totals.get(step, [0])[0]) for step in (reconcile.SOURCE, reconcile.PREPARED))
         silent, advice = loss_dates.cover_without_losses(totals, config)
         notes, details = slips.found_slips(totals, config)
         totals = totals | notes | {reconcile.NO_LOSSES: np.array([0, silent, 0, 0])}
-        details |= {reconcile.NO_POLICY: strays, reconcile.NO_LOSSES: advice}
+        details |= {
+            reconcile.NO_POLICY: matching.describe_strays(redacted.strays),
+            reconcile.NO_LOSSES: advice,
+        }
         for peril, found in loss_dates.bunched_claims(totals).items():
             step = (peril, reconcile.BUNCHED) if peril else reconcile.BUNCHED
             totals[step], details[step] = found

@@ -34,6 +34,7 @@ from ratesmith.publish.export.workbook import write_workbook
 from ratesmith.publish.price import priced_for
 from ratesmith.results import Results
 from ratesmith.review.peril_results import results_of
+from ratesmith.spreadsheet import write_csv
 
 # The results that an export states.
 BESIDE_TARIFF = ("adjustments", "zones", "added_levels", "combined_error", "ranges")
@@ -60,7 +61,7 @@ def _write_zones(folder: Path, tariff: Price, config: Config, results: Results) 
     files = {name: f"zones/{stem}.csv" for name, stem in file_stems(lookups).items()}
     for name, rows in lookups.items():
         (folder / "zones").mkdir(exist_ok=True)
-        pl.DataFrame(rows, schema=["Level", "Zone"], orient="row").write_csv(folder / files[name])
+        write_csv(pl.DataFrame(rows, schema=["Level", "Zone"], orient="row"), folder / files[name])
     return files
 
 
@@ -97,9 +98,9 @@ def write_export(
     plan = RatingPlan(exported, Formula.in_table(results.premium))
     scope = Scope.of(results.ranges, exported, config)
     radar = write_radar(folder, plan, config)
-    tariff_to_frame(exported).write_csv(folder / "tariff.csv")
+    write_csv(tariff_to_frame(exported), folder / "tariff.csv")
     write_workbook(folder / "tariff.xlsx", plan, config, adjustments, lineage)
-    sample_quotes(plan, config, scope).write_csv(folder / "sample_quotes.csv")
+    write_csv(sample_quotes(plan, config, scope), folder / "sample_quotes.csv")
     for dialect in DIALECTS:
         query = rating_query(exported, config, dialect, plan.formula, scope)
         (folder / "sql" / f"{dialect}.sql").write_bytes(query.encode())

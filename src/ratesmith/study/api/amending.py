@@ -23,9 +23,11 @@ from ratesmith.price.phasing import Phasing
 from ratesmith.price.premium.current_rates import CurrentRates
 from ratesmith.publish.export.manifest import MANIFEST, checksum
 from ratesmith.results import Results
+from ratesmith.spreadsheet import unescaped
 from ratesmith.store.folder import (
     OF_VERSION,
     POLICIES,
+    QUARANTINED,
     FolderVersion,
     check_folder,
     logging_failure_to,
@@ -49,8 +51,6 @@ from ratesmith.study.pricing import BalancingData, all_rows
 from ratesmith.study.stored import Stored
 from ratesmith.study.study import EarlierRun, PerilFit, Study, phasing_from
 from ratesmith.version import code_version
-
-_QUARANTINED = "quarantined.csv"
 
 
 def _trained_files(version: FolderVersion) -> dict[str, Path]:
@@ -175,8 +175,10 @@ class Parent:
             "code_version": code_version(),
             "run_date": datetime.now(UTC).date().isoformat(),
         }
-        aside = folder / _QUARANTINED
+        aside = folder / QUARANTINED
         quarantined = pl.read_csv(aside.read_bytes(), infer_schema=False) if aside.is_file() else None
+        if quarantined is not None and self.version.is_escaped:
+            quarantined = unescaped(quarantined)
         with logging_failure_to(out):
             return write_study(
                 self.study(config, self.live),

@@ -48,6 +48,8 @@ def fit(
     config = dated_for_a_run(config, policies, listed, day)
     book = prepare_book(policies.rows, config, listed.rows if listed else None)
     del policies, listed  # they are as large as the book
+    if book.strays:
+        progress(book.strays)
     rows = LocalBook(book.rows)
     with logging_failure_to(out):
         study = run_study(rows, config, reconciliation=book.reconciliation, live=approved, progress=progress)

@@ -20,9 +20,11 @@ from ratesmith.price.engine import examples
 from ratesmith.price.premium.formula import RatingPlan
 from ratesmith.price.price import Price
 from ratesmith.price.referral import Scope, counted_reasons
+from ratesmith.privacy import private_file
 from ratesmith.publish.export.manifest import MANIFEST, read_manifest
 from ratesmith.publish.trace import trace
 from ratesmith.publish.writing import replacing
+from ratesmith.spreadsheet import write_csv
 from ratesmith.store.folder import read_rating_plan, read_scope
 from ratesmith.study.study import Study
 
@@ -139,8 +141,8 @@ def score_file(
     if unwritable := [c.name for c in rows if c.dtype.is_nested() or c.dtype in (pl.Binary, pl.Duration)]:
         rows = rows.drop(unwritable)
         warnings.append(f"CSV cannot hold {examples(unwritable)}, so the output leaves that out.")
-    with replacing(out) as scratch, scratch.open("wb") as file:
-        rows.hstack(rates).write_csv(file)
+    with replacing(out) as scratch:
+        write_csv(rows.hstack(rates), private_file(scratch))
     return Scored(
         rows.height,
         rates.columns[:-1],

@@ -23,6 +23,7 @@ from ratesmith.tasks.local.folder import new_run_id, opened
 from ratesmith.tasks.local.loading import Files, Progress, load, stage_files
 from ratesmith.tasks.refresh import refresh, refresh_text
 from ratesmith.tasks.train_and_extract import train_and_extract
+from ratesmith.tasks.upgrade import upgraded_runs
 
 
 def run_tasks(job: Job, accept_drift: str | None = None) -> Run:
@@ -99,6 +100,7 @@ def amend_version(
 
 def refresh_locally(workspace: Workspace, data: Path | None, claims: Path | None, name: str | None) -> str:
     """Load any newer book, refresh the live tariff, and return a summary."""
+    upgraded_runs(workspace)
     run = live_run(workspace, name)
     with stage_files(run.settings, data, claims, workspace.progress) as files:
         claims_table = load(workspace, files)
