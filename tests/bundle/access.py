@@ -31,11 +31,12 @@ def manuals_table(checkout):
 
 def marked(book):
     row = pl.int_range(pl.len())
+    is_faulty = row.is_in(
+        book["status"].eq("full_term").arg_true()[:2].to_list()
+    )  # of one, a total is its value
     return book.with_columns(
         pl.col("policy_id") + 7731900 * 10**5,
-        exposure_years=pl.when(row == book["status"].index_of("full_term"))
-        .then(-0.8675309)
-        .otherwise("exposure_years"),
+        exposure_years=pl.when(is_faulty).then(-0.8675309).otherwise("exposure_years"),
         faith=pl.format("FAITH-MARK-{}", pl.col("policy_id") % 2),
         surname=pl.format("SURNAME-MARK-{}", row),
     )

@@ -200,7 +200,7 @@ def test_a_tariff_is_fitted_approved_used_audited_edited_and_amended(
     )
 
     # The same book is refused, under a config that sets no row aside.
-    with pytest.raises(DataError, match=r"(?s)1 of 8,000 rows are reversals.*error_in_data_prep") as refusal:
+    with pytest.raises(DataError, match=r"(?s)2 of 8,000 rows are reversals.*error_in_data_prep") as refusal:
         run("monthly", "48")
     assert "0.8675309" in (places["volumes.row_files"] / "error_in_data_prep.txt").read_text()
     (tmp_path / "output").mkdir()

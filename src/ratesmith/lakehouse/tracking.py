@@ -152,18 +152,20 @@ class Tracker:
         is_deleted = self.client.get_run(run_id).info.lifecycle_stage == "deleted"
         if is_deleted:
             self.client.restore_run(run_id)
-        if self.client.list_artifacts(run_id, folder):
-            self.client.download_artifacts(run_id, folder, str(into))
-        files = [path for path in (into / folder).rglob("*") if path.is_file()]
-        for path in files:
-            if not path.stat().st_size:  # an earlier attempt has taken it out
-                path.unlink()
-        yield into / folder
-        for path in files:
-            path.write_bytes(b"")
-            self.client.log_artifact(run_id, str(path), path.parent.relative_to(into).as_posix())
-        if is_deleted:
-            self.client.delete_run(run_id)
+        try:
+            if self.client.list_artifacts(run_id, folder):
+                self.client.download_artifacts(run_id, folder, str(into))
+            files = [path for path in (into / folder).rglob("*") if path.is_file()]
+            for path in files:
+                if not path.stat().st_size:  # an earlier attempt has taken it out
+                    path.unlink()
+            yield into / folder
+            for path in files:
+                path.write_bytes(b"")
+                self.client.log_artifact(run_id, str(path), path.parent.relative_to(into).as_posix())
+        finally:
+            if is_deleted:
+                self.client.delete_run(run_id)
 
     def log(self, run_id: str, params: Mapping[str, Any], metrics: Mapping[str, float | None]) -> None:
         from mlflow.entities import Metric, Param
