@@ -33,4 +33,5 @@ def copy_access(source: Path, target: Path) -> None:
             os.chown(target, -1, wanted.st_gid)
         except PermissionError:  # what one group was allowed must not pass to another
             mode &= ~stat.S_IRWXG
-    target.chmod(mode)
+    if stat.S_IMODE(target.stat().st_mode) != mode:  # a Volume, for one, has no modes to set
+        target.chmod(mode)

@@ -74,6 +74,11 @@ def test_files_of_rows_are_private_and_a_refit_keeps_each_chmod(folder, study, b
     before = modes()
     write_study(study, folder, book, lineage={})
     assert modes() == before
+    (folder / "policies.parquet").chmod(0o644)  # as release 1.2.0 left it
+    manifest = folder / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"format_version": 4', '"format_version": 3'))
+    write_study(study, folder, book, lineage={})
+    assert modes() == before | {"policies.parquet": 0o600}
 
 
 def test_a_full_disk_leaves_the_earlier_result(folder, study, book, monkeypatch):

@@ -230,6 +230,21 @@ def test_an_amendment_that_changes_nothing_gives_its_parents_tables(rows, folder
         assert_frame_equal(tables[name], summed.tables[name], rel_tol=1e-6, abs_tol=1e-6)
 
 
+def test_a_large_books_single_table_is_the_same_from_a_folders_renumbered_rows(
+    rows, folder, summed, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("ratesmith.study.pricing.COMBINED_ROWS", 20_000)
+    kept, given = (
+        ratesmith.amend(folder, SETTINGS, out=tmp_path / name, data=data)["tariff"]
+        for name, data in (("kept", None), ("given", rows))
+    )
+    assert_frame_equal(kept, given, rel_tol=1e-9)
+    assert_frame_equal(kept, summed.tables["tariff"], rel_tol=0.01)
+    assert (
+        kept["relativity"] / summed.tables["tariff"]["relativity"] - 1
+    ).abs().max() > 1e-7  # it is a sample
+
+
 def test_a_book_can_go_from_one_peril_to_several_and_back(rows, folder, summed, tmp_path):
     whole = rows.with_columns(n=pl.sum_horizontal("^n_.*$"), cost=pl.sum_horizontal(list(TRUTH)))
     columns = SETTINGS["columns"] | {"claim_count": "n", "incurred": "cost"}

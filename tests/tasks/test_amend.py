@@ -28,6 +28,8 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
     with pytest.raises(ConfigError, match="not an amendment"):
         amend(replace(job, run_id=parent.run_id), 1)
 
+    (pack := workspace.rows_folder(1) / "editing.zip").touch()
+
     def killed(*arguments):
         raise KeyboardInterrupt
 
@@ -49,7 +51,7 @@ def test_it_survives_a_crash_goes_live_and_is_verified_without_its_parents_snaps
     assert "Amended from version 1" in (folder / "report.html").read_text()
 
     assert not workspace.table("snapshot_v1").exists()
-    assert (workspace.rows_folder(1) / "shap_state").is_dir()  # the amendment's models are explained by it
+    assert [path.name for path in pack.parent.iterdir()] == ["shap_state"]  # which is the amendment's too
     approve(workspace, 2, "pricing-committee", "As amended")
     with workspace.tracking() as tracker:
         live = {model: tracker.alias(name, "production") for model, (name, _) in run.models.items()}

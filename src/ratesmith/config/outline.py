@@ -40,8 +40,8 @@ WAITING_SHARE = 0.2
 class JobSettings(Section):
     keep_snapshots: int = setting(
         12,
-        "The snapshots to keep of runs that were never approved. The others are kept for ever. The "
-        "default is a year of monthly runs.",
+        "The snapshots to keep, with their SHAP state, of runs that were never approved. The others are kept "
+        "for ever. The default is a year of monthly runs.",
         ge=1,
     )
 

@@ -102,6 +102,7 @@ class Table:
     def exists(self) -> bool:
         if not self.path:
             return self.spark.catalog.tableExists(self.sql)
+        # Someone who may not read a snapshot may still approve its version.
         is_closed = self.path.exists() and not os.access(self.path, os.R_OK | os.X_OK)
         return is_closed or bool(self._commits())
 

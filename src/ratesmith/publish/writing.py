@@ -136,6 +136,15 @@ def refuse_clashes(folder: Path, names: Iterable[str], is_ours: Callable[[Path],
             raise ConfigError(f"{taken[0]} is in the way, and is no part of an earlier result. {remedy}")
 
 
+def _keep_access(folder: Path, aside: Path) -> None:
+    """Give each new file the access of the one that it replaces."""
+    was_open = (folder / MANIFEST).exists() and read_manifest(folder)["format_version"] < 4
+    for name in (*_own_files(aside), MANIFEST):
+        is_private = not (aside / name).stat().st_mode & 0o077
+        if not (is_private and was_open):  # earlier formats left rows open to all, which nobody chose
+            copy_access(folder / name, aside / name)
+
+
 @contextmanager
 def swapped_in(folder: Path, is_ours: Callable[[Path], bool]) -> Iterator[Path]:
     """Yield an empty folder to fill, manifest included. On success its files become those of `folder`."""
@@ -154,8 +163,7 @@ def swapped_in(folder: Path, is_ours: Callable[[Path], bool]) -> Iterator[Path]:
                 aside.rename(folder)
                 return
             refuse_clashes(folder, _own_files(aside), is_ours)
-            for name in (*_own_files(aside), MANIFEST):
-                copy_access(folder / name, aside / name)
+            _keep_access(folder, aside)
             aside.rename(folder / _READY)
         finally:
             shutil.rmtree(aside, ignore_errors=True)

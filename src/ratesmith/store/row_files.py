@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from ratesmith.store.workspace import Workspace
 from ratesmith.study.study import Study
 
 SHAP_STATE = "shap_state"
+EDITING_PACK = "editing.zip"
 
 
 def keep_row_files(workspace: Workspace, built: Path, target: Path) -> None:
@@ -32,3 +34,12 @@ def save_shap_state(workspace: Workspace, run: Run, study: Study) -> None:
         for peril, gbms in study.gbms.items():
             gbms.shap_state.save(Path(scratch, peril))
         keep_row_files(workspace, Path(scratch), shap_state_folder(workspace, run))
+
+
+def remove_row_files(workspace: Workspace, run: Run, *, keeps_shap_state: bool) -> None:
+    folder = workspace.rows_folder(run.model_version)
+    with writing_to(folder):
+        if keeps_shap_state and shap_state_folder(workspace, run).exists():
+            (folder / EDITING_PACK).unlink(missing_ok=True)
+        elif folder.exists():
+            shutil.rmtree(folder)

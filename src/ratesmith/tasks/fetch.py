@@ -21,7 +21,7 @@ from ratesmith.results import Results, result_table
 from ratesmith.store.approval import live_runs
 from ratesmith.store.folder import LIVE, OF_VERSION, POLICIES, write_tables
 from ratesmith.store.results import WorkspaceVersion, quickest_book
-from ratesmith.store.row_files import keep_row_files
+from ratesmith.store.row_files import EDITING_PACK, keep_row_files
 from ratesmith.store.runs import all_runs, find_version, limiting_run
 from ratesmith.store.workspace import Workspace
 from ratesmith.study.api.amending import Parent
@@ -67,6 +67,8 @@ def fetch(workspace: Workspace, version: int) -> Path:
     """Keep that folder as one archive, for `ratesmith fetch` to download. Returns its path."""
     with tempfile.TemporaryDirectory() as scratch, writing_to(Path(scratch)):
         write_editing_pack(workspace, version, folder := Path(scratch, "pack"))
-        archive = Path(shutil.make_archive(str(Path(scratch, "archive", "editing")), "zip", folder))
+        archive = Path(
+            shutil.make_archive(str(Path(scratch, "archive", EDITING_PACK).with_suffix("")), "zip", folder)
+        )
         keep_row_files(workspace, archive.parent, workspace.rows_folder(version))
-    return workspace.rows_folder(version) / archive.name
+    return workspace.rows_folder(version) / EDITING_PACK

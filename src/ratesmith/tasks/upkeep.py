@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import shutil
 from datetime import timedelta
 
 from ratesmith.errors import GateError
 from ratesmith.lakehouse.tables import equals
-from ratesmith.publish.writing import writing_to
 from ratesmith.results import result_table
 from ratesmith.store.approval import Approval, point_aliases
 from ratesmith.store.results import remove_results, replace_result
+from ratesmith.store.row_files import remove_row_files
 from ratesmith.store.runs import Run, Status, all_runs, now, update
 from ratesmith.store.workspace import Workspace
 from ratesmith.tasks.spark_preparation import source_copies
@@ -67,12 +66,8 @@ def expire_snapshots(workspace: Workspace, runs: list[Run], approvals: list[Appr
         workspace.row_table(f"quarantine_v{run.model_version}").drop()
         update(workspace, run, snapshot_table=None)
     kept = [run for run in own if run.snapshot_table and run not in expired]
-    needed = {run.model_version for run in kept}
-    # An amendment has the SHAP state of the run that trained its models.
-    needed |= {
-        run.model_version for run in own if run.trained in [each.trained for each in kept if each.trained]
-    }
     for run in own:
-        if run.model_version not in needed and (folder := workspace.rows_folder(run.model_version)).exists():
-            with writing_to(folder):
-                shutil.rmtree(folder)
+        if run not in kept:
+            # An amendment has the SHAP state of the run that trained its models.
+            is_amended = any(run.trained and run.trained == other.trained for other in kept)
+            remove_row_files(workspace, run, keeps_shap_state=is_amended)

@@ -28,9 +28,7 @@ class Prepared:
     rows: pl.DataFrame
     quarantined: pl.DataFrame
     reconciliation: pl.DataFrame
-    strays: str = (
-        ""  # the true keys of some claims that have no policy: for the terminal, and never to be stored
-    )
+    strays: str = ""  # the keys of some claims that have no policy: to print, and never to store
 
 
 def _numbered(rows: pl.DataFrame) -> pl.DataFrame:
