@@ -16,7 +16,7 @@ from ratesmith.config import load_config
 from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.data.simulated.synthetic import synthetic_book
 from ratesmith.lakehouse.session import local_spark
-from ratesmith.store.results import snapshot
+from ratesmith.store.results import quickest_book
 from ratesmith.store.workspace import SOURCE_TABLE
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job
@@ -63,7 +63,7 @@ def main(sizes):
             )
             with watching(every=0.05) as usage:
                 run = data_prep(Job(workspace, CONFIG, "memory", SOURCE_TABLE, CLAIMS_TABLE))
-            found = snapshot(workspace, run).collect(lambda rows: rows)
+            found = quickest_book(workspace, run).collect(lambda rows: rows)
             expected = prepare_book(policies, CONFIG, claims).rows
             order = [name for name in expected.columns if name != "_amounts"]
             assert_frame_equal(found.sort(order), expected.sort(order), check_exact=True)

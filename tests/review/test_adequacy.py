@@ -27,8 +27,10 @@ def young_drivers(seed=0, count=40_000):
     return simulate(random, {"young": young, "far": far}, factors, logs, np.full(count, 2000.0), rate=0.15)
 
 
-@pytest.mark.parametrize("method", ["refit", "shap"])
-@pytest.mark.parametrize("fault", segments.FAULTS, ids=lambda fault: fault.__name__)
+@pytest.mark.parametrize(  # benchmarks/segments.py tries every fault by both methods
+    ("fault", "method"),
+    [*((fault, "refit") for fault in segments.FAULTS), *((fault, "shap") for fault in segments.FAULTS[::3])],
+)
 def test_a_segment_pays_its_true_cost(fault, method):
     """A flat loading, or a model that missed the effect, would be out by a fifth or more on most of these."""
     ratio, study = segments.price_over_cost(fault, 1, method, count=120_000)

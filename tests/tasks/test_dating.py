@@ -10,7 +10,7 @@ from ratesmith.config import load_config
 from ratesmith.data.book.rows import INCURRED, LocalBook
 from ratesmith.data.prepare.in_memory import prepare_book
 from ratesmith.projection.projecting import project
-from ratesmith.store.results import snapshot
+from ratesmith.store.results import quickest_book
 from ratesmith.tasks.data_prep import data_prep
 from ratesmith.tasks.job import Job, as_begun
 from ratesmith.tasks.local.folder import local_workspace
@@ -34,7 +34,7 @@ def test_a_repair_keeps_the_dates_that_the_run_found_and_spark_projects_alike(sp
     earlier = replace(job, run_id="looking-back", as_at=date(2023, 12, 31))
     assert as_begun(job, data_prep(earlier)).config.projection.priced_for == date(2025, 6, 30)
 
-    on_spark = project(snapshot(workspace, run), run.settings)
+    on_spark = project(quickest_book(workspace, run), run.settings)
     in_memory = project(LocalBook(prepare_book(policies, run.settings, claims).rows), run.settings)
     assert on_spark.projection.to_json() == in_memory.projection.to_json()
     assert on_spark.projection.periods[2024].counts > 1.5

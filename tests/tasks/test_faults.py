@@ -31,6 +31,9 @@ from ratesmith.tasks.store import read_result
 from ratesmith.tasks.train_and_extract import train_and_extract
 from ratesmith.tasks.upkeep import clear_dead_runs, expire_snapshots
 
+# For a fault that lies outside the tables. The second route would take half a minute more.
+by_one_route = pytest.mark.parametrize("route", ["deltalake"], indirect=True)
+
 
 class Killed(BaseException):
     """No handler of the job's catches it, as none would run after a kill."""
@@ -146,6 +149,7 @@ def test_corrupt_shap_values_leave_only_a_validation_log(second, corrupt_shap, s
     assert [path.name for path in workspace.export_root.iterdir()] == ["v1"]
 
 
+@by_one_route
 def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name(
     second, configured, policies, load_source, without_training, monkeypatch, stored
 ):
@@ -183,6 +187,7 @@ def test_a_run_outlasts_a_new_source_an_absent_mlflow_a_full_disk_and_a_bad_name
     assert "area_band,Outer," in (workspace.export_folder(2) / "radar" / "frequency.csv").read_text()
 
 
+@by_one_route
 def test_mended_rules_for_the_engines_levels_reach_the_delta_tariff(trained, by_route, configured):
     second = by_route(trained)
 
@@ -247,6 +252,7 @@ def test_only_old_unapproved_snapshots_expire(second, configured):
     expire_snapshots(workspace, runs, [Approval(1, "motor", 1, "first", "a", "b", old.started_at)], new)
     assert workspace.table("snapshot_v1").exists()
     assert workspace.rows_folder(1).exists()
+    workspace.rows_folder(2).mkdir()
     expire_snapshots(workspace, runs, [], new)
     assert [workspace.rows_folder(v).exists() for v in (1, 2)] == [False, True]
     assert [workspace.table(f"snapshot_v{v}").exists() for v in (1, 2)] == [False, True]
