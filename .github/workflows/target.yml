@@ -10,7 +10,7 @@ on:
 jobs:
   bundle:
     runs-on: ubuntu-24.04
-    timeout-minutes: 20
+    timeout-minutes: 120
     environment: ${{ inputs.target }}${{ inputs.product && '-' }}${{ inputs.product }}
     concurrency: ${{ inputs.target }}-${{ inputs.product }}
     env:
@@ -31,3 +31,4 @@ jobs:
       - uses: databricks/setup-cli@v1.13.0
       - run: databricks bundle validate --strict
       - run: databricks bundle deploy
+      - run: databricks bundle run refresh --only upgrade # brings what an earlier release stored up to date

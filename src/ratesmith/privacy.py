@@ -6,6 +6,8 @@ import os
 import stat
 from pathlib import Path
 
+from ratesmith.errors import SetupError
+
 
 def private_file(path: Path) -> Path:
     """Make an empty file that only its owner can read, to be written next. One that is there is left."""
@@ -20,6 +22,18 @@ def private_folder(path: Path, like: Path | None = None) -> Path:
         if like:
             copy_access(like, path)
     return path
+
+
+def is_closed(folder: Path) -> bool:
+    return folder.exists() and not os.access(folder, os.R_OK | os.X_OK)
+
+
+def require_access(folder: Path | None) -> None:
+    """Refuse a folder of rows that is another user's."""
+    if folder and is_closed(folder):
+        raise SetupError(
+            f"{folder} holds policies' rows, and you may not read it. Ask its owner to share it."
+        )
 
 
 def copy_access(source: Path, target: Path) -> None:

@@ -214,6 +214,13 @@ def test_the_manuals_commands_pass_their_text_whole_and_show_the_result(deployed
     assert "Minute 4, as amended" in reasons
 
 
+def test_the_workflow_upgrades_what_it_has_deployed(deployed, checkout):
+    prod, workflow = deployed["prod"], (checkout / ".github/workflows/target.yml").read_text()
+    prod.bundle(*shlex.split(re.findall(r"run: databricks bundle (.*)", workflow)[-1], comments=True), *PROD)
+    job, _ = prod.workspace.runs[max(prod.workspace.runs)]
+    assert job["name"] == "ratesmith refresh" and "upgrade" in {task["task_key"] for task in job["tasks"]}
+
+
 def test_the_manuals_way_to_approve_in_prod_needs_no_checkout(deployed, checkout, tmp_path):
     prod, manual = deployed["prod"], (checkout / "docs/deploying.md").read_text()
     (number,) = (at for at, job in prod.workspace.jobs.items() if job["name"] == "ratesmith approve")

@@ -2,16 +2,17 @@
 
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
-from ratesmith.errors import ConfigError
+from ratesmith.errors import ConfigError, SetupError
 from ratesmith.store.approval import approve
 from ratesmith.store.runs import all_runs, limiting_run
 from ratesmith.tasks import train_and_extract
 from ratesmith.tasks.amend import amend
-from ratesmith.tasks.audit import audit, history
+from ratesmith.tasks.audit import audit, history, verification_faults
 from ratesmith.tasks.job import Job
 
 AGREED = {"factor": "area_band", "level": "F", "fix": 1.25, "reason": "Minute 4", "author": "pricing"}
@@ -73,3 +74,16 @@ def test_before_format_4_a_limit_is_never_measured_from_the_parent_or_its_amendm
         for v, models, was in listed
     ]
     assert limiting_run(runs, runs[1], live and runs[live - 1]) is (limiting and runs[limiting - 1])
+
+
+def test_someone_who_may_not_read_the_rows_can_approve_and_is_told_why_they_cannot_amend(
+    workspace, configured, monkeypatch
+):
+    monkeypatch.setattr(
+        "os.access", lambda path, *arguments, **options: bool(Path(path).stat().st_mode & 0o004)
+    )
+    (workspace.table("snapshot_v1").path / "_delta_log").rename(workspace.folder / "unseen")
+    assert approve(workspace, 1, "pricing-committee", "Minute 4").approved_at
+    with pytest.raises(SetupError, match="rows holds policies' rows, and you may not read it"):
+        amend(Job(workspace, configured(), "amended"), 1)
+    assert "snapshot_v1 holds policies' rows" in verification_faults(workspace, all_runs(workspace)[0])[0]

@@ -21,6 +21,7 @@ import pyarrow.parquet as pq
 from ratesmith.lakehouse.book import Arrow, SparkBook, to_polars
 from ratesmith.lakehouse.names import plain_columns
 from ratesmith.lakehouse.tables import Table, check_storage
+from ratesmith.privacy import require_access
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -89,6 +90,7 @@ def stored_book(
     table: Table, version: int | None = None, chosen: Sequence[str] = (), columns: Sequence[str] = ()
 ) -> SparkBook:
     """The `chosen` columns of a table, or all of them. `columns` gives their true names, if those differ."""
+    require_access(table.path)
     if found := table.plain_files(version):
         schema, paths = found
         schema = pa.schema(schema.field(name) for name in chosen or schema.names)

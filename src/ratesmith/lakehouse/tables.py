@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 import re
 import shutil
 import time
@@ -18,7 +17,7 @@ from tenacity import RetryError, Retrying, retry_if_exception, stop_after_attemp
 
 from ratesmith.errors import DataError, SetupError
 from ratesmith.lakehouse.names import name_parts, quoted
-from ratesmith.privacy import private_folder
+from ratesmith.privacy import is_closed, private_folder, require_access
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -103,8 +102,7 @@ class Table:
         if not self.path:
             return self.spark.catalog.tableExists(self.sql)
         # Someone who may not read a snapshot may still approve its version.
-        is_closed = self.path.exists() and not os.access(self.path, os.R_OK | os.X_OK)
-        return is_closed or bool(self._commits())
+        return is_closed(self.path) or bool(self._commits())
 
     def make_folder(self) -> None:
         """Guard a table in a folder, before any row is written there."""
@@ -117,9 +115,8 @@ class Table:
             remedy = "Load a file with --data." if self.root else "Check its name, and your grants on it."
             raise DataError(f"There is no table {self.name}. {remedy}")
         if self.path:
-            if not (commits := self._commits()):
-                raise SetupError(f"You may not read {self.path}. Ask its owner to share it with your group.")
-            return max(commits)
+            require_access(self.path)
+            return max(self._commits())
         return int(self.spark.sql(f"DESCRIBE HISTORY {self.sql} LIMIT 1").collect()[0]["version"])
 
     def pinned_version(self) -> int | None:

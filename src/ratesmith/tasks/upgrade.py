@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from ratesmith.errors import SetupError
 from ratesmith.lakehouse.tables import tables_in
-from ratesmith.privacy import copy_access, private_folder
+from ratesmith.privacy import copy_access, private_folder, require_access
 from ratesmith.publish.writing import writing_to
 from ratesmith.store.experiment import move_shap_state
 from ratesmith.store.runs import Run, Status, all_runs, update
@@ -59,6 +59,7 @@ def _move_refusal(workspace: Workspace, run: Run) -> None:
 
 def upgraded_runs(workspace: Workspace) -> list[Run]:
     """Every run, once no policy's row is left among the results of an earlier release."""
+    require_access(workspace.folder and workspace.row_files)
     runs = all_runs(workspace)
     old = [run for run in runs if run.format_version < 4]
     if not old or (done := workspace.row_files / f"upgraded_to_v{old[-1].model_version}").exists():
