@@ -15,13 +15,12 @@ def private_file(path: Path) -> Path:
     return path
 
 
-def private_folder(path: Path, like: Path | None = None) -> Path:
+def private_folder(path: Path, like: Path | None = None) -> None:
     """If there is no such folder, make it for its owner alone, or for whoever can enter `like`."""
     if not path.exists():
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if like:
             copy_access(like, path)
-    return path
 
 
 def is_closed(folder: Path) -> bool:

@@ -136,7 +136,9 @@ def test_a_table_that_refuses_time_travel_has_no_version(sources, copy_of, monke
 
         monkeypatch.setattr(Table, refused, refuse)
 
-    for refusal in ("COLUMN_MASKS_FEATURE_NOT_SUPPORTED.TIME_TRAVEL", "FGAC_TIME_TRAVEL_NOT_SUPPORTED"):
+    policies = "ROW_LEVEL_SECURITY_COLUMN_MASK", "ROW_LEVEL_SECURITY", "COLUMN_MASKS"
+    by_policy = [f"{policy}_FEATURE_NOT_SUPPORTED.TIME_TRAVEL" for policy in policies]
+    for refusal in (*by_policy, "FGAC_TIME_TRAVEL_NOT_SUPPORTED"):
         raising(f"[{refusal}]")
         assert pinned_sources(awkward, "pricing.motor.policies", None)["source_version"] is None
     raising("The cluster is shutting down")

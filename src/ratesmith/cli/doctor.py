@@ -51,7 +51,7 @@ def doctor(
     tables = [_full_name(table, "catalog.schema.table") for table in given]
     schema = _full_name(schema, "catalog.schema")
     volume = _full_name(volume or f"{schema}.exports", "catalog.schema.volume")
-    _report(examine_workspace(settings, tables, schema, [volume, row_volume_of(schema)], experiment, profile))
+    _report(examine_workspace(settings, tables, schema, volume, row_volume_of(schema), experiment, profile))
 
 
 def _full_name(name: str, form: str) -> str:

@@ -39,14 +39,12 @@ def examine_workspace(
     config: Config,
     tables: Sequence[str],
     schema: str,
-    volumes: Sequence[str],
+    volume: str,
+    row_volume: str,
     experiment: str,
     profile: str | None,
 ) -> Iterator[Finding]:
-    """Check that the signed-in user could run the job. `tables` are the policies', then any claims'.
-
-    `volumes` are that of the exports, then that of the rows.
-    """
+    """Check that the signed-in user could run the job. `tables` are the policies', then any claims'."""
     try:
         client, user = signed_in(profile)
     except SetupError as error:
@@ -60,11 +58,10 @@ def examine_workspace(
     if all(table in columns for table in tables):
         yield _finding("columns", lambda: _columns(config, *(columns[table] for table in tables)))
     yield _finding("schema", lambda: catalog.schema(schema, ["CREATE_TABLE", "CREATE_MODEL"], _DEPLOY))
-    yield _finding("volume", lambda: catalog.volume(volumes[0]))
-    yield _finding(
-        "row schema", lambda: catalog.schema(volumes[1].rpartition(".")[0], ["CREATE_TABLE"], _DEPLOY)
-    )
-    yield _finding("row volume", lambda: catalog.volume(volumes[1]))
+    yield _finding("volume", lambda: catalog.volume(volume))
+    row_schema = row_volume.rpartition(".")[0]
+    yield _finding("row schema", lambda: catalog.schema(row_schema, ["CREATE_TABLE"], _DEPLOY))
+    yield _finding("row volume", lambda: catalog.volume(row_volume))
     yield _finding("experiment", lambda: _experiment(client, experiment))
 
 

@@ -38,9 +38,7 @@ class Approval:
     requested_at: datetime
     approved_at: datetime | None = None
     job_run_id: str | None = None  # of the Databricks job that approved it, if Databricks confirmed that
-    started_by: str | None = (
-        None  # no longer written: it was the run's creator, which may be the job's identity
-    )
+    started_by: str | None = None  # no longer written: it may have been the job's own identity
     code_version: str | None = None  # release 1.0.0 recorded none
 
 

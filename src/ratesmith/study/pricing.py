@@ -159,9 +159,8 @@ def _with_single_table(
 ) -> tuple[Price, Results]:
     """A sum of perils, with the one product of tables that is closest to it."""
     rows = all_rows(balancing).rows
-    if (
-        rows.height > COMBINED_ROWS
-    ):  # a systematic sample, as a folder's rows have other keys and another order
+    if rows.height > COMBINED_ROWS:
+        # A systematic sample, as a folder's rows have other keys and another order.
         evenly = np.linspace(0, rows.height - 1, COMBINED_ROWS, dtype=int)
         rows = rows.sort(*config.tariff_factors, PERIOD, EXPOSURE)[evenly]
     single = closest_table(finished.price, rows, config, finished.of_the_sum)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import secrets
 
 from ratesmith.data.prepare.reconcile import PREPARED
 from ratesmith.errors import ConfigError, DataError
@@ -20,7 +21,9 @@ def data_prep(job: Job) -> Run:
     if earlier and earlier.is_prepared:
         workspace.progress(f"Run {job.run_id} has its book already, as version {earlier.model_version}")
         return resume_run(job, runs)
-    run = start_run(job, runs, pinned_sources(workspace, job.source_table, job.claims_table))
+    sources = pinned_sources(workspace, job.source_table, job.claims_table)
+    secret = secrets.token_hex(16) if job.config.columns.policy_id else None
+    run = start_run(job, runs, sources | {"snapshot_secret": secret})
     pinned = run.source_version
     state = "which has no version to pin" if pinned is None else f"at Delta version {pinned}"
     workspace.progress(f"Preparing {run.source_table}, {state}")

@@ -65,10 +65,10 @@ def write_editing_pack(workspace: Workspace, number: int, folder: Path) -> None:
 
 def fetch(workspace: Workspace, version: int) -> Path:
     """Keep that folder as one archive, for `ratesmith fetch` to download. Returns its path."""
+    target = workspace.rows_folder(version) / EDITING_PACK
     with tempfile.TemporaryDirectory() as scratch, writing_to(Path(scratch)):
-        write_editing_pack(workspace, version, folder := Path(scratch, "pack"))
-        archive = Path(
-            shutil.make_archive(str(Path(scratch, "archive", EDITING_PACK).with_suffix("")), "zip", folder)
-        )
-        keep_row_files(workspace, archive.parent, workspace.rows_folder(version))
-    return workspace.rows_folder(version) / EDITING_PACK
+        pack, packed = Path(scratch, "pack"), Path(scratch, "packed")
+        write_editing_pack(workspace, version, pack)
+        shutil.make_archive(str(packed / target.stem), "zip", pack)
+        keep_row_files(workspace, packed, target.parent)
+    return target

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
@@ -60,7 +59,6 @@ def _dated_config(job: Job, run: Run) -> Config:
 def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
     """Add the run to `runs` under the next free version. A second attempt keeps its first version."""
     began = now()
-    secret = {"snapshot_secret": secrets.token_hex(16) if job.config.columns.policy_id else None}
     run = Run(
         run_id=job.run_id,
         model_version=runs[-1].model_version if runs else 0,
@@ -71,7 +69,7 @@ def start_run(job: Job, runs: list[Run], sources: Mapping[str, Any]) -> Run:
         updated_at=began,
         config=dump_config(job.config),
         code_version=code_version() + (f" commit {job.commit}" if job.commit else ""),
-        **{**secret, **sources},
+        **sources,
     )
     run = replace(run, config=dump_config(_dated_config(job, run)))
     if earlier := find_run(runs, job.run_id):

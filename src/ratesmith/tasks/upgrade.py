@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
+from pathlib import Path
 
 from ratesmith.errors import SetupError
 from ratesmith.lakehouse.tables import tables_in
@@ -31,20 +32,11 @@ def _move_table(workspace: Workspace, runs: list[Run], name: str) -> None:
     old.drop()
 
 
-def _guard_tables(workspace: Workspace, runs: list[Run]) -> None:
-    """In a catalog, move each table of rows to their schema. In a folder, close it to others."""
-    if not workspace.folder:
-        for name in filter(_OF_ROWS.fullmatch, tables_in(workspace.spark, workspace.schema)):
-            _move_table(workspace, runs, name)
-        return
-    sources = {
-        workspace.source(name).path for run in runs for name in (run.source_table, run.claims_table) if name
-    }
-    stored = (workspace.table("runs").path or workspace.folder).parent.iterdir()
-    for path in (
-        *(p for p in stored if p in sources or _OF_ROWS.fullmatch(p.name)),
-        workspace.folder / "spark",
-    ):
+def _close_folders(workspace: Workspace, runs: list[Run], folder: Path) -> None:
+    """In a workspace that is a `folder`, give whatever holds rows the access that the row files have."""
+    sources = {name for run in runs for name in (run.source_table, run.claims_table) if name}
+    own = [path for path in folder.glob("tables/*/*/*") if _OF_ROWS.fullmatch(path.name)]
+    for path in filter(None, [*own, *(workspace.source(name).path for name in sources), folder / "spark"]):
         with suppress(FileNotFoundError, PermissionError):  # only its owner can close a folder
             copy_access(workspace.row_files, path)
 
@@ -70,7 +62,11 @@ def upgraded_runs(workspace: Workspace) -> list[Run]:
         for run in old:
             if run.status == Status.REFUSED:
                 _move_refusal(workspace, run)
-    _guard_tables(workspace, all_runs(workspace))
+    if workspace.folder:
+        _close_folders(workspace, runs, workspace.folder)
+    else:
+        for name in filter(_OF_ROWS.fullmatch, tables_in(workspace.spark, workspace.schema)):
+            _move_table(workspace, runs, name)
     move_shap_state(workspace, runs)
     with writing_to(done):
         done.write_bytes(b"")
